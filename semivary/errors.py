@@ -1,0 +1,77 @@
+"""The package's errors and warnings, and the wording they share."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import numbers
+import warnings
+from collections.abc import Collection, Iterable
+from types import FrameType
+
+
+class SemivaryError(ValueError):
+    """Input that semivary cannot use. The message names the cause and the way out."""
+
+
+class SemivaryWarning(UserWarning):
+    """A result that was computed but needs a second look."""
+
+
+def caller() -> tuple[FrameType | None, int]:
+    """Return the nearest stack frame outside the package, and how far up it is."""
+    frame, depth = inspect.currentframe(), 0
+    inside = ("semivary", "functools", "contextlib")
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in inside:
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(message: str) -> None:
+    """Issue a `SemivaryWarning` that points at the user's own line."""
+    warnings.warn(message, SemivaryWarning, stacklevel=caller()[1])
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """Join names for a message, cutting a long list short."""
+    names = [str(item) for item in items]
+    if len(names) > most:
+        return f"{', '.join(names[:most])} and {len(names) - most:,} more"
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """Return a sentence with the nearest known name, or else with the known names."""
+    folded = {str(item).casefold(): str(item) for item in known}
+    near = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    if near:
+        return f"Did you mean {folded[near[0]]!r}?"
+    return f"The choices are {listing(map(repr, folded.values()), 10)}." if folded else ""
+
+
+def check_choice(option: str, value: object, choices: Collection[object]) -> None:
+    """Refuse a value that is not one of an option's choices."""
+    if not any(type(value) is type(choice) and value == choice for choice in choices):
+        raise SemivaryError(
+            f"{option}={value!r} is not available. Use one of: {', '.join(map(repr, choices))}."
+        )
+
+
+def check_count(option: str, value: object, least: int = 1) -> None:
+    """Refuse a value that is not a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise SemivaryError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_alpha(alpha: object) -> None:
+    """Refuse an error rate outside (0, 1)."""
+    if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
+        raise SemivaryError(f"alpha must lie between 0 and 1 (0.05 gives 95%), not {alpha!r}.")
+
+
+def refuse_unused(context: str, **options: object) -> None:
+    """Refuse options that were given (not None) but do not apply in this context."""
+    given = [name for name, value in options.items() if value is not None]
+    if given:
+        verb = "does" if len(given) == 1 else "do"
+        raise SemivaryError(f"{listing(given)} {verb} not apply to {context}.")

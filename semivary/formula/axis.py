@@ -1,0 +1,127 @@
+"""Numbers, dates and time spans as one kind of quantity, and the way back to their units."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semivary._arrays import Array
+from semivary.errors import SemivaryError, listing
+from semivary.formula.table import Values, normalise
+
+_DAY = pd.Timedelta(days=1)
+_ISO_DATE = re.compile(r"\s*\d{4}-\d\d-\d\d")
+
+
+def with_dates(values: Values, name: str) -> Values:
+    """Read text such as 1994-01-31 as dates; return anything else as it is."""
+    if not isinstance(values, pd.Series) or values.dtype != object:
+        return values
+    present = values.dropna()
+    if present.empty or not _ISO_DATE.match(str(present.iloc[0])):
+        return values
+    zoned = re.search(r":\d\d(\.\d+)?\s?(Z|[+-]\d\d:?\d\d)$", str(present.iloc[0])) is not None
+    dates = pd.to_datetime(values.str.strip(), format="ISO8601", errors="coerce", utc=zoned)
+    stray = values[dates.isna() & values.notna()]
+    if len(stray):
+        raise SemivaryError(
+            f"{name} holds dates, but also {listing(map(repr, stray.unique()), 3)}. "
+            "Correct those values or make them missing."
+        )
+    return dates
+
+
+def _kind(values: Values, name: str) -> str:
+    kinds = {"f": "number", "M": "date", "m": "span"}
+    if values.dtype.kind not in kinds or values.ndim != 1:
+        example = values.ravel()[0] if isinstance(values, np.ndarray) else values.dropna().iloc[0]
+        raise SemivaryError(
+            f"{name} must be one column of numbers, dates or time spans, but it holds values "
+            f"such as {str(example)!r}. Convert it with pd.to_numeric or pd.to_datetime. "
+            "In vc(x, by=u), by= is the index that the effect of x changes with."
+        )
+    return kinds[values.dtype.kind]
+
+
+@dataclass(frozen=True)
+class Axis:
+    """How a quantity maps to numbers. Dates and spans count in days; dates from `origin`."""
+
+    name: str
+    kind: str = "number"
+    origin: pd.Timestamp | None = None
+
+    @classmethod
+    def of(cls, values: Values, name: str) -> Axis:
+        values = with_dates(values, name)
+        kind = _kind(values, name)
+        return cls(name, kind, values.min() if kind == "date" else None)
+
+    def numbers(self, values: Values) -> Array:
+        """Convert normalised values of this quantity to floats."""
+        values = with_dates(values, self.name)
+        if pd.isna(values).all():
+            return np.full(len(values), np.nan)
+        kind = _kind(values, self.name)
+        if kind != self.kind:
+            raise SemivaryError(f"{self.name} was fitted on {self.kind}s, but these are {kind}s.")
+        if self.origin is not None:
+            if values.dt.tz is None:
+                values = values.dt.tz_localize(self.origin.tz)
+            elif self.origin.tz is None:
+                raise SemivaryError(
+                    f"{self.name} was fitted on dates without a time zone, but these have one."
+                )
+            values = values - self.origin
+        return values if kind == "number" else (values / _DAY).to_numpy(dtype=float)
+
+    def points(self, at: Any) -> Array:
+        """Convert the user's ``at=`` to floats."""
+        given = pd.Series([at] if np.ndim(at) == 0 else at)
+        if self.kind == "span" and pd.api.types.infer_dtype(given) == "string":
+            given = pd.to_timedelta(given)
+        points = self.numbers(normalise(given, "at"))
+        if not len(points) or not np.isfinite(points).all():
+            raise SemivaryError(f"at= needs at least one value of {self.name}, and none missing.")
+        return points
+
+    def labels(self, numbers: Array) -> pd.Index:
+        """Convert floats back to the quantity's own units."""
+        if self.kind == "number":
+            return pd.Index(numbers, name=self.name)
+        micros = np.round(np.asarray(numbers) * 86_400e6).astype("timedelta64[us]")
+        spans = pd.TimedeltaIndex(micros, name=self.name)
+        return spans if self.origin is None else (self.origin + spans).rename(self.name)
+
+    def width(self, value: Any, option: str) -> float:
+        """Convert a positive distance along the axis. For dates, a number counts days."""
+        try:
+            timed = self.kind != "number" and not pd.api.types.is_number(value)
+            width = pd.Timedelta(value) / _DAY if timed else float(value)
+        except (TypeError, ValueError):
+            width = np.nan
+        if isinstance(value, bool) or not 0 < width < np.inf:
+            raise SemivaryError(
+                f"{option} must be a positive distance in the units of {self.name}, not {value!r}."
+            )
+        return width
+
+    def width_label(self, width: float) -> Any:
+        """Convert a distance back to the quantity's own units."""
+        return width if self.kind == "number" else pd.Timedelta(days=width)
+
+    def show(self, number: float) -> str:
+        """Write one value for a message or summary."""
+        if self.kind != "date":
+            return self.show_width(number)
+        moment = self.labels(np.array([number]))[0]
+        return moment.strftime("%Y-%m-%d" if moment == moment.normalize() else "%Y-%m-%d %H:%M")
+
+    def show_width(self, width: float) -> str:
+        """Write one distance for a message or summary."""
+        number = f"{width:.0f}" if 1e4 <= abs(width) < 1e12 else f"{width:.4g}"
+        return number if self.kind == "number" else f"{number} days"

@@ -1,0 +1,187 @@
+"""Learning a design from the training data: which rows count, and how each term is coded."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semivary._arrays import Array
+from semivary.errors import SemivaryError, listing, warn
+from semivary.formula.axis import Axis
+from semivary.formula.coding import choose_blocks
+from semivary.formula.encoder import Encoder, Rows, evaluator_for, finite
+from semivary.formula.evaluation import Evaluator
+from semivary.formula.expression import Expression, compile_expression
+from semivary.formula.factors import Factor, as_numbers, sorted_levels
+from semivary.formula.parse import Formula
+from semivary.formula.response import Response, read_response
+from semivary.formula.table import Table, is_missing
+
+
+@dataclass(frozen=True)
+class Source:
+    """What a design was built from. `arguments` is as in `Encoder`."""
+
+    table: Table
+    scope: Mapping[str, Any]
+    arguments: dict[str, str]
+    missing: str
+
+
+@dataclass(frozen=True)
+class Built:
+    """The pieces of a `Design`. `dropped` counts the rows left out, by reason."""
+
+    encoder: Encoder
+    rows: Rows
+    response: Response
+    weights: Array | None
+    time: Array | None
+    dropped: dict[str, int]
+
+
+def build(formula: Formula, source: Source, only: Array | None = None) -> Built:
+    """Build a design on the usable rows among those that `only` flags (default: all).
+
+    Rows are dropped before any transform learns from them, so the fit is the one that the
+    complete rows alone would give.
+    """
+    table, cluster = source.table, formula.cluster
+    if not table.length:
+        raise SemivaryError("The data has no rows.")
+    random = cluster.random if cluster else ()
+    factor_codes = list(dict.fromkeys(c for t in (*formula.terms, *random) for c in t.factors))
+    index_codes = list(dict.fromkeys(c for t in formula.terms for c in (t.by, t.argument) if c))
+    other_codes = [
+        *formula.response,
+        *filter(None, [cluster.label, cluster.time] if cluster else []),
+    ]
+    keep = np.ones(table.length, dtype=bool) if only is None else only.copy()
+    dropped: dict[str, int] = {}
+
+    while True:  # a second pass follows only if the first finds more rows to drop
+        codes = dict.fromkeys([*other_codes, *factor_codes, *index_codes])
+        expressions = {code: compile_expression(code, table, source.scope) for code in codes}
+        for role, name in source.arguments.items():
+            expressions[f"<{role}>"] = Expression.of_column(name)
+        evaluator = evaluator_for(formula, expressions, table, None)
+        _drop_incomplete(evaluator, expressions, keep, dropped, source.missing)
+        positions = None if keep.all() else np.flatnonzero(keep)
+        coded = {code: evaluator.coded(expressions[code], positions) for code in expressions}
+        values = {code: pair[0] for code, pair in coded.items()}
+        computed = {c: values[c] for c in values if not expressions[c].is_input}
+        if _drop_undefined(computed, keep, dropped, source.missing):
+            continue
+        response = read_response(formula.response, [values[code] for code in formula.response])
+        weights = _weights(values.get("<weights>"))
+        if not _drop_weightless(weights, response.trials, keep, dropped):
+            break
+
+    factors = {
+        code: Factor.of(code, *coded[code], coded[code][1] and _integers(expressions[code], table))
+        for code in factor_codes
+    }
+    contrasts = {code: box.contrast for code, (_, box) in coded.items() if box is not None}
+    labels = cluster_codes = time = None
+    if cluster and cluster.label:
+        expression = expressions[cluster.label]
+        column = (
+            evaluator.labels(expression, positions)
+            if expression.is_input
+            else values[cluster.label]
+        )
+        labels = pd.Index(sorted_levels(pd.Series(column)), name=cluster.label)
+        seen_codes, seen = pd.factorize(pd.Series(column))
+        cluster_codes = labels.get_indexer(pd.Index(seen.tolist()))[seen_codes]
+    if cluster and cluster.time:
+        time = np.array(Axis.of(values[cluster.time], cluster.time).numbers(values[cluster.time]))
+    encoder = Encoder(
+        formula,
+        expressions,
+        factors,
+        {code: Axis.of(values[code], code) for code in index_codes},
+        choose_blocks(formula.terms, factors, contrasts),
+        choose_blocks(random, factors, contrasts),
+        source.arguments,
+        labels,
+        evaluator.clock,
+    )
+    rows = encoder.assemble(table, positions, values, cluster_codes)
+    return Built(encoder, rows, response, weights, time, dropped)
+
+
+def _integers(expression: Expression, table: Table) -> bool:
+    return all(isinstance(name, str) and table.holds_integers(name) for name in expression.inputs)
+
+
+def _drop(
+    keep: Array, bad: Array, dropped: dict[str, int], reason: str, culprits: list[str]
+) -> None:
+    count = int((keep & bad).sum())
+    if count:
+        dropped[reason] = dropped.get(reason, 0) + count
+        keep &= ~bad
+    if not keep.any():
+        raise SemivaryError(f"No rows are left to fit: all are {reason} ({listing(culprits)}).")
+
+
+def _drop_incomplete(
+    evaluator: Evaluator,
+    expressions: Mapping[str, Expression],
+    keep: Array,
+    dropped: dict[str, int],
+    policy: str,
+) -> None:
+    flags = {n: f for e in expressions.values() for n, f in evaluator.missing(e).items() if f.any()}
+    columns = {n: f for n, f in flags.items() if n in evaluator.table and (f & keep).any()}
+    lags = {n: f for n, f in flags.items() if n not in evaluator.table}
+    if columns and policy == "raise":
+        counts = (f"{name.strip('<>')} ({(flag & keep).sum():,})" for name, flag in columns.items())
+        raise SemivaryError(
+            f"Values are missing in {listing(counts)}. Pass missing='drop' to fit the complete rows."
+        )
+    for reason, found in (("incomplete", columns), ("without a lag", lags)):
+        if found:
+            worst = sorted(found, key=lambda name: -found[name].sum())  # noqa: B023
+            _drop(keep, np.any(list(found.values()), axis=0), dropped, reason, worst)
+
+
+def _drop_undefined(
+    values: Mapping[str, Any], keep: Array, dropped: dict[str, int], policy: str
+) -> bool:
+    undefined = {code: flag for code, v in values.items() if (flag := is_missing(v)).any()}
+    if not undefined:
+        return False
+    bad = keep.copy()
+    bad[keep] = np.any(list(undefined.values()), axis=0)
+    message = f"{listing(undefined)} is undefined (NaN) in {bad.sum():,} of the rows"
+    if policy == "raise":
+        raise SemivaryError(f"{message}. Pass missing='drop' to leave them out.")
+    _drop(keep, bad, dropped, "undefined", list(undefined))
+    warn(f"{message}, which were dropped.")
+    return True
+
+
+def _weights(values: Any) -> Array | None:
+    if values is None:
+        return None
+    weights = finite(as_numbers(values, "weights"), "weights").copy()
+    if weights.min() < 0:
+        raise SemivaryError(f"weights cannot be negative, but the smallest is {weights.min():g}.")
+    return weights
+
+
+def _drop_weightless(
+    weights: Array | None, trials: Array | None, keep: Array, dropped: dict[str, int]
+) -> bool:
+    zero = [given == 0 for given in (weights, trials) if given is not None]
+    if not np.any(zero):
+        return False
+    bad = keep.copy()
+    bad[keep] = np.any(zero, axis=0)
+    _drop(keep, bad, dropped, "of zero weight", ["weights" if trials is None else "no trials"])
+    return True

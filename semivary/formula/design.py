@@ -1,0 +1,267 @@
+"""`Design`: a formula applied to data, in arrays that every model can use."""
+
+from __future__ import annotations
+
+from collections import ChainMap
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semivary._arrays import Array
+from semivary.errors import SemivaryError, caller, check_choice, listing
+from semivary.formula.build import Source, build
+from semivary.formula.encoder import Encoder, Rows, register
+from semivary.formula.parse import Formula, Term, parse
+from semivary.formula.response import Response, read_response
+from semivary.formula.table import Table, is_missing, take
+from semivary.formula.text import quote
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """A formula applied to data. Build one with `from_formula` or `from_arrays`.
+
+    Its public members are those two constructors, `formula`, `names`, `nobs` and `transform`.
+    The others serve the models and may change.
+    """
+
+    encoder: Encoder
+    rows: Rows
+    response: Response
+    weights: Array | None
+    time: Array | None
+    dropped: dict[str, int]
+    provenance: str | None = None
+    source: Source | None = field(default=None, metadata={"saved": False})
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        weights: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        missing: str = "drop",
+    ) -> Design:
+        """Apply a formula to data.
+
+        Parameters
+        ----------
+        formula : str
+            For example ``"y ~ vc(x1 + x2, by=u) + z + cluster(id)"``.
+        data : DataFrame or dict
+            A pandas or polars frame, or a dict of columns. It is never changed.
+        weights, offset, exposure : str or array_like, optional
+            Each a column name or one value per row.
+        missing : {"drop", "raise"}
+            What to do about rows with a missing value in a column that the model uses.
+
+        Examples
+        --------
+        >>> data = {"y": [1, 2, 4, None], "x": [0, 1, 0, 1], "u": [1, 2, 3, 4]}
+        >>> design = Design.from_formula("y ~ vc(x, by=u)", data)
+        >>> design.names, design.nobs
+        (['Intercept', 'x'], 3)
+        """
+        check_choice("missing", missing, ("drop", "raise"))
+        if not isinstance(formula, str):
+            parse(formula)
+        table = Table(data)
+        given = {"weights": weights, "offset": offset, "exposure": exposure}
+        arguments = {
+            r: register(table, r, value) for r, value in given.items() if value is not None
+        }
+        taken = {*arguments.values(), *(v.name for v in given.values() if isinstance(v, pd.Series))}
+        frame = caller()[0]
+        scope = ChainMap(dict(frame.f_locals), frame.f_globals) if frame else {}
+        parsed = parse(formula, table.names, taken)
+        return cls._build(parsed, Source(table, scope, arguments, missing), None)
+
+    @classmethod
+    def from_arrays(
+        cls,
+        y: Any,
+        varying: Any = None,
+        index: Any = None,
+        constant: Any = None,
+        *,
+        intercept: str | None = "varying",
+        cluster: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        missing: str = "drop",
+    ) -> Design:
+        """Build a design from arrays, matched by position.
+
+        Columns keep their pandas names. Unnamed ones are called ``y``, ``x1, x2, ...``, ``u``,
+        ``z1, z2, ...`` and ``id``; `predict` takes a dict or frame with those names.
+
+        Parameters
+        ----------
+        y : array_like
+            The response.
+        varying, constant : array_like, optional
+            The covariates whose coefficients vary with `index`, and those whose do not.
+            Leave out the column of ones.
+        index : array_like, optional
+            Numbers, dates or time spans.
+        intercept : {"varying", "constant", None}
+            Without an index, a "varying" intercept is constant.
+        cluster : array_like, optional
+            Labels of rows that share a random intercept.
+        weights, offset, exposure, missing
+            As in `from_formula`.
+
+        Examples
+        --------
+        >>> Design.from_arrays([1, 2, 4], varying=[0, 1, 0], index=[1, 2, 3]).formula
+        'y ~ vc(x1, by=u)'
+        """
+        check_choice("intercept", intercept, ("varying", "constant", None))
+        if varying is not None and index is None:
+            raise SemivaryError("Varying coefficients need an index to vary with. Pass index=.")
+        columns: dict[str, Any] = {}
+        parts = {"y": y, "x": varying, "u": index, "z": constant, "id": cluster}
+        names = {stem: _add_columns(columns, stem, part) for stem, part in parts.items()}
+        terms = [] if intercept else ["0"]
+        if names["x"] or (index is not None and intercept == "varying"):
+            inner = ["0"] * (intercept == "constant") + names["x"]
+            terms.append(f"vc({' + '.join(inner) or 1}, by={names['u'][0]})")
+        terms += names["z"] + [f"cluster({name})" for name in names["id"]]
+        formula = f"{' + '.join(names['y'])} ~ {' + '.join(terms) or 1}"
+        given = {"weights": weights, "offset": offset, "exposure": exposure}
+        plain = {role: v if v is None else np.asarray(v) for role, v in given.items()}
+        data = pd.DataFrame(columns)
+        if isinstance(y, pd.Series | pd.DataFrame):
+            data.index = y.index
+        return cls.from_formula(formula, data, missing=missing, **plain)
+
+    @classmethod
+    def _build(cls, formula: Formula, source: Source, only: Array | None) -> Design:
+        built = build(formula, source, only)
+        simulated = source.table.frame.attrs.get("simulated")
+        provenance = simulated if isinstance(simulated, str) else None
+        return cls(**vars(built), provenance=provenance, source=source)
+
+    def __repr__(self) -> str:
+        return f"<Design of {self.nobs:,} rows and {len(self.names):,} columns>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the caller's frame and variables out of a pickle."""
+        return vars(self) | {"source": None}
+
+    @property
+    def formula(self) -> str:
+        """The formula's text."""
+        return self.encoder.formula.text
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return len(self.rows)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The coefficients' names, in formula order."""
+        return [name for block in self.encoder.blocks for name in block.names]
+
+    def transform(self, data: Any) -> pd.DataFrame:
+        """Code new rows as the fitted rows were coded: one column per coefficient.
+
+        Incomplete rows give NaN. The column of ``s(z)`` holds ones.
+        """
+        zero = {role: 1.0 for role in ("offset", "exposure") if role in self.encoder.arguments}
+        rows = self.encoder.encode(data, clusters=False, only=None, **zero)
+        return pd.DataFrame(rows.spread(rows.matrix), index=rows.labels, columns=self.names)
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """The term that each column belongs to."""
+        return [block.term for block in self.encoder.blocks for _ in block.names]
+
+    @property
+    def random_names(self) -> list[str]:
+        return [name for block in self.encoder.random_blocks for name in block.names]
+
+    @property
+    def origin(self) -> Source:
+        """What the design was built from, which a saved or pickled one no longer has."""
+        if self.source is None:
+            raise SemivaryError(
+                "This needs the original data, which a saved or pickled model does not keep. "
+                "Build the model again from its formula and data."
+            )
+        return self.source
+
+    @property
+    def used(self) -> Array:
+        """Flags, over the whole frame, for the rows used."""
+        return ~np.isnan(self.rows.spread(np.zeros(self.nobs)))
+
+    def rebuild(self, formula: str | None = None, only: Array | None = None) -> Design:
+        """Learn the design again, with another formula or on the used rows that `only` flags.
+
+        `only` covers the whole frame. Lags still come from all its rows.
+        """
+        parsed = self.encoder.formula if formula is None else parse(formula)
+        design = self._build(parsed, self.origin, self.used if only is None else self.used & only)
+        return replace(design, dropped=self.dropped) if only is None else design
+
+    def column(self, given: Any, role: str) -> pd.Series:
+        """Return a further column, named or given per row, on the rows used."""
+        if isinstance(given, str):
+            values = take(self.origin.table.raw(given), self.rows.positions)
+        elif np.shape(given) == (self.nobs,) and not isinstance(given, pd.Series):
+            values = pd.Series(given)
+        else:
+            fits = isinstance(given, pd.Series) and len(given) == self.nobs
+            table = Table(pd.DataFrame(index=self.rows.used_labels if fits else self.rows.labels))
+            table.add(role, given)
+            values = take(table.raw(role), None if fits else self.rows.positions)
+        if is_missing(values).any():
+            raise SemivaryError(
+                f"{role} is missing in {is_missing(values).sum():,} of the rows used. "
+                "Fill those in or remove the rows."
+            )
+        return values.reset_index(drop=True)
+
+    def encode_with_response(self, data: Any, **options: Any) -> tuple[Rows, Response]:
+        """Code new rows that have a response; rows without one count as incomplete."""
+        table = Table(data)
+        evaluator = self.encoder.evaluator(table)
+        left = [self.encoder.expressions[code] for code in self.encoder.formula.response]
+        flags = [flag for expression in left for flag in evaluator.missing(expression).values()]
+        rows = self.encoder.encode(table, only=~np.any(flags, axis=0), **options)
+        if not len(rows):
+            return rows, replace(self.response, values=np.zeros(0), trials=None)
+        values = [evaluator.values(expression, rows.positions) for expression in left]
+        return rows, read_response(self.encoder.formula.response, values, self.response.levels)
+
+
+def _add_columns(columns: dict[str, Any], stem: str, part: Any) -> list[str]:
+    """Add the columns of one argument of `from_arrays`; return their spelling in a formula."""
+    if part is None:
+        return []
+    if np.ndim(part) not in (1, 2):
+        raise SemivaryError(f"The array for {stem} must have one or two dimensions.")
+    frame = pd.DataFrame(part).reset_index(drop=True)
+    if stem in ("u", "id") and frame.shape[1] != 1:
+        raise SemivaryError(f"The array for {stem} must be one column, not {frame.shape[1]}.")
+    numbered = stem in "xz" or frame.shape[1] > 1
+    names = []
+    for j, (label, column) in enumerate(frame.items(), start=1):
+        name = label if isinstance(label, str) else f"{stem}{j if numbered else ''}"
+        if name in columns:
+            raise SemivaryError(f"Two of the arrays are named {name!r}. Rename one.")
+        columns[name] = column
+        names.append(quote(name))
+    if len({len(column) for column in columns.values()}) > 1:
+        lengths = listing(f"{name} has {len(column):,}" for name, column in columns.items())
+        raise SemivaryError(f"The arrays need the same number of rows, but {lengths}.")
+    return names

@@ -1,0 +1,224 @@
+"""The fitted recipe that turns any frame into the arrays of a model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semivary._arrays import Array
+from semivary.errors import SemivaryError, listing
+from semivary.formula.axis import Axis
+from semivary.formula.coding import Block, fill
+from semivary.formula.evaluation import Evaluator
+from semivary.formula.expression import Expression
+from semivary.formula.factors import Factor, as_numbers
+from semivary.formula.lags import Clock
+from semivary.formula.parse import Formula
+from semivary.formula.table import Table, Values, is_missing, take
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The arrays of the complete rows of a frame.
+
+    Attributes
+    ----------
+    labels : pandas.Index
+        The row labels of the whole frame.
+    positions : ndarray or None
+        Where the complete rows stand in it; None if they all are.
+    matrix : ndarray
+        One column per coefficient. The column of ``s(z)`` holds ones.
+    indexes : dict of ndarray
+        Each ``by=`` index and each argument of ``s()``, as floats.
+    offset : ndarray or None
+        The offset plus the log of the exposure.
+    clusters : ndarray or None
+        Positions in the fitted cluster labels; -1 for a cluster that the fit did not see.
+    random : ndarray or None
+        One column per random effect.
+    """
+
+    labels: pd.Index
+    positions: Array | None
+    matrix: Array
+    indexes: dict[str, Array]
+    offset: Array | None
+    clusters: Array | None
+    random: Array | None
+
+    def __len__(self) -> int:
+        return len(self.matrix)
+
+    @property
+    def used_labels(self) -> pd.Index:
+        return take(self.labels, self.positions)
+
+    def spread(self, values: Array) -> Array:
+        """Lay one value per complete row out over the whole frame, with NaN elsewhere."""
+        if self.positions is None:
+            return values
+        whole = np.full((len(self.labels), *values.shape[1:]), np.nan)
+        whole[self.positions] = values
+        return whole
+
+
+@dataclass(frozen=True, eq=False)
+class Encoder:
+    """Everything learnt from the fitted rows that new rows must be coded by.
+
+    `arguments` maps "weights", "offset" and "exposure" to their column; one that came as an
+    array has its role in angle brackets as its column.
+    """
+
+    formula: Formula
+    expressions: dict[str, Expression]
+    factors: dict[str, Factor]
+    axes: dict[str, Axis]
+    blocks: tuple[Block, ...]
+    random_blocks: tuple[Block, ...]
+    arguments: dict[str, str]
+    cluster_labels: pd.Index | None
+    clock: Clock | None
+
+    def encode(
+        self,
+        data: Any,
+        *,
+        clusters: bool = True,
+        offset: Any = None,
+        exposure: Any = None,
+        only: Array | None = None,
+    ) -> Rows:
+        """Code new rows. `only` flags the rows wanted; the others still supply lags."""
+        table = data if isinstance(data, Table) else Table(data)
+        evaluator = self.evaluator(table)
+        wanted = {code: self.expressions[code] for code in (*self.factors, *self.axes)}
+        wanted |= self._arguments(table, {"offset": offset, "exposure": exposure})
+        label = evaluator.label if clusters else None
+        if label is not None and not all(
+            name in table for name in label.inputs if isinstance(name, str)
+        ):
+            raise SemivaryError(
+                f"The data has no column for the clusters, {label.code!r}. To predict for the "
+                "population, pass random_effects=False."
+            )
+        keep = np.ones(table.length, dtype=bool) if only is None else only.copy()
+        for expression in (*wanted.values(), *filter(None, [label])):
+            for missing in evaluator.missing(expression).values():
+                keep &= ~missing
+        positions = None if keep.all() else np.flatnonzero(keep)
+        if not keep.any():
+            return self._no_rows(table, label is not None)
+        values = {code: evaluator.values(wanted[code], positions) for code in wanted}
+        defined = ~np.any([is_missing(v) for v in values.values()], axis=0) if values else keep
+        if values and not defined.all():
+            keep[keep] = defined
+            return self.encode(
+                table, clusters=clusters, offset=offset, exposure=exposure, only=keep
+            )
+        codes = None if label is None else self._match(evaluator.labels(label, positions))
+        return self.assemble(table, positions, values, codes)
+
+    def evaluator(self, table: Table) -> Evaluator:
+        return evaluator_for(self.formula, self.expressions, table, self.clock)
+
+    def assemble(
+        self,
+        table: Table,
+        positions: Array | None,
+        values: Mapping[str, Values],
+        codes: Array | None,
+    ) -> Rows:
+        """Build the arrays from evaluated expressions."""
+        length = table.length if positions is None else len(positions)
+        encoded = {code: finite(f.encode(values[code]), code) for code, f in self.factors.items()}
+        indexes = {c: finite(np.array(a.numbers(values[c])), c) for c, a in self.axes.items()}
+        offset = None
+        if "<offset>" in values:
+            offset = finite(as_numbers(values["<offset>"], "offset"), "offset").copy()
+        if "<exposure>" in values:
+            exposure = finite(as_numbers(values["<exposure>"], "exposure"), "exposure")
+            if (exposure <= 0).any():
+                raise SemivaryError(
+                    f"exposure must be positive, but its smallest value is {exposure.min():g}. "
+                    "Remove the rows with no exposure."
+                )
+            offset = np.log(exposure) + (0 if offset is None else offset)
+        random = fill(self.random_blocks, encoded, length) if self.random_blocks else None
+        matrix = fill(self.blocks, encoded, length)
+        return Rows(table.frame.index, positions, matrix, indexes, offset, codes, random)
+
+    def _no_rows(self, table: Table, clustered: bool) -> Rows:
+        none = np.zeros(0, dtype=int)
+        matrix, random = (
+            np.zeros((0, sum(len(block.names) for block in blocks)))
+            for blocks in (self.blocks, self.random_blocks)
+        )
+        indexes = dict.fromkeys(self.axes, np.zeros(0))
+        return Rows(
+            table.frame.index, none, matrix, indexes, None, none if clustered else None, random
+        )
+
+    def _arguments(self, table: Table, given: Mapping[str, Any]) -> dict[str, Expression]:
+        wanted = {}
+        for role, value in given.items():
+            if value is not None and role not in self.arguments:
+                raise SemivaryError(f"The model was fitted without an {role}, so it takes none.")
+            if role in self.arguments:
+                name = self.arguments[role] if value is None else register(table, role, value)
+                if name not in table:
+                    raise SemivaryError(
+                        f"The model has an {role}. Pass {role}= with a value for each new row"
+                        + ("." if name.startswith("<") else f", or add the column {name!r}.")
+                    )
+                wanted[f"<{role}>"] = Expression.of_column(name)
+        return wanted
+
+    def _match(self, labels: pd.Series) -> Array:
+        assert self.cluster_labels is not None
+        known, given = self.cluster_labels, pd.Index(labels.tolist())
+        codes = known.get_indexer(given)
+        if (codes < 0).all() and (known.inferred_type == "string") != (
+            given.inferred_type == "string"
+        ):
+            raise SemivaryError(
+                f"The cluster labels were fitted as {listing(map(repr, known[:2].tolist()))}, "
+                f"but here they are like {given[:1].tolist()[0]!r}. Convert them to the same type."
+            )
+        return codes
+
+
+def evaluator_for(
+    formula: Formula, expressions: Mapping[str, Expression], table: Table, clock: Clock | None
+) -> Evaluator:
+    """Return an evaluator that knows the formula's clusters and times."""
+    cluster = formula.cluster
+    label = expressions[cluster.label] if cluster and cluster.label else None
+    time = expressions[cluster.time] if cluster and cluster.time else None
+    return Evaluator(table, label, time, clock)
+
+
+def register(table: Table, role: str, value: Any) -> str:
+    """Return the column that an argument names, adding it to the table if it is an array."""
+    if isinstance(value, str):
+        table.raw(value)
+        return value
+    constant = pd.api.types.is_number(value)
+    table.add(f"<{role}>", np.full(table.length, value) if constant else value)
+    return f"<{role}>"
+
+
+def finite(values: Array, name: str) -> Array:
+    """Refuse infinite values."""
+    infinite = np.isinf(values)
+    if infinite.any():
+        raise SemivaryError(
+            f"{name} is infinite in {infinite.sum():,} of the rows. Correct or remove them; "
+            "a log of zero is a common cause."
+        )
+    return values

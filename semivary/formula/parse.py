@@ -1,0 +1,235 @@
+"""From formula text to a `Formula`: which terms are constant, varying, smooth or random."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+from semivary.errors import SemivaryError, listing
+from semivary.formula import text as scan
+from semivary.formula.algebra import SPECIALS, Product, Sum, expand, refuse_specials, tidy
+from semivary.formula.expression import references
+
+_USAGE = {
+    "vc": "vc(x1 + x2, by=u), where the coefficients of x1 and x2 vary with the index u",
+    "s": "s(z). For an effect of x that changes with z write vc(x, by=z); "
+    "the basis size is fit(n_basis=...)",
+    "cluster": "cluster(id), cluster(id, random=x1 + x2) or cluster(id, time=t)",
+    "subgroup": "subgroup(s(z) + x)",
+}
+
+
+@dataclass(frozen=True)
+class Term:
+    """One term of the mean. The intercept has no factors and no argument.
+
+    Attributes
+    ----------
+    factors : tuple of str
+        The expressions that multiply.
+    by : str or None
+        The index that the coefficient varies with.
+    argument : str or None
+        The z of ``s(z)``.
+    subgroup : bool
+        Whether the term stands inside ``subgroup()``.
+    """
+
+    factors: Product = ()
+    by: str | None = None
+    argument: str | None = None
+    subgroup: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"s({self.argument})" if self.argument else ":".join(self.factors) or "Intercept"
+
+    @property
+    def is_intercept(self) -> bool:
+        return not self.factors and not self.argument
+
+    @property
+    def index(self) -> str | None:
+        """What this term's curve is a function of; None for a constant coefficient."""
+        return self.by or self.argument
+
+    @property
+    def place(self) -> str:
+        if self.by:
+            return f"varying with {self.by}"
+        return "inside subgroup()" if self.subgroup else "constant"
+
+
+@dataclass(frozen=True)
+class ClusterTerm:
+    """The parts of ``cluster()``. `label` is None for a single series, ``cluster(time=t)``."""
+
+    text: str
+    label: str | None
+    random: tuple[Term, ...]
+    time: str | None
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A parsed formula. `response` has two entries for successes and failures."""
+
+    text: str
+    response: tuple[str, ...]
+    terms: tuple[Term, ...]
+    cluster: ClusterTerm | None
+
+
+def parse(formula: str, columns: Sequence[str] = (), reserved: Collection[str] = ()) -> Formula:
+    """Parse a formula. ``.`` takes the `columns` that are neither `reserved` nor mentioned.
+
+    Examples
+    --------
+    >>> [(term.name, term.by) for term in parse("y ~ vc(x, by=u) + z").terms]
+    [('Intercept', 'u'), ('x', 'u'), ('z', None)]
+    """
+    if not isinstance(formula, str):
+        raise SemivaryError(
+            f"The formula comes first and is text such as 'y ~ vc(x, by=u)', "
+            f"not a {type(formula).__name__}."
+        )
+    sides = [side for _, side in scan.split(scan.without_backticks(formula), "~")]
+    if len(sides) != 2 or not all(sides):
+        raise SemivaryError(
+            f"A formula is a response, one ~ and the terms, as in 'y ~ vc(x, by=u)'; "
+            f"got {scan.shorten(formula)!r}."
+        )
+    left, right = sides
+    used = {reference.name for reference in references(f"{left} ~ {right}") if not reference.called}
+    dot = [column for column in columns if column not in used and column not in reserved]
+
+    call = scan.as_call(left)
+    if call and call[0] == "cbind":
+        raise SemivaryError("cbind() is R's spelling. Write successes + failures ~ ...")
+    refuse_specials(left)
+    response = tuple(tidy(piece) for _, piece in scan.split(left, "+"))
+    if len(response) > 2 or any(len(scan.split(code, "-*/:")) > 1 for code in response):
+        raise SemivaryError(
+            f"The response must be one expression, or successes + failures. For arithmetic "
+            f"write I({left})."
+        )
+    terms, cluster = _right_side(expand(right, dot), dot)
+    both = [term.name for term in terms if term.name in response]
+    if both:
+        raise SemivaryError(f"{listing(both)} is the response, so it cannot be a term as well.")
+    return Formula(" ".join(formula.split()), response, terms, cluster)
+
+
+def _special(product: Product) -> tuple[str, list[str], dict[str, str]] | None:
+    call = scan.as_call(product[0]) if len(product) == 1 and product[0][-1] == ")" else None
+    if call is None or call[0] not in SPECIALS:
+        return None
+    return call[0], *scan.arguments(call[1])
+
+
+def _misuse(code: str, function: str) -> SemivaryError:
+    return SemivaryError(f"Cannot read {scan.shorten(code)!r}. Write {_USAGE[function]}.")
+
+
+def _single(code: str) -> str:
+    refuse_specials(code)
+    return tidy(code)
+
+
+def _plain(product: Product, inside: str) -> Term:
+    """Read an ordinary term or ``s(z)``."""
+    special = _special(product)
+    if special is None:
+        return Term(product)
+    function, positional, named = special
+    if function != "s" or inside == "cluster":
+        raise SemivaryError(f"{function}() cannot stand inside {inside}().")
+    if len(positional) != 1 or named or len(scan.split(positional[0], "+")) > 1:
+        raise _misuse(product[0], "s")
+    return Term(argument=_single(positional[0]))
+
+
+def _right_side(outer: Sum, dot: Sequence[str]) -> tuple[tuple[Term, ...], ClusterTerm | None]:
+    terms: list[Term] = []
+    intercepts: list[Term] = []
+    clusters = []
+    for product in outer.products.values():
+        function, positional, named = _special(product) or ("", [], {})
+        if function == "cluster":
+            clusters.append(_cluster(product[0], positional, named, dot))
+        elif function in ("vc", "subgroup"):
+            if len(positional) != 1 or set(named) != ({"by"} if function == "vc" else set()):
+                raise _misuse(product[0], function)
+            place = Term(by=_index(named["by"])) if function == "vc" else Term(subgroup=True)
+            inner = expand(positional[0], dot)
+            if inner.intercept and outer.intercept is False:
+                raise SemivaryError(
+                    f"The formula removes the intercept, but {scan.shorten(product[0])} asks for "
+                    "it. Leave out the outer 0 to keep it, or the inner 1 to remove it."
+                )
+            if inner.intercept is not False and outer.intercept is not False:
+                intercepts.append(place)
+            elif not inner.products:
+                raise SemivaryError(f"{scan.shorten(product[0])} holds no terms.")
+            terms += [
+                replace(_plain(inside, function), by=place.by, subgroup=place.subgroup)
+                for inside in inner.products.values()
+            ]
+        else:
+            terms.append(_plain(product, ""))
+    if len(clusters) > 1:
+        raise SemivaryError("A formula takes one cluster(); nested or crossed ones are not fitted.")
+    if outer.intercept is not False:
+        first, *later = intercepts or [Term()]
+        # Only one curve can carry the level, so the intercept of a later vc() is centred.
+        terms = [first, *terms, *(Term(argument=t.by) for t in later if t.by and t.by != first.by)]
+    return _distinct(terms, outer.removed), clusters[0] if clusters else None
+
+
+def _index(code: str) -> str:
+    if not code or len(scan.split(code, "+")) > 1:
+        raise SemivaryError(
+            f"by= takes one index, not {code!r}. Use one vc() per index, or by=I(...) for a sum."
+        )
+    return _single(code)
+
+
+def _distinct(terms: list[Term], removed: list[Product]) -> tuple[Term, ...]:
+    """Drop repeats, and refuse a term that is given two roles."""
+    seen: dict[tuple[frozenset[str], str | None], Term] = {}
+    for term in terms:
+        first = seen.setdefault((frozenset(term.factors), term.argument), term)
+        if first.place != term.place:
+            raise SemivaryError(
+                f"{term.name} is both {first.place} and {term.place}. Keep one: a curve "
+                "already includes its constant part."
+            )
+    for product in removed:
+        kept = seen.get((frozenset(product), None))
+        if kept and kept.place != "constant":
+            raise SemivaryError(
+                f"'- {kept.name}' does not reach inside the brackets. Subtract it there."
+            )
+    if not seen:
+        raise SemivaryError("The formula has no terms to fit.")
+    return tuple(seen.values())
+
+
+def _cluster(
+    code: str, positional: list[str], named: dict[str, str], dot: Sequence[str]
+) -> ClusterTerm:
+    series = not positional and set(named) == {"time"}
+    if not series and (len(positional) != 1 or set(named) - {"random", "time"}):
+        raise _misuse(code, "cluster")
+    time = _single(named["time"]) if "time" in named else None
+    if series:
+        return ClusterTerm(code, None, (), time)
+    if len(scan.split(positional[0], "+-*/:|")) > 1:
+        raise SemivaryError(
+            f"cluster() takes one column of labels, not {positional[0]!r}. Nested or crossed "
+            "clusters are not fitted."
+        )
+    random = expand(named.get("random", "1"), dot)
+    slopes = [_plain(product, "cluster") for product in random.products.values()]
+    intercept = [] if random.intercept is False else [Term()]
+    return ClusterTerm(code, _single(positional[0]), (*intercept, *slopes), time)

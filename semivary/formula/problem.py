@@ -1,0 +1,82 @@
+"""From a `Design` to the bare arrays that the smoothers take."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from semivary.errors import SemivaryError
+from semivary.formula.design import Design
+from semivary.smoothing.families import Family
+from semivary.smoothing.problem import Columns, Problem
+
+#: A curve's unpenalised part is a line, which two values of the index would fit exactly.
+FEWEST_VALUES = 3
+
+
+def check_design(design: Design, family: Family) -> None:
+    """Refuse a response that the family cannot describe, and an index with too few values."""
+    response = design.response
+    if response.trials is not None and family.name != "binomial":
+        raise SemivaryError(
+            f"A response of two columns means successes and failures, and needs "
+            f"family='binomial'. For their sum write I({response.name})."
+        )
+    if "exposure" in design.encoder.arguments and family.link_name != "log":
+        raise SemivaryError(
+            f"exposure needs a log link, but this family's link is {family.link_name}. Use offset."
+        )
+    family.check_response(response.values, response.name)
+    for name, values in design.rows.indexes.items():
+        inner = (values > values.min()) & (values < values.max())
+        if not inner.any():
+            raise SemivaryError(
+                f"{name} needs at least {FEWEST_VALUES} different values to carry a curve, but "
+                f"has {len(np.unique(values))}. Use an ordinary interaction, such as x * C({name})."
+            )
+
+
+def index_names(design: Design) -> list[str]:
+    """The quantities that curves are functions of, in formula order."""
+    return list(dict.fromkeys(term.index for term in design.terms if term.index))
+
+
+def prior_weights(design: Design) -> np.ndarray:
+    """The user's weights times the number of trials; a read-only array of ones if neither."""
+    given = [w for w in (design.weights, design.response.trials) if w is not None]
+    return np.prod(given, axis=0) if given else np.broadcast_to(1.0, design.nobs)
+
+
+def to_problem(design: Design, family: Family) -> Problem:
+    """Describe the design's mean as constants and curves."""
+    rows, terms, indexes = design.rows, design.terms, index_names(design)
+    number = {term: i for i, term in enumerate(dict.fromkeys(terms))}
+    curves = {term: frozenset(term.factors) for term in number if term.index}
+    columns = Columns(
+        names=tuple(design.names),
+        index=np.array([indexes.index(term.index) if term.index else -1 for term in terms]),
+        term=np.array([number[term] for term in terms]),
+        centred=np.array([term.argument is not None for term in terms]),
+        intercept=0 if terms[0].is_intercept else None,
+        margins=tuple(
+            tuple(
+                number[other]
+                for other, factors in curves.items()
+                if other.index == term.index and factors < curves[term]
+            )
+            if term in curves
+            else ()
+            for term in number
+        ),
+    )
+    return Problem(
+        y=design.response.values,
+        x=rows.matrix,
+        columns=columns,
+        indexes=tuple(rows.indexes[name] for name in indexes),
+        family=family,
+        weights=prior_weights(design),
+        offset=np.broadcast_to(0.0, design.nobs) if rows.offset is None else rows.offset,
+        trials=design.response.trials,
+        clusters=rows.clusters,
+        random=rows.random,
+    )

@@ -1,0 +1,1 @@
+"""Covariances, bands and tests. Arrays in, arrays out."""

@@ -1,0 +1,181 @@
+"""The covariance of the errors, one small class per ``cov_type``.
+
+Every estimate here is, to first order, L'e: e holds the Pearson errors sqrt(w)(z - eta), and
+the columns of L are the estimates' loadings. Its covariance is L' Omega L. Each class applies
+its Omega to a block of loadings without forming it, and gives Satterthwaite's degrees of
+freedom for the resulting variances, which are low where few rows or clusters carry an estimate.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy import ndimage, signal
+
+from semivary._arrays import Array, group_sums
+
+
+@dataclass(frozen=True, eq=False)
+class CovarianceSpec:
+    """What the user asked for.
+
+    Attributes
+    ----------
+    groups : ndarray or None
+        Cluster codes; for "HAC", the series within which lags are taken.
+    periods : ndarray or None
+        For "HAC", each row's rank in time. Rows that share one are added up.
+    """
+
+    kind: str = "nonrobust"
+    label: str = "nonrobust"
+    groups: Array | None = None
+    periods: Array | None = None
+    maxlags: int = 0
+    prewhiten: bool = False
+
+
+class Errors(Protocol):
+    def apply(self, loadings: Array) -> Array: ...
+
+    def dof(self, loadings: Array) -> Array: ...
+
+
+def _satterthwaite(shares: Array) -> Array:
+    shares = shares / np.maximum(shares.sum(axis=0), np.finfo(float).tiny)
+    return 1 / np.maximum(np.sum(shares**2, axis=0), 1e-12)
+
+
+@dataclass(frozen=True, eq=False)
+class ModelBased:
+    """Omega = scale * I + Z Sigma Z' within clusters. `random` holds sqrt(w) Z."""
+
+    scale: float
+    residual_dof: float
+    random: Array | None = None
+    clusters: Array | None = None
+    covariance: Array | None = None
+
+    def apply(self, loadings: Array) -> Array:
+        applied = self.scale * loadings
+        if self.random is not None and self.clusters is not None:
+            count = int(self.clusters.max()) + 1
+            for z, partner in zip(self.random.T, (self.random @ self.covariance).T, strict=True):
+                totals = group_sums(z[:, None] * loadings, self.clusters, count)
+                applied += partner[:, None] * totals[self.clusters]
+        return applied
+
+    def dof(self, loadings: Array) -> Array:
+        return np.full(loadings.shape[1], self.residual_dof)
+
+
+@dataclass(frozen=True, eq=False)
+class Heteroscedastic:
+    """Omega = diag(e_i^2) * n / (n - k): White's estimator, with the HC1 correction."""
+
+    residuals: Array
+    edf: float
+
+    def apply(self, loadings: Array) -> Array:
+        n = len(self.residuals)
+        return (self.residuals**2 * n / (n - self.edf))[:, None] * loadings
+
+    def dof(self, loadings: Array) -> Array:
+        return _satterthwaite(loadings**2)
+
+
+@dataclass(frozen=True, eq=False)
+class Clustered:
+    """Omega = blockdiag(e_g e_g') * G / (G - 1) * (n - 1) / (n - k), over G clusters."""
+
+    residuals: Array
+    edf: float
+    groups: Array
+
+    def apply(self, loadings: Array) -> Array:
+        n, count = len(self.residuals), int(self.groups.max()) + 1
+        totals = group_sums(self.residuals[:, None] * loadings, self.groups, count)
+        correction = count / (count - 1) * (n - 1) / (n - self.edf)
+        return (correction * self.residuals)[:, None] * totals[self.groups]
+
+    def dof(self, loadings: Array) -> Array:
+        count = int(self.groups.max()) + 1
+        return np.minimum(_satterthwaite(group_sums(loadings**2, self.groups, count)), count - 1)
+
+
+class Timeline:
+    """Rows laid out by series and then by period, with one empty slot between series per lag."""
+
+    def __init__(self, spec: CovarianceSpec) -> None:
+        assert spec.periods is not None
+        series = np.zeros_like(spec.periods) if spec.groups is None else spec.groups
+        keys = series * (spec.periods.max() + 1) + spec.periods
+        _, first, rank = np.unique(keys, return_index=True, return_inverse=True)
+        self.slot = rank + series * max(spec.maxlags, 1)
+        self.length = int(self.slot.max()) + 1
+        self.starts = self.slot[first][np.diff(series[first], prepend=-1) > 0]
+        self.filled = np.bincount(self.slot) > 0
+
+    def lay(self, values: Array) -> Array:
+        return group_sums(values, self.slot, self.length)
+
+    def previous(self, values: Array) -> Array:
+        """Each row's predecessor's values; zero at the start of a series."""
+        return np.concatenate([values[:1] * 0, self.lay(values)])[self.slot]
+
+    def following(self, values: Array) -> Array:
+        return np.concatenate([self.lay(values), values[:1] * 0])[self.slot + 1]
+
+    def recur(self, values: Array, rho: float, backward: bool) -> Array:
+        """Run v_t + rho * (the result at t - 1, or at t + 1) along each series."""
+        direction = slice(None, None, -1 if backward else 1)
+        laid = self.lay(values)
+        for series in np.split(laid, self.starts[1:]):
+            series[direction] = signal.lfilter([1], [1, -rho], series[direction], axis=0)
+        return laid[self.slot]
+
+
+@dataclass(frozen=True, eq=False)
+class Serial:
+    """Omega = A^-1 [v_s v_t (1 - |s - t| / (maxlags + 1))_+] A^-T: Newey and West's estimator.
+
+    A is the AR(1) filter with coefficient `rho`, and v = A e are the `innovations`. Without
+    prewhitening, rho is zero and v = e.
+    """
+
+    innovations: Array
+    correction: float
+    timeline: Timeline
+    maxlags: int
+    rho: float = 0.0
+
+    def _recoloured(self, loadings: Array) -> Array:
+        return self.timeline.recur(loadings, self.rho, backward=True) if self.rho else loadings
+
+    def apply(self, loadings: Array) -> Array:
+        line = self.timeline
+        scores = line.lay(self.innovations[:, None] * self._recoloured(loadings))
+        bartlett = np.bartlett(2 * self.maxlags + 3)[1:-1]
+        smoothed = ndimage.convolve1d(scores, bartlett, axis=0, mode="constant")[line.slot]
+        applied = (self.correction * self.innovations)[:, None] * smoothed
+        return line.recur(applied, self.rho, backward=False) if self.rho else applied
+
+    def dof(self, loadings: Array) -> Array:
+        periods = _satterthwaite(self.timeline.lay(self._recoloured(loadings) ** 2))
+        noise = np.sum(np.bartlett(2 * self.maxlags + 3) ** 2) / periods
+        if self.rho:  # the long-run variance, 1 / (1 - rho)^2, is uncertain too
+            noise += 2 * (1 + self.rho) / (1 - self.rho) / len(loadings)
+        return 1 / noise
+
+
+def sandwich_errors(spec: CovarianceSpec, residuals: Array, edf: float, smooth: bool) -> Errors:
+    """Build a robust covariance from Pearson residuals, without prewhitening."""
+    if spec.kind == "HC1":
+        return Heteroscedastic(residuals, edf)
+    if spec.kind == "cluster":
+        assert spec.groups is not None
+        return Clustered(residuals, edf, spec.groups)
+    correction = len(residuals) / (len(residuals) - edf) if smooth else 1.0
+    return Serial(residuals, correction, Timeline(spec), spec.maxlags)

@@ -1,0 +1,84 @@
+"""Tests that a curve is constant, or zero.
+
+A test built on the fitted curve would reject too often, since the data chose its smoothing.
+So the tested curve is refitted almost unpenalised and split into uncorrelated components, from
+smoothest to roughest. The sum of squares of the first 1, 2, 4, 8 and 16 is each tested, and
+the five p-values are pooled. No step looks at the smoothing chosen for that curve.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from semivary._arrays import Array, invert
+from semivary.inference.tails import cauchy_combination, quadratic_tail
+
+if TYPE_CHECKING:
+    from semivary.inference.spline import SplineInference
+
+#: The numbers of non-constant components tested.
+_LADDER = (1, 2, 4, 8, 16)
+#: The tested curve keeps this much penalty, relative to its information, to bridge gaps.
+_RESIDUAL_PENALTY = 1e-4
+
+
+@dataclass(frozen=True)
+class CurveTest:
+    """`statistic` is the most significant sum of squares over its expectation under the null."""
+
+    statistic: float
+    pvalue: float
+
+
+def examine_term(inference: SplineInference, own: Array) -> tuple[CurveTest, CurveTest]:
+    """Test that the columns `own`, which form one term, are constant; and that they are zero."""
+    fit, gram = inference.fit, inference.information
+    layout = fit.layout
+    tested = np.isin(layout.column_of, own)
+    wiggly = tested & (layout.order_of >= 2)
+    others = np.where(tested, 0, fit.penalty)
+    penalty = np.where(wiggly, _RESIDUAL_PENALTY * np.median(gram.diagonal()[wiggly]), others)
+    inverse = invert(gram + np.diag(penalty))[0]
+    params = fit.params + inverse @ (inference.score - penalty * fit.params)
+
+    # Read the user's curves, in units in which the term's columns are orthonormal.
+    reader = np.stack([layout.to_user[layout.span(j)] for j in own])
+    reader = np.einsum("ab,bkp->akp", np.linalg.inv(layout.mix[np.ix_(own, own)]), reader)
+    results = []
+    for first in (1, int(layout.columns.centred[own[0]])):  # the level counts only against zero
+        rows = reader[:, first:].reshape(-1, layout.size)
+        roughness = np.tile((np.arange(reader.shape[1]) >= 2)[first:], len(own))
+        components = _components(rows, roughness, inverse, len(own))
+        loadings = inverse @ components.T
+        informed = np.sum(loadings * (gram @ loadings), axis=0) + others @ loadings**2 > 0.5
+        available = max(int(informed.sum()), len(own))
+        sizes = [k + 1 - first for k in (0,) * (1 - first) + _LADDER]
+        ladder = sorted({min(len(own) * size, available) for size in sizes})
+        loadings, scores = loadings[:, : ladder[-1]], components[: ladder[-1]] @ params
+        null = loadings.T @ (inference.meat @ loadings + fit.scale * others[:, None] * loadings)
+        dof = inference.dof(loadings)
+        pvalues, ratios = np.empty((2, len(ladder)))
+        for i, k in enumerate(ladder):
+            value, weights = scores[:k] @ scores[:k], np.linalg.eigvalsh(null[:k, :k])
+            pvalues[i] = quadratic_tail(value, weights, inference.pooled_dof(dof[:k]))
+            ratios[i] = value / max(weights.sum(), np.finfo(float).tiny)
+        results.append(CurveTest(float(ratios[pvalues.argmin()]), cauchy_combination(pvalues)))
+    return results[0], results[1]
+
+
+def _components(rows: Array, roughness: Array, inverse: Array, width: int) -> Array:
+    """Combine `rows` into uncorrelated ones of unit variance: levels, slopes, then wiggles."""
+    position = np.tile(np.arange(len(rows) // width), width)
+    order = np.argsort(-position, kind="stable")
+    rows, wiggles = rows[order], int(roughness.sum())
+    # Whitening the wiggles first leaves each slope, and then each level, adjusted for them.
+    size = np.sqrt(np.sum(rows @ inverse * rows, axis=1))
+    unit = rows / size[:, None]
+    root = np.linalg.cholesky(unit @ inverse @ unit.T + 1e-13 * np.eye(len(rows)))
+    white = np.linalg.solve(root, unit)
+    directions = np.linalg.svd(size[:wiggles, None] * root[:wiggles, :wiggles])[2]
+    white[:wiggles] = directions @ white[:wiggles]
+    return white[::-1]

@@ -1,0 +1,155 @@
+"""Inference for a kernel fit, from the weights that its estimates put on the rows.
+
+At a bandwidth that is good for estimation, a local fit's bias is as large as its standard
+error. Bands are therefore built on a local quadratic fit to the working response, which
+removes the leading bias and has its own, larger, variance.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from semivary._arrays import Array, blocks
+from semivary.errors import SemivaryError
+from semivary.inference.bands import Spread
+from semivary.inference.covariance import Errors, ModelBased, sandwich_errors
+from semivary.inference.spline import BLOCK_CELLS, SplineInference
+from semivary.smoothing.clustered import Precision
+from semivary.smoothing.kernel_curves import KernelCurves, widening
+from semivary.smoothing.local import LocalSmoother, transpose_smooth
+from semivary.smoothing.profile import smooth_rows
+from semivary.smoothing.windows import reach, tiles
+
+#: Bands use a bandwidth of at most this share of the index's range. Cross-validation goes
+#: far above it when the signal is weak, and one quadratic then cannot follow the curve.
+_WIDEST = 0.3
+#: Standard errors of predictions cost (fitted rows) x (new rows); this is the most allowed.
+_MOST_PAIRS = 2e9
+
+
+class KernelInference:
+    """Covariances of whatever is read off a kernel fit. `pilot` serves its pilot spline fit."""
+
+    refits_bands = False
+
+    def __init__(self, curves: KernelCurves, pilot: SplineInference) -> None:
+        self.curves, self.pilot, self.fit = curves, pilot, curves.fit
+        data, fit = curves.local.data, curves.fit
+        self.data = data
+        eta = fit.eta[data.order]
+        working = fit.family.working(data.y, eta, data.weights)
+        self.weights, self.root = working.weights, np.sqrt(working.weights)
+        self.response = eta + working.residual - curves.offset
+        self.residual = working.residual
+        if fit.random is not None and data.random is not None and data.clusters is not None:
+            self.residual = self.residual + fit.random.predictor(data.random, data.clusters)
+
+    def _unsorted(self, values: Array) -> Array:
+        unsorted = np.empty_like(values)
+        unsorted[self.data.order] = values
+        return unsorted
+
+    @cached_property
+    def errors(self) -> Errors:
+        fit, spec, problem = self.fit, self.pilot.spec, self.pilot.problem
+        if spec.prewhiten:
+            return self.pilot.errors
+        if spec.kind != "nonrobust":
+            return sandwich_errors(spec, self._unsorted(self.root * self.residual), fit.edf, True)
+        if fit.random is None or problem.random is None:
+            return ModelBased(fit.scale, fit.scale_dof)
+        random = self._unsorted(self.root)[:, None] * problem.random
+        return ModelBased(fit.scale, fit.scale_dof, random, problem.clusters, fit.random.covariance)
+
+    @cached_property
+    def _constant_loadings(self) -> Array:
+        """(I - S)' Q F~ (F~' Q F~)^-1, for F~ = (I - S) F and Q the rows' precision."""
+        data, local = self.data, self.curves.local
+        if not data.constant.shape[1]:
+            return data.constant
+        smoother = local.smoother.using(self.fit.bandwidth / local.range)
+        fitted = smoother.fit(smoother.distinct, self.weights, data.constant)
+        fitted.singular[:] = False  # under separation, weights vanish in some windows
+        adjusted = data.constant - smooth_rows(smoother, fitted, self.weights)[0]
+        weighted = adjusted * self.weights[:, None]
+        if data.clusters is not None:
+            weighted = Precision(self.weights, data.clusters, data.random, self.fit.variances)(
+                adjusted
+            )
+        weighted = weighted @ np.linalg.inv(adjusted.T @ weighted)
+        return weighted - transpose_smooth(smoother, fitted, self.weights, weighted)
+
+    def constants(self) -> tuple[Array, Array]:
+        """The constant coefficients and their covariance."""
+        own = self.curves.local.constants
+        mix = self.curves.mix[np.ix_(own, own)]
+        if not len(own):
+            return np.zeros(0), mix
+        loadings = self._unsorted(self._constant_loadings / self.root[:, None]) @ mix.T
+        return mix @ self.curves.levels[own], loadings.T @ self.errors.apply(loadings)
+
+    def spread(self, at: Array, contrast: Array, simultaneous: bool = False) -> Spread:
+        """Bias-corrected estimates of sum_j contrast[k, j] * beta_j(at[k])."""
+        smoother = self.curves.smoother
+        return self._spread(smoother.using(min(smoother.bandwidth, _WIDEST), 2), at, contrast)
+
+    def prediction_variance(
+        self, x: Array, indexes: tuple[Array, ...], random: Array | None, clusters: Array | None
+    ) -> Array:
+        """The variance of new rows' predictors. It leaves out the smoothing bias."""
+        if len(x) * len(self.root) > _MOST_PAIRS:
+            raise SemivaryError(
+                f"A kernel fit of {len(self.root):,} rows gives standard errors for at most "
+                f"{int(_MOST_PAIRS / len(self.root)):,} rows at a time. Use predict(), fewer "
+                "rows, or the spline smoother."
+            )
+        variance = self._spread(self.curves.smoother, indexes[0], x).variance
+        if self.fit.random is not None and random is not None and clusters is not None:
+            own = self.fit.scale * self.fit.random.conditional[clusters]
+            variance += np.einsum("ia,iab,ib->i", random, own, random) * (clusters >= 0)
+        return variance
+
+    def _spread(self, smoother: LocalSmoother, at: Array, contrast: Array) -> Spread:
+        curves, local = self.curves, self.curves.local
+        contrast, unit = contrast @ curves.mix, curves.unit(at)
+        centre, variance, dof, before = np.empty((4, len(at)))
+        last = np.zeros(len(self.root))
+        for part in blocks(len(at), max(BLOCK_CELLS // len(self.root), 4)):
+            loadings = self._curve_loadings(smoother, unit[part], contrast[part][:, local.curves])
+            centre[part] = self.response @ loadings + contrast[part] @ curves.levels
+            through = contrast[part][:, local.constants].T - self.data.constant.T @ loadings
+            loadings = self._unsorted(
+                (loadings + self._constant_loadings @ through) / self.root[:, None]
+            )
+            applied = self.errors.apply(loadings)
+            variance[part] = np.einsum("ij,ij->j", loadings, applied)
+            before[part] = [
+                last @ applied[:, 0],
+                *np.einsum("ij,ij->j", loadings[:, :-1], applied[:, 1:]),
+            ]
+            dof[part], last = self.errors.dof(loadings), loadings[:, -1]
+        return Spread(centre, variance, before[1:], dof)
+
+    def _curve_loadings(self, smoother: LocalSmoother, unit: Array, contrast: Array) -> Array:
+        """The weight of each row in ``contrast[k] @ beta(unit[k])``: shape (rows, points)."""
+        loadings, p = np.zeros((len(self.root), len(unit))), smoother.x.shape[1]
+        nodes, waiting = unit.clip(0, 1), np.argsort(unit, kind="stable")
+        for current in widening(smoother):
+            local = current.fit(
+                nodes[waiting], self.weights, np.empty((len(self.root), 0)), slopes=True
+            )
+            beyond = (unit - nodes)[waiting, None] / reach(current.bandwidth)
+            readout = np.hstack([contrast[waiting], beyond * contrast[waiting]])
+            readers = np.einsum("kj,kjc->kc", readout[:, : local.inverse.shape[1]], local.inverse)
+            for tile in tiles(current.index, local.nodes, current.bandwidth, current.power):
+                weights = np.zeros_like(tile.kernel)
+                for k in reversed(range(current.degree + 1)):
+                    weights *= tile.distance
+                    weights += readers[tile.points, k * p : (k + 1) * p] @ current.x[tile.rows].T
+                loadings[tile.rows, waiting[tile.points]] = (weights * tile.kernel).T
+            waiting = waiting[local.singular]
+            if not len(waiting):
+                break
+        return loadings * self.weights[:, None]

@@ -1,0 +1,79 @@
+"""Intervals for a new observation: the family's own spread, mixed over the predictor's error."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from semivary._arrays import Array
+from semivary.inference.bands import critical_value
+from semivary.smoothing.families import Family
+
+#: The predictor's normal error is represented by this many equally likely values.
+_NODES = 40
+
+
+def observation_interval(
+    family: Family,
+    eta: Array,
+    variance: Array,
+    scale: float,
+    weights: Array,
+    dof: float,
+    alpha: float,
+) -> tuple[Array, Array]:
+    """Return limits for new responses. For the binomial, `weights` are the trials."""
+    if family.name == "gaussian":
+        mean = family.mean(eta)
+        spread = variance * family.slope(mean) ** 2 + scale / weights
+        half = critical_value(alpha, dof) * np.sqrt(spread)
+        return mean - half, mean + half
+    nodes = special.ndtri((np.arange(_NODES) + 0.5) / _NODES)
+    means = family.inside(family.mean(eta + (nodes / nodes.std())[:, None] * np.sqrt(variance)))
+    cdf = _distribution(family, means, scale, weights)
+    discrete = family.name != "gamma"
+    start = np.nanmean(means, axis=0) * (weights if discrete else 1)
+    lower, upper = (_quantile(cdf, p, start, discrete) for p in (alpha / 2, 1 - alpha / 2))
+    return (lower / weights, upper / weights) if discrete else (lower, upper)
+
+
+def _distribution(
+    family: Family, mean: Array, scale: float, weights: Array
+) -> Callable[[Array], Array]:
+    """The distribution function of a gamma response, or of weights * response for counts."""
+    if family.name == "gamma":
+        return lambda y: special.gammainc(weights / scale, y * weights / (scale * mean))
+    total = weights * mean
+    if family.name == "binomial":
+        # An estimated scale makes each trial count for less, as if they came in clumps.
+        clump = np.clip(scale, 1, weights)
+        return lambda k: np.where(
+            k >= weights,
+            1,
+            special.betainc(np.maximum(weights - k, 1e-9) / clump, k / clump + 1, 1 - mean),
+        )
+    # Counts are negative binomial with the family's variance, and Poisson in the limit.
+    excess = np.maximum(scale * family.variance(mean) / mean - 1, 1e-7)
+    return lambda k: special.betainc(total / excess, k + 1, 1 / (1 + excess))
+
+
+def _quantile(cdf: Callable[[Array], Array], level: float, start: Array, discrete: bool) -> Array:
+    """The smallest value at which the mixture's distribution function reaches `level`."""
+
+    def reached(value: Array) -> Array:
+        return ~(np.nanmean(cdf(value), axis=0) < level)
+
+    high = np.ceil(start) + 1 if discrete else start
+    for _ in range(200):
+        enough = reached(high)
+        if enough.all():
+            break
+        high = np.where(enough, high, 2 * high)
+    low = np.full_like(high, -1 if discrete else 0)
+    for _ in range(min(int(np.log2(high.max(initial=1) + 1)) + 1, 60) if discrete else 30):
+        middle = np.ceil((low + high) / 2) if discrete else (low + high) / 2
+        enough = reached(middle)
+        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+    return high

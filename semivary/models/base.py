@@ -1,0 +1,90 @@
+"""What all five models share: how they are built, and which terms they take."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Self
+
+from semivary.errors import SemivaryError
+from semivary.formula.design import Design
+from semivary.formula.problem import check_design
+from semivary.smoothing.families import Family
+
+
+class Model(ABC):
+    """Base of all models.
+
+    Parameters
+    ----------
+    design : Design
+    family : str or statsmodels family
+        "gaussian", "poisson", "binomial", "gamma" (log link) or "negative_binomial"
+        (dispersion estimated); or a statsmodels family object, with any of its links.
+    """
+
+    _takes_smooth_in_vc: ClassVar[bool] = False
+    _takes_subgroup: ClassVar[bool] = False
+
+    def __init__(self, design: Design, *, family: Any = "gaussian") -> None:
+        if not isinstance(design, Design):
+            raise SemivaryError(
+                f"{type(self).__name__}() takes a Design. For a formula and a frame use "
+                f"{type(self).__name__}.from_formula; for arrays, Design.from_arrays."
+            )
+        self.design, self._family = design, Family.of(family)
+        for term in design.encoder.formula.terms:
+            if term.by and term.argument and not self._takes_smooth_in_vc:
+                raise SemivaryError(
+                    f"{term.name} inside vc() is a product of two curves. Use panel_vcam."
+                )
+            if term.subgroup and not self._takes_subgroup:
+                raise SemivaryError("subgroup() belongs to subgroup_aplm. Use that model.")
+        self._check()
+        check_design(design, self._family)
+
+    def _check(self) -> None:  # noqa: B027
+        """Refuse a design or family that this particular model cannot fit."""
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        family: Any = "gaussian",
+        weights: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        missing: str = "drop",
+    ) -> Self:
+        """Build the model from a formula and data.
+
+        Parameters
+        ----------
+        formula : str
+            patsy's language, with ``vc()``, ``s()``, ``cluster()``, ``lag()`` and ``.``.
+        data : DataFrame or dict
+            A pandas or polars frame, or a dict of columns. It is never changed.
+        family : str or statsmodels family
+            "gaussian", "poisson", "binomial", "gamma" (log link) or "negative_binomial"
+            (dispersion estimated); or a statsmodels family object, with any of its links.
+        weights : str or array_like, optional
+            Precision weights: a row's variance is the family's over its weight. For
+            proportions they are the trials. Rows of weight zero are dropped.
+        offset : str or array_like, optional
+            Added to the linear predictor.
+        exposure : str or array_like, optional
+            Its log is added to the linear predictor. Needs a log link.
+        missing : {"drop", "raise"}
+            What to do about rows with a missing value in a column that the model uses.
+        """
+        design = Design.from_formula(
+            formula, data, weights=weights, offset=offset, exposure=exposure, missing=missing
+        )
+        return cls(design, family=family)
+
+    @abstractmethod
+    def fit(self) -> Any: ...
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {self.design.nobs:,} rows, not yet fitted; call fit()>"

@@ -1,0 +1,224 @@
+"""Fitting a stated design with either smoother. The selecting models end with this too."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from semivary._arrays import one_thread
+from semivary._progress import progress_bar
+from semivary.errors import SemivaryError, check_choice, check_count, listing, refuse_unused, warn
+from semivary.formula.design import Design
+from semivary.formula.problem import index_names, to_problem
+from semivary.inference.covariance import CovarianceSpec
+from semivary.inference.dispersion import dispersion, is_overdispersed
+from semivary.models.cov_options import read_covariance
+from semivary.smoothing.basis import ORDER
+from semivary.smoothing.families import Family
+from semivary.smoothing.identify import check_random
+from semivary.smoothing.kernel import KernelFit, Window, WindowError, fit_kernel
+from semivary.smoothing.problem import Problem
+from semivary.smoothing.spline import MAXITER, SplineFit, fit_spline
+from semivary.smoothing.standardise import check_rank, triangle
+from semivary.smoothing.windows import KERNELS
+
+#: A curve that uses more than this share of its basis may be held back by it.
+_NEARLY_ALL = 0.9
+#: With fewer clusters than this, cluster-robust errors are unreliable.
+_FEW_CLUSTERS = 10
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The options of `VCM.fit`, checked as far as they can be without the data."""
+
+    smoother: str = "spline"
+    n_basis: int | None = None
+    bandwidth: Any = None
+    degree: int | None = None
+    kernel: str | None = None
+    cov_type: str | None = None
+    cov_kwds: dict[str, Any] | None = None
+    scale: str | float | None = None
+    maxiter: int = MAXITER
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("smoother", self.smoother, ("spline", "kernel"))
+        check_choice("progress", self.progress, (None, True, False))
+        check_count("maxiter", self.maxiter)
+        if self.smoother == "spline":
+            context = "the spline smoother. Pass smoother='kernel'"
+            refuse_unused(context, bandwidth=self.bandwidth, degree=self.degree, kernel=self.kernel)
+            if self.n_basis is not None:
+                check_count("n_basis", self.n_basis, ORDER)
+        else:
+            refuse_unused("the kernel smoother", n_basis=self.n_basis)
+            if self.degree is not None:
+                check_count("degree", self.degree, 0)
+                check_choice("degree", int(self.degree), (0, 1))
+            if self.kernel is not None:
+                check_choice("kernel", self.kernel, KERNELS)
+
+    def known_scale(self, family: Family) -> float | None:
+        """The scale if it is fixed; None if it is to be estimated."""
+        if self.scale is None:
+            return None if family.has_scale else 1.0
+        if isinstance(self.scale, str) and self.scale.upper() == "X2":
+            if family.estimate_alpha:
+                raise SemivaryError(
+                    "The negative binomial estimates its own dispersion. Leave out scale."
+                )
+            return None
+        if (
+            isinstance(self.scale, numbers.Real)
+            and self.scale is not True
+            and 0 < float(self.scale) < np.inf
+        ):
+            return float(self.scale)
+        raise SemivaryError(
+            f"scale must be 'X2', to estimate it, or a positive number, not {self.scale!r}."
+        )
+
+
+def fit_design(design: Design, family: Family, options: FitOptions) -> dict[str, Any]:
+    """Fit, issue any warnings, and return the fields of a `VCMResults`."""
+    spec = read_covariance(design, options.cov_type, options.cov_kwds)
+    problem, scale = to_problem(design, family), options.known_scale(family)
+    if scale is None and family.name == "binomial" and np.isin(problem.y, (0, 1)).all():
+        raise SemivaryError("A 0/1 response cannot be overdispersed, so scale='X2' does not apply.")
+    window = _window(design, family, options) if options.smoother == "kernel" else None
+    fit: SplineFit | KernelFit
+    with one_thread():
+        check_random_design(design, problem)
+        fit = fit_spline(problem, scale=scale, n_basis=options.n_basis, maxiter=options.maxiter)
+        if window is not None:
+            with progress_bar(options.progress, "bandwidths") as bar:
+                try:
+                    fit = fit_kernel(
+                        problem, fit, window, scale=scale, maxiter=options.maxiter, tick=bar.update
+                    )
+                except WindowError as error:
+                    raise _window_error(design, window, error) from None
+    cautions = _cautions(design, problem, fit, spec)
+    for caution in cautions:
+        warn(caution)
+    return {"design": design, "_cautions": tuple(cautions), "_fit": fit, "_spec": spec}
+
+
+def check_random_design(design: Design, problem: Problem) -> None:
+    """Refuse random effects that the data cannot estimate."""
+    if problem.random is not None and design.encoder.cluster_labels is not None:
+        names = design.random_names
+        check_rank(triangle(problem.random, problem.weights), names, names[0] == "Intercept")
+        check_random(problem, design.encoder.cluster_labels.name)
+
+
+def _window(design: Design, family: Family, options: FitOptions) -> Window | None:
+    indexes = index_names(design)
+    if not indexes:
+        context = "a model with no vc() term"
+        refuse_unused(
+            context, bandwidth=options.bandwidth, degree=options.degree, kernel=options.kernel
+        )
+        return None
+    if len(indexes) > 1:
+        raise SemivaryError(
+            f"The kernel smoother fits within windows of one index, but this model has "
+            f"{listing(indexes)}. Use smoother='spline'."
+        )
+    if any(term.argument for term in design.terms):
+        raise SemivaryError(
+            f"The kernel smoother does not centre curves. Write s({indexes[0]}) as a varying "
+            f"intercept, vc(1, by={indexes[0]}), or use smoother='spline'."
+        )
+    if design.rows.random is not None and not family.is_linear:
+        raise SemivaryError(
+            "With random effects the kernel smoother is for Gaussian responses only. Use "
+            "smoother='spline', or cluster(..., random=0) for cluster-robust errors."
+        )
+    if design.rows.random is not None and options.known_scale(family) is not None:
+        raise SemivaryError("With random effects the kernel smoother always estimates the scale.")
+    given = options.bandwidth
+    search = given is None or (isinstance(given, str) and given == "cv")
+    bandwidth = None if search else design.encoder.axes[indexes[0]].width(given, "bandwidth")
+    return Window(
+        bandwidth,
+        1 if options.degree is None else int(options.degree),
+        options.kernel or Window.kernel,
+    )
+
+
+def _window_error(design: Design, window: Window, error: WindowError) -> SemivaryError:
+    axis = design.encoder.axes[index_names(design)[0]]
+    if window.bandwidth is None:
+        return SemivaryError(
+            "No bandwidth can be cross-validated: some curve rests on a single row or cluster. "
+            "Move sparse covariates out of vc(), fix the bandwidth, or use smoother='spline'."
+        )
+    if error.at is None:
+        problem = "the curves leave nothing for the constant terms to explain"
+    else:
+        where = listing(map(axis.show, np.unique(error.at)), 3)
+        problem = f"the window is singular at {axis.name} = {where}: it has too few rows, or a covariate does not vary in it"
+    way_out = (
+        f"A bandwidth of {axis.show_width(error.enough * 1.001)} works; so may"
+        if error.enough
+        else "Try"
+    )
+    return SemivaryError(
+        f"With bandwidth {axis.show_width(window.bandwidth)}, {problem}. {way_out} bandwidth='cv' "
+        "or smoother='spline'."
+    )
+
+
+def _cautions(
+    design: Design, problem: Problem, fit: SplineFit | KernelFit, spec: CovarianceSpec
+) -> list[str]:
+    cautions = []
+    if fit.separated:
+        cautions.append(
+            "The data show separation: some terms predict the response perfectly in part of the "
+            "data, so their coefficients have no finite estimate and their errors mean nothing. "
+            "Remove those terms or merge rare levels"
+            + (", or widen the bandwidth." if isinstance(fit, KernelFit) else ".")
+        )
+    elif not fit.converged:
+        cautions.append("The fit did not converge. Raise maxiter, or simplify the model.")
+    if not fit.free_scale and fit.scale == 1 and is_overdispersed(problem, fit):
+        remedy = "scale='X2'" + " or family='negative_binomial'" * (fit.family.name == "poisson")
+        harm = "standard errors are too small and " * (spec.kind == "nonrobust")
+        cautions.append(
+            f"The response is overdispersed: its variance is {dispersion(problem, fit):.3g} times "
+            f"what the {fit.family.label} family allows, so {harm}curves may be too wiggly. "
+            + ("Try cov_type='HC1'." if fit.family.estimate_alpha else f"Use {remedy}.")
+        )
+    if isinstance(fit, SplineFit):
+        cautions += _basis_cautions(problem, fit)
+    elif fit.variances and fit.variances.clipped:
+        cautions.append(
+            "The moment estimate of the random effects' covariance had a negative eigenvalue, "
+            "which was set to zero. smoother='spline' estimates it more reliably."
+        )
+    if spec.kind == "cluster" and spec.groups is not None and spec.groups.max() + 1 < _FEW_CLUSTERS:
+        cautions.append(
+            f"Cluster-robust errors from only {spec.groups.max() + 1} clusters are unreliable."
+        )
+    return cautions
+
+
+def _basis_cautions(problem: Problem, fit: SplineFit) -> list[str]:
+    columns, cautions = problem.columns, []
+    for i, basis in enumerate(fit.layout.bases):
+        used = fit.column_edf + columns.centred
+        full = np.flatnonzero((columns.index == i) & (used > _NEARLY_ALL * basis.size))
+        if len(full) and len(np.unique(problem.indexes[i])) > basis.size:
+            cautions.append(
+                f"The curve of {listing(columns.names[j] for j in full)} uses nearly all of its "
+                f"{basis.size} basis functions, so detail may be lost. Compare a fit with "
+                f"n_basis={2 * basis.size}."
+            )
+    return cautions

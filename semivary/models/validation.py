@@ -1,0 +1,244 @@
+"""Comparing models out of sample."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semivary._arrays import Array
+from semivary._progress import progress_bar
+from semivary.errors import (
+    SemivaryError,
+    SemivaryWarning,
+    check_choice,
+    check_count,
+    refuse_unused,
+    warn,
+)
+from semivary.formula.axis import Axis
+from semivary.formula.design import Design
+from semivary.formula.problem import prior_weights
+from semivary.formula.table import normalise
+from semivary.models.base import Model
+from semivary.models.vcm import VCM
+
+
+def cross_validate(
+    models: Any,
+    data: Any = None,
+    *,
+    split: str = "rows",
+    by: Any = None,
+    folds: int = 5,
+    seed: int | None = 0,
+    progress: bool | None = None,
+    **model_options: Any,
+) -> pd.DataFrame:
+    """Compare models by how well they predict rows that they were not fitted to.
+
+    Each fold starts again from the formula, so transforms, smoothing and any selection of
+    structure see only its training rows. All models use the same rows and the same folds.
+
+    Parameters
+    ----------
+    models : candidate, list or dict of candidates
+        A candidate is an unfitted model, a formula for `vcm`, or a pair of either and a dict
+        of options for its ``fit``. A dict's keys name the rows of the result.
+    data : DataFrame, optional
+        For candidates given as formulas.
+    split : {"rows", "clusters", "time"}
+        Hold out random rows; random whole clusters; or each of the later stretches of time,
+        training on everything before it.
+    by : str or array_like, optional
+        The clusters or the times. By default, those of the formula's ``cluster()``; for time,
+        failing that, an index of dates.
+    folds : int
+    seed : int, optional
+        For the random splits.
+    progress : bool, optional
+    **model_options
+        `family`, `weights`, `offset`, `exposure` and `missing`, for formulas.
+
+    Returns
+    -------
+    DataFrame
+        One row per model: the mean held-out `deviance` and its `se`; the `difference` from
+        the best model and its `difference_se`; `rmse`; `mae`; and `nobs`, the rows scored.
+
+    Examples
+    --------
+    >>> import semivary as sv
+    >>> candidates = {"linear": "medv ~ rm + lstat", "varying": "medv ~ vc(rm, by=lstat)"}
+    >>> sv.cross_validate(candidates, sv.datasets.load("boston"))["deviance"].idxmin()
+    'varying'
+    """
+    check_choice("split", split, ("rows", "clusters", "time"))
+    check_count("folds", folds, 2)
+    unknown = set(model_options) - {"family", "weights", "offset", "exposure", "missing"}
+    if unknown:
+        raise TypeError(
+            f"cross_validate() got an unexpected keyword argument {min(unknown)!r}. Options for "
+            "fit() go beside their model, as in (formula, {'smoother': 'kernel'})."
+        )
+    candidates = _read_candidates(models, data, model_options)
+    designs = [model.design for model, _ in candidates.values()]
+    shared = _shared_rows(designs)
+    fold_of, units = _assign_folds(designs, shared, split, by, folds, seed)
+    tested = fold_of >= 0
+    losses, cautions = {}, {}
+    with progress_bar(progress, "folds", total=folds * len(candidates)) as bar:
+        for name, (model, options) in candidates.items():
+            predicted = np.full(len(shared), np.nan)
+            deviance, y = predicted.copy(), model.design.rows.spread(model.design.response.values)
+            for fold in range(folds):
+                held = fold_of == fold
+                train = shared & (fold_of < fold if split == "time" else ~held)
+                try:
+                    predicted[held], family, raised = _predict_fold(model, options, train, held)
+                except SemivaryError as error:
+                    raise SemivaryError(f"In fold {fold + 1} of {name!r}: {error}") from error
+                deviance[held] = family.unit_deviance(y[held], predicted[held])
+                cautions |= {name: raised[0]} if raised else {}
+                bar.update()
+            losses[name] = deviance[tested], (y - predicted)[tested]
+    for name, caution in cautions.items():
+        warn(f"In at least one fold of {name!r}: {caution}")
+    weights = designs[0].rows.spread(np.asarray(prior_weights(designs[0])))
+    comparable = len({model._family.name for model, _ in candidates.values()}) == 1
+    return _score(losses, weights[tested], units[tested], comparable)
+
+
+def _read_candidates(
+    models: Any, data: Any, model_options: Mapping[str, Any]
+) -> dict[str, tuple[Model, dict[str, Any]]]:
+    def is_pair(entry: Any) -> bool:
+        return isinstance(entry, tuple) and len(entry) == 2 and isinstance(entry[1], Mapping)
+
+    if isinstance(models, Mapping):
+        entries = list(models.items())
+    else:
+        several = isinstance(models, list | tuple) and not is_pair(models)
+        entries = [(None, entry) for entry in (models if several else [models])]
+    candidates, formulas = {}, False
+    for name, entry in entries:
+        model, options = entry if is_pair(entry) else (entry, {})
+        if isinstance(model, str):
+            if data is None:
+                raise SemivaryError("A formula needs data. Pass it second, or pass models.")
+            model, formulas = VCM.from_formula(model, data, **model_options), True
+        if not isinstance(model, Model):
+            raise SemivaryError(
+                f"cross_validate takes formulas or unfitted models, not a {type(model).__name__}."
+            )
+        if name is None:
+            kind = [] if type(model) is VCM else [type(model).__name__]
+            details = ", ".join([*kind, *(f"{key}={value!r}" for key, value in options.items())])
+            name = model.design.formula + (f" ({details})" if details else "")
+            name += f" #{len(candidates) + 1}" * (name in candidates)
+        candidates[name] = model, dict(options)
+    if not candidates:
+        raise SemivaryError("cross_validate needs at least one model.")
+    if not formulas:
+        refuse_unused("models that are already built", data=data, **model_options)
+    return candidates
+
+
+def _shared_rows(designs: Sequence[Design]) -> Array:
+    first = designs[0]
+    if not all(design.rows.labels.equals(first.rows.labels) for design in designs):
+        raise SemivaryError("The models must be built on the same frame to be compared.")
+    shared = np.all([design.used for design in designs], axis=0)
+    responses = [design.rows.spread(design.response.values)[shared] for design in designs]
+    if not all(np.array_equal(response, responses[0]) for response in responses):
+        raise SemivaryError(
+            "The models must have the same response for their errors to be compared."
+        )
+    return shared
+
+
+def _split_values(designs: Sequence[Design], split: str, by: Any) -> tuple[Design, Array]:
+    """A design, and its rows' cluster codes or times."""
+    if by is not None:
+        column = designs[0].column(by, "by")
+        if split == "clusters":
+            return designs[0], pd.factorize(column)[0]
+        values = normalise(column, "by")
+        return designs[0], Axis.of(values, by if isinstance(by, str) else "by").numbers(values)
+    for design in designs:
+        dated = [
+            v for name, v in design.rows.indexes.items() if design.encoder.axes[name].kind == "date"
+        ]
+        options = [design.rows.clusters] if split == "clusters" else [design.time, *dated]
+        for option in options:
+            if option is not None:
+                return design, option
+    raise SemivaryError(f"split={split!r} needs by=, the column that holds the {split}.")
+
+
+def _assign_folds(
+    designs: Sequence[Design], shared: Array, split: str, by: Any, folds: int, seed: int | None
+) -> tuple[Array, Array]:
+    """Number each row's test fold (-1 if it is never tested), and its independent unit."""
+    units = np.full(len(shared), -1)
+    if split == "rows":
+        refuse_unused("split='rows'", by=by)
+        units[shared] = np.arange(shared.sum())
+    else:
+        design, values = _split_values(designs, split, by)
+        units[shared] = np.unique(design.rows.spread(values)[shared], return_inverse=True)[1]
+    count = units.max() + 1
+    if count < folds + (split == "time"):
+        raise SemivaryError(f"{count} distinct {split.rstrip('s')}s are too few for {folds} folds.")
+    if split == "time":
+        fold_of_unit = np.arange(count) * (folds + 1) // count - 1
+    else:
+        fold_of_unit = np.random.default_rng(seed).permutation(count) % folds
+    return np.where(shared, fold_of_unit[units], -1), units
+
+
+def _predict_fold(
+    model: Model, options: Mapping[str, Any], train: Array, held: Array
+) -> tuple[Array, Any, list[str]]:
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", SemivaryWarning)
+        results = type(model)(model.design.rebuild(only=train), family=model._family).fit(**options)
+        cautions = [str(warning.message) for warning in raised]
+        # Held-out rows often lie just beyond the training range; that is part of the test.
+        predicted = results._predict_held_out(model.design.origin.table, held)
+    return (
+        predicted[held],
+        getattr(getattr(results, "_fit", None), "family", model._family),
+        cautions,
+    )
+
+
+def _score(
+    losses: Mapping[str, tuple[Array, Array]], weights: Array, units: Array, comparable: bool
+) -> pd.DataFrame:
+    weights, units = weights / weights.sum(), np.unique(units, return_inverse=True)[1]
+
+    def standard_error(values: Array) -> float:
+        totals = np.bincount(units, weights * (values - weights @ values))
+        return float(np.sqrt(totals @ totals * len(totals) / max(len(totals) - 1, 1)))
+
+    if not comparable:
+        warn("The families differ, so their deviances cannot be compared. Use rmse or mae.")
+    best = min((deviance for deviance, _ in losses.values()), key=lambda values: weights @ values)
+    rows = {
+        name: {
+            "deviance": weights @ deviance,
+            "se": standard_error(deviance),
+            "difference": weights @ (deviance - best) if comparable else np.nan,
+            "difference_se": standard_error(deviance - best) if comparable else np.nan,
+            "rmse": np.sqrt(weights @ errors**2),
+            "mae": weights @ np.abs(errors),
+            "nobs": len(errors),
+        }
+        for name, (deviance, errors) in losses.items()
+    }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")

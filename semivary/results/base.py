@@ -1,0 +1,183 @@
+"""What all five models' results share: the constant coefficients, and how the rows were used."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from semivary._arrays import Array
+from semivary.errors import check_alpha, listing
+from semivary.formula.constraints import read_constraints
+from semivary.formula.design import Design
+from semivary.formula.table import Table as DataTable
+from semivary.inference.bands import critical_value
+from semivary.results.summary import ModelSummary, Table, number, pvalue
+
+
+@dataclass(frozen=True, eq=False)
+class Constants:
+    """Constant coefficients. `dof` is infinite where the normal distribution is used."""
+
+    names: list[str]
+    values: Array
+    covariance: Array
+    dof: float = np.inf
+
+
+@dataclass(eq=False, repr=False)
+class Results(ABC):
+    """Base of all results. The fields are the whole state; the rest is derived from them.
+
+    `_cautions` are the warnings issued at the fit, which the summary repeats.
+    """
+
+    design: Design
+    _cautions: tuple[str, ...]
+
+    @property
+    @abstractmethod
+    def _constants(self) -> Constants: ...
+
+    @abstractmethod
+    def summary(self, alpha: float = 0.05) -> ModelSummary: ...
+
+    @abstractmethod
+    def _predict_held_out(self, table: DataTable, held: Array) -> Array:
+        """Predict the flagged rows of a table, NaN elsewhere. The other rows supply lags."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {self.nobs:,} rows; see summary() and plot()>"
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self.design.nobs
+
+    @property
+    def model(self) -> SimpleNamespace:
+        """The model's `formula`, `endog_names` and `exog_names`, for statsmodels' table tools."""
+        names = self._constants.names
+        return SimpleNamespace(
+            formula=self.design.formula, endog_names=self.design.response.name, exog_names=names
+        )
+
+    @property
+    def params(self) -> pd.Series:
+        """The constant coefficients."""
+        return pd.Series(self._constants.values, self._constants.names, dtype=float, copy=True)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance of the constant coefficients."""
+        names = self._constants.names
+        return pd.DataFrame(self._constants.covariance, names, names, copy=True)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of the constant coefficients."""
+        return pd.Series(
+            np.sqrt(self._constants.covariance.diagonal().clip(0)), self._constants.names
+        )
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The constant coefficients over their standard errors."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values for each constant coefficient being zero."""
+        return 2 * special.stdtr(self._constants.dof, -self.tvalues.abs())
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return intervals for the constant coefficients, in columns 0 and 1."""
+        check_alpha(alpha)
+        half = critical_value(alpha, self._constants.dof) * self.bse
+        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+
+    def t_test(self, r_matrix: Any) -> Any:
+        """Test linear hypotheses on the constants one at a time, as in statsmodels.
+
+        `r_matrix` is text such as ``"x1 = x2, x3 = 1"``, a matrix R, or a pair (R, q).
+        """
+        tester, constraints = self._tester(r_matrix)
+        return tester.t_test(constraints, use_t=np.isfinite(self._constants.dof))
+
+    def wald_test(self, r_matrix: Any) -> Any:
+        """Test linear hypotheses on the constants jointly, as in statsmodels."""
+        tester, constraints = self._tester(r_matrix)
+        return tester.wald_test(constraints, use_f=np.isfinite(self._constants.dof), scalar=True)
+
+    def _tester(self, r_matrix: Any) -> tuple[Any, tuple[Array, Array]]:
+        from statsmodels.base.model import LikelihoodModelResults
+
+        constants = self._constants
+        constraints = read_constraints(r_matrix, constants.names)
+        data = SimpleNamespace(param_names=constants.names, cov_names=constants.names)
+        model = SimpleNamespace(data=data)
+        tester = LikelihoodModelResults(model, constants.values, constants.covariance, 1.0)
+        tester.df_resid = constants.dof
+        return tester, constraints
+
+    def _per_row(self, values: Array) -> pd.Series:
+        """Label one value per row used with the caller's row labels."""
+        return pd.Series(values, self.design.rows.used_labels, copy=True)
+
+    def _data_facts(self) -> list[tuple[str, str]]:
+        """The summary's lines on the formula and the rows."""
+        design, encoder = self.design, self.design.encoder
+        rows = f"{self.nobs:,} used, {sum(design.dropped.values()):,} dropped"
+        if design.dropped:
+            rows += f" ({', '.join(f'{count:,} {why}' for why, count in design.dropped.items())})"
+        facts = [("Formula", design.formula)]
+        if design.provenance:
+            facts.append(("Data", design.provenance))
+        if design.response.levels:
+            other, event = design.response.levels
+            facts.append(("Event", f"{design.response.name} = {event} (against {other})"))
+        facts.append(("Rows", rows))
+        for role, name in encoder.arguments.items():
+            facts.append((role.title(), "an array" if name.startswith("<") else name))
+        if encoder.clock:
+            clock = encoder.clock
+            unit = f" {clock.unit}{'s' * (clock.step != 1)}" if clock.unit else ""
+            facts.append(("Lags", f"in steps of {clock.step:g}{unit} of {clock.name}"))
+        timed = [factor.code for factor in encoder.factors.values() if factor.axis]
+        if timed:
+            facts.append(("Units", f"{listing(timed)} in days; dates count from the earliest"))
+        return facts
+
+    def _constants_table(self, alpha: float, title: str = "Constant coefficients") -> Table:
+        letter = "t" if np.isfinite(self._constants.dof) else "z"
+        limits = self.conf_int(alpha)
+        header = [
+            "",
+            "coef",
+            "std err",
+            letter,
+            f"P>|{letter}|",
+            f"[{alpha / 2:g}",
+            f"{1 - alpha / 2:g}]",
+        ]
+        columns = (self.params, self.bse, self.tvalues, self.pvalues, limits[0], limits[1])
+        rows = [
+            [
+                name,
+                number(b),
+                number(se),
+                f"{t:.2f}" if abs(t) < 1e5 else f"{t:.0e}",
+                pvalue(p),
+                number(low),
+                number(high),
+            ]
+            for name, b, se, t, p, low, high in zip(self._constants.names, *columns, strict=True)
+        ]
+        return Table(title, header, rows)

@@ -1,0 +1,108 @@
+"""One interface to a spline or a kernel fit, in the design's columns and the index's numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from semivary._arrays import Array, one_thread
+from semivary.errors import listing, warn
+from semivary.formula.design import Design
+from semivary.formula.encoder import Rows
+from semivary.formula.problem import index_names, to_problem
+from semivary.inference.covariance import CovarianceSpec
+from semivary.inference.hypotheses import CurveTest, examine_term
+from semivary.inference.kernel import KernelInference
+from semivary.inference.spline import SplineInference
+from semivary.smoothing.kernel import KernelFit
+from semivary.smoothing.kernel_curves import KernelCurves
+from semivary.smoothing.spline import SplineFit
+
+
+def warn_if_outside(design: Design, indexes: Mapping[str, Array]) -> None:
+    """Warn about values of an index beyond those that were fitted."""
+    for name, values in indexes.items():
+        fitted, axis = design.rows.indexes[name], design.encoder.axes[name]
+        low, high = fitted.min(), fitted.max()
+        slack = 1e-9 * (high - low)
+        count = int(np.sum((values < low - slack) | (values > high + slack)))
+        if count:
+            warn(
+                f"{name} lies outside the fitted range, {axis.show(low)} to {axis.show(high)}, "
+                f"at {count:,} of the points. The curves are extrapolated there."
+            )
+
+
+class Fitted:
+    """Evaluates a fit, and holds what is derived from it."""
+
+    def __init__(self, design: Design, fit: SplineFit | KernelFit, spec: CovarianceSpec) -> None:
+        self.design, self.fit, self.spec = design, fit, spec
+        self.problem = to_problem(design, fit.family)
+        self.indexes = index_names(design)
+
+    @cached_property
+    def _spline_inference(self) -> SplineInference:
+        fit = self.fit
+        return SplineInference(
+            self.problem, fit.pilot if isinstance(fit, KernelFit) else fit, self.spec
+        )
+
+    @cached_property
+    def _kernel(self) -> KernelCurves:
+        assert isinstance(self.fit, KernelFit)
+        return KernelCurves(self.problem, self.fit)
+
+    @cached_property
+    def inference(self) -> SplineInference | KernelInference:
+        if isinstance(self.fit, SplineFit):
+            return self._spline_inference
+        return KernelInference(self._kernel, self._spline_inference)
+
+    @cached_property
+    def tests(self) -> dict[int, tuple[CurveTest, CurveTest]]:
+        """For each column with a curve, its term's tests of being constant and of being zero."""
+        columns, tests = self.problem.columns, {}
+        with one_thread():
+            for term in np.unique(columns.term[columns.curves]):
+                own = np.flatnonzero(columns.term == term)
+                tests |= dict.fromkeys(own.tolist(), examine_term(self._spline_inference, own))
+        return tests
+
+    def coefficients(self, at: Array, chosen: Array, quiet: bool = False) -> Array:
+        """Evaluate the chosen columns' coefficients, which share one index."""
+        if isinstance(self.fit, SplineFit):
+            return self.fit.coefficients(at, chosen)
+        with one_thread():
+            values, widened = self._kernel.coefficients(at)
+        self._warn_if_widened(at[widened & (not quiet)])
+        return values[:, chosen]
+
+    def index_values(self, rows: Rows) -> tuple[Array, ...]:
+        return tuple(rows.indexes[name] for name in self.indexes)
+
+    def predictor(self, rows: Rows) -> Array:
+        """The linear predictor, with the offset, and with the effects of known clusters."""
+        warn_if_outside(self.design, rows.indexes)
+        if not len(rows):
+            return np.zeros(0)
+        indexes = self.index_values(rows)
+        with one_thread():
+            if isinstance(self.fit, SplineFit):
+                eta = self.fit.predictor(rows.matrix, indexes)
+            else:
+                eta, widened = self._kernel.predictor(rows.matrix, indexes[0])
+                self._warn_if_widened(indexes[0][widened])
+        if self.fit.random is not None and rows.random is not None and rows.clusters is not None:
+            eta += self.fit.random.predictor(rows.random, rows.clusters)
+        return eta if rows.offset is None else eta + rows.offset
+
+    def _warn_if_widened(self, at: Array) -> None:
+        if len(at):
+            axis = self.design.encoder.axes[self.indexes[0]]
+            warn(
+                f"Too few rows lie within the bandwidth of {axis.name} = "
+                f"{listing(map(axis.show, np.unique(at)), 3)}, so a wider window was used there."
+            )

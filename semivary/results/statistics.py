@@ -1,0 +1,139 @@
+"""Fitted values, residuals, fit statistics and variance components of a `VCMResults`."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from semivary._arrays import Array
+from semivary.formula.design import Design
+from semivary.results.fitted import Fitted
+from semivary.smoothing.kernel import KernelFit
+from semivary.smoothing.mixed import RandomEffects
+from semivary.smoothing.spline import SplineFit
+
+
+class FitStatistics:
+    """The part of `VCMResults` that describes how well the model fits."""
+
+    if TYPE_CHECKING:
+        design: Design
+        _fit: SplineFit | KernelFit
+
+        @property
+        def _fitted(self) -> Fitted: ...
+
+        def _per_row(self, values: Array) -> pd.Series: ...
+
+    @property
+    def family(self) -> Any:
+        """The statsmodels family. A negative binomial's ``family.alpha`` is its dispersion."""
+        return self._fit.family.base
+
+    @property
+    def converged(self) -> bool:
+        """Whether every iteration reached its tolerance."""
+        return self._fit.converged
+
+    @property
+    def scale(self) -> float:
+        """The residual variance, or the family's dispersion."""
+        return self._fit.scale
+
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom of the constants and curves together."""
+        return self._fit.edf
+
+    @property
+    def df_resid(self) -> float:
+        """The rows less the effective degrees of freedom, the random effects' included."""
+        return self._fit.residual_dof
+
+    @property
+    def _mean(self) -> Array:
+        return self._fit.family.mean(self._fit.eta)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted means of the rows used, with their clusters' effects."""
+        return self._per_row(self._mean)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less the fitted mean."""
+        return self._per_row(self.design.response.values - self._mean)
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """The residuals over the root of the family's variance, not divided by the scale."""
+        family = self._fit.family
+        return self.resid * np.sqrt(
+            self._fitted.problem.weights / family.variance(family.inside(self._mean))
+        )
+
+    @property
+    def resid_deviance(self) -> pd.Series:
+        """The signed roots of the rows' deviances."""
+        problem = self._fitted.problem
+        deviances = problem.weights * self._fit.family.unit_deviance(problem.y, self._mean)
+        return np.sign(self.resid) * np.sqrt(deviances.clip(0))
+
+    @cached_property
+    def deviance(self) -> float:
+        """The deviance; for a Gaussian model, the weighted residual sum of squares."""
+        problem = self._fitted.problem
+        return self._fit.family.deviance(problem.y, self._mean, problem.weights)
+
+    @cached_property
+    def llf(self) -> float:
+        """The log-likelihood at the estimates; with random effects, the marginal one."""
+        return self._fit.loglike(self._fitted.problem)
+
+    @property
+    def _n_parameters(self) -> float:
+        effects = len(self.design.random_names)
+        return self.edf + self._fit.family.estimate_alpha + effects * (effects + 1) / 2
+
+    @property
+    def aic(self) -> float:
+        """-2 llf + 2 k, where k is `edf` plus any estimated alpha and random-effect variances."""
+        return -2 * self.llf + 2 * self._n_parameters
+
+    @property
+    def bic(self) -> float:
+        """-2 llf + k log(nobs), with k as in `aic`."""
+        return float(-2 * self.llf + np.log(self.design.nobs) * self._n_parameters)
+
+    @property
+    def bandwidth(self) -> Any:
+        """A kernel fit's half-width in the index's units (a Timedelta for dates); else None."""
+        if not isinstance(self._fit, KernelFit):
+            return None
+        return self.design.encoder.axes[self._fitted.indexes[0]].width_label(self._fit.bandwidth)
+
+    @property
+    def cv_score(self) -> float | None:
+        """A kernel fit's mean held-out deviance (squared error, if Gaussian); else None."""
+        return self._fit.cv_score if isinstance(self._fit, KernelFit) else None
+
+    @property
+    def _random(self) -> RandomEffects:
+        if self._fit.random is None:
+            raise AttributeError("The model has no random effects. Add cluster(id) to the formula.")
+        return self._fit.random
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """The covariance of the random effects."""
+        names = self.design.random_names
+        return pd.DataFrame(self._random.covariance, names, names, copy=True)
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """The predicted random effects, one row per cluster."""
+        labels = self.design.encoder.cluster_labels
+        return pd.DataFrame(self._random.effects, labels, self.design.random_names, copy=True)

@@ -1,0 +1,209 @@
+"""The one summary builder: facts, tables and notes, rendered as text, HTML, LaTeX or CSV."""
+
+from __future__ import annotations
+
+import csv
+import html
+import io
+import itertools
+import re
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+WIDTH = 80
+#: Longer tables are cut to this many rows, and longer facts to this many characters.
+MOST_ROWS, _LONGEST_FACT = 60, 400
+
+_LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+}
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Write a number to about `digits` significant figures, in plain form where that is short.
+
+    Examples
+    --------
+    >>> [number(value) for value in (0.012345, -12.3456, 123456.7, 1.2e-7, 0)]
+    ['0.01235', '-12.35', '123457', '1.200e-07', '0']
+    """
+    if value == 0 or not np.isfinite(value):
+        return "0" if value == 0 else str(value)
+    magnitude = int(np.floor(np.log10(abs(value))))
+    if -4 < magnitude < 8:
+        return f"{value:.{max(digits - 1 - magnitude, 0)}f}"
+    return f"{value:.{digits - 1}e}"
+
+
+def pvalue(value: float) -> str:
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def spreadsheet_text(cell: str) -> str:
+    """Guard a label that a spreadsheet would otherwise run as a formula."""
+    is_number = re.fullmatch(r"[+-]?[\d.]+(e[+-]?\d+)?", cell)
+    return f"'{cell}" if cell.startswith(("=", "+", "-", "@")) and not is_number else cell
+
+
+@dataclass(frozen=True)
+class Table:
+    """A titled table of text. Columns in `text` are left-aligned and may wrap."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    text: Sequence[int] = (0,)
+
+    @property
+    def shown(self) -> list[list[str]]:
+        rows = [list(row) for row in self.rows]
+        if len(rows) > MOST_ROWS:
+            rest = [f"... and {len(rows) - MOST_ROWS:,} more"] + [""] * (len(self.header) - 1)
+            rows = [*rows[:MOST_ROWS], rest]
+        return [list(self.header), *rows]
+
+    def lines(self) -> list[str]:
+        cells = self.shown
+        widths = [max(len(row[j]) for row in cells) for j in range(len(self.header))]
+        while sum(widths) + 2 * (len(widths) - 1) > WIDTH:
+            widest = max(self.text, key=lambda j: widths[j])
+            widths[widest if widths[widest] > 8 else int(np.argmax(widths))] -= 1
+        spare = WIDTH - sum(widths) - 2 * (len(widths) - 1)
+        numeric = [j for j in range(len(widths)) if j not in self.text]
+        extra = min(spare // max(len(numeric), 1), 3)
+        for j in numeric:
+            widths[j] += extra
+        widths[self.text[-1]] += spare - extra * len(numeric)
+        lines = []
+        for row in cells:
+            wrapped = [
+                _wrap(cell, width, "  " * (j == 0))
+                for j, (cell, width) in enumerate(zip(row, widths, strict=True))
+            ]
+            for parts in itertools.zip_longest(*wrapped, fillvalue=""):
+                aligned = (
+                    part.ljust(width) if j in self.text else part.rjust(width)
+                    for j, (part, width) in enumerate(zip(parts, widths, strict=True))
+                )
+                lines.append("  ".join(aligned).rstrip())
+        return [*_wrap(self.title, WIDTH), "-" * WIDTH, *lines]
+
+
+def _wrap(text: str, width: int, indent: str = "", first: str = "") -> list[str]:
+    return textwrap.wrap(
+        text, width, initial_indent=first, subsequent_indent=indent, break_on_hyphens=False
+    ) or [""]
+
+
+class ModelSummary(Summary):
+    """A statsmodels summary whose labels stay text in every format.
+
+    `facts` are sentences about the model, `statistics` are short figures set in columns.
+    """
+
+    def __init__(
+        self,
+        title: str,
+        facts: Sequence[tuple[str, str]],
+        statistics: Sequence[tuple[str, str]],
+        tables: Sequence[Table],
+        notes: Sequence[str],
+    ) -> None:
+        super().__init__()
+        self._title, self._statistics, self._notes = title, list(statistics), list(notes)
+        self._facts = [
+            (k, v if len(v) <= _LONGEST_FACT else f"{v[:280]} ... {v[-100:]}") for k, v in facts
+        ]
+        self._sections = [table for table in tables if table.rows]
+        self.tables = [SimpleTable(rows, title=name) for name, rows in self._blocks()]
+        self.extra_txt = "\n".join(notes) or None
+
+    def _blocks(self) -> list[tuple[str, list[list[str]]]]:
+        head = [[key, value] for key, value in (*self._facts, *self._statistics)]
+        return [(self._title, head), *((table.title, table.shown) for table in self._sections)]
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def as_text(self) -> str:
+        """Return the summary as text, 80 columns wide."""
+        lines = [self._title.center(WIDTH).rstrip(), "=" * WIDTH]
+        indent = max(len(key) for key, _ in self._facts) + 3
+        for key, value in self._facts:
+            lines += _wrap(value, WIDTH, " " * indent, f"{key}:".ljust(indent))
+        cells = [f"{key}:".ljust(37 - len(value)) + f" {value}" for key, value in self._statistics]
+        half = (len(cells) + 1) // 2
+        columns = itertools.zip_longest(cells[:half], cells[half:], fillvalue="")
+        lines += ["-" * WIDTH, *(f"{left}    {right}".rstrip() for left, right in columns)]
+        for table in self._sections:
+            lines += ["", *table.lines()]
+        lines.append("=" * WIDTH)
+        for note in self._notes:
+            lines += _wrap(note, WIDTH, "  ", "* ")
+        return "\n".join(lines)
+
+    def as_html(self) -> str:
+        """Return the summary as HTML tables."""
+        parts = []
+        for table, (title, rows) in zip([None, *self._sections], self._blocks(), strict=True):
+            parts.append(f'<table class="simpletable">\n<caption>{html.escape(title)}</caption>')
+            for i, row in enumerate(rows):
+                cells = []
+                for j, cell in enumerate(row):
+                    tag = "th" if (i if table else j) == 0 else "td"
+                    side = "left" if table is None or j in table.text else "right"
+                    text = html.escape(cell).replace("$", "<span>$</span>")  # not for MathJax
+                    cells.append(f'<{tag} style="text-align:{side}">{text}</{tag}>')
+                parts.append(f"<tr>{''.join(cells)}</tr>")
+            parts.append("</table>")
+        return "\n".join([*parts, *(f"<p>{html.escape(note)}</p>" for note in self._notes)])
+
+    def as_latex(self) -> str:
+        """Return the summary as LaTeX tables, which need the booktabs package."""
+
+        def escape(text: str) -> str:
+            return "".join(_LATEX.get(char, char) for char in text)
+
+        parts = []
+        for table, (title, rows) in zip([None, *self._sections], self._blocks(), strict=True):
+            sides = ["l" if j in table.text else "r" for j in range(len(rows[0]))] if table else []
+            body = [" & ".join(map(escape, row)) + r" \\" for row in rows]
+            if table:
+                body.insert(1, r"\midrule")
+            parts += [
+                r"\begin{center}",
+                rf"\textbf{{{escape(title)}}}\\[2pt]",
+                r"\begin{tabular}{" + ("".join(sides) or r"lp{0.7\linewidth}") + "}",
+                r"\toprule",
+                *body,
+                r"\bottomrule",
+                r"\end{tabular}",
+                r"\end{center}",
+            ]
+        return "\n".join([*parts, *(escape(note) + "\n" for note in self._notes)])
+
+    def as_csv(self) -> str:
+        """Return the summary as comma-separated values."""
+        rows = [row for title, block in self._blocks() for row in ([title], *block, [])]
+        out = io.StringIO()
+        guarded = (map(spreadsheet_text, row) for row in (*rows, *([note] for note in self._notes)))
+        csv.writer(out, lineterminator="\n").writerows(guarded)
+        return out.getvalue()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def _repr_latex_(self) -> None:
+        """Notebooks show the HTML."""

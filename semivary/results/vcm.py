@@ -1,0 +1,241 @@
+"""The results of a semi-varying coefficient model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from semivary._arrays import Array, one_thread
+from semivary.errors import SemivaryError, check_alpha, check_choice, refuse_unused
+from semivary.formula.design import Design
+from semivary.formula.encoder import Rows
+from semivary.formula.table import Table
+from semivary.inference.covariance import CovarianceSpec
+from semivary.results import vcm_report
+from semivary.results.base import Constants, Results
+from semivary.results.curves import Coefficient, CurveTables, stated_coefficients
+from semivary.results.fitted import Fitted
+from semivary.results.plots import plot_diagnostics, plot_effects
+from semivary.results.prediction import Prediction, new_weights, predict_with_errors
+from semivary.results.statistics import FitStatistics
+from semivary.results.summary import ModelSummary
+from semivary.smoothing.kernel import KernelFit
+from semivary.smoothing.spline import SplineFit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(eq=False, repr=False)
+class VCMResults(FitStatistics, Results):
+    """A fitted semi-varying coefficient model, as returned by `VCM.fit`."""
+
+    _fit: SplineFit | KernelFit
+    _spec: CovarianceSpec
+
+    @cached_property
+    def _fitted(self) -> Fitted:
+        return Fitted(self.design, self._fit, self._spec)
+
+    def _reported(self) -> tuple[Design, Sequence[Coefficient]]:
+        """The design that the user wrote, and its coefficients in terms of the fitted ones."""
+        return self.design, stated_coefficients(self.design)
+
+    @cached_property
+    def _tables(self) -> CurveTables:
+        return CurveTables(self._fitted, *self._reported())
+
+    @cached_property
+    def _constants(self) -> Constants:
+        names = [self.design.names[j] for j in self._fitted.problem.columns.constants]
+        with one_thread():
+            return Constants(names, *self._fitted.inference.constants(), self._dof)
+
+    @property
+    def _dof(self) -> float:
+        """As in statsmodels, t is for least squares alone; with curves, for few clusters too."""
+        fit, spec = self._fit, self._spec
+        if spec.kind == "cluster" and spec.groups is not None and self._fitted.indexes:
+            return float(spec.groups.max())
+        exact = fit.family.is_linear and spec.kind == "nonrobust" and fit.random is None
+        return fit.scale_dof if exact else np.inf
+
+    @property
+    def cov_type(self) -> str:
+        """The covariance that the constants, bands and tests follow."""
+        return self._spec.kind
+
+    @property
+    def structure(self) -> pd.DataFrame:
+        """Each coefficient's `kind`: "zero", "constant" or "varying"."""
+        coefficients = self._tables.coefficients
+        return pd.DataFrame(
+            {"kind": [c.kind for c in coefficients]}, [c.name for c in coefficients]
+        )
+
+    def curves(self, at: Any = None, *, by: str | None = None) -> pd.DataFrame:
+        """Return the coefficient curves, one column each, indexed by the index's values.
+
+        Parameters
+        ----------
+        at : array_like, optional
+            Values of the index, in its own units. By default 100 that span the data.
+        by : str, optional
+            Which index, if the model has several.
+        """
+        return self._tables.curves(at, by)
+
+    def bands(
+        self,
+        at: Any = None,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        *,
+        by: str | None = None,
+        terms: Any = None,
+    ) -> pd.DataFrame:
+        """Return confidence bands: columns term, at, estimate, se, lower and upper.
+
+        Simultaneous bands and kernel bands allow for smoothing bias, so they need not be
+        centred on the estimate.
+
+        Parameters
+        ----------
+        at, by
+            As in `curves`. With neither, every index is covered.
+        alpha : float
+            One minus the coverage.
+        simultaneous : bool
+            Cover each whole curve over the range of the data, rather than each point.
+        terms : str, dict or list of them, optional
+            The coefficients wanted, or linear combinations of them: ``"x + x:g[T.b]"`` or
+            ``{"x": 1, "x:g[T.b]": 1}`` is the effect of x in group b.
+        """
+        if at is not None and terms is None:
+            by = self._tables.pick_index(by)
+        return self._tables.bands(self._tables.select(terms, by), at, alpha, simultaneous)
+
+    def test_constant(self) -> pd.DataFrame:
+        """Test each curve against a constant; a categorical term's curves are tested jointly.
+
+        The p-value pools tests at five fixed degrees of smoothness, so it does not depend on
+        the smoother, or on the smoothing chosen for that curve. `statistic` is the most
+        significant of the five, scaled like an F statistic to average one under the null.
+        """
+        return self._tables.tests(0)
+
+    def test_zero(self) -> pd.DataFrame:
+        """Test each curve against zero, in the manner of `test_constant`."""
+        return self._tables.tests(1)
+
+    def _rows(self, data: Any, random_effects: bool, offset: Any, exposure: Any) -> Rows:
+        check_choice("random_effects", random_effects, (True, False))
+        clusters = random_effects and self._fit.random is not None
+        if data is not None:
+            return self.design.encoder.encode(
+                data, clusters=clusters, offset=offset, exposure=exposure
+            )
+        refuse_unused("the fitted rows; pass data too", offset=offset, exposure=exposure)
+        rows = self.design.rows
+        labelled = {"labels": rows.used_labels, "positions": None}
+        return Rows(**(vars(rows) | labelled | ({} if clusters else {"clusters": None})))
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        random_effects: bool = True,
+        offset: Any = None,
+        exposure: Any = None,
+        which: str = "mean",
+    ) -> pd.Series:
+        """Predict one value per row of `data`, on its index; NaN where an input is missing.
+
+        Parameters
+        ----------
+        data : DataFrame or dict, optional
+            New rows; by default the fitted ones.
+        random_effects : bool
+            Whether clusters that the fit saw get their effects. New ones never do.
+        offset, exposure : str or array_like, optional
+            Needed if the model was given them as arrays; otherwise their columns are used.
+        which : {"mean", "linear"}
+            The response scale, or the linear predictor.
+        """
+        check_choice("which", which, ("mean", "linear"))
+        rows = self._rows(data, random_effects, offset, exposure)
+        eta = self._fitted.predictor(rows)
+        return pd.Series(
+            rows.spread(self._fit.family.mean(eta) if which == "mean" else eta), rows.labels
+        )
+
+    def _predict_held_out(self, table: Table, held: Array) -> Array:
+        rows = self.design.encoder.encode(table, clusters=self._fit.random is not None, only=held)
+        return rows.spread(self._fit.family.mean(self._fitted.predictor(rows)))
+
+    def get_prediction(
+        self,
+        data: Any = None,
+        *,
+        random_effects: bool = True,
+        offset: Any = None,
+        exposure: Any = None,
+        weights: Any = None,
+    ) -> Prediction:
+        """Predict as `predict` does, with standard errors and intervals.
+
+        Parameters
+        ----------
+        data, random_effects, offset, exposure
+            As in `predict`.
+        weights : str or array_like, optional
+            The new rows' weights, or binomial trials, for the interval of an observation.
+            A Gaussian or gamma model defaults to its weights column, or else to the mean
+            fitted weight; other families default to one.
+        """
+        table = None if data is None else Table(data)
+        rows = self._rows(table, random_effects, offset, exposure)
+        if table is None:
+            refuse_unused("the fitted rows; pass data too", weights=weights)
+            given = self._fitted.problem.weights
+        else:
+            given = new_weights(self._fitted, table, rows, weights)
+        return predict_with_errors(self._fitted, rows, given, self._dof)
+
+    def summary(self, alpha: float = 0.05) -> ModelSummary:
+        """Return the summary, which prints as text and converts to HTML, LaTeX and CSV."""
+        return ModelSummary(**vcm_report.summary_parts(self, alpha))
+
+    def plot(self, terms: Any = None, *, alpha: float = 0.05, simultaneous: bool = False) -> Figure:
+        """Plot each curve with its band, a rug of the index, and a line at zero.
+
+        Parameters
+        ----------
+        terms, alpha, simultaneous
+            As in `bands`. A simultaneous band is drawn around the pointwise one.
+        """
+        return vcm_report.plot_curves(self, terms, alpha, simultaneous)
+
+    def plot_diagnostics(self) -> Figure:
+        """Plot the residuals against the fit and each index, and their normal quantiles."""
+        design = self.design
+        against = [
+            (design.encoder.axes[name], design.rows.indexes[name]) for name in self._fitted.indexes
+        ]
+        gaussian = self._fit.family.name == "gaussian"
+        residuals = (self.resid_pearson if gaussian else self.resid_deviance) / np.sqrt(self.scale)
+        kind = "standardised residual" if gaussian else "deviance residual"
+        return plot_diagnostics(self.fittedvalues.to_numpy(), residuals.to_numpy(), against, kind)
+
+    def plot_random_effects(self, alpha: float = 0.05) -> Figure:
+        """Plot the clusters' predicted effects in rank order, with intervals given the curves."""
+        check_alpha(alpha)
+        if self._fit.random is None:
+            raise SemivaryError("The model has no random effects. Add cluster(id) to the formula.")
+        variances = self.scale * self._fit.random.conditional.diagonal(axis1=1, axis2=2)
+        return plot_effects(self.random_effects, np.sqrt(variances.clip(0)), alpha)

@@ -1,0 +1,1 @@
+"""Bases, kernels, penalised and local fits, and random effects. Arrays in, arrays out."""

@@ -1,0 +1,119 @@
+"""The cubic B-spline basis, and its roughness penalty."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from semivary._arrays import Array
+
+#: Basis functions per curve, unless rows or index values are few.
+DEFAULT_SIZE = 20
+#: Functions that are non-zero at any one point, which is also the smallest basis.
+ORDER = 4
+
+
+@dataclass(frozen=True, eq=False)
+class SplineBasis:
+    """Cubic B-splines between `breaks`, continued as straight lines beyond them.
+
+    Examples
+    --------
+    >>> basis = SplineBasis.spanning(np.linspace(0, 1, 50), size=6)
+    >>> basis(np.array([0.0, 0.4, 2.0])).sum(axis=1).round(12)
+    array([1., 1., 1.])
+    """
+
+    breaks: Array
+
+    @classmethod
+    def spanning(
+        cls, values: Array, size: int = DEFAULT_SIZE, evenness: float = 0.5
+    ) -> SplineBasis:
+        """Place at most `size` functions, and no more than there are distinct values.
+
+        With `evenness` 1 the knots are equally spaced, and with 0 they are quantiles of the
+        distinct values. Half of each serves both a skewed index and one with long gaps.
+        """
+        distinct = np.unique(values)
+        size = max(min(size, len(distinct)), ORDER)
+        distinct_rank = np.linspace(0, len(distinct) - 1, min(len(distinct), 4096)).round()
+        points = distinct[distinct_rank.astype(int)]
+        share = evenness * (points - points[0]) / (points[-1] - points[0])
+        share += (1 - evenness) * distinct_rank / distinct_rank[-1]
+        breaks = np.interp(np.linspace(0, 1, size - 2), share, points)
+        breaks[[0, -1]] = points[[0, -1]]
+        return cls(breaks)
+
+    @property
+    def size(self) -> int:
+        return len(self.breaks) + 2
+
+    @cached_property
+    def _spline(self) -> BSpline:
+        """All basis functions, with the range mapped to [0, 1]."""
+        unit = (self.breaks - self.breaks[0]) / (self.breaks[-1] - self.breaks[0])
+        return BSpline(np.pad(unit, ORDER - 1, "edge"), np.eye(self.size), ORDER - 1)
+
+    @cached_property
+    def pieces(self) -> Array:
+        """``pieces[i] @ powers`` gives the four functions that are non-zero in interval i."""
+        unit = self._spline.t[ORDER - 1 : 1 - ORDER]
+        width = np.diff(unit)[:, None]
+        taylor = [self._spline(unit[:-1], nu=k) * width**k / (1, 1, 2, 6)[k] for k in range(ORDER)]
+        return np.stack([np.array(taylor)[:, i, i : i + ORDER].T for i in range(len(width))])
+
+    def interval(self, values: Array) -> Array:
+        """Number the knot interval of each value; the end intervals reach outwards."""
+        interval = np.zeros(len(values), dtype=np.uint8 if self.size < 256 else np.int32)
+        for knot in self.breaks[1:-1]:  # quicker than a binary search among so few
+            interval += values >= knot
+        return interval
+
+    def powers(self, values: Array, interval: Array | int) -> Array:
+        """Return 1, t, t^2 and t^3 as rows, for t the position within the interval."""
+        left = self.breaks[interval]
+        t = (values - left) / (self.breaks[1:][interval] - left)
+        powers = np.empty((ORDER, len(t)))
+        powers[0], powers[1] = 1, t
+        np.multiply(t, t, out=powers[2])
+        np.multiply(powers[2], t, out=powers[3])
+        if len(t) and (t.min() < 0 or t.max() > 1):
+            powers[2:, t < 0] = 0
+            powers[2:, t > 1] = 1 + np.array([[2], [3]]) * (t[t > 1] - 1)
+        return powers
+
+    def __call__(self, values: Array) -> Array:
+        """Evaluate every function at every value: shape (len(values), size)."""
+        interval = self.interval(values).astype(int)
+        local = np.einsum("nab,bn->na", self.pieces[interval], self.powers(values, interval))
+        dense = np.zeros((len(values), self.size))
+        np.put_along_axis(dense, interval[:, None] + np.arange(ORDER), local, axis=1)
+        return dense
+
+    @cached_property
+    def roughness(self) -> Array:
+        """D, where |D c|^2 approximates the integral of f''^2 over a range of length one.
+
+        The rows are f'' at the knots, weighted by the knots' spacing. For equal spacing this
+        is the second-difference penalty of P-splines.
+        """
+        unit = self._spline.t[ORDER - 1 : 1 - ORDER]
+        return self._spline(unit, nu=2) * np.sqrt(np.gradient(unit))[:, None]
+
+    @cached_property
+    def natural(self) -> Array:
+        """B-spline coefficients of a constant, a line, and wiggles from smooth to rough.
+
+        In these coordinates the penalty is the sum of squares of all but the first two.
+        """
+        knots = self._spline.t
+        line = (knots[1:-3] + knots[2:-2] + knots[3:-1]) / 3 - 0.5
+        _, strength, directions = np.linalg.svd(self.roughness, full_matrices=False)
+        wiggles = (directions.T / strength)[:, ::-1]
+        return np.column_stack(
+            [np.ones(self.size), line, wiggles * np.where(wiggles[0] < 0, -1, 1)]
+        )

@@ -1,0 +1,116 @@
+"""The kernel estimator's treatment of clusters (Sun, Li and Zhang, 2012)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from semivary._arrays import Array, group_sums
+from semivary.errors import SemivaryError
+from semivary.smoothing.local import LocalSmoother
+from semivary.smoothing.mixed import cluster_products, conditional_covariance
+from semivary.smoothing.profile import SingularWindow
+from semivary.smoothing.windows import window_sums
+
+
+@dataclass(frozen=True, eq=False)
+class Variances:
+    """The noise variance, and a root L of the random effects' covariance over it."""
+
+    noise: float
+    root: Array
+    clipped: bool = False
+
+
+class Precision:
+    """Multiplication by the inverse of the rows' covariance, up to the noise variance."""
+
+    def __init__(
+        self, weights: Array, clusters: Array, random: Array | None, variances: Variances | None
+    ) -> None:
+        self.weights, self.clusters = weights, clusters
+        self.random = random if variances else None
+        if variances and random is not None:
+            self.within = cluster_products(random, weights, random, clusters)
+            self.conditional = conditional_covariance(variances.root, self.within)[0]
+
+    def __call__(self, values: Array) -> Array:
+        if self.random is not None:
+            totals = cluster_products(self.random, self.weights, values, self.clusters)
+            effects = self.conditional @ totals
+            for a, z in enumerate(self.random.T):
+                values = values - z[:, None] * effects[self.clusters, a]
+        return self.weights[:, None] * values
+
+
+def leave_cluster_out(
+    smoother: LocalSmoother, weights: Array, responses: Array, clusters: Array
+) -> Array:
+    """Return each response less its local fit from the other clusters' rows."""
+    values = np.hstack([smoother.pairs, smoother.crossed(responses)]) * weights[:, None]
+    n_powers = 2 * smoother.degree + 1
+    # Spacing the clusters out along the index keeps every window inside one cluster.
+    order = np.argsort(clusters, kind="stable")
+    apart = smoother.index[order] + clusters[order] * (1.5 + smoother.bandwidth)
+    own = np.empty((len(order), n_powers, values.shape[1]))
+    for points, sums in window_sums(
+        apart, values[order], apart, smoother.bandwidth, smoother.power, n_powers
+    ):
+        own[order[points]] = sums
+
+    def others() -> Iterator[tuple[slice, Array]]:
+        for points, sums in smoother.sums(values, smoother.index, n_powers):
+            left = sums - own[points]
+            left[left[:, 0, 0] <= 1e-9 * sums[:, 0, 0]] = 0  # only rounding error remains
+            yield points, left
+
+    local = smoother.solve(smoother.index, others(), responses.shape[1])
+    if local.singular.any():
+        raise SingularWindow(smoother.index[local.singular])
+    return responses - np.einsum("ij,ijk->ik", smoother.x, local.levels)
+
+
+def held_out_residuals(left: Array, precision: Precision) -> Array:
+    """Profile out the constants, each cluster's from the other clusters' normal equations.
+
+    `left` holds the response and then the constant columns, each less its held-out smooth.
+    """
+    if left.shape[1] == 1:
+        return left[:, 0]
+    adjusted, clusters = left[:, 1:], precision.clusters
+    count, weighted = int(clusters.max()) + 1, precision(adjusted)
+    own = np.stack([group_sums(w[:, None] * left, clusters, count) for w in weighted.T], axis=1)
+    rest = own.sum(axis=0) - own
+    # A column that only one cluster informs has no held-out estimate; the ridge sets it to zero.
+    ridge = 1e-10 * np.diag(own.sum(axis=0)[:, 1:].diagonal())
+    constants = np.linalg.solve(rest[:, :, 1:] + ridge, rest[:, :, :1])[:, :, 0]
+    return left[:, 0] - np.einsum("ij,ij->i", adjusted, constants[clusters])
+
+
+def moment_variances(residuals: Array, weights: Array, clusters: Array, random: Array) -> Variances:
+    """Estimate the variances from each cluster's own regression of the residuals on Z_i.
+
+    The noise variance is the pooled residual sum of squares over the sum of n_i - rank(Z_i).
+    The covariance is mean(e_i e_i' - noise * (Z_i'Z_i)^-1) over the clusters of full rank,
+    with any negative eigenvalue set to zero.
+    """
+    whiten = np.linalg.inv(np.linalg.cholesky((random.T * weights) @ random / len(random))).T
+    random = random @ whiten
+    both = cluster_products(random, weights, np.column_stack([random, residuals]), clusters)
+    within, totals = both[:, :, :-1], both[:, :, -1]
+    rank = np.linalg.matrix_rank(within, tol=1e-9, hermitian=True)
+    inverse = np.linalg.pinv(within, 1e-9, hermitian=True)
+    effects = np.einsum("mab,mb->ma", inverse, totals)
+    full, dof = rank == random.shape[1], len(residuals) - rank.sum()
+    if dof < 1 or full.sum() < 2:
+        raise SemivaryError(
+            "The kernel smoother estimates the variances from each cluster's own regression, "
+            "which needs clusters with more rows than random effects, and random slopes' "
+            "covariates that vary within them. Use smoother='spline'."
+        )
+    noise = max(float(weights @ residuals**2 - np.sum(effects * totals)) / dof, 1e-300)
+    covariance = effects[full].T @ effects[full] / full.sum() - noise * inverse[full].mean(axis=0)
+    values, vectors = np.linalg.eigh(covariance / noise)
+    return Variances(noise, whiten @ vectors * np.sqrt(values.clip(0)), bool(values[0] < 0))

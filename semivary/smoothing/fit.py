@@ -1,0 +1,76 @@
+"""What every smoother's fit holds, and the statistics that follow from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from semivary._arrays import Array
+from semivary.smoothing.families import Family
+from semivary.smoothing.mixed import RandomEffects
+from semivary.smoothing.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A fitted mean.
+
+    Attributes
+    ----------
+    family : Family
+        With its estimated alpha, if it has one.
+    eta : ndarray
+        The linear predictor, with the offset and the random effects.
+    column_edf : ndarray
+        Each column's effective degrees of freedom.
+    free_scale : bool
+        Whether `scale` was estimated.
+    separated : bool
+        Whether some coefficients were running off to infinity.
+    """
+
+    family: Family
+    eta: Array
+    column_edf: Array
+    scale: float
+    free_scale: bool
+    random: RandomEffects | None
+    converged: bool
+    separated: bool
+
+    @property
+    def edf(self) -> float:
+        return float(self.column_edf.sum())
+
+    @property
+    def residual_dof(self) -> float:
+        """Rows less the degrees of freedom of the curves, constants and random effects."""
+        return max(len(self.eta) - self.edf - (self.random.edf if self.random else 0), 1e-3)
+
+    @property
+    def scale_dof(self) -> float:
+        """The degrees of freedom behind the scale; infinite if it is known."""
+        return self.residual_dof if self.free_scale else np.inf
+
+    def loglike(self, problem: Problem) -> float:
+        """The log-likelihood; with random effects the marginal one, by Laplace's method.
+
+        Without them a Gaussian variance is at its maximum, as in statsmodels' OLS.
+        """
+        mean, scale = self.family.mean(self.eta), self.scale
+        if self.family.is_linear and self.random is None and self.free_scale:
+            scale = max(self.family.deviance(problem.y, mean, problem.weights) / len(mean), 1e-300)
+        if self.family.name == "gaussian":
+            squares = problem.weights * (problem.y - mean) ** 2 / scale
+            value = -0.5 * float(np.sum(squares + np.log(2 * np.pi * scale / problem.weights)))
+        else:
+            value = self.family.loglike(problem.y, mean, problem.weights, scale, problem.trials)
+        return value - (self.random.marginal_gap / 2 if self.random else 0)
+
+
+def pearson_scale(problem: Problem, family: Family, eta: Array, dof: float) -> float:
+    """Pearson's chi-square over the residual degrees of freedom."""
+    working = family.working(problem.y, eta, problem.weights)
+    squares = np.einsum("i,i,i->", working.weights, working.residual, working.residual)
+    return max(float(squares) / max(dof, 1e-3), np.finfo(float).tiny)

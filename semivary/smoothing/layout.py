@@ -1,0 +1,136 @@
+"""Where each curve and constant stands in the vector of spline parameters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from semivary._arrays import Array, blocks, check_memory
+from semivary.smoothing.basis import DEFAULT_SIZE, SplineBasis
+from semivary.smoothing.problem import Columns, Problem
+
+#: By default the basis shrinks until the parameters number at most this share of the rows...
+_MOST_PER_ROW = 0.75
+#: ...but not below this size, since the penalty can still do the rest.
+_SMALLEST_DEFAULT = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The parameters of a spline fit.
+
+    Each standardised column has one coordinate if constant, and otherwise one per function
+    of `naturals`: a level, a slope and penalised wiggles. A centred curve has no level.
+
+    Attributes
+    ----------
+    naturals : tuple of ndarray
+        Each index's `SplineBasis.natural`. Where the index has a centred curve, all but the
+        first function average zero over the rows.
+    mix : ndarray
+        The standardisation of the columns.
+    """
+
+    columns: Columns
+    bases: tuple[SplineBasis, ...]
+    naturals: tuple[Array, ...]
+    mix: Array
+
+    @classmethod
+    def of(cls, problem: Problem, mix: Array, n_basis: int | None = None) -> Layout:
+        columns = problem.columns
+        if n_basis is None:
+            room = (_MOST_PER_ROW * len(problem) - len(columns.constants)) / max(
+                len(columns.curves), 1
+            )
+            n_basis = int(np.clip(room, _SMALLEST_DEFAULT, DEFAULT_SIZE))
+        bases = tuple(SplineBasis.spanning(values, n_basis) for values in problem.indexes)
+        size = len(columns.constants) + sum(bases[i].size for i in columns.index[columns.curves])
+        check_memory(
+            12 * size**2,
+            f"A fit with {size:,} spline parameters",
+            "Use fewer curves or a smaller n_basis, or let sparse_vcm choose among them.",
+        )
+        naturals = [basis.natural.copy() for basis in bases]
+        for i in np.unique(columns.index[columns.centred]):
+            weights, values = problem.weights, problem.indexes[i]
+            total = np.sum(
+                [weights[r] @ bases[i](values[r]) for r in blocks(len(values), 2**15)], 0
+            )
+            naturals[i][:, 1:] -= total / weights.sum() @ naturals[i][:, 1:]
+        return cls(columns, bases, tuple(naturals), mix)
+
+    @cached_property
+    def starts(self) -> Array:
+        """Where each column's coordinates begin, counting a level for centred curves too."""
+        sizes = [self.bases[i].size if i >= 0 else 1 for i in self.columns.index]
+        return np.concatenate([[0], np.cumsum(sizes)])
+
+    @cached_property
+    def free(self) -> Array:
+        """The coordinates that are parameters."""
+        return np.delete(np.arange(self.starts[-1]), self.starts[:-1][self.columns.centred])
+
+    @property
+    def size(self) -> int:
+        return len(self.free)
+
+    @cached_property
+    def column_of(self) -> Array:
+        """The column that each parameter belongs to."""
+        return np.searchsorted(self.starts, self.free, side="right") - 1
+
+    @cached_property
+    def order_of(self) -> Array:
+        """0 for a level, 1 for a slope, and 2, 3, ... for ever rougher wiggles."""
+        return self.free - self.starts[self.column_of]
+
+    @cached_property
+    def penalty_of(self) -> Array:
+        """The smoothing parameter that acts on each parameter; -1 for none."""
+        term = self.columns.term
+        number = np.searchsorted(np.unique(term[self.columns.curves]), term[self.column_of])
+        return np.where(self.order_of >= 2, number, -1)
+
+    def span(self, column: int) -> slice:
+        return slice(self.starts[column], self.starts[column + 1])
+
+    @cached_property
+    def to_splines(self) -> Array:
+        """The matrix from parameters to the standardised columns' B-spline coefficients."""
+        matrix = np.eye(self.starts[-1])
+        for j in self.columns.curves:
+            matrix[self.span(j), self.span(j)] = self.naturals[self.columns.index[j]]
+        return matrix[:, self.free]
+
+    @cached_property
+    def to_user(self) -> Array:
+        """The matrix from parameters to the coordinates of the user's own coefficients."""
+        matrix = np.zeros((self.starts[-1], self.starts[-1]))
+        levels = self.starts[:-1]
+        matrix[np.ix_(levels, levels)] = self.mix
+        for i, basis in enumerate(self.bases):
+            own = np.flatnonzero(self.columns.index == i)
+            at = (levels[own, None] + np.arange(basis.size)).ravel()
+            matrix[np.ix_(at, at)] = np.kron(self.mix[np.ix_(own, own)], np.eye(basis.size))
+        if self.columns.intercept is not None:  # it takes over the levels of centred curves
+            centred = levels[self.columns.centred]
+            matrix[levels[self.columns.intercept]] += matrix[centred].sum(axis=0)
+            matrix[centred] = 0
+        return matrix[:, self.free]
+
+    def reader(self, at: Array, contrast: Array) -> Array:
+        """Rows that read sum_j contrast[k, j] * beta_j(at[k]) off the parameters.
+
+        The curves with a non-zero contrast must share one index.
+        """
+        rows = np.zeros((len(at), self.size))
+        evaluated: dict[int, Array] = {-1: np.ones((len(at), 1))}
+        for j in np.flatnonzero(np.any(contrast, axis=0)):
+            i = int(self.columns.index[j])
+            if i not in evaluated:
+                evaluated[i] = self.bases[i](at) @ self.naturals[i]
+            rows += (contrast[:, j, None] * evaluated[i]) @ self.to_user[self.span(j)]
+        return rows

@@ -1,0 +1,148 @@
+"""The spline design matrix B, as products with it. The whole matrix is never held.
+
+Rows are bucketed by the knot interval of one index. Within a bucket only four of that
+index's basis functions are non-zero, so B'WB is a sum of small dense products.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+from semivary._arrays import Array, blocks
+from semivary.smoothing.basis import ORDER
+from semivary.smoothing.layout import Layout
+
+#: Up to this many cells, one dense matrix is quicker than buckets.
+_DENSE_CELLS = 100_000
+#: Rows are bucketed this many cells at a time, which keeps the work in cache.
+_BLOCK_CELLS = 2**21
+#: Buckets are kept between products while they total at most this many cells (256 MB).
+_KEPT_CELLS = 2**25
+
+
+@dataclass(frozen=True)
+class _Bucket:
+    """``values.T`` is B at `rows` and `places`, in B-spline coordinates; the rest is zero."""
+
+    rows: Array | slice
+    places: Array
+    values: Array
+
+
+class SplineMatrix:
+    """B for the given rows. With `keep`, buckets are built once, for fits that iterate."""
+
+    def __init__(
+        self, layout: Layout, x: Array, indexes: tuple[Array, ...], keep: bool = False
+    ) -> None:
+        self.layout, self.x, self.indexes = layout, x, indexes
+        index = layout.columns.index
+        small = len(x) * layout.size <= _DENSE_CELLS
+        self._lead = -2 if small or not indexes else int(np.bincount(index[index >= 0]).argmax())
+        self._leading = np.flatnonzero(index == self._lead)
+        self._others = np.flatnonzero(index != self._lead)
+        self._width = ORDER * len(self._leading) + int(np.diff(layout.starts)[self._others].sum())
+        self._kept: list[_Bucket] | None = None
+        if small or (keep and len(x) * self._width <= _KEPT_CELLS):
+            self._kept = list(self._buckets())
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def _buckets(self) -> Iterator[_Bucket]:
+        if self._kept is not None:
+            yield from self._kept
+            return
+        for block in blocks(len(self), max(_BLOCK_CELLS // self._width, 1024)):
+            x = self.layout.mix.T @ self.x[block].T
+            if self._lead < 0:
+                yield self._bucket(block, x, 0)
+                continue
+            interval = self.layout.bases[self._lead].interval(self.indexes[self._lead][block])
+            order = np.argsort(interval, kind="stable")
+            for i, rows in enumerate(np.split(order, np.cumsum(np.bincount(interval))[:-1])):
+                if len(rows):
+                    yield self._bucket(rows + block.start, x.take(rows, axis=1), i)
+
+    def _bucket(self, rows: Array | slice, x: Array, interval: int) -> _Bucket:
+        layout, lead = self.layout, ORDER * len(self._leading)
+        values = np.empty((self._width, x.shape[1]))
+        places = [(layout.starts[self._leading, None] + interval + np.arange(ORDER)).ravel()]
+        if lead:
+            basis = layout.bases[self._lead]
+            local = basis.pieces[interval] @ basis.powers(self.indexes[self._lead][rows], interval)
+            np.multiply(x[self._leading, None], local, out=values[:lead].reshape(-1, *local.shape))
+        dense = {-1: np.ones((1, 1))}
+        for j in self._others:
+            i = int(layout.columns.index[j])
+            if i not in dense:
+                dense[i] = layout.bases[i](self.indexes[i][rows]).T
+            np.multiply(x[j], dense[i], out=values[lead : lead + len(dense[i])])
+            lead += len(dense[i])
+            places.append(np.arange(layout.starts[j], layout.starts[j + 1]))
+        return _Bucket(rows, np.concatenate(places), values)
+
+    def gram(self, weights: Array, response: Array) -> Array:
+        """Return [B, z]' W [B, z]."""
+        transform = self.layout.to_splines
+        square, side = np.zeros((len(transform), len(transform))), np.zeros(len(transform))
+        corner, uniform = 0.0, weights.strides == (0,)
+        for bucket in self._buckets():
+            root = np.sqrt(weights[:1] if uniform else weights[bucket.rows])
+            values = bucket.values if uniform and root[0] == 1 else bucket.values * root
+            z = response[bucket.rows] * root
+            square[bucket.places[:, None], bucket.places] += values @ values.T
+            side[bucket.places] += values @ z
+            corner += z @ z
+        gram = np.empty((self.layout.size + 1,) * 2)
+        gram[:-1, :-1] = transform.T @ square @ transform
+        gram[-1, :-1] = gram[:-1, -1] = side @ transform
+        gram[-1, -1] = corner
+        return gram
+
+    def dot(self, params: Array) -> Array:
+        """Return B @ params, for a vector or a matrix."""
+        splines = self.layout.to_splines @ params
+        product = np.empty((len(self), *params.shape[1:]))
+        for bucket in self._buckets():
+            product[bucket.rows] = bucket.values.T @ splines[bucket.places]
+        return product
+
+    def transpose_dot(self, values: Array) -> Array:
+        """Return B' @ values, for a vector or a matrix."""
+        product = np.zeros((self.layout.starts[-1], *values.shape[1:]))
+        for bucket in self._buckets():
+            product[bucket.places] += bucket.values @ values[bucket.rows]
+        return self.layout.to_splines.T @ product
+
+    def quadratic(self, middle: Array) -> Array:
+        """Return the diagonal of B @ middle @ B'."""
+        middle = self.layout.to_splines @ middle @ self.layout.to_splines.T
+        diagonal = np.empty(len(self))
+        for bucket in self._buckets():
+            part = middle[bucket.places[:, None], bucket.places] @ bucket.values
+            diagonal[bucket.rows] = np.einsum("ij,ij->j", part, bucket.values)
+        return diagonal
+
+    def paired_dot(self, table: Array, which: Array) -> Array:
+        """Return B[i] @ table[which[i]] for each row i."""
+        table = table @ self.layout.to_splines.T
+        product = np.empty(len(self))
+        for bucket in self._buckets():
+            chosen = table[which[bucket.rows, None], bucket.places]
+            product[bucket.rows] = np.einsum("ij,ji->i", chosen, bucket.values)
+        return product
+
+    def group_sums(self, weights: Array, groups: Array, n_groups: int) -> Array:
+        """Return the sum of weights[i] * B[i] within each group."""
+        sums = np.zeros((n_groups, self.layout.starts[-1]))
+        for bucket in self._buckets():
+            present, codes = np.unique(groups[bucket.rows], return_inverse=True)
+            ends = np.arange(len(codes) + 1)
+            adder = scipy.sparse.csc_array((weights[bucket.rows], codes, ends))
+            sums[present[:, None], bucket.places] += adder @ bucket.values.T
+        return sums @ self.layout.to_splines

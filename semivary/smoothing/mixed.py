@@ -1,0 +1,160 @@
+"""Random effects by cluster: generalised least squares, and REML for their covariance.
+
+With Psi = LL' the covariance of the effects over the scale, and Z_i cluster i's random design,
+
+    V_i^-1 = W_i - W_i Z_i C_i Z_i' W_i,      C_i = L (I + L' Z_i' W_i Z_i L)^-1 L'.
+
+This holds for any cluster size and for singular Psi, and costs time linear in the clusters.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from semivary._arrays import Array, group_sums
+from semivary.errors import SemivaryError
+from semivary.smoothing.reml import Penalised, solve_reml
+
+
+@dataclass(frozen=True, eq=False)
+class RandomEffects:
+    """Estimated random effects.
+
+    Attributes
+    ----------
+    covariance : ndarray, (q, q)
+        Their covariance between clusters.
+    effects : ndarray, (clusters, q)
+        The predicted effects.
+    conditional : ndarray, (clusters, q, q)
+        C_i. Times the scale, the effects' covariance given the data and the mean.
+    edf : float
+        The degrees of freedom that predicting them uses.
+    marginal_gap : float
+        What integrating them out adds to -2 log-likelihood.
+    """
+
+    covariance: Array
+    effects: Array
+    conditional: Array
+    edf: float
+    marginal_gap: float
+
+    def predictor(self, random: Array, clusters: Array) -> Array:
+        """Each row's random part of the linear predictor; zero where the cluster is -1."""
+        return np.einsum("ij,ij->i", random, self.effects[clusters]) * (clusters >= 0)
+
+
+def cluster_products(random: Array, weights: Array, values: Array, clusters: Array) -> Array:
+    """Return Z_i' W_i values_i for every cluster: shape (clusters, q, columns of values)."""
+    count = int(clusters.max()) + 1
+    parts = [group_sums((weights * z)[:, None] * values, clusters, count) for z in random.T]
+    return np.stack(parts, axis=1)
+
+
+def conditional_covariance(root: Array, within: Array) -> tuple[Array, Array, float]:
+    """Return every C_i, every L^-1 C_i, and the sum of log|I + L' within_i L|."""
+    inner = np.eye(len(root)) + root.T @ within @ root
+    if len(root) == 1:
+        half = root.T / inner
+        return root @ half, half, float(np.log(inner).sum())
+    half = np.linalg.inv(inner) @ root.T
+    return root @ half, half, float(np.linalg.slogdet(inner)[1].sum())
+
+
+def predict_effects(root: Array, within: Array, totals: Array, scale: float) -> RandomEffects:
+    """Predict the effects from `totals`, Z_i' W_i times the residuals from the mean."""
+    conditional, half, logdet = conditional_covariance(root, within)
+    spherical = np.einsum("mab,mb->ma", half, totals)
+    return RandomEffects(
+        covariance=scale * root @ root.T,
+        effects=spherical @ root.T,
+        conditional=conditional,
+        edf=float(np.einsum("mab,mba->", conditional, within)),
+        marginal_gap=float(np.sum(spherical**2)) / scale + logdet,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class MixedSolution:
+    """`position` is where the search ended, to start the next one from."""
+
+    fixed: Penalised
+    random: RandomEffects
+    position: Array
+    converged: bool
+
+
+def solve_mixed(
+    gram: Array,
+    crossed: Array,
+    within: Array,
+    penalty_of: Array,
+    nobs: int,
+    scale: float | None,
+    start: MixedSolution | None = None,
+) -> MixedSolution:
+    """Minimise the REML criterion over Psi, and for each Psi over the smoothing parameters.
+
+    `gram` is [B, z]'W[B, z], `crossed` holds each Z_i'W_i[B, z], and `within` each Z_i'W_iZ_i.
+    """
+    count, q, width = crossed.shape
+    # L = whiten @ sinh(lower triangle): free of units, log-like when large, and smooth at zero.
+    whiten = np.linalg.inv(np.linalg.cholesky(within.mean(axis=0))).T
+    triangle = np.tril_indices(q)
+    flat = crossed.reshape(-1, width)
+    latest = [start.fixed] if start else []
+
+    def root_at(position: Array) -> Array:
+        lower = np.zeros((q, q))
+        lower[triangle] = np.sinh(position)
+        return whiten @ lower
+
+    def criterion(position: Array) -> tuple[float, Array]:
+        root = root_at(position)
+        conditional, _, logdet = conditional_covariance(root, within)
+        shrunk = conditional * crossed if q == 1 else conditional @ crossed
+        reduced = gram - flat.T @ shrunk.reshape(-1, width)
+        begin = latest[-1].log_smoothing if latest else None
+        latest[:] = [solve_reml((reduced + reduced.T) / 2, penalty_of, nobs, scale, begin)]
+        fixed = latest[0]
+        # The derivative in Psi is the sum of Z'V^-1 (V - B H^-1 B' - rr' / scale) V^-1 Z.
+        left = (crossed - (within * shrunk if q == 1 else within @ shrunk)).transpose(1, 0, 2)
+        residual = np.append(-fixed.params, 1)
+        spread = np.pad(fixed.inverse, (0, 1)) + np.outer(residual, residual) / fixed.scale
+        derivative = (within - within @ conditional @ within).sum(axis=0)
+        derivative -= (left @ spread).reshape(q, -1) @ left.reshape(q, -1).T
+        gradient = 2 * (whiten.T @ derivative @ root)[triangle] * np.cosh(position)
+        return (fixed.criterion + logdet) / count, gradient / count
+
+    position = np.eye(q)[triangle]
+    if start is not None:  # a zero on the diagonal is a stationary point, so begin clear of it
+        position = np.where((position > 0) & (np.abs(start.position) < 0.05), 0.3, start.position)
+    try:
+        found = optimize.minimize(
+            criterion,
+            position,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=[(-_LARGEST, _LARGEST)] * len(position),
+            options={"ftol": 0, "gtol": 1e-7, "maxiter": 200, "maxls": 8},
+        )
+        gradient = criterion(found.x)[1]
+    except np.linalg.LinAlgError:
+        raise SemivaryError(
+            "The random effects leave no noise within clusters, so the variances cannot be "
+            "estimated. Check that the response varies within clusters, or use random=0."
+        ) from None
+    fixed, root = latest[0], root_at(np.where(np.abs(found.x) < _NEGLIGIBLE, 0, found.x))
+    random = predict_effects(root, within, crossed @ np.append(-fixed.params, 1), fixed.scale)
+    settled = np.abs(gradient).max() * np.sqrt(count) < 0.01
+    return MixedSolution(fixed, random, found.x, bool(settled and fixed.converged))
+
+
+#: Bound on asinh(L): beyond a variance ratio of about 1e10 the GLS Gram matrix has no digits.
+_LARGEST = 12.0
+#: Entries of L below this are reported as zero: they explain under 1e-8 of a cluster's noise.
+_NEGLIGIBLE = 1e-4

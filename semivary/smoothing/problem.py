@@ -1,0 +1,70 @@
+"""A semi-varying model as bare arrays: g(E y) = sum_j beta_j(u) x_j + z'gamma + offset."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from semivary._arrays import Array
+from semivary.smoothing.families import Family
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """The role of each column.
+
+    Attributes
+    ----------
+    names : tuple of str
+        For messages only.
+    index : ndarray of int
+        Which index the coefficient is a function of; -1 for a constant.
+    term : ndarray of int
+        Columns of one term, such as a factor's dummies, share a smoothing parameter.
+    centred : ndarray of bool
+        The curve averages zero over the rows, as ``s(z)`` does.
+    intercept : int or None
+        The column of ones that carries the level.
+    margins : tuple of tuple of int
+        For each term, the lower-order terms that vary with the same index: for x:z, the
+        intercept, x and z.
+    """
+
+    names: tuple[str, ...]
+    index: Array
+    term: Array
+    centred: Array
+    intercept: int | None
+    margins: tuple[tuple[int, ...], ...]
+
+    @property
+    def curves(self) -> Array:
+        return np.flatnonzero(self.index >= 0)
+
+    @property
+    def constants(self) -> Array:
+        return np.flatnonzero(self.index < 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The data of one fit.
+
+    `weights` includes the binomial's `trials`. `clusters` holds codes 0, 1, ...; `random`
+    holds the columns that have random effects, and is None if there are none.
+    """
+
+    y: Array
+    x: Array
+    columns: Columns
+    indexes: tuple[Array, ...]
+    family: Family
+    weights: Array
+    offset: Array
+    trials: Array | None = None
+    clusters: Array | None = None
+    random: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.y)

@@ -1,0 +1,1 @@
+"""Searches, penalties, partitions, fusion and mixtures. Arrays in, arrays out."""
