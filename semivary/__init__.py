@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from semivary.formula.design import Design
     from semivary.models.validation import cross_validate
     from semivary.models.vcm import VCM, vcm
+    from semivary.results.saving import load
     from semivary.results.vcm import VCMResults
 
 __version__ = "0.1.0"
@@ -25,6 +26,7 @@ _HOMES = {
     "VCM": "models.vcm",
     "VCMResults": "results.vcm",
     "cross_validate": "models.validation",
+    "load": "results.saving",
     "vcm": "models.vcm",
 }
 
@@ -36,6 +38,7 @@ __all__ = [
     "VCMResults",
     "cross_validate",
     "datasets",
+    "load",
     "vcm",
 ]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import tokenize
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
@@ -88,6 +89,8 @@ def _summand(piece: str, dot: Sequence[str]) -> Sum:
         terms = patsy.ModelDesc.from_formula("0 + " + _spell_out(piece, dot)).rhs_termlist
     except patsy.PatsyError as error:
         raise SemivaryError(f"Cannot read {scan.shorten(piece)!r}: {error.message}.") from None
+    except (AssertionError, tokenize.TokenError):
+        raise SemivaryError(f"Cannot read {scan.shorten(piece)!r}.") from None
     products = [tuple(factor.code for factor in term.factors) for term in terms if term.factors]
     if len(products) == 1 and len(scan.split(piece, ("**",))) > 1:
         warn(f"In a formula {piece} means just {':'.join(products[0])}. Write I({piece}).")
@@ -111,7 +114,7 @@ def _spell_out(piece: str, dot: Sequence[str]) -> str:
                 names = [f"({' + '.join(names[i : i + _LONGEST_SUM])})" for i in starts]
             operand = f"({names[0]})"
         spelt.append(f"{operator} {operand}")
-    return " ".join(spelt)
+    return " ".join(spelt).strip()
 
 
 def _refuse_foreign(piece: str) -> None:

@@ -142,11 +142,11 @@ def _drop_incomplete(
     if columns and policy == "raise":
         counts = (f"{name.strip('<>')} ({(flag & keep).sum():,})" for name, flag in columns.items())
         raise SemivaryError(
-            f"Values are missing in {listing(counts)}. Pass missing='drop' to fit the complete rows."
+            f"Values are missing in {listing(counts)}. Pass missing='drop' to leave those rows out."
         )
     for reason, found in (("incomplete", columns), ("without a lag", lags)):
         if found:
-            worst = sorted(found, key=lambda name: -found[name].sum())  # noqa: B023
+            worst = sorted(found, key=lambda name: -found[name].sum())
             _drop(keep, np.any(list(found.values()), axis=0), dropped, reason, worst)
 
 

@@ -24,7 +24,8 @@ def read_constraints(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
     except (patsy.PatsyError, ValueError, TypeError) as error:
         reason = str(getattr(error, "message", error)).rstrip(".")
         raise SemivaryError(
-            f"Cannot read {given!r}: {reason}. The coefficients it can use are {listing(names, 12)}."
+            f"Cannot read {given!r}: {reason}. "
+            f"The coefficients it can use are {listing(names, 12)}."
         ) from None
     return constraint.coefs, constraint.constants[:, 0]
 

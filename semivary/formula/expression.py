@@ -63,6 +63,9 @@ class Module:
 
     name: str
 
+    def load(self) -> ModuleType:
+        return importlib.import_module(self.name)
+
 
 @dataclass(frozen=True)
 class Lag:
@@ -117,7 +120,7 @@ class Expression:
         calls = iter(self.memory)
         for name, value in scope.items():
             if isinstance(value, Module):
-                scope[name] = importlib.import_module(value.name)
+                scope[name] = value.load()
             elif hasattr(value, "__patsy_stateful_transform__"):
                 scope[name] = _remembering(value, self.memory if learning else calls)
         for i, value in enumerate(values):

@@ -46,7 +46,7 @@ def critical_value(alpha: float, dof: Array | float, length: float = 0.0) -> Arr
     Examples
     --------
     >>> critical_value(0.05, np.inf).round(2), critical_value(0.05, np.inf, length=10).round(2)
-    (np.float64(1.96), np.float64(2.9))
+    (np.float64(1.96), np.float64(2.91))
     """
     dof = np.clip(dof, 1.5, 1e15)
     low = -special.stdtrit(dof, alpha / 2)

@@ -73,14 +73,12 @@ class ModelBased:
 
 @dataclass(frozen=True, eq=False)
 class Heteroscedastic:
-    """Omega = diag(e_i^2) * n / (n - k): White's estimator, with the HC1 correction."""
+    """Omega = diag(e_i^2): White's estimator. The residuals carry any small-sample correction."""
 
     residuals: Array
-    edf: float
 
     def apply(self, loadings: Array) -> Array:
-        n = len(self.residuals)
-        return (self.residuals**2 * n / (n - self.edf))[:, None] * loadings
+        return self.residuals[:, None] ** 2 * loadings
 
     def dof(self, loadings: Array) -> Array:
         return _satterthwaite(loadings**2)
@@ -88,21 +86,27 @@ class Heteroscedastic:
 
 @dataclass(frozen=True, eq=False)
 class Clustered:
-    """Omega = blockdiag(e_g e_g') * G / (G - 1) * (n - 1) / (n - k), over G clusters."""
+    """Omega = blockdiag(e_g e_g'). The residuals carry any small-sample correction."""
 
     residuals: Array
-    edf: float
     groups: Array
 
     def apply(self, loadings: Array) -> Array:
-        n, count = len(self.residuals), int(self.groups.max()) + 1
+        count = int(self.groups.max()) + 1
         totals = group_sums(self.residuals[:, None] * loadings, self.groups, count)
-        correction = count / (count - 1) * (n - 1) / (n - self.edf)
-        return (correction * self.residuals)[:, None] * totals[self.groups]
+        return self.residuals[:, None] * totals[self.groups]
 
     def dof(self, loadings: Array) -> Array:
         count = int(self.groups.max()) + 1
-        return np.minimum(_satterthwaite(group_sums(loadings**2, self.groups, count)), count - 1)
+        # Each cluster's share of the variance, if its errors had one common correlation.
+        totals, sizes = np.bincount(self.groups, self.residuals), np.bincount(self.groups)
+        squares, pairs = float(self.residuals @ self.residuals), max(int(sizes @ (sizes - 1)), 1)
+        correlation = np.clip(
+            (totals @ totals / max(squares, 1e-300) - 1) * sizes.sum() / pairs, 0, 1
+        )
+        shares = (1 - correlation) * group_sums(loadings**2, self.groups, count)
+        shares += correlation * group_sums(loadings, self.groups, count) ** 2
+        return np.minimum(_satterthwaite(shares), count - 1)
 
 
 class Timeline:
@@ -146,7 +150,6 @@ class Serial:
     """
 
     innovations: Array
-    correction: float
     timeline: Timeline
     maxlags: int
     rho: float = 0.0
@@ -159,7 +162,7 @@ class Serial:
         scores = line.lay(self.innovations[:, None] * self._recoloured(loadings))
         bartlett = np.bartlett(2 * self.maxlags + 3)[1:-1]
         smoothed = ndimage.convolve1d(scores, bartlett, axis=0, mode="constant")[line.slot]
-        applied = (self.correction * self.innovations)[:, None] * smoothed
+        applied = self.innovations[:, None] * smoothed
         return line.recur(applied, self.rho, backward=False) if self.rho else applied
 
     def dof(self, loadings: Array) -> Array:
@@ -170,12 +173,18 @@ class Serial:
         return 1 / noise
 
 
-def sandwich_errors(spec: CovarianceSpec, residuals: Array, edf: float, smooth: bool) -> Errors:
-    """Build a robust covariance from Pearson residuals, without prewhitening."""
+def sandwich_errors(spec: CovarianceSpec, residuals: Array, edf: float | None) -> Errors:
+    """Build a robust covariance from Pearson residuals, without prewhitening.
+
+    Given `edf`, statsmodels' corrections apply: n / (n - k) for "HC1", G / (G - 1) * (n - 1) /
+    (n - k) for G clusters, and none for "HAC". Otherwise the residuals are already corrected.
+    """
+    n = len(residuals)
     if spec.kind == "HC1":
-        return Heteroscedastic(residuals, edf)
+        return Heteroscedastic(residuals * np.sqrt(1 if edf is None else n / (n - edf)))
     if spec.kind == "cluster":
         assert spec.groups is not None
-        return Clustered(residuals, edf, spec.groups)
-    correction = len(residuals) / (len(residuals) - edf) if smooth else 1.0
-    return Serial(residuals, correction, Timeline(spec), spec.maxlags)
+        count = spec.groups.max() + 1
+        correction = 1 if edf is None else count / (count - 1) * (n - 1) / (n - edf)
+        return Clustered(residuals * np.sqrt(correction), spec.groups)
+    return Serial(residuals, Timeline(spec), spec.maxlags)

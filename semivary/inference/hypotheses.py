@@ -3,21 +3,20 @@
 A test built on the fitted curve would reject too often, since the data chose its smoothing.
 So the tested curve is refitted almost unpenalised and split into uncorrelated components, from
 smoothest to roughest. The sum of squares of the first 1, 2, 4, 8 and 16 is each tested, and
-the five p-values are pooled. No step looks at the smoothing chosen for that curve.
+the smallest of the five p-values is referred to its own null distribution. No step looks at
+the smoothing chosen for that curve.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from semivary._arrays import Array, invert
-from semivary.inference.tails import cauchy_combination, quadratic_tail
-
-if TYPE_CHECKING:
-    from semivary.inference.spline import SplineInference
+from semivary.inference.spline import SplineInference
+from semivary.inference.tails import quadratic_tail, smallest_of_nested
+from semivary.smoothing.fit import Fit
 
 #: The numbers of non-constant components tested.
 _LADDER = (1, 2, 4, 8, 16)
@@ -59,14 +58,40 @@ def examine_term(inference: SplineInference, own: Array) -> tuple[CurveTest, Cur
         ladder = sorted({min(len(own) * size, available) for size in sizes})
         loadings, scores = loadings[:, : ladder[-1]], components[: ladder[-1]] @ params
         null = loadings.T @ (inference.meat @ loadings + fit.scale * others[:, None] * loadings)
+        null *= _overfitting(fit)
         dof = inference.dof(loadings)
         pvalues, ratios = np.empty((2, len(ladder)))
         for i, k in enumerate(ladder):
             value, weights = scores[:k] @ scores[:k], np.linalg.eigvalsh(null[:k, :k])
-            pvalues[i] = quadratic_tail(value, weights, inference.pooled_dof(dof[:k]))
+            if inference.robust:
+                pvalues[i] = _robust_tail(value, weights, k / np.sum(1 / dof[:k]))
+            else:
+                pvalues[i] = quadratic_tail(value, weights, fit.scale_dof)
             ratios[i] = value / max(weights.sum(), np.finfo(float).tiny)
-        results.append(CurveTest(float(ratios[pvalues.argmin()]), cauchy_combination(pvalues)))
+        pvalue = smallest_of_nested(pvalues.min(), ladder)
+        results.append(CurveTest(float(ratios[pvalues.argmin()]), pvalue))
     return results[0], results[1]
+
+
+def _overfitting(fit: Fit) -> float:
+    """Curves fitted to proportions, or with a Pearson scale, understate variances by edf / n."""
+    affected = fit.family.name == "binomial" or (fit.free_scale and not fit.family.is_linear)
+    return len(fit.eta) / fit.residual_dof if affected else 1.0
+
+
+def _robust_tail(value: float, weights: Array, dof: float) -> float:
+    """The tail of a sum of squares whose covariance was estimated with `dof` degrees of freedom.
+
+    Noise spreads a covariance's eigenvalues out, by as much as a Wishart matrix's; they are
+    drawn back together by that amount. Their sum alone would have k * dof degrees of
+    freedom, but it rises and falls with the statistic, which in simulation is worth a further k.
+    """
+    k, mean = len(weights), weights.mean()
+    spread = np.sum((weights - mean) ** 2)
+    if spread > 0:
+        real = max(1 - (k - 1) * (k + 2) * mean**2 / dof / spread, 0)
+        weights = mean + np.sqrt(real) * (weights - mean)
+    return quadratic_tail(value, weights, k * k * dof)
 
 
 def _components(rows: Array, roughness: Array, inverse: Array, width: int) -> Array:

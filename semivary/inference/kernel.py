@@ -32,7 +32,8 @@ _MOST_PAIRS = 2e9
 class KernelInference:
     """Covariances of whatever is read off a kernel fit. `pilot` serves its pilot spline fit."""
 
-    refits_bands = False
+    #: The values of `spread`'s `second` whose bands a simultaneous band must cover.
+    simultaneous = (False, True)
 
     def __init__(self, curves: KernelCurves, pilot: SplineInference) -> None:
         self.curves, self.pilot, self.fit = curves, pilot, curves.fit
@@ -54,14 +55,18 @@ class KernelInference:
     @cached_property
     def errors(self) -> Errors:
         fit, spec, problem = self.fit, self.pilot.spec, self.pilot.problem
-        if spec.prewhiten:
-            return self.pilot.errors
         if spec.kind != "nonrobust":
-            return sandwich_errors(spec, self._unsorted(self.root * self.residual), fit.edf, True)
-        if fit.random is None or problem.random is None:
+            if fit.random is None:  # the pilot's residuals come with their leverages
+                return self.pilot.errors
+            return sandwich_errors(spec, self._unsorted(self.root * self.residual), fit.edf)
+        pilot = fit.pilot
+        if pilot.random is None or problem.random is None:
             return ModelBased(fit.scale, fit.scale_dof)
+        # The moment estimates of the variances run low, so errors use the pilot's REML ones.
         random = self._unsorted(self.root)[:, None] * problem.random
-        return ModelBased(fit.scale, fit.scale_dof, random, problem.clusters, fit.random.covariance)
+        return ModelBased(
+            pilot.scale, pilot.scale_dof, random, problem.clusters, pilot.random.covariance
+        )
 
     @cached_property
     def _constant_loadings(self) -> Array:
@@ -81,19 +86,26 @@ class KernelInference:
         weighted = weighted @ np.linalg.inv(adjusted.T @ weighted)
         return weighted - transpose_smooth(smoother, fitted, self.weights, weighted)
 
-    def constants(self) -> tuple[Array, Array]:
-        """The constant coefficients and their covariance."""
+    def constants(self) -> tuple[Array, Array, Array]:
+        """The constant coefficients, their covariance, and its degrees of freedom."""
         own = self.curves.local.constants
         mix = self.curves.mix[np.ix_(own, own)]
         if not len(own):
-            return np.zeros(0), mix
+            return np.zeros(0), mix, np.zeros(0)
         loadings = self._unsorted(self._constant_loadings / self.root[:, None]) @ mix.T
-        return mix @ self.curves.levels[own], loadings.T @ self.errors.apply(loadings)
+        covariance = loadings.T @ self.errors.apply(loadings)
+        return mix @ self.curves.levels[own], covariance, self.errors.dof(loadings)
 
-    def spread(self, at: Array, contrast: Array, simultaneous: bool = False) -> Spread:
-        """Bias-corrected estimates of sum_j contrast[k, j] * beta_j(at[k])."""
+    def spread(self, at: Array, contrast: Array, second: bool = False) -> Spread:
+        """Bias-corrected estimates of sum_j contrast[k, j] * beta_j(at[k]).
+
+        With `second`, the uncorrected ones. A simultaneous band covers both, which makes up
+        for the bandwidth having been chosen from the same data.
+        """
         smoother = self.curves.smoother
-        return self._spread(smoother.using(min(smoother.bandwidth, _WIDEST), 2), at, contrast)
+        if not second:
+            smoother = smoother.using(min(smoother.bandwidth, _WIDEST), 2)
+        return self._spread(smoother, at, contrast)
 
     def prediction_variance(
         self, x: Array, indexes: tuple[Array, ...], random: Array | None, clusters: Array | None

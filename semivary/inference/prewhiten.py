@@ -51,4 +51,4 @@ def prewhitened_errors(
     fit = solve(rho)
     residuals = root_weights * (response - matrix.dot(fit.params))
     innovations = residuals - rho * line.previous(residuals)
-    return Serial(innovations, n / (n - fit.edf.sum()), line, spec.maxlags, float(rho))
+    return Serial(innovations * np.sqrt(n / (n - fit.edf.sum())), line, spec.maxlags, float(rho))

@@ -16,14 +16,17 @@ from semivary.inference.bands import Spread
 from semivary.inference.covariance import CovarianceSpec, Errors, sandwich_errors
 from semivary.inference.prewhiten import prewhitened_errors
 from semivary.smoothing.families import Working
+from semivary.smoothing.laplace import cluster_blocks, predictor_variance
 from semivary.smoothing.matrix import SplineMatrix
 from semivary.smoothing.problem import Problem
-from semivary.smoothing.spline import SplineFit, cluster_blocks
+from semivary.smoothing.spline import SplineFit
 
 #: A simultaneous band comes from a fit with this share of the penalty, where bias matters less...
 _LIGHTER = 0.25
 #: ...and with no more penalty than halves this wiggle, in case REML has flattened a real curve.
 _LAST_FREE_WIGGLE = 3
+#: Terms kept of the series in the leverage; the error is at most 3% up to a leverage of a half.
+_LEVERAGE_TERMS = 4
 #: Loadings are handled this many cells at a time.
 BLOCK_CELLS = 2**22
 
@@ -31,8 +34,8 @@ BLOCK_CELLS = 2**22
 class SplineInference:
     """Covariances of whatever is read off a spline fit. Each part is computed when first used."""
 
-    #: Simultaneous bands come from another fit than pointwise ones.
-    refits_bands = True
+    #: The values of `spread`'s `second` whose bands a simultaneous band must cover.
+    simultaneous = (True,)
 
     def __init__(self, problem: Problem, fit: SplineFit, spec: CovarianceSpec) -> None:
         self.problem, self.fit, self.spec = problem, fit, spec
@@ -78,8 +81,30 @@ class SplineInference:
         if self.spec.prewhiten:
             curved = self.matrix.dot(np.where(fit.layout.order_of > 0, fit.params, 0))
             return prewhitened_errors(self.spec, self.matrix, root, curved + self.working.residual)
-        smooth = bool(len(fit.layout.columns.curves))
-        return sandwich_errors(self.spec, root * self.working.residual, fit.edf, smooth)
+        residuals = root * self.working.residual
+        if not len(fit.layout.columns.curves) or fit.random is not None:
+            return sandwich_errors(self.spec, residuals, fit.edf)
+        return sandwich_errors(self.spec, self._without_leverage(residuals, root), None)
+
+    def _without_leverage(self, residuals: Array, root: Array) -> Array:
+        """Divide each row's residual by 1 - leverage, or a cluster's by the root of I - H_gg.
+
+        Curves shrink the residuals most where data are thin, so one factor for all rows is
+        not enough. These are the HC3 and CR2 corrections, as power series that are cut short
+        to stay finite at a leverage of one.
+        """
+        groups, inverse = self.spec.groups, self.fit.inverse
+        by_cluster = self.spec.kind == "cluster" and groups is not None
+        leverage = None if by_cluster else root**2 * self.matrix.quadratic(inverse)
+        total, term = residuals.copy(), residuals
+        for k in range(1, _LEVERAGE_TERMS + 1):
+            if by_cluster and groups is not None:
+                sums = self.matrix.group_sums(root * term, groups, int(groups.max()) + 1)
+                term = (k - 0.5) / k * root * self.matrix.paired_dot(sums @ inverse, groups)
+            else:
+                term = leverage * term
+            total += term
+        return total
 
     @cached_property
     def meat(self) -> Array:
@@ -126,21 +151,18 @@ class SplineInference:
             [self.errors.dof(root * self.matrix.dot(loadings[:, p])) for p in parts]
         )
 
-    def pooled_dof(self, dof: Array) -> float:
-        """The degrees of freedom of a sum of variances, given each one's."""
-        return float(len(dof) ** 2 / np.sum(1 / dof)) if self.robust else float(dof[0])
-
-    def constants(self) -> tuple[Array, Array]:
-        """The constant coefficients and their covariance."""
+    def constants(self) -> tuple[Array, Array, Array]:
+        """The constant coefficients, their covariance, and its degrees of freedom."""
         layout = self.fit.layout
         rows = layout.to_user[layout.starts[layout.columns.constants]]
-        return rows @ self.fit.params, rows @ self.covariance @ rows.T
+        dof = self.dof(self.fit.inverse @ rows.T) if len(rows) else np.zeros(0)
+        return rows @ self.fit.params, rows @ self.covariance @ rows.T, dof
 
-    def spread(self, at: Array, contrast: Array, simultaneous: bool = False) -> Spread:
-        """The estimates of sum_j contrast[k, j] * beta_j(at[k]) on which a band is built."""
+    def spread(self, at: Array, contrast: Array, second: bool = False) -> Spread:
+        """Estimates of sum_j contrast[k, j] * beta_j(at[k]); with `second`, the lighter fit's."""
         fit = self.fit
         params, inverse, covariance = (
-            self._lighter if simultaneous else (fit.params, fit.inverse, self.covariance)
+            self._lighter if second else (fit.params, fit.inverse, self.covariance)
         )
         rows = fit.layout.reader(at, contrast)
         half = rows @ covariance
@@ -152,14 +174,8 @@ class SplineInference:
     ) -> Array:
         """The variance of new rows' predictors; for a known cluster, with its effects."""
         matrix = SplineMatrix(self.fit.layout, x, indexes)
-        variance = matrix.quadratic(self.covariance)
         if self.fit.random is None or random is None or clusters is None:
-            return variance
-        # The predicted effects move against the curves, by C_i Z_i'W B_i.
-        random = random * (clusters >= 0)[:, None]
-        shrunk = self.fit.random.conditional @ self._crossed
-        half = shrunk @ self.covariance
-        own = self.fit.scale * self.fit.random.conditional + half @ shrunk.transpose(0, 2, 1)
-        for a, z in enumerate(random.T):
-            variance -= 2 * z * matrix.paired_dot(half[:, a], clusters)
-        return variance + np.einsum("ia,iab,ib->i", random, own[clusters], random)
+            return matrix.quadratic(self.covariance)
+        conditional = self.fit.random.conditional
+        shrunk, own = conditional @ self._crossed, self.fit.scale * conditional
+        return predictor_variance(matrix, self.covariance, random, clusters, own, shrunk)

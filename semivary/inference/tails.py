@@ -1,11 +1,16 @@
-"""Tail probabilities of quadratic forms, and the pooling of dependent p-values."""
+"""Tail probabilities of quadratic forms, and of the smallest of several p-values."""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import optimize, special
 
 from semivary._arrays import Array
+
+#: Cells in the grid that carries a sum's distribution; this gives p-values to about 1%.
+_CELLS = 24
 
 
 def quadratic_tail(value: float, weights: Array, dof: float) -> float:
@@ -42,13 +47,23 @@ def quadratic_tail(value: float, weights: Array, dof: float) -> float:
     return float(special.ndtr(-w - np.log(v / w) / w))
 
 
-def cauchy_combination(pvalues: Array) -> float:
-    """Pool p-values by averaging their Cauchy quantiles, which tolerates any correlation.
+def smallest_of_nested(pvalue: float, sizes: Sequence[int]) -> float:
+    """Return the chance that nested chi-square tests give a p-value as small as `pvalue`.
+
+    Test i sums the first ``sizes[i]`` of some independent chi2_1 variables. The chance of first
+    rejecting at each one follows by carrying the distribution of the sum forward on a grid.
 
     Examples
     --------
-    >>> round(cauchy_combination(np.array([0.001, 0.5])), 4)
-    0.002
+    >>> round(smallest_of_nested(0.05, [1, 2, 4]), 2)
+    0.1
     """
-    mean = np.mean(1 / np.tan(np.pi * pvalues.clip(1e-300, 1 - 1e-12)))
-    return float(np.arctan2(1, mean) / np.pi)
+    if len(sizes) == 1 or not 1e-250 < pvalue < 1:
+        return min(pvalue * len(sizes), 1.0)
+    limits = special.chdtri(sizes, pvalue)
+    sums, masses, total = np.zeros(1), np.ones(1), 0.0
+    for step, limit in zip(np.diff(sizes, prepend=0), limits, strict=True):
+        edges = np.linspace(0, limit, _CELLS + 1)
+        beyond = masses @ special.chdtrc(step, (edges - sums[:, None]).clip(0))
+        sums, masses, total = (edges[1:] + edges[:-1]) / 2, -np.diff(beyond), total + beyond[-1]
+    return float(np.clip(total, pvalue, min(pvalue * len(sizes), 1)))

@@ -77,7 +77,7 @@ def _cluster(design: Design, given: Any) -> CovarianceSpec:
 
 
 def _times(design: Design, given: Any) -> tuple[Array, str]:
-    """The times of the rows: as given, from cluster(), from an index that is a clock, or in order."""
+    """The rows' times: as given, from cluster(), from an index that is a clock, or in order."""
     if given is not None:
         values, name = (
             normalise(design.column(given, "time"), "time"),

@@ -163,7 +163,8 @@ def _window_error(design: Design, window: Window, error: WindowError) -> Semivar
         problem = "the curves leave nothing for the constant terms to explain"
     else:
         where = listing(map(axis.show, np.unique(error.at)), 3)
-        problem = f"the window is singular at {axis.name} = {where}: it has too few rows, or a covariate does not vary in it"
+        problem = f"the window is singular at {axis.name} = {where}: it has too few rows, "
+        problem += "or a covariate does not vary in it"
     way_out = (
         f"A bandwidth of {axis.show_width(error.enough * 1.001)} works; so may"
         if error.enough

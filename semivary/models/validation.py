@@ -89,7 +89,8 @@ def cross_validate(
     shared = _shared_rows(designs)
     fold_of, units = _assign_folds(designs, shared, split, by, folds, seed)
     tested = fold_of >= 0
-    losses, cautions = {}, {}
+    losses = {}
+    cautions: dict[str, str] = {}
     with progress_bar(progress, "folds", total=folds * len(candidates)) as bar:
         for name, (model, options) in candidates.items():
             predicted = np.full(len(shared), np.nan)
@@ -123,7 +124,8 @@ def _read_candidates(
     else:
         several = isinstance(models, list | tuple) and not is_pair(models)
         entries = [(None, entry) for entry in (models if several else [models])]
-    candidates, formulas = {}, False
+    candidates: dict[str, tuple[Model, dict[str, Any]]] = {}
+    formulas = False
     for name, entry in entries:
         model, options = entry if is_pair(entry) else (entry, {})
         if isinstance(model, str):

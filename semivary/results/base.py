@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
 from types import SimpleNamespace
@@ -17,17 +18,22 @@ from semivary.formula.constraints import read_constraints
 from semivary.formula.design import Design
 from semivary.formula.table import Table as DataTable
 from semivary.inference.bands import critical_value
+from semivary.results import saving
 from semivary.results.summary import ModelSummary, Table, number, pvalue
 
 
 @dataclass(frozen=True, eq=False)
 class Constants:
-    """Constant coefficients. `dof` is infinite where the normal distribution is used."""
+    """Constant coefficients. `dof` is one number or one each, and infinite for the normal."""
 
     names: list[str]
     values: Array
     covariance: Array
-    dof: float = np.inf
+    dof: float | Array = np.inf
+
+    @property
+    def uses_t(self) -> bool:
+        return bool(np.isfinite(self.dof).all())
 
 
 @dataclass(eq=False, repr=False)
@@ -50,6 +56,10 @@ class Results(ABC):
     @abstractmethod
     def _predict_held_out(self, table: DataTable, held: Array) -> Array:
         """Predict the flagged rows of a table, NaN elsewhere. The other rows supply lags."""
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the results to a file that `semivary.load` opens. It holds the rows used."""
+        saving.save(self, path)
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -109,12 +119,12 @@ class Results(ABC):
         `r_matrix` is text such as ``"x1 = x2, x3 = 1"``, a matrix R, or a pair (R, q).
         """
         tester, constraints = self._tester(r_matrix)
-        return tester.t_test(constraints, use_t=np.isfinite(self._constants.dof))
+        return tester.t_test(constraints, use_t=self._constants.uses_t)
 
     def wald_test(self, r_matrix: Any) -> Any:
         """Test linear hypotheses on the constants jointly, as in statsmodels."""
         tester, constraints = self._tester(r_matrix)
-        return tester.wald_test(constraints, use_f=np.isfinite(self._constants.dof), scalar=True)
+        return tester.wald_test(constraints, use_f=self._constants.uses_t, scalar=True)
 
     def _tester(self, r_matrix: Any) -> tuple[Any, tuple[Array, Array]]:
         from statsmodels.base.model import LikelihoodModelResults
@@ -124,7 +134,8 @@ class Results(ABC):
         data = SimpleNamespace(param_names=constants.names, cov_names=constants.names)
         model = SimpleNamespace(data=data)
         tester = LikelihoodModelResults(model, constants.values, constants.covariance, 1.0)
-        tester.df_resid = constants.dof
+        involved = np.broadcast_to(constants.dof, len(constants.names))[constraints[0].any(axis=0)]
+        tester.df_resid = involved.min(initial=np.inf)
         return tester, constraints
 
     def _per_row(self, values: Array) -> pd.Series:
@@ -156,7 +167,7 @@ class Results(ABC):
         return facts
 
     def _constants_table(self, alpha: float, title: str = "Constant coefficients") -> Table:
-        letter = "t" if np.isfinite(self._constants.dof) else "z"
+        letter = "t" if self._constants.uses_t else "z"
         limits = self.conf_int(alpha)
         header = [
             "",

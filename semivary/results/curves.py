@@ -15,6 +15,7 @@ from semivary.formula.algebra import tidy
 from semivary.formula.constraints import read_combination
 from semivary.formula.design import Design
 from semivary.formula.text import without_backticks
+from semivary.inference.bands import Spread
 from semivary.results.fitted import Fitted, warn_if_outside
 
 #: Curves are reported at this many equally spaced points unless the user names others.
@@ -163,16 +164,19 @@ class CurveTables:
         contrast = np.zeros(len(self.fitted.design.names))
         contrast[list(coefficient.weights)] = list(coefficient.weights.values())
 
-        def spread(at: Array, simultaneous: bool) -> Any:
-            rows = np.broadcast_to(contrast, (len(at), len(contrast)))
-            return self.fitted.inference.spread(at, rows, simultaneous)
+        inference = self.fitted.inference
+
+        def spread(at: Array, second: bool) -> Spread:
+            return inference.spread(at, np.broadcast_to(contrast, (len(at), len(contrast))), second)
 
         pointwise = spread(points, False)
         lower, upper = pointwise.interval(alpha)
-        if simultaneous and coefficient.kind == "varying":
+        for second in (
+            inference.simultaneous if simultaneous and coefficient.kind == "varying" else ()
+        ):
             assert coefficient.index is not None
-            joint = spread(points, True) if self.fitted.inference.refits_bands else pointwise
-            path = joint if whole else spread(self.points(coefficient.index, None), True)
+            joint = spread(points, True) if second else pointwise
+            path = joint if whole else spread(self.points(coefficient.index, None), second)
             low, high = joint.interval(alpha, path.length)
             lower, upper = np.minimum(lower, low), np.maximum(upper, high)
         return {

@@ -64,7 +64,8 @@ class Fitted:
     @cached_property
     def tests(self) -> dict[int, tuple[CurveTest, CurveTest]]:
         """For each column with a curve, its term's tests of being constant and of being zero."""
-        columns, tests = self.problem.columns, {}
+        columns = self.problem.columns
+        tests: dict[int, tuple[CurveTest, CurveTest]] = {}
         with one_thread():
             for term in np.unique(columns.term[columns.curves]):
                 own = np.flatnonzero(columns.term == term)

@@ -78,7 +78,7 @@ def index_axis(panel: Axes, axis: Axis, values: Array | None = None) -> None:
     if values is not None:
         marks = positions(axis, np.sort(values)[thinned(len(values))])
         strength = float(np.clip(120 / len(marks), 0.05, 0.6))
-        style = {
+        style: dict[str, Any] = {
             "color": "0.2",
             "alpha": strength,
             "markersize": 7,
@@ -96,6 +96,18 @@ def index_axis(panel: Axes, axis: Axis, values: Array | None = None) -> None:
 
 def zero_line(panel: Axes) -> None:
     panel.axhline(0, color="0.45", linewidth=0.8, linestyle="--", zorder=1)
+
+
+def frame_band(panel: Axes, band: pd.DataFrame) -> None:
+    """Set the vertical range so that neither a far-off zero nor a flaring end flattens a curve."""
+    low = min(band["lower"].quantile(0.1), band["estimate"].min())
+    high = max(band["upper"].quantile(0.9), band["estimate"].max())
+    reach = high - low
+    low, high = max(band["lower"].min(), low - reach), min(band["upper"].max(), high + reach)
+    if low - 2 * reach < 0 < high + 2 * reach:
+        low, high = min(low, 0), max(high, 0)
+    if high > low:
+        panel.set_ylim(low - 0.09 * (high - low), high + 0.04 * (high - low))
 
 
 def draw_band(

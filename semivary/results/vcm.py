@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -54,15 +54,16 @@ class VCMResults(FitStatistics, Results):
     def _constants(self) -> Constants:
         names = [self.design.names[j] for j in self._fitted.problem.columns.constants]
         with one_thread():
-            return Constants(names, *self._fitted.inference.constants(), self._dof)
+            values, covariance, dof = self._fitted.inference.constants()
+        if self._spec.kind != "nonrobust" and self._fitted.indexes and len(dof):
+            return Constants(names, values, covariance, dof.clip(1))
+        return Constants(names, values, covariance, self._dof)
 
     @property
     def _dof(self) -> float:
-        """As in statsmodels, t is for least squares alone; with curves, for few clusters too."""
-        fit, spec = self._fit, self._spec
-        if spec.kind == "cluster" and spec.groups is not None and self._fitted.indexes:
-            return float(spec.groups.max())
-        exact = fit.family.is_linear and spec.kind == "nonrobust" and fit.random is None
+        """As in statsmodels, model-based inference uses t for least squares alone."""
+        fit = self._fit
+        exact = fit.family.is_linear and self._spec.kind == "nonrobust" and fit.random is None
         return fit.scale_dof if exact else np.inf
 
     @property
@@ -123,9 +124,9 @@ class VCMResults(FitStatistics, Results):
     def test_constant(self) -> pd.DataFrame:
         """Test each curve against a constant; a categorical term's curves are tested jointly.
 
-        The p-value pools tests at five fixed degrees of smoothness, so it does not depend on
-        the smoother, or on the smoothing chosen for that curve. `statistic` is the most
-        significant of the five, scaled like an F statistic to average one under the null.
+        The curve is tested at five fixed degrees of smoothness. `statistic` is the most
+        significant of the five, scaled like an F statistic, and `pvalue` allows for that choice.
+        Neither depends on the smoother, or on the smoothing chosen for the curve.
         """
         return self._tables.tests(0)
 
@@ -142,8 +143,8 @@ class VCMResults(FitStatistics, Results):
             )
         refuse_unused("the fitted rows; pass data too", offset=offset, exposure=exposure)
         rows = self.design.rows
-        labelled = {"labels": rows.used_labels, "positions": None}
-        return Rows(**(vars(rows) | labelled | ({} if clusters else {"clusters": None})))
+        codes = rows.clusters if clusters else None
+        return replace(rows, labels=rows.used_labels, positions=None, clusters=codes)
 
     def predict(
         self,

@@ -57,7 +57,7 @@ def _cluster_facts(results: VCMResults) -> list[tuple[str, str]]:
     if isinstance(fit, KernelFit) and fit.random:
         line += "; variances by moments"
     elif fit.random:
-        line += f"; variances by {'REML' if fit.family.is_linear else 'penalised quasi-likelihood (PQL)'}"
+        line += f"; variances by {'REML' if fit.family.is_linear else 'Laplace REML'}"
     return [("Clusters", line)]
 
 
@@ -146,7 +146,8 @@ def _curve_tables(results: VCMResults) -> list[Table]:
             rows.append([describe(coefficient), *size, *(["", ""] if joint else tests)])
             if joint and coefficient.term not in terms[k + 1 :]:
                 rows.append([f"  {coefficient.term}, jointly", "", "", "", *tests])
-        title = f"Varying coefficients, for {index} from {axis.show(points[0])} to {axis.show(points[-1])}"
+        span = f"from {axis.show(points[0])} to {axis.show(points[-1])}"
+        title = f"Varying coefficients, for {index} {span}"
         built.append(Table(title, ["", "min", "max", "edf", "P(constant)", "P(zero)"], rows))
     return built
 
@@ -193,6 +194,7 @@ def plot_curves(results: VCMResults, terms: Any, alpha: float, simultaneous: boo
             panel.fill_between(x, *limits, color=plots.colour(0), alpha=0.12, linewidth=0)
         plots.draw_band(panel, x, pointwise.iloc[rows])
         plots.zero_line(panel)
+        plots.frame_band(panel, (pointwise if whole is None else whole).iloc[rows])
         plots.label(
             panel,
             describe(coefficient),

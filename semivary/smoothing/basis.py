@@ -68,7 +68,7 @@ class SplineBasis:
 
     def interval(self, values: Array) -> Array:
         """Number the knot interval of each value; the end intervals reach outwards."""
-        interval = np.zeros(len(values), dtype=np.uint8 if self.size < 256 else np.int32)
+        interval: Array = np.zeros(len(values), dtype=np.uint8 if self.size < 256 else np.int32)
         for knot in self.breaks[1:-1]:  # quicker than a binary search among so few
             interval += values >= knot
         return interval

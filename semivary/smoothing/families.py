@@ -184,6 +184,12 @@ class Family:
                 mean, (y - mean) / slope, weights * slope * (slope / self.variance(mean))
             )
 
+    def drift(self, eta: Array) -> Array:
+        """d log(working weight) / d eta."""
+        step, ones = 1e-5 * (np.abs(eta) + 1e-3), np.ones(1)
+        below, above = (self.working(ones, eta + sign * step, ones).weights for sign in (-1, 1))
+        return np.nan_to_num(np.log(above / below) / (2 * step))
+
     def unit_deviance(self, y: Array, mean: Array) -> Array:
         """Each row's deviance at weight one; NaN for an impossible mean."""
         with np.errstate(all="ignore"):
@@ -210,8 +216,8 @@ class Family:
     def refit_alpha(self, y: Array, mean: Array, weights: Array, smooth_edf: float = 0) -> Family:
         """Estimate the negative binomial's alpha by likelihood, given the means.
 
-        Curves soak up some of the spread. Their `smooth_edf` degrees of freedom are charged
-        for, as REML does; with none this is maximum likelihood.
+        A flexible mean soaks up some of the spread. Its `smooth_edf` degrees of freedom are
+        charged for, as REML does; with none this is maximum likelihood.
         """
         if not self.estimate_alpha:
             return self

@@ -74,3 +74,11 @@ def pearson_scale(problem: Problem, family: Family, eta: Array, dof: float) -> f
     working = family.working(problem.y, eta, problem.weights)
     squares = np.einsum("i,i,i->", working.weights, working.residual, working.residual)
     return max(float(squares) / max(dof, 1e-3), np.finfo(float).tiny)
+
+
+def estimate_scale(problem: Problem, family: Family, eta: Array, edf: float) -> float:
+    """Pearson's scale. With curves in a count model, it gets Fletcher's correction for skewness."""
+    scale = pearson_scale(problem, family, eta, len(eta) - edf)
+    if family.name != "poisson" or not len(problem.columns.curves):
+        return scale
+    return scale / max(float(np.mean(problem.y / family.inside(family.mean(eta)))), 0.1)

@@ -16,7 +16,7 @@ from semivary.smoothing.clustered import (
     leave_cluster_out,
     moment_variances,
 )
-from semivary.smoothing.fit import Fit, pearson_scale
+from semivary.smoothing.fit import Fit, estimate_scale
 from semivary.smoothing.local import LocalSmoother
 from semivary.smoothing.mixed import RandomEffects, cluster_products, predict_effects
 from semivary.smoothing.problem import Problem
@@ -108,7 +108,9 @@ class KernelProblem:
         x = problem.x[order] @ layout.mix
         unit = (index[order] - self.low) / self.range
         varying = np.ascontiguousarray(x[:, self.curves])
-        self.smoother = LocalSmoother(unit, varying, 1.0, window.degree, KERNELS[window.kernel])
+        self.smoother = LocalSmoother(
+            unit, varying, 1.0, window.degree, KERNELS[window.kernel], strict=not pilot.separated
+        )
         self.data = Sorted(
             y=problem.y[order],
             constant=x[:, self.constants],
@@ -212,8 +214,7 @@ def fit_kernel(
         if local.family.is_linear or problem.clusters is not None:
             raise WindowError
         given = GRID[0]  # separated in every window; the final fit will say so
-    for bandwidth in [given] if search is None else _candidates(search):
-        assert bandwidth is not None
+    for bandwidth in np.array([given]) if search is None else _candidates(search):
         try:
             fit = local.profile(bandwidth, maxiter)
             break
@@ -223,7 +224,7 @@ def fit_kernel(
         enough = local.smallest_working(bandwidth)
         raise WindowError(at, enough and enough * local.range)
 
-    data, random, converged = local.data, None, fit.converged
+    data, random, converged = local.data, None, fit.converged and not pilot.separated
     cv_score = local.score(bandwidth, variances, fit)
     if variances is not None:
         fit, random = _with_random_effects(local, fit, bandwidth, variances)
@@ -234,7 +235,7 @@ def fit_kernel(
     if variances is not None:
         estimate = variances.noise
     else:
-        estimate = scale or pearson_scale(problem, local.family, eta, len(eta) - column_edf.sum())
+        estimate = scale or estimate_scale(problem, local.family, eta, column_edf.sum())
     return KernelFit(
         family=local.family,
         eta=eta,

@@ -128,7 +128,7 @@ class Layout:
         """
         rows = np.zeros((len(at), self.size))
         evaluated: dict[int, Array] = {-1: np.ones((len(at), 1))}
-        for j in np.flatnonzero(np.any(contrast, axis=0)):
+        for j in np.flatnonzero(np.any(contrast, axis=0)).tolist():
             i = int(self.columns.index[j])
             if i not in evaluated:
                 evaluated[i] = self.bases[i](at) @ self.naturals[i]

@@ -50,13 +50,17 @@ class LocalFit:
 
 @dataclass(frozen=True, eq=False)
 class LocalSmoother:
-    """Sorted rows and a window. `power` picks the kernel, as in `windows.KERNELS`."""
+    """Sorted rows and a window. `power` picks the kernel, as in `windows.KERNELS`.
+
+    Unless `strict`, a singular window is not flagged, and gets the fit of a tiny ridge.
+    """
 
     index: Array
     x: Array
     bandwidth: float
     degree: int = 1
     power: int = 1
+    strict: bool = True
 
     def using(self, bandwidth: float, degree: int | None = None) -> LocalSmoother:
         """The same rows with another window; what does not depend on it is shared."""
@@ -145,7 +149,7 @@ class LocalSmoother:
                 len(gram), terms * p, n_responses
             )
             coefficients[points], inverse[points] = solved @ right, solved[:, :kept]
-            singular[points] = ~(inflation < _SINGULAR)
+            singular[points] = ~(inflation < _SINGULAR) & self.strict
         return LocalFit(nodes, coefficients, inverse, singular)
 
     def scoring_step(

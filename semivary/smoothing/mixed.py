@@ -18,6 +18,11 @@ from semivary._arrays import Array, group_sums
 from semivary.errors import SemivaryError
 from semivary.smoothing.reml import Penalised, solve_reml
 
+#: Bound on asinh(L): beyond a variance ratio of about 1e10 the GLS Gram matrix has no digits.
+_LARGEST = 12.0
+#: Entries of L below this are reported as zero: they explain under 1e-8 of a cluster's noise.
+_NEGLIGIBLE = 1e-4
+
 
 @dataclass(frozen=True, eq=False)
 class RandomEffects:
@@ -96,10 +101,12 @@ def solve_mixed(
     nobs: int,
     scale: float | None,
     start: MixedSolution | None = None,
+    tilt: Array | None = None,
 ) -> MixedSolution:
     """Minimise the REML criterion over Psi, and for each Psi over the smoothing parameters.
 
     `gram` is [B, z]'W[B, z], `crossed` holds each Z_i'W_i[B, z], and `within` each Z_i'W_iZ_i.
+    `tilt`, of shape (clusters, q, 2), adds sum_i tilt_i0' C_i tilt_i1 to the criterion.
     """
     count, q, width = crossed.shape
     # L = whiten @ sinh(lower triangle): free of units, log-like when large, and smooth at zero.
@@ -127,6 +134,10 @@ def solve_mixed(
         spread = np.pad(fixed.inverse, (0, 1)) + np.outer(residual, residual) / fixed.scale
         derivative = (within - within @ conditional @ within).sum(axis=0)
         derivative -= (left @ spread).reshape(q, -1) @ left.reshape(q, -1).T
+        if tilt is not None:
+            logdet += np.einsum("ma,mab,mb->", tilt[..., 0], conditional, tilt[..., 1])
+            rest = tilt - within @ conditional @ tilt
+            derivative += (rest[..., 0].T @ rest[..., 1] + rest[..., 1].T @ rest[..., 0]) / 2
         gradient = 2 * (whiten.T @ derivative @ root)[triangle] * np.cosh(position)
         return (fixed.criterion + logdet) / count, gradient / count
 
@@ -152,9 +163,3 @@ def solve_mixed(
     random = predict_effects(root, within, crossed @ np.append(-fixed.params, 1), fixed.scale)
     settled = np.abs(gradient).max() * np.sqrt(count) < 0.01
     return MixedSolution(fixed, random, found.x, bool(settled and fixed.converged))
-
-
-#: Bound on asinh(L): beyond a variance ratio of about 1e10 the GLS Gram matrix has no digits.
-_LARGEST = 12.0
-#: Entries of L below this are reported as zero: they explain under 1e-8 of a cluster's noise.
-_NEGLIGIBLE = 1e-4

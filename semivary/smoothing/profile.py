@@ -88,11 +88,13 @@ def smooth_rows(smoother: LocalSmoother, local: LocalFit, weights: Array) -> tup
     return both[:, p:], both[:, :p] * smoother.x * weights[:, None]
 
 
-def least_squares(adjusted: Array, weighted: Array, response: Array) -> Array:
+def least_squares(adjusted: Array, weighted: Array, response: Array, strict: bool = True) -> Array:
     """Solve weighted' adjusted b = weighted' response for the constants."""
     if not adjusted.shape[1]:
         return np.zeros(0)
     gram = adjusted.T @ weighted
+    if not strict:  # leave alone any direction in which the weights have all but vanished
+        return np.linalg.lstsq(gram, weighted.T @ response, rcond=1e-6)[0]
     if np.linalg.eigvalsh(gram)[0] <= 1e-12 * np.abs(gram).max():
         raise SingularWindow(None)
     return np.linalg.solve(gram, weighted.T @ response)
@@ -150,7 +152,9 @@ def profile_likelihood(
             adjusted = data.constant - smooths[:, 1:]
             if not np.isfinite(working.weights).all():
                 raise SingularWindow(None)
-            change = least_squares(adjusted, adjusted * working.weights[:, None], working.residual)
+            change = least_squares(
+                adjusted, adjusted * working.weights[:, None], working.residual, smoother.strict
+            )
             change = limited(change[None], smoother, family)[0]
             constants = constants + change
             local.coefficients[:, :, 0] -= local.coefficients[:, :, 1:] @ change

@@ -10,7 +10,7 @@ Newton's method minimises it over the logs of the smoothing parameters.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -104,7 +104,7 @@ def solve_reml(
         fit, stalled = trial, fit.criterion - trial.criterion < rounding and length < 1
         if stalled:
             return fit
-    return Penalised(**(vars(fit) | {"converged": False}))
+    return replace(fit, converged=False)
 
 
 def _derivatives(fit: Penalised, member: Array, dof: float | None) -> tuple[Array, Array, Array]:

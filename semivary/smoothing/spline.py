@@ -9,11 +9,12 @@ import numpy as np
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.smoothing.families import Family
-from semivary.smoothing.fit import Fit, pearson_scale
+from semivary.smoothing.fit import Fit, estimate_scale
 from semivary.smoothing.identify import check_identified, check_size
+from semivary.smoothing.laplace import cluster_blocks, laplace_tilt
 from semivary.smoothing.layout import Layout
 from semivary.smoothing.matrix import SplineMatrix
-from semivary.smoothing.mixed import MixedSolution, RandomEffects, cluster_products, solve_mixed
+from semivary.smoothing.mixed import MixedSolution, RandomEffects, solve_mixed
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.reml import Penalised, solve_penalised, solve_reml
 from semivary.smoothing.standardise import standardise
@@ -25,6 +26,9 @@ _TOLERANCE = 1e-6
 _TUNED_TOLERANCE = 1e-3
 #: Smoothing can flip between two optima from step to step, so it is frozen after this many.
 _MOST_TUNED_STEPS = 30
+#: The first steps understate the signal and can flatten a real curve into a line, which is a
+#: local optimum. So this many steps search afresh, rather than from the last solution.
+_FRESH_STEPS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,20 +55,6 @@ class SplineFit(Fit):
         return SplineMatrix(self.layout, x, indexes).dot(self.params)
 
 
-def cluster_blocks(
-    problem: Problem, matrix: SplineMatrix, weights: Array, response: Array
-) -> tuple[Array, Array]:
-    """Return each cluster's Z'W[B, z] and Z'WZ."""
-    random, clusters = problem.random, problem.clusters
-    assert random is not None and clusters is not None
-    small = cluster_products(random, weights, np.column_stack([random, response]), clusters)
-    crossed = np.empty((len(small), random.shape[1], matrix.layout.size + 1))
-    crossed[:, :, -1] = small[:, :, -1]
-    for a, z in enumerate(random.T):
-        crossed[:, a, :-1] = matrix.group_sums(weights * z, clusters, len(small))
-    return crossed, small[:, :, :-1]
-
-
 class _Steps:
     """Solves the working linear model, each time starting from the last solution."""
 
@@ -74,7 +64,9 @@ class _Steps:
         self.mixed: MixedSolution | None = None
         self.count = 0
 
-    def solve(self, weights: Array, response: Array) -> tuple[Penalised, RandomEffects | None]:
+    def solve(
+        self, weights: Array, response: Array, drift: Array | None
+    ) -> tuple[Penalised, RandomEffects | None]:
         layout, n = self.matrix.layout, len(self.problem)
         gram = self.matrix.gram(weights, response)
         if not self.count:
@@ -82,8 +74,11 @@ class _Steps:
         self.count += 1
         if self.problem.random is not None:
             crossed, within = cluster_blocks(self.problem, self.matrix, weights, response)
+            tilt = None
+            if self.mixed is not None and drift is not None:
+                tilt = laplace_tilt(self.problem, self.matrix, self.mixed, crossed, weights * drift)
             self.mixed = solve_mixed(
-                gram, crossed, within, layout.penalty_of, n, self.scale, self.mixed
+                gram, crossed, within, layout.penalty_of, n, self.scale, self.mixed, tilt
             )
             return self.mixed.fixed, self.mixed.random
         if self.fixed is not None and self.count > _MOST_TUNED_STEPS:
@@ -91,7 +86,7 @@ class _Steps:
                 gram, layout.penalty_of, self.fixed.log_smoothing, n, self.scale
             )
         else:
-            start = self.fixed.log_smoothing if self.fixed else None
+            start = self.fixed.log_smoothing if self.fixed and self.count > _FRESH_STEPS else None
             self.fixed = solve_reml(gram, layout.penalty_of, n, self.scale, start)
         return self.fixed, None
 
@@ -101,8 +96,8 @@ def fit_spline(
 ) -> SplineFit:
     """Fit curves, constants and random effects. `scale` is None if it is to be estimated.
 
-    For a non-Gaussian family, REML is applied to each step's working linear model. With
-    random effects that is penalised quasi-likelihood (PQL).
+    For a non-Gaussian family, REML is applied to each step's working linear model; the
+    random effects' covariance gets the further term of the Laplace approximation.
     """
     check_size(problem)
     standard = standardise(problem)
@@ -123,8 +118,9 @@ def fit_spline(
         else:
             working = family.working(y, eta, problem.weights)
             weights, response = working.weights, eta + working.residual - base
+        laplace = iteration > 1 and problem.random is not None
         try:
-            fixed, random = steps.solve(weights, response)
+            fixed, random = steps.solve(weights, response, family.drift(eta) if laplace else None)
         except np.linalg.LinAlgError:
             if not iteration:
                 raise SemivaryError(
@@ -145,21 +141,17 @@ def fit_spline(
         length = _step_length(problem, family, eta, change, params, fixed, iteration, moved)
         eta, params = eta + length * change, params + length * (fixed.params - params)
         before = family.alpha
-        smooth_edf = fixed.edf[layout.penalty_of >= 0].sum() + (random.edf if random else 0)
+        smooth_edf = fixed.edf.sum() + (random.edf if random else 0) if tuned else 0
         family = family.refit_alpha(y, family.inside(family.mean(eta)), problem.weights, smooth_edf)
         steady = before is None or np.isclose(before, family.alpha or 0, rtol=1e-5, atol=1e-9)
         if iteration and moved < _TUNED_TOLERANCE:
             # Under separation the predictor keeps moving where the weights have vanished.
-            separated = (
-                family.name != "gaussian" and not family.has_scale and np.abs(change).max() > 0.05
-            )
-            converged = (
-                not separated and steady and moved < (_TUNED_TOLERANCE if tuned else _TOLERANCE)
-            )
+            separated = not family.has_scale and bool(np.abs(change).max() > 0.05)
+            converged = bool(steady and not separated and (tuned or moved < _TOLERANCE))
             if converged or (separated and moved < _TUNED_TOLERANCE / 30):
                 break
 
-    if not converged and family.name in ("binomial", "poisson", "negative_binomial"):
+    if not converged and not family.has_scale:
         separated = separated or bool(
             family.variance(family.inside(family.mean(eta))).min() < 1e-10
         )
@@ -169,7 +161,7 @@ def fit_spline(
             eta += random.predictor(problem.random, problem.clusters)
     column_edf = np.bincount(layout.column_of, fixed.edf)
     if scale is None and random is None:
-        estimate = pearson_scale(problem, family, eta, len(problem) - column_edf.sum())
+        estimate = estimate_scale(problem, family, eta, column_edf.sum())
     else:
         estimate = fixed.scale
     return SplineFit(

@@ -75,7 +75,7 @@ def _margins(columns: Columns, term: int) -> Array:
 
 def _orthonormalise(mix: Array, upper: Array, own: Array, against: Array) -> None:
     order = np.concatenate([against, own])
-    factor = np.linalg.qr(upper[:, order], mode="r")
+    factor = np.asarray(np.linalg.qr(upper[:, order], mode="r"))
     factor *= np.sign(factor.diagonal())[:, None]
     inverse = scipy.linalg.solve_triangular(factor, np.eye(len(order)))
     mix[np.ix_(order, own)] = inverse[:, len(against) :]
@@ -85,7 +85,7 @@ def check_rank(upper: Array, names: Sequence[str], intercept: bool) -> None:
     """Name the first column that the earlier ones reproduce. `upper` comes from `triangle`."""
     if not len(names):
         return
-    factor = np.linalg.qr(upper, mode="r")
+    factor = np.asarray(np.linalg.qr(upper, mode="r"))
     size = np.linalg.norm(factor, axis=0)
     spread = np.linalg.norm(factor[1:], axis=0) if intercept else _ROUNDING / _COLLINEAR * size
     bad = np.abs(factor.diagonal()) <= np.maximum(_COLLINEAR * spread, _ROUNDING * size)
@@ -95,7 +95,7 @@ def check_rank(upper: Array, names: Sequence[str], intercept: bool) -> None:
     if size[j] == 0:
         raise SemivaryError(f"{names[j]} is zero in every row used. Remove it.")
     shares = np.abs(scipy.linalg.solve_triangular(factor[:j, :j], factor[:j, j])) * size[:j]
-    partners = [names[i] for i in np.flatnonzero(shares > 1e-6 * shares.max())]
+    partners = [names[i] for i in range(j) if shares[i] > 1e-6 * shares.max()]
     if partners == ["Intercept"]:
         raise SemivaryError(
             f"{names[j]} has one value in every row used, so it is collinear with the "

@@ -1,0 +1,27 @@
+import matplotlib
+import pytest
+from hypothesis import settings
+from matplotlib import pyplot
+
+import semivary as sv
+
+matplotlib.use("Agg")
+settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def boston():
+    return sv.datasets.load("boston")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+@pytest.fixture(autouse=True)
+def examples_write_to_a_scratch_folder(request, tmp_path, monkeypatch):
+    if isinstance(request.node, pytest.DoctestItem):
+        monkeypatch.chdir(tmp_path)

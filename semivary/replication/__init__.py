@@ -1,0 +1,1 @@
+"""The papers' simulation designs, metrics and studies."""

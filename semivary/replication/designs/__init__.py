@@ -1,0 +1,1 @@
+"""Seeded generators of the papers' simulated data, one module per study."""

@@ -1,0 +1,1 @@
+"""Each paper's tables and data analysis, as a `Study`."""

@@ -1,0 +1,61 @@
+"""Repeating a selection on subsamples, to see how firm it is."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from semivary._arrays import Array, one_thread
+from semivary._progress import progress_bar
+from semivary.errors import SemivaryError, check_count, warn
+
+#: Each subsample keeps this share of the rows, or of the clusters. It is drawn without
+#: replacement, because a repeated row counts as evidence twice and inflates any selection.
+SHARE = 0.8
+
+Outcome = TypeVar("Outcome")
+
+
+def resample(
+    select: Callable[[Array], Outcome],
+    nobs: int,
+    clusters: Array | None,
+    *,
+    n_resamples: int,
+    n_jobs: int,
+    seed: int | None,
+    progress: bool | None,
+) -> list[Outcome]:
+    """Call `select` with the sorted row positions of each subsample.
+
+    The outcomes do not depend on `n_jobs`. A subsample that cannot be fitted is left out, with
+    a warning.
+    """
+    check_count("n_resamples", n_resamples)
+    if n_jobs != -1:
+        check_count("n_jobs", n_jobs)
+    units = np.arange(nobs) if clusters is None else clusters
+    seeds = np.random.SeedSequence(seed).spawn(n_resamples)
+    jobs = Parallel(n_jobs, return_as="generator")(delayed(_once)(select, units, s) for s in seeds)
+    outcomes = list(progress_bar(progress, "subsamples", jobs, n_resamples))
+    failures = [outcome for outcome in outcomes if isinstance(outcome, SemivaryError)]
+    if len(failures) == n_resamples:
+        raise SemivaryError(f"No subsample could be fitted: {failures[0]}")
+    if failures:
+        warn(f"{len(failures)} of {n_resamples} subsamples could not be fitted: {failures[0]}")
+    return [outcome for outcome in outcomes if not isinstance(outcome, SemivaryError)]
+
+
+def _once(
+    select: Callable[[Array], Outcome], units: Array, seed: np.random.SeedSequence
+) -> Outcome | SemivaryError:
+    count = int(units.max()) + 1
+    kept = np.random.default_rng(seed).permutation(count) < SHARE * count
+    try:
+        with one_thread():
+            return select(np.flatnonzero(kept[units]))
+    except SemivaryError as error:
+        return error
