@@ -36,6 +36,8 @@ def group_sums(values: Array, groups: Array, n_groups: int) -> Array:
 
 def invert(matrix: Array) -> tuple[Array, float]:
     """Return the inverse and log-determinant of a positive definite matrix."""
+    if not matrix.size:
+        return matrix, 0.0
     factor, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True)
     if failed or not np.isfinite(factor.diagonal()).all():
         raise np.linalg.LinAlgError("the matrix is not positive definite")

@@ -68,7 +68,7 @@ def test_ordinary_terms_are_coded_as_patsy_codes_them(start, first, second):
 def test_any_text_parses_or_gives_our_error(text):
     for formula in (f"y ~ {text}", f"y ~ vc({text}, by=u)"):
         try:
-            assert parse(formula, ["x", "u", "q"]).terms
+            assert parse(formula, ["x", "u", "q"]).response == ("y",)
         except (sv.SemivaryError, sv.SemivaryWarning) as error:
             assert str(error)
 

@@ -203,3 +203,14 @@ def test_hong_kong_by_date_is_flagged_as_overdispersed(smoother):
     assert any("overdispersed" in str(warning.message) for warning in caught)
     assert results.converged
     assert results.curves().index[0] == pd.Timestamp("1994-01-01")
+
+
+@pytest.mark.parametrize(("family", "mean"), [("gaussian", 0), ("binomial", 0.5)])
+@pytest.mark.parametrize("cluster", ["", " + cluster(id, random=0)", " + cluster(id)"])
+def test_the_empty_model_fits(family, mean, cluster):
+    data = simulate(family=family)
+    results = sv.vcm("y ~ 0" + cluster, data, family=family).fit()
+    frame = results.get_prediction(data, random_effects=False).summary_frame()
+    assert (frame["mean"] == mean).all()
+    assert results.params.empty
+    assert "Effective df" in str(results.summary())

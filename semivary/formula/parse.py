@@ -210,8 +210,6 @@ def _distinct(terms: list[Term], removed: list[Product]) -> tuple[Term, ...]:
             raise SemivaryError(
                 f"'- {kept.name}' does not reach inside the brackets. Subtract it there."
             )
-    if not seen:
-        raise SemivaryError("The formula has no terms to fit.")
     return tuple(seen.values())
 
 

@@ -53,10 +53,10 @@ def to_problem(design: Design, family: Family) -> Problem:
     curves = {term: frozenset(term.factors) for term in number if term.index}
     columns = Columns(
         names=tuple(design.names),
-        index=np.array([indexes.index(term.index) if term.index else -1 for term in terms]),
-        term=np.array([number[term] for term in terms]),
-        centred=np.array([term.argument is not None for term in terms]),
-        intercept=0 if terms[0].is_intercept else None,
+        index=np.array([indexes.index(term.index) if term.index else -1 for term in terms], int),
+        term=np.array([number[term] for term in terms], int),
+        centred=np.array([term.argument is not None for term in terms], bool),
+        intercept=0 if terms and terms[0].is_intercept else None,
         margins=tuple(
             tuple(
                 number[other]

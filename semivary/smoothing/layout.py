@@ -66,7 +66,7 @@ class Layout:
     def starts(self) -> Array:
         """Where each column's coordinates begin, counting a level for centred curves too."""
         sizes = [self.bases[i].size if i >= 0 else 1 for i in self.columns.index]
-        return np.concatenate([[0], np.cumsum(sizes)])
+        return np.cumsum([0, *sizes])
 
     @cached_property
     def free(self) -> Array:

@@ -57,7 +57,7 @@ class SplineMatrix:
         if self._kept is not None:
             yield from self._kept
             return
-        for block in blocks(len(self), max(_BLOCK_CELLS // self._width, 1024)):
+        for block in blocks(len(self), max(_BLOCK_CELLS // max(self._width, 1), 1024)):
             x = self.layout.mix.T @ self.x[block].T
             if self._lead < 0:
                 yield self._bucket(block, x, 0)
