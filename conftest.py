@@ -22,6 +22,7 @@ def close_figures():
 
 
 @pytest.fixture(autouse=True)
-def examples_write_to_a_scratch_folder(request, tmp_path, monkeypatch):
+def write_to_a_scratch_folder(request, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     if isinstance(request.node, pytest.DoctestItem):
         monkeypatch.chdir(tmp_path)

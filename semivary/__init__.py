@@ -23,10 +23,24 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "Design": "formula.design",
+    "GroupedVCM": "models.grouped",
+    "GroupedVCMResults": "results.grouped",
+    "PanelVCAM": "models.panel",
+    "PanelVCAMResults": "results.panel",
+    "SparseVCM": "models.sparse",
+    "SparseVCMResults": "results.sparse",
+    "SubgroupAPLM": "models.subgroup",
+    "SubgroupAPLMResults": "results.subgroup",
+    "grouped_vcm": "models.grouped",
+    "panel_vcam": "models.panel",
+    "sparse_vcm": "models.sparse",
+    "subgroup_aplm": "models.subgroup",
     "VCM": "models.vcm",
     "VCMResults": "results.vcm",
     "cross_validate": "models.validation",
     "load": "results.saving",
+    "read_table": "cli.reader",
+    "replicate": "replication.runner",
     "vcm": "models.vcm",
 }
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import difflib
+import importlib
 import inspect
 import numbers
 import warnings
 from collections.abc import Collection, Iterable
-from types import FrameType
+from types import FrameType, ModuleType
 
 
 class SemivaryError(ValueError):
@@ -75,3 +76,14 @@ def refuse_unused(context: str, **options: object) -> None:
     if given:
         verb = "does" if len(given) == 1 else "do"
         raise SemivaryError(f"{listing(given)} {verb} not apply to {context}.")
+
+
+def require(package: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra installs it."""
+    try:
+        return importlib.import_module(package)
+    except ImportError:
+        raise SemivaryError(
+            f"This needs {package}, which is part of semivary's '{extra}' extra. "
+            f"Run: pip install {package}"
+        ) from None

@@ -2,47 +2,52 @@
 
 from __future__ import annotations
 
-import argparse
+import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
+from typing import Any
 
-import semivary as sv
+from semivary.cli.arguments import BUILDING, FITTING, READING, parser
+from semivary.errors import SemivaryError
 
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="semivary", description="Semi-varying coefficient models."
-    )
-    parser.add_argument("--version", action="version", version=f"semivary {sv.__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
-    fit = commands.add_parser("fit", help="fit a model and print its summary")
-    fit.add_argument("data", metavar="DATASET_OR_CSV", help="a bundled dataset or a CSV file")
-    fit.add_argument("formula", metavar="FORMULA", help="for example 'y ~ vc(x, by=u) + z'")
-    fit.add_argument("--plot", metavar="FILE", help="write the plot of the curves here")
-    return parser
+_OPTION = re.compile(
+    rf"\b({'|'.join([*READING, *BUILDING, *FITTING])})=(?:'([\w.-]+)'|(?=[\s.,]|$))"
+)
 
 
-def _fit(arguments: argparse.Namespace) -> None:
-    import pandas as pd
+def _in_flags(message: object) -> str:
+    """Respell the Python options in a message: smoother='kernel' is --smoother kernel."""
+    text = _OPTION.sub(lambda m: f"--{m[1].replace('_', '-')} {m[2] or ''}".rstrip(), str(message))
+    return text.replace("random_effects=False", "--no-random-effects")
 
-    path = Path(arguments.data)
-    data = pd.read_csv(path) if path.is_file() or path.suffix else sv.datasets.load(arguments.data)
-    results = sv.vcm(arguments.formula, data).fit()
-    print(results.summary())
-    if arguments.plot:
-        results.plot().savefig(arguments.plot, dpi=120)
+
+def _show_warning(message: Any, *details: Any, **more: Any) -> None:
+    print(f"semivary: warning: {_in_flags(message)}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command; return its exit status."""
-    arguments = _parser().parse_args(argv)
+    arguments = parser().parse_args(argv)
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    if hasattr(sys.stdout, "reconfigure"):  # a label must not stop a console that cannot show it
+        sys.stdout.reconfigure(errors="replace")
     try:
+        from semivary.cli import commands
+
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", sv.SemivaryWarning)  # the summary repeats them
-            _fit(arguments)
-    except (ValueError, OSError) as error:
-        print(f"semivary: error: {error}", file=sys.stderr)
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = _show_warning
+            getattr(commands, arguments.command)(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:  # as when piped into head
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        print("semivary: interrupted", file=sys.stderr)
+        return 130
+    except (SemivaryError, OSError, MemoryError) as error:
+        print(f"semivary: error: {_in_flags(error) or 'out of memory'}", file=sys.stderr)
         return 1
     return 0

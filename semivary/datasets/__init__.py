@@ -1,27 +1,57 @@
-"""The bundled datasets."""
+"""The five datasets: "boston", "hong_kong", "bangladesh", "covid" and "car_sales"."""
 
 from __future__ import annotations
 
+import os
 from importlib import resources
+from pathlib import Path
 
 import pandas as pd
 
-from semivary.errors import SemivaryError, suggestion
+from semivary.datasets.catalogue import describe
+from semivary.datasets.remote import REMOTES
+from semivary.errors import SemivaryError, warn
 
-__all__ = ["load"]
-
-_DATES = {"boston": [], "bangladesh": [], "covid": ["date"]}
+__all__ = ["describe", "fetch", "load"]
 
 
 def load(name: str) -> pd.DataFrame:
-    """Return a bundled dataset: "boston", "bangladesh" or "covid".
+    """Return a bundled dataset. "hong_kong" and "car_sales" are simulated; see `fetch`.
 
     Examples
     --------
     >>> load("boston").shape
     (506, 19)
     """
-    if name not in _DATES:
-        raise SemivaryError(f"There is no dataset {name!r}. {suggestion(name, _DATES)}")
-    with (resources.files(__name__) / "data" / f"{name}.csv").open(encoding="utf-8") as file:
-        return pd.read_csv(file, parse_dates=_DATES[name])
+    about = describe(name)
+    file = resources.files(__name__) / "data" / f"{name}{'_simulated' * about.simulated}.csv"
+    with file.open(encoding="utf-8") as text:
+        data = pd.read_csv(text, parse_dates=["date"] if "date" in about.columns else None)
+    if about.simulated:
+        data.attrs["simulated"] = f"simulated stand-in for {name}, not the real data"
+        warn(
+            f"The bundled {name!r} data is simulated. For the real data use "
+            f"sv.datasets.fetch({name!r})."
+        )
+    return data
+
+
+def fetch(name: str, *, path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
+    """Return the real "hong_kong" or "car_sales" data, under the stand-in's column names.
+
+    The file is downloaded once, checked against its SHA-256, and kept in the user's cache
+    folder, or in ``$SEMIVARY_DATA``. This needs the "fetch" extra. The real car file lacks
+    `size` and `type`.
+
+    Parameters
+    ----------
+    name : {"hong_kong", "car_sales"}
+    path : str or path, optional
+        Read this copy instead: the original file, or a CSV with the tidy column names.
+    """
+    about = describe(name)
+    if name not in REMOTES:
+        raise SemivaryError(f"The real {name!r} data is bundled. Use load({name!r}).")
+    remote = REMOTES[name]
+    file = remote.download(name) if path is None else Path(path).expanduser()
+    return remote.tidy(name, file, list(about.columns))

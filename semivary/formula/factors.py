@@ -13,8 +13,12 @@ from semivary.errors import SemivaryError, listing
 from semivary.formula.axis import Axis, with_dates
 from semivary.formula.table import Values
 
-#: Text with more levels than this, most of them numbers, is taken for a damaged number column.
+#: Text with more levels than this, many of them numbers, is taken for a damaged number column.
 _MOST_NUMBERED_LEVELS = 10
+#: So is text with few levels, if words make up no more than this share of its rows.
+_STRAY_SHARE = 0.02
+_NUMBER_LIKE = r"\s*[$€£]?[+-]?[.,]?\d[\d.,]*(?:[eE][+-]?\d+)?\s*[%€]?\s*"
+_DATE_LIKE = r"\s*\d{1,4}[/.-]\d{1,2}[/.-]\d{1,4}"
 
 
 @dataclass(frozen=True)
@@ -88,15 +92,24 @@ def as_numbers(values: Values, name: str) -> Array:
 
 
 def refuse_damaged_numbers(values: pd.Series, name: str) -> None:
-    """Refuse numbers stored as text, which would otherwise become one dummy per value."""
-    levels = values.drop_duplicates()
-    numeric = pd.to_numeric(levels, errors="coerce").notna()
+    """Refuse numbers or dates stored as text, which would otherwise become one dummy per value."""
+    counts = values.value_counts(sort=False)
+    levels = counts.index.to_series()
+    many = len(levels) > _MOST_NUMBERED_LEVELS
+    if many and levels.astype(str).str.match(_DATE_LIKE).mean() > 0.5:
+        raise SemivaryError(
+            f"{name} looks like dates held as text, such as {levels.iloc[0]!r}. Convert it with "
+            f"pd.to_datetime, or write C({name}) if the values are labels."
+        )
+    numeric = levels.astype(str).str.fullmatch(_NUMBER_LIKE).to_numpy(dtype=bool)
     mixed = numeric.any() and not all(isinstance(level, str) for level in levels)
-    if not mixed and (len(levels) <= _MOST_NUMBERED_LEVELS or numeric.mean() < 0.5):
-        return
-    stray = levels[~numeric]
-    found = f"also holds {listing(map(repr, stray), 3)}" if len(stray) else "holds them as text"
-    raise SemivaryError(
-        f"{name} looks like a column of numbers, but it {found}. Convert it with "
-        f"pd.to_numeric(..., errors='coerce'), or write C({name}) if the values are labels."
-    )
+    rare_word = 0 < counts[~numeric].sum() <= _STRAY_SHARE * len(values) and numeric.sum() > 1
+    if mixed or rare_word or (many and numeric.mean() > 0.3):
+        stray = listing(map(repr, levels[~numeric]), 3)
+        found = (
+            f"also holds {stray}" if stray else f"holds them as text, such as {levels.iloc[0]!r}"
+        )
+        raise SemivaryError(
+            f"{name} looks like a column of numbers, but it {found}. Correct those values, convert "
+            f"it with pd.to_numeric, or write C({name}) if the values are labels."
+        )

@@ -65,13 +65,14 @@ class Table:
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     text: Sequence[int] = (0,)
+    most_rows: int = MOST_ROWS
 
     @property
     def shown(self) -> list[list[str]]:
         rows = [list(row) for row in self.rows]
-        if len(rows) > MOST_ROWS:
-            rest = [f"... and {len(rows) - MOST_ROWS:,} more"] + [""] * (len(self.header) - 1)
-            rows = [*rows[:MOST_ROWS], rest]
+        if len(rows) > self.most_rows:
+            rest = [f"... and {len(rows) - self.most_rows:,} more"] + [""] * (len(self.header) - 1)
+            rows = [*rows[: self.most_rows], rest]
         return [list(self.header), *rows]
 
     def lines(self) -> list[str]:

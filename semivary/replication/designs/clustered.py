@@ -1,6 +1,6 @@
 """The simulation of Sun, Li and Zhang (2012), section 5.
 
-    y_ij = X_ij' {A(u_ij) Z_i + e_i} + Z_i' beta(u_ij) + noise_ij
+y_ij = X_ij' {A(u_ij) Z_i + e_i} + Z_i' beta(u_ij) + noise_ij
 """
 
 from __future__ import annotations
@@ -23,7 +23,14 @@ TRUE_FORMULA = f"y ~ 0 + vc(x2:z1 + x1:z2 + x2:z2 + z2, by=u) + x1:z1 + z1 + {_C
 ALL_VARYING = f"y ~ 0 + vc(x1:z1 + x2:z1 + x1:z2 + x2:z2 + z1 + z2, by=u) + {_CLUSTER}"
 
 #: The paper's symbol for each term.
-PAPER_NAMES = {"x1:z1": "A1", "x1:z2": "A2", "x2:z1": "A3", "x2:z2": "A4", "z1": "beta1", "z2": "beta2"}
+PAPER_NAMES = {
+    "x1:z1": "A1",
+    "x1:z2": "A2",
+    "x2:z1": "A3",
+    "x2:z2": "A4",
+    "z1": "beta1",
+    "z2": "beta2",
+}
 
 _COEFFICIENTS: dict[str, Callable[[Array], Array]] = {
     "x1:z1": lambda u: np.full(np.shape(u), 5.0),

@@ -1,0 +1,153 @@
+"""The command's arguments. Nothing heavy is imported here, so that --help is instant."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any, NoReturn
+
+from semivary import __version__
+
+MODELS = ("vcm", "sparse_vcm", "grouped_vcm", "panel_vcam", "subgroup_aplm")
+STUDIES = ("homogeneity", "selection", "clustered", "panel", "subgroups")
+READING = ("sheet", "encoding", "sep", "decimal", "dayfirst")
+BUILDING = ("family", "weights", "offset", "exposure", "missing")
+COV_KWDS = ("groups", "time", "maxlags")
+
+
+def _number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _model(text: str) -> str:
+    """Accept "sparse" for "sparse_vcm", and so on."""
+    return next((name for name in MODELS if text == name.partition("_")[0]), text)
+
+
+#: The options of the models' ``fit`` methods.
+FITTING: dict[str, dict[str, Any]] = {
+    "method": {"help": "the default search, or a paper's procedure such as scad or fusion"},
+    "smoother": {"choices": ("spline", "kernel")},
+    "n_basis": {"type": int, "metavar": "N", "help": "basis functions per curve"},
+    "bandwidth": {"type": _number_or_word, "metavar": "H", "help": "in the index's units, or cv"},
+    "degree": {"type": int, "choices": (0, 1), "help": "local constant or local linear"},
+    "kernel": {"help": "epanechnikov, biweight or triweight"},
+    "cov_type": {"metavar": "TYPE", "help": "nonrobust, HC1, cluster or HAC"},
+    "scale": {"type": _number_or_word, "help": "X2 estimates the scale of overdispersed counts"},
+    "n_groups": {"type": int, "metavar": "K", "help": "fix the number of groups"},
+    "max_groups": {"type": int, "metavar": "K", "help": "the most groups to try"},
+    "standardize": {
+        "action": "store_const",
+        "const": True,
+        "help": "group standardised covariates",
+    },
+    "maxiter": {"type": int, "metavar": "N"},
+    "seed": {"type": int},
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"semivary: error: {message}. See '{self.prog} --help'.\n")
+
+
+def _add_data(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "data", metavar="DATA", help="a dataset's name, or a CSV, TSV, xlsx, Stata or Parquet file"
+    )
+    group = parser.add_argument_group("reading the file (needed only where it is ambiguous)")
+    group.add_argument("--sheet")
+    group.add_argument("--encoding")
+    group.add_argument("--sep", metavar="CHAR")
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK")
+    group.add_argument("--dayfirst", action=argparse.BooleanOptionalAction)
+
+
+def _add_fit(fit: argparse.ArgumentParser) -> None:
+    _add_data(fit)
+    fit.add_argument("formula", metavar="FORMULA", help="for example 'y ~ vc(x, by=u) + z'")
+    group = fit.add_argument_group("the model")
+    group.add_argument(
+        "--model",
+        type=_model,
+        choices=MODELS,
+        metavar="NAME",
+        help=f"{', '.join(MODELS)}; by default vcm, unless the formula calls for another",
+    )
+    group.add_argument("--family", help="gaussian, poisson, binomial, gamma or negative_binomial")
+    for name in ("weights", "offset", "exposure"):
+        group.add_argument(f"--{name}", metavar="COLUMN")
+    group.add_argument("--missing", choices=("drop", "raise"))
+    group = fit.add_argument_group("the fit")
+    for name, settings in FITTING.items():
+        group.add_argument(f"--{name.replace('_', '-')}", **settings)
+    group.add_argument("--groups", metavar="COLUMN", help="the clusters, for --cov-type cluster")
+    group.add_argument("--time", metavar="COLUMN", help="the order of the rows, for --cov-type HAC")
+    group.add_argument("--maxlags", type=int, metavar="N", help="for --cov-type HAC")
+    group = fit.add_argument_group("output, besides the printed summary")
+    group.add_argument("--plot", metavar="FILE", help="the plot, as .png, .pdf or .svg")
+    group.add_argument("--curves", metavar="FILE", help="the curves and their bands, as CSV")
+    group.add_argument("--save", metavar="FILE", help="the fitted model, for 'semivary predict'")
+    group.add_argument("--report", metavar="FILE", help="a self-contained HTML report")
+    group.add_argument("--alpha", type=float, default=0.05, help="one minus the coverage (0.05)")
+    group.add_argument("--simultaneous", action="store_true", help="bands that cover whole curves")
+
+
+def parser() -> argparse.ArgumentParser:
+    """Build the parser of all four subcommands."""
+    top = _Parser(
+        prog="semivary",
+        description="Fit semi-varying coefficient models.",
+        epilog='example: semivary fit boston "medv ~ vc(rm, by=lstat) + ptratio" --plot boston.png',
+        allow_abbrev=False,
+    )
+    top.add_argument("--version", action="version", version=f"semivary {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, usage: str) -> argparse.ArgumentParser:
+        usage = f"semivary {name} {usage} [options]"
+        return commands.add_parser(
+            name, help=purpose, description=purpose, usage=usage, allow_abbrev=False
+        )
+
+    _add_fit(command("fit", "fit a model and print its summary", "DATA FORMULA"))
+
+    predict = command("predict", "predict from a saved model, as CSV", "MODEL DATA")
+    predict.add_argument(
+        "saved", metavar="MODEL", help="a file from 'semivary fit --save' that you trust"
+    )
+    _add_data(predict)
+    predict.add_argument("--output", "-o", metavar="FILE", help="write here instead of printing")
+    predict.add_argument(
+        "--intervals", action="store_true", help="add standard errors and intervals"
+    )
+    predict.add_argument("--alpha", type=float, help="one minus the intervals' coverage (0.05)")
+    predict.add_argument(
+        "--no-random-effects", action="store_true", help="predict for the population"
+    )
+
+    datasets = command("datasets", "list the datasets, or describe or export one", "[NAME]")
+    datasets.add_argument("name", nargs="?", metavar="NAME")
+    datasets.add_argument("--output", "-o", metavar="FILE", help="write the dataset as CSV")
+    datasets.add_argument(
+        "--fetch", action="store_true", help="download the real hong_kong or car_sales"
+    )
+
+    replicate = command("replicate", "rerun a paper's tables beside its published figures", "STUDY")
+    replicate.add_argument("study", choices=STUDIES, metavar="STUDY", help=", ".join(STUDIES))
+    replicate.add_argument("--quick", action="store_true", help="a few settings, in under a minute")
+    replicate.add_argument("--reps", type=int, metavar="N", help="replications per setting")
+    replicate.add_argument("--jobs", type=int, metavar="N", help="workers; -1 for every core")
+    replicate.add_argument("--seed", type=int, default=0)
+    replicate.add_argument(
+        "--only", metavar="TEXT", help="only the tables whose title has this text"
+    )
+    replicate.add_argument(
+        "--data", metavar="FILE", help="your copy of the application's real data"
+    )
+    replicate.add_argument("--figures", metavar="FOLDER", help="write the figures here")
+    replicate.add_argument("--output", "-o", metavar="FILE", help="write the table as CSV")
+    replicate.add_argument("--checkpoint", metavar="FOLDER", help="keep finished replications here")
+    return top

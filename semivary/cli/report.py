@@ -1,0 +1,60 @@
+"""A fit as one self-contained HTML page: its summary and every plot that it offers."""
+
+from __future__ import annotations
+
+import base64
+import contextlib
+import html
+import inspect
+import io
+from collections.abc import Iterator
+from typing import Any
+
+from semivary import __version__
+from semivary.errors import SemivaryError
+from semivary.formula.text import shorten
+
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #222; max-width: 62rem; margin: 2rem auto;
+       padding: 0 1rem; }
+h1 { font: 600 1.25rem ui-monospace, monospace; overflow-wrap: anywhere; }
+h2 { font-size: 1.15rem; margin-top: 2rem; border-bottom: 2px solid #0072b2; }
+table { border-collapse: collapse; margin: 1.2rem 0; min-width: 60%;
+        font-variant-numeric: tabular-nums; }
+caption { text-align: left; font-weight: 600; padding-bottom: .3rem; }
+th, td { padding: .2rem .7rem; border-bottom: 1px solid #e2e2e2; vertical-align: top; }
+img { max-width: 100%; }
+p, footer { color: #555; font-size: .9rem; }
+"""
+
+
+def _figures(results: Any, alpha: float, simultaneous: bool) -> Iterator[tuple[str, Any]]:
+    """Yield the plots that apply to this fit, each with a heading."""
+    with contextlib.suppress(SemivaryError):
+        yield "Curves", results.plot(alpha=alpha, simultaneous=simultaneous)
+    for name in (name for name in dir(type(results)) if name.startswith("plot_")):
+        method = getattr(results, name)
+        options = {"alpha": alpha} if "alpha" in inspect.signature(method).parameters else {}
+        with contextlib.suppress(SemivaryError):
+            yield name.removeprefix("plot_").replace("_", " ").capitalize(), method(**options)
+
+
+def html_report(results: Any, alpha: float, simultaneous: bool) -> str:
+    """Return the page. It loads nothing from elsewhere and runs no script."""
+    from matplotlib import pyplot
+
+    title = html.escape(shorten(results.model.formula, 200))
+    parts = [f"<h1>{title}</h1>", "<h2>Summary</h2>", results.summary(alpha).as_html()]
+    for heading, figure in _figures(results, alpha, simultaneous):
+        image = io.BytesIO()
+        figure.savefig(image, format="png", dpi=150)
+        source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+        width = int(90 * figure.get_figwidth())
+        parts += [f"<h2>{heading}</h2>", f'<img alt="{heading}" width="{width}" src="{source}">']
+        pyplot.close(figure)
+    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+    body = "\n".join([*parts, f"<footer>semivary {__version__}</footer>"])
+    return (
+        f'<!doctype html>\n<html lang="en">\n<head>{head}<title>{title}</title>'
+        f"<style>{_STYLE}</style></head>\n<body>\n{body}\n</body>\n</html>\n"
+    )
