@@ -216,7 +216,8 @@ def _basis_cautions(problem: Problem, fit: SplineFit) -> list[str]:
     for i, basis in enumerate(fit.layout.bases):
         used = fit.column_edf + columns.centred
         full = np.flatnonzero((columns.index == i) & (used > _NEARLY_ALL * basis.size))
-        if len(full) and len(np.unique(problem.indexes[i])) > basis.size:
+        values = problem.indexes[i]
+        if len(full) and any(len(np.unique(part)) > basis.size for part in (values[:1000], values)):
             cautions.append(
                 f"The curve of {listing(columns.names[j] for j in full)} uses nearly all of its "
                 f"{basis.size} basis functions, so detail may be lost. Compare a fit with "

@@ -66,7 +66,7 @@ class SplineMatrix:
             order = np.argsort(interval, kind="stable")
             for i, rows in enumerate(np.split(order, np.cumsum(np.bincount(interval))[:-1])):
                 if len(rows):
-                    yield self._bucket(rows + block.start, x.take(rows, axis=1), i)
+                    yield self._bucket(rows + block.start, x.take(rows, axis=1, mode="clip"), i)
 
     def _bucket(self, rows: Array | slice, x: Array, interval: int) -> _Bucket:
         layout, lead = self.layout, ORDER * len(self._leading)
@@ -107,9 +107,28 @@ class SplineMatrix:
     def dot(self, params: Array) -> Array:
         """Return B @ params, for a vector or a matrix."""
         splines = self.layout.to_splines @ params
+        if self._kept is None and params.ndim == 1:
+            return self._evaluate(splines)
         product = np.empty((len(self), *params.shape[1:]))
         for bucket in self._buckets():
             product[bucket.rows] = bucket.values.T @ splines[bucket.places]
+        return product
+
+    def _evaluate(self, splines: Array) -> Array:
+        """Evaluate each curve as a piecewise cubic, which is quicker than bucketing the rows."""
+        layout, index = self.layout, self.layout.columns.index
+        constants = layout.columns.constants
+        product = self.x @ (layout.mix[:, constants] @ splines[layout.starts[constants]])
+        for i, basis in enumerate(layout.bases):
+            own = np.flatnonzero(index == i)
+            places = layout.starts[own, None, None] + np.arange(len(basis.pieces))[:, None]
+            cubics = np.einsum("jka,kab->kbj", splines[places + np.arange(ORDER)], basis.pieces)
+            for rows in blocks(len(self), _BLOCK_CELLS // (32 * len(own))):
+                values = self.indexes[i][rows]
+                interval = basis.interval(values).astype(np.intp)
+                x = self.x[rows] @ layout.mix[:, own]
+                terms = np.einsum("nbj,nj->bn", cubics.take(interval, axis=0), x)
+                product[rows] += np.einsum("bn,bn->n", terms, basis.powers(values, interval))
         return product
 
     def transpose_dot(self, values: Array) -> Array:
