@@ -1,0 +1,200 @@
+"""What a `PanelVCAMResults` shows: the parts of its summary, and its plots."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from semivary._arrays import one_thread
+from semivary.errors import SemivaryError, listing
+from semivary.results import plots
+from semivary.results.curves import grid
+from semivary.results.panel_curves import TREND
+from semivary.results.summary import Table, number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from semivary.results.panel import PanelVCAMResults
+
+#: The summary names this many units of a group.
+_MOST_NAMED = 30
+#: With more groups than colours, a panel shows thin lines and neither bands nor a legend.
+_MOST_COLOURED = len(plots.COLOURS)
+#: A unit's own curve is drawn between these quantiles of its rows, since its ends are wild.
+_OWN_RANGE = (0.02, 0.98)
+
+
+def summary_parts(results: PanelVCAMResults, alpha: float) -> dict[str, Any]:
+    """Return the arguments of `ModelSummary`."""
+    coding, (a_groups, g_groups) = results._coding, results.n_groups
+    sizes = coding.panel.sizes
+    span = f"{sizes.min():,}" + (f" to {sizes.max():,}" if sizes.max() > sizes.min() else "")
+    facts = [
+        *results._data_facts(),
+        ("Clusters", f"{len(sizes):,} of {coding.units.name}, with {span} rows each"),
+        ("Groups", f"{a_groups} of a({coding.index}) and {g_groups} of g, {results._grouping}"),
+        ("Smoother", _smoother(results)),
+    ]
+    explained = 1 - np.mean(results.resid**2) / np.var(results.design.response.values)
+    statistics = [
+        ("Effective df", f"{results.edf:.1f}"),
+        ("Residual std dev", number(np.sqrt(results.scale))),
+        ("R-squared", f"{explained:.3f}"),
+        ("Log-likelihood", f"{results.llf:.2f}"),
+        ("AIC", f"{results.aic:.1f}"),
+        ("BIC", f"{results.bic:.1f}"),
+    ]
+    variances = {f"{coding.units.name}: Intercept": results.cov_re.iloc[0, 0]}
+    variances["Residual"] = results.scale
+    rows = [[name, number(value), number(np.sqrt(value))] for name, value in variances.items()]
+    return {
+        "title": "Varying-coefficient additive panel model",
+        "facts": facts,
+        "statistics": statistics + [("Converged", "NO")] * (not results.converged),
+        "tables": [
+            results._constants_table(alpha),
+            _members(results, 0, f"Groups of the curves a({coding.index})"),
+            _members(results, 1, "Groups of the curves g"),
+            Table("Variance components", ["", "variance", "std dev"], rows),
+        ],
+        "notes": [*(f"Warning: {caution}" for caution in results._cautions), *_notes(results)],
+    }
+
+
+def _smoother(results: PanelVCAMResults) -> str:
+    bases = results._fit.bases
+    sizes = f"{bases[0].size} for {results._coding.index}"
+    if results._coding.smooth.any():
+        sizes += f", {max(basis.size for basis in bases[1::2])} for g"
+    if results.method == "threshold":
+        return f"cubic splines ({sizes}), variances by moments"
+    return f"penalised cubic splines ({sizes}), smoothing by REML"
+
+
+def _members(results: PanelVCAMResults, kind: int, title: str) -> Table:
+    curves, rows = results._curves, []
+    for slot in curves.slots(None, None)[1:]:
+        for k, curve in enumerate(curves.curves_in(slot) if slot % 2 == kind else []):
+            members = results._estimates.members(slot, curve)
+            names = "all" if members.all() else listing(results._coding.units[members], _MOST_NAMED)
+            term = "" if k else curves.term(slot)
+            rows.append([term, str(curves.numbers[curve]), f"{members.sum():,}", names])
+    return Table(title, ["", "group", "units", "members"], rows, text=(0, 3))
+
+
+def _notes(results: PanelVCAMResults) -> list[str]:
+    curves, estimates = results._curves, results._estimates
+    notes = [
+        f"Each term is a({results._coding.index}) times g of its covariate. Standard errors and "
+        "bands take the groups as known."
+    ]
+    slots = curves.slots(None, None)[1:]
+    if sum(len(curves.curves_in(s)) for s in slots) > len(np.unique(results._fit.labels[:, slots])):
+        notes.append("A group number that appears in two terms is one curve, which they share.")
+    centred = [
+        curves.term(s)
+        for s in slots
+        if s % 2 and not all(estimates.divisor(curve)[2] for curve in curves.curves_in(s))
+    ]
+    if centred:
+        notes.append(
+            f"In {listing(centred)}, an a that averages nearly zero is scaled to a root mean "
+            "square of one, rather than to a mean of one."
+        )
+    return notes
+
+
+def _panels(results: PanelVCAMResults, slots: list[int], title: str) -> tuple[Figure, list[Axes]]:
+    """One labelled panel per slot; a term's a and g stand side by side where they can."""
+    coding = results._coding
+    title += " (simulated data)" * bool(results.design.provenance)
+    figure, axes = plots.panels(len(slots), title, min(len(slots), 2 if len(slots) < 9 else 4))
+    for panel, slot in zip(axes, slots, strict=True):
+        name = "trend" if slot == TREND else coding.describe(slot)
+        multiplier = slot != TREND and slot % 2 == 0
+        height = "multiplier" if coding.smooth[max(slot, 0) // 2] else "coefficient"
+        plots.label(panel, name, y=height if multiplier else results.design.response.name)
+        plots.index_axis(panel, coding.axis(slot), coding.values(slot))
+        if slot != TREND:
+            plots.zero_line(panel)
+    return figure, axes
+
+
+def _group_name(results: PanelVCAMResults, slot: int, curve: int) -> str:
+    count = int(results._estimates.members(slot, curve).sum())
+    return f"group {results._curves.numbers[curve]} ({count:,} unit{'s' * (count > 1)})"
+
+
+def plot_groups(results: PanelVCAMResults, terms: Any, alpha: float, whole: bool) -> Figure:
+    curves = results._curves
+    slots = sorted(curves.slots(None, terms), key=lambda slot: slot == TREND)
+    bands = {
+        s: {k: curves.band(s, k, curves.span(s, k), alpha, whole) for k in curves.curves_in(s)}
+        for s in slots
+    }
+    kind = "simultaneous" if whole else "pointwise"
+    title = f"Curves by group, with {100 * (1 - alpha):g}% {kind} bands"
+    figure, axes = _panels(results, slots, title)
+    for panel, slot in zip(axes, slots, strict=True):
+        few = len(bands[slot]) <= _MOST_COLOURED
+        for k, (curve, band) in enumerate(bands[slot].items()):
+            x = plots.positions(results._coding.axis(slot), curves.span(slot, curve))
+            if few:
+                name = None if slot == TREND else _group_name(results, slot, curve)
+                plots.draw_band(panel, x, band, k, name)
+            else:
+                panel.plot(x, band["estimate"], color=plots.colour(0), linewidth=0.7, alpha=0.6)
+        plots.frame_band(panel, pd.concat(bands[slot].values()))
+        if few and slot != TREND:
+            panel.legend(fontsize=8, frameon=False)
+    return figure
+
+
+def plot_units(results: PanelVCAMResults, terms: Any) -> Figure:
+    coding, curves, estimates = results._coding, results._curves, results._estimates
+    slots = [slot for slot in curves.slots(None, terms) if slot != TREND]
+    if not slots:
+        raise SemivaryError("The trend is common to all units. Choose a term inside vc().")
+    figure, axes = _panels(results, slots, "Each unit's own curves, coloured by group")
+    for panel, slot in zip(axes, slots, strict=True):
+        axis, values, present = coding.axis(slot), coding.values(slot), curves.curves_in(slot)
+        points = grid(values)
+        with one_thread():
+            own = coding.size(slot) * estimates.own_curves(slot, coding.scale(slot)(points))
+        for unit, rows in enumerate(np.split(values, coding.panel.starts[1:])):
+            low, high = np.quantile(rows, _OWN_RANGE)
+            own[unit, (points < low) | (points > high)] = np.nan
+        few = len(present) <= _MOST_COLOURED
+        for k, curve in enumerate(present):
+            lines = own[estimates.members(slot, curve)].T
+            style: dict[str, Any] = {"color": plots.colour(k * few), "linewidth": 0.8, "alpha": 0.6}
+            drawn = panel.plot(plots.positions(axis, points), lines, **style)
+            drawn[0].set_label(_group_name(results, slot, curve))
+        if few:
+            panel.legend(fontsize=8, frameon=False)
+    return figure
+
+
+def plot_criterion(results: PanelVCAMResults) -> Figure:
+    table = results.criterion
+    if table is None:
+        raise SemivaryError("The groups or their numbers were given, so there is no criterion.")
+    figure, (panel,) = plots.panels(1)
+    if results.method == "search":
+        for k, (stage, steps) in enumerate(table.groupby("stage", sort=False)):
+            panel.plot(steps["bic"], steps.index, "o-", color=plots.colour(k), label=stage)
+        panel.set_yticks(table.index, [plots.text(change, 28) for change in table["change"]])
+        panel.invert_yaxis()
+        plots.label(panel, "The search, step by step", "BIC")
+    else:
+        for k, (count, scores) in enumerate(table.groupby("a_groups")):
+            style: dict[str, Any] = {"color": plots.colour(k), "marker": "os"[k >= _MOST_COLOURED]}
+            panel.semilogy(scores["g_groups"], scores["cv"], label=f"{count} of a", **style)
+        panel.set_xticks(np.unique(table["g_groups"]))
+        plots.label(panel, "Cross-validation of the numbers of groups", "groups of g", "error")
+    panel.legend(fontsize=8, frameon=False, ncols=1 + (results.method == "threshold"))
+    return figure
