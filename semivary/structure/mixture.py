@@ -1,0 +1,260 @@
+"""Choosing a mixture of additive models: its subgroups, its basis and its errors' law."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from semivary.errors import SemivaryError
+from semivary.smoothing.basis import ORDER
+from semivary.structure.mixture_climb import LEAST_SCALE, climb, finish, moved_to, regress
+from semivary.structure.mixture_likelihood import Likelihood, Mixture, Noise, Sample, SkewT
+from semivary.structure.mixture_starts import ROWS_PER_COEFFICIENT, grow
+from semivary.structure.subgroup_columns import (
+    Expansion,
+    SubgroupFit,
+    SubgroupProblem,
+    by_level,
+    in_response_units,
+)
+
+#: The most subgroups considered, unless the user asks for more.
+MAX_GROUPS = 5
+#: The interior knots tried per curve, up to the cube root of the rows.
+_KNOTS = (0, 1, 2, 3, 5, 8, 12, 20)
+#: A walk over knots, or over numbers of subgroups, ends after this many steps without a gain.
+_PATIENCE = 2
+#: A further subgroup must raise the log-likelihood by this much per subject. Otherwise any
+#: small flaw in the errors' law would turn into subgroups once the sample is large.
+LEAST_GAIN = 0.01
+#: Climbs stop at this gain in log-likelihood per row: while searching, and for the chosen model.
+_ROUGH, _FINE = 1e-5, 1e-11
+#: Where a climb with t errors starts: symmetric, with 8 degrees of freedom.
+_FIRST_SHAPE = SkewT(0.0, 1 / 8)
+#: With several subgroups, t errors or noise slopes need this many rows per parameter. With fewer,
+#: the curves can pass through some rows exactly while the noise excuses the others.
+_ROWS_FOR_FLEXIBLE_NOISE = 5
+#: A noise slope is tried if its score statistic reaches this share of the criterion's price.
+_PROMISING = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class _Candidate:
+    """A fitted model. `n_basis` is the size that its columns were asked for."""
+
+    fit: Likelihood
+    n_basis: int
+
+    @property
+    def criterion(self) -> float:
+        """BIC plus the small-sample term of AICc, without which many subgroups fit noise."""
+        sample, k = self.fit.sample, self.fit.mixture.n_parameters
+        extra = 2 * k * (k + 1) / max(len(sample.y) - k - 1, 1)
+        return -2 * self.fit.value + k * np.log(sample.n_subjects) + extra
+
+    @property
+    def large_enough(self) -> bool:
+        """Whether the rows can carry the model, and each subgroup's rows its coefficients."""
+        sample = self.fit.sample
+        smallest = sample.repeat(self.fit.posterior).sum(axis=1).min()
+        carried = ROWS_PER_COEFFICIENT * self.fit.mixture.n_parameters <= len(sample.y)
+        return bool(carried and smallest >= ROWS_PER_COEFFICIENT * sample.n_own)
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        return not self.large_enough, self.criterion
+
+
+def _better(*candidates: _Candidate) -> _Candidate:
+    return min(candidates, key=lambda candidate: candidate.rank)
+
+
+class _Search:
+    """Finds the best model for each number of subgroups in turn."""
+
+    def __init__(self, problem: SubgroupProblem, n_basis: int | None, maxiter: int) -> None:
+        self.problem, self.maxiter = problem, maxiter
+        self.noise_columns = problem.noise_columns(problem.values)
+        self.expansions = self._expansions(n_basis)
+        self.sizes = list(self.expansions)
+        self.sample = lru_cache(maxsize=1 + 2 * _PATIENCE)(self._sample)
+
+    def _expansions(self, n_basis: int | None) -> dict[int, Expansion]:
+        problem = self.problem
+        if n_basis is not None:
+            return {n_basis: problem.expand(n_basis)}
+        expansions = {ORDER: problem.expand(ORDER)}
+        for knots in _KNOTS[1:]:
+            if knots**3 > len(problem.y):
+                break
+            try:
+                expansion = problem.expand(ORDER + knots)
+            except SemivaryError:  # the data cannot carry this basis, though they do a smaller
+                break
+            if len(expansion.mix) > len(expansions[max(expansions)].mix):
+                expansions[ORDER + knots] = expansion
+        return expansions
+
+    def _sample(self, n_basis: int) -> Sample:
+        return self.problem.sample(self.expansions[n_basis], self.noise_columns)
+
+    def _climb(self, start: Likelihood, n_basis: int) -> _Candidate:
+        return _Candidate(climb(start, _ROUGH * len(self.problem.y), self.maxiter)[0], n_basis)
+
+    def _allows(self, mixture: Mixture) -> bool:
+        flexible = mixture.n_groups > 1 and (mixture.noise.shape or mixture.noise.slopes)
+        rows = len(self.problem.y)
+        return not flexible or _ROWS_FOR_FLEXIBLE_NOISE * mixture.n_parameters <= rows
+
+    def _with_noise(self, old: _Candidate, noise: Noise) -> _Candidate:
+        """Return the model with this noise if that is better, and otherwise the old one."""
+        mixture = replace(old.fit.mixture, noise=noise)
+        if not self._allows(mixture):
+            return old
+        return _better(old, self._climb(Likelihood(old.fit.sample, mixture), old.n_basis))
+
+    def first(self) -> _Candidate:
+        """The best model with one subgroup."""
+        sample = self.sample(self.sizes[0])
+        own, common = regress(sample, sample.y, np.ones((1, len(sample.y))))
+        noise = Noise(1.0, ratio=None if sample.subjects is None else 0.5)
+        pooled = Mixture(own, common, np.ones(1), noise)
+        scale = max(float(np.std(sample.y - pooled.means(sample.columns))), LEAST_SCALE)
+        start = Likelihood(sample, replace(pooled, noise=noise.rescaled(scale)))
+        return self._improve(self._climb(start, self.sizes[0]))
+
+    def following(self, previous: _Candidate, rng: np.random.Generator) -> _Candidate:
+        """The best model with one more subgroup.
+
+        The earlier model's random intercept and noise slopes may be real, or may stand in for
+        the missing subgroup, so starts are sought both with and without them.
+        """
+        n_basis = self._starting_size(previous)
+        base = moved_to(self.sample(n_basis), previous.fit)
+        old, problem = base.mixture.noise, self.problem
+        indexes = problem.values[:, problem.smooth & problem.own].T
+        noises = [Noise(1.0, ratio=None if old.ratio is None else 0.0)]
+        noises += [old] if old.slopes or old.ratio else []
+        grown = [grow(base, indexes, noise, rng) for noise in noises]
+        starts = [Likelihood(base.sample, mixture) for mixture in grown if self._allows(mixture)]
+        return self._improve(_better(*(self._climb(start, n_basis) for start in starts)))
+
+    def _starting_size(self, previous: _Candidate) -> int:
+        """The earlier basis, with a knot at least, unless the subgroups could not carry it."""
+        wanted = max(previous.n_basis, self.sizes[:2][-1])
+        rows = len(self.problem.y) / (previous.fit.mixture.n_groups + 1)
+        roomy = [
+            size
+            for size, expansion in self.expansions.items()
+            if size <= wanted and 2 * ROWS_PER_COEFFICIENT * expansion.n_own <= rows
+        ]
+        return max(roomy, default=self.sizes[0])
+
+    def _improve(self, best: _Candidate) -> _Candidate:
+        """Change the basis, the noise slopes and the errors' law in turn, until none helps."""
+        moves = (self._try_bases, self._try_slopes, self._try_shape)
+        settled = turn = 0
+        while settled < len(moves):
+            rival = moves[turn % len(moves)](best)
+            settled, turn = 1 if rival is not best else settled + 1, turn + 1
+            best = rival
+        return best
+
+    def _try_bases(self, start: _Candidate) -> _Candidate:
+        best, place = start, self.sizes.index(start.n_basis)
+        for sizes in (self.sizes[:place][::-1], self.sizes[place + 1 :]):
+            last, misses = start, 0
+            for size in sizes:
+                moved = moved_to(self.sample(size), last.fit)
+                if not self._allows(moved.mixture):
+                    break
+                last = self._climb(moved, size)
+                best = _better(best, last)
+                misses = 0 if best is last else misses + 1
+                if misses == _PATIENCE:
+                    break
+        return best
+
+    def _try_shape(self, best: _Candidate) -> _Candidate:
+        noise = best.fit.mixture.noise
+        return self._with_noise(best, replace(noise, shape=None if noise.shape else _FIRST_SHAPE))
+
+    def _try_slopes(self, best: _Candidate) -> _Candidate:
+        for column in best.fit.mixture.noise.slopes:
+            noise = best.fit.mixture.noise
+            fewer = {j: slope for j, slope in noise.slopes.items() if j != column}
+            best = self._with_noise(best, replace(noise, slopes=fewer))
+        while len(self.noise_columns):
+            noise, scores = best.fit.mixture.noise, best.fit.gradient()[1]
+            spread = self.noise_columns**2 @ scores**2
+            statistics = (self.noise_columns @ scores) ** 2 / spread.clip(LEAST_SCALE)
+            statistics[list(noise.slopes)] = 0
+            if statistics.max() < _PROMISING * np.log(self.problem.n_subjects):
+                break
+            more = noise.slopes | {int(statistics.argmax()): 0.0}
+            rival = self._with_noise(best, replace(noise, slopes=more))
+            if rival is best:
+                break
+            best = rival
+        return best
+
+
+def fit_mixture(
+    problem: SubgroupProblem,
+    n_groups: int | None,
+    max_groups: int,
+    n_basis: int | None,
+    maxiter: int,
+    seed: int | None,
+    tick: Callable[[], object],
+) -> SubgroupFit:
+    """Fit mixtures of one subgroup upwards, and return the chosen one."""
+    problem, rng = problem.in_standard_order()[0], np.random.default_rng(seed)
+    search = _Search(problem, n_basis, maxiter)
+    most = min(len(problem.y) // (search.expansions[search.sizes[0]].n_own + 1), problem.n_subjects)
+    if n_groups is not None and n_groups > most:
+        raise SemivaryError(
+            f"n_groups={n_groups} is more than the data can carry: at most {most} subgroups have "
+            "a subject each, and more rows than coefficients. Lower it, or remove terms."
+        )
+    chosen = last = search.first()
+    rows = [_describe(last)]
+    tick()
+    for count in range(2, min(max_groups, most) + 1):
+        added = count - chosen.fit.mixture.n_groups
+        if added > _PATIENCE:
+            break
+        last = search.following(last, rng)
+        rows.append(_describe(last))
+        tick()
+        gains = last.fit.value - chosen.fit.value >= LEAST_GAIN * problem.n_subjects * added
+        if n_groups or (last.large_enough and last.criterion < chosen.criterion and gains):
+            chosen = last
+    top, converged = climb(chosen.fit, _FINE * len(problem.y), maxiter)
+    sample = top.sample
+    mixture, covariance = finish(
+        Likelihood(sample, top.mixture.reordered(by_level(sample, top.mixture)))
+    )
+    rows[mixture.n_groups - 1] = _describe(replace(chosen, fit=Likelihood(sample, mixture)))
+    table = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    table["llf"] -= len(problem.y) * np.log(problem.unit)
+    table["criterion"] += 2 * len(problem.y) * np.log(problem.unit)
+    covariance *= len(problem.y) / (len(problem.y) - mixture.n_coefficients)
+    restored = in_response_units(problem, sample, mixture, covariance)
+    return SubgroupFit(search.expansions[chosen.n_basis], *restored, table, converged)
+
+
+def _describe(candidate: _Candidate) -> dict[str, object]:
+    mixture = candidate.fit.mixture
+    return {
+        "n_groups": mixture.n_groups,
+        "criterion": candidate.criterion,
+        "llf": candidate.fit.value,
+        "n_parameters": mixture.n_parameters,
+        "n_basis": candidate.n_basis,
+        "errors": "skew t" if mixture.noise.shape else "normal",
+        "large_enough": candidate.large_enough,
+    }
