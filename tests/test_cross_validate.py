@@ -61,3 +61,9 @@ def test_formulas_and_smoothers_are_compared_on_the_same_rows():
 def test_impossible_comparisons_are_refused(models, options, message):
     with pytest.raises(sv.SemivaryError, match=message):
         sv.cross_validate(models, simulate(), **options)
+
+
+def test_negative_binomial_models_are_scored_with_one_alpha():
+    data = simulate(600, "negative_binomial")
+    table = sv.cross_validate(["y ~ 1", "y ~ vc(x, by=u) + z"], data, family="negative_binomial")
+    assert table.deviance.iloc[0] > 1.5 * table.deviance.iloc[1]

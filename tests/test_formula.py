@@ -142,9 +142,12 @@ def test_new_rows_use_what_the_fit_learnt():
     close(design.transform(data.iloc[[7]]), design.transform(data).iloc[[7]], 1e-12)
 
 
-def test_an_expression_that_looks_at_other_rows_is_refused_on_new_ones():
+@pytest.mark.parametrize(
+    "term", ["I(x - x.mean())", "x.clip(x.quantile(0.01))", "C(x > x.median())"]
+)
+def test_an_expression_that_looks_at_other_rows_is_refused_on_new_ones(term):
     data = simulate()
-    results = sv.vcm("y ~ vc(I(x - x.mean()), by=u)", data).fit()
+    results = sv.vcm(f"y ~ vc({term}, by=u)", data).fit()
     with pytest.raises(sv.SemivaryError, match="depends on the other rows"):
         results.predict(data.head(1))
 

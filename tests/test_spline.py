@@ -214,3 +214,14 @@ def test_the_empty_model_fits(family, mean, cluster):
     assert (frame["mean"] == mean).all()
     assert results.params.empty
     assert "Effective df" in str(results.summary())
+
+
+def test_scoring_converges_where_its_steps_overshoot():
+    data = simulate(120, "negative_binomial", seed=13, cluster_sd=3, n_clusters=20)
+    results = sv.vcm("y ~ x", data, family=sm.families.NegativeBinomial(alpha=20)).fit(
+        cov_type="HC1"
+    )
+    mean = results.fittedvalues
+    score = (data.y - mean) / (1 + 20 * mean)
+    assert results.converged
+    assert abs(score.sum()) + abs(score @ data.x) < 1e-4

@@ -14,7 +14,7 @@ from semivary.formula.expression import Expression, Lag
 from semivary.formula.lags import Clock, earlier_rows
 from semivary.formula.table import Table, Values, is_missing, normalise, take
 
-#: Rows re-evaluated alone to find out whether an expression looks at other rows.
+#: Rows re-evaluated alone, besides the extremes, to see if an expression looks at other rows.
 _PROBES = 4
 
 
@@ -112,7 +112,9 @@ def _unbox(result: Any, code: str, length: int) -> tuple[Values, Any]:
 
 
 def _is_rowwise(expression: Expression, inputs: list[Values], values: Values) -> bool:
-    for row in np.linspace(0, len(values) - 1, _PROBES).astype(int):
+    numeric = [given for given in inputs if isinstance(given, np.ndarray)]
+    extremes = [row for given in numeric[:_PROBES] for row in (given.argmin(), given.argmax())]
+    for row in {*np.linspace(0, len(values) - 1, _PROBES).astype(int), *extremes}:
         rows = np.array([row])
         try:
             alone = expression.evaluate([take(given, rows) for given in inputs])

@@ -120,7 +120,6 @@ class Timeline:
         self.slot = rank + series * max(spec.maxlags, 1)
         self.length = int(self.slot.max()) + 1
         self.starts = self.slot[first][np.diff(series[first], prepend=-1) > 0]
-        self.filled = np.bincount(self.slot) > 0
 
     def lay(self, values: Array) -> Array:
         return group_sums(values, self.slot, self.length)

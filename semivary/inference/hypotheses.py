@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from semivary._arrays import Array, invert
+from semivary._arrays import Array
 from semivary.inference.spline import SplineInference
 from semivary.inference.tails import quadratic_tail, smallest_of_nested
 from semivary.smoothing.fit import Fit
@@ -40,8 +40,7 @@ def examine_term(inference: SplineInference, own: Array) -> tuple[CurveTest, Cur
     wiggly = tested & (layout.order_of >= 2)
     others = np.where(tested, 0, fit.penalty)
     penalty = np.where(wiggly, _RESIDUAL_PENALTY * np.median(gram.diagonal()[wiggly]), others)
-    inverse = invert(gram + np.diag(penalty))[0]
-    params = fit.params + inverse @ (inference.score - penalty * fit.params)
+    params, inverse = inference.refit(penalty)
 
     # Read the user's curves, in units in which the term's columns are orthonormal.
     reader = np.stack([layout.to_user[layout.span(j)] for j in own])
@@ -102,7 +101,7 @@ def _components(rows: Array, roughness: Array, inverse: Array, width: int) -> Ar
     # Whitening the wiggles first leaves each slope, and then each level, adjusted for them.
     size = np.sqrt(np.sum(rows @ inverse * rows, axis=1))
     unit = rows / size[:, None]
-    root = np.linalg.cholesky(unit @ inverse @ unit.T + 1e-13 * np.eye(len(rows)))
+    root = np.linalg.cholesky(unit @ inverse @ unit.T + 1e-10 * np.eye(len(rows)))
     white = np.linalg.solve(root, unit)
     directions = np.linalg.svd(size[:wiggles, None] * root[:wiggles, :wiggles])[2]
     white[:wiggles] = directions @ white[:wiggles]

@@ -32,9 +32,9 @@ def observation_interval(
         return mean - half, mean + half
     nodes = special.ndtri((np.arange(_NODES) + 0.5) / _NODES)
     means = family.inside(family.mean(eta + (nodes / nodes.std())[:, None] * np.sqrt(variance)))
-    cdf = _distribution(family, means, scale, weights)
+    cdf = _distribution(family, means.clip(max=1e100), scale, weights)
     discrete = family.name != "gamma"
-    start = np.nanmean(means, axis=0) * (weights if discrete else 1)
+    start = np.nanmedian(means, axis=0).clip(max=1e100) * (weights if discrete else 1)
     lower, upper = (_quantile(cdf, p, start, discrete) for p in (alpha / 2, 1 - alpha / 2))
     return (lower / weights, upper / weights) if discrete else (lower, upper)
 

@@ -127,6 +127,15 @@ class SplineInference:
     def covariance(self) -> Array:
         return self._sandwich(self.fit.inverse, self.fit.penalty)
 
+    def refit(self, penalty: Array) -> tuple[Array, Array]:
+        """The parameters and H^-1 of the working linear model under another penalty."""
+        hessian = self.information + np.diag(penalty)
+        try:
+            inverse = invert(hessian)[0]
+        except np.linalg.LinAlgError:  # under separation, some rows have lost all their weight
+            inverse = invert(hessian + 1e-9 * np.diag(hessian.diagonal()))[0]
+        return self.fit.params + inverse @ (self.score - penalty * self.fit.params), inverse
+
     @cached_property
     def _lighter(self) -> tuple[Array, Array, Array]:
         """The parameters, H^-1 and covariance of the fit behind simultaneous bands."""
@@ -137,8 +146,7 @@ class SplineInference:
             cap = self.information.diagonal()[wiggles[:_LAST_FREE_WIGGLE][-1]]
             same = layout.penalty_of == layout.penalty_of[wiggles[0]]
             penalty[same] = np.minimum(penalty[same], cap)
-        inverse = invert(self.information + np.diag(penalty))[0]
-        params = fit.params + inverse @ (self.score - penalty * fit.params)
+        params, inverse = self.refit(penalty)
         return params, inverse, self._sandwich(inverse, penalty)
 
     def dof(self, loadings: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -25,6 +26,7 @@ from semivary.formula.problem import prior_weights
 from semivary.formula.table import normalise
 from semivary.models.base import Model
 from semivary.models.vcm import VCM
+from semivary.smoothing.families import Family
 
 
 def cross_validate(
@@ -88,29 +90,40 @@ def cross_validate(
     designs = [model.design for model, _ in candidates.values()]
     shared = _shared_rows(designs)
     fold_of, units = _assign_folds(designs, shared, split, by, folds, seed)
-    tested = fold_of >= 0
-    losses = {}
+    tested, table = fold_of >= 0, {name: np.full(len(shared), np.nan) for name in candidates}
+    fitted_families: dict[str, list[Family]] = {name: [] for name in candidates}
     cautions: dict[str, str] = {}
-    with progress_bar(progress, "folds", total=folds * len(candidates)) as bar:
-        for name, (model, options) in candidates.items():
-            predicted = np.full(len(shared), np.nan)
-            deviance, y = predicted.copy(), model.design.rows.spread(model.design.response.values)
-            for fold in range(folds):
-                held = fold_of == fold
-                train = shared & (fold_of < fold if split == "time" else ~held)
-                try:
-                    predicted[held], family, raised = _predict_fold(model, options, train, held)
-                except SemivaryError as error:
-                    raise SemivaryError(f"In fold {fold + 1} of {name!r}: {error}") from error
-                deviance[held] = family.unit_deviance(y[held], predicted[held])
-                cautions |= {name: raised[0]} if raised else {}
-                bar.update()
-            losses[name] = deviance[tested], (y - predicted)[tested]
+    steps = list(itertools.product(candidates, range(folds)))
+    for name, fold in progress_bar(progress, "folds", steps):
+        held = fold_of == fold
+        train = shared & (fold_of < fold if split == "time" else ~held)
+        try:
+            table[name][held], family, raised = _predict_fold(*candidates[name], train, held)
+        except SemivaryError as error:
+            raise SemivaryError(f"In fold {fold + 1} of {name!r}: {error}") from error
+        fitted_families[name].append(family)
+        cautions |= {name: raised[0]} if raised else {}
     for name, caution in cautions.items():
         warn(f"In at least one fold of {name!r}: {caution}")
-    weights = designs[0].rows.spread(np.asarray(prior_weights(designs[0])))
-    comparable = len({model._family.name for model, _ in candidates.values()}) == 1
-    return _score(losses, weights[tested], units[tested], comparable)
+    first, scoring = designs[0], _scoring_families(fitted_families)
+    y, weights = (
+        first.rows.spread(v)[tested] for v in (first.response.values, prior_weights(first))
+    )
+    losses = {
+        name: (scoring[name].unit_deviance(y, predicted[tested]), y - predicted[tested])
+        for name, predicted in table.items()
+    }
+    comparable = len({family.name for family in scoring.values()}) == 1
+    return _score(losses, weights, units[tested], comparable)
+
+
+def _scoring_families(fitted: Mapping[str, list[Family]]) -> dict[str, Family]:
+    """Negative binomial models share one alpha, or the worst fit's would make it look best."""
+    alphas = [np.mean([f.alpha or 0 for f in each]) for each in fitted.values() if each[0].alpha]
+    return {
+        name: each[0].with_alpha(float(min(alphas))) if each[0].alpha else each[0]
+        for name, each in fitted.items()
+    }
 
 
 def _read_candidates(
@@ -204,7 +217,7 @@ def _assign_folds(
 
 def _predict_fold(
     model: Model, options: Mapping[str, Any], train: Array, held: Array
-) -> tuple[Array, Any, list[str]]:
+) -> tuple[Array, Family, list[str]]:
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", SemivaryWarning)

@@ -100,6 +100,16 @@ class Family:
         return self.name == "gaussian" and self.link_name == "identity"
 
     @property
+    def is_canonical(self) -> bool:
+        """Whether the observed and expected information agree, for the usual count links."""
+        return (self.name, self.link_name) in (("poisson", "log"), ("binomial", "logit"))
+
+    @property
+    def is_unbounded(self) -> bool:
+        """Whether the link is a log or logit that gives a possible mean for every predictor."""
+        return self.link_name == ("logit" if self.name == "binomial" else "log")
+
+    @property
     def has_scale(self) -> bool:
         """Whether the variance has a free scale, rather than a scale of one."""
         return self.name in ("gaussian", "gamma")
@@ -152,10 +162,7 @@ class Family:
             return mean
         top = 1.0 if self.name == "binomial" else np.inf
         pulled = np.clip(mean, 0 if self.name == "gamma" else EDGE, top - EDGE)
-        if self.link_name in ("log", "logit") and (self.name, self.link_name) != (
-            "binomial",
-            "log",
-        ):
+        if self.is_unbounded:
             return pulled
         return np.where((mean < 0) | (mean > top), np.nan, pulled)
 

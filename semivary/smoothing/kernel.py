@@ -246,7 +246,7 @@ def fit_kernel(
         converged=converged,
         separated=not converged
         and (pilot.separated or np.abs(fit.local.levels[:, :, 0]).max() > 15),
-        window=replace(window, bandwidth=window.bandwidth or bandwidth * local.range),
+        window=replace(window, bandwidth=window.bandwidth or float(bandwidth * local.range)),
         pilot=pilot,
         constants=fit.constants,
         cv_score=cv_score,

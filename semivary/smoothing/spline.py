@@ -18,6 +18,7 @@ from semivary.smoothing.mixed import MixedSolution, RandomEffects, solve_mixed
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.reml import Penalised, solve_penalised, solve_reml
 from semivary.smoothing.standardise import standardise
+from semivary.smoothing.steps import Step, step_length
 
 MAXITER = 100
 #: Iteration ends when the fit moves by less than this many standard errors, all rows together.
@@ -58,11 +59,21 @@ class SplineFit(Fit):
 class _Steps:
     """Solves the working linear model, each time starting from the last solution."""
 
-    def __init__(self, problem: Problem, matrix: SplineMatrix, scale: float | None) -> None:
-        self.problem, self.matrix, self.scale = problem, matrix, scale
+    def __init__(
+        self, problem: Problem, matrix: SplineMatrix, base: Array, scale: float | None
+    ) -> None:
+        self.problem, self.matrix, self.base, self.scale = problem, matrix, base, scale
         self.fixed: Penalised | None = None
         self.mixed: MixedSolution | None = None
         self.count = 0
+
+    def predictor(self, params: Array, random: RandomEffects | None) -> Array:
+        """The linear predictor; `base` holds the offset and the anchor."""
+        eta, problem = self.matrix.dot(params), self.problem
+        eta += self.base
+        if random is not None and problem.random is not None and problem.clusters is not None:
+            eta += random.predictor(problem.random, problem.clusters)
+        return eta
 
     def solve(
         self, weights: Array, response: Array, drift: Array | None
@@ -91,6 +102,17 @@ class _Steps:
         return self.fixed, None
 
 
+@dataclass(frozen=True, eq=False)
+class _Outcome:
+    family: Family
+    eta: Array
+    params: Array
+    fixed: Penalised
+    random: RandomEffects | None
+    converged: bool
+    separated: bool = False
+
+
 def fit_spline(
     problem: Problem, *, scale: float | None, n_basis: int | None = None, maxiter: int = MAXITER
 ) -> SplineFit:
@@ -101,116 +123,78 @@ def fit_spline(
     """
     check_size(problem)
     standard = standardise(problem)
-    layout = Layout.of(problem, standard.mix, n_basis)
-    family, y = problem.family, problem.y
-    keep = not family.is_linear or problem.random is not None or len(problem) < 2**18
-    matrix = SplineMatrix(layout, problem.x, problem.indexes, keep)
-    anchor = np.where(layout.order_of == 0, standard.anchor[layout.column_of], 0)
+    layout, linear = Layout.of(problem, standard.mix, n_basis), problem.family.is_linear
+    keep = not linear or problem.random is not None
     base = problem.x @ (standard.mix @ standard.anchor) + problem.offset
-    steps = _Steps(problem, matrix, scale)
-    tuned = len(layout.columns.curves) or problem.random is not None
-    eta, params = family.start(y, problem.weights), np.zeros(layout.size)
-    converged = separated = False
-
-    for iteration in range(maxiter):
-        if family.is_linear:
-            weights, response = problem.weights, y - base
+    steps = _Steps(problem, SplineMatrix(layout, problem.x, problem.indexes, keep), base, scale)
+    try:
+        if linear:
+            fixed, random = steps.solve(problem.weights, problem.y - base, None)
+            eta = steps.predictor(fixed.params, random)
+            outcome = _Outcome(problem.family, eta, fixed.params, fixed, random, True)
         else:
-            working = family.working(y, eta, problem.weights)
-            weights, response = working.weights, eta + working.residual - base
-        laplace = iteration > 1 and problem.random is not None
-        try:
-            fixed, random = steps.solve(weights, response, family.drift(eta) if laplace else None)
-        except np.linalg.LinAlgError:
-            if not iteration:
-                raise SemivaryError(
-                    "The terms are too nearly collinear to be fitted. Remove or combine some."
-                ) from None
-            separated = True
-            break
-        target = matrix.dot(fixed.params)
-        target += base
-        if random is not None:
-            assert problem.random is not None and problem.clusters is not None
-            target += random.predictor(problem.random, problem.clusters)
-        if family.is_linear:
-            eta, params, converged = target, fixed.params, True
-            break
-        change = target - eta
-        moved = np.sqrt(weights @ change**2 / fixed.scale)
-        length = _step_length(problem, family, eta, change, params, fixed, iteration, moved)
-        eta, params = eta + length * change, params + length * (fixed.params - params)
-        before = family.alpha
-        smooth_edf = fixed.edf.sum() + (random.edf if random else 0) if tuned else 0
-        family = family.refit_alpha(y, family.inside(family.mean(eta)), problem.weights, smooth_edf)
-        steady = before is None or np.isclose(before, family.alpha or 0, rtol=1e-5, atol=1e-9)
-        if iteration and moved < _TUNED_TOLERANCE:
-            # Under separation the predictor keeps moving where the weights have vanished.
-            separated = not family.has_scale and bool(np.abs(change).max() > 0.05)
-            converged = bool(steady and not separated and (tuned or moved < _TOLERANCE))
-            if converged or (separated and moved < _TUNED_TOLERANCE / 30):
-                break
-
-    if not converged and not family.has_scale:
-        separated = separated or bool(
-            family.variance(family.inside(family.mean(eta))).min() < 1e-10
-        )
-    if not family.is_linear and not converged:  # after shortened steps, restore eta = B params
-        eta = base + matrix.dot(params)
-        if random is not None and problem.random is not None and problem.clusters is not None:
-            eta += random.predictor(problem.random, problem.clusters)
-    column_edf = np.bincount(layout.column_of, fixed.edf)
-    if scale is None and random is None:
-        estimate = estimate_scale(problem, family, eta, column_edf.sum())
-    else:
-        estimate = fixed.scale
+            outcome = _reweight(problem, steps, maxiter)
+    except np.linalg.LinAlgError:
+        raise SemivaryError(
+            "The terms are too nearly collinear to be fitted. Remove or combine some."
+        ) from None
+    fixed, column_edf = outcome.fixed, np.bincount(layout.column_of, outcome.fixed.edf)
+    estimate = fixed.scale
+    if scale is None and outcome.random is None:
+        estimate = estimate_scale(problem, outcome.family, outcome.eta, column_edf.sum())
     return SplineFit(
-        family=family,
-        eta=eta,
+        family=outcome.family,
+        eta=outcome.eta,
         column_edf=column_edf,
         scale=float(estimate),
         free_scale=scale is None,
-        random=random,
-        converged=bool(converged and (steps.mixed or fixed).converged),
-        separated=bool(separated),
+        random=outcome.random,
+        converged=bool(outcome.converged and (steps.mixed or fixed).converged),
+        separated=outcome.separated,
         layout=layout,
-        params=params + anchor,
+        params=outcome.params
+        + np.where(layout.order_of == 0, standard.anchor[layout.column_of], 0),
         inverse=fixed.inverse,
         penalty=fixed.penalty,
     )
 
 
-def _step_length(
-    problem: Problem,
-    family: Family,
-    eta: Array,
-    change: Array,
-    params: Array,
-    fixed: Penalised,
-    iteration: int,
-    moved: float,
-) -> float:
-    """Halve the step until the means are possible and the penalised deviance does not rise."""
-    natural = family.link_name in ("log", "logit") and (family.name, family.link_name) != (
-        "binomial",
-        "log",
-    )
-    if natural and np.abs(change).max() < 0.5:  # the quadratic approximation holds this far
-        return 1.0
-
-    def objective(length: float) -> float:
-        deviance = family.deviance(problem.y, family.mean(eta + length * change), problem.weights)
-        return deviance + fixed.penalty @ (params + length * (fixed.params - params)) ** 2
-
-    # The start fits the data too well to compare with, and the random effects' penalty moves.
-    comparable = iteration > 0 and problem.random is None and moved > _TUNED_TOLERANCE
-    ceiling = objective(0) * (1 + 1e-9) if comparable else np.inf
-    for length in 0.5 ** np.arange(20):
-        if objective(length) < ceiling:
-            return float(length)
-    if comparable:
-        return 1.0 if np.isfinite(objective(1)) else 0.0
-    raise SemivaryError(
-        f"The {family.link_name} link gives impossible means for a {family.label} response "
-        "here. Use the log link, or the logit for proportions."
-    )
+def _reweight(problem: Problem, steps: _Steps, maxiter: int) -> _Outcome:
+    """Iterate Fisher scoring from a start near the data."""
+    family, y, layout = problem.family, problem.y, steps.matrix.layout
+    tuned = bool(len(layout.columns.curves)) or problem.random is not None
+    eta, params = family.start(y, problem.weights), np.zeros(layout.size)
+    on_model = separated = False  # until a whole step is taken, eta is no model's predictor
+    for iteration in range(maxiter):
+        working = family.working(y, eta, problem.weights)
+        drift = family.drift(eta) if iteration > 1 and problem.random is not None else None
+        try:
+            fixed, random = steps.solve(working.weights, eta + working.residual - steps.base, drift)
+        except np.linalg.LinAlgError:
+            if not iteration:
+                raise
+            separated = not family.has_scale
+            break
+        change = steps.predictor(fixed.params, random) - eta
+        moved = np.sqrt(working.weights @ change**2 / fixed.scale)
+        step = Step(eta, change, params, fixed.params - params, fixed.penalty)
+        length = step_length(problem, family, working, step, on_model)
+        eta, params = eta + length * change, params + length * step.params_change
+        on_model, before = on_model or length == 1, family.alpha or 0
+        if family.estimate_alpha:
+            edf = fixed.edf.sum() + (random.edf if random else 0) if tuned else 0
+            family = family.refit_alpha(y, family.inside(family.mean(eta)), problem.weights, edf)
+        if iteration and moved < _TUNED_TOLERANCE:
+            # Under separation the predictor keeps moving where the weights have vanished.
+            separated = not family.has_scale and bool(np.abs(change).max() > 0.05)
+            steady = np.isclose(before, family.alpha or 0, rtol=1e-5, atol=1e-9)
+            if steady and not separated and (tuned or moved < _TOLERANCE):
+                return _Outcome(
+                    family, eta + (1 - length) * change, fixed.params, fixed, random, True
+                )
+            if separated and moved < _TUNED_TOLERANCE / 30:
+                break
+    eta = steps.predictor(params, random)
+    if not family.has_scale and family.variance(family.inside(family.mean(eta))).min() < 1e-10:
+        separated = True
+    return _Outcome(family, eta, params, fixed, random, False, separated)
