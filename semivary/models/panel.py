@@ -17,11 +17,15 @@ from semivary.models.panel_inputs import check_rows, check_terms, read_groups, v
 from semivary.results.panel import PanelVCAMResults
 from semivary.results.panel_coding import Coding, recent_rows
 from semivary.smoothing.basis import ORDER
-from semivary.structure.panel import final, search, threshold
-from semivary.structure.panel.procedure import Settings, fit_found, fit_given, unit_trends_matter
+from semivary.structure.panel import diagnostics, final, search, threshold
+from semivary.structure.panel.procedure import Settings, fit_found, fit_given
 
 #: Warnings name this many units.
 _MOST_NAMED = 20
+#: With fewer residual degrees of freedom than this, the noise cannot be estimated.
+_FEWEST_DOF = 2
+#: What a step of the search did, by the number of curves that it touched.
+_CHANGES = ("start", "regroup ", "merge ")
 
 
 class PanelVCAM(Model):
@@ -108,10 +112,12 @@ class PanelVCAM(Model):
                 if isinstance(groups, str) and groups == "separate":
                     coding = _without(coding, ~_long_units(coding, settings, True, cautions))
                 fit = fit_given(coding.panel, read_groups(groups, coding), settings)
-            cautions += _fit_cautions(coding, fit, settings, groups is None)
-        for caution in cautions:
-            warn(caution)
-        return PanelVCAMResults(
+            if not fit.converged:
+                cautions.append("The fit did not converge. Raise maxiter, or simplify the model.")
+            if groups is None and method == "search":
+                cautions += _search_cautions(coding, fit, settings.max_groups)
+            cautions += _residual_cautions(coding, fit, groups is None)
+        results = PanelVCAMResults(
             coding.design,
             tuple(cautions),
             fit,
@@ -120,6 +126,14 @@ class PanelVCAM(Model):
             _criterion(coding, path) if path else None,
             recent_rows(coding.design),
         )
+        if results.df_resid < _FEWEST_DOF:
+            raise SemivaryError(
+                f"The model has more parameters than {results.nobs:,} rows can carry: its curves "
+                "pass through all of them. Use fewer terms or groups, or a smaller n_basis."
+            )
+        for caution in cautions:
+            warn(caution)
+        return results
 
 
 def _settings(
@@ -167,7 +181,7 @@ def _long_units(coding: Coding, settings: Settings, alone: bool, cautions: list[
     if long.sum() < 2:
         raise SemivaryError(
             f"Telling units apart takes at least two with {fewest} usable rows or more, but "
-            f"{long.sum()} of {len(long):,} have that many. Pass groups='pooled' or your own groups."
+            f"{long.sum()} of {len(long):,} have that many. Pass groups='pooled', or your groups."
         )
     if not long.all():
         outcome = (
@@ -193,26 +207,35 @@ def _without(coding: Coding, short: Array) -> Coding:
     return coding
 
 
-def _fit_cautions(
-    coding: Coding, fit: final.PanelFit, settings: Settings, found: bool
-) -> list[str]:
-    cautions = []
-    if not fit.converged:
-        cautions.append("The fit did not converge. Raise maxiter, or simplify the model.")
-    if found and settings.method == "search":
-        counts = np.array([len(np.unique(column)) for column in fit.labels.T])
-        full = np.flatnonzero((counts >= max(settings.max_groups, 2)) & (counts < len(fit.labels)))
-        if len(full):
-            cautions.append(
-                f"The search stopped at max_groups={settings.max_groups} for "
-                f"{listing(map(coding.describe, full))}. There may be more groups, or the units "
-                "may differ by degree, or in their noise."
-            )
-        if unit_trends_matter(coding.panel, fit):
-            cautions.append(
-                f"The units' residuals follow different trends in {coding.index}, but the model "
-                "has one trend for all. The curves may be distorted to make up for that."
-            )
+def _search_cautions(coding: Coding, fit: final.PanelFit, most: int) -> list[str]:
+    counts = np.array([len(np.unique(column)) for column in fit.labels.T])
+    full = np.flatnonzero((counts >= max(most, 2)) & (counts < len(fit.labels))).tolist()
+    if not full:
+        return []
+    return [
+        f"The search stopped at max_groups={most} for {listing(map(coding.describe, full))}. There "
+        "may be more groups, or the units may differ by degree, or in their noise."
+    ]
+
+
+def _residual_cautions(coding: Coding, fit: final.PanelFit, found: bool) -> list[str]:
+    """Say where the residuals contradict the model."""
+    cautions, residuals = [], diagnostics.within_residuals(coding.panel, fit)
+    if found and diagnostics.unit_trends_matter(coding.panel, fit, residuals):
+        cautions.append(
+            f"The units' residuals follow different trends in {coding.index}, but the model has "
+            "one trend for all. The curves may be distorted to make up for that."
+        )
+    if uneven := diagnostics.uneven_noise(coding.panel, residuals):
+        low, high = map(
+            coding.axis(0).show, coding.u.origin + coding.u.width * np.array(uneven[1:])
+        )
+        cautions.append(
+            f"The noise is far from constant: {uneven[0]:.0%} of the residual sum of squares lies "
+            f"in the tenth of the rows with {coding.index} from {low} to {high}. "
+            + "The groups mostly reflect those rows, and may be noise. " * found
+            + "Bands are too narrow there and too wide elsewhere. Try transforming the response."
+        )
     return cautions
 
 
@@ -231,13 +254,10 @@ def _criterion(coding: Coding, path: list[Any]) -> pd.DataFrame:
     table = pd.DataFrame(map(asdict, path))
     if "cv" in table:
         return table.assign(cv=table["cv"] * coding.y.width**2)
-    changes = []
-    for step in path:
-        verb, start = ("merge", "common trend") if step.across else ("regroup", "all units pooled")
-        changes.append(
-            f"{verb} {listing(map(coding.describe, step.slots))}" if step.slots else start
-        )
-    stages = np.where(table.pop("across"), "across terms", "within terms")
+    changes = [
+        _CHANGES[len(step.slots)] + listing(map(coding.describe, step.slots)) for step in path
+    ]
+    stages = np.where(table.pop("common_trend"), "common trend", "own trends")
     labelled = pd.DataFrame({"stage": stages, "change": changes})
     return labelled.join(table.drop(columns="slots")).rename_axis("step")
 

@@ -108,9 +108,10 @@ def read_groups(groups: Any, coding: Coding) -> Array:
     if isinstance(groups, Mapping | pd.Series):
         given = pd.Series(groups)
         return by_slot(_codes(given, coding.units, f"{coding.units.name}"), coding.smooth)
+    kind = repr(groups) if isinstance(groups, str) else f"a {type(groups).__name__}"
     raise SemivaryError(
         "groups must be 'pooled', 'separate', a dict or Series from unit to label, or a frame "
-        f"like results.groups, not {groups if isinstance(groups, str) else type(groups).__name__!r}."
+        f"like results.groups, not {kind}."
     )
 
 

@@ -27,7 +27,7 @@ from semivary.structure.panel.final import PanelFit
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-#: A forecast is meant to pass the end of the index, so it warns only beyond this share of its range.
+#: Forecasts are meant to pass the end of the index; they warn beyond this share of its range.
 _FORECAST_REACH = 0.1
 
 

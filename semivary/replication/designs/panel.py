@@ -181,7 +181,8 @@ def curve_errors(results: Any, truth: PanelTruth) -> dict[str, float]:
     They cover the 1% to 99% range of u, and for g that of the unit's own rows.
     """
     rows, units = results.design.rows, range(len(truth.effects))
-    u = np.linspace(*np.quantile(rows.indexes["u"], [0.01, 0.99]), 100)
+    low, high = np.quantile(rows.indexes["u"], [0.01, 0.99])
+    u = np.linspace(low, high, 100)
     varying = results.unit_curves(u)
     trend = varying["Intercept"].to_numpy().reshape(len(units), -1).mean(axis=0)
     errors = {"b": [mise(trend, truth.mean_trend(u))]}
@@ -192,12 +193,9 @@ def curve_errors(results: Any, truth: PanelTruth) -> dict[str, float]:
         values = rows.indexes[argument]
         x = np.linspace(values.min(), values.max(), 400)
         curves = results.unit_curves(x, by=argument)[term].to_numpy().reshape(len(units), -1)
-        ends = (np.quantile(values[rows.clusters == i], [0.01, 0.99]) for i in units)
-        errors[f"g{j + 1}"] = [
-            mise(
-                curves[i, (x >= low) & (x <= high)],
-                truth.normalised(i, j)[1](x[(x >= low) & (x <= high)]),
-            )
-            for i, (low, high) in enumerate(ends)
-        ]
+        errors[f"g{j + 1}"] = []
+        for i in units:
+            low, high = np.quantile(values[rows.clusters == i], [0.01, 0.99])
+            own = (x >= low) & (x <= high)
+            errors[f"g{j + 1}"].append(mise(curves[i, own], truth.normalised(i, j)[1](x[own])))
     return {name: float(np.sqrt(squares).mean()) for name, squares in errors.items()}

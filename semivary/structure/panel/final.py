@@ -20,8 +20,13 @@ _EDF_TOLERANCE = 0.02
 TOLERANCE = 0.02
 #: The first smoothing parameter: light, since a curve that starts straight may stay so.
 _FIRST_SMOOTHING = 0.01
+#: The noise's first variance, as a share of the response's within units. It errs low, so that
+#: large unit effects are not taken for differences in the curves.
+_FIRST_NOISE = 0.01
 #: From no smoothing to a straight line; the upper bound is per row.
 _LEAST_SMOOTHING, _MOST_SMOOTHING = 1e-8, 1e4
+#: An update that turns back halves its pace, lest it cycle; otherwise the pace grows by this.
+_RECOVERY = 1.2
 #: The ridge in residual variances: a prior that a term is within some ten standard deviations
 #: of the response. Without it a level can run off to infinity while its a flattens.
 _RIDGE = 0.01
@@ -117,9 +122,11 @@ def fit_smooth(splines: Splines, labels: Array, guess: Array, maxiter: int) -> P
 
     Their fixed point is the REML estimate of the model linearised at the fit.
     """
-    nobs, ratio = len(splines.panel), 1.0
+    panel, nobs = splines.panel, len(splines.panel)
+    ratio = _FIRST_NOISE / max(float(np.var(panel.means(panel.y))), _FIRST_NOISE)
     state = start(splines, labels, guess, splines.unit_effects(ratio), _FIRST_SMOOTHING)
     before = np.full(len(state.penalty.smoothing) + 1, np.inf)
+    pace, move = np.ones(len(before) - 1), np.zeros(len(before) - 1)
     for _ in range(maxiter):
         state = minimise(state, TOLERANCE, 1)
         posterior = Posterior(state, ratio)
@@ -130,9 +137,10 @@ def fit_smooth(splines: Splines, labels: Array, guess: Array, maxiter: int) -> P
         if state.converged and np.abs(now - before).max() < _EDF_TOLERANCE:
             return PanelFit.of(state, scale, scale / ratio, True)
         before, ratio = now, variance_ratio(scale, effect_variance)
-        strength = state.penalty.strength
-        smoothing = scale * edf.clip(1e-6) / (strength * roughness + np.finfo(float).eps * scale)
-        smoothing = smoothing.clip(_LEAST_SMOOTHING, _MOST_SMOOTHING * nobs)
-        penalty = Penalty(smoothing, strength, _RIDGE * scale)
+        smoothing, strength = state.penalty.smoothing, state.penalty.strength
+        wanted = scale * edf.clip(1e-6) / (strength * roughness + np.finfo(float).eps * scale)
+        last, move = move, np.log(wanted.clip(_LEAST_SMOOTHING, _MOST_SMOOTHING * nobs) / smoothing)
+        pace = np.where(move * last < 0, pace / 2, np.minimum(pace * _RECOVERY, 1))
+        penalty = Penalty(smoothing * np.exp(pace * move), strength, _RIDGE * scale)
         state = replace(state, penalty=penalty, nuisance=splines.unit_effects(ratio))
     return PanelFit.of(state, scale, scale / ratio, False)

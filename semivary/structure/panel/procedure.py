@@ -93,17 +93,3 @@ def fit_found(
     like = np.cumsum(long) - 1
     like[~long] = _nearest_units(fit, panel.take(~long[panel.unit]))
     return _finish(state.splines, state.local[like], panel, fit.labels[like], settings), path
-
-
-def unit_trends_matter(panel: Panel, fit: PanelFit) -> bool:
-    """Whether the BIC would give each unit a trend of its own in the residuals."""
-    residuals = panel.y - Splines(panel, fit.bases).mean(fit.local)
-    residuals -= panel.means(residuals)[panel.unit]
-    splines = Splines(panel, choose_bases(panel, fit.labels, (ORDER, ORDER)))
-    sums = np.add.reduceat(splines.columns[0] * residuals[:, None], panel.starts)
-    explained = np.sum((splines.own_trends @ sums[:, :, None]) ** 2)
-    extra = splines.own_trends.any(axis=2).sum() - panel.n_units
-    left = residuals @ residuals - explained
-    return bool(
-        explained * (len(panel) - panel.n_units - extra) > left * extra * np.log(len(panel))
-    )

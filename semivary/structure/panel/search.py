@@ -5,9 +5,9 @@
 for N rows, n units, K basis functions in a curve and G groups in a slot. The last sum is the cost
 of saying which unit is in which group.
 
-Within terms, every unit has a trend of its own, so that neither the unit effects nor the levels
-of the g curves can mislead the search. Curves are then merged across terms under the common
-trend, where those levels count.
+At first every unit has a trend of its own, so that neither the unit effects nor the levels of
+the g curves can mislead the search. Then, under the common trend, where those levels count, units
+may change group and curves may merge across terms.
 """
 
 from __future__ import annotations
@@ -43,7 +43,7 @@ _ALIKE = 0.8
 class Step:
     """One accepted change: the `slots` that it touched, the curves after it, and the BIC."""
 
-    across: bool
+    common_trend: bool
     slots: tuple[int, ...]
     a_groups: int
     g_groups: int
@@ -117,6 +117,18 @@ def _within_terms(state: State, most: int) -> Iterator[_Proposal]:
             yield from _slot_proposals(state, grams, s, most)
 
 
+def _moves(state: State) -> Iterator[_Proposal]:
+    """For each slot, every unit moved to the one of its curves that fits the unit best."""
+    grams, splines = state.grams, state.splines
+    for s, slot in enumerate(splines.slots):
+        curves, examples = np.unique(state.labels[:, s], return_index=True)
+        best = slot_equations(state, grams, s).losses(state.local[examples, slot]).argmin(axis=1)
+        if not np.array_equal(curves[best], state.labels[:, s]):
+            labels, guess = state.labels.copy(), state.local.copy()
+            labels[:, s], guess[:, slot] = curves[best], state.local[examples[best], slot]
+            yield _Proposal((s,), splines, labels, guess)
+
+
 def _likeness(state: State, first: int, second: int) -> tuple[float, float]:
     """How two curves correlate, and the multiple of the first that is nearest the second."""
     layout, splines, panel = state.layout, state.splines, state.splines.panel
@@ -144,7 +156,7 @@ def _likeness(state: State, first: int, second: int) -> tuple[float, float]:
 def _across_terms(state: State, sizes: tuple[int, int]) -> Iterator[_Proposal]:
     """Merges of two a curves, or two g curves, that have no term in common."""
     layout, splines, panel = state.layout, state.splines, state.splines.panel
-    curves = np.flatnonzero(panel.smooth[layout.slot_of // 2])
+    curves = np.flatnonzero(panel.smooth[layout.slot_of // 2]).tolist()
     held = {k: (state.labels == k).any(axis=0) for k in curves}
     pairs = [
         (*_likeness(state, k, m), k, m)
@@ -168,7 +180,7 @@ def _across_terms(state: State, sizes: tuple[int, int]) -> Iterator[_Proposal]:
 def _descend(
     state: State,
     propose: Callable[[State], Iterator[_Proposal]],
-    across: bool,
+    common_trend: bool,
     tick: Callable[[], object],
 ) -> tuple[State, list[Step]]:
     """Accept the best proposal until none lowers the BIC."""
@@ -176,7 +188,7 @@ def _descend(
     slots: tuple[int, ...] = ()
     while True:
         counts = (len(np.unique(state.labels[:, kind::2])) for kind in (0, 1))
-        path.append(Step(across, slots, next(counts), next(counts), bic(state)))
+        path.append(Step(common_trend, slots, next(counts), next(counts), bic(state)))
         best, bar = None, bic(state) - TOLERANCE
         for proposal in propose(state):
             splines, labels = proposal.splines, proposal.labels
@@ -205,5 +217,7 @@ def search(
     state = fit_roughly(splines, labels, splines.flat(), splines.own_trends)
     state, path = _descend(state, lambda now: _within_terms(now, most), False, tick)
     state = fit_roughly(splines, state.labels, state.local, splines.unit_effects(0.0))
-    state, merges = _descend(state, lambda now: _across_terms(now, sizes), True, tick)
-    return state, path + merges * (len(merges) > 1)
+    state, more = _descend(
+        state, lambda now: itertools.chain(_moves(now), _across_terms(now, sizes)), True, tick
+    )
+    return state, path + more * (len(more) > 1)

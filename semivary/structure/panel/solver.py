@@ -110,7 +110,7 @@ class State:
             except np.linalg.LinAlgError:
                 continue
         raise SemivaryError(
-            "The data cannot tell the curves apart. Use fewer terms or groups, or a smaller n_basis."
+            "The data cannot tell the curves apart. Use fewer terms, groups or basis functions."
         )
 
     def moved(self, local: Array) -> State:

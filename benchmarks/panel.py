@@ -1,0 +1,132 @@
+"""Measure `panel_vcam`: recovery of groups, errors of curves, coverage, speed, and COVID forecasts.
+
+python benchmarks/panel.py [accuracy] [recovery] [speed] [covid] [--reps N] [--data CSV]
+"""
+
+import argparse
+import resource
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+from common import print_table
+
+import semivary as sv
+from semivary.replication.designs.panel import FORMULA, curve_errors, group_scores, make_panel
+from semivary.replication.studies.panel import Covid
+
+#: For T = 100 and T = 200.
+TARGETS = {
+    "NMI a": (">= 0.99", ">= 0.99"),
+    "NMI g": (">= 0.99", ">= 0.99"),
+    "b": ("<= 0.030", "<= 0.030"),
+    "a1": ("<= 0.028", "<= 0.022"),
+    "a2": ("<= 0.010", "<= 0.009"),
+    "g1": ("<= 0.013", "<= 0.010"),
+    "g2": ("<= 0.020", "<= 0.018"),
+    "CPU seconds": ("<= 1.5", "<= 1.5"),
+}
+VARIANTS = {
+    "crossed": ({"layout": "crossed"}, ">= 90%"),
+    "homogeneous": ({"layout": "homogeneous"}, ">= 90%"),
+    "unbalanced, gaps, shuffled": ({"unbalanced": True}, ">= 90%"),
+    "u = t/T": ({"index": "time"}, ""),
+    "u = t/T, unbalanced": ({"index": "time", "unbalanced": True}, ""),
+    "noise 0.5": ({"sigma": 0.5}, ""),
+    "noise 1": ({"sigma": 1.0}, ""),
+}
+
+
+def timed_fit(data):
+    start = time.process_time()
+    results = sv.panel_vcam(FORMULA, data).fit(progress=False)
+    return results, time.process_time() - start
+
+
+def coverage(results, truth):
+    """How often the 95% bands hold the a of s(x), which all units share with one true mean."""
+    u = np.linspace(0.02, 0.98, 49)
+    true, covered = truth.normalised(0, 1)[0](u), {}
+    for name, whole, combine in (("pointwise", False, np.mean), ("simultaneous", True, np.all)):
+        band = results.bands(u, simultaneous=whole, terms="s(x)")[: len(u)]
+        covered[f"a2 {name} coverage"] = combine((band["lower"] < true) & (true < band["upper"]))
+    return covered
+
+
+def accuracy(seeds, _):
+    means = []
+    for n_times in (100, 200):
+        rows = []
+        for seed in seeds:
+            data, truth = make_panel(20, n_times, seed=seed)
+            results, seconds = timed_fit(data)
+            scores = group_scores(results, truth) | curve_errors(results, truth)
+            rows.append(scores | coverage(results, truth) | {"CPU seconds": seconds})
+        frame = pd.DataFrame(rows).astype(float)
+        means.append(dict(frame.mean()) | {"slowest fit": frame["CPU seconds"].max()})
+    print_table(
+        [
+            {
+                "20 units": name,
+                "T = 100": f"{means[0][name]:.4f}",
+                "T = 200": f"{means[1][name]:.4f}",
+            }
+            | {"target": " / ".join(TARGETS.get(name, ()))}
+            for name in means[0]
+        ]
+    )
+
+
+def recovery(seeds, _):
+    rows = []
+    for name, (options, target) in VARIANTS.items():
+        exact = 0
+        for seed in seeds:
+            data, truth = make_panel(seed=seed, **options)
+            exact += group_scores(timed_fit(data)[0], truth)["exact"]
+        rows.append({"20 x 100": name, "exact": f"{exact:.0f} of {len(seeds)}", "target": target})
+    print_table(rows)
+
+
+def speed(seeds, _):
+    rows = []
+    for n_units, n_times, target in ((20, 200, "2 s"), (20, 2000, ""), (200, 200, "30 s, 1 GB")):
+        panels = [make_panel(n_units, n_times, seed=seed) for seed in seeds[:3]]
+        fits = [(*timed_fit(data), truth) for data, truth in panels]
+        exact = sum(group_scores(results, truth)["exact"] for results, _, truth in fits)
+        rows.append(
+            {
+                "units x times": f"{n_units} x {n_times}",
+                "mean CPU seconds": f"{np.mean([seconds for _, seconds, _ in fits]):.2f}",
+                "process peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024,
+                "exact": f"{exact:.0f} of {len(fits)}",
+                "target": target,
+            }
+        )
+    print_table(rows)
+
+
+def covid(_, path):
+    rows = []
+    for study in [Covid.of(None)] + ([Covid.of(pd.read_csv(path))] if path else []):
+        errors = {"groups": study.forecast_error(), "pooled": study.forecast_error(groups="pooled")}
+        shown = {name: f"{error:.6f}" for name, error in (errors | study.naive_errors()).items()}
+        rows.append(
+            {"14-day error on": study.source, "a, g groups": study.results.n_groups} | shown
+        )
+    print_table(rows)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (accuracy, recovery, speed, covid)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
+    parser.add_argument("--reps", type=int, default=100)
+    parser.add_argument("--first-seed", type=int, default=100_000)
+    parser.add_argument("--data", help="COVID counts with covariates; see the panel study")
+    given = parser.parse_args()
+    warnings.simplefilter("ignore", sv.SemivaryWarning)
+    for name in given.parts:
+        parts[name](range(given.first_seed, given.first_seed + given.reps), given.data)
+        print()
