@@ -197,7 +197,11 @@ def test_short_units_are_named_with_what_was_done(data):
     ("extra", "options", "message"),
     [
         (lambda d: np.sin(6 * d.u + d.id), {}, "different trends"),
-        (lambda d: (d.u < 0.08) * 30 * (d.z - 0.5), {"groups": "pooled"}, "far from constant"),
+        (
+            lambda d: (d.u < 0.08) * 30 * (d.z - 0.5),
+            {"groups": "pooled", "n_basis": 4},
+            "far from constant",
+        ),
         (lambda d: 0, {"max_groups": 2}, "stopped at max_groups=2 for g of s.x."),
         (lambda d: 0, {"maxiter": 1}, "did not converge"),
     ],

@@ -90,7 +90,8 @@ class PanelVCAM(Model):
             and all the g curves in the threshold method.
         n_basis : int, optional
             Basis functions for every curve, at every stage. The search has 8 for the index and
-            16 for each g, and then 12 and 20; the threshold method chooses by BIC.
+            16 for each g, and then 12 and 20, with more for g in series of over 200 rows. The
+            threshold method chooses by BIC.
         folds : int, optional
             Threshold only. The folds of its cross-validation; 5 by default.
         maxiter : int

@@ -16,6 +16,9 @@ from semivary.structure.panel.solver import State
 
 #: To take part in the search a unit needs this many rows beyond those that its trend uses up.
 _SPARE_ROWS = 12
+#: Beyond this many rows per unit the bases of g grow, as the fifth root of the rows. A longer
+#: series shows smaller errors of approximation, which would otherwise pass for groups.
+_LONG_SERIES = 200
 
 
 @dataclass(frozen=True)
@@ -29,12 +32,15 @@ class Settings:
     folds: int
     maxiter: int
 
-    def sizes(self, default: tuple[int, int]) -> tuple[int, int]:
-        return (self.n_basis, self.n_basis) if self.n_basis else default
+    def sizes(self, default: tuple[int, int], panel: Panel) -> tuple[int, int]:
+        """The numbers of basis functions for the index and for each g."""
+        if self.n_basis:
+            return self.n_basis, self.n_basis
+        return default[0], round(default[1] * max(panel.sizes.mean() / _LONG_SERIES, 1) ** 0.2)
 
     def fewest_rows(self, smooth: Array, alone: bool) -> int:
         """The rows that a unit needs to help find the groups or, if `alone`, for its own curves."""
-        rows = self.sizes(search.SIZES)[0] + _SPARE_ROWS
+        rows = (self.n_basis or search.SIZES[0]) + _SPARE_ROWS
         if self.method == "threshold":
             return max(rows, threshold.unit_parameters(smooth, self.n_basis or ORDER + 1) + 1)
         return max(rows, threshold.unit_parameters(smooth, ORDER) + 1) if alone else rows
@@ -46,14 +52,14 @@ def _finish(
     if settings.method == "threshold":
         state = threshold.choose_knots(source, guess, panel, labels, settings.n_basis)
         return threshold.fit_weighted(state, settings.maxiter)
-    splines = Splines(panel, choose_bases(panel, labels, settings.sizes(final.SIZES)))
+    splines = Splines(panel, choose_bases(panel, labels, settings.sizes(final.SIZES, panel)))
     return final.fit_smooth(splines, labels, splines.carry(source, guess), settings.maxiter)
 
 
 def fit_given(panel: Panel, labels: Array, settings: Settings) -> PanelFit:
     """Fit a stated grouping, starting from the pooled curves."""
     pooled = by_slot(np.zeros(panel.n_units, dtype=int), panel.smooth)
-    splines = Splines(panel, choose_bases(panel, labels, settings.sizes(search.SIZES)))
+    splines = Splines(panel, choose_bases(panel, labels, settings.sizes(search.SIZES, panel)))
     long = np.median(panel.sizes) >= settings.fewest_rows(panel.smooth, False)
     nuisance = splines.own_trends if long else splines.unit_effects(1.0)
     state = search.fit_roughly(splines, pooled, splines.flat(), nuisance)
@@ -85,7 +91,7 @@ def fit_found(
         state, path = threshold.identify(searched, *options, tick)
     else:
         state, path = search.search(
-            searched, settings.sizes(search.SIZES), settings.max_groups, tick
+            searched, settings.sizes(search.SIZES, searched), settings.max_groups, tick
         )
     fit = _finish(state.splines, state.local, searched, state.labels, settings)
     if long.all():
