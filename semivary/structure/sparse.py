@@ -1,0 +1,69 @@
+"""Choosing which terms are zero, constant and varying, by any of `sparse_vcm`'s methods."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from semivary._arrays import Array
+from semivary.errors import SemivaryError
+from semivary.smoothing.problem import Problem
+from semivary.structure.sparse_elimination import eliminate_curves
+from semivary.structure.sparse_penalised import penalised_structure
+from semivary.structure.sparse_search import search_structure
+from semivary.structure.sparse_terms import Selection
+
+PENALISED = ("scad", "adaptive_lasso")
+METHODS = ("search", *PENALISED, "cv")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The user's options for the selection. `bandwidth` is in the index's units."""
+
+    method: str = "search"
+    n_basis: int | None = None
+    bandwidth: float | None = None
+    penalty: tuple[float, float] | None = None
+
+
+def select_structure(
+    problem: Problem, settings: Settings, tick: Callable[[], object] = lambda: None
+) -> Selection:
+    """Run the selection. `tick` is called now and then, for a progress bar."""
+    try:
+        if settings.method == "search":
+            return search_structure(problem, settings.n_basis, tick)
+        if settings.method == "cv":
+            return eliminate_curves(problem, settings.bandwidth, tick)
+        return penalised_structure(
+            problem, settings.method, settings.bandwidth, settings.penalty, tick
+        )
+    except np.linalg.LinAlgError:
+        raise SemivaryError(
+            "The selection met terms too nearly collinear to be fitted. Remove or combine some."
+        ) from None
+
+
+def kinds_on(problem: Problem, settings: Settings, rows: Array) -> Array:
+    """The structure that is selected from some of the rows."""
+
+    def part(values: Array | None) -> Array | None:
+        return None if values is None else values[rows]
+
+    clusters = part(problem.clusters)
+    subset = replace(
+        problem,
+        y=problem.y[rows],
+        x=problem.x[rows],
+        indexes=tuple(index[rows] for index in problem.indexes),
+        weights=problem.weights[rows],
+        offset=problem.offset[rows],
+        trials=part(problem.trials),
+        clusters=None if clusters is None else np.unique(clusters, return_inverse=True)[1],
+        random=part(problem.random),
+    )
+    subset.family.check_response(subset.y, "of a subsample")
+    return select_structure(subset, settings).kinds
