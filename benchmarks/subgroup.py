@@ -36,6 +36,12 @@ SETTINGS = {
     "Crossing curves, alpha 2": {"example": "crossing", "strength": 2},
     "Example 3, 5 rows a subject": {"example": "3", "rows": 5, "subject_sd": 0.5},
     "Example 1, 5 rows a subject": {"example": "1", "rows": 5, "subject_sd": 0.5},
+    "Example 3, 4 rows, lognormal noise": {
+        "example": "3",
+        "rows": 4,
+        "subject_sd": 0.5,
+        "errors": "lognormal",
+    },
     "Example 1, 100 subjects": {"example": "1", "n": 100},
 }
 
@@ -77,8 +83,8 @@ def accuracy(name, seeds):
     setting = SETTINGS[name]
     table = np.array([measure(setting, seed) for seed in seeds])
     right, wrong, bayes, covered, curves, _ = 100 * np.nanmean(table, axis=0)
-    # The nearest true curve is the Bayes rule only if the noise is normal and symmetric in rows.
-    known = "errors" not in setting
+    # The nearest true curve is the Bayes rule only for independent normal noise.
+    known = not {"errors", "subject_sd"} & set(setting)
     return {
         "Simulated design": name,
         "Right K, %": f"{right:.0f}",

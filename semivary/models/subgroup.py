@@ -80,7 +80,7 @@ class SubgroupAPLM(Model):
         concave: str | None = None,
         bic_constant: float | None = None,
         allow_binary: bool = False,
-        maxiter: int = 500,
+        maxiter: int = mixture.MAXITER,
         seed: int | None = 0,
         progress: bool | None = None,
     ) -> SubgroupAPLMResults:
@@ -163,10 +163,7 @@ class SubgroupAPLM(Model):
 
     def _check_response(self, allow_binary: bool) -> None:
         response = self.design.response
-        count = len(np.unique(response.values))
-        if count == 1:
-            raise SemivaryError(f"{response.name} has one value, so it has no subgroups to find.")
-        if count == 2 and not allow_binary:
+        if len(np.unique(response.values)) == 2 and not allow_binary:
             raise SemivaryError(
                 f"{response.name} has only two values, so the subgroups would just be the "
                 "response: one for each value fits perfectly, even for coin flips. Use vcm with "

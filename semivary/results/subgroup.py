@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 class SubgroupAPLMResults(Results):
     """A fitted subgroup model, as returned by `SubgroupAPLM.fit`.
 
-    Subgroups are numbered from 0, in rising order of their mean response over all rows.
+    Subgroups are numbered from 1, in rising order of their mean response over all rows.
     `params` and the members built on it describe the common linear terms.
     """
 
@@ -74,12 +74,12 @@ class SubgroupAPLMResults(Results):
 
     @property
     def _labels(self) -> pd.Index:
-        return pd.RangeIndex(self.n_groups, name="group")
+        return pd.RangeIndex(1, self.n_groups + 1, name="group")
 
     @property
     def groups(self) -> pd.Series:
         """Each row's subgroup: the most probable one, or the one that fusion put it in."""
-        return self._per_row(self._fitted.labels).rename("group")
+        return self._per_row(self._fitted.labels + 1).rename("group")
 
     @property
     def posterior(self) -> pd.DataFrame:
@@ -106,13 +106,13 @@ class SubgroupAPLMResults(Results):
     @property
     def group_params(self) -> pd.DataFrame:
         """The intercept and linear terms inside ``subgroup()``: one column per subgroup."""
-        parts = [self._linear(True, k) for k in self._labels]
+        parts = [self._linear(True, k) for k in range(self.n_groups)]
         return pd.DataFrame(np.array([p.values for p in parts]).T, parts[0].names, self._labels)
 
     @property
     def group_bse(self) -> pd.DataFrame:
         """The standard errors of `group_params`."""
-        parts = [self._linear(True, k) for k in self._labels]
+        parts = [self._linear(True, k) for k in range(self.n_groups)]
         errors = np.sqrt([part.covariance.diagonal().clip(0) for part in parts])
         return pd.DataFrame(errors.T, parts[0].names, self._labels)
 
@@ -253,11 +253,15 @@ class SubgroupAPLMResults(Results):
             axis, whole = self.design.encoder.axes[index], grid(self.design.rows.indexes[index])
             points = whole if at is None else axis.points(at)
             warn_if_outside(self.design, {index: points})
-            for k in self._labels:
+            for k in range(self.n_groups):
                 spread = self._fitted.curve(column, points, k, centred)
                 length = self._fitted.curve(column, whole, k, centred).length if simultaneous else 0
                 lower, upper = spread.interval(alpha, length)
-                place = {"group": k, "term": self.design.names[column], "at": axis.labels(points)}
+                place = {
+                    "group": k + 1,
+                    "term": self.design.names[column],
+                    "at": axis.labels(points),
+                }
                 band = {"estimate": spread.centre, "se": spread.se, "lower": lower, "upper": upper}
                 frames.append(pd.DataFrame(place | band))
         return pd.concat(frames, ignore_index=True)
@@ -265,8 +269,8 @@ class SubgroupAPLMResults(Results):
     def _rows(self, data: Any, group: int | None, random_effects: bool, offset: Any) -> Rows:
         check_choice("random_effects", random_effects, (True, False))
         if group is not None:
-            check_count("group", group, 0)
-            check_choice("group", int(group), range(self.n_groups))
+            check_count("group", group)
+            check_choice("group", int(group), range(1, self.n_groups + 1))
         clusters = random_effects and group is None
         if data is not None:
             return self.design.encoder.encode(data, clusters=clusters, offset=offset)

@@ -155,11 +155,14 @@ class SubgroupFitted:
         return Spread(values, variance, neighbour, np.array(float(self.dof)))
 
     def _components(self, rows: Rows, group: int | None) -> tuple[Array, Array, Array, Array]:
-        """The rows' columns, which are of known subjects, and each subgroup's chance and mean."""
+        """The rows' columns, which are of known subjects, and each subgroup's chance and mean.
+
+        `group` is the user's label, from 1.
+        """
         warn_if_outside(self.design, rows.indexes)
         columns = self.fit.expansion(covariates(self.design, rows))
         means = self.mixture.means(columns) + (0 if rows.offset is None else rows.offset)
-        shares = self.mixture.shares if group is None else np.eye(len(means))[group]
+        shares = self.mixture.shares if group is None else np.eye(len(means))[group - 1]
         chances = np.repeat(shares[:, None], len(rows), axis=1)
         known = np.zeros(len(rows), dtype=bool) if rows.clusters is None else rows.clusters >= 0
         if rows.clusters is not None:

@@ -11,8 +11,8 @@ from semivary.errors import listing
 from semivary.results import plots
 from semivary.results.curves import grid
 from semivary.results.summary import ModelSummary, Table, number
-from semivary.structure.mixture import LEAST_GAIN
 from semivary.structure.mixture_starts import ROWS_PER_COEFFICIENT
+from semivary.structure.subgroup_fusion import MAX_GROUPS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,8 +52,8 @@ def cautions(results: SubgroupAPLMResults, most: int) -> list[str]:
     )
     thin = [
         k
-        for k, weights in enumerate(members)
-        if weights.sum() < ROWS_PER_COEFFICIENT * len(own)
+        for k, weights in enumerate(members, start=1)
+        if min(weights.sum(), np.sum(fitted.labels == k - 1)) < ROWS_PER_COEFFICIENT * len(own)
         or np.linalg.eigvalsh((own * weights) @ own.T)[0] < _UNDETERMINED * weights.sum()
     ]
     if thin:
@@ -182,7 +182,7 @@ def _curve_table(results: SubgroupAPLMResults) -> Table:
             points = grid(results.design.rows.indexes[term.argument])
             for k in range(results.n_groups if term.subgroup else 1):
                 values = results._fitted.curve(j, points, k, True).centre
-                name = f"{term.name}, {f'subgroup {k}' if term.subgroup else 'common'}"
+                name = f"{term.name}, {f'subgroup {k + 1}' if term.subgroup else 'common'}"
                 rows.append([name, number(values.min()), number(values.max())])
     return Table("Curves, centred over all rows", ["", "min", "max"], rows)
 
@@ -194,7 +194,7 @@ def _criterion_table(results: SubgroupAPLMResults) -> Table:
         if count == results.n_groups:
             remark = "given" if results._count_fixed else "chosen"
         elif not results._count_fixed and row["criterion"] < table["criterion"][results.n_groups]:
-            remark = remark or f"gains under {LEAST_GAIN} a subject"
+            remark = remark or "gain not convincing"
         figures = [f"{row['criterion']:.1f}", f"{row['llf']:.1f}", str(row["n_parameters"])]
         rows.append([str(count), *figures, row["errors"], remark])
     header = ["subgroups", "criterion", "log-lik", "parameters", "noise", ""]
@@ -224,8 +224,8 @@ def plot_curves(
             partial[own] += fitted.curve(column, z[own], k, False).centre
             if own.any():
                 plots.scatter(panel, plots.positions(axis, z[own]), partial[own], k)
-            band = bands[(bands["group"] == k) & (bands["term"] == name)]
-            plots.draw_band(panel, plots.positions(axis, grid(z)), band, k, f"subgroup {k}")
+            band = bands[(bands["group"] == k + 1) & (bands["term"] == name)]
+            plots.draw_band(panel, plots.positions(axis, grid(z)), band, k, f"subgroup {k + 1}")
         margin = 0.08 * np.ptp(partial)
         panel.set_ylim(partial.min() - margin, partial.max() + margin)
         title = name + ", common" * (not design.terms[column].subgroup)
@@ -252,7 +252,7 @@ def _plot_responses(results: SubgroupAPLMResults) -> Figure:
         bins=30,
         stacked=True,
         color=[plots.colour(k) for k in groups],
-        label=[f"subgroup {k}" for k in groups],
+        label=[f"subgroup {k + 1}" for k in groups],
     )
     plots.label(panel, x=f"{name} less the mixture mean", y="rows")
     _legend(figure, results.n_groups)
@@ -261,19 +261,14 @@ def _plot_responses(results: SubgroupAPLMResults) -> Figure:
 
 def plot_criterion(results: SubgroupAPLMResults) -> Figure:
     table, fusion = results.criterion.reset_index(), results.method == "fusion"
+    table = table[table["n_groups"] <= max(MAX_GROUPS, 2 * results.n_groups)] if fusion else table
     chosen = table["chosen"] if fusion else table["n_groups"] == results.n_groups
     figure, (panel,) = plots.panels(1, _title(results, "Choice of the number of subgroups"))
     panel.plot(table["n_groups"], table["criterion"], "o-", color=plots.colour(0), markersize=4)
     point = table.loc[chosen, "n_groups"], table.loc[chosen, "criterion"]
     name = "given" if results._count_fixed else "chosen"
     panel.plot(*point, "o", color=plots.colour(1), markersize=9, label=name)
-    ticks = list(table["n_groups"])
-    if fusion:
-        panel.set_xscale("log")
-        panel.set_yscale("symlog")
-        panel.minorticks_off()
-        ticks = [t for t in (1, 2, 3, 5, 10, 30, 100, 300, 1000) if t <= max(ticks)]
-    panel.set_xticks(ticks, map(str, ticks))
+    panel.set_xticks(range(1, table["n_groups"].max() + 1))
     panel.legend(fontsize=9, frameon=False)
     plots.label(panel, x="subgroups", y="modified BIC along the path" if fusion else "criterion")
     return figure
@@ -284,7 +279,7 @@ def plot_posterior(results: SubgroupAPLMResults) -> Figure:
     figure, panels = plots.panels(results.n_groups, _title(results, "Certainty of membership"))
     for k, panel in enumerate(panels):
         panel.hist(fitted.posterior[k, fitted.labels == k], 20, range=(0, 1), color=plots.colour(k))
-        plots.label(panel, f"assigned to subgroup {k}", f"probability of subgroup {k}", "rows")
+        plots.label(panel, f"assigned to subgroup {k + 1}", "probability of being in it", "rows")
     return figure
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from semivary.errors import SemivaryError
 from semivary.smoothing.basis import ORDER
 from semivary.structure.mixture_climb import LEAST_SCALE, climb, finish, moved_to, regress
 from semivary.structure.mixture_likelihood import Likelihood, Mixture, Noise, Sample, SkewT
-from semivary.structure.mixture_starts import ROWS_PER_COEFFICIENT, grow
+from semivary.structure.mixture_starts import ROWS_PER_COEFFICIENT, find_start
 from semivary.structure.subgroup_columns import (
     Expansion,
     SubgroupFit,
@@ -23,13 +23,17 @@ from semivary.structure.subgroup_columns import (
 
 #: The most subgroups considered, unless the user asks for more.
 MAX_GROUPS = 5
-#: The interior knots tried per curve, up to the cube root of the rows.
+#: The most steps in one climb. Most take under 50.
+MAXITER = 500
+#: The interior knots tried per curve, up to twice the cube root of the rows.
 _KNOTS = (0, 1, 2, 3, 5, 8, 12, 20)
+#: The size of the large basis that starts also use, which can follow about three waves.
+_LARGE_START = 12
 #: A walk over knots, or over numbers of subgroups, ends after this many steps without a gain.
 _PATIENCE = 2
 #: A further subgroup must raise the log-likelihood by this much per subject. Otherwise any
 #: small flaw in the errors' law would turn into subgroups once the sample is large.
-LEAST_GAIN = 0.01
+_LEAST_GAIN = 0.01
 #: Climbs stop at this gain in log-likelihood per row: while searching, and for the chosen model.
 _ROUGH, _FINE = 1e-5, 1e-11
 #: Where a climb with t errors starts: symmetric, with 8 degrees of freedom.
@@ -55,6 +59,20 @@ class _Candidate:
         extra = 2 * k * (k + 1) / max(len(sample.y) - k - 1, 1)
         return -2 * self.fit.value + k * np.log(sample.n_subjects) + extra
 
+    @cached_property
+    def exact_criterion(self) -> float:
+        """The criterion; but with random intercepts, that of these curves under normal errors.
+
+        With t errors that likelihood is approximate, and if they are skewed it gains from
+        cutting the intercepts' distribution into subgroups. The normal one is exact and does not.
+        """
+        sample, mixture = self.fit.sample, self.fit.mixture
+        if mixture.noise.shape is None or mixture.noise.ratio is None:
+            return self.criterion
+        start = Likelihood(sample, replace(mixture, noise=replace(mixture.noise, shape=None)))
+        top = climb(start, _ROUGH * len(sample.y), MAXITER, noise_only=True)[0]
+        return _Candidate(top, self.n_basis).criterion
+
     @property
     def large_enough(self) -> bool:
         """Whether the rows can carry the model, and each subgroup's rows its coefficients."""
@@ -72,12 +90,29 @@ def _better(*candidates: _Candidate) -> _Candidate:
     return min(candidates, key=lambda candidate: candidate.rank)
 
 
+def _choose(found: list[_Candidate]) -> _Candidate:
+    """Of models with 1, 2, ... subgroups, the best one whose further subgroups gain enough."""
+    chosen = found[0]
+    for rival in found[1:]:
+        added = rival.fit.mixture.n_groups - chosen.fit.mixture.n_groups
+        gain = (rival.fit.value - chosen.fit.value) / rival.fit.sample.n_subjects
+        if (
+            rival.large_enough
+            and rival.criterion < chosen.criterion
+            and gain >= _LEAST_GAIN * added
+            and rival.exact_criterion < chosen.exact_criterion
+        ):
+            chosen = rival
+    return chosen
+
+
 class _Search:
     """Finds the best model for each number of subgroups in turn."""
 
     def __init__(self, problem: SubgroupProblem, n_basis: int | None, maxiter: int) -> None:
         self.problem, self.maxiter = problem, maxiter
         self.noise_columns = problem.noise_columns(problem.values)
+        self.indexes = problem.values[:, problem.smooth & problem.own].T
         self.expansions = self._expansions(n_basis)
         self.sizes = list(self.expansions)
         self.sample = lru_cache(maxsize=1 + 2 * _PATIENCE)(self._sample)
@@ -88,7 +123,7 @@ class _Search:
             return {n_basis: problem.expand(n_basis)}
         expansions = {ORDER: problem.expand(ORDER)}
         for knots in _KNOTS[1:]:
-            if knots**3 > len(problem.y):
+            if (knots / 2) ** 3 > len(problem.y):
                 break
             try:
                 expansion = problem.expand(ORDER + knots)
@@ -116,7 +151,26 @@ class _Search:
             return old
         return _better(old, self._climb(Likelihood(old.fit.sample, mixture), old.n_basis))
 
-    def first(self) -> _Candidate:
+    def run(
+        self, most: int, fixed: bool, rng: np.random.Generator, tick: Callable[[], object]
+    ) -> list[_Candidate]:
+        """Add subgroups up to `most` or, unless that number is fixed, until they stop helping."""
+        found = [self._first()]
+        tick()
+        while len(found) < most and (fixed or _choose(found) in found[-_PATIENCE:]):
+            found.append(self._following(found[-1], rng))
+            # A further subgroup often wins only because the search for fewer got stuck.
+            for k in range(len(found) - 2, 0, -1) if _choose(found) is found[-1] else ():
+                found[k] = _better(found[k], self._preceding(found[k + 1], rng))
+            tick()
+        return found
+
+    def _preceding(self, larger: _Candidate, rng: np.random.Generator) -> _Candidate:
+        """The best model that dropping a subgroup leads to."""
+        start = find_start(larger.fit, -1, self.indexes, larger.fit.mixture.noise, rng)
+        return self._improve(self._climb(Likelihood(larger.fit.sample, start), larger.n_basis))
+
+    def _first(self) -> _Candidate:
         """The best model with one subgroup."""
         sample = self.sample(self.sizes[0])
         own, common = regress(sample, sample.y, np.ones((1, len(sample.y))))
@@ -126,32 +180,39 @@ class _Search:
         start = Likelihood(sample, replace(pooled, noise=noise.rescaled(scale)))
         return self._improve(self._climb(start, self.sizes[0]))
 
-    def following(self, previous: _Candidate, rng: np.random.Generator) -> _Candidate:
+    def _following(self, previous: _Candidate, rng: np.random.Generator) -> _Candidate:
         """The best model with one more subgroup.
 
         The earlier model's random intercept and noise slopes may be real, or may stand in for
-        the missing subgroup, so starts are sought both with and without them.
+        the missing subgroup, so starts are sought both with and without them. Its basis may be
+        too small for curves that cancel when pooled, so a large one is tried as well.
         """
-        n_basis = self._starting_size(previous)
-        base = moved_to(self.sample(n_basis), previous.fit)
-        old, problem = base.mixture.noise, self.problem
-        indexes = problem.values[:, problem.smooth & problem.own].T
-        noises = [Noise(1.0, ratio=None if old.ratio is None else 0.0)]
-        noises += [old] if old.slopes or old.ratio else []
-        grown = [grow(base, indexes, noise, rng) for noise in noises]
-        starts = [Likelihood(base.sample, mixture) for mixture in grown if self._allows(mixture)]
-        return self._improve(_better(*(self._climb(start, n_basis) for start in starts)))
+        old = previous.fit.mixture.noise
+        plain = Noise(1.0, ratio=None if old.ratio is None else 0.0)
+        usual, large = self._starting_sizes(previous)
+        settings = [(usual, plain)]
+        settings += [(usual, old)] * bool(old.slopes or old.ratio) + [(large, plain)] * (
+            large > usual
+        )
+        found = []
+        for size, noise in settings:
+            base = moved_to(self.sample(size), previous.fit)
+            mixture = find_start(base, 1, self.indexes, noise, rng)
+            if self._allows(mixture):
+                found.append(self._climb(Likelihood(base.sample, mixture), size))
+        return self._improve(_better(*found))
 
-    def _starting_size(self, previous: _Candidate) -> int:
-        """The earlier basis, with a knot at least, unless the subgroups could not carry it."""
-        wanted = max(previous.n_basis, self.sizes[:2][-1])
+    def _starting_sizes(self, previous: _Candidate) -> tuple[int, int]:
+        """The earlier basis, with a knot at least, and a large one, as far as the rows allow."""
         rows = len(self.problem.y) / (previous.fit.mixture.n_groups + 1)
-        roomy = [
+        roomy = self.sizes[:1] + [
             size
             for size, expansion in self.expansions.items()
-            if size <= wanted and 2 * ROWS_PER_COEFFICIENT * expansion.n_own <= rows
+            if 2 * ROWS_PER_COEFFICIENT * expansion.n_own <= rows
         ]
-        return max(roomy, default=self.sizes[0])
+        wanted = max(previous.n_basis, ORDER + 1), _LARGE_START
+        usual, large = (max((s for s in roomy if s <= w), default=roomy[0]) for w in wanted)
+        return usual, large
 
     def _improve(self, best: _Candidate) -> _Candidate:
         """Change the basis, the noise slopes and the errors' law in turn, until none helps."""
@@ -220,19 +281,9 @@ def fit_mixture(
             f"n_groups={n_groups} is more than the data can carry: at most {most} subgroups have "
             "a subject each, and more rows than coefficients. Lower it, or remove terms."
         )
-    chosen = last = search.first()
-    rows = [_describe(last)]
-    tick()
-    for count in range(2, min(max_groups, most) + 1):
-        added = count - chosen.fit.mixture.n_groups
-        if added > _PATIENCE:
-            break
-        last = search.following(last, rng)
-        rows.append(_describe(last))
-        tick()
-        gains = last.fit.value - chosen.fit.value >= LEAST_GAIN * problem.n_subjects * added
-        if n_groups or (last.large_enough and last.criterion < chosen.criterion and gains):
-            chosen = last
+    found = search.run(min(max_groups, most), n_groups is not None, rng, tick)
+    chosen = found[-1] if n_groups else _choose(found)
+    rows = [_describe(candidate) for candidate in found]
     top, converged = climb(chosen.fit, _FINE * len(problem.y), maxiter)
     sample = top.sample
     mixture, covariance = finish(

@@ -97,9 +97,14 @@ class _Frame:
         return -likelihood.value, -likelihood.gradient()[0] @ self.axes
 
 
-def climb(start: Likelihood, tolerance: float, maxiter: int) -> tuple[Likelihood, bool]:
+def climb(
+    start: Likelihood, tolerance: float, maxiter: int, noise_only: bool = False
+) -> tuple[Likelihood, bool]:
     """Run L-BFGS until a step gains under `tolerance`. Also says whether that was reached."""
     frame = _Frame(start)
+    if noise_only:
+        held = slice(-start.mixture.noise.n_parameters)
+        frame.lower[held] = frame.upper[held] = 0
     # L-BFGS-B measures gains against the loss's size, so the loss is given a known size.
     size = 1e3 * len(start.sample.y)
 

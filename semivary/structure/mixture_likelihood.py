@@ -86,7 +86,7 @@ class SkewT:
     def _student(self, errors: Array) -> tuple[Array, Array]:
         """The errors as Student's t, and the factor that took them there."""
         moved = errors + self._reach * np.sinh(self.skew)
-        factor: Array = np.where(moved > 0, np.exp(-self.skew), np.exp(self.skew))
+        factor = np.exp([self.skew, -self.skew]).take(moved > 0)
         return moved * factor, factor
 
     def log_density(self, errors: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Starting points for a mixture with one more subgroup: many EM runs, advanced together."""
+"""Starting points for a mixture of regressions: many EM runs, advanced together."""
 
 from __future__ import annotations
 
@@ -86,19 +86,23 @@ class _EM:
         return self.run(leaders.posterior, leaders.common, _FURTHER_STEPS).best(1)
 
 
-def grow(previous: Likelihood, indexes: Array, noise: Noise, rng: np.random.Generator) -> Mixture:
-    """Find a mixture with one more subgroup than `previous`, and normal errors.
+def find_start(
+    previous: Likelihood, change: int, indexes: Array, noise: Noise, rng: np.random.Generator
+) -> Mixture:
+    """Find a mixture with normal errors, and one subgroup more (`change` 1) or fewer (-1).
 
     `indexes` holds one row per variable that the subgroups' curves may cross along. The
     slopes and ratio of `noise` are held fixed.
     """
     sample, indexes = _thinned(previous.sample, indexes, rng)
-    em = _EM(sample, noise)
-    labels = _partitions(Likelihood(sample, previous.mixture), rng)
-    groups = np.arange(previous.mixture.n_groups + 1)
-    best = em.race(
-        1.0 * (labels[:, None] == groups[:, None]), previous.mixture.common[None], _TRIAL_STEPS
-    )
+    em, previous = _EM(sample, noise), Likelihood(sample, previous.mixture)
+    count = previous.mixture.n_groups
+    if change > 0:
+        starts = 1.0 * (_partitions(previous, rng)[:, None] == np.arange(count + 1)[:, None])
+    else:  # the subjects of a dropped subgroup go to their next most probable one
+        starts = np.array([np.delete(previous.posterior, k, axis=0) for k in range(count)])
+        starts /= starts.sum(axis=1, keepdims=True)
+    best = em.race(starts, previous.mixture.common[None], _TRIAL_STEPS)
     places = sample.total(indexes) / em.sizes
     for _ in range(_SWAP_ROUNDS if len(places) else 0):
         rival = em.race(_swaps(best.posterior[0], places), best.common, _SWAP_STEPS)

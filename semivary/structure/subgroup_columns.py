@@ -17,6 +17,8 @@ from semivary.structure.mixture_likelihood import Mixture, Sample
 #: The noise may change along a column only if this many rows differ from its commonest value;
 #: fewer could be fitted exactly and given no noise at all.
 _FEWEST_OFF_MODE = 20
+#: A curve's columns count as collinear beyond this condition number, just before `check_rank`'s.
+_WORST_CONDITION = 3e6
 #: A response is fitted exactly if less than this share of its size is left, which is rounding.
 _ROUNDING = 1e-14
 
@@ -120,13 +122,26 @@ class SubgroupProblem:
         check_memory(len(self.y) * width, "The model's columns", "Use fewer terms or rows.")
         raw = Expansion(bases, loadings, column_of, np.eye(width), 0).raw(self.values)
         upper = triangle(raw, np.ones(len(raw)))
-        check_rank(upper, [self.names[j] for j in column_of], self.has_intercept)
+        self._check_rank(upper, column_of)
         order = np.argsort(~self.own[column_of], kind="stable")
         factor = np.asarray(np.linalg.qr(upper[:, order], mode="r"))
         factor *= np.sign(factor.diagonal())[:, None]
         mix = np.empty((width, width))
         mix[order] = scipy.linalg.solve_triangular(factor, np.eye(width))
         return Expansion(bases, loadings, column_of, mix, int(self.own[column_of].sum()))
+
+    def _check_rank(self, upper: Array, column_of: Array) -> None:
+        """Curves are checked first, so that a term which a curve already holds is the one named."""
+        for j in np.flatnonzero(self.smooth):
+            own = upper[:, column_of == j]
+            if np.linalg.cond(own / np.linalg.norm(own, axis=0)) > _WORST_CONDITION:
+                raise SemivaryError(
+                    f"{self.names[j]} cannot be fitted: nearly all rows lie in a tiny part of its "
+                    "range. Check for extreme values, or transform it, with a log for example."
+                )
+        is_intercept = (column_of == 0) & self.has_intercept
+        order = np.argsort(~(self.smooth[column_of] | is_intercept), kind="stable")
+        check_rank(upper[:, order], [self.names[j] for j in column_of[order]], self.has_intercept)
 
     def sample(self, expansion: Expansion, noise_columns: Array) -> Sample:
         """The standardised rows that the likelihood works on."""

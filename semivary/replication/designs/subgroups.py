@@ -68,7 +68,7 @@ class SubgroupTruth:
     formula : str
         The model, as `subgroup_aplm` takes it.
     groups, bayes_groups : ndarray
-        Each row's subgroup, and the one whose true curves lie nearest its subject's responses.
+        Each row's subgroup, from 1, and the one whose true curves lie nearest its subject's y.
         With independent normal noise, no method misclassifies fewer on average than the latter.
     curves : ndarray
         Every subgroup's curves at every row, not centred: shape (subgroups, rows, z's).
@@ -151,4 +151,5 @@ def make_subgroups(
     formula = f"y ~ x1 + x2 + subgroup({' + '.join(f's({name})' for name in names)})"
     formula += " + cluster(subject)" * (rows > 1)
     params = pd.Series(_BETA, ["x1", "x2"])
-    return data, SubgroupTruth(formula, params, groups, distances.argmin(axis=0)[subject], curves)
+    nearest = distances.argmin(axis=0)[subject]
+    return data, SubgroupTruth(formula, params, groups + 1, nearest + 1, curves)

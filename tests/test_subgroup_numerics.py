@@ -1,0 +1,146 @@
+"""The subgroup model's arithmetic, against plain transcriptions and identities."""
+
+import numpy as np
+import plain_subgroup as plain
+import pytest
+import statsmodels.api as sm
+from helpers import close
+from scipy import integrate
+from statsmodels.tools.numdiff import approx_fprime, approx_hess
+
+import semivary as sv
+from semivary.replication.designs.subgroups import make_subgroups
+from semivary.results.subgroup_fitted import subgroup_problem
+from semivary.structure import subgroup_fusion
+from semivary.structure.mixture_likelihood import (
+    Likelihood,
+    Mixture,
+    Noise,
+    Sample,
+    SkewT,
+    pack,
+    unpack,
+)
+
+
+def arbitrary(ratio, shape):
+    rng = np.random.default_rng(0)
+    subjects = None if ratio is None else rng.permutation(40) % 13
+    y, columns, noise_columns = rng.normal(size=40), rng.normal(size=(5, 40)), rng.random((3, 40))
+    noise = Noise(1.3, {2: 0.7, 0: -0.4}, ratio, shape)
+    mixture = Mixture(rng.normal(size=(3, 3)), rng.normal(size=2), np.array([0.2, 0.5, 0.3]), noise)
+    return Sample(y, columns, 3, noise_columns, subjects), mixture
+
+
+def test_likelihood_is_a_mixture_of_multivariate_normals():
+    sample, mixture = arbitrary(0.8, None)
+    sd = 1.3 * np.exp(0.7 * sample.noise_columns[2] - 0.4 * sample.noise_columns[0])
+    means = [np.append(own, mixture.common) @ sample.columns for own in mixture.own]
+    joint = plain.joint_densities(
+        sample.y, means, mixture.shares, sd, 1.3 * 0.8**0.5, sample.subjects
+    )
+    likelihood = Likelihood(sample, mixture)
+    close(likelihood.value, np.log(joint.sum(axis=1)).sum())
+    close(likelihood.posterior, joint.T / joint.sum(axis=1))
+
+
+def test_skew_t_matches_its_definition():
+    law, density, at = (
+        SkewT(0.4, 1 / 3.5),
+        plain.two_piece_t(0.4, 3.5),
+        np.array([-3, -0.9, 0.2, 4]),
+    )
+    close(np.exp(law.log_density(at)), density(at))
+    close(law.cdf(at), [integrate.quad(density, -np.inf, end)[0] for end in at], 1e-6)
+
+
+@pytest.mark.parametrize("ratio", [None, 0.8])
+@pytest.mark.parametrize("shape", [None, SkewT(0.3, 0.2)])
+def test_gradient_matches_differences(ratio, shape):
+    sample, mixture = arbitrary(ratio, shape)
+    expected = approx_fprime(
+        pack(mixture), lambda v: Likelihood(sample, unpack(v, mixture)).value, centered=True
+    )
+    close(Likelihood(sample, mixture).gradient()[0], expected, 1e-6)
+
+
+def test_estimates_and_errors_match_textbook_em():
+    data, truth = make_subgroups(n=201, seed=1)
+    results = sv.subgroup_aplm(truth.formula, data).fit(n_groups=2, n_basis=5)
+    y, x, basis = data.y.to_numpy(), data[["x1", "x2"]].to_numpy(), plain.splines(data.z1, 1)
+    theta, posterior, loglike = plain.em(y, x, basis, np.eye(2)[truth.groups - 1])
+    covariance = np.linalg.inv(-approx_hess(theta, loglike)) * 201 / (201 - 12)
+    close(results.params, theta[:2])
+    close(results.llf, loglike(theta))
+    close(results.posterior, posterior, 1e-6)
+    close(results.cov_params(), covariance[:2, :2], 1e-4)
+    centred = basis - basis.mean(axis=0)
+    band = results.bands(data.z1).query("group == 2")
+    close(band["estimate"], centred @ theta[7:12], 1e-6)
+    close(band["se"] ** 2, np.diag(centred @ covariance[7:12, 7:12] @ centred.T), 1e-3)
+    close(results.group_params[2], [basis.mean(axis=0) @ theta[7:12]])
+
+    def mean(t):
+        second = 1 / (1 + np.exp(-t[-1]))
+        return x @ t[:2] + basis @ ((1 - second) * t[2:7] + second * t[7:12])
+
+    slopes, prediction = approx_fprime(theta, mean, centered=True), results.get_prediction()
+    close(prediction.predicted_mean, mean(theta))
+    close(prediction.se_mean**2, np.diag(slopes @ covariance @ slopes.T), 1e-3)
+
+
+def test_one_subgroup_is_least_squares():
+    data, truth = make_subgroups("3", n=201, seed=2)
+    results = sv.subgroup_aplm(truth.formula, data).fit(n_groups=1, n_basis=7)
+    ols = sm.OLS(data.y, np.column_stack([data.x1, data.x2, plain.splines(data.z1, 3)])).fit()
+    close(results.conf_int(), ols.conf_int()[:2])
+    close([results.scale, results.llf], [ols.scale, ols.llf])
+    close(results.get_prediction(data).summary_frame(), ols.get_prediction().summary_frame())
+
+
+def test_one_subgroup_with_subjects_is_a_mixed_model():
+    data, truth = make_subgroups("3", n=67, rows=3, subject_sd=0.7, seed=2)
+    results = sv.subgroup_aplm(truth.formula, data).fit(n_groups=1, n_basis=7)
+    columns = np.column_stack([data.x1, data.x2, plain.splines(data.z1, 3)])
+    mixed = sm.MixedLM(data.y, columns, data.subject).fit(reml=False, gtol=1e-9)
+    close(results.llf, mixed.llf)
+    close(results.cov_re / results.scale, mixed.cov_re / mixed.scale, 1e-4)
+    close(results.fittedvalues, mixed.fittedvalues, 1e-5)
+    close(results.random_effects, list(mixed.random_effects.values()), 1e-4)
+    # Henderson's equations give the variance of a known subject's predicted mean.
+    both = np.column_stack([columns, np.eye(67)[data.subject]])
+    prior = np.diag([0] * 9 + [results.scale / results.cov_re.iloc[0, 0]] * 67)
+    variance = results.scale * np.diag(both @ np.linalg.solve(both.T @ both + prior, both.T))
+    close(results.get_prediction().se_mean ** 2, variance, 0.02)
+
+
+@pytest.mark.parametrize("concave", ["scad", "mcp"])
+def test_admm_follows_the_paper(concave):
+    points = np.random.default_rng(3).normal(size=(12, 3))
+    strengths = [0.3] * 10 + [0.7] * 10
+    fusion = subgroup_fusion.Fusion(points, concave)
+    for strength in strengths:
+        fusion.step(strength)
+    theta, delta = plain.admm(points, strengths, concave)
+    close(fusion.theta, theta)
+    close(fusion.pi * fusion.factor[:, None], delta)
+    assert 1 < len(set(fusion.labels())) < 12
+
+
+def test_fusion_features_criterion_and_refit():
+    data, truth = make_subgroups(n=101, strength=2, noise_sd=0.25, seed=4)
+    model = sv.subgroup_aplm(truth.formula, data)
+    x, basis = data[["x1", "x2"]].to_numpy(), plain.splines(data.z1, 1)
+    free = np.eye(101) - (x - x.mean(axis=0)) @ np.linalg.pinv(x - x.mean(axis=0))
+    points = free @ basis * (free @ (data.y - data.y.mean()))[:, None]
+    problem = subgroup_problem(model.design)
+    close(subgroup_fusion.features(problem, problem.expand(5)), points)
+
+    results = model.fit(method="fusion", bic_constant=8)
+    pooled = np.log(np.sum((points - points.mean(axis=0)) ** 2) / (101 * 4))
+    last = results.criterion["criterion"].iloc[-1]
+    close(last, pooled + 8 * np.log(np.log(101)) * np.log(101) / 101)
+    assert np.mean(results.groups == truth.groups) > 0.97
+    ols = sm.OLS(data.y, plain.stacked(x, basis, np.eye(2)[results.groups - 1])).fit()
+    close(results.conf_int(), ols.conf_int()[:2])
+    close(results.scale, ols.scale)
