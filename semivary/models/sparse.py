@@ -38,7 +38,7 @@ class SparseVCM(Model):
     --------
     >>> import semivary as sv
     >>> from semivary.replication.designs.selection import make_poisson
-    >>> data, _ = make_poisson(n=200, d=300)
+    >>> data, _ = make_poisson(n=200, d=500)
     >>> sv.sparse_vcm("y ~ vc(., by=u)", data, family="poisson").fit().selected_formula
     'y ~ vc(0 + x1 + x2 + x3, by=u) + x4 + x5'
     """

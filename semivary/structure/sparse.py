@@ -65,5 +65,7 @@ def kinds_on(problem: Problem, settings: Settings, rows: Array) -> Array:
         clusters=None if clusters is None else np.unique(clusters, return_inverse=True)[1],
         random=part(problem.random),
     )
+    if not all(np.ptp(index) for index in subset.indexes):
+        raise SemivaryError("An index has one value in every row of a subsample.")
     subset.family.check_response(subset.y, "of a subsample")
     return select_structure(subset, settings).kinds

@@ -1,7 +1,7 @@
 """Backward elimination of curves by cross-validation (Sun, Li and Zhang 2012, section 3).
 
 From the model in which every candidate varies, each step makes constant the term whose loss leaves
-the lowest score, until the score rises. The bandwidth and the variances are those of the first model.
+the lowest score, until the score rises. The first model fixes the bandwidth and the variances.
 """
 
 from __future__ import annotations
@@ -61,8 +61,8 @@ def eliminate_curves(
     best, score = path[-1]
     if np.isinf(score):
         raise SemivaryError(
-            "At this bandwidth no model can be cross-validated: some window rests on a single "
-            "row or cluster. Widen the bandwidth, or use method='search'."
+            "No model can be cross-validated: in some window the fit rests on a single row or "
+            "cluster, or does not converge. Widen the bandwidth, or use method='search'."
         )
     steps, criteria = map(np.array, zip(*path, strict=True))
     rivals = nearest_rivals(best, [k for k, _ in tried], [value - score for _, value in tried])

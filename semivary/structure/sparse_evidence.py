@@ -20,7 +20,6 @@ from scipy import special
 from statsmodels.genmod import families
 
 from semivary._arrays import Array, invert
-from semivary.errors import SemivaryError
 from semivary.smoothing.basis import DEFAULT_SIZE, SplineBasis
 from semivary.smoothing.clustered import Precision, Variances
 from semivary.smoothing.families import Family
@@ -68,8 +67,6 @@ def wiggle_shares(size: int) -> Array:
 
 def wiggles(index: Array, weights: Array, n_basis: int) -> Array:
     """The spline basis less its constant, orthonormal over the rows, from smooth to rough."""
-    if not np.ptp(index):
-        raise SemivaryError("An index has one value in every row used.")
     basis, root = SplineBasis.spanning(index, n_basis), np.sqrt(weights / weights.sum())[:, None]
     size = min(basis.size, len(np.unique(index)))
     return np.linalg.qr(root * (basis(index) @ basis.natural[:, :size]))[0][:, 1:] / root

@@ -178,6 +178,5 @@ def _curve(
     values = values.clip(0)[:, None]
     along = np.einsum("ta,tab->tb", score[:, :used] * root, vectors)[:, None]
     gain = np.sum(along**2 / (values + 1 / SPREADS[:, None]), axis=2)
-    # Far from the mode the quadratic can promise more than the whole deviance.
     left = deviance[:, None] - gain
     return evidence.misfit(left) + np.log1p(values * SPREADS[:, None]).sum(axis=2)

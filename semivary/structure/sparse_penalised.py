@@ -14,8 +14,10 @@ from functools import partial
 import numpy as np
 
 from semivary._arrays import Array
+from semivary.errors import SemivaryError
 from semivary.smoothing.local import at_rows
 from semivary.smoothing.problem import Problem
+from semivary.smoothing.windows import window_ends
 from semivary.structure.group_penalty import (
     LocalLines,
     LocalLoss,
@@ -39,8 +41,11 @@ from semivary.structure.sparse_terms import (
 PER_CURVE = 1.028571
 #: Local fits are made at this many nodes per bandwidth, within these limits, and interpolated.
 _NODES_PER_BANDWIDTH, _FEWEST_NODES, _MOST_NODES = 6, 20, 100
-#: The grid of each penalty: sizes at which a group is cut, as shares of the pilot's largest.
-_GRID = 1.5 * 0.7 ** np.arange(15)
+#: Each penalty's grid cuts groups at sizes that fall by this factor, down to this share of the
+#: pilot's largest, in at most this many values.
+_STEP, _SMALLEST, _MOST_VALUES = 0.7, 0.01, 25
+#: A typical window needs this many rows, and to reach this far past the next value of the index.
+_FEWEST_ROWS, _LEAST_REACH = 5, 1.5
 #: A scan down the grid ends at a losing fit with this many more nonzero groups than the best.
 _PATIENCE = 5
 #: A smaller penalty is preferred only if it lowers GIC by this much.
@@ -58,6 +63,21 @@ def paper_bandwidth(n: int, d: int) -> float:
     0.341
     """
     return float(0.75 * (max(np.log(d), 1) / n) ** 0.2)
+
+
+def _width(unit: Array, d: int, given: float | None) -> float:
+    """The bandwidth on an index that spans [0, 1]. A window of one value shows no slope."""
+    least = _LEAST_REACH * float(np.median(np.diff(np.unique(unit))))
+    if given is None:
+        return max(paper_bandwidth(len(unit), d), least)
+    ordered = np.sort(unit)
+    first, last = window_ends(ordered, ordered, given)
+    if given < least or np.median(last - first) < _FEWEST_ROWS:
+        raise SemivaryError(
+            "The windows hold too few rows, or too few values of the index, for a local fit. "
+            "Widen the bandwidth, or leave it out."
+        )
+    return given
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,8 +106,8 @@ class PenalisedFit:
         terms, term_of, (index,) = self.terms, problem.columns.term, problem.indexes
         n, self.d = len(problem), int(np.sum(problem.columns.index >= 0))
         self.low, self.range = float(index.min()), float(np.ptp(index))
-        self.width = paper_bandwidth(n, self.d) if bandwidth is None else bandwidth / self.range
         self.unit = (index - self.low) / self.range
+        self.width = _width(self.unit, self.d, bandwidth and bandwidth / self.range)
         count = int(np.clip(_NODES_PER_BANDWIDTH / self.width, _FEWEST_NODES, _MOST_NODES))
         self.nodes = np.unique(np.quantile(self.unit, np.linspace(0, 1, count), method="nearest"))
 
@@ -157,16 +177,22 @@ class PenalisedFit:
             misfit = len(eta) * np.log(max(misfit / len(eta), 1e-300))
         return misfit + self.complexity(kinds)
 
-    def grid(self) -> tuple[Array, Array]:
+    def grid(self) -> list[Array]:
         """Each penalty's values, falling from one that leaves nothing."""
-        sizes, curvature = self.loss.sizes(self.pilot), self.loss.curvature
+        loss = self.loss
+        sizes, curvature = loss.sizes(self.pilot), loss.curvature.clip(1e-300)
+        # A group stays at zero until its weight is below the loss's pull on it there.
+        pulls = np.array([loss.norms(half) for half in np.hsplit(loss.right, 2)])
         if self.method == "scad":
-            tops, shares = sizes, _GRID
+            cuts, entries, power = sizes, pulls / curvature, 1
         else:
-            tops, shares = curvature * sizes**2, _GRID**2
-        tops = np.where(self.rates == 1, tops, 0).max(axis=1)
-        levels, slopes = (top * shares if top > 0 else np.ones(1) for top in tops)
-        return levels, slopes
+            cuts, entries, power = curvature * sizes**2, pulls * sizes, 2
+        grids = []
+        for cut, entry in np.where(self.rates == 1, [cuts, entries], 0).max(axis=2).T:
+            top = max(cut, entry) / _STEP**power or 1.0
+            values = top * _STEP ** (power * np.arange(_MOST_VALUES))
+            grids.append(values[values >= min(top, _SMALLEST**power * (cut or top))])
+        return grids
 
     def tuned(self) -> list[Solution]:
         """Scan the grid from small models to large, for as long as GIC gives hope."""

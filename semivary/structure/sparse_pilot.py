@@ -1,7 +1,7 @@
 """The pilot of Li, Ke and Zhang (2015): a LASSO-penalised local likelihood at each node.
 
-Node k minimises  sum_i K_ki deviance_i(x_i'(a + d_ki b)) / 2 + penalty * (|a|_1 + |b|_1),  and takes
-the penalty with the lowest BIC. All nodes are solved together, by proximal Newton steps.
+Node k minimises  sum_i K_ki deviance_i(x_i'(a + d_ki b)) / 2 + penalty * (|a|_1 + |b|_1),  at the
+penalty with the lowest BIC. All nodes are solved together, by proximal Newton steps.
 """
 
 from __future__ import annotations

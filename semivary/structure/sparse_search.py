@@ -130,7 +130,7 @@ class _Search:
         size = self.terms.widths @ np.where(kinds == VARYING, _PER_CURVE, kinds)
         kept = self.terms.widths @ np.where(self.floor == VARYING, _PER_CURVE, self.floor)
         if size - kept > _MOST_PER_ROW * (self.evidence.n - kept):
-            self.crowded = self.crowded or move.change < 0
+            self.crowded |= bool(move.change < 0 or move.kind == CONSTANT)
             return None
         known = {**fit.priors, move.term: move.prior} if move.prior else fit.priors
         return self.score(fit, self.priors_for(kinds, known))

@@ -161,6 +161,7 @@ def make_noise(
     check_count("d", d)
     rng = np.random.default_rng(seed)
     u, x = rng.uniform(size=n), rng.standard_normal((n, d))
+    y: Array
     if family == "gaussian":
         y = rng.standard_normal(n)
     else:

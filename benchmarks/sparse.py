@@ -1,0 +1,77 @@
+"""How often sparse_vcm finds the structure of simulated data, and what a fit costs.
+
+python benchmarks/sparse.py [seeds [first seed]]
+"""
+
+import resource
+import sys
+import time
+import warnings
+from functools import partial
+
+import numpy as np
+from common import print_table
+
+import semivary as sv
+from semivary.replication.designs import clustered, selection
+
+#: Each design, and the share of exact structures that it must reach.
+DESIGNS = {
+    "Example 5.1, d=50": (partial(selection.make_poisson, d=50), "85%"),
+    "Example 5.1, d=500": (partial(selection.make_poisson, d=500), "80%"),
+    "Noise, Gaussian, d=500": (partial(selection.make_noise, "gaussian"), "93%"),
+    "Noise, Poisson, d=500": (partial(selection.make_noise, "poisson"), "93%"),
+    "Noise, binomial, d=500": (partial(selection.make_noise, "binomial"), "93%"),
+    "Noise, Gaussian, d=7": (partial(selection.make_noise, d=7), "93%"),
+    "Clustered, 120 clusters": (clustered.make_clustered, "80%"),
+    "Example 5.1, d=50, negative binomial of size 2": (
+        partial(selection.make_poisson, alpha=0.5),
+        "over 10%",
+    ),
+    "Example 5.2-I, n=200": (selection.make_gaussian, ""),
+    "Example 5.2-II, d=200, noise 0.05": (
+        partial(selection.make_gaussian, "II", d=200, sigma=0.05),
+        "",
+    ),
+}
+
+
+def run(make, seed):
+    """Whether the kinds are right, whether the zeros are, and the CPU time from the formula on."""
+    data, truth = make(seed=seed)
+    formula = clustered.ALL_VARYING if "cluster" in data else selection.FORMULA
+    start = time.process_time()
+    results = sv.sparse_vcm(formula, data, family=getattr(truth, "family", "gaussian")).fit()
+    seconds = time.process_time() - start
+    found = results.structure["kind"].to_dict()
+    zeros = all((found[name] == "zero") == (k == "zero") for name, k in truth.structure.items())
+    return found == truth.structure, zeros, seconds
+
+
+def measure(label, make, target, seeds):
+    exact, zeros, seconds = np.array([run(make, seed) for seed in seeds]).T
+    error = 100 * exact.std() / np.sqrt(len(seeds))
+    return {
+        "design": label,
+        "seeds": len(seeds),
+        "exact structure": f"{exact.mean():.1%} ± {error:.1f}",
+        "target": target,
+        "right covariates": f"{zeros.mean():.1%}",
+        "median CPU s": f"{np.median(seconds):.2f}",
+        "longest": f"{seconds.max():.2f}",
+    }
+
+
+def main(count=200, first=100_000):
+    warnings.filterwarnings("ignore", category=sv.SemivaryWarning)
+    run(selection.make_poisson, 0)  # pay for the imports
+    seeds = range(first, first + count)
+    rows = [measure(label, make, target, seeds) for label, (make, target) in DESIGNS.items()]
+    large = partial(selection.make_poisson, 1000, 5000)
+    print_table([*rows, measure("Example 5.1, n=1,000, d=5,000", large, "", seeds[:5])])
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    print(f"\nPeak memory of this process: {peak:.0f} MB")
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
