@@ -70,12 +70,15 @@ def plot_groups(results: GroupedVCMResults, alpha: float, simultaneous: bool) ->
     curves = [c for c in view._coefficients if c.index]
     shown = [c for c in curves if c.kind != "zero"] or curves
     figure = view.plot([c.name for c in shown], alpha=alpha, simultaneous=simultaneous)
-    if results._plan.standardize:
-        scaled = results._plan.members
-        for panel, coefficient in zip(figure.axes, shown, strict=False):
-            k = view._coefficients.index(coefficient)
-            if np.isin(results._plan.inside[results._grouping.labels == k], scaled).any():
-                panel.set_ylabel(f"{panel.get_ylabel()}, per std dev", fontsize=9)
+    plan = results._plan
+    groups = zip(view._coefficients, groups_of(plan, results._grouping), strict=False)
+    scaled = [c for c, (columns, _) in groups if plan.standardize and columns[0] in plan.members]
+    for panel, coefficient in zip(figure.axes, shown, strict=True):
+        if coefficient in scaled:
+            panel.set_ylabel(f"{panel.get_ylabel()}, per std dev", fontsize=9)
+        if coefficient.kind == "constant":  # or its band would fill the panel, however narrow
+            low, high = min(*panel.get_ylim(), 0), max(*panel.get_ylim(), 0)
+            panel.set_ylim(low - 0.12 * (high - low), high + 0.12 * (high - low))
     return figure
 
 

@@ -1,6 +1,6 @@
 """Partitions of the covariates, their criterion, and the criterion of all their neighbours.
 
-    C = n log(RSS / (n - df)) + df + log(n) (1.5 K_nonzero + K_varying) - 2 sum_k log(size_k!)
+    C = n log(RSS / (n - df)) + df + log(n) (1.5 K_constant + 2 K_varying) - 2 sum_k log(size_k!)
 
 A zero, constant or varying group has 0, 1 or L degrees of freedom, for L basis functions. The
 last term is a prior on partitions. Without it, the many ways of splitting a large group win
@@ -22,7 +22,10 @@ ZERO, CONSTANT, VARYING = range(3)
 KINDS = ("zero", "constant", "varying")
 
 #: What a group of each kind costs, in units of log(n). Plain BIC splits groups too readily.
-_PRICE = np.array([0.0, 1.5, 2.5])
+_PRICE = np.array([0.0, 1.5, 2.0])
+#: Once the groups are fixed, a curve must beat a constant by this much, in the same units.
+#: Charging all of it during the search would merge curves that differ.
+VARYING_MARGIN = 1.0
 #: Least squares with more parameters than this share of the rows is too erratic to compare.
 _MOST_DF = 0.8
 #: Residuals below this share of the response's sum of squares are rounding error.

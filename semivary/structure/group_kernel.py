@@ -6,7 +6,7 @@ Equation numbers are the paper's. Rows are sorted by an index that spans [0, 1].
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,7 @@ from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.smoothing.bandwidth import search_bandwidth
 from semivary.smoothing.local import LocalFit, LocalSmoother, at_rows
+from semivary.structure.group_criterion import CONSTANT, VARYING, ZERO
 from semivary.structure.group_penalty import (
     LocalLoss,
     local_windows,
@@ -30,6 +31,8 @@ RHO = 0.9
 _CONSTANTS_PER_WINDOW = 1.028571
 #: Rows within a bandwidth of either end are trimmed, so one of 0.5 would leave none.
 _BANDWIDTHS = np.geomspace(0.45, 0.01, 16)
+#: A window must reach this many typical gaps of the index, or no slope could be seen in it.
+_FEWEST_GAPS = 1.5
 #: Added to each local Gram matrix, relative to its size. A dummy is often constant within a
 #: window, and the distances between curves must not then depend on rounding error.
 _RIDGE = 1e-6
@@ -37,8 +40,8 @@ _RIDGE = 1e-6
 _PER_BANDWIDTH = 20
 #: The penalised fit is made at this many quantiles of the index, and interpolated.
 _PENALISED_NODES = 100
-#: Each penalty is tried at these shares of one that removes everything.
-_PENALTY_SHARES = np.geomspace(1, 1e-3, 13)
+#: Each penalty is tried at these shares of one that would about remove everything.
+_PENALTY_SHARES = np.append(np.geomspace(2, 2e-3, 19), 0)
 #: The two penalties are scanned in turn, this many times each. They hardly interact.
 _PENALTY_ROUNDS = 2
 
@@ -72,6 +75,17 @@ class Sample:
     def inner(self, bandwidth: float) -> Array:
         """Flag the rows that are at least a bandwidth from both ends."""
         return (self.index >= bandwidth) & (self.index <= 1 - bandwidth)
+
+    def obstacle(self, bandwidth: float) -> str | None:
+        """Why this bandwidth cannot be used, if it cannot."""
+        rows = 2 * bandwidth * len(self.y)
+        if not self.inner(bandwidth).any():
+            return "no row is a bandwidth from both ends of the index, and the rest are left out"
+        if rows <= self.x.shape[1] + 2:
+            return f"a window holds about {rows:.0f} rows, too few for {self.x.shape[1]} curves"
+        if bandwidth < _FEWEST_GAPS * np.median(np.diff(self._smoother.distinct)):
+            return "a window holds too few different values of the index to show a slope"
+        return None
 
     def residuals(self, curves: Curves) -> Array:
         return self.y - np.sum(self.x * curves(self.index), axis=1)
@@ -113,19 +127,18 @@ class Sample:
         return float(np.mean(self.weights * ((self.y - read[:, 0]) / spare) ** 2))
 
     def cv_bandwidth(self, tick: Callable[[], object] = lambda: None) -> float:
-        """Minimise `cv_score`, over windows that hold more rows than columns on average."""
+        """Minimise `cv_score` over the bandwidths that can be used."""
 
         def score(bandwidth: float) -> float:
             tick()
-            usable = 2 * bandwidth * len(self.y) > self.x.shape[1] + 2
-            return self.cv_score(bandwidth) if usable and self.inner(bandwidth).any() else np.inf
+            return np.inf if self.obstacle(bandwidth) else self.cv_score(bandwidth)
 
         grid = _BANDWIDTHS[[self.inner(width).any() for width in _BANDWIDTHS]]
         search = search_bandwidth(score, grid)
         if search is None:
             raise SemivaryError(
-                "No bandwidth can be cross-validated: the rows are too few, or crowd at the ends "
-                "of the index. Use method='search'."
+                "No bandwidth can be cross-validated: the rows, or the values of the index, are "
+                "too few. Use method='search'."
             )
         return search.best
 
@@ -160,8 +173,48 @@ class Penalised:
 
     curves: Curves
     kinds: Array
-    penalty: tuple[float, float]
+    rss: float
     converged: bool
+    penalty: tuple[float, float] = (0.0, 0.0)
+
+
+class _Path:
+    """The minimisers of (2.7), with the loss divided by n h as in the paper's section 4.2."""
+
+    def __init__(self, pooled: Sample, clustered: Curves, penalised: Array) -> None:
+        self.pooled, self.bandwidth, self.penalised = pooled, clustered.bandwidth, penalised
+        n, levels = len(pooled.y), clustered(pooled.index)
+        ranks = np.linspace(0, n - 1, min(n, _PENALISED_NODES)).round()
+        self.nodes = pooled.index[ranks.astype(int)]
+        distance, kernel = local_windows(pooled.index, self.nodes, self.bandwidth)
+        self.loss = LocalLoss(pooled.x, distance, kernel * pooled.weights, pooled.y)
+        self.sizes = np.array([np.sqrt(np.mean(levels**2, axis=0)), levels.std(axis=0)])
+        self._solved: dict[bytes, Penalised] = {}
+
+    def _solve(self, weights: Array) -> Penalised:
+        key = weights.tobytes()
+        if key not in self._solved:
+            lines = solve_groups(self.loss, weights)
+            kinds = np.where(self.penalised, self.loss.kinds(lines), VARYING)
+            values = np.where(self.penalised, self.loss.curves(lines), lines.levels)
+            curves = Curves(self.nodes, values, self.bandwidth)
+            rss = float(self.pooled.weights @ self.pooled.residuals(curves) ** 2)
+            self._solved[key] = Penalised(curves, kinds, rss, lines.converged)
+        return self._solved[key]
+
+    def at(self, first: float, second: float) -> Penalised:
+        # The solver halves the loss, and averages over the rows where the paper adds up.
+        scaled = np.array([[first], [second]]) / np.sqrt(len(self.pooled.y))
+        fit = self._solve(self.penalised * scad_weights(self.sizes, scaled) / 2)
+        return replace(fit, penalty=(float(first), float(second)))
+
+    def refit(self, kinds: Array) -> Penalised:
+        """Fit these kinds without shrinkage."""
+        return self._solve(np.where(kinds > np.array([[ZERO], [CONSTANT]]), 0, np.inf))
+
+    def grid(self) -> Array:
+        reach = self.sizes[0] * np.maximum(2 * self.loss.curvature[0], 1)
+        return np.sqrt(len(self.pooled.y)) * reach[self.penalised].max() * _PENALTY_SHARES
 
 
 def penalise(
@@ -170,45 +223,26 @@ def penalise(
     penalised: Array,
     penalty: tuple[float, float] | None = None,
 ) -> Penalised:
-    """Minimise (2.7), with the loss divided by n h as in the paper's section 4.2.
+    """Minimise (2.7). `penalised` flags the columns that may become constant or zero.
 
-    `penalised` flags the columns that may become constant or zero. Without `penalty`, the pair
-    minimises the GIC (4.2), with the RSS divided by the post-clustering fit's cross-validation
-    score so that the units of y do not matter.
+    Without `penalty`, the pair minimises the GIC (4.2) with two changes. The RSS is divided by
+    the post-clustering cross-validation score, so that the units of y do not matter. And it is
+    that of the chosen kinds without shrinkage, or else a zero is hardly ever found: the penalty
+    that removes one group also shrinks the others. Ties go to the pair that fits best.
     """
-    n, bandwidth = len(pooled.y), clustered.bandwidth
-    count = min(n, _PENALISED_NODES)
-    nodes = pooled.index[np.linspace(0, n - 1, count).round().astype(int)]
-    distance, kernel = local_windows(pooled.index, nodes, bandwidth)
-    loss = LocalLoss(pooled.x, distance, kernel * pooled.weights, pooled.y)
-    levels = clustered(pooled.index)
-    sizes = np.array([np.sqrt(np.mean(levels**2, axis=0)), levels.std(axis=0)])
-    solved: dict[bytes, tuple[Curves, Array, bool]] = {}
-
-    def solve(first: float, second: float) -> Penalised:
-        # The solver halves the loss, and averages over the rows where the paper adds up.
-        weights = penalised * scad_weights(sizes, np.array([[first], [second]]) / np.sqrt(n)) / 2
-        if weights.tobytes() not in solved:
-            lines = solve_groups(loss, weights)
-            kinds = np.where(penalised, loss.kinds(lines), 2)
-            values = np.where(penalised, loss.curves(lines), lines.levels)
-            solved[weights.tobytes()] = Curves(nodes, values, bandwidth), kinds, lines.converged
-        curves, kinds, converged = solved[weights.tobytes()]
-        return Penalised(curves, kinds, (float(first), float(second)), converged)
-
+    path = _Path(pooled, clustered, penalised)
     if penalty is not None:
-        return solve(*penalty)
-    variance, per_curve = pooled.cv_score(bandwidth), _CONSTANTS_PER_WINDOW / bandwidth
-    price = 2 * np.log(np.log(n)) * np.log(per_curve) * np.array([0, 1, per_curve])
+        return path.at(*penalty)
+    variance = max(pooled.cv_score(clustered.bandwidth), 1e-300)
+    per_curve = _CONSTANTS_PER_WINDOW / clustered.bandwidth
+    price = 2 * np.log(np.log(len(pooled.y))) * np.log(per_curve) * np.array([0, 1, per_curve])
 
-    def gic(fit: Penalised) -> float:
-        rss = pooled.weights @ pooled.residuals(fit.curves) ** 2
-        return float(rss / max(variance, 1e-300) + price[fit.kinds].sum())
+    def gic(fit: Penalised) -> tuple[float, float]:
+        return path.refit(fit.kinds).rss / variance + price[fit.kinds].sum(), fit.rss
 
-    reach = sizes[0] * np.maximum(2 * loss.curvature[0], 1)
-    grid = np.sqrt(n) * reach[penalised].max() * _PENALTY_SHARES
-    best = solve(grid[-1], grid[-1])
+    grid = path.grid()
+    best = path.at(grid[-1], grid[-1])
     for _ in range(_PENALTY_ROUNDS):
-        best = min((solve(best.penalty[0], second) for second in grid), key=gic)
-        best = min((solve(first, best.penalty[1]) for first in grid), key=gic)
+        best = min((path.at(best.penalty[0], second) for second in grid), key=gic)
+        best = min((path.at(first, best.penalty[1]) for first in grid), key=gic)
     return best

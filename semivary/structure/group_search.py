@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from semivary.errors import SemivaryError
 from semivary.structure.group_criterion import (
     CONSTANT,
     VARYING,
+    VARYING_MARGIN,
     ZERO,
     GroupFit,
     Neighbours,
@@ -49,14 +50,15 @@ def search_groups(
 ) -> Found:
     """Minimise the criterion over basis sizes and partitions whose group count is in `counts`."""
     best: Found | None = None
-    by_count, tried = np.full(counts.stop - 1, np.inf), set()
+    tried: dict[int, Moments] = {}
+    by_count = np.full(counts.stop - 1, np.inf)
     for size in BASIS_SIZES:
         if size == BASIS_SIZES[-1] and (best is None or best.n_basis != BASIS_SIZES[-2]):
             break
         moments = moments_of(size)
-        if (moments.size, moments.kept) in tried:  # the index has too few values for more
-            break
-        tried.add((moments.size, moments.kept))
+        if any((m.size, m.kept) == (moments.size, moments.kept) for m in tried.values()):
+            break  # the index has too few values for a larger basis
+        tried[size] = moments
         linkage, path = merge_path(moments)
         descent = _Descent(moments, counts, by_count)
         start = min(map(descent.fit, _starts(moments, path)), key=descent.value)
@@ -70,7 +72,25 @@ def search_groups(
             "The rows are too few for the terms that are always kept and the groups asked for. "
             "Remove terms, or ask for fewer groups."
         )
-    return best
+    return replace(best, partition=_level_weak_curves(tried[best.n_basis], best.partition))
+
+
+def _level_weak_curves(moments: Moments, partition: Partition) -> Partition:
+    """Make constant, weakest first, each group whose curve does not earn the margin."""
+    while (partition.kinds == VARYING).any():
+        fit, each = GroupFit(moments, partition), np.arange(len(partition.kinds))
+        trials = (
+            GroupFit(
+                moments, replace(partition, kinds=np.where(each == k, CONSTANT, partition.kinds))
+            )
+            for k in each[partition.kinds == VARYING]
+        )
+        weakest = min(trials, key=lambda trial: trial.criterion)
+        gain = (weakest.criterion - weakest.cost) - (fit.criterion - fit.cost)
+        if gain > VARYING_MARGIN * np.log(moments.nobs):
+            break
+        partition = weakest.partition
+    return partition
 
 
 def merge_path(moments: Moments) -> tuple[Array, list[Array]]:
@@ -124,11 +144,17 @@ def _starts(moments: Moments, path: list[Array]) -> Iterator[Partition]:
         count = labels.max() + 1
         yield Partition.of(labels, np.full(count, CONSTANT))
         if np.isfinite(fit_cost(moments, moments.total, count * moments.size)):
-            yield _simplify(GroupFit(moments, Partition.of(labels, np.full(count, VARYING))))
+            varying = Partition.of(labels, np.full(count, VARYING))
+            kinds = _simplify(GroupFit(moments, varying))
+            yield Partition.of(varying.labels, kinds)
+            spare = np.flatnonzero(kinds == ZERO)[2:]
+            if len(spare):  # pooling the zeros lowered the number of groups, so also keep it
+                kinds[spare] = CONSTANT
+                yield Partition.of(varying.labels, kinds)
 
 
-def _simplify(fit: GroupFit) -> Partition:
-    """Pass once over groups that all vary, making each constant or zero if that is better."""
+def _simplify(fit: GroupFit) -> Array:
+    """The kinds after one pass over groups that all vary, trying each as constant and zero."""
     moments, kinds, sizes = fit.moments, fit.partition.kinds.copy(), fit.partition.sizes
     theta, inverse, rss, df = fit.theta, fit.inverse, fit.rss, fit.df
     width, choices = widths(moments), np.array([ZERO, CONSTANT, VARYING])
@@ -145,7 +171,7 @@ def _simplify(fit: GroupFit) -> Partition:
             theta, inverse = _condition(theta, inverse, theta[0, cut], reach, own[cut, cut])
             rss, df = rss + added[kind], df - width[-1] + width[kind]
             sizes[0] += sizes[k] * (kind == ZERO)
-    return Partition.of(fit.partition.labels, kinds)
+    return kinds
 
 
 @dataclass

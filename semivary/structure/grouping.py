@@ -15,7 +15,13 @@ from semivary.smoothing.matrix import SplineMatrix
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.spline import fit_spline
 from semivary.smoothing.standardise import standardise
-from semivary.structure.group_criterion import CONSTANT, VARYING, GroupFit, Partition
+from semivary.structure.group_criterion import (
+    CONSTANT,
+    VARYING,
+    VARYING_MARGIN,
+    GroupFit,
+    Partition,
+)
 from semivary.structure.group_kernel import (
     Curves,
     Sample,
@@ -31,6 +37,10 @@ from semivary.structure.group_search import search_groups
 MOST_COVARIATES = 150
 #: Basis functions per curve in the ungrouped fit that supplies weights, variances or constants.
 _PILOT_BASIS = 8
+#: A covariate this many standard deviations from zero is all but a column of ones.
+_FAR_FROM_ZERO = 100
+#: The middle 90% of the rows must span this share of the index for one bandwidth to serve.
+_CROWDED = 0.1
 
 Tick = Callable[[], object]
 
@@ -213,7 +223,9 @@ def _all_kinds(
                 replace(linear, x=x + (columns.index >= 0) * centres / units, columns=level),
             )
         )
-        kinds[0] = CONSTANT if constant < varying + np.log(len(linear)) else VARYING
+        kinds[0] = (
+            CONSTANT if constant < varying + VARYING_MARGIN * np.log(len(linear)) else VARYING
+        )
     return kinds
 
 
@@ -226,21 +238,25 @@ def _less_constants(problem: Problem) -> Array:
     return y
 
 
-def _check_window(sample: Sample, bandwidth: float) -> None:
-    if not sample.inner(bandwidth).any():
+def _check_windows(problem: Problem, plan: Plan, x: Array) -> None:
+    """Refuse data whose kernel estimates would be meaningless. `x` is centred if it can be."""
+    far = plan.inside[np.abs(x.mean(axis=0)) > _FAR_FROM_ZERO * spreads(x)]
+    if len(far):
         raise SemivaryError(
-            "The hierarchical method leaves out rows within a bandwidth of either end of the "
-            "index, and this bandwidth leaves none. Use one well under half the index's range."
+            f"{problem.columns.names[far[0]]} is so far from zero that, within a window, it "
+            "acts as an intercept. Centre it, let the intercept vary, or use method='search'."
         )
-    if 2 * bandwidth * len(sample.y) <= sample.x.shape[1] + 2:
+    index = problem.indexes[0]
+    if np.ptp(np.quantile(index, [0.05, 0.95])) < _CROWDED * np.ptp(index):
         raise SemivaryError(
-            f"At this bandwidth a window holds about {2 * bandwidth * len(sample.y):.0f} rows, too "
-            f"few for {sample.x.shape[1]} curves. Widen it, or leave it to cross-validation."
+            "Nearly all rows lie in a small part of the index's range, so no one bandwidth suits "
+            "them. Transform the index, remove its outliers, or use method='search'."
         )
 
 
 def _hierarchical(problem: Problem, plan: Plan, tick: Tick) -> Grouping:
     x, centres, units = (part[..., plan.inside] for part in _rescaled(problem, plan))
+    _check_windows(problem, plan, x)
     index, y = problem.indexes[0], _less_constants(problem)
     intercept = plan.inside == problem.columns.intercept
     level = y.mean() * intercept.any()
@@ -248,8 +264,8 @@ def _hierarchical(problem: Problem, plan: Plan, tick: Tick) -> Grouping:
     weights = problem.weights[order] / problem.weights.mean()
     sample = Sample((index[order] - low) / span, x[order], y[order] - level, weights)
     fixed = None if plan.bandwidth is None else plan.bandwidth / span
-    if fixed:
-        _check_window(sample, fixed)
+    if fixed and (obstacle := sample.obstacle(fixed)):
+        raise SemivaryError(f"With this bandwidth, {obstacle}. Change it, or pass bandwidth='cv'.")
 
     pilot = sample.smooth(fixed or sample.cv_bandwidth(tick))
     member = np.isin(plan.inside, plan.members)
