@@ -170,6 +170,14 @@ def test_threshold_groups_do_not_depend_on_the_order_of_the_curves(order):
     assert all(same_partition(before[k][order], after[k]) for k in before)
 
 
+@given(st.integers(0, 999))
+def test_every_number_of_groups_has_a_partition(seed):
+    found = threshold.partitions_by_count(1 + np.random.default_rng(seed).normal(size=(30, 4)), 6)
+    assert {count: len(set(groups)) for count, groups in found.items()} == {
+        k: k for k in range(1, 7)
+    }
+
+
 def test_refinement_moves_a_misplaced_curve():
     curves = np.array([[0.0], [0.1], [0.2], [1.0], [1.1]])
     assert threshold.refine(curves, np.array([0, 0, 1, 1, 1]))[0].tolist() == [0, 0, 0, 1, 1]

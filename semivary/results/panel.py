@@ -18,10 +18,10 @@ from semivary.results.base import Constants, Results
 from semivary.results.fitted import warn_if_outside
 from semivary.results.panel_coding import Coding, after_history
 from semivary.results.panel_curves import PanelCurves
+from semivary.results.panel_estimates import Estimates
 from semivary.results.prediction import Prediction
 from semivary.results.summary import ModelSummary
 from semivary.smoothing.families import Family
-from semivary.structure.panel.estimates import Estimates
 from semivary.structure.panel.final import PanelFit
 
 if TYPE_CHECKING:

@@ -16,7 +16,7 @@ from semivary.inference.bands import Spread
 from semivary.results.curves import grid
 from semivary.results.fitted import warn_if_outside
 from semivary.results.panel_coding import Coding
-from semivary.structure.panel.estimates import Estimates
+from semivary.results.panel_estimates import Estimates
 
 #: Stands for the trend wherever a slot is expected. It is even, like the slots of the a curves.
 TREND = -2

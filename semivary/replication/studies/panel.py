@@ -48,9 +48,10 @@ _WINDOW, _DAYS = ("2020-01-23", "2020-04-08"), 14
 _COVARIATES = ("wuhan_share_lag14", "tmax_darksky")
 
 _NOTE_1 = (
-    "The paper's procedure takes the numbers of groups from cross-validation, which here tends to "
-    "choose too many, so its NMI falls short of the published one. Rows marked 'known' give it the "
-    "true numbers, three of each. The default is never told them."
+    "Rows marked 'known' give the paper's procedure the true numbers of groups, three of each, and "
+    "it then comes close to the published figures. Its cross-validation chooses too many, about "
+    "six of a and five of g in 24 panels of 20 units, which lowers its NMI. The default is never "
+    "told the numbers."
 )
 _NOTE_2 = (
     "The paper's curves do not meet its conditions (1.4): the a curves average 0.79, 1 and 1.52, "
@@ -58,9 +59,10 @@ _NOTE_2 = (
     "Both columns therefore fit g uncentred, and normalise afterwards. The published figures are "
     "labelled MISE but appear to be its root, which is what is shown: the best single curve for "
     "the two a1 has an ISE of 0.17 and a root of 0.42, where 0.39 to 0.40 is printed. Correct "
-    "fitting takes the true groups, as in the paper. With equally spaced knots, g1 is too sharp "
-    "for the paper's splines, so its error does not shrink as published. Under-fitting is far "
-    "worse here than published, since the pooled a1 and g1 try to make up the groups' trends."
+    "fitting takes the true groups, as in the paper. The few equally spaced knots that BIC allows "
+    "cannot follow g1: in one panel with T=200, 40 basis functions cut its error from 0.097 to "
+    "0.010. Under-fitting is far "
+    "worse here than published, above all in the lag term."
 )
 _NOTE_FORECAST = (
     "The paper reports 0.0053 with the lag and 0.0669 without, on its own data, which are not "

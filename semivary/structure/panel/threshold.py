@@ -176,21 +176,38 @@ def refine(curves: Array, groups: Array) -> tuple[Array, float]:
     return np.unique(groups, return_inverse=True)[1], float(distances.min(axis=1).sum())
 
 
+def _merge_nearest(curves: Array, groups: Array) -> Array:
+    """Join the two groups whose union adds least to the scatter."""
+    sizes = np.bincount(groups)
+    means = group_sums(curves, groups, len(sizes)) / sizes[:, None]
+    costs = cdist(means, means, "sqeuclidean") / np.add.outer(1 / sizes, 1 / sizes)
+    np.fill_diagonal(costs, np.inf)
+    kept, gone = divmod(int(costs.argmin()), len(sizes))
+    return np.unique(np.where(groups == gone, kept, groups), return_inverse=True)[1]
+
+
 def partitions_by_count(curves: Array, most: int) -> dict[int, Array]:
-    """For each number of groups that some threshold gives, the tightest refined partition."""
+    """For each number of groups, the tightest refined partition that a threshold gives.
+
+    A number that the thresholds skip comes from the next larger one, by a merge.
+    """
     check_memory(4 * len(curves) ** 2, f"Comparing {len(curves):,} curves", "Use method='search'.")
     norms = np.sum(curves**2, axis=1, keepdims=True).clip(RSS_FLOOR)
     distances = cdist(curves, curves, "sqeuclidean") / norms
     levels = np.quantile(distances, np.linspace(0, 1, _THRESHOLDS))
     best = {1: (np.zeros(len(curves), dtype=int), 0.0)}
     for threshold in np.unique(levels[levels > 0]) * (1 - 1e-6):  # never exactly on a distance
-        groups = threshold_groups(distances, threshold, most)
+        groups = threshold_groups(distances, threshold, 2 * most)
         if groups is not None:
             groups, scatter = refine(curves, groups)
             count = int(groups.max()) + 1
             if count not in best or scatter < best[count][1]:
                 best[count] = groups, scatter
-    return {count: best[count][0] for count in sorted(best)}
+    found = {count: groups for count, (groups, _) in best.items()}
+    for count in range(max(found) - 1, 1, -1):
+        if count not in found:
+            found[count] = _merge_nearest(curves, found[count + 1])
+    return {count: found[count] for count in sorted(found) if count <= most}
 
 
 def candidate_labels(shapes: Array, smooth: Array, kind: int, most: int) -> dict[int, Array]:
