@@ -113,10 +113,12 @@ if __name__ == "__main__":
     parser.add_argument("--samples", type=int, default=100)
     parser.add_argument("--first-seed", type=int, default=100_000)
     parser.add_argument("--part", choices=["accuracy", "cost"])
+    parser.add_argument("--only", choices=list(SETTINGS), help="one design of the accuracy part")
     arguments = parser.parse_args()
     first = arguments.first_seed
     if arguments.part != "cost":
-        print_table([accuracy(name, range(first, first + arguments.samples)) for name in SETTINGS])
+        names = [arguments.only] if arguments.only else list(SETTINGS)
+        print_table([accuracy(name, range(first, first + arguments.samples)) for name in names])
     if arguments.part != "accuracy":
         names = ["Example 1, alpha 1", "Example 2, alpha 1", "Example 3, lognormal noise"]
         jobs = [(name, n, first) for name in names for n in (10_000, 100_000)]

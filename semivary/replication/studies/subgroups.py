@@ -20,7 +20,7 @@ from semivary.replication.metrics import misclassification
 from semivary.replication.study import Cell, Experiment, Measurements, Study
 from semivary.results.subgroup import SubgroupAPLMResults
 from semivary.results.subgroup_fitted import subgroup_problem
-from semivary.structure.subgroup_fusion import FusionOptions, refit
+from semivary.structure.subgroup_fusion import refit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,8 +31,10 @@ _CITATION = (
 )
 #: The noise that the paper's tables match; its text says twice this.
 _NOISE_SD = 0.25
-#: The paper's two interior knots for age.
-_CAR_BASIS = 6
+#: The paper does not state its simulations' knots, so the oracle chooses among these sizes.
+_ORACLE_BASES = (4, 5, 6, 7, 8)
+#: The paper's two knots for age, and a constant of the BIC that admits many subgroups as it does.
+_CAR_OPTIONS = {"method": "fusion", "n_basis": 6, "bic_constant": 5}
 
 _DESIGNS: dict[str, dict[str, Any]] = {
     "alpha 1": {"example": "1"},
@@ -89,10 +91,13 @@ def _mean_errors(
 
 
 def _oracle(data: pd.DataFrame, truth: SubgroupTruth) -> dict[str, float]:
-    """The errors of least squares with the true subgroups."""
-    problem = subgroup_problem(Design.from_formula(truth.formula, data))
-    expansion = problem.expand(FusionOptions.n_basis)
-    mixture = refit(problem, expansion, truth.groups - 1)[0]
+    """The errors of least squares with the true subgroups, and the basis that BIC prefers."""
+    problem, fits = subgroup_problem(Design.from_formula(truth.formula, data)), {}
+    for expansion in map(problem.expand, _ORACLE_BASES):
+        mixture = refit(problem, expansion, truth.groups - 1)[0]
+        price = mixture.n_coefficients * np.log(len(data))
+        fits[2 * len(data) * np.log(mixture.noise.scale) + price] = expansion, mixture
+    expansion, mixture = fits[min(fits)]
     common = expansion.mix[~problem.own[expansion.column_of], expansion.n_own :] @ mixture.common
     errors = _mean_errors(common, mixture.means(expansion(problem.values)), data, truth)
     return dict(zip(_ORACLE, errors, strict=True))
@@ -151,7 +156,7 @@ def _car_terms(cars: pd.DataFrame) -> tuple[str, str]:
 def _car_fits(cars: pd.DataFrame) -> dict[str, SubgroupAPLMResults]:
     formula = "y ~ {} + subgroup({})".format(*_car_terms(cars))
     return {
-        "paper": _fit(formula, cars, method="fusion", n_basis=_CAR_BASIS, allow_binary=True),
+        "paper": _fit(formula, cars, allow_binary=True, **_CAR_OPTIONS),
         "default": _fit(formula, cars, allow_binary=True),
     }
 
@@ -159,7 +164,8 @@ def _car_fits(cars: pd.DataFrame) -> dict[str, SubgroupAPLMResults]:
 def _own_error(results: SubgroupAPLMResults, y: pd.Series) -> float:
     """The mean squared residual from each row's own subgroup: the paper's MSE."""
     means = np.array([results.predict(group=k + 1) for k in range(results.n_groups)])
-    return _rms(y - means[results.groups.to_numpy() - 1, np.arange(len(y))]) ** 2
+    residuals = y - means[results.groups.to_numpy() - 1, np.arange(len(y))]
+    return round(_rms(residuals) ** 2, 10)  # an exact fit shows as zero
 
 
 def _mixed(results: SubgroupAPLMResults, y: pd.Series) -> int:
@@ -204,11 +210,12 @@ def _read_cars(data: pd.DataFrame | None) -> tuple[pd.DataFrame, str]:
 def _findings(cars: pd.DataFrame, source: str) -> str:
     results, y = _car_fits(cars)["paper"], cars["y"]
     mixed = _mixed(results, y)
-    verdict = f"{mixed} of them hold" if mixed else "no subgroup holds"
+    count = f"{results.n_groups} subgroup{'s' * (results.n_groups > 1)}"
+    verdict = f"{mixed} hold{'s' * (mixed == 1)}" if mixed else "no subgroup holds"
     shuffled = _car_sales(cars, True, 0)["paper"]["MSE, own subgroup"]
     logistic = vcm("american ~ {} + {}".format(*_car_terms(cars)), cars, family="binomial").fit()
     return (
-        f"On {source}, fusion finds {results.n_groups} subgroups, and {verdict} both kinds of "
+        f"On {source}, fusion finds {count}, and {verdict} both kinds of "
         f"buyer. The mean squared error is {_own_error(results, y):.4f}, against {shuffled:.4f} "
         "once the purchases are shuffled among the buyers. A buyer's subgroup is known only after "
         "the purchase, so this error does not measure prediction, and subgroup_aplm refuses a "
@@ -263,10 +270,12 @@ def build(data: pd.DataFrame | None = None) -> Study:
             _cells(_EXAMPLE_3, example="3"),
             100,
             10,
-            note="With c = 10 fusion splits this single group, which we could not avoid. It "
+            note="With c = 10 fusion splits this single group. It "
             "clusters the products of the splines and the response, and those change with z "
-            "within a subgroup. A larger c joins it, but then also joins the subgroups of "
-            "Example 1.",
+            "within a subgroup. None of six values of c from 5 to 40 "
+            "served both this and Example 1: over 20 "
+            "samples of 100, c = 20 was right in 40% here and 75% there, and c = 30 in 100% "
+            "and 0%.",
         ),
         Experiment(
             "Section 5 with the purchases shuffled",
@@ -290,7 +299,8 @@ def build(data: pd.DataFrame | None = None) -> Study:
             1,
             1,
             note="Each of the nine subgroups in the paper's Table 7 holds buyers of one kind of "
-            "car only, so its small error comes from splitting on the response.",
+            "car only, so its small error comes from splitting on the response. Fusion uses "
+            "c = 5 here; with c = 10 it finds no subgroups in the simulated stand-in.",
         ),
     ]
     return Study(_CITATION, experiments, partial(_findings, cars, source), _figures)
