@@ -10,6 +10,7 @@ from scipy.cluster import hierarchy
 from semivary.results import plots
 from semivary.results.grouped_terms import groups_of
 from semivary.results.summary import Table, number
+from semivary.results.vcm_report import describe
 from semivary.structure.group_criterion import KINDS
 from semivary.structure.grouping import MOST_COVARIATES
 
@@ -74,6 +75,7 @@ def plot_groups(results: GroupedVCMResults, alpha: float, simultaneous: bool) ->
     groups = zip(view._coefficients, groups_of(plan, results._grouping), strict=False)
     scaled = [c for c, (columns, _) in groups if plan.standardize and columns[0] in plan.members]
     for panel, coefficient in zip(figure.axes, shown, strict=True):
+        panel.set_title(plots.text(describe(coefficient), 36), fontsize=10)
         if coefficient in scaled:
             panel.set_ylabel(f"{panel.get_ylabel()}, per std dev", fontsize=9)
         if coefficient.kind == "constant":  # or its band would fill the panel, however narrow

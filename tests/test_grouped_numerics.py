@@ -1,0 +1,126 @@
+"""The numerics of `grouped_vcm`, against plain transcriptions."""
+
+import numpy as np
+import plain_grouped as plain
+import pytest
+from helpers import close
+from hypothesis import given
+from hypothesis import strategies as st
+
+import semivary as sv
+from semivary.formula.problem import to_problem
+from semivary.replication.designs.homogeneity import FORMULA, make_groups
+from semivary.structure import group_moments
+from semivary.structure.group_criterion import GroupFit, Neighbours, Partition
+from semivary.structure.group_kernel import Sample
+from semivary.structure.group_moments import orthonormal_basis, spline_moments
+from semivary.structure.group_search import merge_path, search_groups
+
+
+def sine(u):
+    return np.sin(2 * np.pi * u)
+
+
+def sample(sizes=(2, 2, 1), n=100, seed=0, sigma=0.5):
+    data, _ = make_groups([sine, 0.8, 0.0], sizes, n, correlation=0.2, sigma=sigma, seed=seed)
+    data["u"] = (data.u - data.u.min()) / np.ptp(data.u)
+    return data, data.y.to_numpy(), data.filter(like="x").to_numpy(), data.u.to_numpy()
+
+
+def problem_of(formula, data, **options):
+    model = sv.vcm(formula, data, **options)
+    return to_problem(model.design, model._family)
+
+
+DATA, Y, X, U = sample()
+MOMENTS = spline_moments(problem_of("y ~ vc(., by=u)", DATA), np.arange(1, 6), 5)
+BASIS = orthonormal_basis(U, 5)
+
+
+def test_the_basis_is_orthonormal_and_no_larger_than_the_index_allows():
+    close(BASIS.T @ BASIS / len(U), np.eye(5))
+    assert (BASIS[:, 0] == 1).all()
+    assert orthonormal_basis(np.arange(30.0) % 3, 8).shape == (30, 3)
+
+
+@given(
+    st.lists(st.integers(0, 3), min_size=5, max_size=5),
+    st.lists(st.integers(0, 2), min_size=4, max_size=4),
+)
+def test_a_partition_and_all_its_neighbours_score_as_least_squares_does(labels, kinds):
+    def expected(partition):
+        return plain.criterion(Y, X, BASIS, partition.labels, partition.kinds, BASIS)
+
+    fit = GroupFit(MOMENTS, Partition.of(np.array(labels), np.array(kinds)))
+    assert fit.criterion == pytest.approx(expected(fit.partition), abs=1e-4)
+    near = Neighbours(fit)
+    assert np.isfinite(near.criterion).any(axis=1).all()
+    for move in np.argwhere(np.isfinite(near.criterion)):
+        moved = near.moved(*move)
+        assert near.criterion[tuple(move)] == pytest.approx(expected(moved), abs=1e-4)
+        assert near.n_groups[tuple(move)] == moved.n_groups
+
+
+def test_weights_and_random_effects_give_generalised_least_squares(monkeypatch):
+    monkeypatch.setattr(group_moments, "_BLOCK", 17)
+    data = DATA.assign(id=np.arange(100) % 9, w=1 + np.arange(100) % 4)
+    problem = problem_of(
+        "y ~ 0 + vc(x1 + x2, by=u) + x3 + cluster(id, random=x1)", data, weights="w"
+    )
+    relative, labels, kinds = np.array([[2, 0.5], [0.5, 1]]), np.array([1, 2]), np.arange(3)
+    same = problem.clusters[:, None] == problem.clusters
+    covariance = np.diag(1 / data.w) + same * (problem.random @ relative @ problem.random.T)
+    fit = GroupFit(spline_moments(problem, np.arange(2), 5, relative), Partition(labels, kinds))
+    expected = plain.criterion(Y, X[:, :2], BASIS, labels, kinds, X[:, 2:3], covariance)
+    assert fit.criterion == pytest.approx(expected, abs=1e-5)
+
+
+def test_the_merges_add_up_to_the_loss_from_one_common_curve():
+    linkage, path = merge_path(MOMENTS)
+    gram, right = MOMENTS.gram.reshape(25, 25), MOMENTS.right.ravel()
+    gram = gram + gram.diagonal().mean() / 100 * np.eye(25)
+    free = right @ np.linalg.solve(gram, right)
+    for height, labels in zip(linkage[:, 2], path[1:], strict=True):
+        tie = np.kron(labels[:, None] == np.unique(labels), np.eye(5))
+        tied = right @ tie @ np.linalg.solve(tie.T @ gram @ tie, tie.T @ right)
+        assert 100 * height**2 == pytest.approx(free - tied)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_search_finds_the_best_of_all_structures(seed):
+    data, y, x, u = sample((2, 1, 1), seed=seed, sigma=1.5)
+    moments, basis = (
+        spline_moments(problem_of(FORMULA, data), np.arange(4), 4),
+        orthonormal_basis(u, 4),
+    )
+    best = min(plain.criterion(y, x, basis, *s, x[:, :0]) for s in plain.structures(4))
+    assert search_groups(lambda size: moments, range(1, 5)).criterion == pytest.approx(best)
+
+
+def test_the_cross_validation_score_is_that_of_leaving_each_row_out():
+    order = U.argsort()
+    score = Sample(U[order], X[order], Y[order], np.ones(100)).cv_score(0.25)
+    assert score == pytest.approx(plain.cv_score(Y, X, U, 0.25), rel=1e-4)
+
+
+def test_the_hierarchical_method_follows_the_papers_equations():
+    h, penalty = 0.2, (1.5, 1.0)
+    results = sv.grouped_vcm(FORMULA, DATA).fit(method="hierarchical", bandwidth=h, penalty=penalty)
+    pilot = [plain.local_constant(Y, X, U, h, at) for at in U]
+    close(results.stage_curves("pilot", U), pilot, 1e-4)
+
+    clusterings, heights = zip(*plain.clusterings(Y, X, U, h), strict=True)
+    close(results._grouping.linkage[::-1, 2], heights[:-1], 1e-4)
+    values = [plain.information(Y, X, U, h, clusters) for clusters in clusterings]
+    close(results.criterion["criterion"], values, 1e-4)
+
+    clusters = clusterings[np.argmin(values)]
+    sums = np.column_stack([X[:, c].sum(axis=1) for c in clusters])
+    own = [next(k for k, c in enumerate(clusters) if j in c) for j in range(5)]
+    clustered = np.array([plain.local_constant(Y, sums, U, h, at) for at in U])
+    close(results.stage_curves("clustered", U), clustered[:, own], 1e-4)
+
+    unit = np.sqrt(X.var(axis=0).mean())  # penalties refer to covariates of spread one
+    levels = plain.penalised_levels(Y, sums / unit, U, h, penalty) / unit
+    close(results.stage_curves("penalised", U), levels[:, own], 1e-4)
+    assert list(results.structure["kind"]) == ["varying"] * 2 + ["constant"] * 2 + ["zero"]
