@@ -55,7 +55,7 @@ def test_reports_the_path_and_the_runners_up(wide):
     text = str(results.summary())
     assert "295 zero, 2 constant, 3 varying" in text and "conditional on the selected" in text
     assert len(text.splitlines()) < 50 and max(map(len, text.splitlines())) <= 80
-    assert len(results.plot().axes) == 5 and len(results.plot_criterion().axes) == 2
+    assert len(results.plot().axes) == 3 and len(results.plot_criterion().axes) == 2
 
 
 @pytest.mark.parametrize("method", METHODS)

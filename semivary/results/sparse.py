@@ -137,7 +137,7 @@ class SparseVCMResults(SelectedResults):
         return sparse_report.extend_summary(self, super()._summary_parts(alpha))
 
     def plot(self, terms: Any = None, *, alpha: float = 0.05, simultaneous: bool = False) -> Figure:
-        """Plot the selected coefficients inside ``vc()`` with their bands, or those in `terms`.
+        """Plot the varying coefficients with their bands; if there are none, the constant ones.
 
         Parameters
         ----------
@@ -146,6 +146,8 @@ class SparseVCMResults(SelectedResults):
         """
         if terms is None and not any(c.index and c.weights for c in self._coefficients):
             return sparse_report.plot_nothing(self)
+        if terms is None:
+            terms = [c.name for c in self._coefficients if c.kind == "varying"] or None
         return super().plot(terms, alpha=alpha, simultaneous=simultaneous)
 
     def plot_criterion(self) -> Figure:

@@ -23,8 +23,8 @@ _METHODS = {
     "adaptive_lasso": ("adaptive group LASSO", "GIC"),
     "cv": ("backward elimination by cross-validation", "CV score"),
 }
-#: The summary lists this many runners-up, and the plot labels up to this many steps.
-_LISTED, _LABELLED = 3, 20
+#: The summary lists this many runners-up. The plot draws this many, and labels this many steps.
+_LISTED, _DRAWN, _LABELLED = 3, 6, 16
 
 
 def extend_summary(results: SparseVCMResults, parts: dict[str, Any]) -> dict[str, Any]:
@@ -74,7 +74,7 @@ def plot_nothing(results: SparseVCMResults) -> Figure:
 def plot_criterion(results: SparseVCMResults) -> Figure:
     """Draw the path beside the runners-up."""
     method, criterion = _METHODS[results.method]
-    rivals = results.runners_up
+    rivals = results.runners_up.head(_DRAWN)
     figure, panels = plots.panels(1 + bool(len(rivals)), _title(results, f"Selection by {method}"))
     figure.set_figheight(4.0)
     (_draw_steps if results.penalty is None else _draw_sizes)(results, panels[0], criterion)

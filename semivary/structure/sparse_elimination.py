@@ -17,7 +17,7 @@ from semivary.smoothing.clustered import Precision, Variances, held_out_residual
 from semivary.smoothing.kernel import KernelProblem, Window, WindowError, fit_kernel
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.spline import SplineFit, fit_spline
-from semivary.structure.sparse_terms import CONSTANT, VARYING, Selection, Terms, nearest_rivals
+from semivary.structure.sparse_terms import CONSTANT, VARYING, Selection, Terms
 
 #: The fits grow as the square of the number of curves, and each costs its square too.
 MOST_CURVES = 30
@@ -55,17 +55,18 @@ def eliminate_curves(
         if not step[1] <= path[-1][1] or np.isinf(step[1]):
             break
         path.append(step)
-    step = lowest([terms.with_flat_intercept(kinds)])
-    if step[1] < path[-1][1]:
-        path.append(step)
     best, score = path[-1]
     if np.isinf(score):
         raise SemivaryError(
             "No model can be cross-validated: in some window the fit rests on a single row or "
             "cluster, or does not converge. Widen the bandwidth, or use method='search'."
         )
+    gaps = [(kinds, value - score) for kinds, value in tried]
+    flat = lowest([terms.with_flat_intercept(best)])
+    if flat[1] < score:
+        path.append(flat)
     steps, criteria = map(np.array, zip(*path, strict=True))
-    rivals = nearest_rivals(best, [k for k, _ in tried], [value - score for _, value in tried])
+    rivals = terms.rivals(best, gaps, flat[1] - score)
     return Selection(steps, criteria, len(path) - 1, *rivals, bandwidth=first.bandwidth)
 
 

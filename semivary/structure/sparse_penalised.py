@@ -33,7 +33,6 @@ from semivary.structure.sparse_terms import (
     Selection,
     Terms,
     anchored_offset,
-    nearest_rivals,
     standardised,
 )
 
@@ -270,15 +269,16 @@ def penalised_structure(
     found = fit.tuned() if penalty is None else [fit.solve(penalty)]
     best = lowest_gic(found)
     flat = fit.with_flat_intercept(best)
-    if flat is not None:
-        found.append(flat)
-        best = min(best, flat, key=lambda solution: solution.gic)
+    tried = [(solution.kinds, solution.gic - best.gic) for solution in found]
+    rivals = fit.terms.rivals(best.kinds, tried, flat.gic - best.gic if flat else np.inf)
+    if flat is not None and flat.gic < best.gic:
+        found.append(best := flat)
     path, criteria = np.array([s.kinds for s in found]), np.array([s.gic for s in found])
     return Selection(
         path,
         criteria,
         found.index(best),
-        *nearest_rivals(best.kinds, list(path), list(criteria - best.gic)),
+        *rivals,
         penalties=np.array([solution.penalty for solution in found]),
         bandwidth=fit.width * fit.range,
         converged=best.converged,

@@ -18,7 +18,6 @@ from semivary.structure.sparse_terms import (
     VARYING,
     ZERO,
     Selection,
-    nearest_rivals,
 )
 
 #: Each step refits this many of the moves that look best.
@@ -42,28 +41,22 @@ def search_structure(
         problem = replace(problem, random=np.ones((len(problem), 1)) if shared else None)
     search = _Search(Evidence(problem, n_basis), tick)
     best, path = search.run()
-    structures = [kinds for kinds, _ in search.tried]
-    gaps = [criterion - best.criterion for _, criterion in search.tried]
-    terms, overdispersed = search.terms, search.evidence.is_overdispersed(best)
+    tried = [(kinds, criterion - best.criterion) for kinds, criterion in search.tried]
+    overdispersed = search.evidence.is_overdispersed(best)
 
-    flat = terms.with_flat_intercept(best.kinds)
+    flat, gap = search.terms.with_flat_intercept(best.kinds), np.inf
     if flat is not None:
         search.evidence = Evidence(problem, n_basis, centre=False)
         trial = search.score(best, search.priors_for(flat, best.priors))
         gap = search.retuned(trial).criterion - best.criterion if trial else np.inf
         if gap < 0:
             path.append((flat, best.criterion + gap))
-            structures = [
-                kinds if (level := terms.with_flat_intercept(kinds)) is None else level
-                for kinds in structures
-            ]
-        structures, gaps = [*structures, best.kinds if gap < 0 else flat], [*gaps, abs(gap)]
     steps, criteria = map(np.array, zip(*path, strict=True))
     return Selection(
         steps,
         criteria - criteria[0],
         len(path) - 1,
-        *nearest_rivals(steps[-1], structures, gaps),
+        *search.terms.rivals(best.kinds, tried, gap),
         overdispersed=overdispersed,
         crowded=search.crowded,
     )

@@ -12,6 +12,8 @@ from semivary.smoothing.problem import Columns, Problem
 
 KINDS = ("zero", "constant", "varying")
 ZERO, CONSTANT, VARYING = range(3)
+#: Runner-up structures, one per row, and their gaps in the criterion.
+Rivals = tuple[Array, Array]
 
 #: The outcome keeps this many runner-up models.
 MOST_RIVALS = 10
@@ -112,6 +114,21 @@ class Terms:
             return None
         return self.changed(kinds, self.intercept, CONSTANT)
 
+    def rivals(self, best: Array, tried: Sequence[tuple[Array, float]], flat: float) -> Rivals:
+        """The nearest structures to the final choice.
+
+        `best` is the choice before the intercept was decided, and `tried` holds structures with
+        their gaps from it. `flat` is the gap with a constant intercept, which wins if negative.
+        """
+        level = self.with_flat_intercept(best)
+        if level is None:
+            return _nearest(best, tried)
+        if not flat < 0:
+            return _nearest(best, [*tried, (level, flat)])
+        levelled = [(self.with_flat_intercept(kinds), kinds, gap) for kinds, gap in tried]
+        others = [(kinds if new is None else new, gap) for new, kinds, gap in levelled]
+        return _nearest(level, [*others, (best, -flat)])
+
 
 def standardised(problem: Problem, terms: Terms, centred: Array) -> Array:
     """Return the columns, with each term orthonormal and clear of those that it leans on.
@@ -150,15 +167,12 @@ def anchored_offset(problem: Problem, x: Array) -> Array:
     return problem.offset + x @ np.linalg.lstsq(root[:, None] * x, root * start, rcond=1e-10)[0]
 
 
-def nearest_rivals(
-    best: Array, structures: Sequence[Array], gaps: Sequence[float]
-) -> tuple[Array, Array]:
+def _nearest(best: Array, tried: Sequence[tuple[Array, float]]) -> Rivals:
     """Keep the distinct structures other than `best` that have the smallest gaps."""
-    seen, kept = {best.tobytes()}, []
-    for k in np.argsort(gaps, kind="stable"):
-        if structures[k].tobytes() not in seen and np.isfinite(gaps[k]):
-            seen.add(structures[k].tobytes())
-            kept.append(k)
-    kept = kept[:MOST_RIVALS]
-    rivals = np.array([structures[k] for k in kept], np.int8).reshape(len(kept), len(best))
-    return rivals, np.array([gaps[k] for k in kept], float)
+    distinct: dict[bytes, tuple[Array, float]] = {}
+    for kinds, gap in sorted(tried, key=lambda pair: pair[1]):
+        if np.isfinite(gap) and not np.array_equal(kinds, best):
+            distinct.setdefault(kinds.tobytes(), (kinds, max(gap, 0.0)))
+    kept = list(distinct.values())[:MOST_RIVALS]
+    structures = np.array([kinds for kinds, _ in kept], np.int8).reshape(len(kept), len(best))
+    return structures, np.array([gap for _, gap in kept], float)

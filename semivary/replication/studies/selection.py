@@ -287,7 +287,11 @@ def _simulations() -> list[Experiment]:
             [*poisson, oracle],
             reps=1000,
             quick_reps=4,
-            note="NOTE1",
+            note="The published rates do not reproduce here. In 40 runs at d=50, SCAD found the "
+            "exact structure in 33% and the adaptive LASSO in 60%; GIC often prefers a "
+            "constant to a weak curve. The paper does not state its grid of penalties or its "
+            "pilot's BIC, so its procedure may differ from this one. At the printed "
+            "bandwidth even the oracle's MISE for a2 was 0.06, against the published 0.023.",
         ),
         Experiment(
             "Tables 3 and 4: Gaussian, d=7",
@@ -295,7 +299,9 @@ def _simulations() -> list[Experiment]:
             gaussian,
             reps=200,
             quick_reps=5,
-            note="NOTE2",
+            note="Correct means the right covariates, whatever their kinds. The published REE is "
+            "a median, and those measured here are means, which a few missed covariates "
+            "raise. Each method is set against the oracle of its own smoother.",
         ),
         Experiment(
             "Table 5: logistic, n=150",
@@ -303,7 +309,9 @@ def _simulations() -> list[Experiment]:
             logistic,
             reps=100,
             quick_reps=5,
-            note="NOTE3",
+            note="GIC charges so much for a curve at this sample size that SCAD kept about one of "
+            "the three true covariates in 30 runs at d=50. The default's usual miss is the "
+            "column of ones, which a formula with an intercept always keeps.",
         ),
     ]
 
@@ -320,7 +328,10 @@ def build(data: pd.DataFrame | None = None) -> Study:
         [Cell("last 30 days", partial(_forecasts, days), published)],
         reps=1,
         quick_reps=1,
-        note="NOTE4",
+        note="Each model is selected once from all days, as in the paper, and refitted before "
+        "each forecast: by local linear fits for the paper's method, and by splines for the "
+        "default. On the real data the published gain from selection does not reproduce, "
+        "because the full model's error here is under 15%.",
     )
     return Study(
         CITATION,
