@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 import semivary as sv
 from semivary.formula.problem import to_problem
 from semivary.replication.designs.homogeneity import FORMULA, make_groups
-from semivary.structure import group_moments
-from semivary.structure.group_criterion import GroupFit, Neighbours, Partition
-from semivary.structure.group_kernel import Sample
-from semivary.structure.group_moments import orthonormal_basis, spline_moments
-from semivary.structure.group_search import merge_path, search_groups
+from semivary.structure.grouped import moments as group_moments
+from semivary.structure.grouped.criterion import GroupFit, Neighbours, Partition
+from semivary.structure.grouped.hierarchical import Sample
+from semivary.structure.grouped.moments import orthonormal_basis, spline_moments
+from semivary.structure.grouped.search import merge_path, search_groups
 
 
 def sine(u):

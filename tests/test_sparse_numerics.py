@@ -15,12 +15,12 @@ from semivary.replication.designs.selection import FORMULA, make_gaussian, make_
 from semivary.smoothing.clustered import Variances
 from semivary.smoothing.families import Family
 from semivary.structure.group_penalty import local_windows, solve_groups
-from semivary.structure.sparse_elimination import cv_score
-from semivary.structure.sparse_evidence import FLAT, Evidence, Noise, Prior
-from semivary.structure.sparse_moves import rank_moves
-from semivary.structure.sparse_penalised import PenalisedFit
-from semivary.structure.sparse_pilot import LocalLasso
-from semivary.structure.sparse_search import _Search
+from semivary.structure.sparse.elimination import cv_score
+from semivary.structure.sparse.evidence import FLAT, Evidence, Noise, Prior
+from semivary.structure.sparse.moves import rank_moves
+from semivary.structure.sparse.penalised import PenalisedFit
+from semivary.structure.sparse.pilot import LocalLasso
+from semivary.structure.sparse.search import _Search
 
 PRIORS = {0: Prior(FLAT, 4, 1.0), 1: Prior(1.0, 2, 0.3), 2: Prior(10.0)}
 

@@ -225,3 +225,14 @@ def test_scoring_converges_where_its_steps_overshoot():
     score = (data.y - mean) / (1 + 20 * mean)
     assert results.converged
     assert abs(score.sum()) + abs(score @ data.x) < 1e-4
+
+
+@pytest.mark.filterwarnings("ignore:The Identity link")
+def test_a_link_that_leaves_the_range_of_the_mean_is_refused():
+    model = sv.vcm(
+        "y ~ vc(x, by=u) + z",
+        simulate(200, "poisson"),
+        family=sm.families.Poisson(links.Identity()),
+    )
+    with pytest.raises(sv.SemivaryError, match="identity link gives impossible means"):
+        model.fit()

@@ -6,13 +6,12 @@ import itertools
 from collections import defaultdict
 from collections.abc import Mapping
 
-import numpy as np
-
 from semivary.formula.design import Design
 from semivary.formula.parse import Term
-from semivary.formula.problem import index_names, prior_weights
+from semivary.formula.problem import to_problem
+from semivary.formula.write import write_formula
 from semivary.smoothing.families import Family
-from semivary.smoothing.problem import Columns, Problem
+from semivary.smoothing.problem import Problem
 
 
 def distinct_terms(design: Design) -> list[Term]:
@@ -21,28 +20,7 @@ def distinct_terms(design: Design) -> list[Term]:
 
 def to_candidates(design: Design, family: Family) -> Problem:
     """The design as a `Problem` whose margins are the terms that each term's coding leans on."""
-    rows, terms, indexes = design.rows, design.terms, index_names(design)
-    number = {term: i for i, term in enumerate(distinct_terms(design))}
-    columns = Columns(
-        names=tuple(design.names),
-        index=np.array([indexes.index(term.index) if term.index else -1 for term in terms]),
-        term=np.array([number[term] for term in terms]),
-        centred=np.array([term.argument is not None for term in terms]),
-        intercept=0 if terms[0].is_intercept else None,
-        margins=_leanings(design),
-    )
-    return Problem(
-        y=design.response.values,
-        x=rows.matrix,
-        columns=columns,
-        indexes=tuple(rows.indexes[name] for name in indexes),
-        family=family,
-        weights=prior_weights(design),
-        offset=np.zeros(design.nobs) if rows.offset is None else rows.offset,
-        trials=design.response.trials,
-        clusters=rows.clusters,
-        random=rows.random,
-    )
+    return to_problem(design, family, _leanings(design))
 
 
 def _leanings(design: Design) -> tuple[tuple[int, ...], ...]:
@@ -67,31 +45,19 @@ def _leanings(design: Design) -> tuple[tuple[int, ...], ...]:
     return tuple(leanings)
 
 
-def write_formula(design: Design, kinds: Mapping[Term, str]) -> str:
+def formula_of_kinds(design: Design, kinds: Mapping[Term, str]) -> str:
     """Write the model in which each term is "zero", "constant" or "varying".
 
     Examples
     --------
     >>> design = Design.from_arrays([1, 2, 4], varying=[[0, 1], [1, 3], [0, 2]], index=[1, 2, 3])
-    >>> write_formula(design, dict(zip(design.terms, ["constant", "varying", "constant"])))
+    >>> formula_of_kinds(design, dict(zip(design.terms, ["constant", "varying", "constant"])))
     'y ~ vc(0 + x1, by=u) + x2'
     """
-    formula = design.encoder.formula
-    curves: dict[str, list[Term]] = defaultdict(list)
-    plain = []
+    varying: dict[str, list[str]] = defaultdict(list)
+    plain: list[str] = []
     # Terms that were inside vc() stay ahead of the others, which keeps the coding as it was.
     for term in sorted(kinds, key=lambda term: term.by is None):
-        if term.by and kinds[term] == "varying":
-            curves[term.by].append(term)
-        elif kinds[term] != "zero" and not term.is_intercept:
-            plain.append(term.name)
-    has_intercept = any(term.is_intercept for term in kinds)
-    parts = [] if has_intercept else ["0"]
-    for index, inside in curves.items():
-        names = [term.name for term in inside if not term.is_intercept]
-        names[:0] = ["0"] * (has_intercept and not inside[0].is_intercept)
-        parts.append(f"vc({' + '.join(names) or 1}, by={index})")
-    parts = [*parts, *plain] or ["1"]
-    if formula.cluster:
-        parts.append(formula.cluster.text)
-    return f"{' + '.join(formula.response)} ~ {' + '.join(parts)}"
+        if kinds[term] != "zero":
+            (varying[term.by] if term.by and kinds[term] == "varying" else plain).append(term.name)
+    return write_formula(design.encoder.formula, varying, plain)

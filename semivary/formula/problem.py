@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+from collections.abc import Sequence
+
 import numpy as np
 
 from semivary.errors import SemivaryError
 from semivary.formula.design import Design
+from semivary.formula.parse import Term
 from semivary.smoothing.families import Family
-from semivary.smoothing.problem import Columns, Problem
+from semivary.smoothing.problem import FEWEST_VALUES, Columns, Problem, can_carry_curve
 
-#: A curve's unpenalised part is a line, which two values of the index would fit exactly.
-FEWEST_VALUES = 3
+Margins = tuple[tuple[int, ...], ...]
 
 
 def check_design(design: Design, family: Family) -> None:
@@ -27,8 +30,7 @@ def check_design(design: Design, family: Family) -> None:
         )
     family.check_response(response.values, response.name)
     for name, values in design.rows.indexes.items():
-        inner = (values > values.min()) & (values < values.max())
-        if not inner.any():
+        if not can_carry_curve(values):
             raise SemivaryError(
                 f"{name} needs at least {FEWEST_VALUES} different values to carry a curve, but "
                 f"has {len(np.unique(values))}. Use an ordinary interaction, such as x * C({name})."
@@ -46,27 +48,35 @@ def prior_weights(design: Design) -> np.ndarray:
     return np.prod(given, axis=0) if given else np.broadcast_to(1.0, design.nobs)
 
 
-def to_problem(design: Design, family: Family) -> Problem:
-    """Describe the design's mean as constants and curves."""
+def _lower_order_curves(terms: Sequence[Term]) -> Margins:
+    """For each term with a curve, the terms of its index whose factors are among its own."""
+    by_factor: dict[str | None, list[int]] = defaultdict(list)
+    for i, term in enumerate(terms):
+        by_factor[min(term.factors, default=None)].append(i)
+    return tuple(
+        tuple(
+            i
+            for factor in (None, *term.factors)
+            for i in by_factor[factor]
+            if term.index
+            and terms[i].index == term.index
+            and set(terms[i].factors) < set(term.factors)
+        )
+        for term in terms
+    )
+
+
+def to_problem(design: Design, family: Family, margins: Margins | None = None) -> Problem:
+    """Describe the design's mean as constants and curves. `margins` is as in `Columns`."""
     rows, terms, indexes = design.rows, design.terms, index_names(design)
     number = {term: i for i, term in enumerate(dict.fromkeys(terms))}
-    curves = {term: frozenset(term.factors) for term in number if term.index}
     columns = Columns(
         names=tuple(design.names),
         index=np.array([indexes.index(term.index) if term.index else -1 for term in terms], int),
         term=np.array([number[term] for term in terms], int),
         centred=np.array([term.argument is not None for term in terms], bool),
         intercept=0 if terms and terms[0].is_intercept else None,
-        margins=tuple(
-            tuple(
-                number[other]
-                for other, factors in curves.items()
-                if other.index == term.index and factors < curves[term]
-            )
-            if term in curves
-            else ()
-            for term in number
-        ),
+        margins=_lower_order_curves(list(number)) if margins is None else margins,
     )
     return Problem(
         y=design.response.values,

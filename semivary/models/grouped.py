@@ -9,21 +9,20 @@ import numpy as np
 
 from semivary._arrays import one_thread
 from semivary._progress import progress_bar
-from semivary.errors import SemivaryError, check_choice, check_count, listing, refuse_unused, warn
-from semivary.formula.problem import index_names, to_problem
-from semivary.models.base import Model
-from semivary.models.cov_options import read_covariance
-from semivary.models.fitting import FitOptions, check_random_design, fit_design
+from semivary.errors import SemivaryError, check_choice, check_count, listing, refuse_unused
+from semivary.formula.problem import to_problem
+from semivary.models.fitting import check_random_design
+from semivary.models.selecting import SelectingModel, read_penalty
 from semivary.results.grouped import GroupedVCMResults
 from semivary.results.grouped_terms import inside_columns, member_columns, selected_design
 from semivary.smoothing.spline import MAXITER
-from semivary.structure.grouping import MOST_COVARIATES, Plan, find_groups, spreads
+from semivary.structure.grouped.procedure import MOST_COVARIATES, Plan, find_groups, spreads
 
 #: Standard deviations further apart than this factor suggest different units.
 _WIDELY = 10
 
 
-class GroupedVCM(Model):
+class GroupedVCM(SelectingModel):
     """A varying coefficient model whose covariates fall into unknown groups.
 
         g(E y) = sum_k alpha_k(u) (sum of the x_j in group k) + z'gamma,
@@ -115,26 +114,24 @@ class GroupedVCM(Model):
         check_choice("method", method, ("search", "hierarchical"))
         check_choice("standardize", standardize, (False, True))
         hierarchical = method == "hierarchical"
-        refit_bandwidth = None if hierarchical and smoother == "spline" else bandwidth
-        options = FitOptions(
-            smoother,
-            n_basis,
-            refit_bandwidth,
-            degree,
-            kernel,
-            cov_type,
-            cov_kwds,
-            scale,
-            maxiter,
-            progress,
+        options = self._refit_options(
+            hierarchical,
+            smoother=smoother,
+            n_basis=n_basis,
+            bandwidth=bandwidth,
+            degree=degree,
+            kernel=kernel,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            scale=scale,
+            maxiter=maxiter,
+            progress=progress,
         )
-        options.known_scale(self._family)
-        read_covariance(design, cov_type, cov_kwds)
         plan = self._plan(method, standardize, n_groups, max_groups)
         width = self._width(bandwidth)
         if hierarchical:
             self._check_hierarchical()
-            plan = replace(plan, bandwidth=width, penalty=_read_penalty(penalty))
+            plan = replace(plan, bandwidth=width, penalty=read_penalty(penalty))
         else:
             refuse_unused("method='search'. Pass method='hierarchical'", penalty=penalty)
 
@@ -145,16 +142,8 @@ class GroupedVCM(Model):
         cautions = self._unit_cautions(plan)
         if not grouping.converged:
             cautions.append("The penalised step did not converge. Try method='search'.")
-        for caution in cautions:
-            warn(caution)
-        selected, coefficients = selected_design(design, plan, grouping)
-        if not index_names(selected):
-            options = replace(options, bandwidth=None, degree=None, kernel=None)
-        fields = fit_design(selected, self._family, options)
-        fields["_cautions"] = (*cautions, *fields["_cautions"])
-        return GroupedVCMResults(
-            **fields, _stated=design, _coefficients=coefficients, _plan=plan, _grouping=grouping
-        )
+        fields = self._refit(*selected_design(design, plan, grouping), options, cautions)
+        return GroupedVCMResults(**fields, _plan=plan, _grouping=grouping)
 
     def _plan(
         self, method: str, standardize: bool, n_groups: int | None, max_groups: int | None
@@ -175,12 +164,6 @@ class GroupedVCM(Model):
                 )
             most = min(int(value), most)
         return Plan(method, members, inside, standardize, most if n_groups else fewest, most)
-
-    def _width(self, bandwidth: Any) -> float | None:
-        if bandwidth is None or (isinstance(bandwidth, str) and bandwidth == "cv"):
-            return None
-        index = next(term.by for term in self.design.terms if term.by)
-        return self.design.encoder.axes[index].width(bandwidth, "bandwidth")
 
     def _check_hierarchical(self) -> None:
         reasons = {
@@ -208,20 +191,6 @@ class GroupedVCM(Model):
             f"{narrow}. Sharing a curve means equal effects per unit, so the groups depend on the "
             "units. Put the covariates in common units, or pass standardize=True."
         ]
-
-
-def _read_penalty(penalty: Any) -> tuple[float, float] | None:
-    if penalty is None:
-        return None
-    try:
-        pair = np.array(penalty, dtype=float)
-    except (TypeError, ValueError):
-        pair = np.zeros(0)
-    if pair.shape != (2,) or not np.all((pair >= 0) & (pair < np.inf)):
-        raise SemivaryError(
-            f"penalty must be two numbers, neither negative, such as (10, 2.3), not {penalty!r}."
-        )
-    return float(pair[0]), float(pair[1])
 
 
 grouped_vcm = GroupedVCM.from_formula

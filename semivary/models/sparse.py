@@ -2,30 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from semivary._arrays import one_thread
 from semivary._progress import progress_bar
-from semivary.errors import SemivaryError, check_choice, listing, refuse_unused, warn
-from semivary.formula.candidates import distinct_terms, to_candidates, write_formula
+from semivary.errors import SemivaryError, check_choice, listing, refuse_unused
+from semivary.formula.candidates import distinct_terms, formula_of_kinds, to_candidates
 from semivary.formula.design import Design
-from semivary.formula.problem import index_names
-from semivary.models.base import Model
-from semivary.models.cov_options import read_covariance
-from semivary.models.fitting import FitOptions, check_random_design, fit_design
-from semivary.models.sparse_checks import check_columns, check_method, read_penalty, twin_cautions
+from semivary.models.fitting import check_random_design
+from semivary.models.selecting import SelectingModel, read_penalty
+from semivary.models.sparse_checks import check_columns, check_method, twin_cautions
 from semivary.results.curves import Coefficient
 from semivary.results.sparse import SparseVCMResults
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.spline import MAXITER
-from semivary.structure.sparse import METHODS, PENALISED, Settings, select_structure
-from semivary.structure.sparse_terms import KINDS, Selection
+from semivary.structure.kinds import KINDS
+from semivary.structure.sparse.procedure import METHODS, PENALISED, Settings, select_structure
+from semivary.structure.sparse.terms import Selection
 
 
-class SparseVCM(Model):
+class SparseVCM(SelectingModel):
     """A semi-varying coefficient model in which the data say which terms matter, and which vary.
 
         g(E y) = sum_j beta_j(u) x_j + z'gamma + (random effects) + offset,
@@ -92,23 +90,26 @@ class SparseVCM(Model):
         check_choice("method", method, METHODS)
         if method not in PENALISED:
             refuse_unused(f"method={method!r}", penalty=penalty)
-        selection_only = method != "search" and smoother == "spline"
-        options = FitOptions(
-            smoother,
-            n_basis,
-            None if selection_only else bandwidth,
-            degree,
-            kernel,
-            cov_type,
-            cov_kwds,
-            scale,
-            maxiter,
-            progress,
+        options = self._refit_options(
+            method != "search",
+            smoother=smoother,
+            n_basis=n_basis,
+            bandwidth=bandwidth,
+            degree=degree,
+            kernel=kernel,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            scale=scale,
+            maxiter=maxiter,
+            progress=progress,
         )
-        options.known_scale(family)
-        read_covariance(design, cov_type, cov_kwds)
         check_method(design, family, method, smoother)
-        width = self._width(bandwidth, selection_only and method in PENALISED)
+        width = self._width(bandwidth)
+        if width is None and bandwidth is not None and method in PENALISED and smoother == "spline":
+            raise SemivaryError(
+                "The penalised methods do not cross-validate their bandwidth. Give a number, "
+                "or pass smoother='kernel' to cross-validate that of the refit."
+            )
         settings = Settings(method, n_basis, width, read_penalty(penalty))
 
         problem = to_candidates(design, family)
@@ -118,31 +119,8 @@ class SparseVCM(Model):
                 check_random_design(design, problem)
             selection = select_structure(problem, settings, bar.update)
             cautions = _cautions(problem, selection)
-        for caution in cautions:
-            warn(caution)
-        selected, coefficients = _selected_design(design, selection)
-        if not index_names(selected):
-            options = replace(options, bandwidth=None, degree=None, kernel=None)
-        fields = fit_design(selected, family, options)
-        fields["_cautions"] = (*cautions, *fields["_cautions"])
-        return SparseVCMResults(
-            **fields,
-            _stated=design,
-            _coefficients=coefficients,
-            _settings=settings,
-            _selection=selection,
-        )
-
-    def _width(self, bandwidth: Any, must_be_given: bool) -> float | None:
-        if isinstance(bandwidth, str) and bandwidth == "cv":
-            if must_be_given:
-                raise SemivaryError(
-                    "The penalised methods do not cross-validate their bandwidth. Give a number, "
-                    "or pass smoother='kernel' to cross-validate that of the refit."
-                )
-            return None
-        axis = self.design.encoder.axes[index_names(self.design)[0]]
-        return None if bandwidth is None else axis.width(bandwidth, "bandwidth")
+        fields = self._refit(*_selected_design(design, selection), options, cautions)
+        return SparseVCMResults(**fields, _settings=settings, _selection=selection)
 
 
 def _cautions(problem: Problem, selection: Selection) -> list[str]:
@@ -162,7 +140,7 @@ def _selected_design(
 ) -> tuple[Design, tuple[Coefficient, ...]]:
     """Build the chosen model, and find each stated coefficient in it."""
     kinds = dict(zip(distinct_terms(design), np.take(KINDS, selection.kinds).tolist(), strict=True))
-    selected = design.rebuild(write_formula(design, kinds))
+    selected = design.rebuild(formula_of_kinds(design, kinds))
     position = {name: j for j, name in enumerate(selected.names)}
     stated = list(zip(design.names, design.terms, strict=True))
     recoded = position.keys() ^ {name for name, term in stated if kinds[term] != "zero"}

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from semivary._arrays import Array
@@ -13,9 +11,9 @@ from semivary.formula.problem import index_names
 from semivary.smoothing.families import Family
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.standardise import check_rank, triangle
-from semivary.structure.sparse import PENALISED
-from semivary.structure.sparse_elimination import MOST_CURVES
-from semivary.structure.sparse_terms import Terms
+from semivary.structure.sparse.elimination import MOST_CURVES
+from semivary.structure.sparse.procedure import PENALISED
+from semivary.structure.sparse.terms import Terms
 
 #: All columns are checked for collinearity up to this many, and up to half the rows. Beyond that
 #: it is slow or bound to occur, and only twins of the selected columns are looked for.
@@ -53,20 +51,6 @@ def check_method(design: Design, family: Family, method: str, smoother: str) -> 
             raise SemivaryError(f"The kernel smoother {reason}. Use smoother='spline'.")
         if applies:
             raise SemivaryError(f"method={method!r} {reason}. Use method='search'.")
-
-
-def read_penalty(penalty: Any) -> tuple[float, float] | None:
-    if penalty is None:
-        return None
-    try:
-        pair = np.array(penalty, dtype=float)
-    except (TypeError, ValueError):
-        pair = np.zeros(0)
-    if pair.shape != (2,) or not np.all((pair >= 0) & (pair < np.inf)):
-        raise SemivaryError(
-            f"penalty must be two numbers, neither negative, such as (0.2, 0.1), not {penalty!r}."
-        )
-    return float(pair[0]), float(pair[1])
 
 
 def check_columns(design: Design, problem: Problem) -> None:

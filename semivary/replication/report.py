@@ -44,10 +44,13 @@ class Replication:
         return f"<Replication of {self.table['experiment'].nunique()} experiments; see table>"
 
 
-def _mean_and_error(values: list[float], root: bool) -> tuple[float, float]:
+def _average(values: list[float], root: bool, median: bool) -> tuple[float, float]:
     kept = np.array([value for value in values if not np.isnan(value)])
     if not len(kept):
         return np.nan, np.nan
+    if median and len(kept) > 1:  # one standard error either side, by the order statistics
+        low, high = np.quantile(kept, 0.5 + np.array([-0.5, 0.5]) / np.sqrt(len(kept)))
+        return float(np.median(kept)), (high - low) / 2
     with np.errstate(invalid="ignore"):
         mean, error = (
             kept.mean(),
@@ -75,8 +78,8 @@ def tabulate(
                 figures = {"published": cell.published.get(measure, np.nan)}
                 for way in _WAYS:
                     values = [each.get(way, {}).get(measure, np.nan) for each in good]
-                    figures[way], figures[f"{way}_se"] = _mean_and_error(
-                        values, measure in experiment.root
+                    figures[way], figures[f"{way}_se"] = _average(
+                        values, measure in experiment.root, measure in experiment.median
                     )
                 counts = {
                     "reps": len(good),

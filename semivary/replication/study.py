@@ -47,7 +47,9 @@ class Experiment:
         Replications per setting: the paper's number, and a quick run's. A `reps` of one marks
         an analysis with nothing random in it, which is never repeated.
     root : sequence of str
-        Measures reported as the square root of their mean. The others are plain means.
+        Measures reported as the square root of their mean.
+    median : sequence of str
+        Measures reported as medians. The others are plain means.
     note : str
         What does not reproduce, and why.
     """
@@ -59,6 +61,7 @@ class Experiment:
     quick_reps: int
     root: Sequence[str] = ()
     note: str = ""
+    median: Sequence[str] = ()
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -51,6 +51,14 @@ def stated_coefficients(design: Design) -> list[Coefficient]:
     ]
 
 
+def find_name(given: Any, known: Collection[str], problem: str = "No curve varies with") -> str:
+    """Match a name as the user spells it to its spelling in the design."""
+    name = str(given) if str(given) in known else tidy(without_backticks(str(given)))
+    if name not in known:
+        raise SemivaryError(f"{problem} {given!r}. {suggestion(given, known)}")
+    return name
+
+
 def grid(values: Array) -> Array:
     return np.linspace(values.min(), values.max(), GRID_SIZE)
 
@@ -68,10 +76,7 @@ class CurveTables:
                 "The model has no vc() or s() term, so it has no curves. See params."
             )
         if by is not None:
-            spelt = str(by) if by in self.indexes else tidy(without_backticks(str(by)))
-            if spelt not in self.indexes:
-                raise SemivaryError(f"No curve varies with {by!r}. {suggestion(by, self.indexes)}")
-            return spelt
+            return find_name(by, self.indexes)
         choices = list(dict.fromkeys(t.by for t in self.stated.terms if t.by)) or self.indexes
         if len(choices) > 1:
             raise SemivaryError(f"The curves vary with {listing(self.indexes)}. Pick one with by=.")

@@ -14,7 +14,7 @@ from semivary.formula.problem import to_problem
 from semivary.results import grouped_report
 from semivary.results.grouped_terms import divisors, groups_of
 from semivary.results.selected import SelectedResults
-from semivary.structure.grouping import Grouping, Plan, labels_on
+from semivary.structure.grouped.procedure import Grouping, Plan, labels_on
 from semivary.structure.resampling import resample
 
 if TYPE_CHECKING:

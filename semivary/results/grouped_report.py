@@ -11,8 +11,8 @@ from semivary.results import plots
 from semivary.results.grouped_terms import groups_of
 from semivary.results.summary import Table, number
 from semivary.results.vcm_report import describe
-from semivary.structure.group_criterion import KINDS
-from semivary.structure.grouping import MOST_COVARIATES
+from semivary.structure.grouped.procedure import MOST_COVARIATES
+from semivary.structure.kinds import KINDS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,10 +61,6 @@ def _method_facts(results: GroupedVCMResults) -> list[tuple[str, str]]:
     ]
 
 
-def _simulated(results: GroupedVCMResults) -> str:
-    return " (simulated data)" * bool(results.design.provenance)
-
-
 def plot_groups(results: GroupedVCMResults, alpha: float, simultaneous: bool) -> Figure:
     """Draw one panel per group and smooth term; zero groups only if there is nothing else."""
     view = results._by_group
@@ -78,9 +74,6 @@ def plot_groups(results: GroupedVCMResults, alpha: float, simultaneous: bool) ->
         panel.set_title(plots.text(describe(coefficient), 36), fontsize=10)
         if coefficient in scaled:
             panel.set_ylabel(f"{panel.get_ylabel()}, per std dev", fontsize=9)
-        if coefficient.kind == "constant":  # or its band would fill the panel, however narrow
-            low, high = min(*panel.get_ylim(), 0), max(*panel.get_ylim(), 0)
-            panel.set_ylim(low - 0.12 * (high - low), high + 0.12 * (high - low))
     return figure
 
 
@@ -91,7 +84,7 @@ def plot_dendrogram(results: GroupedVCMResults) -> Figure:
     count = len(groups)
     for first, second in linkage[:, :2].astype(int):
         groups.append(groups[first] if groups[first] == groups[second] else -1)
-    figure, (panel,) = plots.panels(1, "Merges of the curves" + _simulated(results))
+    figure, (panel,) = plots.panels(1, plots.titled(results.design, "Merges of the curves"))
     figure.set_size_inches(6.4, 1.2 + 0.2 * max(count, 8))
     tree = hierarchy.dendrogram(
         linkage,
@@ -116,13 +109,13 @@ def plot_dendrogram(results: GroupedVCMResults) -> Figure:
 
 def plot_criterion(results: GroupedVCMResults) -> Figure:
     """Draw the criterion against the number of groups, and mark the choice."""
-    from matplotlib.ticker import MaxNLocator
-
     values, chosen = results.criterion["criterion"], results.n_groups
-    figure, (panel,) = plots.panels(1, "Choice of the number of groups" + _simulated(results))
+    figure, (panel,) = plots.panels(
+        1, plots.titled(results.design, "Choice of the number of groups")
+    )
     panel.plot(values.index, values, marker="o", markersize=4, color=plots.colour(0))
     panel.plot(chosen, values[chosen], "o", color=plots.colour(1), label=f"chosen: {chosen}")
-    panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    plots.count_axis(panel)
     panel.legend(fontsize=8, frameon=False)
     name = "lowest criterion met" if results.method == "search" else "IC(K)"
     plots.label(panel, x="number of groups", y=name)

@@ -11,9 +11,10 @@ from semivary.errors import SemivaryError
 from semivary.formula import text as scan
 from semivary.formula.design import Design
 from semivary.formula.parse import Term
+from semivary.formula.write import write_formula
 from semivary.results.curves import Coefficient
-from semivary.structure.group_criterion import KINDS, VARYING, ZERO
-from semivary.structure.grouping import Grouping, Plan, spreads
+from semivary.structure.grouped.procedure import Grouping, Plan, spreads
+from semivary.structure.kinds import KINDS, VARYING, ZERO
 
 
 def inside_columns(design: Design) -> Array:
@@ -79,16 +80,8 @@ def _spelling(design: Design, columns: Array, divide: Array) -> str:
 def _formula(design: Design, varying: Sequence[str], constant: Sequence[str]) -> str:
     parsed = design.encoder.formula
     index = next(term.by for term in parsed.terms if term.by)
-    intercept = any(term.is_intercept for term in parsed.terms)
-    inner = [name for name in dict.fromkeys(varying) if name != "Intercept"]
-    parts = [] if intercept else ["0"]
-    if varying:
-        level = ["0"] * (intercept and "Intercept" not in varying)
-        parts.append(f"vc({' + '.join(level + inner) or 1}, by={index})")
     outside = [term.name for term in parsed.terms if not term.by]
-    parts += [name for name in (*constant, *outside) if name != "Intercept"]
-    parts += [parsed.cluster.text] if parsed.cluster else []
-    return f"{' + '.join(parsed.response)} ~ {' + '.join(parts) or 1}"
+    return write_formula(parsed, {index: varying}, [*constant, *outside])
 
 
 def selected_design(

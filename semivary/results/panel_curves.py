@@ -9,11 +9,9 @@ import numpy as np
 import pandas as pd
 
 from semivary._arrays import Array, one_thread
-from semivary.errors import SemivaryError, check_alpha, check_choice, suggestion
-from semivary.formula.algebra import tidy
-from semivary.formula.text import without_backticks
+from semivary.errors import check_alpha, check_choice
 from semivary.inference.bands import Spread
-from semivary.results.curves import grid
+from semivary.results.curves import find_name, grid
 from semivary.results.fitted import warn_if_outside
 from semivary.results.panel_coding import Coding
 from semivary.results.panel_estimates import Estimates
@@ -40,11 +38,13 @@ class PanelCurves:
         slots = [s for s in range(coding.panel.n_slots) if s % 2 == 0 or coding.smooth[s // 2]]
         slots.insert(0, TREND)
         if by is not None:
-            by = _spelt(by, [coding.axis(s).name for s in slots], "No curve is a function of")
+            by = find_name(by, [coding.axis(s).name for s in slots], "No curve is a function of")
             slots = [s for s in slots if coding.axis(s).name == by]
         if terms is not None:
             given = terms if isinstance(terms, list | tuple) and terms else [terms]
-            names = [_spelt(t, list(map(self.term, slots)), "There is no curve for") for t in given]
+            names = [
+                find_name(t, list(map(self.term, slots)), "There is no curve for") for t in given
+            ]
             slots = [s for s in slots if self.term(s) in names]
         return slots
 
@@ -120,10 +120,3 @@ class PanelCurves:
         table = pd.DataFrame(np.column_stack(columns), index, list(map(self.term, slots)))
         table.insert(0, "unit", coding.units.repeat(len(points)), allow_duplicates=True)
         return table
-
-
-def _spelt(given: object, known: list[str], complaint: str) -> str:
-    name = str(given) if str(given) in known else tidy(without_backticks(str(given)))
-    if name not in known:
-        raise SemivaryError(f"{complaint} {given!r}. {suggestion(given, known)}")
-    return name

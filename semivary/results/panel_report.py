@@ -111,7 +111,7 @@ def _notes(results: PanelVCAMResults) -> list[str]:
 def _panels(results: PanelVCAMResults, slots: list[int], title: str) -> tuple[Figure, list[Axes]]:
     """One labelled panel per slot; a term's a and g stand side by side where they can."""
     coding = results._coding
-    title += " (simulated data)" * bool(results.design.provenance)
+    title = plots.titled(results.design, title)
     figure, axes = plots.panels(len(slots), title, min(len(slots), 2 if len(slots) < 9 else 4))
     for panel, slot in zip(axes, slots, strict=True):
         name = "trend" if slot == TREND else coding.describe(slot)

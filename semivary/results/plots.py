@@ -13,6 +13,7 @@ from scipy import special
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.formula.axis import Axis
+from semivary.formula.design import Design
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,6 +29,11 @@ _MOST_MARKS = 3000
 def text(label: object, width: int = 44) -> str:
     """Wrap a label, and keep matplotlib from reading it as mathematics."""
     return textwrap.fill(str(label), width, max_lines=3, placeholder=" ...").replace("$", r"\$")
+
+
+def titled(design: Design, title: str) -> str:
+    """A figure's title, which says so if the data is simulated."""
+    return title + " (simulated data)" * bool(design.provenance)
 
 
 def colour(number: int) -> str:
@@ -94,6 +100,13 @@ def index_axis(panel: Axes, axis: Axis, values: Array | None = None) -> None:
         panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
+def count_axis(panel: Axes) -> None:
+    """Keep the horizontal axis's ticks to whole numbers."""
+    from matplotlib.ticker import MaxNLocator
+
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
 def zero_line(panel: Axes) -> None:
     panel.axhline(0, color="0.45", linewidth=0.8, linestyle="--", zorder=1)
 
@@ -104,10 +117,11 @@ def frame_band(panel: Axes, band: pd.DataFrame) -> None:
     high = max(band["upper"].quantile(0.9), band["estimate"].max())
     reach = high - low
     low, high = max(band["lower"].min(), low - reach), min(band["upper"].max(), high + reach)
-    if low - 2 * reach < 0 < high + 2 * reach:
+    flat = np.ptp(band["estimate"]) <= 1e-9 * reach  # its band would fill the panel, however narrow
+    if flat or low - 2 * reach < 0 < high + 2 * reach:
         low, high = min(low, 0), max(high, 0)
     if high > low:
-        panel.set_ylim(low - 0.09 * (high - low), high + 0.04 * (high - low))
+        panel.set_ylim(low - 0.09 * (high - low), high + 0.07 * (high - low))
 
 
 def draw_band(

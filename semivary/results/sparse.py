@@ -14,9 +14,10 @@ from semivary.errors import listing
 from semivary.formula.candidates import distinct_terms, to_candidates
 from semivary.results import sparse_report
 from semivary.results.selected import SelectedResults
+from semivary.structure.kinds import CONSTANT, KINDS, VARYING
 from semivary.structure.resampling import resample
-from semivary.structure.sparse import Settings, kinds_on
-from semivary.structure.sparse_terms import CONSTANT, KINDS, VARYING, Selection
+from semivary.structure.sparse.procedure import Settings, kinds_on
+from semivary.structure.sparse.terms import Selection
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,7 +8,7 @@ import numpy as np
 
 from semivary.results import plots
 from semivary.results.summary import Table, number
-from semivary.structure.sparse_terms import KINDS
+from semivary.structure.kinds import KINDS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,14 +54,10 @@ def _method(results: SparseVCMResults) -> str:
     return ", ".join(words)
 
 
-def _title(results: SparseVCMResults, text: str) -> str:
-    return text + " (simulated data)" * bool(results.design.provenance)
-
-
 def plot_nothing(results: SparseVCMResults) -> Figure:
     """Draw the one curve that all candidates share when none is selected."""
     figure, (panel,) = plots.panels(
-        1, _title(results, f"Effects on {results.design.response.name}")
+        1, plots.titled(results.design, f"Effects on {results.design.response.name}")
     )
     index = results._tables.indexes[0]
     axis, points = results._stated.encoder.axes[index], results._tables.points(index, None)
@@ -75,7 +71,9 @@ def plot_criterion(results: SparseVCMResults) -> Figure:
     """Draw the path beside the runners-up."""
     method, criterion = _METHODS[results.method]
     rivals = results.runners_up.head(_DRAWN)
-    figure, panels = plots.panels(1 + bool(len(rivals)), _title(results, f"Selection by {method}"))
+    figure, panels = plots.panels(
+        1 + bool(len(rivals)), plots.titled(results.design, f"Selection by {method}")
+    )
     figure.set_figheight(4.0)
     (_draw_steps if results.penalty is None else _draw_sizes)(results, panels[0], criterion)
     panels[0].legend(fontsize=8, frameon=False)
@@ -101,8 +99,6 @@ def _draw_steps(results: SparseVCMResults, panel: Axes, criterion: str) -> None:
 
 
 def _draw_sizes(results: SparseVCMResults, panel: Axes, criterion: str) -> None:
-    from matplotlib.ticker import MaxNLocator
-
     path = results.criterion
     size, chosen = path["constant"] + path["varying"], path["selected"]
     lowest = path["criterion"].groupby(size).min()
@@ -111,5 +107,5 @@ def _draw_sizes(results: SparseVCMResults, panel: Axes, criterion: str) -> None:
     panel.plot(
         size[chosen], path["criterion"][chosen], "o", color=plots.colour(1), label="selected"
     )
-    panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    plots.count_axis(panel)
     plots.label(panel, "Models tried", "terms selected", criterion)

@@ -181,9 +181,7 @@ def plot_curves(results: VCMResults, terms: Any, alpha: float, simultaneous: boo
     kind = "pointwise (dark) and simultaneous (light)" if simultaneous else "pointwise"
     link = results._fit.family.link_name
     title = f"Effects on {results.design.response.name}, with {100 * (1 - alpha):g}% {kind} bands"
-    if results.design.provenance:
-        title += " (simulated data)"
-    figure, panels = plots.panels(len(chosen), title)
+    figure, panels = plots.panels(len(chosen), plots.titled(results.design, title))
     size = len(pointwise) // len(chosen)
     for k, (panel, coefficient) in enumerate(zip(panels, chosen, strict=True)):
         assert coefficient.index is not None

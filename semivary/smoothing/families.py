@@ -166,6 +166,12 @@ class Family:
             return pulled
         return np.where((mean < 0) | (mean > top), np.nan, pulled)
 
+    def impossible_means(self) -> SemivaryError:
+        return SemivaryError(
+            f"The {self.link_name} link gives impossible means for a {self.label} response "
+            "here. Use the log link, or the logit for proportions."
+        )
+
     def slope(self, mean: Array) -> Array:
         """d mean / d eta."""
         if self.link_name == "log":

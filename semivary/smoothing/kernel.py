@@ -224,6 +224,8 @@ def fit_kernel(
         enough = local.smallest_working(bandwidth)
         raise WindowError(at, enough and enough * local.range)
 
+    if np.isnan(local.family.inside(local.family.mean(fit.eta))).any():
+        raise local.family.impossible_means()
     data, random, converged = local.data, None, fit.converged and not pilot.separated
     cv_score = local.score(bandwidth, variances, fit)
     if variances is not None:

@@ -52,7 +52,7 @@ class LocalFit:
 class LocalSmoother:
     """Sorted rows and a window. `power` picks the kernel, as in `windows.KERNELS`.
 
-    Unless `strict`, a singular window is not flagged, and gets the fit of a tiny ridge.
+    Unless `strict`, a singular window is not flagged, and gets the fit that `ridge` gives.
     """
 
     index: Array
@@ -61,6 +61,7 @@ class LocalSmoother:
     degree: int = 1
     power: int = 1
     strict: bool = True
+    ridge: float = _RIDGE
 
     def using(self, bandwidth: float, degree: int | None = None) -> LocalSmoother:
         """The same rows with another window; what does not depend on it is shared."""
@@ -137,7 +138,7 @@ class LocalSmoother:
             size = gram[:, diagonal[:p], diagonal[:p]].mean(axis=1)
             empty = ~(size > 0) | ~np.isfinite(gram).all(axis=(1, 2))
             gram[empty], size[empty] = 0, 1
-            gram[:, diagonal, diagonal] += _RIDGE * size[:, None]
+            gram[:, diagonal, diagonal] += self.ridge * size[:, None]
             try:
                 solved = np.linalg.inv(gram)
             except np.linalg.LinAlgError:

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from semivary._arrays import Array
+from semivary.errors import SemivaryError
 from semivary.smoothing.families import Family
+
+#: A curve's unpenalised part is a line, which two values of the index would fit exactly.
+FEWEST_VALUES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,3 +72,24 @@ class Problem:
 
     def __len__(self) -> int:
         return len(self.y)
+
+    def take(self, rows: Array) -> Problem:
+        """The problem on some of its rows. It is refused if they leave nothing to estimate."""
+        fields = ("y", "x", "weights", "offset", "trials", "clusters", "random")
+        taken = {
+            name: values[rows] for name in fields if (values := getattr(self, name)) is not None
+        }
+        if "clusters" in taken:
+            taken["clusters"] = np.unique(taken["clusters"], return_inverse=True)[1]
+        indexes = tuple(values[rows] for values in self.indexes)
+        if not all(map(can_carry_curve, indexes)):
+            raise SemivaryError(
+                f"An index has fewer than {FEWEST_VALUES} different values in these rows."
+            )
+        self.family.check_response(taken["y"], "of these rows")
+        return replace(self, indexes=indexes, **taken)
+
+
+def can_carry_curve(index: Array) -> bool:
+    """Whether an index has at least `FEWEST_VALUES` different values."""
+    return bool(np.any((index > index.min()) & (index < index.max())))

@@ -195,6 +195,8 @@ def _reweight(problem: Problem, steps: _Steps, maxiter: int) -> _Outcome:
             if separated and moved < _TUNED_TOLERANCE / 30:
                 break
     eta = steps.predictor(params, random)
+    if np.isnan(family.inside(family.mean(eta))).any():
+        raise family.impossible_means()
     if not family.has_scale and family.variance(family.inside(family.mean(eta))).min() < 1e-10:
         separated = True
     return _Outcome(family, eta, params, fixed, random, False, separated)

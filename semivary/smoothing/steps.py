@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from semivary._arrays import Array
-from semivary.errors import SemivaryError
 from semivary.smoothing.families import Family, Working
 from semivary.smoothing.problem import Problem
 
@@ -35,7 +34,7 @@ def step_length(
         _damping(problem, family, working, step) if descend and not family.is_canonical else 1.0
     )
     if family.is_unbounded and np.abs(step.change).max() < _SAFE_CHANGE:
-        return length
+        return float(length)
 
     def objective(length: float) -> float:
         deviance = family.deviance(y, family.mean(step.eta + length * step.change), weights)
@@ -48,10 +47,7 @@ def step_length(
             return float(shorter)
     if descend:
         return 0.0
-    raise SemivaryError(
-        f"The {family.link_name} link gives impossible means for a {family.label} response "
-        "here. Use the log link, or the logit for proportions."
-    )
+    raise family.impossible_means()
 
 
 def _damping(problem: Problem, family: Family, working: Working, step: Step) -> float:

@@ -18,7 +18,7 @@ from semivary.replication.metrics import maee, nmi, purity, same_partition
 from semivary.replication.study import Cell, Experiment, Measurements, Study
 from semivary.results import plots
 from semivary.results.grouped import GroupedVCMResults
-from semivary.structure.group_kernel import Sample, penalise
+from semivary.structure.grouped.hierarchical import Sample, penalise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

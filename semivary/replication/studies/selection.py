@@ -22,8 +22,8 @@ from semivary.replication.designs import selection as designs
 from semivary.replication.study import Cell, Experiment, Measurements, Study
 from semivary.results.sparse import SparseVCMResults
 from semivary.smoothing.families import Family
-from semivary.structure.sparse_penalised import PenalisedFit, lowest_gic, paper_bandwidth
-from semivary.structure.sparse_terms import CONSTANT, KINDS, VARYING, ZERO
+from semivary.structure.kinds import CONSTANT, KINDS, VARYING, ZERO
+from semivary.structure.sparse.penalised import PenalisedFit, lowest_gic, paper_bandwidth
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -299,9 +299,9 @@ def _simulations() -> list[Experiment]:
             gaussian,
             reps=200,
             quick_reps=5,
-            note="Correct means the right covariates, whatever their kinds. The published REE is "
-            "a median, and those measured here are means, which a few missed covariates "
-            "raise. Each method is set against the oracle of its own smoother.",
+            note="Correct means the right covariates, whatever their kinds. REE is a median, "
+            "and each method is set against the oracle of its own smoother.",
+            median=["REE"],
         ),
         Experiment(
             "Table 5: logistic, n=150",

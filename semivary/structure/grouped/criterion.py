@@ -16,10 +16,8 @@ import numpy as np
 from scipy.special import gammaln
 
 from semivary._arrays import Array, invert
-from semivary.structure.group_moments import Moments
-
-ZERO, CONSTANT, VARYING = range(3)
-KINDS = ("zero", "constant", "varying")
+from semivary.structure.grouped.moments import Moments
+from semivary.structure.kinds import CONSTANT, VARYING, ZERO
 
 #: What a group of each kind costs, in units of log(n). Plain BIC splits groups too readily.
 _PRICE = np.array([0.0, 1.5, 2.0])

@@ -5,7 +5,7 @@ Equation numbers are the paper's. Rows are sorted by an index that spans [0, 1].
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,13 +17,13 @@ from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.smoothing.bandwidth import search_bandwidth
 from semivary.smoothing.local import LocalFit, LocalSmoother, at_rows
-from semivary.structure.group_criterion import CONSTANT, VARYING, ZERO
 from semivary.structure.group_penalty import (
     LocalLoss,
     local_windows,
     scad_weights,
     solve_groups,
 )
+from semivary.structure.kinds import CONSTANT, VARYING, ZERO
 
 #: The exponent in IC(K). The paper gives no value; this one reproduces its Tables 1, 4 and 7.
 RHO = 0.9
@@ -97,20 +97,14 @@ class Sample:
 
     @cached_property
     def _smoother(self) -> LocalSmoother:
-        return LocalSmoother(self.index, self.x / self._units, 1.0, degree=0, strict=False)
+        return LocalSmoother(
+            self.index, self.x / self._units, 1.0, degree=0, strict=False, ridge=_RIDGE
+        )
 
     def _local(self, bandwidth: float, at: Array | None = None) -> LocalFit:
         smoother = self._smoother.using(bandwidth)
         nodes = smoother.nodes(_PER_BANDWIDTH) if at is None else at
-        values = np.hstack([smoother.pairs, smoother.crossed(self.y[:, None])])
-        squares = np.flatnonzero(np.equal(*np.triu_indices(self.x.shape[1])))
-
-        def sums() -> Iterator[tuple[slice, Array]]:
-            for points, part in smoother.sums(values * self.weights[:, None], nodes, 1):
-                part[:, 0, squares] += _RIDGE * part[:, 0, squares].mean(axis=1, keepdims=True)
-                yield points, part
-
-        return smoother.solve(nodes, sums(), 1)
+        return smoother.fit(nodes, self.weights, self.y[:, None])
 
     def smooth(self, bandwidth: float, at: Array | None = None) -> Curves:
         """The local constant estimate, (2.1) and (2.4), at the rows or at the sorted `at`."""

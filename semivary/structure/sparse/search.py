@@ -10,15 +10,10 @@ import numpy as np
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.smoothing.problem import Problem
-from semivary.structure.sparse_evidence import FLAT, Evidence, Noise, Prior, Scored
-from semivary.structure.sparse_moves import SIZES, SPREADS, Move, rank_moves
-from semivary.structure.sparse_terms import (
-    CONSTANT,
-    MOST_RIVALS,
-    VARYING,
-    ZERO,
-    Selection,
-)
+from semivary.structure.kinds import CONSTANT, VARYING, ZERO
+from semivary.structure.sparse.evidence import FLAT, Evidence, Noise, Prior, Scored
+from semivary.structure.sparse.moves import SIZES, SPREADS, Move, rank_moves
+from semivary.structure.sparse.terms import MOST_RIVALS, Selection
 
 #: Each step refits this many of the moves that look best.
 _REFITS = 3

@@ -26,15 +26,9 @@ from semivary.structure.group_penalty import (
     scad_weights,
     solve_groups,
 )
-from semivary.structure.sparse_pilot import LocalLasso
-from semivary.structure.sparse_terms import (
-    CONSTANT,
-    VARYING,
-    Selection,
-    Terms,
-    anchored_offset,
-    standardised,
-)
+from semivary.structure.kinds import CONSTANT, VARYING
+from semivary.structure.sparse.pilot import LocalLasso
+from semivary.structure.sparse.terms import Selection, Terms, anchored_offset, standardised
 
 #: A curve counts as this many constants per 1 / bandwidth (Cheng, Zhang and Chen 2009).
 PER_CURVE = 1.028571

@@ -25,13 +25,8 @@ from semivary.smoothing.clustered import Precision, Variances
 from semivary.smoothing.families import Family
 from semivary.smoothing.mixed import cluster_products, predict_effects, solve_mixed
 from semivary.smoothing.problem import Problem
-from semivary.structure.sparse_terms import (
-    CONSTANT,
-    VARYING,
-    Terms,
-    anchored_offset,
-    standardised,
-)
+from semivary.structure.kinds import CONSTANT, VARYING
+from semivary.structure.sparse.terms import Terms, anchored_offset, standardised
 
 #: What a curve costs beyond its prior's own charge. About 1 true constant in 50 overcomes it.
 VARYING_COST = 2.5

@@ -9,9 +9,8 @@ import numpy as np
 
 from semivary._arrays import Array
 from semivary.smoothing.problem import Columns, Problem
+from semivary.structure.kinds import CONSTANT, VARYING, ZERO
 
-KINDS = ("zero", "constant", "varying")
-ZERO, CONSTANT, VARYING = range(3)
 #: Runner-up structures, one per row, and their gaps in the criterion.
 Rivals = tuple[Array, Array]
 

@@ -17,7 +17,8 @@ from semivary.smoothing.clustered import Precision, Variances, held_out_residual
 from semivary.smoothing.kernel import KernelProblem, Window, WindowError, fit_kernel
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.spline import SplineFit, fit_spline
-from semivary.structure.sparse_terms import CONSTANT, VARYING, Selection, Terms
+from semivary.structure.kinds import CONSTANT, VARYING
+from semivary.structure.sparse.terms import Selection, Terms
 
 #: The fits grow as the square of the number of curves, and each costs its square too.
 MOST_CURVES = 30

@@ -9,11 +9,8 @@ import numpy as np
 
 from semivary._arrays import Array, invert
 from semivary.errors import SemivaryError
-from semivary.structure.group_criterion import (
-    CONSTANT,
-    VARYING,
+from semivary.structure.grouped.criterion import (
     VARYING_MARGIN,
-    ZERO,
     GroupFit,
     Neighbours,
     Partition,
@@ -23,7 +20,8 @@ from semivary.structure.group_criterion import (
     wald,
     widths,
 )
-from semivary.structure.group_moments import Moments
+from semivary.structure.grouped.moments import Moments
+from semivary.structure.kinds import CONSTANT, VARYING, ZERO
 
 #: Basis sizes tried. The last is tried only if the one before it wins.
 BASIS_SIZES = (4, 6, 8, 12)

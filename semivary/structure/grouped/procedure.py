@@ -13,16 +13,10 @@ from semivary.smoothing.identify import check_identified, check_size
 from semivary.smoothing.layout import Layout
 from semivary.smoothing.matrix import SplineMatrix
 from semivary.smoothing.problem import Problem
-from semivary.smoothing.spline import fit_spline
+from semivary.smoothing.spline import SplineFit, fit_spline
 from semivary.smoothing.standardise import standardise
-from semivary.structure.group_criterion import (
-    CONSTANT,
-    VARYING,
-    VARYING_MARGIN,
-    GroupFit,
-    Partition,
-)
-from semivary.structure.group_kernel import (
+from semivary.structure.grouped.criterion import VARYING_MARGIN, GroupFit, Partition
+from semivary.structure.grouped.hierarchical import (
     Curves,
     Sample,
     cluster_tree,
@@ -30,8 +24,9 @@ from semivary.structure.group_kernel import (
     information,
     penalise,
 )
-from semivary.structure.group_moments import spline_moments
-from semivary.structure.group_search import search_groups
+from semivary.structure.grouped.moments import spline_moments
+from semivary.structure.grouped.search import search_groups
+from semivary.structure.kinds import CONSTANT, VARYING
 
 #: The search's time grows with the cube of the number of covariates, or faster.
 MOST_COVARIATES = 150
@@ -41,6 +36,8 @@ _PILOT_BASIS = 8
 _FAR_FROM_ZERO = 100
 #: The middle 90% of the rows must span this share of the index for one bandwidth to serve.
 _CROWDED = 0.1
+#: Rows that a constant term separates keep this share of the largest weight.
+_VANISHED = 1e-7
 
 Tick = Callable[[], object]
 
@@ -128,15 +125,7 @@ def find_groups(problem: Problem, plan: Plan, tick: Tick = lambda: None) -> Grou
 
 def labels_on(problem: Problem, plan: Plan, rows: Array) -> Array:
     """The groups that some of the rows give."""
-    given = {name: getattr(problem, name) for name in ("y", "x", "weights", "offset")}
-    given |= {name: getattr(problem, name) for name in ("trials", "clusters", "random")}
-    taken = {name: values[rows] for name, values in given.items() if values is not None}
-    if "clusters" in taken:
-        taken["clusters"] = np.unique(taken["clusters"], return_inverse=True)[1]
-    indexes = tuple(values[rows] for values in problem.indexes)
-    if any(len(np.unique(values)) < 3 for values in indexes):
-        raise SemivaryError("An index has fewer than 3 different values in the subsample.")
-    return find_groups(replace(problem, indexes=indexes, **taken), plan).labels
+    return find_groups(problem.take(rows), plan).labels
 
 
 def _check(problem: Problem) -> None:
@@ -176,19 +165,29 @@ def _linearised(problem: Problem) -> tuple[Problem, Array | None]:
     family, y, weights, covariance = problem.family, problem.y, problem.weights, None
     if not family.is_linear or problem.random is not None:
         pilot = fit_spline(problem, scale=None if family.has_scale else 1.0, n_basis=_PILOT_BASIS)
-        if pilot.separated:
+        if pilot.separated and not _only_constants_separate(pilot, problem.x):
             raise SemivaryError(
                 "With every curve free the data show separation: some terms predict the response "
                 "perfectly, so their curves cannot be compared. Remove them, or use fewer terms."
             )
         working = pilot.family.working(y, pilot.eta, weights)
         y, weights = pilot.eta + working.residual, working.weights
+        if pilot.separated:
+            weights = weights.clip(_VANISHED * weights.max())
         if pilot.random is not None:
             covariance = pilot.random.covariance / pilot.scale * weights.mean()
     y = y - problem.offset
     if problem.columns.intercept is not None:
         y = y - y.mean()
     return replace(problem, y=y, weights=weights / weights.mean()), covariance
+
+
+def _only_constants_separate(pilot: SplineFit, x: Array) -> bool:
+    """Whether every covariate's curve is still determined. The refit then gives the warning."""
+    levels = pilot.layout.to_user[pilot.layout.starts[:-1]]
+    running = np.sum(levels @ pilot.inverse * levels, axis=1) * x.var(axis=0) > _VANISHED**-0.5
+    constant = pilot.layout.columns.index < 0
+    return bool(running[constant].any() and not running[~constant].any())
 
 
 def _search(problem: Problem, plan: Plan, tick: Tick) -> Grouping:

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from semivary._arrays import Array, blocks, invert
-from semivary.structure.sparse_evidence import (
+from semivary.structure.kinds import VARYING, ZERO
+from semivary.structure.sparse.evidence import (
     FLAT,
     VARYING_COST,
     Evidence,
@@ -22,7 +23,6 @@ from semivary.structure.sparse_evidence import (
     Scored,
     wiggle_shares,
 )
-from semivary.structure.sparse_terms import VARYING, ZERO
 
 #: The variances that a curve's wiggles may share. A curve under the smallest passes as constant.
 SPREADS = 10 ** np.arange(-0.5, 7.5, 0.5)

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.smoothing.problem import Problem
-from semivary.structure.sparse_elimination import eliminate_curves
-from semivary.structure.sparse_penalised import penalised_structure
-from semivary.structure.sparse_search import search_structure
-from semivary.structure.sparse_terms import Selection
+from semivary.structure.sparse.elimination import eliminate_curves
+from semivary.structure.sparse.penalised import penalised_structure
+from semivary.structure.sparse.search import search_structure
+from semivary.structure.sparse.terms import Selection
 
 PENALISED = ("scad", "adaptive_lasso")
 METHODS = ("search", *PENALISED, "cv")
@@ -49,23 +49,4 @@ def select_structure(
 
 def kinds_on(problem: Problem, settings: Settings, rows: Array) -> Array:
     """The structure that is selected from some of the rows."""
-
-    def part(values: Array | None) -> Array | None:
-        return None if values is None else values[rows]
-
-    clusters = part(problem.clusters)
-    subset = replace(
-        problem,
-        y=problem.y[rows],
-        x=problem.x[rows],
-        indexes=tuple(index[rows] for index in problem.indexes),
-        weights=problem.weights[rows],
-        offset=problem.offset[rows],
-        trials=part(problem.trials),
-        clusters=None if clusters is None else np.unique(clusters, return_inverse=True)[1],
-        random=part(problem.random),
-    )
-    if not all(np.ptp(index) for index in subset.indexes):
-        raise SemivaryError("An index has one value in every row of a subsample.")
-    subset.family.check_response(subset.y, "of a subsample")
-    return select_structure(subset, settings).kinds
+    return select_structure(problem.take(rows), settings).kinds

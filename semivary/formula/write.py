@@ -1,0 +1,33 @@
+"""Writing the formula of a model that was selected from a stated one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+
+from semivary.formula.parse import Formula
+
+
+def write_formula(
+    stated: Formula, varying: Mapping[str, Sequence[str]], plain: Iterable[str]
+) -> str:
+    """Write `stated`'s response, intercept and cluster() around other terms.
+
+    `varying` holds the terms that vary with each index, and `plain` the rest. The intercept
+    varies if it is listed among the former.
+
+    Examples
+    --------
+    >>> from semivary.formula.parse import parse
+    >>> write_formula(parse("y ~ vc(a + b + c, by=u)"), {"u": ["a"]}, ["Intercept", "b"])
+    'y ~ vc(0 + a, by=u) + b'
+    """
+    has_intercept = any(term.is_intercept for term in stated.terms)
+    parts = [] if has_intercept else ["0"]
+    for index, names in varying.items():
+        if names:
+            level = ["0"] * (has_intercept and "Intercept" not in names)
+            inner = [name for name in dict.fromkeys(names) if name != "Intercept"]
+            parts.append(f"vc({' + '.join(level + inner) or 1}, by={index})")
+    parts = [*parts, *(name for name in plain if name != "Intercept")] or ["1"]
+    parts += [stated.cluster.text] if stated.cluster else []
+    return f"{' + '.join(stated.response)} ~ {' + '.join(parts)}"

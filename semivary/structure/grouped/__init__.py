@@ -1,0 +1,1 @@
+"""Finding the covariates that share a curve. `procedure` is the way in."""

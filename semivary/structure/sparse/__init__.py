@@ -1,0 +1,1 @@
+"""Choosing the zero, constant and varying terms. `procedure` is the way in."""
