@@ -1,6 +1,6 @@
 """Curve error of the default fit beside mgcv's (REML, k=20), on the same simulated samples.
 
-    python benchmarks/accuracy.py [--samples 40]
+    python benchmarks/accuracy.py [--samples 60]
 
 Needs R with mgcv. The target is a ratio of at most 1.05.
 """
@@ -57,10 +57,15 @@ def compare(family, seeds, n):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=40)
+    parser.add_argument("--samples", type=int, default=60)
     parser.add_argument("--rows", type=int, default=500)
     arguments = parser.parse_args()
     if not has_r("mgcv"):
         parser.exit(1, "This needs R with mgcv: apt install r-cran-mgcv\n")
     warnings.simplefilter("ignore", sv.SemivaryWarning)
-    print_table([compare(family, range(arguments.samples), arguments.rows) for family in STRENGTH])
+    print_table(
+        [
+            compare(family, range(100_000, 100_000 + arguments.samples), arguments.rows)
+            for family in STRENGTH
+        ]
+    )

@@ -11,8 +11,8 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 import semivary as sv
 from semivary.replication.designs.subgroups import make_subgroups
 from semivary.results.subgroup_fitted import subgroup_problem
-from semivary.structure import subgroup_fusion
-from semivary.structure.mixture_likelihood import (
+from semivary.structure.subgroup import fusion
+from semivary.structure.subgroup.likelihood import (
     Likelihood,
     Mixture,
     Noise,
@@ -118,12 +118,12 @@ def test_one_subgroup_with_subjects_is_a_mixed_model():
 def test_admm_follows_the_paper(concave):
     points = np.random.default_rng(3).normal(size=(12, 3))
     strengths = [0.3] * 10 + [0.7] * 10
-    fusion = subgroup_fusion.Fusion(points, concave)
+    admm = fusion.Fusion(points, concave)
     for strength in strengths:
-        fusion.step(strength)
+        admm.step(strength)
     theta, delta = plain.admm(points, strengths, concave)
-    close(fusion.theta, theta)
-    close(fusion.pi * fusion.factor[:, None], delta)
+    close(admm.theta, theta)
+    close(admm.pi * admm.factor[:, None], delta)
     assert 1 < len(set(fusion.labels())) < 12
 
 
@@ -134,7 +134,7 @@ def test_fusion_features_criterion_and_refit():
     free = np.eye(101) - (x - x.mean(axis=0)) @ np.linalg.pinv(x - x.mean(axis=0))
     points = free @ basis * (free @ (data.y - data.y.mean()))[:, None]
     problem = subgroup_problem(model.design)
-    close(subgroup_fusion.features(problem, problem.expand(5)), points)
+    close(fusion.features(problem, problem.expand(5)), points)
 
     results = model.fit(method="fusion", bic_constant=8)
     pooled = np.log(np.sum((points - points.mean(axis=0)) ** 2) / (101 * 4))

@@ -65,7 +65,5 @@ def read_penalty(penalty: Any) -> tuple[float, float] | None:
     except (TypeError, ValueError):
         pair = np.zeros(0)
     if pair.shape != (2,) or not np.all((pair >= 0) & (pair < np.inf)):
-        raise SemivaryError(
-            f"penalty must be two numbers, neither negative, not {penalty!r}."
-        )
+        raise SemivaryError(f"penalty must be two numbers, neither negative, not {penalty!r}.")
     return float(pair[0]), float(pair[1])

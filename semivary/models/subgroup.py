@@ -17,7 +17,7 @@ from semivary.results import subgroup_report
 from semivary.results.subgroup import SubgroupAPLMResults
 from semivary.results.subgroup_fitted import subgroup_problem
 from semivary.smoothing.basis import ORDER
-from semivary.structure import mixture, subgroup_fusion
+from semivary.structure.subgroup import fusion, mixture
 
 
 class SubgroupAPLM(Model):
@@ -127,10 +127,10 @@ class SubgroupAPLM(Model):
                 )
         else:
             options = self._fusion_options(concave, bic_constant, n_basis, maxiter)
-            most = n_groups or max_groups or subgroup_fusion.MAX_GROUPS
-            steps = len(subgroup_fusion.PATH)
+            most = n_groups or max_groups or fusion.MAX_GROUPS
+            steps = len(fusion.PATH)
             with one_thread(), progress_bar(progress, "penalties", total=steps) as bar:
-                fit = subgroup_fusion.fit_fusion(problem, n_groups, most, options, tick=bar.update)
+                fit = fusion.fit_fusion(problem, n_groups, most, options, tick=bar.update)
             concave = options.concave
         results = SubgroupAPLMResults(self.design, (), fit, concave, n_groups is not None)
         cautions = subgroup_report.cautions(results, most)
@@ -172,7 +172,7 @@ class SubgroupAPLM(Model):
 
     def _fusion_options(
         self, concave: str | None, bic_constant: float | None, n_basis: int | None, maxiter: int
-    ) -> subgroup_fusion.FusionOptions:
+    ) -> fusion.FusionOptions:
         if self.design.rows.clusters is not None:
             raise SemivaryError(
                 "method='fusion' takes one row per subject, so it cannot honour cluster(). Use "
@@ -186,8 +186,8 @@ class SubgroupAPLM(Model):
             or not 0 < float(bic_constant) < np.inf
         ):
             raise SemivaryError(f"bic_constant must be a positive number, not {bic_constant!r}.")
-        usual = subgroup_fusion.FusionOptions(maxiter)
-        return subgroup_fusion.FusionOptions(
+        usual = fusion.FusionOptions(maxiter)
+        return fusion.FusionOptions(
             maxiter,
             concave or usual.concave,
             bic_constant or usual.bic_constant,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -13,9 +13,10 @@ import pandas as pd
 from scipy import special
 
 from semivary._arrays import Array
-from semivary.errors import check_alpha, listing
+from semivary.errors import check_alpha, listing, refuse_unused
 from semivary.formula.constraints import read_constraints
 from semivary.formula.design import Design
+from semivary.formula.encoder import Rows
 from semivary.formula.table import Table as DataTable
 from semivary.inference.bands import critical_value
 from semivary.results import saving
@@ -137,6 +138,15 @@ class Results(ABC):
         involved = np.broadcast_to(constants.dof, len(constants.names))[constraints[0].any(axis=0)]
         tester.df_resid = involved.min(initial=np.inf)
         return tester, constraints
+
+    def _encode(self, data: Any, clusters: bool, **given: Any) -> Rows:
+        """Code the rows to predict: those of `data`, or the fitted ones if it is None."""
+        if data is not None:
+            return self.design.encoder.encode(data, clusters=clusters, **given)
+        refuse_unused("the fitted rows; pass data too", **given)
+        rows = self.design.rows
+        codes = rows.clusters if clusters else None
+        return replace(rows, labels=rows.used_labels, positions=None, clusters=codes)
 
     def _per_row(self, values: Array) -> pd.Series:
         """Label one value per row used with the caller's row labels."""

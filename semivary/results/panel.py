@@ -249,9 +249,9 @@ class PanelVCAMResults(Results):
     def get_prediction(self, data: Any = None, *, random_effects: bool = True) -> Prediction:
         """Predict as `predict` does, with standard errors and intervals."""
         check_choice("random_effects", random_effects, (True, False))
-        rows, encoder = self.design.rows, self.design.encoder
+        encoder = self.design.encoder
         if data is None:
-            rows = replace(rows, labels=rows.used_labels, positions=None)
+            rows = self._encode(None, True)
         else:
             table = Table(data)
             label = encoder.evaluator(table).label

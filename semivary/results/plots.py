@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -140,11 +139,10 @@ def scatter(panel: Axes, x: Any, y: Array, number: int = 0) -> None:
     panel.scatter(x[shown], y[shown], s=9, color=colour(number), alpha=strength, linewidths=0)
 
 
-def plot_diagnostics(
-    fitted: Array, residuals: Array, against: Sequence[tuple[Axis, Array]], kind: str
-) -> Figure:
+def plot_diagnostics(design: Design, fitted: Array, residuals: Array, kind: str) -> Figure:
     """Plot standardised residuals against the fit and each index, and their normal quantiles."""
-    figure, axes = panels(3 + len(against), "Residual diagnostics")
+    against = [(design.encoder.axes[name], values) for name, values in design.rows.indexes.items()]
+    figure, axes = panels(3 + len(against), titled(design, "Residual diagnostics"))
     views = [(Axis("fitted value"), fitted, residuals, "Residuals against the fit", kind)]
     views += [
         (axis, values, residuals, f"Residuals against {axis.name}", kind)
@@ -170,10 +168,10 @@ def plot_diagnostics(
     return figure
 
 
-def plot_effects(effects: pd.DataFrame, errors: Array, alpha: float) -> Figure:
+def plot_effects(design: Design, effects: pd.DataFrame, errors: Array, alpha: float) -> Figure:
     """Plot each random effect by cluster, in rank order, with its interval."""
     title = f"Random effects by {effects.index.name}, with {100 * (1 - alpha):g}% intervals"
-    figure, axes = panels(effects.shape[1], title)
+    figure, axes = panels(effects.shape[1], titled(design, title))
     for panel, (name, values), error in zip(axes, effects.items(), errors.T, strict=True):
         ranks = thinned(len(values))
         order = np.argsort(values.to_numpy(), kind="stable")[ranks]

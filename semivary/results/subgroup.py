@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -16,21 +16,17 @@ from semivary.errors import (
     check_choice,
     check_count,
     listing,
-    refuse_unused,
-    suggestion,
 )
-from semivary.formula.algebra import tidy
 from semivary.formula.encoder import Rows
 from semivary.formula.table import Table
-from semivary.formula.text import without_backticks
 from semivary.results import subgroup_report
 from semivary.results.base import Constants, Results
-from semivary.results.curves import grid
+from semivary.results.curves import find_name, grid
 from semivary.results.fitted import warn_if_outside
 from semivary.results.prediction import Prediction
 from semivary.results.subgroup_fitted import SubgroupFitted, covariates, less_offset
 from semivary.results.summary import ModelSummary
-from semivary.structure.subgroup_columns import SubgroupFit
+from semivary.structure.subgroup.columns import SubgroupFit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -196,9 +192,7 @@ class SubgroupAPLMResults(Results):
         if not found:
             raise SemivaryError("The model has no s() term, so it has no curves. See group_params.")
         if by is not None:
-            spelt = str(by) if by in list(found) else tidy(without_backticks(str(by)))
-            if spelt not in found:
-                raise SemivaryError(f"No curve varies with {by!r}. {suggestion(by, found)}")
+            spelt = find_name(by, found)
             return {spelt: found[spelt]}
         if one and len(found) > 1:
             raise SemivaryError(f"The curves vary with {listing(found)}. Pick one with by=.")
@@ -271,13 +265,7 @@ class SubgroupAPLMResults(Results):
         if group is not None:
             check_count("group", group)
             check_choice("group", int(group), range(1, self.n_groups + 1))
-        clusters = random_effects and group is None
-        if data is not None:
-            return self.design.encoder.encode(data, clusters=clusters, offset=offset)
-        refuse_unused("the fitted rows; pass data too", offset=offset)
-        rows = self.design.rows
-        codes = rows.clusters if clusters else None
-        return replace(rows, labels=rows.used_labels, positions=None, clusters=codes)
+        return self._encode(data, random_effects and group is None, offset=offset)
 
     def predict(
         self,

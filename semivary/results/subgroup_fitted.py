@@ -17,8 +17,8 @@ from semivary.inference.bands import Spread, critical_value
 from semivary.results.fitted import warn_if_outside
 from semivary.results.prediction import Prediction
 from semivary.smoothing.families import Family
-from semivary.structure.mixture_likelihood import Likelihood, Sample, SkewT
-from semivary.structure.subgroup_columns import SubgroupFit, SubgroupProblem
+from semivary.structure.subgroup.columns import SubgroupFit, SubgroupProblem
+from semivary.structure.subgroup.likelihood import Likelihood, Sample, SkewT
 
 #: Halvings that find a quantile of a mixture, to about twelve digits.
 _HALVINGS = 40

@@ -11,8 +11,8 @@ from semivary.errors import listing
 from semivary.results import plots
 from semivary.results.curves import grid
 from semivary.results.summary import ModelSummary, Table, number
-from semivary.structure.mixture_starts import ROWS_PER_COEFFICIENT
-from semivary.structure.subgroup_fusion import MAX_GROUPS
+from semivary.structure.subgroup.fusion import MAX_GROUPS
+from semivary.structure.subgroup.starts import ROWS_PER_COEFFICIENT
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -201,10 +201,6 @@ def _criterion_table(results: SubgroupAPLMResults) -> Table:
     return Table("Criterion by number of subgroups", header, rows, text=(0, 4, 5))
 
 
-def _title(results: SubgroupAPLMResults, text: str) -> str:
-    return text + " (simulated data)" * bool(results.design.provenance)
-
-
 def plot_curves(
     results: SubgroupAPLMResults, by: str | None, alpha: float, simultaneous: bool
 ) -> Figure:
@@ -214,7 +210,9 @@ def plot_curves(
     chosen = results._curve_columns(by, False)
     bands = results.bands(None, alpha, simultaneous, by=by, centred=False)
     kind = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} bands"
-    figure, panels = plots.panels(len(chosen), _title(results, f"Subgroups, with {kind}"))
+    figure, panels = plots.panels(
+        len(chosen), plots.titled(results.design, f"Subgroups, with {kind}")
+    )
     residuals = fitted.assigned(fitted.likelihood.residuals)
     for panel, (index, column) in zip(panels, chosen.items(), strict=True):
         axis, z, name = design.encoder.axes[index], design.rows.indexes[index], design.names[column]
@@ -244,7 +242,7 @@ def _legend(figure: Figure, count: int) -> None:
 
 def _plot_responses(results: SubgroupAPLMResults) -> Figure:
     fitted, name = results._fitted, results.design.response.name
-    figure, (panel,) = plots.panels(1, _title(results, "Subgroups"))
+    figure, (panel,) = plots.panels(1, plots.titled(results.design, "Subgroups"))
     left = fitted.mixture.shares @ fitted.likelihood.residuals
     groups = range(results.n_groups)
     panel.hist(
@@ -263,7 +261,9 @@ def plot_criterion(results: SubgroupAPLMResults) -> Figure:
     table, fusion = results.criterion.reset_index(), results.method == "fusion"
     table = table[table["n_groups"] <= max(MAX_GROUPS, 2 * results.n_groups)] if fusion else table
     chosen = table["chosen"] if fusion else table["n_groups"] == results.n_groups
-    figure, (panel,) = plots.panels(1, _title(results, "Choice of the number of subgroups"))
+    figure, (panel,) = plots.panels(
+        1, plots.titled(results.design, "Choice of the number of subgroups")
+    )
     panel.plot(table["n_groups"], table["criterion"], "o-", color=plots.colour(0), markersize=4)
     point = table.loc[chosen, "n_groups"], table.loc[chosen, "criterion"]
     name = "given" if results._count_fixed else "chosen"
@@ -276,7 +276,9 @@ def plot_criterion(results: SubgroupAPLMResults) -> Figure:
 
 def plot_posterior(results: SubgroupAPLMResults) -> Figure:
     fitted = results._fitted
-    figure, panels = plots.panels(results.n_groups, _title(results, "Certainty of membership"))
+    figure, panels = plots.panels(
+        results.n_groups, plots.titled(results.design, "Certainty of membership")
+    )
     for k, panel in enumerate(panels):
         panel.hist(fitted.posterior[k, fitted.labels == k], 20, range=(0, 1), color=plots.colour(k))
         plots.label(panel, f"assigned to subgroup {k + 1}", "probability of being in it", "rows")
@@ -287,6 +289,5 @@ def plot_diagnostics(results: SubgroupAPLMResults) -> Figure:
     design, fitted = results.design, results._fitted
     errors = fitted.assigned(fitted.likelihood.errors) * fitted.mixture.noise.scale
     means = design.response.values - fitted.assigned(fitted.likelihood.residuals)
-    against = [(design.encoder.axes[name], z) for name, z in design.rows.indexes.items()]
     residuals = errors / np.sqrt(results.scale)
-    return plots.plot_diagnostics(means, residuals, against, "standardised residual")
+    return plots.plot_diagnostics(design, means, residuals, "standardised residual")

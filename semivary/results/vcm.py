@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -137,14 +137,7 @@ class VCMResults(FitStatistics, Results):
     def _rows(self, data: Any, random_effects: bool, offset: Any, exposure: Any) -> Rows:
         check_choice("random_effects", random_effects, (True, False))
         clusters = random_effects and self._fit.random is not None
-        if data is not None:
-            return self.design.encoder.encode(
-                data, clusters=clusters, offset=offset, exposure=exposure
-            )
-        refuse_unused("the fitted rows; pass data too", offset=offset, exposure=exposure)
-        rows = self.design.rows
-        codes = rows.clusters if clusters else None
-        return replace(rows, labels=rows.used_labels, positions=None, clusters=codes)
+        return self._encode(data, clusters, offset=offset, exposure=exposure)
 
     def predict(
         self,
@@ -224,14 +217,12 @@ class VCMResults(FitStatistics, Results):
 
     def plot_diagnostics(self) -> Figure:
         """Plot the residuals against the fit and each index, and their normal quantiles."""
-        design = self.design
-        against = [
-            (design.encoder.axes[name], design.rows.indexes[name]) for name in self._fitted.indexes
-        ]
         gaussian = self._fit.family.name == "gaussian"
         residuals = (self.resid_pearson if gaussian else self.resid_deviance) / np.sqrt(self.scale)
         kind = "standardised residual" if gaussian else "deviance residual"
-        return plot_diagnostics(self.fittedvalues.to_numpy(), residuals.to_numpy(), against, kind)
+        return plot_diagnostics(
+            self.design, self.fittedvalues.to_numpy(), residuals.to_numpy(), kind
+        )
 
     def plot_random_effects(self, alpha: float = 0.05) -> Figure:
         """Plot the clusters' predicted effects in rank order, with intervals given the curves."""
@@ -239,4 +230,4 @@ class VCMResults(FitStatistics, Results):
         if self._fit.random is None:
             raise SemivaryError("The model has no random effects. Add cluster(id) to the formula.")
         variances = self.scale * self._fit.random.conditional.diagonal(axis1=1, axis2=2)
-        return plot_effects(self.random_effects, np.sqrt(variances.clip(0)), alpha)
+        return plot_effects(self.design, self.random_effects, np.sqrt(variances.clip(0)), alpha)

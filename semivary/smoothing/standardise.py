@@ -102,6 +102,7 @@ def check_rank(upper: Array, names: Sequence[str], intercept: bool) -> None:
             "Intercept. Remove it."
         )
     raise SemivaryError(
-        f"{names[j]} is collinear with {listing(partners)}: their effects cannot be told "
+        f"{names[j]} is collinear with {listing(dict.fromkeys(partners))}: their "
+        "effects cannot be told "
         "apart. Remove one of them."
     )

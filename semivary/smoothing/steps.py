@@ -34,17 +34,17 @@ def step_length(
         _damping(problem, family, working, step) if descend and not family.is_canonical else 1.0
     )
     if family.is_unbounded and np.abs(step.change).max() < _SAFE_CHANGE:
-        return float(length)
+        return length
 
     def objective(length: float) -> float:
         deviance = family.deviance(y, family.mean(step.eta + length * step.change), weights)
-        return deviance + step.penalty @ (step.params + length * step.params_change) ** 2
+        return deviance + float(step.penalty @ (step.params + length * step.params_change) ** 2)
 
     # The random effects' penalty moves from step to step, so there is no fixed objective then.
     ceiling = objective(0) * (1 + 1e-9) if descend and problem.random is None else np.inf
-    for shorter in length * 0.5 ** np.arange(30):
+    for shorter in (length * 0.5**k for k in range(30)):
         if objective(shorter) < ceiling:
-            return float(shorter)
+            return shorter
     if descend:
         return 0.0
     raise family.impossible_means()

@@ -179,7 +179,7 @@ class _Descent:
         self.theta = np.zeros_like(loss.right)
         if start is not None:
             given = np.hstack([start.levels, start.slopes])
-            for block in np.flatnonzero(self._lengths(given)):
+            for block in np.flatnonzero(self._lengths(given)).tolist():
                 self._move(block, given[:, loss.members[block]])
 
     def lines(self, converged: bool = True) -> LocalLines:
@@ -225,7 +225,7 @@ class _Descent:
         if not len(active):
             return
         members = np.concatenate([loss.members[block] for block in active])
-        rows = np.concatenate([loss.block(block)[0] for block in active], axis=1)
+        rows = np.concatenate([loss.block(block)[0] for block in active.tolist()], axis=1)
         ridge = thresholds[loss.block_of[members]] / lengths[loss.block_of[members]]
         gram = rows[:, :, members]
         gram += np.diag(ridge + _RIDGE * gram.diagonal(axis1=1, axis2=2).max(axis=0))

@@ -20,7 +20,7 @@ from semivary.replication.metrics import misclassification
 from semivary.replication.study import Cell, Experiment, Measurements, Study
 from semivary.results.subgroup import SubgroupAPLMResults
 from semivary.results.subgroup_fitted import subgroup_problem
-from semivary.structure.subgroup_fusion import refit
+from semivary.structure.subgroup.fusion import refit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

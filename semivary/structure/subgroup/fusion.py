@@ -17,15 +17,15 @@ from scipy.sparse.csgraph import connected_components
 
 from semivary._arrays import Array, check_memory
 from semivary.errors import SemivaryError, listing
-from semivary.structure.mixture_climb import LEAST_SCALE, gram, regress
-from semivary.structure.mixture_likelihood import Mixture, Noise
-from semivary.structure.subgroup_columns import (
+from semivary.structure.subgroup.climb import LEAST_SCALE, gram, regress
+from semivary.structure.subgroup.columns import (
     Expansion,
     SubgroupFit,
     SubgroupProblem,
     by_level,
     in_response_units,
 )
+from semivary.structure.subgroup.likelihood import Mixture, Noise
 
 #: Time and memory grow with the pairs of subjects, of which this many have two million.
 MOST_SUBJECTS = 2000

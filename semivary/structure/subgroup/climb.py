@@ -9,7 +9,7 @@ import scipy.linalg
 from scipy import optimize
 
 from semivary._arrays import Array
-from semivary.structure.mixture_likelihood import (
+from semivary.structure.subgroup.likelihood import (
     Likelihood,
     Mixture,
     Sample,

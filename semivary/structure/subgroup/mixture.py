@@ -10,16 +10,16 @@ import numpy as np
 
 from semivary.errors import SemivaryError
 from semivary.smoothing.basis import ORDER
-from semivary.structure.mixture_climb import LEAST_SCALE, climb, finish, moved_to, regress
-from semivary.structure.mixture_likelihood import Likelihood, Mixture, Noise, Sample, SkewT
-from semivary.structure.mixture_starts import ROWS_PER_COEFFICIENT, find_start
-from semivary.structure.subgroup_columns import (
+from semivary.structure.subgroup.climb import LEAST_SCALE, climb, finish, moved_to, regress
+from semivary.structure.subgroup.columns import (
     Expansion,
     SubgroupFit,
     SubgroupProblem,
     by_level,
     in_response_units,
 )
+from semivary.structure.subgroup.likelihood import Likelihood, Mixture, Noise, Sample, SkewT
+from semivary.structure.subgroup.starts import ROWS_PER_COEFFICIENT, find_start
 
 #: The most subgroups considered, unless the user asks for more.
 MAX_GROUPS = 5
@@ -294,13 +294,29 @@ def fit_mixture(
     mixture, covariance = finish(
         Likelihood(sample, top.mixture.reordered(by_level(sample, top.mixture)))
     )
-    rows[mixture.n_groups - 1] = _describe(replace(chosen, fit=Likelihood(sample, mixture)))
+    final = Likelihood(sample, mixture)
+    rows[mixture.n_groups - 1] = _describe(replace(chosen, fit=final))
     table = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     table["llf"] -= len(problem.y) * np.log(problem.unit)
     table["criterion"] += 2 * len(problem.y) * np.log(problem.unit)
-    covariance *= len(problem.y) / (len(problem.y) - mixture.n_coefficients)
+    covariance *= _small_sample_factor(final)
     restored = in_response_units(problem, sample, mixture, covariance)
     return SubgroupFit(search.expansions[chosen.n_basis], *restored, table, converged)
+
+
+def _small_sample_factor(fit: Likelihood) -> float:
+    """n / (n - p), times Huber's (1 + p / n * var(c) / mean(c)^2)^2 for errors that are not normal.
+
+    c is each row's curvature. Where it is uneven, a few rows carry the fit, and the observed
+    information overstates its precision.
+    """
+    share, shape = fit.mixture.n_coefficients / len(fit.sample.y), fit.mixture.noise.shape
+    if shape is None:
+        return 1 / (1 - share)
+    below, here, above = (shape.log_density(fit.errors + step) for step in (-1e-3, 0, 1e-3))
+    curvature, weights = 2 * here - below - above, fit.sample.repeat(fit.posterior)
+    mean, square = (np.average(curvature**k, weights=weights) for k in (1, 2))
+    return float((1 + share * (square / mean**2 - 1)) ** 2 / (1 - share))
 
 
 def _describe(candidate: _Candidate) -> dict[str, object]:

@@ -12,7 +12,7 @@ from semivary._arrays import Array, check_memory
 from semivary.errors import SemivaryError
 from semivary.smoothing.basis import SplineBasis
 from semivary.smoothing.standardise import check_rank, triangle
-from semivary.structure.mixture_likelihood import Mixture, Sample
+from semivary.structure.subgroup.likelihood import Mixture, Sample
 
 #: The noise may change along a column only if this many rows differ from its commonest value;
 #: fewer could be fitted exactly and given no noise at all.

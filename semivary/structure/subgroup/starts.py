@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from semivary._arrays import Array
-from semivary.structure.mixture_climb import LEAST_SCALE, RIDGE
-from semivary.structure.mixture_likelihood import (
+from semivary.structure.subgroup.climb import LEAST_SCALE, RIDGE
+from semivary.structure.subgroup.likelihood import (
     Likelihood,
     Mixture,
     Noise,

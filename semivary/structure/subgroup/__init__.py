@@ -1,0 +1,1 @@
+"""Finding subgroups of subjects, by `mixture` likelihood or pairwise `fusion`."""
