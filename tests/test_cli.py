@@ -5,6 +5,7 @@ import sys
 import pandas as pd
 import pytest
 from helpers import close, simulate
+from models import CASES, panel
 
 import semivary as sv
 from semivary.cli.commands import _write_csv
@@ -93,3 +94,22 @@ def test_help_imports_none_of_the_numerical_stack():
     )
     assert run.returncode == 0 and "--report" in run.stdout
     assert "numpy" not in run.stderr and "pandas" not in run.stderr
+
+
+@pytest.mark.parametrize("name", ["sparse", "grouped", "panel", "subgroup"])
+def test_the_command_reaches_every_model(name, folder, capsys):
+    case = CASES[name]
+    panel().to_csv("data.csv", index=False)
+    flags = {
+        "sparse": ["--model", "sparse"],
+        "grouped": ["--model", "grouped_vcm", "--standardize"],
+        "subgroup": ["--max-groups", "2"],
+    }
+    outputs = ["--curves", "c.csv", "--save", "m.zip", "--report", "r.html"]
+    assert main(["fit", "data.csv", case.formula, *flags.get(name, []), *outputs]) == 0
+    expected = case.fit(panel())
+    assert capsys.readouterr().out.strip() == str(expected.summary()).strip()
+    close(pd.read_csv("c.csv").estimate, expected.bands().estimate)
+    assert (folder / "r.html").read_text(encoding="utf-8").count("<img") >= 3
+    assert main(["predict", "m.zip", "data.csv", "-o", "p.csv"]) == 0
+    close(pd.read_csv("p.csv")["mean"], expected.fittedvalues)

@@ -1,7 +1,9 @@
 import json
+import runpy
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,9 @@ import statsmodels.api as sm
 from helpers import SMOOTHERS, close, simulate
 
 import semivary as sv
+from semivary.results.saving import FORMAT
+
+SAVED = Path(__file__).parent / "saved"
 
 
 @pytest.fixture
@@ -104,3 +109,20 @@ def test_a_failed_write_leaves_the_earlier_file(saved, monkeypatch):
         results.save(saved)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize(
+    "path", sorted(SAVED.glob("format*/*.zip")), ids=lambda p: f"{p.parent.name}/{p.stem}"
+)
+def test_models_saved_by_earlier_releases_open_whole(path):
+    results, data = sv.load(path), pd.read_csv(path.with_name("simulated.csv"))
+    expected = json.loads(path.with_name("expected.json").read_text())[path.stem]
+    for name, values in runpy.run_path(SAVED / "make.py")["answers"](results, data).items():
+        close(values, expected[name], 1e-6)
+    assert "Formula:" in str(results.summary())
+    assert results.plot().axes
+
+
+def test_todays_format_has_its_saved_models():
+    kinds = {type(sv.load(path)) for path in SAVED.glob(f"format{FORMAT}/*.zip")}
+    assert kinds == {getattr(sv, name) for name in sv.__all__ if name.endswith("Results")}

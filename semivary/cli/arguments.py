@@ -21,6 +21,12 @@ def _number_or_word(text: str) -> float | str:
         return text
 
 
+def _counts(text: str) -> int | tuple[int, ...]:
+    if not all(part.strip().isdigit() for part in text.split(",")):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
+    return tuple(map(int, text.split(","))) if "," in text else int(text)
+
+
 def _model(text: str) -> str:
     """Accept "sparse" for "sparse_vcm", and so on."""
     return next((name for name in MODELS if text == name.partition("_")[0]), text)
@@ -36,12 +42,28 @@ FITTING: dict[str, dict[str, Any]] = {
     "kernel": {"help": "epanechnikov, biweight or triweight"},
     "cov_type": {"metavar": "TYPE", "help": "nonrobust, HC1, cluster or HAC"},
     "scale": {"type": _number_or_word, "help": "X2 estimates the scale of overdispersed counts"},
-    "n_groups": {"type": int, "metavar": "K", "help": "fix the number of groups"},
+    "n_groups": {
+        "type": _counts,
+        "metavar": "K",
+        "help": "fix the number of groups; H,M for a panel",
+    },
     "max_groups": {"type": int, "metavar": "K", "help": "the most groups to try"},
     "standardize": {
         "action": "store_const",
         "const": True,
         "help": "group standardised covariates",
+    },
+    "penalty": {
+        "type": float,
+        "nargs": 2,
+        "metavar": ("LEVELS", "SLOPES"),
+        "help": "fix the two penalties",
+    },
+    "concave": {"choices": ("scad", "mcp"), "help": "the penalty of --method fusion"},
+    "allow_binary": {
+        "action": "store_const",
+        "const": True,
+        "help": "fit subgroups to a two-valued response",
     },
     "maxiter": {"type": int, "metavar": "N"},
     "seed": {"type": int},
@@ -83,7 +105,11 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     group = fit.add_argument_group("the fit")
     for name, settings in FITTING.items():
         group.add_argument(f"--{name.replace('_', '-')}", **settings)
-    group.add_argument("--groups", metavar="COLUMN", help="the clusters, for --cov-type cluster")
+    group.add_argument(
+        "--groups",
+        metavar="COLUMN",
+        help="the clusters, for --cov-type cluster; or pooled or separate, for a panel",
+    )
     group.add_argument("--time", metavar="COLUMN", help="the order of the rows, for --cov-type HAC")
     group.add_argument("--maxlags", type=int, metavar="N", help="for --cov-type HAC")
     group = fit.add_argument_group("output, besides the printed summary")

@@ -93,7 +93,10 @@ def fit(arguments: Namespace) -> None:
     design = Design.from_formula(arguments.formula, _read(arguments), **building)
     name = arguments.model or _model_for(design)
     model = getattr(sv, _CLASSES[name])(design, family=family)
-    if keywords := _given(arguments, COV_KWDS):
+    keywords = _given(arguments, COV_KWDS)
+    if name == "panel_vcam" and "groups" in keywords:
+        options["groups"] = keywords.pop("groups")
+    if keywords:
         options["cov_kwds"] = keywords
     unknown = [
         option for option in options if option not in inspect.signature(model.fit).parameters
