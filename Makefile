@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs test-oldest
 
 demo: .venv/installed
 	$(BIN)/semivary fit boston "medv ~ vc(rm + nox, by=np.sqrt(lstat)) + ptratio" --plot boston.png
@@ -14,6 +14,16 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/installed-dev
+	$(BIN)/mkdocs build --strict
+
+# uv can resolve every direct dependency to its lower bound, which pip cannot.
+test-oldest: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/oldest
+	$(BIN)/uv pip install --quiet --python build/oldest --resolution lowest-direct --editable ".[test]"
+	build/oldest/bin/python -m pytest -q
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

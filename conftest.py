@@ -22,7 +22,5 @@ def close_figures():
 
 
 @pytest.fixture(autouse=True)
-def write_to_a_scratch_folder(request, tmp_path, monkeypatch):
+def keep_out_of_the_users_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    if isinstance(request.node, pytest.DoctestItem):
-        monkeypatch.chdir(tmp_path)

@@ -1,5 +1,6 @@
-"""The manual's shell examples run. pytest runs its Python examples as doctests."""
+"""Every example in the README and the manual runs, and prints what the page shows."""
 
+import doctest
 import re
 import shlex
 from pathlib import Path
@@ -18,6 +19,23 @@ COMMANDS = {
         commands := re.findall(r"^\$ semivary (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
     )
 }
+
+
+EXAMPLES = {
+    page.name: blocks
+    for page in PAGES
+    if (blocks := re.findall(r"```pycon\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
+}
+
+
+@pytest.mark.parametrize("page", EXAMPLES)
+def test_python_examples_print_what_the_page_shows(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = re.sub(r"\n\n+", "\n<BLANKLINE>\n", "".join(EXAMPLES[page]))
+    examples = doctest.DocTestParser().get_doctest(text, {}, page, page, 0)
+    flags = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
+    failed, attempted = doctest.DocTestRunner(optionflags=flags).run(examples)
+    assert attempted and not failed
 
 
 @pytest.mark.parametrize("page", COMMANDS)

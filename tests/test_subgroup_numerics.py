@@ -124,7 +124,7 @@ def test_admm_follows_the_paper(concave):
     theta, delta = plain.admm(points, strengths, concave)
     close(admm.theta, theta)
     close(admm.pi * admm.factor[:, None], delta)
-    assert 1 < len(set(fusion.labels())) < 12
+    assert 1 < len(set(admm.labels())) < 12
 
 
 def test_fusion_features_criterion_and_refit():

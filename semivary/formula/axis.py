@@ -95,7 +95,9 @@ class Axis:
             return pd.Index(numbers, name=self.name)
         micros = np.round(np.asarray(numbers) * 86_400e6).astype("timedelta64[us]")
         spans = pd.TimedeltaIndex(micros, name=self.name)
-        return spans if self.origin is None else (self.origin + spans).rename(self.name)
+        return (
+            spans if self.origin is None else (self.origin + spans).as_unit("us").rename(self.name)
+        )
 
     def width(self, value: Any, option: str) -> float:
         """Convert a positive distance along the axis. For dates, a number counts days."""

@@ -73,9 +73,12 @@ def examine_term(inference: SplineInference, own: Array) -> tuple[CurveTest, Cur
 
 
 def _overfitting(fit: Fit) -> float:
-    """Curves fitted to proportions, or with a Pearson scale, understate variances by edf / n."""
+    """Curves fitted to proportions, or with a Pearson scale, understate variances by edf / n.
+
+    Random effects offset this, since they draw the estimates towards zero.
+    """
     affected = fit.family.name == "binomial" or (fit.free_scale and not fit.family.is_linear)
-    return len(fit.eta) / max(len(fit.eta) - fit.edf, 1) if affected else 1.0
+    return len(fit.eta) / fit.residual_dof if affected and fit.random is None else 1.0
 
 
 def _robust_tail(value: float, weights: Array, dof: float) -> float:
