@@ -120,7 +120,7 @@ def _other(family, n, clustered, seed):
     """Nine covariates in three groups: 0.4 sin(2 pi u), 0.3 and 0; twice that for binomial."""
     rng, size = np.random.default_rng(seed), 2 if family == "binomial" else 1
     functions = [lambda u: 0.4 * size * np.sin(2 * np.pi * u), 0.3 * size, 0.0]
-    data, truth = make_groups(functions, [3, 3, 3], n, sigma=0, seed=rng)
+    data, truth = make_groups(functions, [3, 3, 3], n, noise_sd=0, seed=rng)
     if clustered:
         data["id"] = np.arange(n) % (n // 10)
         data["y"] += rng.normal(size=n // 10)[data["id"]]

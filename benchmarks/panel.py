@@ -33,8 +33,8 @@ VARIANTS = {
     "unbalanced, gaps, shuffled": ({"unbalanced": True}, ">= 90%"),
     "u = t/T": ({"index": "time"}, ""),
     "u = t/T, unbalanced": ({"index": "time", "unbalanced": True}, ""),
-    "noise 0.5": ({"sigma": 0.5}, ""),
-    "noise 1": ({"sigma": 1.0}, ""),
+    "noise 0.5": ({"noise_sd": 0.5}, ""),
+    "noise 1": ({"noise_sd": 1.0}, ""),
 }
 
 

@@ -30,7 +30,7 @@ DESIGNS = {
     ),
     "Example 5.2-I, n=200": (selection.make_gaussian, ""),
     "Example 5.2-II, d=200, noise 0.05": (
-        partial(selection.make_gaussian, "II", d=200, sigma=0.05),
+        partial(selection.make_gaussian, "II", d=200, noise_sd=0.05),
         "",
     ),
 }

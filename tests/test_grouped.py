@@ -30,9 +30,9 @@ def sine(u):
     return np.sin(2 * np.pi * u)
 
 
-def simulate(n=250, seed=0, sigma=0.3):
+def simulate(n=250, seed=0, noise_sd=0.3):
     """x1 and x2 share a sine, x3 and x4 a constant, and x5 has no effect."""
-    data, _ = make_groups([sine, 1.0, 0.0], [2, 2, 1], n, sigma=sigma, seed=seed)
+    data, _ = make_groups([sine, 1.0, 0.0], [2, 2, 1], n, noise_sd=noise_sd, seed=seed)
     rng = np.random.default_rng(seed + 1)
     return data.assign(z=rng.normal(size=n), g=rng.choice(list("abc"), n), id=np.arange(n) % 25)
 
@@ -99,7 +99,7 @@ def test_boston_gives_table_7():
     standardize=st.booleans(),
 )
 def test_order_units_and_origins_do_not_matter(method, seed, unit, shift, standardize):
-    data = simulate(120, seed, sigma=1.5)
+    data = simulate(120, seed, noise_sd=1.5)
     moved = data.sample(frac=1, random_state=seed).assign(w=100.0)
     moved["y"], moved["u"] = (moved.y + 1e8) * unit, (moved.u + shift) / unit
     moved[NAMES] = (moved[NAMES] + shift) * unit * (np.arange(1, 6) ** 4 if standardize else 1)
@@ -178,7 +178,7 @@ def test_an_exact_fit_is_not_split():
 
 
 def test_counts_and_clusters():
-    data, rng = simulate(500, sigma=0), np.random.default_rng(2)
+    data, rng = simulate(500, noise_sd=0), np.random.default_rng(2)
     counts = data.assign(y=rng.poisson(np.exp(0.4 * data.y + 1)))
     assert_recovered(fit(data=counts, model={"family": "poisson"}))
     data["y"] += 0.3 * data.z + 20 * rng.normal(size=25)[data.id]
@@ -212,7 +212,7 @@ def test_saving_and_pickling(results, tmp_path):
 def test_stability_tells_firm_groups_from_shaky_ones():
     truth = np.array([0, 0, 1, 1, 2])
     close(fit().stability(n_resamples=4), truth[:, None] == truth)
-    shaky = fit(data=simulate(80, sigma=2)).stability(n_resamples=10).to_numpy()
+    shaky = fit(data=simulate(80, noise_sd=2)).stability(n_resamples=10).to_numpy()
     assert ((shaky > 0) & (shaky < 1)).any()
 
 

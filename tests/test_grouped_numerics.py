@@ -21,8 +21,8 @@ def sine(u):
     return np.sin(2 * np.pi * u)
 
 
-def sample(sizes=(2, 2, 1), n=100, seed=0, sigma=0.5):
-    data, _ = make_groups([sine, 0.8, 0.0], sizes, n, correlation=0.2, sigma=sigma, seed=seed)
+def sample(sizes=(2, 2, 1), n=100, seed=0, noise_sd=0.5):
+    data, _ = make_groups([sine, 0.8, 0.0], sizes, n, correlation=0.2, noise_sd=noise_sd, seed=seed)
     data["u"] = (data.u - data.u.min()) / np.ptp(data.u)
     return data, data.y.to_numpy(), data.filter(like="x").to_numpy(), data.u.to_numpy()
 
@@ -88,7 +88,7 @@ def test_the_merges_add_up_to_the_loss_from_one_common_curve():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_the_search_finds_the_best_of_all_structures(seed):
-    data, y, x, u = sample((2, 1, 1), seed=seed, sigma=1.5)
+    data, y, x, u = sample((2, 1, 1), seed=seed, noise_sd=1.5)
     moments, basis = (
         spline_moments(problem_of(FORMULA, data), np.arange(4), 4),
         orthonormal_basis(u, 4),

@@ -281,3 +281,12 @@ def test_labels_stay_text_in_every_format(name, fit):
     figure = results.plot()
     figure.canvas.draw()
     assert r"\$a_{\$" in figure.axes[0].get_xlabel()
+
+
+def test_terms_picks_the_curves_of_bands_and_plots(name):
+    results = clean(name)
+    term = results.bands()["term"].iloc[-1]
+    assert set(results.bands(terms=term)["term"]) == {term}
+    assert term in results.plot(term).axes[0].get_title()
+    with pytest.raises(sv.SemivaryError, match="nothing"):
+        results.bands(terms="nothing")

@@ -111,7 +111,7 @@ def test_overdispersion_does_not_bring_in_noise():
 
 
 def test_the_basis_grows_for_nearly_noiseless_wiggly_curves():
-    data, truth = make_gaussian("II", d=200, sigma=0.05, seed=1)
+    data, truth = make_gaussian("II", d=200, noise_sd=0.05, seed=1)
     assert kinds(sv.sparse_vcm(FORMULA, data).fit()) == truth.structure
 
 

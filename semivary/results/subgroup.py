@@ -186,11 +186,16 @@ class SubgroupAPLMResults(Results):
         effects = (fitted.likelihood.posterior * fitted.effects).sum(axis=0)
         return pd.DataFrame(effects[:, None], self.design.encoder.cluster_labels, names)
 
-    def _curve_columns(self, by: str | None, one: bool) -> dict[str, int]:
+    def _curve_columns(self, by: str | None, one: bool, terms: Any = None) -> dict[str, int]:
         """The columns of the curves asked for, by their argument."""
         found = {t.argument: j for j, t in enumerate(self.design.terms) if t.argument}
         if not found:
             raise SemivaryError("The model has no s() term, so it has no curves. See group_params.")
+        if terms is not None:
+            named = {self.design.names[j]: index for index, j in found.items()}
+            asked = terms if isinstance(terms, list | tuple) else [terms]
+            wanted = [named[find_name(term, named, "There is no curve")] for term in asked]
+            found = {index: found[index] for index in wanted}
         if by is not None:
             spelt = find_name(by, found)
             return {spelt: found[spelt]}
@@ -225,6 +230,7 @@ class SubgroupAPLMResults(Results):
         simultaneous: bool = False,
         *,
         by: str | None = None,
+        terms: Any = None,
         centred: bool = True,
     ) -> pd.DataFrame:
         """Return confidence bands: columns group, term, at, estimate, se, lower and upper.
@@ -238,12 +244,14 @@ class SubgroupAPLMResults(Results):
             One minus the coverage.
         simultaneous : bool
             Cover each whole curve over the range of the data, rather than each point.
+        terms : str or list of str, optional
+            The curves wanted, such as ``"s(z)"``.
         """
         check_alpha(alpha)
         check_choice("simultaneous", simultaneous, (False, True))
         check_choice("centred", centred, (False, True))
         frames = []
-        for index, column in self._curve_columns(by, at is not None).items():
+        for index, column in self._curve_columns(by, at is not None, terms).items():
             axis, whole = self.design.encoder.axes[index], grid(self.design.rows.indexes[index])
             points = whole if at is None else axis.points(at)
             warn_if_outside(self.design, {index: points})
@@ -332,14 +340,12 @@ class SubgroupAPLMResults(Results):
         """Return the summary, which prints as text and converts to HTML, LaTeX and CSV."""
         return subgroup_report.summary(self, alpha)
 
-    def plot(
-        self, *, by: str | None = None, alpha: float = 0.05, simultaneous: bool = False
-    ) -> Figure:
+    def plot(self, terms: Any = None, *, alpha: float = 0.05, simultaneous: bool = False) -> Figure:
         """Plot each subgroup's curves at its own level, over its rows' partial residuals.
 
         The options are as in `bands`. A model without curves shows its subgroups' responses.
         """
-        return subgroup_report.plot_curves(self, by, alpha, simultaneous)
+        return subgroup_report.plot_curves(self, terms, alpha, simultaneous)
 
     def plot_criterion(self) -> Figure:
         """Plot the criterion against the number of subgroups, and mark the choice."""

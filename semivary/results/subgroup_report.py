@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
@@ -202,13 +202,13 @@ def _criterion_table(results: SubgroupAPLMResults) -> Table:
 
 
 def plot_curves(
-    results: SubgroupAPLMResults, by: str | None, alpha: float, simultaneous: bool
+    results: SubgroupAPLMResults, terms: Any, alpha: float, simultaneous: bool
 ) -> Figure:
     design, fitted = results.design, results._fitted
-    if by is None and not design.rows.indexes:
+    if terms is None and not design.rows.indexes:
         return _plot_responses(results)
-    chosen = results._curve_columns(by, False)
-    bands = results.bands(None, alpha, simultaneous, by=by, centred=False)
+    chosen = results._curve_columns(None, False, terms)
+    bands = results.bands(None, alpha, simultaneous, terms=terms, centred=False)
     kind = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} bands"
     figure, panels = plots.panels(
         len(chosen), plots.titled(results.design, f"Subgroups, with {kind}")

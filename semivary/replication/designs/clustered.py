@@ -64,7 +64,7 @@ def make_clustered(
     min_size: int = 3,
     binary_x: bool = False,
     cov_re: Any = ((3.0, 1.0), (1.0, 2.5)),
-    scale: float = 1.0,
+    noise_sd: float = 1.0,
     seed: Any = 0,
 ) -> tuple[pd.DataFrame, ClusteredTruth]:
     """Simulate a frame (cluster, u, x1, x2, z1, z2, y). The defaults are the paper's.
@@ -77,8 +77,7 @@ def make_clustered(
         Draw x1 and x2 as 0/1, so that they are constant within some clusters.
     cov_re : array_like
         The covariance of the random slopes of x1 and x2. It may be singular.
-    scale : float
-        The noise variance.
+    noise_sd : float
     seed : int or Generator
 
     Examples
@@ -91,8 +90,8 @@ def make_clustered(
     check_count("min_size", min_size)
     covariance = np.array(cov_re, dtype=float)
     values, vectors = np.linalg.eigh(covariance)
-    if values[0] < -1e-10 or scale < 0:
-        raise SemivaryError("cov_re must be positive semi-definite, and scale not negative.")
+    if values[0] < -1e-10 or noise_sd < 0:
+        raise SemivaryError("cov_re must be positive semi-definite, and noise_sd not negative.")
     rng = np.random.default_rng(seed)
     cluster = np.repeat(np.arange(n_clusters), min_size + rng.binomial(5, 0.5, n_clusters))
     n = len(cluster)
@@ -103,8 +102,10 @@ def make_clustered(
     effects = rng.standard_normal((n_clusters, 2)) @ (vectors * np.sqrt(values.clip(0))) @ vectors.T
     terms = np.column_stack([x * z[:, :1], x * z[:, 1:], z])
     y = np.sum(terms * np.column_stack([curve(u) for curve in _COEFFICIENTS.values()]), axis=1)
-    y += np.sum(x * effects[cluster], axis=1) + np.sqrt(scale) * rng.standard_normal(n)
+    y += np.sum(x * effects[cluster], axis=1) + noise_sd * rng.standard_normal(n)
     data = pd.DataFrame(np.column_stack([u, x, z, y]), columns=["u", "x1", "x2", "z1", "z2", "y"])
     data.insert(0, "cluster", cluster)
     data.attrs["simulated"] = "simulated from the design of Sun, Li and Zhang (2012)"
-    return data, ClusteredTruth(dict(_COEFFICIENTS), ("x1:z1", "z1"), scale, covariance, effects)
+    return data, ClusteredTruth(
+        dict(_COEFFICIENTS), ("x1:z1", "z1"), noise_sd**2, covariance, effects
+    )

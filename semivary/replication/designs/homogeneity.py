@@ -52,7 +52,7 @@ def make_groups(
     n: int = 200,
     *,
     correlation: float = 0.0,
-    sigma: float = 0.5,
+    noise_sd: float = 0.5,
     seed: Any = 0,
 ) -> tuple[pd.DataFrame, GroupedTruth]:
     """Simulate a frame (y, u, x1, x2, ...) in which consecutive covariates share curves.
@@ -66,7 +66,7 @@ def make_groups(
     n : int
     correlation : float
         Between any two covariates, which are standard normal.
-    sigma : float
+    noise_sd : float
         The standard deviation of the noise.
     seed : int or Generator
 
@@ -86,7 +86,7 @@ def make_groups(
     u = rng.uniform(size=n)
     x = np.sqrt(1 - correlation) * rng.standard_normal((n, p))
     x += np.sqrt(correlation) * rng.standard_normal((n, 1))
-    y = np.sum(x * truth.curves(u), axis=1) + sigma * rng.standard_normal(n)
+    y = np.sum(x * truth.curves(u), axis=1) + noise_sd * rng.standard_normal(n)
     names = ["y", "u", *(f"x{j + 1}" for j in range(p))]
     data = pd.DataFrame(np.column_stack([y, u, x]), columns=names)
     data.attrs["simulated"] = "simulated after Chen, Li, Wei and Zhang (2019)"

@@ -89,8 +89,8 @@ def make_panel(
     layout: str = "paper",
     index: str = "uniform",
     unbalanced: bool = False,
-    sigma: float = 0.1,
-    sigma_unit: float = 0.1,
+    noise_sd: float = 0.1,
+    unit_sd: float = 0.1,
     seed: Any = 0,
 ) -> tuple[pd.DataFrame, PanelTruth]:
     """Simulate a frame (unit, time, u, x, y) for `FORMULA`. The defaults are the paper's.
@@ -107,7 +107,7 @@ def make_panel(
     unbalanced : bool
         Each unit keeps a stretch of 40% to 100% of the times, less a random 5% of its rows,
         and the rows are shuffled.
-    sigma, sigma_unit : float
+    noise_sd, unit_sd : float
         The standard deviations of the noise and of the unit effects.
     seed : int or Generator
 
@@ -120,13 +120,13 @@ def make_panel(
     check_count("n_units", n_units, 2)
     check_count("n_times", n_times, 10)
     check_choice("index", index, ("uniform", "time"))
-    if sigma < 0 or sigma_unit < 0:
-        raise SemivaryError("sigma and sigma_unit cannot be negative.")
+    if noise_sd < 0 or unit_sd < 0:
+        raise SemivaryError("noise_sd and unit_sd cannot be negative.")
     a_split, g_split = _splits(layout, n_units)
     rng = np.random.default_rng(seed)
     times = np.arange(-_BURN_IN, n_times + 1)
     shape = (len(times), n_units)
-    effects = sigma_unit * rng.standard_normal(n_units)
+    effects = unit_sd * rng.standard_normal(n_units)
     u, shocks, noise = rng.uniform(size=shape), *rng.standard_normal((2, *shape))
     if index == "time":
         u[:] = times.clip(0)[:, None] / n_times
@@ -135,7 +135,7 @@ def make_panel(
         x[t] = 0.6 * x[t - 1] + 0.5 * shocks[t]
         g1[t], g2[t] = _G[0](y[t - 1]), np.where(g_split, _G[2](x[t]), _G[1](x[t]))
         a1 = np.where(a_split, _A[1](u[t]), _A[0](u[t]))
-        y[t] = _trend(u[t]) + a1 * g1[t] + _A[2](u[t]) * g2[t] + effects + sigma * noise[t]
+        y[t] = _trend(u[t]) + a1 * g1[t] + _A[2](u[t]) * g2[t] + effects + noise_sd * noise[t]
     seen = np.broadcast_to(times[:, None] >= 0, shape)
     if unbalanced:
         lengths = n_times * rng.uniform(0.4, 1, n_units)

@@ -108,10 +108,10 @@ def make_gaussian(
     d: int = 7,
     *,
     index: str = "uniform",
-    sigma: float = 1.5,
+    noise_sd: float = 1.5,
     seed: Any = 0,
 ) -> tuple[pd.DataFrame, SparseTruth]:
-    """Simulate Example 5.2: a Gaussian response with noise of standard deviation `sigma`.
+    """Simulate Example 5.2: a Gaussian response with noise of standard deviation `noise_sd`.
 
     `model` is "I", "II" or "III", and `index` is "uniform" or "beta", for Beta(4, 1).
 
@@ -129,7 +129,7 @@ def make_gaussian(
     )
     u = rng.uniform(size=n) if index == "uniform" else rng.beta(4, 1, n)
     x = _covariates(rng, n, d, 0.5, ones=True)
-    return _frame(_predictor(truth, u, x) + sigma * rng.standard_normal(n), u, x), truth
+    return _frame(_predictor(truth, u, x) + noise_sd * rng.standard_normal(n), u, x), truth
 
 
 def make_logistic(n: int = 150, d: int = 50, *, seed: Any = 0) -> tuple[pd.DataFrame, SparseTruth]:
