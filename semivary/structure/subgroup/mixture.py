@@ -56,10 +56,12 @@ class _Candidate:
     def criterion(self) -> float:
         """BIC plus the small-sample term of AICc, without which many subgroups fit noise.
 
+        That term counts only past half a parameter's price; BIC is strict enough until then.
         As in the extended BIC, a noise slope also pays for being the best of several columns.
         """
         sample, k = self.fit.sample, self.fit.mixture.n_parameters
-        extra = 2 * k * (k + 1) / max(len(sample.y) - k - 1, 1)
+        small_sample = 2 * k * (k + 1) / max(len(sample.y) - k - 1, 1)
+        extra = max(small_sample - np.log(len(sample.y)) / 2, 0)
         if slopes := self.fit.mixture.noise.slopes:
             extra += 2 * len(slopes) * np.log(len(sample.noise_columns))
         return -2 * self.fit.value + k * np.log(sample.n_subjects) + extra
