@@ -9,6 +9,7 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from semivary._version import __version__ as __version__
 from semivary.errors import SemivaryError, SemivaryWarning
 
 if TYPE_CHECKING:
@@ -28,8 +29,6 @@ if TYPE_CHECKING:
     from semivary.results.sparse import SparseVCMResults
     from semivary.results.subgroup import SubgroupAPLMResults
     from semivary.results.vcm import VCMResults
-
-__version__ = "0.1.0"
 
 _HOMES = {
     "Design": "formula.design",

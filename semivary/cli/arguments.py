@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import Any, NoReturn
 
-from semivary import __version__
+from semivary._version import __version__
 
 MODELS = ("vcm", "sparse_vcm", "grouped_vcm", "panel_vcam", "subgroup_aplm")
 STUDIES = ("homogeneity", "selection", "clustered", "panel", "subgroups")

@@ -10,7 +10,7 @@ import io
 from collections.abc import Iterator
 from typing import Any
 
-from semivary import __version__
+from semivary._version import __version__
 from semivary.errors import SemivaryError
 from semivary.formula.text import shorten
 

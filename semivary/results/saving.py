@@ -8,7 +8,6 @@ import os
 import zipfile
 from collections.abc import Callable, Mapping
 from functools import cache
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ import numpy as np
 
 from semivary._arrays import Array
 from semivary._files import replacing
+from semivary._version import __version__
 from semivary.errors import SemivaryError, listing
 from semivary.results.codec import Reader, Writer
 
@@ -28,7 +28,7 @@ FORMAT = 1 + len(MIGRATIONS)
 def save(results: Any, path: str | os.PathLike[str]) -> None:
     """Write results to `path`, replacing any earlier file only once all is written."""
     writer = Writer()
-    document = {"format": FORMAT, "semivary": _version(), "results": writer.encode(results)}
+    document = {"format": FORMAT, "semivary": __version__, "results": writer.encode(results)}
     with (
         replacing(path) as scratch,
         zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
@@ -85,10 +85,3 @@ def load(path: str | os.PathLike[str], *, namespace: Mapping[str, Any] | None = 
             f"not hold. Pass it in Python: sv.load(path, namespace={{{example}}})."
         )
     return results
-
-
-def _version() -> str:
-    try:
-        return metadata.version("semivary")
-    except metadata.PackageNotFoundError:
-        return "unknown"
