@@ -61,7 +61,8 @@ def tables(seeds):
     for example in ("5.1", "5.2"):
         for (delta, correlation, n), published in homogeneity.published(example).items():
             runs = []
-            for seed in seeds[: max(len(seeds) // {200: 5, 400: 20, 600: 40}[n], 2)]:
+            thinning = 1 if (delta, n) == (0.4, 200) else {200: 5, 400: 20, 600: 40}[n]
+            for seed in seeds[: max(len(seeds) // thinning, 2)]:
                 data, truth = make_example(
                     example, n, delta=delta, correlation=correlation, seed=seed
                 )

@@ -91,6 +91,7 @@ def test_any_text_parses_or_gives_our_error(text):
         ("y ~ x + vc(x:g, by=u)", "Move x inside vc"),
         ("y ~ s(u, by=x)", r"vc\(x, by=z\)"),
         ("y ~ vc(x, by=g)", "numbers, dates or time spans"),
+        ("y ~ x + offset(v)", "Pass offset="),
         ("y ~ x^2", r"I\(x\*\*2\)"),
         ("y ~ log(v)", r"np\.log"),
         ("y ~ vc(x, by=u", "closing"),

@@ -135,7 +135,14 @@ def test_the_size_of_gaussian_weights_does_not_matter(general):
 
 @pytest.mark.parametrize(
     ("column", "spelling"),
-    [("a b", "`a b`"), ("año", 'Q("año")'), ("C", "C"), ("s", "s"), ("cluster", "cluster")],
+    [
+        ("a b", "`a b`"),
+        ("año", 'Q("año")'),
+        ("C", "C"),
+        ("Intercept", "Intercept"),
+        ("s", "s"),
+        ("cluster", "cluster"),
+    ],
 )
 def test_awkward_column_names(name, fit, column, spelling):
     results = fit(panel().rename(columns={"x2": column}), replace=("x2", spelling))

@@ -217,6 +217,8 @@ def _is_column(reference: Reference, code: str, table: Table, scope: Mapping[str
 
 def _not_found(reference: Reference, code: str, table: Table) -> SemivaryError:
     name = reference.name
+    if reference.called and name == "offset":
+        return SemivaryError(f"{code} is R's spelling. Pass offset= or exposure= to the model.")
     if reference.called:
         spellings = {"factor": "C", "as.factor": "C", "vcm": "vc", "poly": "bs"}
         better = f"np.{name}" if hasattr(np, name) and name != "poly" else spellings.get(name)

@@ -139,8 +139,8 @@ def _single(code: str) -> str:
 def _plain(product: Product, inside: str) -> Term:
     """Read an ordinary term or ``s(z)``."""
     special = _special(product)
-    if special is None:
-        return Term(product)
+    if special is None:  # a column called Intercept must not pass for the intercept
+        return Term(('Q("Intercept")',) if product == ("Intercept",) else product)
     function, positional, named = special
     if function != "s" or inside == "cluster":
         raise SemivaryError(f"{function}() cannot stand inside {inside}().")
