@@ -34,15 +34,20 @@ def group_sums(values: Array, groups: Array, n_groups: int) -> Array:
     return (adder @ values.reshape(n, -1)).reshape(n_groups, *values.shape[1:])
 
 
+def inverse_root(matrix: Array) -> Array:
+    """Return the lower triangular R for which R'R inverts a positive definite matrix."""
+    factor, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True)
+    if failed or not np.isfinite(factor.diagonal()).all():
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+    return scipy.linalg.lapack.dtrtri(factor, lower=True)[0]
+
+
 def invert(matrix: Array) -> tuple[Array, float]:
     """Return the inverse and log-determinant of a positive definite matrix."""
     if not matrix.size:
         return matrix, 0.0
-    factor, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True)
-    if failed or not np.isfinite(factor.diagonal()).all():
-        raise np.linalg.LinAlgError("the matrix is not positive definite")
-    root = scipy.linalg.lapack.dtrtri(factor, lower=True)[0]
-    return root.T @ root, 2 * float(np.log(factor.diagonal()).sum())
+    root = inverse_root(matrix)
+    return root.T @ root, -2 * float(np.log(root.diagonal()).sum())
 
 
 def check_memory(cells: float, what: str, way_out: str) -> None:

@@ -66,7 +66,7 @@ class FitOptions:
     def known_scale(self, family: Family) -> float | None:
         """The scale if it is fixed; None if it is to be estimated."""
         if self.scale is None:
-            return None if family.has_scale else 1.0
+            return family.known_scale
         if isinstance(self.scale, str) and self.scale.upper() == "X2":
             if family.estimate_alpha:
                 raise SemivaryError(

@@ -115,6 +115,11 @@ class Family:
         return self.name in ("gaussian", "gamma")
 
     @property
+    def known_scale(self) -> float | None:
+        """The scale if the family fixes it; None if it is to be estimated."""
+        return None if self.has_scale else 1.0
+
+    @property
     def alpha(self) -> float | None:
         """The negative binomial's dispersion: the variance is mean + alpha * mean**2."""
         return float(self.base.alpha) if self.name == "negative_binomial" else None

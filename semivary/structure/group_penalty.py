@@ -21,6 +21,8 @@ from semivary._arrays import Array, check_memory
 
 #: SCAD's second parameter, as Fan and Li (2001) recommend.
 SCAD_SHAPE = 3.7
+#: In both papers' GIC a curve counts as this many constants per 1 / bandwidth.
+PER_CURVE = 1.028571
 #: The most sweeps over the groups; a few dozen is usual.
 MAX_SWEEPS = 500
 #: Sweeps stop when one moves the fitted values by less than this share of the response's size.

@@ -18,6 +18,7 @@ from semivary.errors import SemivaryError
 from semivary.smoothing.bandwidth import search_bandwidth
 from semivary.smoothing.local import LocalFit, LocalSmoother, at_rows
 from semivary.structure.group_penalty import (
+    PER_CURVE,
     LocalLoss,
     local_windows,
     scad_weights,
@@ -27,8 +28,6 @@ from semivary.structure.kinds import CONSTANT, VARYING, ZERO
 
 #: The exponent in IC(K). The paper gives no value; this one reproduces its Tables 1, 4 and 7.
 RHO = 0.9
-#: A curve counts as this many constants per bandwidth, for the Epanechnikov kernel (4.2).
-_CONSTANTS_PER_WINDOW = 1.028571
 #: Rows within a bandwidth of either end are trimmed, so one of 0.5 would leave none.
 _BANDWIDTHS = np.geomspace(0.45, 0.01, 16)
 #: A window must reach this many typical gaps of the index, or no slope could be seen in it.
@@ -228,7 +227,7 @@ def penalise(
     if penalty is not None:
         return path.at(*penalty)
     variance = max(pooled.cv_score(clustered.bandwidth), 1e-300)
-    per_curve = _CONSTANTS_PER_WINDOW / clustered.bandwidth
+    per_curve = PER_CURVE / clustered.bandwidth
     price = 2 * np.log(np.log(len(pooled.y))) * np.log(per_curve) * np.array([0, 1, per_curve])
 
     def gic(fit: Penalised) -> tuple[float, float]:

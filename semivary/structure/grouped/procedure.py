@@ -164,7 +164,7 @@ def _linearised(problem: Problem) -> tuple[Problem, Array | None]:
     """The working linear model at the ungrouped fit, and its random effects' covariance."""
     family, y, weights, covariance = problem.family, problem.y, problem.weights, None
     if not family.is_linear or problem.random is not None:
-        pilot = fit_spline(problem, scale=None if family.has_scale else 1.0, n_basis=_PILOT_BASIS)
+        pilot = fit_spline(problem, scale=family.known_scale, n_basis=_PILOT_BASIS)
         if pilot.separated and not _only_constants_separate(pilot, problem.x):
             raise SemivaryError(
                 "With every curve free the data show separation: some terms predict the response "

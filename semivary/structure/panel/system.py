@@ -10,9 +10,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
-from semivary._arrays import Array, check_memory
+from semivary._arrays import Array, check_memory, inverse_root
 from semivary.structure.panel.data import Splines, canonical, joined
 
 
@@ -87,14 +86,6 @@ class Layout:
         return np.bincount(self.labels.ravel(), values.ravel()) / self.members
 
 
-def _inverse_root(matrix: Array) -> Array:
-    """R, lower triangular, such that R'R is the matrix's inverse."""
-    factor, failed = lapack.dpotrf(matrix, lower=True)
-    if failed or not np.isfinite(factor.diagonal()).all():
-        raise np.linalg.LinAlgError("the matrix is not positive definite")
-    return lapack.dtrtri(factor, lower=True)[0]
-
-
 class System:
     """H, the sum of the units' `hessians`, in factored form."""
 
@@ -107,11 +98,11 @@ class System:
             cells = block.columns[:, :, None] * size + block.columns[:, None, :]
             matrix = np.bincount(cells.ravel(), hessians[block.units].ravel(), size**2)
             matrix = matrix.reshape(size, size)
-            root = _inverse_root(matrix[k:, k:])
+            root = inverse_root(matrix[k:, k:])
             cross = root @ matrix[k:, :k]
             border += matrix[:k, :k] - cross.T @ cross
             self._parts.append((block, root, cross))
-        self._border = _inverse_root(border)
+        self._border = inverse_root(border)
 
     def whiten(self, contrasts: Array) -> Array:
         """Return Z with Z Z' = L H^-1 L', for `contrasts` L in the distinct coefficients."""

@@ -31,7 +31,9 @@ def eliminate_curves(
     terms = Terms(problem.columns)
     full = _with_kinds(problem, terms.highest)
     try:
-        first = fit_kernel(full, _pilot(full), Window(bandwidth), scale=_scale(problem), tick=tick)
+        first = fit_kernel(
+            full, _pilot(full), Window(bandwidth), scale=problem.family.known_scale, tick=tick
+        )
     except WindowError:
         raise SemivaryError(
             "method='cv' starts from a kernel fit in which every term inside vc() varies, and "
@@ -90,13 +92,9 @@ def cv_score(problem: Problem, bandwidth: float, variances: Variances | None) ->
     return family.deviance(problem.y, mean, problem.weights) / float(problem.weights.sum())
 
 
-def _scale(problem: Problem) -> float | None:
-    return None if problem.family.has_scale else 1.0
-
-
 def _pilot(problem: Problem) -> SplineFit:
     """The kernel fit takes only its scaling and starting values from this, so clusters can go."""
-    return fit_spline(replace(problem, random=None), scale=_scale(problem))
+    return fit_spline(replace(problem, random=None), scale=problem.family.known_scale)
 
 
 def _with_kinds(problem: Problem, kinds: Array) -> Problem:

@@ -19,6 +19,7 @@ from semivary.smoothing.local import at_rows
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.windows import window_ends
 from semivary.structure.group_penalty import (
+    PER_CURVE,
     LocalLines,
     LocalLoss,
     adaptive_weights,
@@ -30,8 +31,6 @@ from semivary.structure.kinds import CONSTANT, VARYING
 from semivary.structure.sparse.pilot import LocalLasso
 from semivary.structure.sparse.terms import Selection, Terms, anchored_offset, standardised
 
-#: A curve counts as this many constants per 1 / bandwidth (Cheng, Zhang and Chen 2009).
-PER_CURVE = 1.028571
 #: Local fits are made at this many nodes per bandwidth, within these limits, and interpolated.
 _NODES_PER_BANDWIDTH, _FEWEST_NODES, _MOST_NODES = 6, 20, 100
 #: Each penalty's grid cuts groups at sizes that fall by this factor, down to this share of the

@@ -1,4 +1,4 @@
-"""The default selection: a stepwise descent of the criterion in `sparse_evidence`."""
+"""The default selection: a stepwise descent of the criterion in `evidence`."""
 
 from __future__ import annotations
 

@@ -5,10 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-import scipy.linalg
 from scipy import optimize
 
-from semivary._arrays import Array
+from semivary._arrays import Array, inverse_root
 from semivary.structure.subgroup.likelihood import (
     Likelihood,
     Mixture,
@@ -68,7 +67,7 @@ class _Frame:
         whitener: Whitener = start.whitener
         matrix = gram(whitener(sample.columns), sample.n_own, sample.repeat(start.posterior))
         matrix[np.diag_indices_from(matrix)] += RIDGE * matrix.diagonal().max()
-        root = scipy.linalg.lapack.dtrtri(np.linalg.cholesky(matrix), lower=True)[0]
+        root = inverse_root(matrix)
         n, shares = len(sample.y), mixture.shares[1:]
         information = [*(1 + sample.n_subjects * shares * (1 - shares)), 2 * n]
         limits = [(-_LARGEST_LOG, _LARGEST_LOG)] * len(shares) + [(np.log(LEAST_SCALE), 5.0)]
