@@ -37,9 +37,18 @@ def test_finds_subgroups_in_rising_order(fits):
     assert (results.n_groups, results.method, results.converged) == (2, "mixture", True)
     assert np.mean(results.groups == TRUTH.groups) > 0.97
     assert results.criterion["criterion"].idxmin() == 2
-    close(results.criterion.loc[2, "llf"], results.llf)
     assert list(results.separation["subjects"]) == list(results.groups.value_counts().sort_index())
     assert list(results.structure["by_subgroup"]) == [True, False, False, True]
+
+
+def test_subgroups_are_counted_with_parabolas_and_reported_as_cubics(fits):
+    results, cubic = fits["mixture"], fit(n_basis=4)
+    assert results.criterion.loc[2, "n_basis"] == 3
+    assert results.criterion.loc[2, "criterion"] < cubic.criterion.loc[2, "criterion"]
+    close(cubic.criterion.loc[2, "llf"], cubic.llf)
+    close(results.posterior, cubic.posterior, 1e-4)
+    assert "then made cubic" in str(results.summary())
+    assert "then made cubic" not in str(cubic.summary())
 
 
 @pytest.mark.parametrize("noise", [{"errors": "t3"}, {"errors": "lognormal"}, {"noise_growth": 5}])

@@ -144,3 +144,12 @@ def test_fusion_features_criterion_and_refit():
     ols = sm.OLS(data.y, plain.stacked(x, basis, np.eye(2)[results.groups - 1])).fit()
     close(results.conf_int(), ols.conf_int()[:2])
     close(results.scale, ols.scale)
+
+
+def test_the_smallest_basis_is_a_parabola():
+    data, truth = make_subgroups("3", seed=2)
+    data["y"] = data.x1 + data.z1**2 + np.random.default_rng(0).normal(size=len(data))
+    row = sv.subgroup_aplm(truth.formula, data).fit(n_groups=1).criterion.loc[1]
+    quadratic = sm.OLS.from_formula("y ~ x1 + x2 + z1 + I(z1**2)", data).fit()
+    assert (row["n_basis"], row["n_parameters"]) == (3, 6)
+    close(row["llf"], quadratic.llf, 1e-5)

@@ -96,7 +96,7 @@ class SubgroupAPLM(Model):
         max_groups : int, optional
             The most subgroups to consider: 5, or 10 for fusion.
         n_basis : int, optional
-            Basis functions per curve. The mixture chooses from 4 to 24; fusion uses 5.
+            Basis functions per curve. The mixture chooses up to 24; fusion uses 5.
         concave : {"scad", "mcp"}, optional
             Fusion only. The kind of penalty; SCAD by default.
         bic_constant : float, optional

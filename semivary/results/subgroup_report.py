@@ -114,7 +114,8 @@ def _facts(results: SubgroupAPLMResults) -> list[tuple[str, str]]:
     how = "as given" if results._count_fixed else f"chosen by {rule}"
     facts.append(("Subgroups", f"{results.n_groups}, {how}"))
     if size := results._fit.expansion.n_basis:
-        facts.append(("Smoother", f"cubic splines on quantile knots ({size} per curve)"))
+        splines = f"cubic splines on quantile knots ({size} per curve)"
+        facts.append(("Smoother", {2: "straight lines", 3: "parabolas"}.get(size, splines)))
     return [*facts, ("Noise", _noise(results))]
 
 
@@ -193,6 +194,7 @@ def _criterion_table(results: SubgroupAPLMResults) -> Table:
         remark = "" if row["large_enough"] else "too few rows"
         if count == results.n_groups:
             remark = "given" if results._count_fixed else "chosen"
+            remark += ", then made cubic" * bool(row["n_basis"] < results._fit.expansion.n_basis)
         elif not results._count_fixed and row["criterion"] < table["criterion"][results.n_groups]:
             remark = remark or "gain not convincing"
         figures = [f"{row['criterion']:.1f}", f"{row['llf']:.1f}", str(row["n_parameters"])]

@@ -103,12 +103,12 @@ class SubgroupProblem:
         return columns
 
     def expand(self, n_basis: int) -> Expansion:
-        """Give each curve a basis on quantile knots. Refuses collinear terms."""
+        """Give each curve a basis on quantile knots; of 3, a parabola. Refuses collinear terms."""
         bases, loadings = {}, {}
         for j in np.flatnonzero(self.smooth).tolist():
             z = self.values[:, j]
             bases[j] = SplineBasis.spanning(z, n_basis, evenness=0)
-            shapes = bases[j].natural[:, 1 : len(np.unique(z))]
+            shapes = bases[j].natural[:, 1 : min(n_basis, len(np.unique(z)))]
             loadings[j] = shapes - bases[j](z).mean(axis=0) @ shapes
         curves = [j for j in bases for _ in range(loadings[j].shape[1])]
         column_of = np.array([*np.flatnonzero(~self.smooth), *curves], dtype=int)
@@ -166,7 +166,7 @@ class Expansion:
     @property
     def n_basis(self) -> int:
         """The size of the largest basis; zero if there are no curves."""
-        return max((basis.size for basis in self.bases.values()), default=0)
+        return max((1 + shapes.shape[1] for shapes in self.loadings.values()), default=0)
 
     def raw(self, values: Array) -> Array:
         linear = [j for j in range(values.shape[1]) if j not in self.bases]

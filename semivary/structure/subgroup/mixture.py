@@ -27,6 +27,9 @@ MAX_GROUPS = 5
 MAXITER = 500
 #: The interior knots tried per curve, up to twice the cube root of the rows.
 _KNOTS = (0, 1, 2, 3, 5, 8, 12, 20)
+#: The smallest basis tried, a parabola. Charged for a cubic that it does not need, a real
+#: subgroup with a simple curve would often be missed.
+_PARABOLA = 3
 #: The size of the large basis that starts also use, which can follow about three waves.
 _LARGE_START = 12
 #: A walk over knots, or over numbers of subgroups, ends after this many steps without a gain.
@@ -129,6 +132,8 @@ class _Search:
         if n_basis is not None:
             return {n_basis: problem.expand(n_basis)}
         expansions = {ORDER: problem.expand(ORDER)}
+        if len((smallest := problem.expand(_PARABOLA)).mix) < len(expansions[ORDER].mix):
+            expansions = {_PARABOLA: smallest} | expansions
         for knots in _KNOTS[1:]:
             if (knots / 2) ** 3 > len(problem.y):
                 break
@@ -171,6 +176,13 @@ class _Search:
                 found[k] = _better(found[k], self._preceding(found[k + 1], rng))
             tick()
         return found
+
+    def at_least_cubic(self, chosen: _Candidate) -> _Candidate:
+        """Refit parabolas as cubics if the rows allow, or their bands would ignore much bias."""
+        if chosen.n_basis >= ORDER:
+            return chosen
+        cubic = self._climb(moved_to(self.sample(ORDER), chosen.fit), ORDER)
+        return cubic if cubic.large_enough and self._allows(cubic.fit.mixture) else chosen
 
     def _preceding(self, larger: _Candidate, rng: np.random.Generator) -> _Candidate:
         """The best model that dropping a subgroup leads to."""
@@ -289,7 +301,8 @@ def fit_mixture(
             "a subject each, and more rows than coefficients. Lower it, or remove terms."
         )
     found = search.run(min(max_groups, most), n_groups is not None, rng, tick)
-    chosen = found[-1] if n_groups else _choose(found)
+    best = found[-1] if n_groups else _choose(found)
+    chosen = search.at_least_cubic(best)
     rows = [_describe(candidate) for candidate in found]
     top, converged = climb(chosen.fit, _FINE * len(problem.y), maxiter)
     sample = top.sample
@@ -297,7 +310,8 @@ def fit_mixture(
         Likelihood(sample, top.mixture.reordered(by_level(sample, top.mixture)))
     )
     final = Likelihood(sample, mixture)
-    rows[mixture.n_groups - 1] = _describe(replace(chosen, fit=final))
+    if chosen is best:  # otherwise the table keeps the model that won the comparison
+        rows[mixture.n_groups - 1] = _describe(replace(chosen, fit=final))
     table = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     table["llf"] -= len(problem.y) * np.log(problem.unit)
     table["criterion"] += 2 * len(problem.y) * np.log(problem.unit)
