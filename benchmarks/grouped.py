@@ -61,7 +61,7 @@ def tables(seeds):
     for example in ("5.1", "5.2"):
         for (delta, correlation, n), published in homogeneity.published(example).items():
             runs = []
-            thinning = 1 if (delta, n) == (0.4, 200) else {200: 5, 400: 20, 600: 40}[n]
+            thinning = 1 if (delta, n) == (0.4, 200) else {200: 2, 400: 4, 600: 8}[n]
             for seed in seeds[: max(len(seeds) // thinning, 2)]:
                 data, truth = make_example(
                     example, n, delta=delta, correlation=correlation, seed=seed
@@ -148,7 +148,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--reps", type=int, default=200)
-    parser.add_argument("--seed", type=int, default=100_000)
+    parser.add_argument("--seed", type=int, default=500_000)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", sv.SemivaryWarning)
     for name in arguments.parts:

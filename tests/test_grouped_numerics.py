@@ -124,3 +124,20 @@ def test_the_hierarchical_method_follows_the_papers_equations():
     levels = plain.penalised_levels(Y, sums / unit, U, h, penalty) / unit
     close(results.stage_curves("penalised", U), levels[:, own], 1e-4)
     assert list(results.structure["kind"]) == ["varying"] * 2 + ["constant"] * 2 + ["zero"]
+
+
+def test_penalties_chosen_by_gic_select_without_shrinking():
+    model, h = sv.grouped_vcm(FORMULA, DATA), 0.2
+    chosen = model.fit(method="hierarchical", bandwidth=h)
+    given = model.fit(method="hierarchical", bandwidth=h, penalty=chosen.penalty)
+    assert list(chosen.structure["kind"]) == ["varying"] * 2 + ["constant"] * 2 + ["zero"]
+    assert given.structure.equals(chosen.structure)
+    curve, constant = X[:, :2].sum(axis=1), X[:, 2:4].sum(axis=1)
+    levels = []
+    for at in U:
+        root = np.sqrt(plain.kernel(U, at, h))
+        z = np.column_stack([curve, constant, curve * (U - at)])
+        levels.append(np.linalg.lstsq(root[:, None] * z, root * Y, rcond=None)[0])
+    stage = chosen.stage_curves("penalised", U).to_numpy()
+    close(stage[:, 0], np.array(levels)[:, 0], 1e-4)
+    close(stage[:, 2], np.mean(levels, axis=0)[1], 1e-4)

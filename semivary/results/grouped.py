@@ -103,7 +103,8 @@ class GroupedVCMResults(SelectedResults):
         ----------
         stage : {"pilot", "clustered", "penalised"}
             The kernel estimate before clustering, the one after it, or the penalised local
-            linear estimate.
+            linear estimate. Penalties that the GIC chose only select the kinds in the last;
+            penalties that you gave also shrink it.
         at : array_like, optional
             As in `curves`. These curves are held level beyond the data.
         """

@@ -221,7 +221,8 @@ def penalise(
     Without `penalty`, the pair minimises the GIC (4.2) with two changes. The RSS is divided by
     the post-clustering cross-validation score, so that the units of y do not matter. And it is
     that of the chosen kinds without shrinkage, or else a zero is hardly ever found: the penalty
-    that removes one group also shrinks the others. Ties go to the pair that fits best.
+    that removes one group also shrinks the others. Ties go to the pair that fits best. The fit
+    returned is the one that was scored, so it too is free of shrinkage.
     """
     path = _Path(pooled, clustered, penalised)
     if penalty is not None:
@@ -238,4 +239,4 @@ def penalise(
     for _ in range(_PENALTY_ROUNDS):
         best = min((path.at(best.penalty[0], second) for second in grid), key=gic)
         best = min((path.at(first, best.penalty[1]) for first in grid), key=gic)
-    return best
+    return replace(path.refit(best.kinds), penalty=best.penalty)
