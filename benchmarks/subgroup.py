@@ -111,7 +111,7 @@ def cost(name, n, seed):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=100)
-    parser.add_argument("--first-seed", type=int, default=400_000)
+    parser.add_argument("--first-seed", type=int, default=500_000)
     parser.add_argument("--part", choices=["accuracy", "cost"])
     parser.add_argument("--only", choices=list(SETTINGS), help="one design of the accuracy part")
     arguments = parser.parse_args()

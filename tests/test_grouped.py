@@ -186,6 +186,11 @@ def test_counts_and_clusters():
     assert_recovered(results)
     assert results.cov_re.iloc[0, 0] > 100
     assert results.stability(n_resamples=2).loc["x1", "x2"] == 1
+    robust = fit(f"{PLAIN} + cluster(id, random=0)", data)
+    assert robust.structure.equals(results.structure)
+    assert not robust.structure.equals(fit(data=data).structure)
+    assert robust.selected_formula.endswith("cluster(id, random=0)")
+    close(robust.bse, sv.vcm(robust.selected_formula, data).fit().bse)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -244,7 +249,6 @@ TREE = {"method": "hierarchical"}
         ("y ~ vc(x1, by=u) + vc(0 + x2, by=z)", {}, "indexes differ"),
         ("y ~ vc(x1 + x2 + I(x1 - x2), by=u)", {}, "collinear with x1 and x2"),
         ("y ~ vc(x1 + x2 + u, by=u)", {}, "collinear once"),
-        (f"{PLAIN} + cluster(id, random=0)", {}, "random effects"),
         (f"{PLAIN} + cluster(id)", TREE, "cannot fit cluster"),
         (f"{PLAIN} + s(z)", TREE, r"cannot fit s\("),
         (PLAIN, {"method": "tree"}, "not available"),

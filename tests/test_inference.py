@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,10 +56,12 @@ def test_hac_follows_time_and_not_row_order(smoother):
     rng, data = np.random.default_rng(3), simulate(500)
     noise = pd.Series(rng.normal(size=500)).ewm(alpha=0.3).mean()
     data = data.assign(day=pd.date_range("2020-01-01", periods=500), y=data.x + noise)
-    fits = [
-        sv.vcm("y ~ vc(x, by=day) + z", rows).fit(smoother=smoother, cov_type="HAC")
-        for rows in (data, data.sample(frac=1, random_state=0))
-    ]
+    too_narrow = pytest.warns(sv.SemivaryWarning, match="too small a bandwidth")
+    with too_narrow if smoother == "kernel" else nullcontext():
+        fits = [
+            sv.vcm("y ~ vc(x, by=day) + z", rows).fit(smoother=smoother, cov_type="HAC")
+            for rows in (data, data.sample(frac=1, random_state=0))
+        ]
     close(fits[1].bands().se, fits[0].bands().se, 1e-5)
     assert "HAC in day order" in str(fits[1].summary())
     assert fits[0].test_constant().pvalue.Intercept > 0.01

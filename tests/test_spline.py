@@ -236,3 +236,14 @@ def test_a_link_that_leaves_the_range_of_the_mean_is_refused():
     )
     with pytest.raises(sv.SemivaryError, match="identity link gives impossible means"):
         model.fit()
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + z", "y ~ 0 + x + z", "y ~ 0 + x + C(z > 0)"])
+def test_r_squared_is_statsmodels_with_or_without_a_constant(formula):
+    data = simulate().eval("y = y + 3").eval("w = 1 + u")
+    results, theirs = (
+        sv.vcm(formula, data, weights="w").fit(),
+        smf.wls(formula, data, weights=data.w),
+    )
+    close(results.rsquared, theirs.fit().rsquared)
+    assert ("uncentred" in str(results.summary())) == (not theirs.k_constant)

@@ -114,9 +114,13 @@ def parse(formula: str, columns: Sequence[str] = (), reserved: Collection[str] =
             f"write I({left})."
         )
     terms, cluster = _right_side(expand(right, dot), dot)
-    both = [term.name for term in terms if term.name in response]
-    if both:
-        raise SemivaryError(f"{listing(both)} is the response, so it cannot be a term as well.")
+    explaining = (*terms, *(cluster.random if cluster else ()))
+    used = {code for term in explaining for code in (*term.factors, term.by, term.argument)}
+    if both := [code for code in response if code in used]:
+        raise SemivaryError(
+            f"{listing(both)} is the response, so it cannot be a term or an index as well. "
+            f"For its earlier values write lag({both[0]})."
+        )
     return Formula(" ".join(formula.split()), response, terms, cluster)
 
 

@@ -29,6 +29,8 @@ from semivary.smoothing.windows import KERNELS
 _NEARLY_ALL = 0.9
 #: With fewer clusters than this, cluster-robust errors are unreliable.
 _FEW_CLUSTERS = 10
+#: Neighbouring residuals count as correlated beyond this many standard errors.
+_CLEAR_CORRELATION = 3
 
 
 @dataclass(frozen=True)
@@ -204,11 +206,30 @@ def _cautions(
             "The moment estimate of the random effects' covariance had a negative eigenvalue, "
             "which was set to zero. smoother='spline' estimates it more reliably."
         )
+    if spec.kind == "HAC" and isinstance(fit, KernelFit) and _misled_search(problem, fit):
+        cautions.append(
+            "The errors are correlated along the index, so cross-validation picks too small a "
+            "bandwidth and the bands are needlessly wide. Fix the bandwidth, or use "
+            "smoother='spline'."
+        )
     if spec.kind == "cluster" and spec.groups is not None and spec.groups.max() + 1 < _FEW_CLUSTERS:
         cautions.append(
             f"Cluster-robust errors from only {spec.groups.max() + 1} clusters are unreliable."
         )
     return cautions
+
+
+def _misled_search(problem: Problem, fit: KernelFit) -> bool:
+    """Whether single rows were left out, although neighbours' errors are alike.
+
+    The residuals are the spline pilot's, since too narrow a window hides their correlation.
+    """
+    if fit.search is None or problem.clusters is not None:
+        return False
+    working = fit.family.working(problem.y, fit.pilot.eta, problem.weights)
+    residuals = (working.residual * np.sqrt(working.weights))[problem.indexes[0].argsort()]
+    products = residuals[1:] * residuals[:-1]
+    return bool(products.sum() > _CLEAR_CORRELATION * np.linalg.norm(products))
 
 
 def _basis_cautions(problem: Problem, fit: SplineFit) -> list[str]:

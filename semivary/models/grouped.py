@@ -60,12 +60,6 @@ class GroupedVCM(SelectingModel):
                 f"grouped_vcm groups at most {MOST_COVARIATES} covariates, not {count:,}. "
                 "Screen them first with sparse_vcm."
             )
-        if design.rows.clusters is not None and design.rows.random is None:
-            raise SemivaryError(
-                "cluster(..., random=0) says nothing of how rows are correlated, and the groups "
-                "cannot be chosen without that. Give cluster() its random effects; for robust "
-                "errors as well, pass cov_type='cluster'."
-            )
 
     def fit(
         self,

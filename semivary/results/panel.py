@@ -121,6 +121,11 @@ class PanelVCAMResults(Results):
         return float(self._fit.scale * self._coding.y.width**2)
 
     @property
+    def rsquared(self) -> float:
+        """The share of the response's variance that `fittedvalues` explain."""
+        return float(1 - np.mean(self.resid**2) / np.var(self.design.response.values))
+
+    @property
     def cov_re(self) -> pd.DataFrame:
         """The variance of the unit effects."""
         variance = float(self._fit.effect_variance * self._coding.y.width**2)

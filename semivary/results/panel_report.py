@@ -39,11 +39,10 @@ def summary_parts(results: PanelVCAMResults, alpha: float) -> dict[str, Any]:
         ("Groups", f"{a_groups} of a({coding.index}) and {g_groups} of g, {results._grouping}"),
         ("Smoother", _smoother(results)),
     ]
-    explained = 1 - np.mean(results.resid**2) / np.var(results.design.response.values)
     statistics = [
         ("Effective df", f"{results.edf:.1f}"),
         ("Residual std dev", number(np.sqrt(results.scale))),
-        ("R-squared", f"{explained:.3f}"),
+        ("R-squared", f"{results.rsquared:.3f}"),
         ("Log-likelihood", f"{results.llf:.2f}"),
         ("AIC", f"{results.aic:.1f}"),
         ("BIC", f"{results.bic:.1f}"),

@@ -89,6 +89,28 @@ class FitStatistics:
         return self._fit.family.deviance(problem.y, self._mean, problem.weights)
 
     @cached_property
+    def _has_level(self) -> bool:
+        """Whether the model holds a constant, as an intercept or as dummies that add up to one."""
+        problem = self._fitted.problem
+        if problem.columns.intercept is not None:
+            return True
+        x = problem.x[:, ~problem.columns.centred]
+        x = x / np.linalg.norm(x, axis=0)
+        return np.allclose(x @ np.linalg.lstsq(x, np.ones(len(x)), rcond=None)[0], 1, rtol=1e-9)
+
+    @property
+    def rsquared(self) -> float:
+        """R-squared of `fittedvalues`: uncentred if the model has no constant, as in statsmodels.
+
+        It is NaN with an offset, and unless the model is Gaussian with the identity link.
+        """
+        problem = self._fitted.problem
+        if not self._fit.family.is_linear or problem.offset.any():
+            return np.nan
+        total = problem.y - self._has_level * np.average(problem.y, weights=problem.weights)
+        return float(1 - self.deviance / np.sum(problem.weights * total**2))
+
+    @cached_property
     def llf(self) -> float:
         """The log-likelihood at the estimates; with random effects, the marginal one."""
         return self._fit.loglike(self._fitted.problem)

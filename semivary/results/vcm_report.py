@@ -91,11 +91,9 @@ def _statistics(results: VCMResults) -> list[tuple[str, str]]:
             rows.append(("Scale (estimated)" if fit.free_scale else "Scale", number(fit.scale)))
         elif (ratio := dispersion(problem, fit)) is not None:
             rows.append(("Pearson dispersion", number(ratio, 3)))
-    if fit.family.is_linear and not problem.offset.any():
-        centred = problem.y - np.average(problem.y, weights=problem.weights)
-        rows.append(
-            ("R-squared", f"{1 - results.deviance / np.sum(problem.weights * centred**2):.3f}")
-        )
+    if not np.isnan(results.rsquared):
+        label = "R-squared" if results._has_level else "R-squared (uncentred)"
+        rows.append((label, f"{results.rsquared:.3f}"))
     if fit.family.alpha is not None:
         rows.append(
             (

@@ -120,6 +120,7 @@ class KernelProblem:
             clusters=None if problem.clusters is None else problem.clusters[order],
             random=None if problem.random is None else problem.random[order],
         )
+        self._kept: dict[float, Array] = {}
 
     def start(self, smoother: LocalSmoother, nodes: Array) -> Array:
         """Local coefficients to begin from: the pilot's curves, projected on each window."""
@@ -168,9 +169,7 @@ class KernelProblem:
                 assert fit is not None
                 held_out = working.residual * fit.leave_one_out()
             else:
-                responses = np.column_stack([eta - data.offset + working.residual, data.constant])
-                smoother = self.smoother.using(bandwidth)
-                left = leave_cluster_out(smoother, working.weights, responses, data.clusters)
+                left = self._left(bandwidth, eta + working.residual, working.weights)
                 precision = Precision(working.weights, data.clusters, data.random, variances)
                 held_out = held_out_residuals(left, precision)
                 if variances:
@@ -180,6 +179,21 @@ class KernelProblem:
             return np.inf
         mean = family.mean(eta + working.residual - held_out)
         return family.deviance(data.y, mean, data.weights) / float(data.weights.sum())
+
+    def _left(self, bandwidth: float, response: Array, weights: Array) -> Array:
+        """The working response and the constant columns, less their fits from other clusters.
+
+        With random effects the grid is scanned twice, so the first scan's results are kept.
+        """
+        if bandwidth in self._kept:
+            return self._kept[bandwidth]
+        data = self.data
+        assert data.clusters is not None
+        responses = np.column_stack([response - data.offset, data.constant])
+        left = leave_cluster_out(self.smoother.using(bandwidth), weights, responses, data.clusters)
+        if self.family.is_linear and data.random is not None and not data.constant.size:
+            self._kept[bandwidth] = left
+        return left
 
     def smallest_working(self, bandwidth: float) -> float | None:
         """A bandwidth a little above `bandwidth` at which no window is singular."""

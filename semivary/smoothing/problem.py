@@ -73,6 +73,17 @@ class Problem:
     def __len__(self) -> int:
         return len(self.y)
 
+    def for_selection(self) -> Problem:
+        """Give clusters that have no random effects a random intercept.
+
+        A cluster's rows are not independent evidence for a structure, even if the refit allows
+        for them only in its standard errors.
+        """
+        if self.clusters is None or self.random is not None:
+            return self
+        shared = 1 < self.clusters.max() + 1 < len(self)
+        return replace(self, random=np.ones((len(self), 1)) if shared else None)
+
     def take(self, rows: Array) -> Problem:
         """The problem on some of its rows. It is refused if they leave nothing to estimate."""
         fields = ("y", "x", "weights", "offset", "trials", "clusters", "random")

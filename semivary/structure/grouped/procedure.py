@@ -115,7 +115,7 @@ def find_groups(problem: Problem, plan: Plan, tick: Tick = lambda: None) -> Grou
     _check(problem)
     method = _search if plan.method == "search" else _hierarchical
     try:
-        return method(problem, plan, tick)
+        return method(problem.for_selection(), plan, tick)
     except np.linalg.LinAlgError:
         raise SemivaryError(
             "The covariates are too nearly collinear, or too different in size, to be grouped. "

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -30,10 +29,7 @@ def search_structure(
     problem: Problem, n_basis: int | None = None, tick: Callable[[], object] = lambda: None
 ) -> Selection:
     """Find the structure with the lowest criterion. `tick` is called at each step."""
-    if problem.clusters is not None and problem.random is None:
-        # Rows of a cluster are not independent evidence, even if the refit has no random effects.
-        shared = 1 < problem.clusters.max() + 1 < len(problem)
-        problem = replace(problem, random=np.ones((len(problem), 1)) if shared else None)
+    problem = problem.for_selection()
     search = _Search(Evidence(problem, n_basis), tick)
     best, path = search.run()
     tried = [(kinds, criterion - best.criterion) for kinds, criterion in search.tried]
