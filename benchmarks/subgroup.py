@@ -1,6 +1,6 @@
 """How well `subgroup_aplm` finds simulated subgroups, and at what cost.
 
-    python benchmarks/subgroup.py [--samples 100] [--first-seed 200000] [--part accuracy|cost]
+    python benchmarks/subgroup.py [--samples 100] [--first-seed 600000] [--part accuracy|cost]
 
 The targets, at 200 subjects and noise sd 0.5: the right number of subgroups in 95% of samples
 (90% with non-normal noise); misclassification within 2 points of the Bayes rule's; 90% coverage
@@ -111,7 +111,7 @@ def cost(name, n, seed):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=100)
-    parser.add_argument("--first-seed", type=int, default=500_000)
+    parser.add_argument("--first-seed", type=int, default=600_000)
     parser.add_argument("--part", choices=["accuracy", "cost"])
     parser.add_argument("--only", choices=list(SETTINGS), help="one design of the accuracy part")
     arguments = parser.parse_args()

@@ -174,7 +174,8 @@ def test_an_index_with_few_values_and_a_covariate_that_is_partly_zero(method):
 
 
 def test_an_exact_fit_is_not_split():
-    assert_recovered(fit(data=simulate().eval("y = (x1 + x2) * u + x3 + x4")))
+    with pytest.warns(sv.SemivaryWarning, match="fits the response exactly"):
+        assert_recovered(fit(data=simulate().eval("y = (x1 + x2) * u + x3 + x4")))
 
 
 def test_counts_and_clusters():

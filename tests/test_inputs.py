@@ -297,3 +297,9 @@ def test_terms_picks_the_curves_of_bands_and_plots(name):
     assert term in results.plot(term).axes[0].get_title()
     with pytest.raises(sv.SemivaryError, match="nothing"):
         results.bands(terms="nothing")
+
+
+def test_an_index_crowded_by_a_missing_value_code_is_refused(fit):
+    data = panel()
+    with pytest.raises(sv.SemivaryError, match=r"u reaches -99,?999, and nearly all rows"):
+        fit(data.assign(u=data.u.mask(data.index == 3, -99999)))

@@ -117,7 +117,8 @@ def test_the_basis_grows_for_nearly_noiseless_wiggly_curves():
 
 def test_a_response_without_noise():
     data = simulate(100)
-    results = sv.sparse_vcm(STATED, data.assign(y=1 + data.u * data.x + 2 * data.z)).fit()
+    with pytest.warns(sv.SemivaryWarning, match="fits the response exactly"):
+        results = sv.sparse_vcm(STATED, data.assign(y=1 + data.u * data.x + 2 * data.z)).fit()
     assert results.selected_formula == "y ~ vc(0 + x, by=u) + z"
 
 

@@ -141,7 +141,8 @@ def test_running_out_of_iterations_is_reported():
 
 @both
 def test_a_response_with_no_noise_is_fitted_exactly(smoother):
-    results = fit(simulate().assign(y=lambda d: 2 * d.x * d.u + d.z), smoother=smoother)
+    with pytest.warns(sv.SemivaryWarning, match="fits the response exactly"):
+        results = fit(simulate().assign(y=lambda d: 2 * d.x * d.u + d.z), smoother=smoother)
     close(results.curves([0.25, 0.5])["x"], [0.5, 1], 1e-6)
     assert results.test_constant().pvalue.x < 1e-10
 
@@ -149,3 +150,20 @@ def test_a_response_with_no_noise_is_fitted_exactly(smoother):
 def test_exported_labels_cannot_run_in_a_spreadsheet():
     results = fit(simulate().rename(columns={"v": "=1"}), offset="=1")
     assert ",'=1" in results.summary().as_csv()
+
+
+@pytest.mark.parametrize(
+    ("family", "cluster"), [("gaussian", ""), ("poisson", ""), ("gaussian", " + cluster(id)")]
+)
+@pytest.mark.parametrize("code", [-99, 999])
+def test_a_stray_index_value_leaves_the_spline_elsewhere_alone(family, cluster, code):
+    data, at = simulate(600, family), np.linspace(0.1, 0.9, 9)
+    stray = data.assign(u=data.u.mask(data.index == 3, code))
+    curves = [fit(rows, FORMULA + cluster, family=family).curves(at) for rows in (stray, data)]
+    close(*curves, 0.12)
+
+
+def test_a_stray_index_value_that_widens_the_kernels_window_is_named():
+    data = simulate()
+    with pytest.warns(sv.SemivaryWarning, match="Few rows lie near u = 9"):
+        fit(data.assign(u=data.u.mask(data.index == 3, 9)), smoother="kernel")

@@ -115,7 +115,7 @@ def parse(formula: str, columns: Sequence[str] = (), reserved: Collection[str] =
         )
     terms, cluster = _right_side(expand(right, dot), dot)
     explaining = (*terms, *(cluster.random if cluster else ()))
-    used = {code for term in explaining for code in (*term.factors, term.by, term.argument)}
+    used = {code for term in explaining for code in (*term.factors, term.by, term.argument) if code}
     if both := [code for code in response if code in used]:
         raise SemivaryError(
             f"{listing(both)} is the response, so it cannot be a term or an index as well. "

@@ -11,13 +11,13 @@ from semivary.errors import SemivaryError
 from semivary.formula.design import Design
 from semivary.formula.parse import Term
 from semivary.smoothing.families import Family
-from semivary.smoothing.problem import FEWEST_VALUES, Columns, Problem, can_carry_curve
+from semivary.smoothing.problem import FEWEST_VALUES, Columns, Problem, can_carry_curve, stray_value
 
 Margins = tuple[tuple[int, ...], ...]
 
 
 def check_design(design: Design, family: Family) -> None:
-    """Refuse a response that the family cannot describe, and an index with too few values."""
+    """Refuse a response that the family cannot describe, and an index unfit for a curve."""
     response = design.response
     if response.trials is not None and family.name != "binomial":
         raise SemivaryError(
@@ -34,6 +34,12 @@ def check_design(design: Design, family: Family) -> None:
             raise SemivaryError(
                 f"{name} needs at least {FEWEST_VALUES} different values to carry a curve, but "
                 f"has {len(np.unique(values))}. Use an ordinary interaction, such as x * C({name})."
+            )
+        if (far := stray_value(values)) is not None:
+            raise SemivaryError(
+                f"{name} reaches {design.encoder.axes[name].show(far)}, and nearly all rows lie "
+                "in a tiny part of its range, where no curve could be resolved. Check for codes "
+                "that mean missing, or transform it, with a log for example."
             )
 
 

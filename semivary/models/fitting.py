@@ -13,8 +13,7 @@ from semivary._progress import progress_bar
 from semivary.errors import SemivaryError, check_choice, check_count, listing, refuse_unused, warn
 from semivary.formula.design import Design
 from semivary.formula.problem import index_names, to_problem
-from semivary.inference.covariance import CovarianceSpec
-from semivary.inference.dispersion import dispersion, is_overdispersed
+from semivary.models.cautions import fit_cautions
 from semivary.models.cov_options import read_covariance
 from semivary.smoothing.basis import ORDER
 from semivary.smoothing.families import Family
@@ -24,13 +23,6 @@ from semivary.smoothing.problem import Problem
 from semivary.smoothing.spline import MAXITER, SplineFit, fit_spline
 from semivary.smoothing.standardise import check_rank, triangle
 from semivary.smoothing.windows import KERNELS
-
-#: A curve that uses more than this share of its basis may be held back by it.
-_NEARLY_ALL = 0.9
-#: With fewer clusters than this, cluster-robust errors are unreliable.
-_FEW_CLUSTERS = 10
-#: Neighbouring residuals count as correlated beyond this many standard errors.
-_CLEAR_CORRELATION = 3
 
 
 @dataclass(frozen=True)
@@ -105,7 +97,7 @@ def fit_design(design: Design, family: Family, options: FitOptions) -> dict[str,
                     )
                 except WindowError as error:
                     raise _window_error(design, window, error) from None
-    cautions = _cautions(design, problem, fit, spec)
+    cautions = fit_cautions(design, problem, fit, spec)
     for caution in cautions:
         warn(caution)
     return {"design": design, "_cautions": tuple(cautions), "_fit": fit, "_spec": spec}
@@ -176,72 +168,3 @@ def _window_error(design: Design, window: Window, error: WindowError) -> Semivar
         f"With bandwidth {axis.show_width(window.bandwidth)}, {problem}. {way_out} bandwidth='cv' "
         "or smoother='spline'."
     )
-
-
-def _cautions(
-    design: Design, problem: Problem, fit: SplineFit | KernelFit, spec: CovarianceSpec
-) -> list[str]:
-    cautions = []
-    if fit.separated:
-        cautions.append(
-            "The data show separation: some terms predict the response perfectly in part of the "
-            "data, so their coefficients have no finite estimate and their errors mean nothing. "
-            "Remove those terms or merge rare levels"
-            + (", or widen the bandwidth." if isinstance(fit, KernelFit) else ".")
-        )
-    elif not fit.converged:
-        cautions.append("The fit did not converge. Raise maxiter, or simplify the model.")
-    if not fit.free_scale and fit.scale == 1 and is_overdispersed(problem, fit):
-        remedy = "scale='X2'" + " or family='negative_binomial'" * (fit.family.name == "poisson")
-        harm = "standard errors are too small and " * (spec.kind == "nonrobust")
-        cautions.append(
-            f"The response is overdispersed: its variance is {dispersion(problem, fit):.3g} times "
-            f"what the {fit.family.label} family allows, so {harm}curves may be too wiggly. "
-            + ("Try cov_type='HC1'." if fit.family.estimate_alpha else f"Use {remedy}.")
-        )
-    if isinstance(fit, SplineFit):
-        cautions += _basis_cautions(problem, fit)
-    elif fit.variances and fit.variances.clipped:
-        cautions.append(
-            "The moment estimate of the random effects' covariance had a negative eigenvalue, "
-            "which was set to zero. smoother='spline' estimates it more reliably."
-        )
-    if spec.kind == "HAC" and isinstance(fit, KernelFit) and _misled_search(problem, fit):
-        cautions.append(
-            "The errors are correlated along the index, so cross-validation picks too small a "
-            "bandwidth and the bands are needlessly wide. Fix the bandwidth, or use "
-            "smoother='spline'."
-        )
-    if spec.kind == "cluster" and spec.groups is not None and spec.groups.max() + 1 < _FEW_CLUSTERS:
-        cautions.append(
-            f"Cluster-robust errors from only {spec.groups.max() + 1} clusters are unreliable."
-        )
-    return cautions
-
-
-def _misled_search(problem: Problem, fit: KernelFit) -> bool:
-    """Whether single rows were left out, although neighbours' errors are alike.
-
-    The residuals are the spline pilot's, since too narrow a window hides their correlation.
-    """
-    if fit.search is None or problem.clusters is not None:
-        return False
-    working = fit.family.working(problem.y, fit.pilot.eta, problem.weights)
-    residuals = (working.residual * np.sqrt(working.weights))[problem.indexes[0].argsort()]
-    products = residuals[1:] * residuals[:-1]
-    return bool(products.sum() > _CLEAR_CORRELATION * np.linalg.norm(products))
-
-
-def _basis_cautions(problem: Problem, fit: SplineFit) -> list[str]:
-    columns, cautions = problem.columns, []
-    for i, basis in enumerate(fit.layout.bases):
-        used = fit.column_edf + columns.centred
-        full = np.flatnonzero((columns.index == i) & (used > _NEARLY_ALL * basis.size))
-        values = problem.indexes[i]
-        if len(full) and any(len(np.unique(part)) > basis.size for part in (values[:1000], values)):
-            cautions.append(
-                f"The curve of {listing(columns.names[j] for j in full)} uses nearly all of its "
-                f"{basis.size} basis functions, so detail may be lost. Compare a fit with "
-                f"n_basis={2 * basis.size}."
-            )
-    return cautions

@@ -12,6 +12,8 @@ from semivary.smoothing.families import Family
 
 #: A curve's unpenalised part is a line, which two values of the index would fit exactly.
 FEWEST_VALUES = 3
+#: The middle 90% of an index's values must span this share of its range, or rounding hides a curve.
+_LEAST_SPREAD = 5e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,3 +106,13 @@ class Problem:
 def can_carry_curve(index: Array) -> bool:
     """Whether an index has at least `FEWEST_VALUES` different values."""
     return bool(np.any((index > index.min()) & (index < index.max())))
+
+
+def stray_value(index: Array) -> float | None:
+    """The far end of an index whose other values are too crowded for a curve; else None."""
+    low, high = index.min(), index.max()
+    for values in (index[:: len(index) // 1000 + 1], index):  # a glance settles most cases
+        middle = np.quantile(np.unique(values), [0.05, 0.95], method="nearest")
+        if np.ptp(middle) > _LEAST_SPREAD * (high - low) * (1 if values is index else 10):
+            return None
+    return float(low if middle[0] - low > high - middle[1] else high)

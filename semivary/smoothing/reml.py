@@ -10,7 +10,9 @@ Newton's method minimises it over the logs of the smoothing parameters.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -23,6 +25,11 @@ _MOST_STEPS = 100
 #: A curve with fewer wiggle degrees of freedom than this is close to a line. There the
 #: criterion flattens exponentially, and Newton's steps are needlessly short.
 _NEARLY_LINEAR = 0.05
+#: A stray index value crowds the other rows together. Their wiggles then hold far less information
+#: than the median one, beyond this on the log scale, and the search starts among them as well.
+_CROWDED = 9.0
+#: Information this far below the largest, on the log scale, is lost to rounding.
+_DIGITS = 36.0
 #: D is kept above this share of z'Wz, the rounding error of a fit with no noise.
 _RSS_FLOOR = 1e-14
 
@@ -72,13 +79,34 @@ def solve_reml(
 ) -> Penalised:
     """Choose the smoothing parameters by REML. `scale` is None if it is to be estimated."""
     member = (penalty_of == np.arange(penalty_of.max(initial=-1) + 1)[:, None]).astype(float)
-    information = [gram.diagonal()[:-1][row > 0] for row in member]
+    information = [gram.diagonal()[:-1][row > 0].clip(np.finfo(float).tiny) for row in member]
     middle = np.log([np.median(each) for each in information])
     top = np.log([each.max() for each in information])
+    bottom = np.log([each.min() for each in information]).clip(top - _DIGITS)
     # Between these bounds a curve goes from unpenalised to a line, to working precision.
-    lower, upper = middle - 14, top + 14
-    # A start on the flat stretch at either end could not leave it.
-    position = middle if start is None else np.clip(start, lower + 4, top + 2)
+    lower, upper = np.minimum(middle - 14, bottom - 1), top + 14
+    descend = partial(_descend, gram, penalty_of, nobs, scale, member, (lower, upper))
+    if start is not None:  # a start on the flat stretch at either end could not leave it
+        return descend(np.clip(start, lower + 4, top + 2))
+    fit, crowded = descend(middle), middle - bottom > _CROWDED
+    if crowded.any():
+        with suppress(np.linalg.LinAlgError):
+            rough = descend(np.where(crowded, bottom + 4, middle))
+            fit = rough if rough.criterion < fit.criterion else fit
+    return fit
+
+
+def _descend(
+    gram: Array,
+    penalty_of: Array,
+    nobs: float,
+    scale: float | None,
+    member: Array,
+    bounds: tuple[Array, Array],
+    position: Array,
+) -> Penalised:
+    """Newton's method, from the log smoothing parameters `position`."""
+    lower, upper = bounds
     fit = solve_penalised(gram, penalty_of, position, nobs, scale)
     dof = None if scale else nobs - (penalty_of < 0).sum()
     for _ in range(_MOST_STEPS):

@@ -178,11 +178,13 @@ class _Search:
         return found
 
     def at_least_cubic(self, chosen: _Candidate) -> _Candidate:
-        """Refit parabolas as cubics if the rows allow, or their bands would ignore much bias."""
+        """Swap parabolas for the best spline that the rows allow, or bands would ignore bias."""
         if chosen.n_basis >= ORDER:
             return chosen
         cubic = self._climb(moved_to(self.sample(ORDER), chosen.fit), ORDER)
-        return cubic if cubic.large_enough and self._allows(cubic.fit.mixture) else chosen
+        if not (cubic.large_enough and self._allows(cubic.fit.mixture)):
+            return chosen
+        return self._try_bases(cubic, least=ORDER)
 
     def _preceding(self, larger: _Candidate, rng: np.random.Generator) -> _Candidate:
         """The best model that dropping a subgroup leads to."""
@@ -243,9 +245,10 @@ class _Search:
             best = rival
         return best
 
-    def _try_bases(self, start: _Candidate) -> _Candidate:
-        best, place = start, self.sizes.index(start.n_basis)
-        for sizes in (self.sizes[:place][::-1], self.sizes[place + 1 :]):
+    def _try_bases(self, start: _Candidate, least: int = 0) -> _Candidate:
+        allowed = [size for size in self.sizes if size >= least]
+        best, place = start, allowed.index(start.n_basis)
+        for sizes in (allowed[:place][::-1], allowed[place + 1 :]):
             last, misses = start, 0
             for size in sizes:
                 moved = moved_to(self.sample(size), last.fit)
