@@ -261,18 +261,17 @@ def build(data: pd.DataFrame | None = None) -> Study:
             "5.1",
             "1 to 3",
             "The paper does not give the exponent of its criterion; 0.9 is used. With it "
-            "the tables largely reproduce, though in the first setting K is right more "
-            "often than published. Purity takes the true groups first, as the published "
+            "the tables largely reproduce. Purity takes the true groups first, as the published "
             "values imply, so merging cannot lower it. The final MAEE is the penalised "
             "fit's, or the default's refit's.",
         ),
         _example(
             "5.2",
             "4 to 6",
-            "The clustering and the first two stages reproduce closely. For n of 400 and "
-            "600 the final MAEE is mostly above the published one. The GIC here is altered "
-            "so that it does not depend on the units of y, and judges the kinds without "
-            "their shrinkage.",
+            "The clustering and the first two stages reproduce closely. In both examples "
+            "the final MAEE is mostly below the published one. The GIC here is altered so "
+            "that it does not depend on the units of y, and the kinds that it chooses are "
+            "judged and estimated without their shrinkage.",
         ),
         Experiment(
             "Table 7: the clusters in Boston",
