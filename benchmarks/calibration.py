@@ -117,8 +117,8 @@ def summarise(cell, smoother, seeds, jobs):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=1000, help="the docs use 500 for the kernel")
-    parser.add_argument("--first-seed", type=int, default=100_000)
+    parser.add_argument("--samples", type=int, default=1000)
+    parser.add_argument("--first-seed", type=int, default=500_000)
     parser.add_argument("--cells", nargs="+", choices=CELLS, default=list(CELLS), metavar="CELL")
     parser.add_argument("--smoothers", nargs="+", default=["spline", "kernel"])
     parser.add_argument("--jobs", type=int, default=-1)
