@@ -1,10 +1,10 @@
 """How often sparse_vcm finds the structure of simulated data, and what a fit costs.
 
-python benchmarks/sparse.py [seeds [first seed]]
+python benchmarks/sparse.py [--samples 200] [--first-seed 100000]
 """
 
+import argparse
 import resource
-import sys
 import time
 import warnings
 from functools import partial
@@ -62,7 +62,7 @@ def measure(label, make, target, seeds):
     }
 
 
-def main(count=200, first=100_000):
+def main(count, first):
     warnings.filterwarnings("ignore", category=sv.SemivaryWarning)
     run(selection.make_poisson, 0)  # pay for the imports
     seeds = range(first, first + count)
@@ -74,4 +74,8 @@ def main(count=200, first=100_000):
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--samples", type=int, default=200)
+    parser.add_argument("--first-seed", type=int, default=100_000)
+    arguments = parser.parse_args()
+    main(arguments.samples, arguments.first_seed)

@@ -214,6 +214,8 @@ if __name__ == "__main__":
     given = parser.parse_args()
     if given.child:
         child(given.child)
+    elif not any(given.only in name for name in WORK):
+        parser.error(f"--only must be part of one of: {', '.join(WORK)}")
     else:
         print_table(
             [row for name, work in WORK.items() if given.only in name for row in work(given)]
