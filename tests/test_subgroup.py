@@ -201,6 +201,7 @@ def test_cross_validation_uses_known_subjects():
         ("y ~ vc(0 + x1, by=z1) + subgroup(x2)", {}, "does not take vc"),
         ("y ~ z1 + subgroup(s(z1))", {}, r"z1 is collinear with Intercept and s\(z1\)"),
         ("y ~ subgroup(s(I(z1 + 1e5 * (subject == 3))))", {}, "tiny part of its range"),
+        ("y ~ subgroup(s(I(z1 + 1e9 * (subject < 30))))", {}, "cannot be fitted: nearly all rows"),
         ("I(y > 0) ~ subgroup(s(z1))", {}, "subgroups would just be the response"),
         ("I(0 * y) ~ subgroup(s(z1))", {}, "in every row used"),
         ("I(2 * x1) ~ x1 + subgroup(s(z1))", {}, "fit the response exactly"),

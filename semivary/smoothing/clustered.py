@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from semivary._arrays import Array, group_sums
+from semivary._arrays import Array, group_sums, inverse_root
 from semivary.errors import SemivaryError
 from semivary.smoothing.local import LocalSmoother
 from semivary.smoothing.mixed import cluster_products, conditional_covariance
@@ -96,7 +96,7 @@ def moment_variances(residuals: Array, weights: Array, clusters: Array, random: 
     The covariance is mean(e_i e_i' - noise * (Z_i'Z_i)^-1) over the clusters of full rank,
     with any negative eigenvalue set to zero.
     """
-    whiten = np.linalg.inv(np.linalg.cholesky((random.T * weights) @ random / len(random))).T
+    whiten = inverse_root((random.T * weights) @ random / len(random)).T
     random = random @ whiten
     both = cluster_products(random, weights, np.column_stack([random, residuals]), clusters)
     within, totals = both[:, :, :-1], both[:, :, -1]

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from semivary._arrays import Array, group_sums
+from semivary._arrays import Array, group_sums, inverse_root
 from semivary.errors import SemivaryError
 from semivary.smoothing.reml import Penalised, solve_reml
 
@@ -110,7 +110,7 @@ def solve_mixed(
     """
     count, q, width = crossed.shape
     # L = whiten @ sinh(lower triangle): free of units, log-like when large, and smooth at zero.
-    whiten = np.linalg.inv(np.linalg.cholesky(within.mean(axis=0))).T
+    whiten = inverse_root(within.mean(axis=0)).T
     triangle = np.tril_indices(q)
     flat = crossed.reshape(-1, width)
     latest = [start.fixed] if start else []

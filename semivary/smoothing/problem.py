@@ -111,8 +111,15 @@ def can_carry_curve(index: Array) -> bool:
 def stray_value(index: Array) -> float | None:
     """The far end of an index whose other values are too crowded for a curve; else None."""
     low, high = index.min(), index.max()
-    for values in (index[:: len(index) // 1000 + 1], index):  # a glance settles most cases
-        middle = np.quantile(np.unique(values), [0.05, 0.95], method="nearest")
-        if np.ptp(middle) > _LEAST_SPREAD * (high - low) * (1 if values is index else 10):
-            return None
-    return float(low if middle[0] - low > high - middle[1] else high)
+    least = _LEAST_SPREAD * (high - low)
+    if np.ptp(_middle(index[:: len(index) // 1000 + 1])) > 10 * least:  # spares most a full sort
+        return None
+    first, last = _middle(index)
+    if last - first > least:
+        return None
+    return float(low if first - low > high - last else high)
+
+
+def _middle(values: Array) -> Array:
+    """The ends of the middle 90% of the distinct values."""
+    return np.quantile(np.unique(values), [0.05, 0.95], method="nearest")

@@ -21,7 +21,8 @@ from semivary._arrays import Array, check_memory
 
 #: SCAD's second parameter, as Fan and Li (2001) recommend.
 SCAD_SHAPE = 3.7
-#: In both papers' GIC a curve counts as this many constants per 1 / bandwidth.
+#: In both papers' GIC a curve counts as this many constants per 1 / bandwidth, which holds for
+#: the Epanechnikov kernel (Cheng, Zhang and Chen 2009).
 PER_CURVE = 1.028571
 #: The most sweeps over the groups; a few dozen is usual.
 MAX_SWEEPS = 500
