@@ -65,7 +65,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", sv.SemivaryWarning)
     print_table(
         [
-            compare(family, range(100_000, 100_000 + arguments.samples), arguments.rows)
+            compare(family, range(700_000, 700_000 + arguments.samples), arguments.rows)
             for family in STRENGTH
         ]
     )

@@ -29,7 +29,7 @@ if __name__ == "__main__":
     parser.add_argument("--samples", type=int, default=200)
     samples = parser.parse_args().samples
     if samples:
-        table = sv.replicate("clustered", only="Table 1", reps=samples, verbose=False).table
+        table = sv.replicate("clustered", only="Table 1", reps=samples, seed=7, verbose=False).table
         print_table(
             [
                 {

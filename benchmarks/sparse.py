@@ -1,6 +1,6 @@
 """How often sparse_vcm finds the structure of simulated data, and what a fit costs.
 
-python benchmarks/sparse.py [--samples 200] [--first-seed 100000]
+python benchmarks/sparse.py [--samples 200] [--first-seed 700000]
 """
 
 import argparse
@@ -76,6 +76,6 @@ def main(count, first):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=200)
-    parser.add_argument("--first-seed", type=int, default=100_000)
+    parser.add_argument("--first-seed", type=int, default=700_000)
     arguments = parser.parse_args()
     main(arguments.samples, arguments.first_seed)
