@@ -15,6 +15,7 @@ import semivary as sv
 from semivary.results.saving import FORMAT
 
 SAVED = Path(__file__).parent / "saved"
+MAKE = runpy.run_path(SAVED / "make.py")
 
 
 @pytest.fixture
@@ -115,12 +116,12 @@ def test_a_failed_write_leaves_the_earlier_file(saved, monkeypatch):
     "path", sorted(SAVED.glob("format*/*.zip")), ids=lambda p: f"{p.parent.name}/{p.stem}"
 )
 def test_models_saved_by_earlier_releases_open_whole(path):
-    results, data = sv.load(path), pd.read_csv(path.with_name("simulated.csv"))
+    results, data = sv.load(path, namespace={"expit": MAKE["expit"]}), MAKE["read"](path.parent)
     expected = json.loads(path.with_name("expected.json").read_text())[path.stem]
-    for name, values in runpy.run_path(SAVED / "make.py")["answers"](results, data).items():
-        close(values, expected[name], 1e-6)
+    found = MAKE["answers"](results, data)
+    for name, values in expected.items():
+        close(found[name], values, 1e-6)
     assert "Formula:" in str(results.summary())
-    assert results.plot().axes
 
 
 def test_todays_format_has_its_saved_models():

@@ -1,6 +1,8 @@
 """Write a saved model of each kind in today's format, beside what it must always give.
 
-Run this once for each new format number. The files of earlier formats are never rewritten.
+    python tests/saved/make.py format3
+
+Run this once for each new format. The files of earlier formats are never rewritten.
 """
 
 import json
@@ -9,82 +11,168 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+from scipy.special import expit  # noqa: F401, a formula calls it
+from statsmodels.genmod import families
 
 import semivary as sv
-from semivary.results.saving import FORMAT
 
 HERE = Path(__file__).parent
+KNOTS = [0.3, 0.6]
 CONSTANTS = "center(z) + C(g, Sum) + bs(v, df=3)"
+CURVES = "~ vc(x, by=u) + z"
+CHOICE = "~ vc(x + x2 + z, by=u)"
 PANEL = "y ~ vc(s(lag(y)) + x, by=u) + z + cluster(id, time=t)"
-#: name: (model, formula, family, options of fit)
+SMALL, KERNEL = {"n_basis": 6}, {"smoother": "kernel"}
+#: name: (model, formula, arguments of the model, options of fit)
 MODELS = {
-    "vcm": ("vcm", f"y ~ vc(x, by=day) + s(x2) + {CONSTANTS} + cluster(id)", "poisson", {}),
-    "vcm_kernel": (
+    "no_curves": ("vcm", "y ~ x * g + standardize(z) + np.log(v) + expit(x2)", {}, {}),
+    "transforms": (
         "vcm",
-        "y ~ vc(x, by=np.sqrt(u)) + z + cluster(id)",
-        "gaussian",
-        {"smoother": "kernel"},
+        "y ~ vc(center(x), by=np.sqrt(u)) + bs(v, knots=KNOTS) + cr(z, df=3, constraints='center')"
+        " + C(g, Treatment('b')) + standardize(x2):C(w)",
+        {},
+        SMALL,
     ),
-    "vcm_hac": ("vcm", "y ~ vc(x, by=u) + z", "negative_binomial", {"cov_type": "HAC"}),
-    "sparse": ("sparse_vcm", "y ~ vc(x + x2 + z + g, by=u)", "gaussian", {}),
-    "sparse_scad": ("sparse_vcm", "y ~ vc(x + x2 + z, by=u)", "gaussian", {"method": "scad"}),
-    "grouped": ("grouped_vcm", "y ~ vc(x + x2 + z, by=u)", "gaussian", {}),
-    "grouped_hierarchical": (
-        "grouped_vcm",
-        "y ~ vc(x + x2 + z, by=u)",
-        "gaussian",
-        {"method": "hierarchical"},
+    "dates": ("vcm", f"count ~ vc(x, by=day) + s(x2) + {CONSTANTS}", {"family": "poisson"}, SMALL),
+    "zoned": ("vcm", "y ~ vc(g, by=moment) + span", {"weights": "w"}, SMALL),
+    "lags": ("vcm", "y ~ vc(lag(y), by=u) + lag(center(x), 2) + cluster(id, time=t)", {}, SMALL),
+    "slopes": ("vcm", f"y {CURVES} + cluster(id, random=x)", {}, SMALL),
+    "poisson": (
+        "vcm",
+        f"count {CURVES} + cluster(id)",
+        {"family": "poisson", "exposure": "w"},
+        SMALL,
     ),
-    "panel": ("panel_vcam", PANEL, "gaussian", {}),
-    "panel_threshold": (
-        "panel_vcam",
-        PANEL,
-        "gaussian",
-        {"method": "threshold", "n_groups": (1, 1)},
+    "quasi": ("vcm", f"count {CURVES}", {"family": "poisson"}, SMALL | {"scale": "X2"}),
+    "binary": ("vcm", f"event {CURVES}", {"family": "binomial"}, SMALL),
+    "probit": (
+        "vcm",
+        f"count + w {CURVES}",
+        {"family": families.Binomial(families.links.Probit())},
+        SMALL,
     ),
-    "subgroup": ("subgroup_aplm", "y ~ z + subgroup(s(u) + x)", "gaussian", {"n_groups": 2}),
-    "subgroup_fusion": (
+    "gamma": ("vcm", f"amount {CURVES}", {"family": "gamma", "offset": "v"}, SMALL),
+    "power": (
+        "vcm",
+        f"amount {CURVES}",
+        {"family": families.Gamma(families.links.Power(0.1), check_link=False)},
+        SMALL,
+    ),
+    "negative_binomial": ("vcm", f"count {CURVES}", {"family": "negative_binomial"}, SMALL),
+    "fixed_alpha": (
+        "vcm",
+        f"count {CURVES}",
+        {"family": families.NegativeBinomial(alpha=0.3)},
+        SMALL,
+    ),
+    "hc1": ("vcm", f"y {CURVES}", {}, SMALL | {"cov_type": "HC1"}),
+    "robust": ("vcm", f"y {CURVES} + cluster(id, random=0)", {}, SMALL),
+    "robust_mixed": ("vcm", f"y {CURVES} + cluster(id)", {}, SMALL | {"cov_type": "cluster"}),
+    "hac": (
+        "vcm",
+        f"y {CURVES} + cluster(id, random=0, time=t)",
+        {},
+        SMALL | {"cov_type": "HAC"},
+    ),
+    "kernel": ("vcm", f"y {CURVES}", {}, KERNEL),
+    "kernel_fixed": (
+        "vcm",
+        "y ~ vc(x, by=day)",
+        {},
+        KERNEL | {"bandwidth": "200 days", "degree": 0, "kernel": "biweight", "cov_type": "HC1"},
+    ),
+    "kernel_clusters": ("vcm", f"y {CURVES} + cluster(id)", {}, KERNEL),
+    "kernel_counts": ("vcm", f"count {CURVES}", {"family": "poisson"}, KERNEL),
+    "sparse": ("sparse_vcm", "y ~ vc(x + x2 + z + g, by=u) + cluster(id)", {}, SMALL),
+    "sparse_counts": ("sparse_vcm", f"count {CHOICE}", {"family": "poisson"}, SMALL),
+    "sparse_scad": ("sparse_vcm", f"y {CHOICE}", {}, SMALL | {"method": "scad"}),
+    "sparse_lasso": ("sparse_vcm", f"y {CHOICE}", {}, SMALL | {"method": "adaptive_lasso"}),
+    "sparse_cv": ("sparse_vcm", f"y {CHOICE}", {}, KERNEL | {"method": "cv"}),
+    "grouped": ("grouped_vcm", f"y {CHOICE}", {}, SMALL | {"standardize": True}),
+    "grouped_hierarchical": ("grouped_vcm", f"y {CHOICE}", {}, SMALL | {"method": "hierarchical"}),
+    "panel": ("panel_vcam", PANEL, {}, SMALL),
+    "panel_given": ("panel_vcam", PANEL, {}, SMALL | {"groups": dict(enumerate("aabb"))}),
+    "panel_threshold": ("panel_vcam", PANEL, {}, {"method": "threshold", "max_groups": 2}),
+    "subgroup": ("subgroup_aplm", "mixed ~ z + subgroup(s(u) + x)", {}, {"max_groups": 2}),
+    "subgroup_skewed": ("subgroup_aplm", "amount ~ z + subgroup(s(u))", {}, {"max_groups": 2}),
+    "subgroup_subjects": (
         "subgroup_aplm",
-        "y ~ z + subgroup(s(u))",
-        "gaussian",
-        {"method": "fusion"},
+        "y ~ z + subgroup(s(u)) + cluster(t)",
+        {},
+        {"n_groups": 2},
     ),
+    "subgroup_fusion": ("subgroup_aplm", "mixed ~ z + subgroup(s(u))", {}, {"method": "fusion"}),
 }
+
+
+def read(folder):
+    """The simulated rows, with the column types that a CSV file lacks."""
+    data = pd.read_csv(folder / "simulated.csv")
+    hours = pd.to_timedelta((900 * data.u).round(), "h")
+    return data.assign(
+        moment=pd.Timestamp("2021-03-01", tz="Europe/Paris") + hours,
+        span=pd.to_timedelta((50 * data.v).round(), "D"),
+    )
 
 
 def answers(results, data):
     """The numbers that a loaded model must reproduce."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sv.SemivaryWarning)
+        beyond = results.predict(data.assign(u=1.3 * data.u))
     found = {
         "params": results.params,
         "bse": results.bse,
-        "bands": results.bands()[["estimate", "se"]].iloc[::25],
         "predictions": results.predict(data).iloc[::10],
+        "beyond": beyond.iloc[::10],
+        "errors": results.get_prediction(data).se_mean.iloc[::10],
         "statistics": [results.llf, results.edf, results.scale],
+        "criteria": [results.aic, results.bic],
+        "varying": results.structure["kind"] == "varying",
     }
+    if found["varying"].any():
+        found["bands"] = results.bands()[["estimate", "se"]].iloc[::25]
+    if hasattr(results, "forecast"):
+        last = data[data.t == data.t.max()]
+        found["forecast"] = results.forecast(last.assign(t=last.t + 1))
+    if getattr(results, "criterion", None) is not None:
+        found["criterion"] = results.criterion.select_dtypes("number").tail(3)
     return {name: np.asarray(values, dtype=float).tolist() for name, values in found.items()}
 
 
-if __name__ == "__main__":
-    sys.path.insert(0, str(HERE.parent))
-    import pandas as pd
-    from models import panel
+def fit(name, data):
+    model, formula, arguments, options = MODELS[name]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sv.SemivaryWarning)
+        return getattr(sv, model)(formula, data, **arguments).fit(**options)
 
-    warnings.simplefilter("ignore", sv.SemivaryWarning)
-    folder = HERE / f"format{FORMAT}"
+
+def simulated():
+    sys.path.insert(0, str(HERE.parent))
+    from helpers import simulate
+
+    def draw(family):
+        return simulate(160, family, cluster_sd=0.3, n_clusters=4)
+
+    data = draw("gaussian")
+    data = data.assign(
+        t=data.groupby("id").cumcount(),
+        count=draw("negative_binomial").y,
+        amount=draw("gamma").y,
+        event=draw("binomial").y.map({0: "N", 1: "Y"}),
+        mixed=data.y + 6 * (data.v > 0.5),
+    ).round(2)
+    return data.assign(day=pd.Timestamp("2020-01-01") + pd.to_timedelta(900 * data.u // 1, "D"))
+
+
+if __name__ == "__main__":
+    folder = HERE / sys.argv[1]
     folder.mkdir()
-    counts = panel("poisson").y
-    data = (
-        panel()
-        .round(3)
-        .assign(
-            day=lambda d: pd.Timestamp("2020-01-01") + pd.to_timedelta((900 * d.u).round(), "D")
-        )
-    )
-    data.assign(count=counts).to_csv(folder / "simulated.csv", index=False)
-    data, expected = pd.read_csv(folder / "simulated.csv"), {}
-    for name, (model, formula, family, options) in MODELS.items():
-        formula = formula if family == "gaussian" else formula.replace("y ~", "count ~")
-        results = getattr(sv, model)(formula, data, family=family).fit(**options)
+    simulated().to_csv(folder / "simulated.csv", index=False)
+    data, expected = read(folder), {}
+    for name in MODELS:
+        results = fit(name, data)
         results.save(folder / f"{name}.zip")
         expected[name] = answers(results, data)
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")
