@@ -14,43 +14,43 @@ from semivary.errors import SemivaryError, SemivaryWarning
 
 if TYPE_CHECKING:
     from semivary import datasets, replication
-    from semivary.cli.reader import read_table
     from semivary.formula.design import Design
-    from semivary.models.grouped import GroupedVCM, grouped_vcm
-    from semivary.models.panel import PanelVCAM, panel_vcam
-    from semivary.models.sparse import SparseVCM, sparse_vcm
-    from semivary.models.subgroup import SubgroupAPLM, subgroup_aplm
+    from semivary.io.reader import read_table
+    from semivary.models.grouped.model import GroupedVCM, grouped_vcm
+    from semivary.models.grouped.results import GroupedVCMResults
+    from semivary.models.loading import load
+    from semivary.models.panel.model import PanelVCAM, panel_vcam
+    from semivary.models.panel.results import PanelVCAMResults
+    from semivary.models.sparse.model import SparseVCM, sparse_vcm
+    from semivary.models.sparse.results import SparseVCMResults
+    from semivary.models.subgroup.model import SubgroupAPLM, subgroup_aplm
+    from semivary.models.subgroup.results import SubgroupAPLMResults
     from semivary.models.validation import cross_validate
-    from semivary.models.vcm import VCM, vcm
+    from semivary.models.vcm.model import VCM, vcm
+    from semivary.models.vcm.results import VCMResults
     from semivary.replication.runner import replicate
-    from semivary.results.grouped import GroupedVCMResults
-    from semivary.results.panel import PanelVCAMResults
-    from semivary.results.saving import load
-    from semivary.results.sparse import SparseVCMResults
-    from semivary.results.subgroup import SubgroupAPLMResults
-    from semivary.results.vcm import VCMResults
 
 _HOMES = {
     "Design": "formula.design",
-    "GroupedVCM": "models.grouped",
-    "GroupedVCMResults": "results.grouped",
-    "PanelVCAM": "models.panel",
-    "PanelVCAMResults": "results.panel",
-    "SparseVCM": "models.sparse",
-    "SparseVCMResults": "results.sparse",
-    "SubgroupAPLM": "models.subgroup",
-    "SubgroupAPLMResults": "results.subgroup",
-    "VCM": "models.vcm",
-    "VCMResults": "results.vcm",
+    "GroupedVCM": "models.grouped.model",
+    "GroupedVCMResults": "models.grouped.results",
+    "PanelVCAM": "models.panel.model",
+    "PanelVCAMResults": "models.panel.results",
+    "SparseVCM": "models.sparse.model",
+    "SparseVCMResults": "models.sparse.results",
+    "SubgroupAPLM": "models.subgroup.model",
+    "SubgroupAPLMResults": "models.subgroup.results",
+    "VCM": "models.vcm.model",
+    "VCMResults": "models.vcm.results",
     "cross_validate": "models.validation",
-    "grouped_vcm": "models.grouped",
-    "load": "results.saving",
-    "panel_vcam": "models.panel",
-    "read_table": "cli.reader",
+    "grouped_vcm": "models.grouped.model",
+    "load": "models.loading",
+    "panel_vcam": "models.panel.model",
+    "read_table": "io.reader",
     "replicate": "replication.runner",
-    "sparse_vcm": "models.sparse",
-    "subgroup_aplm": "models.subgroup",
-    "vcm": "models.vcm",
+    "sparse_vcm": "models.sparse.model",
+    "subgroup_aplm": "models.subgroup.model",
+    "vcm": "models.vcm.model",
 }
 
 __all__ = [

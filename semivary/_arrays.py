@@ -50,6 +50,12 @@ def invert(matrix: Array) -> tuple[Array, float]:
     return root.T @ root, -2 * float(np.log(root.diagonal()).sum())
 
 
+def matrix_root(covariance: Array) -> Array:
+    """Return an L for which LL' is a covariance matrix, with any negative eigenvalue as zero."""
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(values.clip(0))
+
+
 def check_memory(cells: float, what: str, way_out: str) -> None:
     """Refuse a job that needs an array of more than `MOST_BYTES`."""
     if 8 * cells > MOST_BYTES:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from semivary.errors import SemivaryError
@@ -19,9 +20,15 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     try:
         if target.exists() and not target.is_file():
             raise OSError("it is not a regular file")
+        if target.exists():  # never more readable than the file that it replaces
+            scratch.touch(0o600)
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
+        if target.exists():
+            with suppress(AttributeError, PermissionError):
+                os.chown(scratch, target.stat().st_uid, target.stat().st_gid)
+            shutil.copymode(target, scratch)
         scratch.replace(target)
     except OSError as error:
         raise SemivaryError(f"Cannot write {path}: {error.strerror or error}.") from error

@@ -57,3 +57,23 @@ def same_fit(actual, expected, tolerance=1e-7):
     columns = ["estimate", "se", "lower", "upper"]
     close(actual.bands()[columns], expected.bands()[columns], tolerance)
     close(actual.test_constant(), expected.test_constant(), 100 * tolerance)
+
+
+def assert_draws(panel, values):
+    """Assert that some line of a plot's panel passes through exactly these heights."""
+    values = np.asarray(values, dtype=float)
+    heights = [np.asarray(line.get_ydata(), dtype=float) for line in panel.lines]
+    assert any(y.shape == values.shape and np.allclose(y, values) for y in heights)
+
+
+def assert_draws_band(panel, band):
+    """Assert that a panel shows a frame from `bands`: its estimate, and both its limits."""
+    assert_draws(panel, band["estimate"])
+    outlines = [path.vertices[:, 1] for drawn in panel.collections for path in drawn.get_paths()]
+    limits = np.concatenate([band["lower"], band["upper"]])
+    assert any(np.isclose(limits[:, None], outline).any(axis=1).all() for outline in outlines)
+
+
+def assert_draws_bands(figure, results, terms):
+    for panel, term in zip(figure.axes, terms, strict=True):
+        assert_draws_band(panel, results.bands(terms=term))

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import patsy
@@ -59,6 +61,7 @@ def test_ordinary_terms_are_coded_as_patsy_codes_them(start, first, second):
         actual = sv.Design.from_formula(f"y ~ {right}", data).transform(data)
     except sv.SemivaryError as error:
         assert "repeats other terms" in str(error)
+        assert any(span.start == span.stop for span in expected.design_info.term_slices.values())
         return
     assert sorted(actual.columns) == sorted(expected.columns)
     close(actual[expected.columns], expected, 1e-12)
@@ -68,9 +71,14 @@ def test_ordinary_terms_are_coded_as_patsy_codes_them(start, first, second):
 def test_any_text_parses_or_gives_our_error(text):
     for formula in (f"y ~ {text}", f"y ~ vc({text}, by=u)"):
         try:
-            assert parse(formula, ["x", "u", "q"]).response == ("y",)
+            parsed = parse(formula, ["x", "u", "q"])
         except (sv.SemivaryError, sv.SemivaryWarning) as error:
-            assert str(error)
+            assert re.fullmatch(r"(?s).{15,}[.?]", str(error))
+            continue
+        assert parsed.response == ("y",) and len(set(parsed.terms)) == len(parsed.terms)
+        for code in (code for term in parsed.terms for code in term.factors):
+            assert code in "xuq" or set(code) <= set(text + ' Q()"')
+        assert parse(f"y ~ {formula[4:]} + w9", ["x", "u", "q"]).terms[-1].name == "w9"
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from semivary.structure.group_penalty import (
+from semivary.models.selection.group_penalty import (
     LocalLoss,
     adaptive_weights,
     local_windows,

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close
+from helpers import assert_draws, assert_draws_band, assert_draws_bands, close
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -160,7 +160,10 @@ def test_awkward_terms_dates_missing_rows_and_smooths():
     assert_recovered(results, ['Q("a b")', "np.log(x2)", "x3:k", "center(x4)", "x5"])
     assert results.nobs == 249
     assert isinstance(results.group_curves().index, pd.DatetimeIndex)
-    assert len(results.plot().axes) == 4
+    figure, curves = results.plot(), results.group_curves()
+    for panel, group in zip(figure.axes[:-1], curves.loc[:, curves.any()], strict=True):
+        assert_draws(panel, curves[group])
+    assert_draws_band(figure.axes[3], results.bands(terms="s(z)"))
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -202,7 +205,7 @@ def test_everything_works_when_nothing_varies(method, level):
     assert results.selected_formula == "y ~ 0" + " + I(x1 + x2 + x3)" * bool(level)
     close(results.curves(), level, 0.05)
     close(results.bands()["upper"], level, 0.1)
-    assert len(results.plot().axes) == 1
+    assert_draws_bands(results.plot(), results, ["x1"])
     assert "x1, x2, x3" in str(results.summary())
 
 
@@ -233,7 +236,7 @@ def test_the_summary_and_plots(results):
     assert "2      varying   x1, x2" in text
     assert max(map(len, text.splitlines())) <= 80
     assert "x1 and x2" in results.plot().axes[1].get_title()
-    assert len(results.plot("x5").axes) == 1
+    assert_draws_bands(results.plot("x5"), results, ["x5"])
     leaves = {label.get_text() for label in results.plot_dendrogram().axes[0].get_yticklabels()}
     assert leaves == {"x1 [2]", "x2 [2]", "x3 [3]", "x4 [3]", "x5 [4]"}
     close(results.plot_criterion().axes[0].lines[0].get_ydata(), results.criterion["criterion"])

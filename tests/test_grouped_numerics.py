@@ -9,12 +9,13 @@ from hypothesis import strategies as st
 
 import semivary as sv
 from semivary.formula.problem import to_problem
+from semivary.models.grouped import moments as group_moments
+from semivary.models.grouped.criterion import GroupFit, Neighbours, Partition
+from semivary.models.grouped.hierarchical import Sample
+from semivary.models.grouped.moments import spline_moments
+from semivary.models.grouped.search import merge_path, search_groups
 from semivary.replication.designs.homogeneity import FORMULA, make_groups
-from semivary.structure.grouped import moments as group_moments
-from semivary.structure.grouped.criterion import GroupFit, Neighbours, Partition
-from semivary.structure.grouped.hierarchical import Sample
-from semivary.structure.grouped.moments import orthonormal_basis, spline_moments
-from semivary.structure.grouped.search import merge_path, search_groups
+from semivary.smoothing.basis import orthonormal_basis
 
 
 def sine(u):

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, validation_file
+from helpers import assert_draws, assert_draws_band, close, validation_file
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from plain_panel import TWO_TERMS, simulate, two_groups
@@ -65,7 +65,9 @@ def test_the_threshold_method_recovers_groups_and_cross_validates_their_number(d
     table = chosen.criterion
     assert tuple(table.loc[table["cv"].idxmin(), ["a_groups", "g_groups"]]) == chosen.n_groups
     assert purity(labels(chosen, "s(x)", "g"), np.arange(6) % 2) == pytest.approx(1)
-    assert chosen.method == "threshold" and chosen.plot_criterion().axes[0].lines
+    assert chosen.method == "threshold"
+    for _, scores in table.groupby("a_groups"):
+        assert_draws(chosen.plot_criterion().axes[0], scores["cv"])
 
 
 @pytest.mark.parametrize(
@@ -261,7 +263,12 @@ def test_cross_validation_prefers_the_groups(data):
 def test_summary_and_plots(results):
     text = str(results.summary())
     assert "0, 2 and 4" in text and max(map(len, text.splitlines())) <= 80
-    assert len(results.plot().axes) == 5 and len(results.plot_criterion().axes) == 1
+    curves = list(results.bands().groupby(["term", "curve"], sort=False))
+    for panel, (_, bands) in zip(results.plot().axes, curves[1:] + curves[:1], strict=True):
+        for _, band in bands.groupby("group"):
+            assert_draws_band(panel, band)
+    steps = results.plot_criterion().axes[0].lines
+    close(np.concatenate([line.get_xdata() for line in steps]), results.criterion["bic"])
     lines = results.plot_units("s(x)").axes[1].lines[-6:]
     assert [line.get_color() for line in lines].count(lines[0].get_color()) == 3
     group = results.curves(lines[0].get_xdata(), by="x").query("group == 1")["estimate"]

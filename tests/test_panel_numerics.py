@@ -12,12 +12,12 @@ from plain_panel import TWO_TERMS, simulate
 from scipy import optimize, stats
 
 import semivary as sv
+from semivary.models.panel import threshold
+from semivary.models.panel.coding import Coding
+from semivary.models.panel.data import Splines, by_slot, canonical, choose_bases
+from semivary.models.panel.partitions import SlotEquations
+from semivary.models.panel.system import Layout, System
 from semivary.replication.metrics import same_partition
-from semivary.results.panel_coding import Coding
-from semivary.structure.panel import threshold
-from semivary.structure.panel.data import Splines, by_slot, canonical, choose_bases
-from semivary.structure.panel.partitions import SlotEquations
-from semivary.structure.panel.system import Layout, System
 
 MIXED = "y ~ vc(s(x) + w, by=u) + z + cluster(id)"
 

@@ -5,7 +5,15 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FAMILIES, close, same_fit, simulate, validation_file
+from helpers import (
+    FAMILIES,
+    assert_draws,
+    assert_draws_bands,
+    close,
+    same_fit,
+    simulate,
+    validation_file,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -55,7 +63,10 @@ def test_reports_the_path_and_the_runners_up(wide):
     text = str(results.summary())
     assert "295 zero, 2 constant, 3 varying" in text and "conditional on the selected" in text
     assert len(text.splitlines()) < 50 and max(map(len, text.splitlines())) <= 80
-    assert len(results.plot().axes) == 3 and len(results.plot_criterion().axes) == 2
+    assert_draws_bands(results.plot(), results, ["x1", "x2", "x3"])
+    steps, gaps = results.plot_criterion().axes
+    close(steps.lines[0].get_xdata(), path["criterion"])
+    close([bar.get_width() for bar in gaps.patches], rivals["gap"].head(6))
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -75,7 +86,9 @@ def test_every_method_selects_saves_and_ignores_units_and_order(method, tmp_path
     for copy in (sv.load(tmp_path / "model.zip"), pickle.loads(pickle.dumps(results))):
         assert str(copy.summary()) == str(results.summary())
         pd.testing.assert_frame_equal(copy.criterion, results.criterion)
-    assert results.method == method and results.plot_criterion().axes
+    assert results.method == method
+    marked = results.plot_criterion().axes[0].lines[-1].get_xydata()
+    assert results.criterion.query("selected")["criterion"].item() in marked
 
 
 @settings(max_examples=8)
@@ -187,7 +200,9 @@ def test_everything_works_when_nothing_is_selected(formula, selected, method):
     assert results.selected_formula == selected
     assert not results.curves()["x1"].any() and np.isfinite(results.bands()["upper"]).all()
     assert "8 zero" in str(results.summary()) and results.test_constant().empty
-    assert len(results.plot().axes) == 1 and len(results.predict(data.head(3))) == 3
+    (panel,) = results.plot().axes
+    assert_draws(panel, results.curves().iloc[:, 0])
+    assert len(results.predict(data.head(3))) == 3
 
 
 @pytest.mark.parametrize("method", METHODS)

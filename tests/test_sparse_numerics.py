@@ -6,21 +6,20 @@ import numpy as np
 import plain_sparse as plain
 import pytest
 from helpers import close, simulate
-from statsmodels.genmod.families import NegativeBinomial
 from test_group_penalty import assert_optimal
 
 import semivary as sv
+from semivary.families import Family
 from semivary.formula.candidates import to_candidates
+from semivary.models.selection.group_penalty import local_windows, solve_groups
+from semivary.models.sparse.elimination import cv_score
+from semivary.models.sparse.evidence import FLAT, Evidence, Noise, Prior
+from semivary.models.sparse.moves import rank_moves
+from semivary.models.sparse.penalised import PenalisedFit
+from semivary.models.sparse.pilot import LocalLasso
+from semivary.models.sparse.search import _Search
 from semivary.replication.designs.selection import FORMULA, make_gaussian, make_poisson
 from semivary.smoothing.clustered import Variances
-from semivary.smoothing.families import Family
-from semivary.structure.group_penalty import local_windows, solve_groups
-from semivary.structure.sparse.elimination import cv_score
-from semivary.structure.sparse.evidence import FLAT, Evidence, Noise, Prior
-from semivary.structure.sparse.moves import rank_moves
-from semivary.structure.sparse.penalised import PenalisedFit
-from semivary.structure.sparse.pilot import LocalLasso
-from semivary.structure.sparse.search import _Search
 
 PRIORS = {0: Prior(FLAT, 4, 1.0), 1: Prior(1.0, 2, 0.3), 2: Prior(10.0)}
 
@@ -49,7 +48,7 @@ def test_the_gaussian_criterion_is_the_marginal_likelihood(root):
 @pytest.mark.parametrize("alpha", [None, 0.4])
 def test_the_count_criterion_is_laplaces_approximation(alpha):
     problem = candidates("y ~ vc(x + z, by=u)", simulate(150, "negative_binomial"), "poisson")
-    family = alpha and Family("negative_binomial", NegativeBinomial(alpha=alpha), True)
+    family = alpha and Family.of("negative_binomial").with_alpha(alpha)
     evidence, fit = scored(problem, family=family)
     columns = evidence.matrix(PRIORS)
     expected = plain.count_evidence(problem.y, evidence.offset, columns, fit.variances, alpha)

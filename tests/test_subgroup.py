@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, validation_file
+from helpers import assert_draws, assert_draws_band, close, validation_file
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -158,7 +158,9 @@ def test_missing_rows_dates_and_few_values(fits):
     close(results.posterior, fits["mixture"].posterior, 1e-5)
     assert "2 dropped" in str(results.summary())
     assert isinstance(results.curves().index, pd.DatetimeIndex)
-    assert len(results.plot().axes) == 1
+    (panel,) = results.plot().axes
+    for _, band in results.bands(centred=False).groupby("group"):
+        assert_draws_band(panel, band)
     for method in ("mixture", "fusion"):
         three = fit(data=DATA.assign(z1=(2 * DATA.z1).round()), method=method)
         assert (three.n_groups, three.edf) == (2, 8)
@@ -175,14 +177,22 @@ def test_saving_summary_and_plots(fits, name, tmp_path):
         )
         close(copy.classify(data), results.posterior)
     assert max(map(len, str(results.summary()).splitlines())) <= 80
-    drawn = [results.plot, results.plot_criterion, results.plot_posterior, results.plot_diagnostics]
-    assert [len(plot().axes) for plot in drawn] == [1, 1, 2, 4]
+    assert_draws(results.plot().axes[0], results.curves(centred=False).query("group == 2")["s(z1)"])
+    assert set(results.plot_criterion().axes[0].lines[0].get_ydata()) <= set(
+        results.criterion["criterion"]
+    )
+    counted = [sum(bar.get_height() for bar in p.patches) for p in results.plot_posterior().axes]
+    assert counted == results.groups.value_counts().sort_index().tolist()
+    residuals = results.plot_diagnostics().axes[0].collections[0].get_offsets()[:, 1]
+    assert len(residuals) == results.nobs and 0.9 < residuals.std() < 1.05
 
 
 def test_model_without_curves():
     results = fit("y ~ x1 + x2 + subgroup(1)", n_groups=2)
     assert np.mean(results.groups == TRUTH.groups) > 0.95
-    assert len(results.plot().axes) == 1
+    (panel,) = results.plot().axes
+    counted = [sum(bar.get_height() for bar in bars) for bars in panel.containers]
+    assert counted == results.separation["subjects"].tolist()
     with pytest.raises(sv.SemivaryError, match="no s"):
         results.curves()
 

@@ -9,10 +9,9 @@ from scipy import integrate
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import semivary as sv
-from semivary.replication.designs.subgroups import make_subgroups
-from semivary.results.subgroup_fitted import subgroup_problem
-from semivary.structure.subgroup import fusion
-from semivary.structure.subgroup.likelihood import (
+from semivary.models.subgroup import fusion
+from semivary.models.subgroup.fitted import subgroup_problem
+from semivary.models.subgroup.likelihood import (
     Likelihood,
     Mixture,
     Noise,
@@ -21,6 +20,7 @@ from semivary.structure.subgroup.likelihood import (
     pack,
     unpack,
 )
+from semivary.replication.designs.subgroups import make_subgroups
 
 
 def arbitrary(ratio, shape):

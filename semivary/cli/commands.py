@@ -15,11 +15,11 @@ import pandas as pd
 import semivary as sv
 from semivary._files import replacing
 from semivary.cli.arguments import BUILDING, COV_KWDS, FITTING, READING
-from semivary.cli.reader import read_table
 from semivary.cli.report import html_report
 from semivary.datasets.catalogue import CATALOGUE
 from semivary.errors import SemivaryError, check_alpha, listing, refuse_unused, suggestion
 from semivary.formula.design import Design
+from semivary.io.reader import read_table
 from semivary.results.summary import spreadsheet_text
 
 _CLASSES = {

@@ -13,12 +13,12 @@ from semivary._arrays import Array
 from semivary.errors import SemivaryError, listing, warn
 from semivary.formula.axis import Axis
 from semivary.formula.coding import choose_blocks
-from semivary.formula.encoder import Encoder, Rows, evaluator_for, finite
+from semivary.formula.encoder import Encoder, evaluator_for, finite
 from semivary.formula.evaluation import Evaluator
 from semivary.formula.expression import Expression, compile_expression
 from semivary.formula.factors import Factor, as_numbers, sorted_levels
 from semivary.formula.parse import Formula
-from semivary.formula.response import Response, read_response
+from semivary.formula.response import read_response
 from semivary.formula.table import Table, is_missing
 
 
@@ -32,20 +32,8 @@ class Source:
     missing: str
 
 
-@dataclass(frozen=True)
-class Built:
-    """The pieces of a `Design`. `dropped` counts the rows left out, by reason."""
-
-    encoder: Encoder
-    rows: Rows
-    response: Response
-    weights: Array | None
-    time: Array | None
-    dropped: dict[str, int]
-
-
-def build(formula: Formula, source: Source, only: Array | None = None) -> Built:
-    """Build a design on the usable rows among those that `only` flags (default: all).
+def build(formula: Formula, source: Source, only: Array | None = None) -> dict[str, Any]:
+    """Return the fields of a `Design`, on the usable rows among any that `only` flags.
 
     Rows are dropped before any transform learns from them, so the fit is the one that the
     complete rows alone would give.
@@ -111,7 +99,9 @@ def build(formula: Formula, source: Source, only: Array | None = None) -> Built:
         evaluator.clock,
     )
     rows = encoder.assemble(table, positions, values, cluster_codes)
-    return Built(encoder, rows, response, weights, time, dropped)
+    return dict(
+        encoder=encoder, rows=rows, response=response, weights=weights, time=time, dropped=dropped
+    )
 
 
 def _integers(expression: Expression, table: Table) -> bool:

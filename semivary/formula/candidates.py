@@ -6,11 +6,11 @@ import itertools
 from collections import defaultdict
 from collections.abc import Mapping
 
+from semivary.families import Family
 from semivary.formula.design import Design
 from semivary.formula.parse import Term
 from semivary.formula.problem import to_problem
 from semivary.formula.write import write_formula
-from semivary.smoothing.families import Family
 from semivary.smoothing.problem import Problem
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import ChainMap
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -35,7 +35,7 @@ class Design:
     time: Array | None
     dropped: dict[str, int]
     provenance: str | None = None
-    source: Source | None = field(default=None, metadata={"saved": False})
+    source: Source | None = None
 
     @classmethod
     def from_formula(
@@ -147,7 +147,7 @@ class Design:
         built = build(formula, source, only)
         simulated = source.table.frame.attrs.get("simulated")
         provenance = simulated if isinstance(simulated, str) else None
-        return cls(**vars(built), provenance=provenance, source=source)
+        return cls(**built, provenance=provenance, source=source)
 
     def __repr__(self) -> str:
         return f"<Design of {self.nobs:,} rows and {len(self.names):,} columns>"

@@ -9,10 +9,10 @@ from __future__ import annotations
 
 import ast
 import builtins
-import importlib
 import keyword
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any
 
@@ -22,6 +22,7 @@ import patsy.builtins
 
 from semivary.errors import SemivaryError, suggestion
 from semivary.formula import text as scan
+from semivary.formula.outside import Imported, Substitute, names_in
 from semivary.formula.table import Table, Values
 
 _PROVIDED = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
@@ -58,16 +59,6 @@ def references(code: str) -> Iterator[Reference]:
 
 
 @dataclass(frozen=True)
-class Module:
-    """A module that a formula uses, held by name."""
-
-    name: str
-
-    def load(self) -> ModuleType:
-        return importlib.import_module(self.name)
-
-
-@dataclass(frozen=True)
 class Lag:
     """``lag(expression, steps)``."""
 
@@ -91,6 +82,8 @@ class Expression:
         What each call of a stateful transform learnt; None before the first evaluation.
     rowwise : bool
         False if a row's value depends on other rows, as in ``x - x.mean()``.
+    known : dict
+        The values of parts of the code, such as ``raw.x.mean()``, that stand in for those parts.
     """
 
     code: str
@@ -99,6 +92,7 @@ class Expression:
     namespace: dict[str, Any] = field(default_factory=dict)
     memory: list[dict[str, Any]] | None = None
     rowwise: bool = True
+    known: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of_column(cls, name: str) -> Expression:
@@ -109,6 +103,38 @@ class Expression:
         """Whether the code is just a column or a lag."""
         return self.source == "_input0"
 
+    def _scope(self) -> dict[str, Any]:
+        scope = _PROVIDED | self.namespace
+        return {k: v.load(k) if isinstance(v, Imported) else v for k, v in scope.items()}
+
+    def _tree(self, scope: dict[str, Any]) -> ast.Expression:
+        known = {ast.dump(ast.parse(text, mode="eval").body): v for text, v in self.known.items()}
+        tree = ast.parse(self.source, mode="eval")
+        return Substitute(lambda node: known[ast.dump(node)], scope).visit(tree) if known else tree
+
+    def folded(self, is_plain: Callable[[Any], bool]) -> Expression:
+        """The same expression, holding what it computes from the caller's objects, not those."""
+        held = {
+            k for k, v in self.namespace.items() if not (isinstance(v, Imported) or callable(v))
+        }
+        if not held:
+            return self
+        scope, known = self._scope(), dict(self.known)
+        stateful = {k for k, v in scope.items() if hasattr(v, "__patsy_stateful_transform__")}
+
+        def value_of(node: ast.expr) -> Any:
+            text, names = ast.unparse(node), names_in(node)
+            if text not in known and names & held and not names & stateful:
+                with suppress(Exception):  # it reads a column, or means nothing by itself
+                    if is_plain(value := eval(text, dict(scope))):
+                        known[text] = value
+            return known[text]
+
+        left = names_in(Substitute(value_of, {}).visit(ast.parse(self.source, mode="eval")))
+        return replace(
+            self, namespace={k: v for k, v in self.namespace.items() if k in left}, known=known
+        )
+
     def evaluate(self, values: list[Values]) -> Any:
         """Run the code on its inputs' values. The first run teaches the stateful transforms."""
         if self.is_input:
@@ -116,12 +142,9 @@ class Expression:
         learning = self.memory is None
         if self.memory is None:
             self.memory = []
-        scope = _PROVIDED | self.namespace
-        calls = iter(self.memory)
+        scope, calls = self._scope(), iter(self.memory)
         for name, value in scope.items():
-            if isinstance(value, Module):
-                scope[name] = value.load()
-            elif hasattr(value, "__patsy_stateful_transform__"):
+            if hasattr(value, "__patsy_stateful_transform__"):
                 scope[name] = _remembering(value, self.memory if learning else calls)
         for i, value in enumerate(values):
             boolean = isinstance(value.dtype, pd.BooleanDtype)
@@ -130,7 +153,7 @@ class Expression:
             )
         try:
             with np.errstate(all="ignore"):
-                return eval(self.source, scope)
+                return eval(compile(self._tree(scope), "<formula>", "eval"), scope)
         except Exception as error:
             hint = " A power is written **, not ^." if "^" in self.code else ""
             reason = str(getattr(error, "message", error)).partition("\n")[0].rstrip(".")
@@ -155,8 +178,13 @@ def _remembering(function: Any, memory: Any) -> Callable[..., Any]:
     return call
 
 
-def compile_expression(code: str, table: Table, scope: Mapping[str, Any]) -> Expression:
-    """Resolve each name in `code` as a column, a lag, or an object from the user's `scope`."""
+def compile_expression(
+    code: str, table: Table, scope: Mapping[str, Any], lag: Callable[[str], Lag] | None = None
+) -> Expression:
+    """Resolve each name in `code` as a column, a lag, or an object from the user's `scope`.
+
+    For a saved expression, `lag` rebuilds each lag from its argument's code.
+    """
     if code in table and scan.NAME.fullmatch(code):
         return Expression.of_column(code)
     expression, parts, position = Expression(code, ""), [], 0
@@ -168,12 +196,12 @@ def compile_expression(code: str, table: Table, scope: Mapping[str, Any]) -> Exp
         given: str | Lag = name
         if name == "lag" and reference.called:
             stop += list(_head(code[stop:]))[-1].end()
-            given = _lag(code[reference.start : stop], table, scope)
+            given = _lag(code[reference.start : stop], table, scope, lag)
         elif not _is_column(reference, code, table, scope):
             if name in scope and scope[name] is not _PROVIDED.get(name):
                 value = scope[name]
                 module = isinstance(value, ModuleType)
-                expression.namespace[name] = Module(value.__name__) if module else value
+                expression.namespace[name] = Imported(value.__name__) if module else value
             elif not (name in _PROVIDED or hasattr(builtins, name) or keyword.iskeyword(name)):
                 raise _not_found(reference, code, table)
             unknown = unknown if reference.following in ("(", ".") else unknown or name
@@ -207,8 +235,8 @@ def _is_column(reference: Reference, code: str, table: Table, scope: Mapping[str
     outside = scope.get(name, _PROVIDED.get(name))
     if name in table:
         attribute = scan.NAME.search(code, reference.stop)
-        dotted = reference.following == "." and isinstance(outside, ModuleType)
-        return not (dotted and attribute and hasattr(outside, attribute[0]))
+        inside = isinstance(outside, ModuleType) and attribute and hasattr(outside, attribute[0])
+        return not (reference.following == "." and (inside or isinstance(outside, Imported)))
     if isinstance(outside, np.ndarray | pd.Series) and outside.shape == (table.length,):
         table.add(name, outside)
         return True
@@ -229,8 +257,12 @@ def _not_found(reference: Reference, code: str, table: Table) -> SemivaryError:
     return SemivaryError(f"The data has no column {name!r}. {suggestion(name, table.names)}")
 
 
-def _lag(code: str, table: Table, scope: Mapping[str, Any]) -> Lag:
+def _lag(
+    code: str, table: Table, scope: Mapping[str, Any], saved: Callable[[str], Lag] | None
+) -> Lag:
     positional, named = scan.arguments(code[code.index("(") + 1 : -1])
+    if saved is not None:
+        return saved(positional[0])
     given = [*positional[1:], *named.values()] or ["1"]
     steps = int(given[0]) if given[0].isdigit() else scope.get(given[0])
     valid = positional and len(given) == 1 and set(named) <= {"k"}

@@ -8,10 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from semivary.errors import SemivaryError
+from semivary.families import Family
 from semivary.formula.design import Design
 from semivary.formula.parse import Term
-from semivary.smoothing.families import Family
-from semivary.smoothing.problem import FEWEST_VALUES, Columns, Problem, can_carry_curve, stray_value
+from semivary.smoothing.crowding import stray_value
+from semivary.smoothing.problem import FEWEST_VALUES, Columns, Problem, can_carry_curve
 
 Margins = tuple[tuple[int, ...], ...]
 
@@ -19,12 +20,12 @@ Margins = tuple[tuple[int, ...], ...]
 def check_design(design: Design, family: Family) -> None:
     """Refuse a response that the family cannot describe, and an index unfit for a curve."""
     response = design.response
-    if response.trials is not None and family.name != "binomial":
+    if response.trials is not None and not family.takes_trials:
         raise SemivaryError(
             f"A response of two columns means successes and failures, and needs "
             f"family='binomial'. For their sum write I({response.name})."
         )
-    if "exposure" in design.encoder.arguments and family.link_name != "log":
+    if "exposure" in design.encoder.arguments and not family.takes_exposure:
         raise SemivaryError(
             f"exposure needs a log link, but this family's link is {family.link_name}. Use offset."
         )

@@ -19,6 +19,12 @@ class Spread:
     neighbour: Array
     dof: Array
 
+    @classmethod
+    def of(cls, centre: Array, rows: Array, product: Array, dof: Array | float) -> Spread:
+        """For estimates read off by `rows`; `product` is those rows times the covariance."""
+        variance, neighbour = np.sum(product * rows, axis=1), np.sum(product[1:] * rows[:-1], 1)
+        return cls(centre, variance, neighbour, np.asarray(dof, dtype=float))
+
     @property
     def se(self) -> Array:
         return np.sqrt(self.variance.clip(0))

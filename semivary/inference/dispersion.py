@@ -15,10 +15,7 @@ _NOTABLE = 1.15
 
 def dispersion(problem: Problem, fit: Fit) -> float | None:
     """Pearson's dispersion of counts; None for other responses, and for 0/1 ones."""
-    y = problem.y
-    counts = fit.family.name in ("poisson", "negative_binomial") or (
-        fit.family.name == "binomial" and np.any((y > 0) & (y < 1))
-    )
+    counts = fit.family.can_overdisperse(problem.y)
     return pearson_scale(problem, fit.family, fit.eta, fit.residual_dof) if counts else None
 
 

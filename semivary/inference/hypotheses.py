@@ -77,7 +77,7 @@ def _overfitting(fit: Fit) -> float:
 
     Random effects offset this, since they draw the estimates towards zero.
     """
-    affected = fit.family.name == "binomial" or (fit.free_scale and not fit.family.is_linear)
+    affected = fit.family.takes_trials or (fit.free_scale and not fit.family.is_linear)
     return len(fit.eta) / fit.residual_dof if affected and fit.random is None else 1.0
 
 

@@ -16,7 +16,8 @@ from semivary.errors import SemivaryError
 from semivary.inference.bands import Spread
 from semivary.inference.covariance import Errors, ModelBased, sandwich_errors
 from semivary.inference.spline import BLOCK_CELLS, SplineInference
-from semivary.smoothing.clustered import Precision
+from semivary.smoothing.clustered import root_of
+from semivary.smoothing.gls import Precision
 from semivary.smoothing.kernel_curves import KernelCurves, widening
 from semivary.smoothing.local import LocalSmoother, transpose_smooth
 from semivary.smoothing.profile import smooth_rows
@@ -78,11 +79,8 @@ class KernelInference:
         fitted = smoother.fit(smoother.distinct, self.weights, data.constant)
         fitted.singular[:] = False  # under separation, weights vanish in some windows
         adjusted = data.constant - smooth_rows(smoother, fitted, self.weights)[0]
-        weighted = adjusted * self.weights[:, None]
-        if data.clusters is not None:
-            weighted = Precision(self.weights, data.clusters, data.random, self.fit.variances)(
-                adjusted
-            )
+        root = root_of(self.fit.variances)
+        weighted = Precision(self.weights, data.clusters, data.random, root)(adjusted)
         weighted = weighted @ np.linalg.inv(adjusted.T @ weighted)
         return weighted - transpose_smooth(smoother, fitted, self.weights, weighted)
 

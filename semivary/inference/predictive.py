@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import special
 
 from semivary._arrays import Array
+from semivary.families import Family
 from semivary.inference.bands import critical_value
-from semivary.smoothing.families import Family
 
 #: The predictor's normal error is represented by this many equally likely values.
 _NODES = 40
@@ -25,38 +26,18 @@ def observation_interval(
     alpha: float,
 ) -> tuple[Array, Array]:
     """Return limits for new responses. For the binomial, `weights` are the trials."""
-    if family.name == "gaussian":
+    if family.is_normal:
         mean = family.mean(eta)
         spread = variance * family.slope(mean) ** 2 + scale / weights
         half = critical_value(alpha, dof) * np.sqrt(spread)
         return mean - half, mean + half
     nodes = special.ndtri((np.arange(_NODES) + 0.5) / _NODES)
     means = family.inside(family.mean(eta + (nodes / nodes.std())[:, None] * np.sqrt(variance)))
-    cdf = _distribution(family, means.clip(max=1e100), scale, weights)
-    discrete = family.name != "gamma"
+    cdf = partial(family.cdf, mean=means.clip(max=1e100), scale=scale, weights=weights)
+    discrete = family.is_discrete
     start = np.nanmedian(means, axis=0).clip(max=1e100) * (weights if discrete else 1)
     lower, upper = (_quantile(cdf, p, start, discrete) for p in (alpha / 2, 1 - alpha / 2))
     return (lower / weights, upper / weights) if discrete else (lower, upper)
-
-
-def _distribution(
-    family: Family, mean: Array, scale: float, weights: Array
-) -> Callable[[Array], Array]:
-    """The distribution function of a gamma response, or of weights * response for counts."""
-    if family.name == "gamma":
-        return lambda y: special.gammainc(weights / scale, y * weights / (scale * mean))
-    total = weights * mean
-    if family.name == "binomial":
-        # An estimated scale makes each trial count for less, as if they came in clumps.
-        clump = np.clip(scale, 1, weights)
-        return lambda k: np.where(
-            k >= weights,
-            1,
-            special.betainc(np.maximum(weights - k, 1e-9) / clump, k / clump + 1, 1 - mean),
-        )
-    # Counts are negative binomial with the family's variance, and Poisson in the limit.
-    excess = np.maximum(scale * family.variance(mean) / mean - 1, 1e-7)
-    return lambda k: special.betainc(total / excess, k + 1, 1 / (1 + excess))
 
 
 def _quantile(cdf: Callable[[Array], Array], level: float, start: Array, discrete: bool) -> Array:

@@ -12,10 +12,10 @@ from functools import cached_property
 import numpy as np
 
 from semivary._arrays import Array, blocks, invert
+from semivary.families import Working
 from semivary.inference.bands import Spread
 from semivary.inference.covariance import CovarianceSpec, Errors, sandwich_errors
 from semivary.inference.prewhiten import prewhitened_errors
-from semivary.smoothing.families import Working
 from semivary.smoothing.laplace import cluster_blocks, predictor_variance
 from semivary.smoothing.matrix import SplineMatrix
 from semivary.smoothing.problem import Problem
@@ -173,9 +173,7 @@ class SplineInference:
             self._lighter if second else (fit.params, fit.inverse, self.covariance)
         )
         rows = fit.layout.reader(at, contrast)
-        half = rows @ covariance
-        variance, neighbour = np.sum(half * rows, axis=1), np.sum(half[1:] * rows[:-1], axis=1)
-        return Spread(rows @ params, variance, neighbour, self.dof(inverse @ rows.T))
+        return Spread.of(rows @ params, rows, rows @ covariance, self.dof(inverse @ rows.T))
 
     def prediction_variance(
         self, x: Array, indexes: tuple[Array, ...], random: Array | None, clusters: Array | None

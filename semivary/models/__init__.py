@@ -1,1 +1,1 @@
-"""One thin module per model: a `Design` in, results out."""
+"""One folder per model: a `Design` in, results out."""

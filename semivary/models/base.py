@@ -6,9 +6,12 @@ from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Self
 
 from semivary.errors import SemivaryError
+from semivary.families import Family
 from semivary.formula.design import Design
 from semivary.formula.problem import check_design
-from semivary.smoothing.families import Family
+from semivary.smoothing.identify import check_random
+from semivary.smoothing.problem import Problem
+from semivary.smoothing.standardise import check_rank, triangle
 
 
 class Model(ABC):
@@ -88,3 +91,11 @@ class Model(ABC):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self.design.nobs:,} rows, not yet fitted; call fit()>"
+
+
+def check_random_design(design: Design, problem: Problem) -> None:
+    """Refuse random effects that the data cannot estimate."""
+    if problem.random is not None and design.encoder.cluster_labels is not None:
+        names = design.random_names
+        check_rank(triangle(problem.random, problem.weights), names, names[0] == "Intercept")
+        check_random(problem, design.encoder.cluster_labels.name)

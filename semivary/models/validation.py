@@ -20,13 +20,13 @@ from semivary.errors import (
     refuse_unused,
     warn,
 )
+from semivary.families import Family
 from semivary.formula.axis import Axis
 from semivary.formula.design import Design
 from semivary.formula.problem import prior_weights
 from semivary.formula.table import normalise
 from semivary.models.base import Model
-from semivary.models.vcm import VCM
-from semivary.smoothing.families import Family
+from semivary.models.vcm.model import VCM
 
 
 def cross_validate(
@@ -113,7 +113,7 @@ def cross_validate(
         name: (scoring[name].unit_deviance(y, predicted[tested]), y - predicted[tested])
         for name, predicted in table.items()
     }
-    comparable = len({family.name for family in scoring.values()}) == 1
+    comparable = len(set(map(type, scoring.values()))) == 1
     return _score(losses, weights, units[tested], comparable)
 
 

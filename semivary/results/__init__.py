@@ -1,1 +1,1 @@
-"""Labelled results, summaries, plots and saving."""
+"""What every model's results share: constants, bands, predictions, summaries and plots."""

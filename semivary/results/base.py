@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields, replace
-from types import SimpleNamespace
-from typing import Any
+from types import ModuleType, SimpleNamespace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,15 @@ from semivary.errors import check_alpha, listing, refuse_unused
 from semivary.formula.constraints import read_constraints
 from semivary.formula.design import Design
 from semivary.formula.encoder import Rows
+from semivary.formula.expression import Lag
+from semivary.formula.outside import Imported
 from semivary.formula.table import Table as DataTable
 from semivary.inference.bands import critical_value
-from semivary.results import saving
+from semivary.io.archive import write_archive
+from semivary.io.design import DesignReader, write_design
 from semivary.results.summary import ModelSummary, Table, number, pvalue
+
+NO_EFFECTS = "The model has no random effects. Add cluster(id) to the formula."
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +52,30 @@ class Results(ABC):
     design: Design
     _cautions: tuple[str, ...]
 
+    #: The model's name in a saved file, and its `stored` module.
+    _tag: ClassVar[str]
+    _stored: ClassVar[ModuleType]
+
     @property
     @abstractmethod
     def _constants(self) -> Constants: ...
 
+    @property
     @abstractmethod
-    def summary(self, alpha: float = 0.05) -> ModelSummary: ...
+    def llf(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def _n_parameters(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def _effects(self) -> tuple[Array | float, Array] | None:
+        """The random effects' covariance, and their predictions by cluster; None without any."""
+
+    @abstractmethod
+    def _summary_parts(self, alpha: float) -> dict[str, Any]:
+        """The arguments of `ModelSummary`, apart from the warnings."""
 
     @abstractmethod
     def _predict_held_out(self, table: DataTable, held: Array) -> Array:
@@ -60,7 +83,14 @@ class Results(ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the results to a file that `semivary.load` opens. It holds the rows used."""
-        saving.save(self, path)
+        saved = {"model": self._tag, "design": write_design(self.design)}
+        saved |= {"warnings": list(self._cautions), **self._stored.write(self)}
+        write_archive(path, saved, lambda document: self._restore(document, DesignReader({})))
+
+    @classmethod
+    def _restore(cls, saved: dict[str, Any], reader: DesignReader) -> Self:
+        design = reader(saved["design"])
+        return cls(design, tuple(saved["warnings"]), **cls._stored.read(saved, design, reader))
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -114,6 +144,41 @@ class Results(ABC):
         half = critical_value(alpha, self._constants.dof) * self.bse
         return pd.DataFrame({0: self.params - half, 1: self.params + half})
 
+    @property
+    def _n_independent(self) -> int:
+        return self.nobs
+
+    @property
+    def aic(self) -> float:
+        """-2 llf + 2 k, where k is `edf` plus the variances, shares and shapes that were fitted."""
+        return -2 * self.llf + 2 * self._n_parameters
+
+    @property
+    def bic(self) -> float:
+        """-2 llf + k log(n), with k as in `aic`. n counts rows, or a subgroup model's subjects."""
+        return float(-2 * self.llf + np.log(self._n_independent) * self._n_parameters)
+
+    def _effects_frame(self, which: int, rows: Any) -> pd.DataFrame:
+        if self._effects is None:
+            raise AttributeError(NO_EFFECTS)
+        return pd.DataFrame(self._effects[which], rows, self.design.random_names, copy=True)
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """The covariance of the random effects."""
+        return self._effects_frame(0, self.design.random_names)
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """The predicted random effects, one row per cluster."""
+        return self._effects_frame(1, self.design.encoder.cluster_labels)
+
+    def summary(self, alpha: float = 0.05) -> ModelSummary:
+        """Return the summary, which prints as text and converts to HTML, LaTeX and CSV."""
+        parts = self._summary_parts(alpha)
+        parts["notes"][:0] = [f"Warning: {caution}" for caution in self._cautions]
+        return ModelSummary(**parts)
+
     def t_test(self, r_matrix: Any) -> Any:
         """Test linear hypotheses on the constants one at a time, as in statsmodels.
 
@@ -159,6 +224,8 @@ class Results(ABC):
         if design.dropped:
             rows += f" ({', '.join(f'{count:,} {why}' for why, count in design.dropped.items())})"
         facts = [("Formula", design.formula)]
+        if aliases := self._aliases():
+            facts.append(("Names", ", ".join(aliases)))
         if design.provenance:
             facts.append(("Data", design.provenance))
         if design.response.levels:
@@ -175,6 +242,30 @@ class Results(ABC):
         if timed:
             facts.append(("Units", f"{listing(timed)} in days; dates count from the earliest"))
         return facts
+
+    def _aliases(self) -> list[str]:
+        """What the formula's names stand for, where that is not plain from the formula."""
+        waiting, found = list(self.design.encoder.expressions.values()), set()
+        while waiting:
+            expression = waiting.pop()
+            waiting += [given.expression for given in expression.inputs if isinstance(given, Lag)]
+            for name, value in expression.namespace.items():
+                imported = value if isinstance(value, Imported) else Imported.of(value)
+                if imported and name != (imported.member or imported.module):
+                    found.add(f"{name} is {imported}")
+        return sorted(found)
+
+    def _cluster_sizes(self) -> str:
+        """The summary's words on the clusters."""
+        labels, clusters = self.design.encoder.cluster_labels, self.design.rows.clusters
+        assert labels is not None and clusters is not None
+        sizes = np.bincount(clusters)
+        span = f"{sizes.min():,}" + (f" to {sizes.max():,}" if sizes.max() > sizes.min() else "")
+        return f"{len(sizes):,} of {labels.name}, with {span} rows each"
+
+    def _likelihood_statistics(self) -> list[tuple[str, str]]:
+        criteria = [("AIC", f"{self.aic:.1f}"), ("BIC", f"{self.bic:.1f}")]
+        return [("Log-likelihood", f"{self.llf:.2f}"), *criteria]
 
     def _constants_table(self, alpha: float, title: str = "Constant coefficients") -> Table:
         letter = "t" if self._constants.uses_t else "z"

@@ -3,20 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from semivary._arrays import Array, one_thread
-from semivary.errors import SemivaryError, check_alpha
-from semivary.formula.encoder import Rows, register
-from semivary.formula.factors import as_numbers
-from semivary.formula.table import Table, take
+from semivary._arrays import Array
+from semivary.errors import check_alpha
+from semivary.families import Family
+from semivary.formula.encoder import Rows
 from semivary.inference.bands import critical_value
 from semivary.inference.predictive import observation_interval
-from semivary.results.fitted import Fitted
-from semivary.smoothing.families import Family
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,31 +73,3 @@ class Prediction:
             "obs_ci_upper",
         ]
         return pd.DataFrame(np.column_stack(parts), self._rows.labels, names)
-
-
-def predict_with_errors(fitted: Fitted, rows: Rows, weights: Array, dof: float) -> Prediction:
-    """Predict coded rows. A cluster that the fit did not see adds its variance to `obs`."""
-    fit, eta = fitted.fit, fitted.predictor(rows)
-    variance, unseen = np.zeros((2, len(rows)))
-    if len(rows):
-        with one_thread():
-            variance = fitted.inference.prediction_variance(
-                rows.matrix, fitted.index_values(rows), rows.random, rows.clusters
-            )
-    if fit.random is not None and rows.random is not None:
-        unseen = np.einsum("ia,ab,ib->i", rows.random, fit.random.covariance, rows.random)
-        unseen *= True if rows.clusters is None else rows.clusters < 0
-    return Prediction(rows, fit.family, eta, variance.clip(0), unseen, fit.scale, weights, dof)
-
-
-def new_weights(fitted: Fitted, table: Table, rows: Rows, given: Any) -> Array:
-    """The weights of new rows: as given, else from the fitted column, else typical ones."""
-    column = fitted.design.encoder.arguments.get("weights", "")
-    if given is None and (not fitted.fit.family.has_scale or column not in table):
-        typical = fitted.problem.weights.mean() if fitted.fit.family.has_scale else 1.0
-        return np.full(len(rows), typical)
-    name = register(table, "weights", column if given is None else given)
-    weights = as_numbers(take(table.column(name), rows.positions), "weights")
-    if (weights <= 0).any():
-        raise SemivaryError("The weights of new rows must be positive.")
-    return weights

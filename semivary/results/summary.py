@@ -102,6 +102,12 @@ class Table:
         return [*_wrap(self.title, WIDTH), "-" * WIDTH, *lines]
 
 
+def _abridged(fact: str) -> str:
+    """Cut a long run of plain names out of a fact. Code that would run is never hidden."""
+    plain = re.fullmatch(r"[\w\s+:,*-]*", fact[280:-100])
+    return f"{fact[:280]} ... {fact[-100:]}" if plain and len(fact) > _LONGEST_FACT else fact
+
+
 def _wrap(text: str, width: int, indent: str = "", first: str = "") -> list[str]:
     return textwrap.wrap(
         text, width, initial_indent=first, subsequent_indent=indent, break_on_hyphens=False
@@ -124,9 +130,7 @@ class ModelSummary(Summary):
     ) -> None:
         super().__init__()
         self._title, self._statistics, self._notes = title, list(statistics), list(notes)
-        self._facts = [
-            (k, v if len(v) <= _LONGEST_FACT else f"{v[:280]} ... {v[-100:]}") for k, v in facts
-        ]
+        self._facts = [(key, _abridged(value)) for key, value in facts]
         self._sections = [table for table in tables if table.rows]
         self.tables = [SimpleTable(rows, title=name) for name, rows in self._blocks()]
         self.extra_txt = "\n".join(notes) or None

@@ -94,6 +94,10 @@ class SplineBasis:
         np.put_along_axis(dense, interval[:, None] + np.arange(ORDER), local, axis=1)
         return dense
 
+    def shapes(self, values: Array, size: int) -> Array:
+        """The first `size` of `natural`, or as many as `values` can tell apart."""
+        return self.natural[:, : min(size, len(np.unique(values)))]
+
     @cached_property
     def roughness(self) -> Array:
         """D, where |D c|^2 approximates the integral of f''^2 over a range of length one.
@@ -117,3 +121,12 @@ class SplineBasis:
         return np.column_stack(
             [np.ones(self.size), line, wiggles * np.where(wiggles[0] < 0, -1, 1)]
         )
+
+
+def orthonormal_basis(values: Array, size: int, weights: Array | None = None) -> Array:
+    """Cubic splines at `values`, orthonormal over the rows: ones, then ever rougher wiggles."""
+    basis = SplineBasis.spanning(values, size)
+    shares = np.ones(len(values)) if weights is None else weights
+    root = np.sqrt(shares / shares.sum())[:, None]
+    wiggles = np.linalg.qr(root * (basis(values) @ basis.shapes(values, size)))[0][:, 1:] / root
+    return np.column_stack([np.ones(len(values)), wiggles])

@@ -9,8 +9,8 @@ import numpy as np
 
 from semivary._arrays import Array, group_sums, inverse_root
 from semivary.errors import SemivaryError
+from semivary.smoothing.gls import Precision, cluster_products
 from semivary.smoothing.local import LocalSmoother
-from semivary.smoothing.mixed import cluster_products, conditional_covariance
 from semivary.smoothing.profile import SingularWindow
 from semivary.smoothing.windows import window_sums
 
@@ -24,25 +24,8 @@ class Variances:
     clipped: bool = False
 
 
-class Precision:
-    """Multiplication by the inverse of the rows' covariance, up to the noise variance."""
-
-    def __init__(
-        self, weights: Array, clusters: Array, random: Array | None, variances: Variances | None
-    ) -> None:
-        self.weights, self.clusters = weights, clusters
-        self.random = random if variances else None
-        if variances and random is not None:
-            self.within = cluster_products(random, weights, random, clusters)
-            self.conditional = conditional_covariance(variances.root, self.within)[0]
-
-    def __call__(self, values: Array) -> Array:
-        if self.random is not None:
-            totals = cluster_products(self.random, self.weights, values, self.clusters)
-            effects = self.conditional @ totals
-            for a, z in enumerate(self.random.T):
-                values = values - z[:, None] * effects[self.clusters, a]
-        return self.weights[:, None] * values
+def root_of(variances: Variances | None) -> Array | None:
+    return variances.root if variances else None
 
 
 def leave_cluster_out(

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from semivary._arrays import Array
-from semivary.smoothing.families import Family
-from semivary.smoothing.mixed import RandomEffects
+from semivary.families import Family
+from semivary.smoothing.gls import RandomEffects
 from semivary.smoothing.problem import Problem
 
 
@@ -61,11 +61,7 @@ class Fit:
         mean, scale = self.family.mean(self.eta), self.scale
         if self.family.is_linear and self.random is None and self.free_scale:
             scale = max(self.family.deviance(problem.y, mean, problem.weights) / len(mean), 1e-300)
-        if self.family.name == "gaussian":
-            squares = problem.weights * (problem.y - mean) ** 2 / scale
-            value = -0.5 * float(np.sum(squares + np.log(2 * np.pi * scale / problem.weights)))
-        else:
-            value = self.family.loglike(problem.y, mean, problem.weights, scale, problem.trials)
+        value = self.family.loglike(problem.y, mean, problem.weights, scale, problem.trials)
         return value - (self.random.marginal_gap / 2 if self.random else 0)
 
 
@@ -79,6 +75,5 @@ def pearson_scale(problem: Problem, family: Family, eta: Array, dof: float) -> f
 def estimate_scale(problem: Problem, family: Family, eta: Array, edf: float) -> float:
     """Pearson's scale. With curves in a count model, it gets Fletcher's correction for skewness."""
     scale = pearson_scale(problem, family, eta, len(eta) - edf)
-    if family.name != "poisson" or not len(problem.columns.curves):
-        return scale
-    return scale / max(float(np.mean(problem.y / family.inside(family.mean(eta)))), 0.1)
+    flexible = len(problem.columns.curves)
+    return scale / family.skewness_correction(problem.y, family.mean(eta)) if flexible else scale

@@ -96,8 +96,7 @@ def check_random(problem: Problem, name: str) -> None:
             f"{name} has {len(sizes)} cluster{'s' * (len(sizes) > 1)}, too few to estimate the "
             "variance between them. Use C() for fixed effects, or remove cluster()."
         )
-    binary = problem.family.name == "binomial" and np.isin(problem.y, (0, 1)).all()
-    if sizes.max() == 1 and (problem.family.has_scale or binary):
+    if sizes.max() == 1 and (problem.family.has_scale or problem.family.is_binary(problem.y)):
         raise SemivaryError(
             f"Every value of {name} occurs once, so random effects cannot be told from the "
             "noise. Check the column, or remove cluster()."

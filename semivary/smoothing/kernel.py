@@ -10,15 +10,15 @@ import numpy as np
 from semivary._arrays import Array
 from semivary.smoothing.bandwidth import GRID, BandwidthSearch, search_bandwidth
 from semivary.smoothing.clustered import (
-    Precision,
     Variances,
     held_out_residuals,
     leave_cluster_out,
     moment_variances,
+    root_of,
 )
 from semivary.smoothing.fit import Fit, estimate_scale
+from semivary.smoothing.gls import Precision, RandomEffects
 from semivary.smoothing.local import LocalSmoother
-from semivary.smoothing.mixed import RandomEffects, cluster_products, predict_effects
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.profile import (
     TOLERANCE,
@@ -170,7 +170,9 @@ class KernelProblem:
                 held_out = working.residual * fit.leave_one_out()
             else:
                 left = self._left(bandwidth, eta + working.residual, working.weights)
-                precision = Precision(working.weights, data.clusters, data.random, variances)
+                precision = Precision(
+                    working.weights, data.clusters, data.random, root_of(variances)
+                )
                 held_out = held_out_residuals(left, precision)
                 if variances:
                     distance = held_out @ precision(held_out[:, None])[:, 0]
@@ -323,7 +325,7 @@ def _with_random_effects(
     """Re-estimate the constants by GLS, refit the curves more widely, and predict the effects."""
     data = local.data
     assert data.clusters is not None and data.random is not None
-    precision = Precision(data.weights, data.clusters, data.random, variances)
+    precision = Precision(data.weights, data.clusters, data.random, variances.root)
     constants = fit.constants + least_squares(
         fit.adjusted, precision(fit.adjusted), data.y - fit.eta
     )
@@ -332,9 +334,6 @@ def _with_random_effects(
     )
     smoother = local.smoother.using(CURVE_FACTOR * bandwidth)
     final = profile_linear(smoother, known, smoother.distinct)
-    totals = cluster_products(
-        data.random, data.weights, (data.y - final.eta)[:, None], data.clusters
-    )
-    random = predict_effects(variances.root, precision.within, totals[:, :, 0], variances.noise)
+    random = precision.effects(data.y - final.eta, variances.noise)
     eta = final.eta + random.predictor(data.random, data.clusters)
     return replace(final, constants=constants, eta=eta), random

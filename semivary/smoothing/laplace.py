@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from semivary._arrays import Array, group_sums
+from semivary.smoothing.gls import cluster_products
 from semivary.smoothing.matrix import SplineMatrix
-from semivary.smoothing.mixed import MixedSolution, cluster_products
+from semivary.smoothing.mixed import MixedSolution
 from semivary.smoothing.problem import Problem
 
 

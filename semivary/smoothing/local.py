@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from semivary._arrays import Array, blocks, check_memory
-from semivary.smoothing.families import Family
+from semivary.families import Family
 from semivary.smoothing.windows import tile_sums, tiles, window_ends, window_sums
 
 #: Added to each local Gram matrix, relative to its size, so that a singular one can be inverted.

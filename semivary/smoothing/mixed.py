@@ -1,11 +1,4 @@
-"""Random effects by cluster: generalised least squares, and REML for their covariance.
-
-With Psi = LL' the covariance of the effects over the scale, and Z_i cluster i's random design,
-
-    V_i^-1 = W_i - W_i Z_i C_i Z_i' W_i,      C_i = L (I + L' Z_i' W_i Z_i L)^-1 L'.
-
-This holds for any cluster size and for singular Psi, and costs time linear in the clusters.
-"""
+"""REML for the covariance Psi of the random effects. The notation is that of `gls`."""
 
 from __future__ import annotations
 
@@ -14,73 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from semivary._arrays import Array, group_sums, inverse_root
+from semivary._arrays import Array, inverse_root
 from semivary.errors import SemivaryError
+from semivary.smoothing.gls import RandomEffects, conditional_covariance, predict_effects
 from semivary.smoothing.reml import Penalised, solve_reml
 
 #: Bound on asinh(L): beyond a variance ratio of about 1e10 the GLS Gram matrix has no digits.
 _LARGEST = 12.0
 #: Entries of L below this are reported as zero: they explain under 1e-8 of a cluster's noise.
 _NEGLIGIBLE = 1e-4
-
-
-@dataclass(frozen=True, eq=False)
-class RandomEffects:
-    """Estimated random effects.
-
-    Attributes
-    ----------
-    covariance : ndarray, (q, q)
-        Their covariance between clusters.
-    effects : ndarray, (clusters, q)
-        The predicted effects.
-    conditional : ndarray, (clusters, q, q)
-        C_i. Times the scale, the effects' covariance given the data and the mean.
-    edf : float
-        The degrees of freedom that predicting them uses.
-    marginal_gap : float
-        What integrating them out adds to -2 log-likelihood.
-    """
-
-    covariance: Array
-    effects: Array
-    conditional: Array
-    edf: float
-    marginal_gap: float
-
-    def predictor(self, random: Array, clusters: Array) -> Array:
-        """Each row's random part of the linear predictor; zero where the cluster is -1."""
-        return np.einsum("ij,ij->i", random, self.effects[clusters]) * (clusters >= 0)
-
-
-def cluster_products(random: Array, weights: Array, values: Array, clusters: Array) -> Array:
-    """Return Z_i' W_i values_i for every cluster: shape (clusters, q, columns of values)."""
-    count = int(clusters.max()) + 1
-    parts = [group_sums((weights * z)[:, None] * values, clusters, count) for z in random.T]
-    return np.stack(parts, axis=1)
-
-
-def conditional_covariance(root: Array, within: Array) -> tuple[Array, Array, float]:
-    """Return every C_i, every L^-1 C_i, and the sum of log|I + L' within_i L|."""
-    inner = np.eye(len(root)) + root.T @ within @ root
-    if len(root) == 1:
-        half = root.T / inner
-        return root @ half, half, float(np.log(inner).sum())
-    half = np.linalg.inv(inner) @ root.T
-    return root @ half, half, float(np.linalg.slogdet(inner)[1].sum())
-
-
-def predict_effects(root: Array, within: Array, totals: Array, scale: float) -> RandomEffects:
-    """Predict the effects from `totals`, Z_i' W_i times the residuals from the mean."""
-    conditional, half, logdet = conditional_covariance(root, within)
-    spherical = np.einsum("mab,mb->ma", half, totals)
-    return RandomEffects(
-        covariance=scale * root @ root.T,
-        effects=spherical @ root.T,
-        conditional=conditional,
-        edf=float(np.einsum("mab,mba->", conditional, within)),
-        marginal_gap=float(np.sum(spherical**2)) / scale + logdet,
-    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,12 +8,10 @@ import numpy as np
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
-from semivary.smoothing.families import Family
+from semivary.families import Family
 
 #: A curve's unpenalised part is a line, which two values of the index would fit exactly.
 FEWEST_VALUES = 3
-#: The middle 90% of an index's values must span this share of its range, or rounding hides a curve.
-_LEAST_SPREAD = 5e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,20 +104,3 @@ class Problem:
 def can_carry_curve(index: Array) -> bool:
     """Whether an index has at least `FEWEST_VALUES` different values."""
     return bool(np.any((index > index.min()) & (index < index.max())))
-
-
-def stray_value(index: Array) -> float | None:
-    """The far end of an index whose other values are too crowded for a curve; else None."""
-    low, high = index.min(), index.max()
-    least = _LEAST_SPREAD * (high - low)
-    if np.ptp(_middle(index[:: len(index) // 1000 + 1])) > 10 * least:  # spares most a full sort
-        return None
-    first, last = _middle(index)
-    if last - first > least:
-        return None
-    return float(low if first - low > high - last else high)
-
-
-def _middle(values: Array) -> Array:
-    """The ends of the middle 90% of the distinct values."""
-    return np.quantile(np.unique(values), [0.05, 0.95], method="nearest")

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from semivary._arrays import Array, invert
-from semivary.smoothing.families import Family
+from semivary.families import Family
 from semivary.smoothing.local import LocalFit, LocalSmoother, at_rows
 
 #: Local scoring ends when no coefficient of a standardised column moves by more than this.
@@ -115,8 +115,8 @@ def profile_linear(smoother: LocalSmoother, data: Sorted, nodes: Array) -> Profi
 
 def limited(step: Array, smoother: LocalSmoother, family: Family) -> Array:
     """Shorten the nodes' scoring steps where they are long enough to overshoot."""
-    if family.link_name in ("identity", "inversepower", "inverse_power", "sqrt", "power"):
-        return step  # on these scales no length is large or small of itself
+    if not family.is_unitless:
+        return step
     size = np.sqrt(np.sum(step**2, axis=1, keepdims=True))
     return step * (_LONGEST_STEP / np.maximum(size, _LONGEST_STEP))
 
@@ -162,7 +162,7 @@ def profile_likelihood(
         if max(np.abs(step).max(), np.abs(change).max(initial=0)) < tolerance:
             converged = True
             break
-        if family.name == "binomial" and np.abs(coefficients[:, :p]).max() > _SEPARATED:
+        if family.takes_trials and np.abs(coefficients[:, :p]).max() > _SEPARATED:
             break
     smooths, leverage = smooth_rows(smoother, local, data.weights)
     eta = data.offset + data.constant @ constants + smooths[:, 0]

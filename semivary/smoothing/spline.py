@@ -8,23 +8,23 @@ import numpy as np
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
-from semivary.smoothing.families import Family
+from semivary.families import Working
 from semivary.smoothing.fit import Fit, estimate_scale
+from semivary.smoothing.gls import RandomEffects
 from semivary.smoothing.identify import check_identified, check_size
 from semivary.smoothing.laplace import cluster_blocks, laplace_tilt
 from semivary.smoothing.layout import Layout
 from semivary.smoothing.matrix import SplineMatrix
-from semivary.smoothing.mixed import MixedSolution, RandomEffects, solve_mixed
+from semivary.smoothing.mixed import MixedSolution, solve_mixed
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.reml import Penalised, solve_penalised, solve_reml
+from semivary.smoothing.reweighting import NEARLY_STILL, Solved, reweight
 from semivary.smoothing.standardise import standardise
-from semivary.smoothing.steps import Step, step_length
 
 MAXITER = 100
 #: Iteration ends when the fit moves by less than this many standard errors, all rows together.
+#: A search for smoothing parameters or variances is less exact, and ends when nearly still.
 _TOLERANCE = 1e-6
-#: The same when smoothing parameters or variances are searched for, which is less exact.
-_TUNED_TOLERANCE = 1e-3
 #: Smoothing can flip between two optima from step to step, so it is frozen after this many.
 _MOST_TUNED_STEPS = 30
 #: The first steps understate the signal and can flatten a real curve into a line, which is a
@@ -66,18 +66,31 @@ class _Steps:
         self.fixed: Penalised | None = None
         self.mixed: MixedSolution | None = None
         self.count = 0
+        self.tuned = bool(len(problem.columns.curves)) or problem.random is not None
 
-    def predictor(self, params: Array, random: RandomEffects | None) -> Array:
+    def predictor(self, params: Array) -> Array:
         """The linear predictor; `base` holds the offset and the anchor."""
-        eta, problem = self.matrix.dot(params), self.problem
+        eta, problem, random = self.matrix.dot(params), self.problem, self.random
         eta += self.base
         if random is not None and problem.random is not None and problem.clusters is not None:
             eta += random.predictor(problem.random, problem.clusters)
         return eta
 
-    def solve(
-        self, weights: Array, response: Array, drift: Array | None
-    ) -> tuple[Penalised, RandomEffects | None]:
+    @property
+    def random(self) -> RandomEffects | None:
+        return self.mixed.random if self.mixed else None
+
+    def __call__(self, working: Working, eta: Array) -> Solved:
+        problem = self.problem
+        linear = problem.family.is_linear
+        response = (problem.y if linear else eta + working.residual) - self.base
+        laplace = self.count > 1 and problem.random is not None
+        drift = working.family.drift(eta) if laplace else None
+        self.fixed = fixed = self._solve(working.weights, response, drift)
+        edf = fixed.edf.sum() + (self.random.edf if self.random else 0) if self.tuned else 0
+        return Solved(self.predictor(fixed.params), fixed.params, fixed.penalty, fixed.scale, edf)
+
+    def _solve(self, weights: Array, response: Array, drift: Array | None) -> Penalised:
         layout, n = self.matrix.layout, len(self.problem)
         gram = self.matrix.gram(weights, response)
         if not self.count:
@@ -91,26 +104,11 @@ class _Steps:
             self.mixed = solve_mixed(
                 gram, crossed, within, layout.penalty_of, n, self.scale, self.mixed, tilt
             )
-            return self.mixed.fixed, self.mixed.random
+            return self.mixed.fixed
         if self.fixed is not None and self.count > _MOST_TUNED_STEPS:
-            self.fixed = solve_penalised(
-                gram, layout.penalty_of, self.fixed.log_smoothing, n, self.scale
-            )
-        else:
-            start = self.fixed.log_smoothing if self.fixed and self.count > _FRESH_STEPS else None
-            self.fixed = solve_reml(gram, layout.penalty_of, n, self.scale, start)
-        return self.fixed, None
-
-
-@dataclass(frozen=True, eq=False)
-class _Outcome:
-    family: Family
-    eta: Array
-    params: Array
-    fixed: Penalised
-    random: RandomEffects | None
-    converged: bool
-    separated: bool = False
+            return solve_penalised(gram, layout.penalty_of, self.fixed.log_smoothing, n, self.scale)
+        start = self.fixed.log_smoothing if self.fixed and self.count > _FRESH_STEPS else None
+        return solve_reml(gram, layout.penalty_of, n, self.scale, start)
 
 
 def fit_spline(
@@ -127,76 +125,36 @@ def fit_spline(
     keep = not linear or problem.random is not None
     base = problem.x @ (standard.mix @ standard.anchor) + problem.offset
     steps = _Steps(problem, SplineMatrix(layout, problem.x, problem.indexes, keep), base, scale)
+    start = problem.family.start(problem.y, problem.weights)
     try:
-        if linear:
-            fixed, random = steps.solve(problem.weights, problem.y - base, None)
-            eta = steps.predictor(fixed.params, random)
-            outcome = _Outcome(problem.family, eta, fixed.params, fixed, random, True)
-        else:
-            outcome = _reweight(problem, steps, maxiter)
+        end = reweight(problem, start, steps, NEARLY_STILL if steps.tuned else _TOLERANCE, maxiter)
     except np.linalg.LinAlgError:
         raise SemivaryError(
             "The terms are too nearly collinear to be fitted. Remove or combine some."
         ) from None
-    fixed, column_edf = outcome.fixed, np.bincount(layout.column_of, outcome.fixed.edf)
-    estimate = fixed.scale
-    if scale is None and outcome.random is None:
-        estimate = estimate_scale(problem, outcome.family, outcome.eta, column_edf.sum())
+    family, eta, fixed, separated = end.family, end.eta, steps.fixed, end.separated
+    assert fixed is not None
+    if not end.converged:
+        eta = steps.predictor(end.params)
+        mean = family.inside(family.mean(eta))
+        if np.isnan(mean).any():
+            raise family.impossible_means()
+        separated |= not family.has_scale and bool(family.variance(mean).min() < 1e-10)
+
+    column_edf, estimate = np.bincount(layout.column_of, fixed.edf), fixed.scale
+    if scale is None and steps.random is None:
+        estimate = estimate_scale(problem, family, eta, column_edf.sum())
     return SplineFit(
-        family=outcome.family,
-        eta=outcome.eta,
+        family=family,
+        eta=eta,
         column_edf=column_edf,
         scale=float(estimate),
         free_scale=scale is None,
-        random=outcome.random,
-        converged=bool(outcome.converged and (steps.mixed or fixed).converged),
-        separated=outcome.separated,
+        random=steps.random,
+        converged=bool(end.converged and (steps.mixed or fixed).converged),
+        separated=separated,
         layout=layout,
-        params=outcome.params
-        + np.where(layout.order_of == 0, standard.anchor[layout.column_of], 0),
+        params=end.params + np.where(layout.order_of == 0, standard.anchor[layout.column_of], 0),
         inverse=fixed.inverse,
         penalty=fixed.penalty,
     )
-
-
-def _reweight(problem: Problem, steps: _Steps, maxiter: int) -> _Outcome:
-    """Iterate Fisher scoring from a start near the data."""
-    family, y, layout = problem.family, problem.y, steps.matrix.layout
-    tuned = bool(len(layout.columns.curves)) or problem.random is not None
-    eta, params = family.start(y, problem.weights), np.zeros(layout.size)
-    on_model = separated = False  # until a whole step is taken, eta is no model's predictor
-    for iteration in range(maxiter):
-        working = family.working(y, eta, problem.weights)
-        drift = family.drift(eta) if iteration > 1 and problem.random is not None else None
-        try:
-            fixed, random = steps.solve(working.weights, eta + working.residual - steps.base, drift)
-        except np.linalg.LinAlgError:
-            if not iteration:
-                raise
-            separated = not family.has_scale
-            break
-        change = steps.predictor(fixed.params, random) - eta
-        moved = np.sqrt(working.weights @ change**2 / fixed.scale)
-        step = Step(eta, change, params, fixed.params - params, fixed.penalty)
-        length = step_length(problem, family, working, step, on_model)
-        eta, params = eta + length * change, params + length * step.params_change
-        on_model, before = on_model or length == 1, family.alpha or 0
-        if family.estimate_alpha:
-            edf = fixed.edf.sum() + (random.edf if random else 0) if tuned else 0
-            family = family.refit_alpha(y, family.inside(family.mean(eta)), problem.weights, edf)
-        if iteration and moved < _TUNED_TOLERANCE:
-            # Under separation the predictor keeps moving where the weights have vanished.
-            separated = not family.has_scale and bool(np.abs(change).max() > 0.05)
-            steady = np.isclose(before, family.alpha or 0, rtol=1e-5, atol=1e-9)
-            if steady and not separated and (tuned or moved < _TOLERANCE):
-                return _Outcome(
-                    family, eta + (1 - length) * change, fixed.params, fixed, random, True
-                )
-            if separated and moved < _TUNED_TOLERANCE / 30:
-                break
-    eta = steps.predictor(params, random)
-    if np.isnan(family.inside(family.mean(eta))).any():
-        raise family.impossible_means()
-    if not family.has_scale and family.variance(family.inside(family.mean(eta))).min() < 1e-10:
-        separated = True
-    return _Outcome(family, eta, params, fixed, random, False, separated)

@@ -9,8 +9,8 @@ import pandas as pd
 
 from semivary import datasets
 from semivary.errors import refuse_unused
-from semivary.models.sparse import sparse_vcm
-from semivary.models.vcm import vcm
+from semivary.models.sparse.model import sparse_vcm
+from semivary.models.vcm.model import vcm
 from semivary.replication.designs.clustered import (
     ALL_VARYING,
     PAPER_NAMES,

@@ -11,14 +11,14 @@ import pandas as pd
 
 from semivary import datasets
 from semivary.errors import SemivaryWarning, refuse_unused
-from semivary.models.grouped import grouped_vcm
-from semivary.models.vcm import vcm
+from semivary.models.grouped.hierarchical import Sample, penalise
+from semivary.models.grouped.model import grouped_vcm
+from semivary.models.grouped.results import GroupedVCMResults
+from semivary.models.vcm.model import vcm
 from semivary.replication.designs.homogeneity import FORMULA, GroupedTruth, make_example
 from semivary.replication.metrics import maee, nmi, purity, same_partition
 from semivary.replication.study import Cell, Experiment, Measurements, Study
 from semivary.results import plots
-from semivary.results.grouped import GroupedVCMResults
-from semivary.structure.grouped.hierarchical import Sample, penalise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

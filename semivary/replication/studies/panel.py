@@ -12,10 +12,10 @@ import pandas as pd
 
 from semivary import datasets
 from semivary.errors import SemivaryError, SemivaryWarning, listing
-from semivary.models.panel import panel_vcam
+from semivary.models.panel.model import panel_vcam
+from semivary.models.panel.results import PanelVCAMResults
 from semivary.replication.designs.panel import FORMULA, curve_errors, group_scores, make_panel
 from semivary.replication.study import Cell, Experiment, Measurements, Study
-from semivary.results.panel import PanelVCAMResults
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

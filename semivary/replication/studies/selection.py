@@ -13,17 +13,17 @@ import pandas as pd
 from semivary import datasets
 from semivary._arrays import Array
 from semivary.errors import SemivaryError, SemivaryWarning, listing
+from semivary.families import Family
 from semivary.formula.candidates import to_candidates
 from semivary.formula.design import Design
-from semivary.models.sparse import sparse_vcm
-from semivary.models.vcm import vcm
+from semivary.models.selection.kinds import CONSTANT, KINDS, VARYING, ZERO
+from semivary.models.sparse.model import sparse_vcm
+from semivary.models.sparse.penalised import PenalisedFit, lowest_gic, paper_bandwidth
+from semivary.models.sparse.results import SparseVCMResults
+from semivary.models.vcm.model import vcm
 from semivary.replication import metrics
 from semivary.replication.designs import selection as designs
 from semivary.replication.study import Cell, Experiment, Measurements, Study
-from semivary.results.sparse import SparseVCMResults
-from semivary.smoothing.families import Family
-from semivary.structure.kinds import CONSTANT, KINDS, VARYING, ZERO
-from semivary.structure.sparse.penalised import PenalisedFit, lowest_gic, paper_bandwidth
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

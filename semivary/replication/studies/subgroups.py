@@ -13,14 +13,14 @@ from semivary import datasets
 from semivary._arrays import Array
 from semivary.errors import SemivaryError, SemivaryWarning, listing
 from semivary.formula.design import Design
-from semivary.models.subgroup import subgroup_aplm
-from semivary.models.vcm import vcm
+from semivary.models.subgroup.fitted import subgroup_problem
+from semivary.models.subgroup.fusion import refit
+from semivary.models.subgroup.model import subgroup_aplm
+from semivary.models.subgroup.results import SubgroupAPLMResults
+from semivary.models.vcm.model import vcm
 from semivary.replication.designs.subgroups import SubgroupTruth, make_subgroups
 from semivary.replication.metrics import misclassification
 from semivary.replication.study import Cell, Experiment, Measurements, Study
-from semivary.results.subgroup import SubgroupAPLMResults
-from semivary.results.subgroup_fitted import subgroup_problem
-from semivary.structure.subgroup.fusion import refit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

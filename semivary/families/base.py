@@ -1,0 +1,259 @@
+"""What every family answers for, on top of statsmodels' families and links."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from semivary._arrays import Array
+from semivary.errors import SemivaryError, suggestion
+
+#: Means stay this far from 0 (and from 1 for proportions), so that weights stay positive.
+EDGE = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Working:
+    """The linear model that approximates a likelihood at one linear predictor."""
+
+    family: Family
+    residual: Array
+    weights: Array
+
+
+#: Every family, by its name. A subclass enters itself.
+FAMILIES: dict[str, type[Family]] = {}
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """A statsmodels family, with what the fits need beyond it. The defaults here suit counts.
+
+    Examples
+    --------
+    >>> Family.of("gamma").link_name
+    'log'
+    """
+
+    base: Any
+    estimate_alpha: bool = False
+
+    #: The name that users write and saved files hold, its other spellings, and its form in prose.
+    name: ClassVar[str]
+    aliases: ClassVar[tuple[str, ...]] = ()
+    label: ClassVar[str]
+    statsmodels: ClassVar[Any]
+    #: The link that gives a possible mean for every predictor, and the range of those means.
+    unbounded_link: ClassVar[str] = "log"
+    limits: ClassVar[tuple[float, float]] = (EDGE, np.inf)
+    #: The link under which the observed and expected information agree, for counts.
+    canonical_link: ClassVar[str] = ""
+    #: Whether the variance has a free scale, rather than a scale of one.
+    has_scale: ClassVar[bool] = False
+    #: Whether errors are normal; whether weights count trials; whether responses are whole.
+    is_normal: ClassVar[bool] = False
+    takes_trials: ClassVar[bool] = False
+    is_discrete: ClassVar[bool] = True
+
+    def __init_subclass__(cls) -> None:
+        FAMILIES[cls.name] = cls
+
+    @classmethod
+    def default(cls) -> Family:
+        """The family that its name alone means."""
+        return cls(cls.statsmodels())
+
+    @classmethod
+    def linked(cls, link: Any, alpha: float | None, estimate_alpha: bool = False) -> Family:
+        """The family with a given link, and with its alpha if it has one."""
+        extra = {} if alpha is None else {"alpha": alpha}
+        return cls(cls.statsmodels(link, check_link=False, **extra), estimate_alpha)
+
+    @staticmethod
+    def of(family: Any) -> Family:
+        """Read a name or a statsmodels family, which keeps its own link and alpha."""
+        if isinstance(family, Family):
+            return family
+        if isinstance(family, str):
+            name = family.lower().replace("-", "_").replace(" ", "_")
+            for kind in FAMILIES.values():
+                if name in (kind.name, *kind.aliases):
+                    return kind.default()
+            raise SemivaryError(f"There is no family {family!r}. {suggestion(name, FAMILIES)}")
+        for name, kind in FAMILIES.items():
+            if family is kind.statsmodels:
+                raise SemivaryError(f"Pass a family object, {family.__name__}(), or {name!r}.")
+            if type(family) is kind.statsmodels:  # a fresh one, since a fit leaves its trials there
+                return kind.linked(copy.deepcopy(family.link), getattr(family, "alpha", None))
+        raise SemivaryError(
+            f"family must be one of {', '.join(map(repr, FAMILIES))}, or the statsmodels "
+            f"family object for one of them, not {type(family).__name__}."
+        )
+
+    @property
+    def link_name(self) -> str:
+        return type(self.base.link).__name__.lower()
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether one least-squares fit is the whole fit."""
+        return self.is_normal and self.link_name == "identity"
+
+    @property
+    def is_canonical(self) -> bool:
+        return self.link_name == self.canonical_link
+
+    @property
+    def is_unbounded(self) -> bool:
+        return self.link_name == self.unbounded_link
+
+    @property
+    def takes_exposure(self) -> bool:
+        return self.link_name == "log"
+
+    @property
+    def is_unitless(self) -> bool:
+        """Whether the link is like a log or a logit, so that a step is long or short of itself."""
+        return self.link_name not in ("identity", "inversepower", "inverse_power", "sqrt", "power")
+
+    @property
+    def scale_label(self) -> str:
+        """What the coefficients are measured in, such as "log scale"; empty for the response."""
+        return "" if self.link_name == "identity" else f"{self.link_name} scale"
+
+    @property
+    def known_scale(self) -> float | None:
+        """The scale if the family fixes it; None if it is to be estimated."""
+        return None if self.has_scale else 1.0
+
+    @property
+    def alpha(self) -> float | None:
+        """A dispersion besides the scale, as in a variance of mean + alpha * mean**2."""
+        return getattr(self.base, "alpha", None)
+
+    def with_alpha(self, alpha: float) -> Family:
+        return self.linked(self.base.link, alpha, self.estimate_alpha)
+
+    def refit_alpha(self, y: Array, mean: Array, weights: Array, smooth_edf: float = 0) -> Family:
+        """The family with its alpha estimated from these means, if it estimates one."""
+        return self
+
+    def saturated_gain(self, y: Array, weights: Array) -> float:
+        """The part of -2 log-likelihood that changes with alpha, which the deviance leaves out."""
+        return 0.0
+
+    def overdispersed(self) -> Family | None:
+        """A family that is this one with an estimated extra variance, if there is one."""
+        return None
+
+    def can_overdisperse(self, y: Array) -> bool:
+        """Whether these responses could vary more than the family says."""
+        return not self.has_scale
+
+    def is_binary(self, y: Array) -> bool:
+        """Whether each response is one trial, whose mean then fixes its whole distribution."""
+        return not self.has_scale and not self.can_overdisperse(y)
+
+    def skewness_correction(self, y: Array, mean: Array) -> float:
+        """What Pearson's estimate of the scale is divided by, under a flexible mean."""
+        return 1.0
+
+    def check_range(self, low: float, high: float, name: str) -> None:
+        """Refuse values that the family cannot produce."""
+        if low < 0:
+            raise SemivaryError(f"Counts cannot be negative, but {name} goes down to {low:g}.")
+
+    def check_response(self, y: Array, name: str) -> None:
+        """Refuse impossible values, and a response that leaves nothing to estimate."""
+        low, high = y.min(), y.max()
+        self.check_range(low, high, name)
+        if low == high and len(y) > 1:
+            raise SemivaryError(f"The response {name} is {low:g} in every row used.")
+
+    def start(self, y: Array, weights: Array) -> Array:
+        """A linear predictor near the data, to begin the iterations from."""
+        if self.is_linear:
+            return y
+        centre = np.average(y, weights=weights)
+        with np.errstate(all="ignore"):
+            eta = self.base.link((y + centre) / 2)
+            eta = np.where(np.isfinite(eta), eta, self.base.link(centre))
+        if not np.isfinite(eta).all():
+            raise SemivaryError(f"The {self.link_name} link cannot reach a mean of {centre:g}.")
+        return eta
+
+    def mean(self, eta: Array) -> Array:
+        """Invert the link."""
+        if self.link_name == "logit":
+            return special.expit(eta)
+        with np.errstate(all="ignore"):
+            return self.base.link.inverse(eta)
+
+    def inside(self, mean: Array) -> Array:
+        """Pull means off the edge of their range; those beyond it become NaN."""
+        low, high = self.limits
+        pulled = np.clip(mean, low, high - EDGE)
+        return pulled if self.is_unbounded else np.where((mean < 0) | (mean > high), np.nan, pulled)
+
+    def impossible_means(self) -> SemivaryError:
+        return SemivaryError(
+            f"The {self.link_name} link gives impossible means for a {self.label} response "
+            "here. Use the log link, or the logit for proportions."
+        )
+
+    def slope(self, mean: Array) -> Array:
+        """d mean / d eta."""
+        if self.link_name == "log":
+            return mean
+        if self.link_name == "logit":
+            return mean * (1 - mean)
+        return 1 / self.base.link.deriv(mean)
+
+    def variance(self, mean: Array) -> Array:
+        """The variance function."""
+        return self.base.variance(mean)
+
+    def working(self, y: Array, eta: Array, weights: Array) -> Working:
+        """Linearise: residual (y - mu) / mu' and weight w mu'^2 / V(mu)."""
+        if self.is_linear:
+            return Working(self, y - eta, weights)
+        mean = self.inside(self.mean(eta))
+        with np.errstate(all="ignore"):
+            slope = self.slope(mean)
+            return Working(
+                self, (y - mean) / slope, weights * slope * (slope / self.variance(mean))
+            )
+
+    def drift(self, eta: Array) -> Array:
+        """d log(working weight) / d eta."""
+        step, ones = 1e-5 * (np.abs(eta) + 1e-3), np.ones(1)
+        below, above = (self.working(ones, eta + sign * step, ones).weights for sign in (-1, 1))
+        return np.nan_to_num(np.log(above / below) / (2 * step))
+
+    def unit_deviance(self, y: Array, mean: Array) -> Array:
+        """Each row's deviance at weight one; NaN for an impossible mean."""
+        with np.errstate(all="ignore"):
+            return self.base._resid_dev(y, self.inside(mean))
+
+    def deviance(self, y: Array, mean: Array, weights: Array) -> float:
+        total = float(np.sum(weights * self.unit_deviance(y, mean)))
+        return total if np.isfinite(total) else np.inf
+
+    def loglike(
+        self, y: Array, mean: Array, weights: Array, scale: float, trials: Array | None = None
+    ) -> float:
+        """The log-likelihood. `weights` includes any `trials`."""
+        scale = scale if self.has_scale else 1
+        return float(self.base.loglike(y, self.inside(mean), weights, scale=scale))
+
+    def cdf(self, value: Array, mean: Array, scale: float, weights: Array) -> Array:
+        """The distribution function of a response or, if discrete, of weights * response.
+
+        Counts are negative binomial with the family's variance, and Poisson in the limit.
+        """
+        excess = np.maximum(scale * self.variance(mean) / mean - 1, 1e-7)
+        return special.betainc(weights * mean / excess, value + 1, 1 / (1 + excess))

@@ -1,0 +1,28 @@
+"""Positive amounts, whose spread is proportional to their mean."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+from statsmodels.genmod import families
+
+from semivary._arrays import Array
+from semivary.errors import SemivaryError
+from semivary.families.base import Family
+
+
+class Gamma(Family):
+    name, label, statsmodels = "gamma", "gamma", families.Gamma
+    has_scale, is_discrete, limits = True, False, (0.0, np.inf)
+
+    @classmethod
+    def default(cls) -> Family:
+        """The log link, since the inverse link lets means go negative."""
+        return cls(families.Gamma(families.links.Log()))
+
+    def check_range(self, low: float, high: float, name: str) -> None:
+        if low <= 0:
+            raise SemivaryError(f"A gamma response must be positive, but {name} has {low:g}.")
+
+    def cdf(self, value: Array, mean: Array, scale: float, weights: Array) -> Array:
+        return special.gammainc(weights / scale, value * weights / (scale * mean))

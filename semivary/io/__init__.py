@@ -1,0 +1,1 @@
+"""Files in and out: the table reader, and the saved format."""

@@ -1,0 +1,244 @@
+"""From a grid of text to columns of numbers, dates, booleans and labels."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semivary.errors import SemivaryError, warn
+from semivary.io.grid import tidy_text
+
+#: Missing in any column.
+_MISSING = {
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "#n/a",
+    "#na",
+    "<na>",
+    "nan",
+    "nat",
+    "null",
+    ".",
+    "-",
+    "--",
+    "?",
+    r"\n",
+}
+#: Missing among numbers and dates, but possibly real among labels.
+_MISSING_VALUE = {"none", "missing", "nil", "unknown", "n.a", "..", "\u2013", "\u2014"}
+_MISSING_VALUE |= {"#div/0!", "#value!", "#num!", "#null!"}
+#: A column is taken for numbers or dates if at most this share of its cells, or one, is neither.
+_STRAY_SHARE = 0.05
+
+_PLAIN = r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|(?i:inf|infinity))"
+_NUMBER = {
+    ".": rf"{_PLAIN}|[+-]?[1-9]\d{{0,2}}(?:,\d{{3}})+(?:\.\d*)?",
+    ",": _PLAIN.replace(r"\.", ",") + r"|[+-]?[1-9]\d{0,2}(?:\.\d{3})+(?:,\d*)?",
+}
+_TIME = r"(?:[ T,]+\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?\s*(?i:am|pm)?\s*(?:Z|UTC|[+-]\d\d:?\d\d)?)?"
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_YEAR_LAST = r"(\d{1,2})([/.-])(\d{1,2})[/.-](?:\d{4}|\d\d)"
+_DATE = (
+    rf"(?:\d{{4}}[/.-]\d{{1,2}}[/.-]\d{{1,2}}|\d{{1,2}}[/.-]\d{{1,2}}[/.-](?:\d{{4}}|\d\d)"
+    rf"|\d{{1,2}}[ -]?{_MONTH}[ ,-]*(?:\d{{4}}|\d\d)|{_MONTH} \d{{1,2}},? \d{{4}}){_TIME}"
+)
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """How a file writes its values; None where that is still to be worked out."""
+
+    file: str
+    sep: str | None
+    decimal: str | None
+    dayfirst: bool | None
+
+
+def typed_frame(cells: pd.DataFrame, conventions: Conventions) -> pd.DataFrame:
+    """Give each column its type. `cells` is indexed by line number."""
+    columns = [_Column(str(name), values) for name, values in cells.items()]
+    if conventions.decimal is None:
+        marks = {mark for column in columns if (mark := column.decimal_mark())}
+        if len(marks) == 1:
+            conventions = replace(conventions, decimal=marks.pop())
+    typed = {j: column.typed(conventions).reindex(cells.index) for j, column in enumerate(columns)}
+    return pd.DataFrame(typed).set_axis(cells.columns, axis=1).reset_index(drop=True)
+
+
+def _bare(text: pd.Series) -> pd.Series:
+    """Strip what dresses a number: a long minus, spaced thousands, a currency, ledger signs."""
+    text = text.str.replace("\u2212", "-").str.replace(r"^'", "", regex=True)
+    text = text.str.replace("(?<=\\d)[ \u00a0\u202f'\u2019](?=\\d{3}(?!\\d))", "", regex=True)
+    signs = text.str.extract("([$€£¥])")[0].dropna().unique()
+    if len(signs) == 1:
+        text = text.str.replace(rf"\s*{re.escape(signs[0])}\s*", "", regex=True)
+    if text.str.endswith("%").all():
+        text = text.str.replace(r"\s*%$", "e-2", regex=True)
+    return text.str.replace(r"^\((\d[\d.,]*)\)$|^(\d[\d.,]*)-$", r"-\1\2", regex=True)
+
+
+class _Column:
+    """One column's cells. A workbook's own numbers and dates are kept apart from text."""
+
+    def __init__(self, name: str, cells: pd.Series) -> None:
+        self.name = name
+        native = (
+            cells.map(type).isin([int, float])
+            if pd.api.types.infer_dtype(cells) != "string"
+            else None
+        )
+        self.numbers = (
+            cells.iloc[:0].astype(float) if native is None else cells[native].astype(float)
+        )
+        text = cells if native is None else cells[~native].map(_as_text).astype(object)
+        self.cells, self.plain = cells, _plain_numbers(text)
+        if self.plain is not None and not self._may_be_grouped():
+            self.labels = self.values = self.bare = text.iloc[:0]
+            return
+        self.plain, text = (
+            None,
+            text.map({cell: tidy_text(cell) for cell in text.unique()}).astype(object),
+        )
+        self.labels = text[~text.str.lower().isin(_MISSING)]
+        self.values = self.labels[~self.labels.str.lower().isin(_MISSING_VALUE)]
+        self.bare = _bare(self.values)
+
+    def _may_be_grouped(self) -> bool:
+        """Whether every point in the column could mark thousands, as in 1.250."""
+        assert self.plain is not None
+        text = self.cells[self.plain.index]
+        pointed = (cell for cell in text if "." in cell)
+        first = next(pointed, None)
+        grouped = re.compile(r"\s*[+-]?[1-9]\d{0,2}\.\d{3}\s*").fullmatch
+        return first is not None and bool(grouped(first)) and all(map(grouped, pointed))
+
+    def decimal_mark(self) -> str | None:
+        """The decimal mark, if this column's numbers can be read in only one way."""
+        if self.plain is not None:
+            return "." if self.plain.dtype.kind == "f" else None
+        point, comma = (self.bare.str.fullmatch(_NUMBER[mark]).sum() for mark in ".,")
+        if point == comma or not self._mostly(max(point, comma)):
+            return None
+        return "." if point > comma else ","
+
+    def _mostly(self, matching: int) -> bool:
+        stray, good = len(self.values) - matching, matching + len(self.numbers)
+        return not stray or (good > 2 * stray and stray <= max(_STRAY_SHARE * good, 1))
+
+    def typed(self, conventions: Conventions) -> pd.Series:
+        if self.plain is not None:
+            return pd.concat([self.plain, self.numbers]) if len(self.numbers) else self.plain
+        mark = self.decimal_mark() or conventions.decimal
+        numeric = self.bare.str.fullmatch(_NUMBER[mark or "."]).astype(bool)
+        dated = self.values.str.fullmatch(_DATE).astype(bool)
+        if len(self.values) and dated.all() and not len(self.numbers):
+            return self._dates(conventions)
+        if numeric.all() and (len(self.values) or len(self.numbers) or not len(self.labels)):
+            return self._numbers(mark, conventions)
+        if len(self.values) and self.values.str.lower().isin(["true", "false"]).all():
+            flags = self.values.str.lower() == "true"
+            return flags if len(flags) == len(self.cells) else flags.astype("boolean")
+        for kind, matching in (("numbers", numeric), ("dates", dated)):
+            if not matching.all() and self._mostly(int(matching.sum())):
+                line = matching.idxmin()
+                warn(
+                    f"The column {self.name!r} of {conventions.file} holds {kind}, but line {line} "
+                    f"has {self.values[line]!r}. It stays text until that is corrected or emptied."
+                )
+                break
+        return self._text(conventions)
+
+    def _text(self, conventions: Conventions) -> pd.Series:
+        labels = self.labels
+        distinct = labels.drop_duplicates()
+        folded = distinct.str.casefold()
+        if folded.duplicated().any():
+            twins = distinct[folded == folded[folded.duplicated()].iloc[0]]
+            warn(
+                f"The column {self.name!r} of {conventions.file} has both {twins.iloc[0]!r} and "
+                f"{twins.iloc[1]!r}, which count as different labels."
+            )
+        namibia = self.cells[self.cells == "NA"]
+        if len(namibia) and labels.nunique() > 5 and labels.str.fullmatch("[A-Z]{2}").all():
+            warn(
+                f"'NA' in {self.name!r} of {conventions.file} was kept as one of "
+                "its two-letter codes."
+            )
+            labels = pd.concat([labels, namibia])
+        return pd.concat([labels, self.cells[self.numbers.index].map(str)]).infer_objects()
+
+    def _numbers(self, mark: str | None, conventions: Conventions) -> pd.Series:
+        if mark is None:  # no value in the file settles it, so 1,250 or 1.250 could be either
+            doubtful = self.bare[self.bare.str.contains("[,.]" if conventions.sep == ";" else ",")]
+            if len(doubtful):
+                raise SemivaryError(
+                    f"In the column {self.name!r} of {conventions.file}, {doubtful.iloc[0]!r} on "
+                    f"line {doubtful.index[0]} could have a decimal mark or a thousands mark. "
+                    "Set decimal to '.' or ','."
+                )
+        thousands = "." if mark == "," else ","
+        text = self.bare.str.replace(thousands, "").str.replace(",", ".")
+        values = _plain_numbers(text)
+        if values is None:
+            return self._text(conventions)
+        values = pd.concat([values, self.numbers]) if len(self.numbers) else values
+        whole = len(values) and pd.api.types.infer_dtype(self.cells) == "integer"
+        return values.astype("int64") if whole else values
+
+    def _dates(self, conventions: Conventions) -> pd.Series:
+        parts = self.values.str.extract(f"^{_YEAR_LAST}").dropna()
+        dayfirst = conventions.dayfirst
+        if len(parts) and dayfirst is None:
+            first, second = (parts[j].astype(int).max() > 12 for j in (0, 2))
+            dayfirst = bool(first or (not second and (parts[1] == ".").all()))
+            if not dayfirst and not second:
+                raise SemivaryError(
+                    f"In the column {self.name!r} of {conventions.file}, "
+                    f"{self.values[parts.index[0]]!r} "
+                    "could have the day or the month first. Set dayfirst to True or False."
+                )
+        text = self.values
+        if len(parts):  # put the month first, so that pandas has nothing to guess
+            order = r"\3/\1/" if dayfirst else r"\1/\3/"
+            text = text.str.replace(r"^(\d{1,2})([/.-])(\d{1,2})[/.-]", order, regex=True)
+        zoned = bool(text.str.contains(r":\d\d\S*\s*(?:Z|UTC|[+-]\d\d:?\d\d)$").any())
+        dates = pd.to_datetime(text, format="mixed", errors="coerce", utc=zoned)
+        impossible = dates.isna()
+        impossible[parts.index] |= parts[2 if dayfirst else 0].astype(int) > 12
+        if impossible.any():
+            line = impossible.idxmax()
+            raise SemivaryError(
+                f"{self.values[line]!r} on line {line} of {conventions.file} is "
+                "not a possible date "
+                f"in the order that the column {self.name!r} uses. Correct it, or set dayfirst."
+            )
+        return dates
+
+
+def _as_text(cell: Any) -> str:
+    return cell.isoformat(" ") if isinstance(cell, datetime.datetime) else str(cell)
+
+
+def _plain_numbers(text: pd.Series) -> pd.Series | None:
+    """Parse cells that are all plain numbers or empty; None if they are not, or are really ids."""
+    text = text[text != ""]
+    if not len(text) or "_" in "".join(text):
+        return None if len(text) else text.astype(float)
+    for dtype in (np.int64, float):
+        try:
+            values = text.astype(dtype)
+        except ValueError:
+            continue
+        except OverflowError:
+            return None
+        padded = dtype is np.int64 and any(len(cell) > 1 and cell[0] == "0" for cell in text)
+        merged = padded and values.nunique() < text.str.strip().nunique()
+        return None if merged or (dtype is np.int64 and values.abs().max() > 2**53) else values
+    return None

@@ -1,0 +1,119 @@
+"""The saved form of a design: its formula, what its coding learnt, and the rows used.
+
+No code is saved apart from the formula. Each expression is compiled again from its text, which
+must stand in the formula.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from types import ModuleType
+from typing import Any
+
+from semivary.formula import text as scan
+from semivary.formula.axis import Axis
+from semivary.formula.coding import Block
+from semivary.formula.design import Design
+from semivary.formula.encoder import Encoder, Rows
+from semivary.formula.expression import Expression, Lag, compile_expression, references
+from semivary.formula.factors import Factor
+from semivary.formula.lags import Clock
+from semivary.formula.outside import Imported
+from semivary.formula.parse import ClusterTerm, Formula, Term
+from semivary.formula.response import Response
+from semivary.formula.table import Table
+from semivary.io.values import Keyed, Record, is_plain
+
+_TERM = Record(Term, "factors by argument subgroup")
+_CLUSTER = Record(ClusterTerm, "text label time", random=_TERM)
+_AXIS, _BLOCK = "name kind origin", Record(Block, "names factors contrasts", term=_TERM)
+_CODING = Record(
+    Encoder,
+    "arguments cluster_labels",
+    formula=Record(Formula, "text response", terms=_TERM, cluster=_CLUSTER),
+    factors=Keyed(Factor, "code levels width", axis=Record(Axis, _AXIS)),
+    axes=Keyed(Axis, _AXIS),
+    blocks=_BLOCK,
+    random_blocks=_BLOCK,
+    clock=Record(Clock, "name unit step"),
+)
+_ROWS = Record(
+    Design,
+    "weights time dropped provenance",
+    rows=Record(Rows, "labels positions matrix indexes offset clusters random"),
+    response=Record(Response, "name values levels trials"),
+)
+
+
+def write_design(design: Design) -> dict[str, Any]:
+    expressions = {code: _write(each) for code, each in design.encoder.expressions.items()}
+    return {**_CODING.write(design.encoder), "expressions": expressions, **_ROWS.write(design)}
+
+
+def _write(expression: Expression) -> dict[str, Any]:
+    expression, namespace = expression.folded(is_plain), {}
+    for name, value in expression.namespace.items():
+        imported = value if isinstance(value, Imported) else Imported.of(value)
+        held = {"data": value} if is_plain(value) else {}  # otherwise it is asked for at load
+        namespace[name] = vars(imported) if imported else held
+    inputs = [
+        given
+        if isinstance(given, str)
+        else {"steps": given.steps, "expression": _write(given.expression)}
+        for given in expression.inputs
+    ]
+    learnt = {key: getattr(expression, key) for key in ("memory", "rowwise", "known")}
+    return {"inputs": inputs, "namespace": namespace, **learnt}
+
+
+class DesignReader:
+    """Rebuilds designs. `wanted` collects the user's objects that `namespace` did not supply."""
+
+    def __init__(self, namespace: Mapping[str, Any]) -> None:
+        self.namespace = namespace
+        self.wanted: set[str] = set()
+
+    def __call__(self, saved: dict[str, Any]) -> Design:
+        shown, expressions = _words(scan.without_backticks(saved["formula"]["text"])), {}
+        for code, each in saved["expressions"].items():
+            if re.fullmatch(r"<\w+>", code):
+                expressions[code] = Expression.of_column(each["inputs"][0])
+                continue
+            expressions[code] = expression = self._expression(code, each)
+            is_column = expression.is_input and isinstance(expression.inputs[0], str)
+            if not is_column and _words(code) not in shown:
+                raise ValueError(f"{code} is not in its formula")
+        return _ROWS.read(saved, encoder=_CODING.read(saved, expressions=expressions))
+
+    def _expression(self, code: str, saved: dict[str, Any]) -> Expression:
+        columns = [given for given in saved["inputs"] if isinstance(given, str)]
+        if columns and code in (columns[0], scan.quote(columns[0])):
+            return replace(Expression.of_column(columns[0]), code=code)
+        lags, known = (g for g in saved["inputs"] if isinstance(g, dict)), saved.get("known", {})
+        scope = {ref.name: ... for text in known for ref in references(text)}
+        namespace = {name: self._value(name, entry) for name, entry in saved["namespace"].items()}
+
+        def lag(inner: str) -> Lag:
+            entry = next(lags)
+            return Lag(self._expression(inner, entry["expression"]), int(entry["steps"]))
+
+        built = compile_expression(code, Table(dict.fromkeys(columns, 0.0)), scope | namespace, lag)
+        learnt = {"memory": saved["memory"], "rowwise": saved["rowwise"], "known": known}
+        return replace(built, namespace=namespace, **learnt)
+
+    def _value(self, name: str, entry: dict[str, Any]) -> Any:
+        if "data" in entry:
+            return entry["data"]
+        if name in self.namespace:
+            given = self.namespace[name]
+            return Imported(given.__name__) if isinstance(given, ModuleType) else given
+        if not entry:
+            self.wanted.add(name)
+        return Imported(**entry) if entry else ...
+
+
+def _words(code: str) -> str:
+    """The tokens of some code, in a form in which a run of them is a substring."""
+    return "".join(f"\n{' '.join(token[0].split())}\n" for token in scan.tokens(code))

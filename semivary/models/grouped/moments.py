@@ -1,0 +1,90 @@
+"""The sums of squares from which every grouping of spline coefficients is scored."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from semivary._arrays import Array, blocks, matrix_root
+from semivary.smoothing.basis import orthonormal_basis
+from semivary.smoothing.gls import Precision
+from semivary.smoothing.problem import Problem
+
+#: Added to the Gram matrix's diagonal, relative to it, so that a covariate that is zero over
+#: part of the index does no harm.
+_RIDGE = 1e-9
+#: A direction counts as absent when it is this much shorter than the longest.
+_ABSENT = 1e-10
+#: Rows are expanded into spline columns this many at a time.
+_BLOCK = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Z'Z, Z'y and y'y, for Z the covariates times a basis, with the other terms projected out.
+
+    Attributes
+    ----------
+    gram : ndarray, (covariates, size, covariates, size)
+    right : ndarray, (covariates, size)
+    kept : int
+        The degrees of freedom of the other terms.
+    """
+
+    gram: Array
+    right: Array
+    total: float
+    nobs: int
+    kept: int
+
+    @property
+    def size(self) -> int:
+        """Basis functions per curve. The first is the constant."""
+        return self.right.shape[1]
+
+
+def spline_moments(
+    problem: Problem, members: Array, size: int, covariance: Array | None = None
+) -> Moments:
+    """Expand the columns in `members`, which share an index, and project out all others.
+
+    The problem is taken as linear and without offset. `covariance` is that of the random
+    effects, over the scale.
+    """
+    columns, x = problem.columns, problem.x
+    bases = [orthonormal_basis(values, size) for values in problem.indexes]
+    others = np.setdiff1d(np.arange(x.shape[1]), members)
+
+    def expand(rows: slice) -> Array:
+        parts = [
+            x[rows, j, None] * (bases[i][rows, int(columns.centred[j]) :] if i >= 0 else 1)
+            for j in (*others, *members)
+            for i in [columns.index[j]]
+        ]
+        return np.column_stack([*parts, problem.y[rows]])
+
+    root = None if covariance is None else matrix_root(covariance)
+    precision = Precision(problem.weights, problem.clusters, problem.random, root)
+    upper, parts = expand(slice(0, 0)), list(blocks(len(problem), _BLOCK))
+    totals = None if root is None else precision.totals_in_parts(expand, parts)
+    for rows in parts:
+        stack = np.vstack([upper, precision.whiten(expand(rows), totals, rows)])
+        upper = scipy.linalg.qr(stack, mode="r", check_finite=False)[0][: stack.shape[1]]
+
+    shape = (len(members), bases[columns.index[members[0]]].shape[1])
+    split = upper.shape[1] - shape[0] * shape[1] - 1
+    span, rest = _span(upper[:, :split]), upper[:, split:]
+    rest = rest - span @ (span.T @ rest)
+    sums = rest.T @ rest
+    gram = sums[:-1, :-1] + np.diag(_RIDGE * sums.diagonal()[:-1])
+    right, total = sums[-1, :-1].reshape(shape), float(sums[-1, -1])
+    return Moments(gram.reshape(*shape, *shape), right, total, len(problem), span.shape[1])
+
+
+def _span(matrix: Array) -> Array:
+    if not matrix.shape[1]:
+        return matrix
+    lengths = np.linalg.norm(matrix, axis=0)
+    return scipy.linalg.orth(matrix / np.where(lengths > 0, lengths, 1), _ABSENT)

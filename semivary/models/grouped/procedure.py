@@ -1,0 +1,290 @@
+"""Finding which covariates share a curve: a `Problem` and a `Plan` in, a `Grouping` out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from semivary._arrays import Array
+from semivary.errors import SemivaryError
+from semivary.models.grouped.criterion import VARYING_MARGIN, GroupFit, Partition
+from semivary.models.grouped.hierarchical import (
+    Curves,
+    Sample,
+    cluster_tree,
+    cuts,
+    information,
+    penalise,
+)
+from semivary.models.grouped.moments import spline_moments
+from semivary.models.grouped.search import search_groups
+from semivary.models.selection.kinds import CONSTANT, VARYING
+from semivary.smoothing.crowding import defeats_windows
+from semivary.smoothing.identify import check_identified, check_size
+from semivary.smoothing.layout import Layout
+from semivary.smoothing.matrix import SplineMatrix
+from semivary.smoothing.problem import Problem
+from semivary.smoothing.spline import SplineFit, fit_spline
+from semivary.smoothing.standardise import standardise
+
+#: The search's time grows with the cube of the number of covariates, or faster.
+MOST_COVARIATES = 150
+#: Basis functions per curve in the ungrouped fit that supplies weights, variances or constants.
+_PILOT_BASIS = 8
+#: A covariate this many standard deviations from zero is all but a column of ones.
+_FAR_FROM_ZERO = 100
+#: Rows that a constant term separates keep this share of the largest weight.
+_VANISHED = 1e-7
+
+Tick = Callable[[], object]
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What to group, and how.
+
+    Attributes
+    ----------
+    members : ndarray of int
+        The columns that may share curves.
+    inside : ndarray of int
+        All columns inside ``vc()``. Those that are not members each form a group of their own.
+    fewest, most : int
+        Limits on the number of groups, counting those.
+    bandwidth : float or None
+        In the index's units.
+    """
+
+    method: str
+    members: Array
+    inside: Array
+    standardize: bool
+    fewest: int
+    most: int
+    bandwidth: float | None = None
+    penalty: tuple[float, float] | None = None
+
+    @property
+    def n_apart(self) -> int:
+        return len(self.inside) - len(self.members)
+
+    @property
+    def counts(self) -> range:
+        """The numbers of groups that the members may form."""
+        return range(self.fewest - self.n_apart, self.most - self.n_apart + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """The structure found. `labels`, `kinds` and curves have one entry per column in ``vc()``.
+
+    Attributes
+    ----------
+    labels : ndarray of int
+        Groups are numbered from 0, in order of first member.
+    kinds : ndarray of int
+        0, 1 or 2 for zero, constant or varying.
+    linkage : ndarray
+        The tree of the plan's members, as in scipy.
+    criterion : ndarray
+        For each of the plan's numbers of groups; infinite where none could be fitted.
+    stages : dict
+        The hierarchical method's curves, in the data's own units.
+    """
+
+    labels: Array
+    kinds: Array
+    linkage: Array
+    criterion: Array
+    n_basis: int | None = None
+    stages: dict[str, Curves] = field(default_factory=dict)
+    penalty: tuple[float, float] | None = None
+    converged: bool = True
+
+
+def spreads(x: Array) -> Array:
+    """Each column's standard deviation; for a column of one value, its size."""
+    return np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.abs(x[0]))
+
+
+def find_groups(problem: Problem, plan: Plan, tick: Tick = lambda: None) -> Grouping:
+    """Carry out the plan."""
+    _check(problem)
+    method = _search if plan.method == "search" else _hierarchical
+    try:
+        return method(problem.for_selection(), plan, tick)
+    except np.linalg.LinAlgError:
+        raise SemivaryError(
+            "The covariates are too nearly collinear, or too different in size, to be grouped. "
+            "Remove or centre some, or pass standardize=True."
+        ) from None
+
+
+def labels_on(problem: Problem, plan: Plan, rows: Array) -> Array:
+    """The groups that some of the rows give."""
+    return find_groups(problem.take(rows), plan).labels
+
+
+def _check(problem: Problem) -> None:
+    """Refuse what `vcm` would: groups of terms that cannot be told apart would be arbitrary."""
+    check_size(problem)
+    layout = Layout.of(problem, standardise(problem).mix, None)
+    matrix = SplineMatrix(layout, problem.x, problem.indexes)
+    check_identified(problem, layout, matrix.gram(problem.weights, np.zeros(len(problem))))
+
+
+def _rescaled(problem: Problem, plan: Plan) -> tuple[Array, Array, Array]:
+    """Return (x - centres) / units, and those two. The members get a spread of about one.
+
+    Columns are centred only where the intercept absorbs the shift, so the model is unchanged.
+    """
+    columns, x = problem.columns, problem.x
+    centres, units = np.zeros(x.shape[1]), spreads(x)
+    if not plan.standardize:
+        units[plan.members] = np.sqrt(np.mean(units[plan.members] ** 2))
+    if columns.intercept is not None:
+        absorbed = np.isin(columns.index, (-1, columns.index[columns.intercept])) & ~columns.centred
+        absorbed[columns.intercept] = False
+        centres[absorbed] = x[:, absorbed].mean(axis=0)
+    return (x - centres) / units, centres, units
+
+
+def _all_labels(plan: Plan, labels: Array) -> Array:
+    """Extend the members' labels to all of ``vc()``, and number them by first member."""
+    keys = -1 - np.arange(len(plan.inside))
+    keys[np.isin(plan.inside, plan.members)] = labels
+    number = {key: k for k, key in enumerate(dict.fromkeys(keys.tolist()))}
+    return np.array([number[key] for key in keys.tolist()])
+
+
+def _linearised(problem: Problem) -> tuple[Problem, Array | None]:
+    """The working linear model at the ungrouped fit, and its random effects' covariance."""
+    family, y, weights, covariance = problem.family, problem.y, problem.weights, None
+    if not family.is_linear or problem.random is not None:
+        pilot = fit_spline(problem, scale=family.known_scale, n_basis=_PILOT_BASIS)
+        if pilot.separated and not _only_constants_separate(pilot, problem.x):
+            raise SemivaryError(
+                "With every curve free the data show separation: some terms predict the response "
+                "perfectly, so their curves cannot be compared. Remove them, or use fewer terms."
+            )
+        working = pilot.family.working(y, pilot.eta, weights)
+        y, weights = pilot.eta + working.residual, working.weights
+        if pilot.separated:
+            weights = weights.clip(_VANISHED * weights.max())
+        if pilot.random is not None:
+            covariance = pilot.random.covariance / pilot.scale * weights.mean()
+    y = y - problem.offset
+    if problem.columns.intercept is not None:
+        y = y - y.mean()
+    return replace(problem, y=y, weights=weights / weights.mean()), covariance
+
+
+def _only_constants_separate(pilot: SplineFit, x: Array) -> bool:
+    """Whether every covariate's curve is still determined. The refit then gives the warning."""
+    levels = pilot.layout.to_user[pilot.layout.starts[:-1]]
+    running = np.sum(levels @ pilot.inverse * levels, axis=1) * x.var(axis=0) > _VANISHED**-0.5
+    constant = pilot.layout.columns.index < 0
+    return bool(running[constant].any() and not running[~constant].any())
+
+
+def _search(problem: Problem, plan: Plan, tick: Tick) -> Grouping:
+    linear, covariance = _linearised(problem)
+    centred = replace(linear, x=_rescaled(problem, plan)[0])
+    found = search_groups(
+        lambda size: spline_moments(centred, plan.members, size, covariance), plan.counts, tick
+    )
+    kinds = _all_kinds(linear, plan, found.partition, found.n_basis, covariance)
+    criterion = found.by_count[plan.counts.start - 1 :]
+    labels = _all_labels(plan, found.partition.labels)
+    return Grouping(labels, kinds, found.linkage, criterion, found.n_basis)
+
+
+def _all_kinds(
+    linear: Problem, plan: Plan, partition: Partition, size: int, covariance: Array | None
+) -> Array:
+    """Extend the members' kinds to all of ``vc()``. Other terms vary, as stated.
+
+    The intercept may be constant, by the search's criterion. That depends on the covariates'
+    origins, so it is settled last, where it cannot affect the groups.
+    """
+    kinds, columns = np.full(len(plan.inside), VARYING), linear.columns
+    kinds[np.isin(plan.inside, plan.members)] = partition.kinds[partition.labels]
+    if plan.n_apart == 1 and columns.intercept == plan.inside[0]:
+        x, centres, units = _rescaled(linear, plan)
+        level = replace(columns, index=np.append(-1, columns.index[1:]))
+        varying, constant = (
+            GroupFit(spline_moments(model, plan.members, size, covariance), partition).criterion
+            for model in (
+                replace(linear, x=x),
+                replace(linear, x=x + (columns.index >= 0) * centres / units, columns=level),
+            )
+        )
+        kinds[0] = (
+            CONSTANT if constant < varying + VARYING_MARGIN * np.log(len(linear)) else VARYING
+        )
+    return kinds
+
+
+def _less_constants(problem: Problem) -> Array:
+    """The response less the offset and the constant terms, as the ungrouped fit has them."""
+    y, constants = problem.y - problem.offset, problem.columns.constants
+    if len(constants):
+        pilot = fit_spline(problem, scale=None, n_basis=_PILOT_BASIS)
+        y = y - problem.x[:, constants] @ pilot.coefficients(np.zeros(1), constants)[0]
+    return y
+
+
+def _check_windows(problem: Problem, plan: Plan, x: Array) -> None:
+    """Refuse data whose kernel estimates would be meaningless. `x` is centred if it can be."""
+    far = plan.inside[np.abs(x.mean(axis=0)) > _FAR_FROM_ZERO * spreads(x)]
+    if len(far):
+        raise SemivaryError(
+            f"{problem.columns.names[far[0]]} is so far from zero that, within a window, it "
+            "acts as an intercept. Centre it, let the intercept vary, or use method='search'."
+        )
+    if defeats_windows(problem.indexes[0]):
+        raise SemivaryError(
+            "Nearly all rows lie in a small part of the index's range, so no one bandwidth suits "
+            "them. Transform the index, remove its outliers, or use method='search'."
+        )
+
+
+def _hierarchical(problem: Problem, plan: Plan, tick: Tick) -> Grouping:
+    x, centres, units = (part[..., plan.inside] for part in _rescaled(problem, plan))
+    _check_windows(problem, plan, x)
+    index, y = problem.indexes[0], _less_constants(problem)
+    intercept = plan.inside == problem.columns.intercept
+    level = y.mean() * intercept.any()
+    order, low, span = np.argsort(index, kind="stable"), index.min(), np.ptp(index)
+    weights = problem.weights[order] / problem.weights.mean()
+    sample = Sample((index[order] - low) / span, x[order], y[order] - level, weights)
+    fixed = None if plan.bandwidth is None else plan.bandwidth / span
+    if fixed and (obstacle := sample.obstacle(fixed)):
+        raise SemivaryError(f"With this bandwidth, {obstacle}. Change it, or pass bandwidth='cv'.")
+
+    pilot = sample.smooth(fixed or sample.cv_bandwidth(tick))
+    member = np.isin(plan.inside, plan.members)
+    linkage = cluster_tree(sample, pilot, member)
+    linkage[:, 2] /= 1 if plan.standardize else units[member][0]
+    choices = [_all_labels(plan, cut) for cut in cuts(linkage) if cut.max() + 1 in plan.counts]
+    criterion = np.array([information(sample.pooled(c), pilot.bandwidth) for c in choices])
+    labels = choices[int(criterion.argmin())]
+    pooled = sample.pooled(labels)
+    clustered = pooled.smooth(fixed or pooled.cv_bandwidth(tick))
+    final = penalise(pooled, clustered, np.bincount(labels, member | intercept) > 0, plan.penalty)
+
+    def restore(curves: Curves, columns: Array) -> Curves:
+        values = curves.values[:, columns] / units
+        values[:, 0] += level - values @ centres  # both are zero without a varying intercept
+        return Curves(low + span * curves.nodes, values, span * curves.bandwidth)
+
+    stages = {
+        "pilot": restore(pilot, np.arange(len(labels))),
+        "clustered": restore(clustered, labels),
+        "penalised": restore(final.curves, labels),
+    }
+    partition = Partition.of(labels[member], final.kinds)
+    kinds = _all_kinds(_linearised(problem)[0], plan, partition, _PILOT_BASIS, None)
+    return Grouping(labels, kinds, linkage, criterion, None, stages, final.penalty, final.converged)

@@ -1,0 +1,93 @@
+"""The results of a search for covariates that share a curve."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from semivary.formula.problem import to_problem
+from semivary.inference.resampling import resample
+from semivary.models.grouped import stored
+from semivary.models.grouped.estimates import GroupedEstimates
+from semivary.models.grouped.plots import plot_criterion, plot_dendrogram, plot_groups
+from semivary.models.grouped.procedure import labels_on
+from semivary.models.grouped.summary import summary_parts
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class GroupedVCMResults(GroupedEstimates):
+    """The groups that `GroupedVCM.fit` found, and the refit of that model.
+
+    `curves` and `bands` have one entry per covariate, in its own units. `params` are the refit's
+    constants, so a constant group appears once, under the name of its sum.
+    """
+
+    _tag = "grouped"
+    _stored: ClassVar = stored
+
+    def stability(
+        self,
+        *,
+        n_resamples: int = 100,
+        n_jobs: int = 1,
+        seed: int | None = 0,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Return the share of subsamples in which each two covariates fall in one group.
+
+        Each subsample holds 80% of the rows, or of the clusters, and is grouped with the
+        options of the fit.
+
+        Parameters
+        ----------
+        n_resamples : int
+        n_jobs : int
+            Worker processes, or -1 for one per core. The result does not depend on it.
+        seed : int, optional
+        progress : bool, optional
+            Show a bar; by default, at a terminal after two seconds.
+        """
+        plan, problem = self._plan, to_problem(self._stated, self._fit.family)
+        found = resample(
+            partial(labels_on, problem, plan),
+            self.nobs,
+            problem.clusters,
+            n_resamples=n_resamples,
+            n_jobs=n_jobs,
+            seed=seed,
+            progress=progress,
+        )
+        labels = np.array(found)[:, np.isin(plan.inside, plan.members)]
+        names = [self._stated.names[j] for j in plan.members]
+        return pd.DataFrame(np.mean(labels[:, :, None] == labels[:, None], axis=0), names, names)
+
+    def _summary_parts(self, alpha: float) -> dict[str, Any]:
+        return summary_parts(self, alpha)
+
+    def plot(self, terms: Any = None, *, alpha: float = 0.05, simultaneous: bool = False) -> Figure:
+        """Plot each group's curve with its band, or the curves of the covariates in `terms`.
+
+        Parameters
+        ----------
+        terms, alpha, simultaneous
+            As in `bands`. A simultaneous band is drawn around the pointwise one.
+        """
+        if terms is not None:
+            return super().plot(terms, alpha=alpha, simultaneous=simultaneous)
+        return plot_groups(self, alpha, simultaneous)
+
+    def plot_dendrogram(self) -> Figure:
+        """Plot the tree of merges, with the covariates coloured by their final group.
+
+        The search starts from its tree but may then move covariates between branches.
+        """
+        return plot_dendrogram(self)
+
+    def plot_criterion(self) -> Figure:
+        """Plot the criterion against the number of groups."""
+        return plot_criterion(self)

@@ -1,0 +1,91 @@
+"""The summary of a panel model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from semivary.errors import listing
+from semivary.models.panel.estimates import PanelEstimates
+from semivary.models.panel.slots import G_SLOTS, is_a, is_g
+from semivary.results.summary import Table, number
+
+#: The summary names this many units of a group.
+_MOST_NAMED = 30
+
+
+def summary_parts(results: PanelEstimates, alpha: float) -> dict[str, Any]:
+    """Return the arguments of `ModelSummary`."""
+    coding, (a_groups, g_groups) = results._coding, results.n_groups
+    facts = [
+        *results._data_facts(),
+        ("Clusters", results._cluster_sizes()),
+        ("Groups", f"{a_groups} of a({coding.index}) and {g_groups} of g, {results._grouping}"),
+        ("Smoother", _smoother(results)),
+    ]
+    statistics = [
+        ("Effective df", f"{results.edf:.1f}"),
+        ("Residual std dev", number(np.sqrt(results.scale))),
+        ("R-squared", f"{results.rsquared:.3f}"),
+        *results._likelihood_statistics(),
+    ]
+    variances = {f"{coding.units.name}: Intercept": results.cov_re.iloc[0, 0]}
+    variances["Residual"] = results.scale
+    rows = [[name, number(value), number(np.sqrt(value))] for name, value in variances.items()]
+    return {
+        "title": "Varying-coefficient additive panel model",
+        "facts": facts,
+        "statistics": statistics + [("Converged", "NO")] * (not results.converged),
+        "tables": [
+            results._constants_table(alpha),
+            _members(results, is_a, f"Groups of the curves a({coding.index})"),
+            _members(results, is_g, "Groups of the curves g"),
+            Table("Variance components", ["", "variance", "std dev"], rows),
+        ],
+        "notes": _notes(results),
+    }
+
+
+def _smoother(results: PanelEstimates) -> str:
+    bases = results._fit.bases
+    sizes = f"{bases[0].size} for {results._coding.index}"
+    if results._coding.smooth.any():
+        sizes += f", {max(basis.size for basis in bases[G_SLOTS])} for g"
+    if results.method == "threshold":
+        return f"cubic splines ({sizes}), variances by moments"
+    return f"penalised cubic splines ({sizes}), smoothing by REML"
+
+
+def _members(results: PanelEstimates, kind: Callable[[int], bool], title: str) -> Table:
+    curves, rows = results._curves, []
+    for slot in curves.slots(None, None)[1:]:
+        for k, curve in enumerate(curves.curves_in(slot) if kind(slot) else []):
+            members = results._estimates.members(slot, curve)
+            names = "all" if members.all() else listing(results._coding.units[members], _MOST_NAMED)
+            term = "" if k else curves.term(slot)
+            rows.append([term, str(curves.numbers[curve]), f"{members.sum():,}", names])
+    return Table(title, ["", "group", "units", "members"], rows, text=(0, 3))
+
+
+def _notes(results: PanelEstimates) -> list[str]:
+    curves, estimates = results._curves, results._estimates
+    notes = [
+        f"Each term is a({results._coding.index}) times g of its covariate. Standard errors and "
+        "bands take the groups as known."
+    ]
+    slots = curves.slots(None, None)[1:]
+    if sum(len(curves.curves_in(s)) for s in slots) > len(np.unique(results._fit.labels[:, slots])):
+        notes.append("A group number that appears in two terms is one curve, which they share.")
+    centred = [
+        curves.term(s)
+        for s in slots
+        if is_g(s) and not all(estimates.divisor(curve)[2] for curve in curves.curves_in(s))
+    ]
+    if centred:
+        notes.append(
+            f"In {listing(centred)}, an a that averages nearly zero is scaled to a root mean "
+            "square of one, rather than to a mean of one."
+        )
+    return notes

@@ -1,0 +1,1 @@
+"""What `sparse_vcm` and `grouped_vcm` share: a selection, followed by a refit as a `VCM`."""

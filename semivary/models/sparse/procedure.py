@@ -1,0 +1,52 @@
+"""Choosing which terms are zero, constant and varying, by any of `sparse_vcm`'s methods."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from semivary._arrays import Array
+from semivary.errors import SemivaryError
+from semivary.models.sparse.elimination import eliminate_curves
+from semivary.models.sparse.penalised import penalised_structure
+from semivary.models.sparse.search import search_structure
+from semivary.models.sparse.terms import Selection
+from semivary.smoothing.problem import Problem
+
+PENALISED = ("scad", "adaptive_lasso")
+METHODS = ("search", *PENALISED, "cv")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The user's options for the selection. `bandwidth` is in the index's units."""
+
+    method: str = "search"
+    n_basis: int | None = None
+    bandwidth: float | None = None
+    penalty: tuple[float, float] | None = None
+
+
+def select_structure(
+    problem: Problem, settings: Settings, tick: Callable[[], object] = lambda: None
+) -> Selection:
+    """Run the selection. `tick` is called now and then, for a progress bar."""
+    try:
+        if settings.method == "search":
+            return search_structure(problem, settings.n_basis, tick)
+        if settings.method == "cv":
+            return eliminate_curves(problem, settings.bandwidth, tick)
+        return penalised_structure(
+            problem, settings.method, settings.bandwidth, settings.penalty, tick
+        )
+    except np.linalg.LinAlgError:
+        raise SemivaryError(
+            "The selection met terms too nearly collinear to be fitted. Remove or combine some."
+        ) from None
+
+
+def kinds_on(problem: Problem, settings: Settings, rows: Array) -> Array:
+    """The structure that is selected from some of the rows."""
+    return select_structure(problem.take(rows), settings).kinds

@@ -1,0 +1,230 @@
+"""The subgroups, coefficients, curves and fit statistics of a subgroup model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semivary._arrays import Array
+from semivary.errors import SemivaryError, check_choice, listing
+from semivary.models.subgroup.columns import SubgroupFit
+from semivary.models.subgroup.fitted import SubgroupFitted
+from semivary.results.base import Constants, Results
+from semivary.results.curves import band_frame, check_band, find_name, grid, points_along
+
+
+@dataclass(eq=False, repr=False)
+class SubgroupEstimates(Results):
+    """The state of a `SubgroupAPLMResults`, and the figures that its summary and plots draw on."""
+
+    _fit: SubgroupFit
+
+    _concave: str | None
+
+    _count_fixed: bool
+
+    @cached_property
+    def _fitted(self) -> SubgroupFitted:
+        return SubgroupFitted(self.design, self._fit)
+
+    def _linear(self, own: bool, group: int) -> Constants:
+        problem = self._fitted.problem
+        flags = ~problem.smooth & (problem.own == own)
+        names = [problem.names[j] for j in np.flatnonzero(flags)]
+        return Constants(names, *self._fitted.linear(flags, group), self._fitted.dof)
+
+    @cached_property
+    def _constants(self) -> Constants:
+        return self._linear(False, 0)
+
+    @property
+    def method(self) -> str:
+        """The method that found the subgroups: "mixture" or "fusion"."""
+        return "mixture" if self._concave is None else "fusion"
+
+    @property
+    def n_groups(self) -> int:
+        """The number of subgroups."""
+        return self._fit.mixture.n_groups
+
+    @property
+    def _labels(self) -> pd.Index:
+        return pd.RangeIndex(1, self.n_groups + 1, name="group")
+
+    @property
+    def groups(self) -> pd.Series:
+        """Each row's subgroup: the most probable one, or the one that fusion put it in."""
+        return self._per_row(self._fitted.labels + 1).rename("group")
+
+    @property
+    def posterior(self) -> pd.DataFrame:
+        """Each row's probability of each subgroup, given its subject's responses."""
+        rows = self.design.rows.used_labels
+        return pd.DataFrame(self._fitted.posterior.T, rows, self._labels, copy=True)
+
+    @property
+    def separation(self) -> pd.DataFrame:
+        """How well the subgroups separate, one row each.
+
+        `share` is the subgroup's estimated share of subjects, and `subjects` the count assigned
+        to it. `certainty` is their mean probability of belonging to it; zero if there are none.
+        """
+        fitted = self._fitted
+        subjects = fitted.problem.subjects
+        first = slice(None) if subjects is None else np.unique(subjects, return_index=True)[1]
+        labels, chances = fitted.labels[first], fitted.assigned(fitted.posterior)[first]
+        counts = np.bincount(labels, minlength=self.n_groups)
+        certainty = np.bincount(labels, chances, self.n_groups) / counts.clip(1)
+        table = {"share": fitted.mixture.shares, "subjects": counts, "certainty": certainty}
+        return pd.DataFrame(table, self._labels)
+
+    @property
+    def group_params(self) -> pd.DataFrame:
+        """The intercept and linear terms inside ``subgroup()``: one column per subgroup."""
+        parts = [self._linear(True, k) for k in range(self.n_groups)]
+        return pd.DataFrame(np.array([p.values for p in parts]).T, parts[0].names, self._labels)
+
+    @property
+    def group_bse(self) -> pd.DataFrame:
+        """The standard errors of `group_params`."""
+        parts = [self._linear(True, k) for k in range(self.n_groups)]
+        errors = np.sqrt([part.covariance.diagonal().clip(0) for part in parts])
+        return pd.DataFrame(errors.T, parts[0].names, self._labels)
+
+    @property
+    def criterion(self) -> pd.DataFrame:
+        """The criterion by number of subgroups or, for fusion, along the path of lambda."""
+        table = pd.DataFrame(self._fit.criterion)
+        return table.set_index(table.columns[0])
+
+    @property
+    def structure(self) -> pd.DataFrame:
+        """Each coefficient's `kind`, "constant" or "varying", and whether it is `by_subgroup`."""
+        problem = self._fitted.problem
+        kinds = np.where(problem.smooth, "varying", "constant")
+        return pd.DataFrame({"kind": kinds, "by_subgroup": problem.own}, list(problem.names))
+
+    @property
+    def converged(self) -> bool:
+        """Whether the chosen fit reached its tolerance."""
+        return self._fit.converged
+
+    @property
+    def scale(self) -> float:
+        """The variance of the noise within a subgroup; that of a typical row, if it changes."""
+        return self._fitted.scale
+
+    @property
+    def edf(self) -> float:
+        """The number of coefficients, common and by subgroup. None is penalised."""
+        return float(self._fit.mixture.n_coefficients)
+
+    @property
+    def df_resid(self) -> float:
+        """The rows less `edf`."""
+        return float(self._fitted.dof)
+
+    @property
+    def llf(self) -> float:
+        """The mixture's log-likelihood at the estimates, which fusion does not maximise."""
+        return self._fitted.likelihood.value
+
+    @property
+    def _effects(self) -> tuple[float, Array] | None:
+        """A subject's intercept is averaged over the subgroups that it may be in."""
+        ratio, fitted = self._fit.mixture.noise.ratio, self._fitted
+        if ratio is None:
+            return None
+        return ratio * self.scale, (fitted.likelihood.posterior * fitted.effects).sum(0)[:, None]
+
+    @property
+    def _n_parameters(self) -> float:
+        return self._fit.mixture.n_parameters
+
+    @property
+    def _n_independent(self) -> int:
+        return self._fitted.problem.n_subjects
+
+    def _curve_columns(self, by: str | None, one: bool, terms: Any = None) -> dict[str, int]:
+        """The columns of the curves asked for, by their argument."""
+        found = {t.argument: j for j, t in enumerate(self.design.terms) if t.argument}
+        if not found:
+            raise SemivaryError("The model has no s() term, so it has no curves. See group_params.")
+        if terms is not None:
+            named = {self.design.names[j]: index for index, j in found.items()}
+            asked = terms if isinstance(terms, list | tuple) else [terms]
+            wanted = [named[find_name(term, named, "There is no curve")] for term in asked]
+            found = {index: found[index] for index in wanted}
+        if by is not None:
+            spelt = find_name(by, found)
+            return {spelt: found[spelt]}
+        if one and len(found) > 1:
+            raise SemivaryError(f"The curves vary with {listing(found)}. Pick one with by=.")
+        return found
+
+    def curves(
+        self, at: Any = None, *, by: str | None = None, centred: bool = True
+    ) -> pd.DataFrame:
+        """Return one curve for every subgroup: columns `group` and ``s(z)``, indexed by z.
+
+        Parameters
+        ----------
+        at : array_like, optional
+            Values of z, in its own units. By default 100 that span the data.
+        by : str, optional
+            Which z, if the model has several.
+        centred : bool
+            Curves average zero over all fitted rows. With False they show the subgroup's mean
+            response, with every other term at its average.
+        """
+        (index,) = self._curve_columns(by, True)
+        band = self.bands(at, by=index, centred=centred)
+        table = band.set_index("at").rename_axis(index)[["group", "estimate"]]
+        return table.rename(columns={"estimate": band["term"].iloc[0]})
+
+    def bands(
+        self,
+        at: Any = None,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        *,
+        by: str | None = None,
+        terms: Any = None,
+        centred: bool = True,
+    ) -> pd.DataFrame:
+        """Return confidence bands: columns group, term, at, estimate, se, lower and upper.
+
+        Parameters
+        ----------
+        at, by, centred
+            As in `curves`. With neither `at` nor `by`, every curve is covered. A common curve
+            is repeated for each subgroup.
+        alpha : float
+            One minus the coverage.
+        simultaneous : bool
+            Cover each whole curve over the range of the data, rather than each point.
+        terms : str or list of str, optional
+            The curves wanted, such as ``"s(z)"``.
+        """
+        check_band(alpha, simultaneous)
+        check_choice("centred", centred, (False, True))
+        frames = []
+        for index, column in self._curve_columns(by, at is not None, terms).items():
+            axis, whole = self.design.encoder.axes[index], grid(self.design.rows.indexes[index])
+            points = points_along(self.design, index, at)
+            for k in range(self.n_groups):
+                spread = self._fitted.curve(column, points, k, centred)
+                length = self._fitted.curve(column, whole, k, centred).length if simultaneous else 0
+                place = {"group": k + 1, "term": self.design.names[column]}
+                band = spread.centre, spread.se, spread.interval(alpha, length)
+                frames.append(band_frame(place, axis.labels(points), *band))
+        return pd.concat(frames, ignore_index=True)
+
+    @property
+    def _misclassified(self) -> float:
+        table = self.separation
+        return float(np.average(1 - table["certainty"], weights=table["subjects"]))

@@ -1,0 +1,1 @@
+"""The stated semi-varying coefficient model, which the selecting models end with too."""

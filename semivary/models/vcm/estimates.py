@@ -1,0 +1,179 @@
+"""The constants, fitted values, residuals and fit statistics of a semi-varying model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semivary._arrays import Array, one_thread
+from semivary.formula.design import Design
+from semivary.inference.covariance import CovarianceSpec
+from semivary.models.vcm.curves import Coefficient, CurveTables, stated_coefficients
+from semivary.models.vcm.fitted import Fitted
+from semivary.results.base import Constants, Results
+from semivary.smoothing.kernel import KernelFit
+from semivary.smoothing.spline import SplineFit
+
+
+@dataclass(eq=False, repr=False)
+class VCMEstimates(Results):
+    """The state of a `VCMResults`, and the figures that its summary and plots draw on."""
+
+    _fit: SplineFit | KernelFit
+
+    _spec: CovarianceSpec
+
+    @cached_property
+    def _fitted(self) -> Fitted:
+        return Fitted(self.design, self._fit, self._spec)
+
+    def _reported(self) -> tuple[Design, Sequence[Coefficient]]:
+        """The design that the user wrote, and its coefficients in terms of the fitted ones."""
+        return self.design, stated_coefficients(self.design)
+
+    @cached_property
+    def _tables(self) -> CurveTables:
+        return CurveTables(self._fitted, *self._reported())
+
+    @cached_property
+    def _constants(self) -> Constants:
+        names = [self.design.names[j] for j in self._fitted.problem.columns.constants]
+        with one_thread():
+            values, covariance, dof = self._fitted.inference.constants()
+        if self._spec.kind != "nonrobust" and self._fitted.indexes and len(dof):
+            return Constants(names, values, covariance, dof.clip(1))
+        return Constants(names, values, covariance, self._dof)
+
+    @property
+    def _dof(self) -> float:
+        """As in statsmodels, model-based inference uses t for least squares alone."""
+        fit = self._fit
+        exact = fit.family.is_linear and self._spec.kind == "nonrobust" and fit.random is None
+        return fit.scale_dof if exact else np.inf
+
+    @property
+    def cov_type(self) -> str:
+        """The covariance that the constants, bands and tests follow."""
+        return self._spec.kind
+
+    @property
+    def structure(self) -> pd.DataFrame:
+        """Each coefficient's `kind`: "zero", "constant" or "varying"."""
+        coefficients = self._tables.coefficients
+        return pd.DataFrame(
+            {"kind": [c.kind for c in coefficients]}, [c.name for c in coefficients]
+        )
+
+    @property
+    def family(self) -> Any:
+        """The statsmodels family. A negative binomial's ``family.alpha`` is its dispersion."""
+        return self._fit.family.base
+
+    @property
+    def converged(self) -> bool:
+        """Whether every iteration reached its tolerance."""
+        return self._fit.converged
+
+    @property
+    def scale(self) -> float:
+        """The residual variance, or the family's dispersion."""
+        return self._fit.scale
+
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom of the constants and curves together."""
+        return self._fit.edf
+
+    @property
+    def df_resid(self) -> float:
+        """The rows less the effective degrees of freedom, the random effects' included."""
+        return self._fit.residual_dof
+
+    @property
+    def _mean(self) -> Array:
+        return self._fit.family.mean(self._fit.eta)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted means of the rows used, with their clusters' effects."""
+        return self._per_row(self._mean)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less the fitted mean."""
+        return self._per_row(self.design.response.values - self._mean)
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """The residuals over the root of the family's variance, not divided by the scale."""
+        family = self._fit.family
+        return self.resid * np.sqrt(
+            self._fitted.problem.weights / family.variance(family.inside(self._mean))
+        )
+
+    @property
+    def resid_deviance(self) -> pd.Series:
+        """The signed roots of the rows' deviances."""
+        problem = self._fitted.problem
+        deviances = problem.weights * self._fit.family.unit_deviance(problem.y, self._mean)
+        return np.sign(self.resid) * np.sqrt(deviances.clip(0))
+
+    @cached_property
+    def deviance(self) -> float:
+        """The deviance; for a Gaussian model, the weighted residual sum of squares."""
+        problem = self._fitted.problem
+        return self._fit.family.deviance(problem.y, self._mean, problem.weights)
+
+    @cached_property
+    def _has_level(self) -> bool:
+        """Whether the model holds a constant, as an intercept or as dummies that add up to one."""
+        problem = self._fitted.problem
+        if problem.columns.intercept is not None:
+            return True
+        x = problem.x[:, ~problem.columns.centred]
+        x = x / np.linalg.norm(x, axis=0)
+        return np.allclose(x @ np.linalg.lstsq(x, np.ones(len(x)), rcond=None)[0], 1, rtol=1e-9)
+
+    @property
+    def rsquared(self) -> float:
+        """R-squared of `fittedvalues`: uncentred if the model has no constant, as in statsmodels.
+
+        It is NaN with an offset, and unless the model is Gaussian with the identity link.
+        """
+        problem = self._fitted.problem
+        if not self._fit.family.is_linear or problem.offset.any():
+            return np.nan
+        total = problem.y - self._has_level * np.average(problem.y, weights=problem.weights)
+        return float(1 - self.deviance / np.sum(problem.weights * total**2))
+
+    @cached_property
+    def llf(self) -> float:
+        """The log-likelihood at the estimates; with random effects, the marginal one."""
+        return self._fit.loglike(self._fitted.problem)
+
+    @property
+    def _n_parameters(self) -> float:
+        effects = len(self.design.random_names)
+        return self.edf + self._fit.family.estimate_alpha + effects * (effects + 1) / 2
+
+    @property
+    def bandwidth(self) -> Any:
+        """A kernel fit's half-width in the index's units (a Timedelta for dates); else None."""
+        if not isinstance(self._fit, KernelFit):
+            return None
+        return self.design.encoder.axes[self._fitted.indexes[0]].width_label(self._fit.bandwidth)
+
+    @property
+    def cv_score(self) -> float | None:
+        """A kernel fit's mean held-out deviance (squared error, if Gaussian); else None."""
+        return self._fit.cv_score if isinstance(self._fit, KernelFit) else None
+
+    @property
+    def _effects(self) -> tuple[Array, Array] | None:
+        random = self._fit.random
+        return None if random is None else (random.covariance, random.effects)

@@ -1,0 +1,127 @@
+"""One interface to a spline or a kernel fit, in the design's columns and the index's numbers."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from semivary._arrays import Array, one_thread
+from semivary.errors import SemivaryError, listing, warn
+from semivary.formula.design import Design
+from semivary.formula.encoder import Rows, register
+from semivary.formula.factors import as_numbers
+from semivary.formula.problem import index_names, to_problem
+from semivary.formula.table import Table, take
+from semivary.inference.covariance import CovarianceSpec
+from semivary.inference.hypotheses import CurveTest, examine_term
+from semivary.inference.kernel import KernelInference
+from semivary.inference.spline import SplineInference
+from semivary.results.curves import warn_if_outside
+from semivary.results.prediction import Prediction
+from semivary.smoothing.kernel import KernelFit
+from semivary.smoothing.kernel_curves import KernelCurves
+from semivary.smoothing.spline import SplineFit
+
+
+class Fitted:
+    """Evaluates a fit, and holds what is derived from it."""
+
+    def __init__(self, design: Design, fit: SplineFit | KernelFit, spec: CovarianceSpec) -> None:
+        self.design, self.fit, self.spec = design, fit, spec
+        self.problem = to_problem(design, fit.family)
+        self.indexes = index_names(design)
+
+    @cached_property
+    def _spline_inference(self) -> SplineInference:
+        fit = self.fit
+        return SplineInference(
+            self.problem, fit.pilot if isinstance(fit, KernelFit) else fit, self.spec
+        )
+
+    @cached_property
+    def _kernel(self) -> KernelCurves:
+        assert isinstance(self.fit, KernelFit)
+        return KernelCurves(self.problem, self.fit)
+
+    @cached_property
+    def inference(self) -> SplineInference | KernelInference:
+        if isinstance(self.fit, SplineFit):
+            return self._spline_inference
+        return KernelInference(self._kernel, self._spline_inference)
+
+    @cached_property
+    def tests(self) -> dict[int, tuple[CurveTest, CurveTest]]:
+        """For each column with a curve, its term's tests of being constant and of being zero."""
+        columns = self.problem.columns
+        tests: dict[int, tuple[CurveTest, CurveTest]] = {}
+        with one_thread():
+            for term in np.unique(columns.term[columns.curves]):
+                own = np.flatnonzero(columns.term == term)
+                tests |= dict.fromkeys(own.tolist(), examine_term(self._spline_inference, own))
+        return tests
+
+    def coefficients(self, at: Array, chosen: Array, quiet: bool = False) -> Array:
+        """Evaluate the chosen columns' coefficients, which share one index."""
+        if isinstance(self.fit, SplineFit):
+            return self.fit.coefficients(at, chosen)
+        with one_thread():
+            values, widened = self._kernel.coefficients(at)
+        self._warn_if_widened(at[widened & (not quiet)])
+        return values[:, chosen]
+
+    def index_values(self, rows: Rows) -> tuple[Array, ...]:
+        return tuple(rows.indexes[name] for name in self.indexes)
+
+    def predictor(self, rows: Rows) -> Array:
+        """The linear predictor, with the offset, and with the effects of known clusters."""
+        warn_if_outside(self.design, rows.indexes)
+        if not len(rows):
+            return np.zeros(0)
+        indexes = self.index_values(rows)
+        with one_thread():
+            if isinstance(self.fit, SplineFit):
+                eta = self.fit.predictor(rows.matrix, indexes)
+            else:
+                eta, widened = self._kernel.predictor(rows.matrix, indexes[0])
+                self._warn_if_widened(indexes[0][widened])
+        if self.fit.random is not None and rows.random is not None and rows.clusters is not None:
+            eta += self.fit.random.predictor(rows.random, rows.clusters)
+        return eta if rows.offset is None else eta + rows.offset
+
+    def _warn_if_widened(self, at: Array) -> None:
+        if len(at):
+            axis = self.design.encoder.axes[self.indexes[0]]
+            warn(
+                f"Too few rows lie within the bandwidth of {axis.name} = "
+                f"{listing(map(axis.show, np.unique(at)), 3)}, so a wider window was used there."
+            )
+
+
+def predict_with_errors(fitted: Fitted, rows: Rows, weights: Array, dof: float) -> Prediction:
+    """Predict coded rows. A cluster that the fit did not see adds its variance to `obs`."""
+    fit, eta = fitted.fit, fitted.predictor(rows)
+    variance, unseen = np.zeros((2, len(rows)))
+    if len(rows):
+        with one_thread():
+            variance = fitted.inference.prediction_variance(
+                rows.matrix, fitted.index_values(rows), rows.random, rows.clusters
+            )
+    if fit.random is not None and rows.random is not None:
+        unseen = np.einsum("ia,ab,ib->i", rows.random, fit.random.covariance, rows.random)
+        unseen *= True if rows.clusters is None else rows.clusters < 0
+    return Prediction(rows, fit.family, eta, variance.clip(0), unseen, fit.scale, weights, dof)
+
+
+def new_weights(fitted: Fitted, table: Table, rows: Rows, given: Any) -> Array:
+    """The weights of new rows: as given, else from the fitted column, else typical ones."""
+    column = fitted.design.encoder.arguments.get("weights", "")
+    if given is None and (not fitted.fit.family.has_scale or column not in table):
+        typical = fitted.problem.weights.mean() if fitted.fit.family.has_scale else 1.0
+        return np.full(len(rows), typical)
+    name = register(table, "weights", column if given is None else given)
+    weights = as_numbers(take(table.column(name), rows.positions), "weights")
+    if (weights <= 0).any():
+        raise SemivaryError("The weights of new rows must be positive.")
+    return weights

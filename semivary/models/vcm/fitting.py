@@ -1,0 +1,160 @@
+"""Fitting a stated design with either smoother. The selecting models end with this too."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from semivary._arrays import one_thread
+from semivary._progress import progress_bar
+from semivary.errors import SemivaryError, check_choice, check_count, listing, refuse_unused, warn
+from semivary.families import Family
+from semivary.formula.design import Design
+from semivary.formula.problem import index_names, to_problem
+from semivary.models.base import check_random_design
+from semivary.models.vcm.cautions import fit_cautions
+from semivary.models.vcm.cov_options import read_covariance
+from semivary.smoothing.basis import ORDER
+from semivary.smoothing.kernel import KernelFit, Window, WindowError, fit_kernel
+from semivary.smoothing.spline import MAXITER, SplineFit, fit_spline
+from semivary.smoothing.windows import KERNELS
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The options of `VCM.fit`, checked as far as they can be without the data."""
+
+    smoother: str = "spline"
+    n_basis: int | None = None
+    bandwidth: Any = None
+    degree: int | None = None
+    kernel: str | None = None
+    cov_type: str | None = None
+    cov_kwds: dict[str, Any] | None = None
+    scale: str | float | None = None
+    maxiter: int = MAXITER
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("smoother", self.smoother, ("spline", "kernel"))
+        check_choice("progress", self.progress, (None, True, False))
+        check_count("maxiter", self.maxiter)
+        if self.smoother == "spline":
+            context = "the spline smoother. Pass smoother='kernel'"
+            refuse_unused(context, bandwidth=self.bandwidth, degree=self.degree, kernel=self.kernel)
+            if self.n_basis is not None:
+                check_count("n_basis", self.n_basis, ORDER)
+        else:
+            refuse_unused("the kernel smoother", n_basis=self.n_basis)
+            if self.degree is not None:
+                check_count("degree", self.degree, 0)
+                check_choice("degree", int(self.degree), (0, 1))
+            if self.kernel is not None:
+                check_choice("kernel", self.kernel, KERNELS)
+
+    def known_scale(self, family: Family) -> float | None:
+        """The scale if it is fixed; None if it is to be estimated."""
+        if self.scale is None:
+            return family.known_scale
+        if isinstance(self.scale, str) and self.scale.upper() == "X2":
+            if family.estimate_alpha:
+                raise SemivaryError(
+                    "The negative binomial estimates its own dispersion. Leave out scale."
+                )
+            return None
+        if (
+            isinstance(self.scale, numbers.Real)
+            and self.scale is not True
+            and 0 < float(self.scale) < np.inf
+        ):
+            return float(self.scale)
+        raise SemivaryError(
+            f"scale must be 'X2', to estimate it, or a positive number, not {self.scale!r}."
+        )
+
+
+def fit_design(design: Design, family: Family, options: FitOptions) -> dict[str, Any]:
+    """Fit, issue any warnings, and return the fields of a `VCMResults`."""
+    spec = read_covariance(design, options.cov_type, options.cov_kwds)
+    problem, scale = to_problem(design, family), options.known_scale(family)
+    if scale is None and family.is_binary(problem.y):
+        raise SemivaryError("A 0/1 response cannot be overdispersed, so scale='X2' does not apply.")
+    window = _window(design, family, options) if options.smoother == "kernel" else None
+    fit: SplineFit | KernelFit
+    with one_thread():
+        check_random_design(design, problem)
+        fit = fit_spline(problem, scale=scale, n_basis=options.n_basis, maxiter=options.maxiter)
+        if window is not None:
+            with progress_bar(options.progress, "bandwidths") as bar:
+                try:
+                    fit = fit_kernel(
+                        problem, fit, window, scale=scale, maxiter=options.maxiter, tick=bar.update
+                    )
+                except WindowError as error:
+                    raise _window_error(design, window, error) from None
+    cautions = fit_cautions(design, problem, fit, spec)
+    for caution in cautions:
+        warn(caution)
+    return {"design": design, "_cautions": tuple(cautions), "_fit": fit, "_spec": spec}
+
+
+def _window(design: Design, family: Family, options: FitOptions) -> Window | None:
+    indexes = index_names(design)
+    if not indexes:
+        context = "a model with no vc() term"
+        refuse_unused(
+            context, bandwidth=options.bandwidth, degree=options.degree, kernel=options.kernel
+        )
+        return None
+    if len(indexes) > 1:
+        raise SemivaryError(
+            f"The kernel smoother fits within windows of one index, but this model has "
+            f"{listing(indexes)}. Use smoother='spline'."
+        )
+    if any(term.argument for term in design.terms):
+        raise SemivaryError(
+            f"The kernel smoother does not centre curves. Write s({indexes[0]}) as a varying "
+            f"intercept, vc(1, by={indexes[0]}), or use smoother='spline'."
+        )
+    if design.rows.random is not None and not family.is_linear:
+        raise SemivaryError(
+            "With random effects the kernel smoother is for Gaussian responses only. Use "
+            "smoother='spline', or cluster(..., random=0) for cluster-robust errors."
+        )
+    if design.rows.random is not None and options.known_scale(family) is not None:
+        raise SemivaryError("With random effects the kernel smoother always estimates the scale.")
+    given = options.bandwidth
+    search = given is None or (isinstance(given, str) and given == "cv")
+    bandwidth = None if search else design.encoder.axes[indexes[0]].width(given, "bandwidth")
+    return Window(
+        bandwidth,
+        1 if options.degree is None else int(options.degree),
+        options.kernel or Window.kernel,
+    )
+
+
+def _window_error(design: Design, window: Window, error: WindowError) -> SemivaryError:
+    axis = design.encoder.axes[index_names(design)[0]]
+    if window.bandwidth is None:
+        return SemivaryError(
+            "No bandwidth can be cross-validated: some curve rests on a single row or cluster. "
+            "Move sparse covariates out of vc(), fix the bandwidth, or use smoother='spline'."
+        )
+    if error.at is None:
+        problem = "the curves leave nothing for the constant terms to explain"
+    else:
+        where = listing(map(axis.show, np.unique(error.at)), 3)
+        problem = f"the window is singular at {axis.name} = {where}: it has too few rows, "
+        problem += "or a covariate does not vary in it"
+    way_out = (
+        f"A bandwidth of {axis.show_width(error.enough * 1.001)} works; so may"
+        if error.enough
+        else "Try"
+    )
+    return SemivaryError(
+        f"With bandwidth {axis.show_width(window.bandwidth)}, {problem}. {way_out} bandwidth='cv' "
+        "or smoother='spline'."
+    )

@@ -1,0 +1,92 @@
+"""The semi-varying coefficient model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from semivary.errors import refuse_unused
+from semivary.models.base import Model
+from semivary.models.vcm.fitting import FitOptions, fit_design
+from semivary.models.vcm.results import VCMResults
+from semivary.smoothing.spline import MAXITER
+
+
+class VCM(Model):
+    """A semi-varying coefficient model, with or without clusters.
+
+    The mean of y is linked to the covariates by
+
+        g(E y) = sum_j beta_j(u) x_j + z'gamma + (random effects) + offset.
+
+    Build one with `semivary.vcm`, or from a `Design` and a `family`.
+
+    Examples
+    --------
+    >>> import semivary as sv
+    >>> boston = sv.datasets.load("boston")
+    >>> results = sv.vcm("medv ~ vc(rm, by=lstat) + ptratio", boston).fit()
+    >>> list(results.curves().columns), list(results.params.index)
+    (['Intercept', 'rm'], ['ptratio'])
+    """
+
+    def fit(
+        self,
+        *,
+        smoother: str = "spline",
+        n_basis: int | None = None,
+        bandwidth: Any = None,
+        degree: int | None = None,
+        kernel: str | None = None,
+        cov_type: str | None = None,
+        cov_kwds: dict[str, Any] | None = None,
+        scale: str | float | None = None,
+        maxiter: int = MAXITER,
+        progress: bool | None = None,
+    ) -> VCMResults:
+        """Fit the model.
+
+        Parameters
+        ----------
+        smoother : {"spline", "kernel"}
+            Penalised splines, each curve with its own smoothing chosen by REML; or local
+            polynomials with one bandwidth.
+        n_basis : int, optional
+            Spline only. Basis functions per curve: 20, or fewer for small data.
+        bandwidth : float, time span or "cv", optional
+            Kernel only. The window's half-width in the index's units (days, for dates). By
+            default it is chosen by leaving out each row, or each cluster.
+        degree : {1, 0}, optional
+            Kernel only. Local linear (the default) or local constant.
+        kernel : {"epanechnikov", "biweight", "triweight"}, optional
+            Kernel only.
+        cov_type : {"nonrobust", "HC1", "cluster", "HAC"}, optional
+            The covariance that constants, bands and tests follow. It leaves the estimates
+            unchanged. The default is "nonrobust", or "cluster" with ``cluster(id, random=0)``.
+        cov_kwds : dict, optional
+            "groups" for "cluster"; "maxlags", "time" and "prewhiten" for "HAC". Groups and
+            times are column names or arrays.
+        scale : "X2" or float, optional
+            "X2" estimates the scale of overdispersed counts; a number fixes it.
+        maxiter : int
+            The most reweighting steps, for a non-Gaussian family.
+        progress : bool, optional
+            Show a bar for the bandwidth search; by default, at a terminal after two seconds.
+        """
+        options = FitOptions(
+            smoother,
+            n_basis,
+            bandwidth,
+            degree,
+            kernel,
+            cov_type,
+            cov_kwds,
+            scale,
+            maxiter,
+            progress,
+        )
+        if not self.design.rows.indexes:
+            refuse_unused("a model with no vc() or s() term", n_basis=n_basis)
+        return VCMResults(**fit_design(self.design, self._family, options))
+
+
+vcm = VCM.from_formula

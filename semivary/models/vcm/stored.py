@@ -1,0 +1,55 @@
+"""What a saved semi-varying model holds, beside its design."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from semivary.formula.design import Design
+from semivary.formula.problem import to_problem
+from semivary.inference.covariance import CovarianceSpec
+from semivary.io.design import DesignReader
+from semivary.io.smoothing import BASIS, read_family, write_family
+from semivary.io.values import Record
+from semivary.smoothing.bandwidth import BandwidthSearch
+from semivary.smoothing.clustered import Variances
+from semivary.smoothing.gls import RandomEffects
+from semivary.smoothing.kernel import KernelFit, Window
+from semivary.smoothing.layout import Layout
+from semivary.smoothing.spline import SplineFit
+
+_SHARED = "eta column_edf scale free_scale converged separated"
+_RANDOM = Record(RandomEffects, "covariance effects conditional edf marginal_gap")
+_SPLINE = Record(SplineFit, f"{_SHARED} inverse penalty", coefficients="params", random=_RANDOM)
+_LAYOUT = Record(Layout, "naturals mix", bases=BASIS)
+_KERNEL = Record(
+    KernelFit,
+    f"{_SHARED} constants cv_score",
+    random=_RANDOM,
+    window=Record(Window, "bandwidth degree kernel"),
+    search=Record(BandwidthSearch, "bandwidths scores"),
+    variances=Record(Variances, "noise root clipped"),
+)
+_COVARIANCE = Record(CovarianceSpec, "kind label groups periods maxlags prewhiten")
+
+
+def _write_fit(fit: SplineFit | KernelFit) -> dict[str, Any]:
+    family = {"family": write_family(fit.family)}
+    if isinstance(fit, KernelFit):
+        return {**family, **_KERNEL.write(fit), "pilot": _write_fit(fit.pilot)}
+    return {**family, **_SPLINE.write(fit), **_LAYOUT.write(fit.layout)}
+
+
+def _read_fit(saved: dict[str, Any], design: Design) -> Any:
+    family = read_family(saved["family"])
+    if "pilot" in saved:
+        return _KERNEL.read(saved, family=family, pilot=_read_fit(saved["pilot"], design))
+    layout = _LAYOUT.read(saved, columns=to_problem(design, family).columns)
+    return _SPLINE.read(saved, family=family, layout=layout)
+
+
+def write(results: Any) -> dict[str, Any]:
+    return {"fit": _write_fit(results._fit), "covariance": _COVARIANCE.write(results._spec)}
+
+
+def read(saved: dict[str, Any], design: Design, reader: DesignReader) -> dict[str, Any]:
+    return {"_fit": _read_fit(saved["fit"], design), "_spec": _COVARIANCE.read(saved["covariance"])}

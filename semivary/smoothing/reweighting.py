@@ -1,0 +1,127 @@
+"""Iteratively reweighted least squares, and how far to go along each of its steps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from semivary._arrays import Array
+from semivary.families import Family, Working
+from semivary.smoothing.problem import Problem
+
+#: Under a log or logit link, the quadratic approximation holds for changes in eta up to this.
+_SAFE_CHANGE = 0.5
+
+
+#: A fit that moves by less than this many standard errors, all rows together, has nearly stopped.
+NEARLY_STILL = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """The solution of one working linear model. `edf` is what an estimate of alpha allows for."""
+
+    eta: Array
+    params: Array
+    penalty: Array
+    scale: float
+    edf: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Reweighted:
+    """Where the iteration ended. Unless it converged, `eta` may lie short of `params`."""
+
+    family: Family
+    eta: Array
+    params: Array
+    converged: bool
+    separated: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class _Step:
+    """A proposed move of the linear predictor, and of the parameters that `penalty` acts on."""
+
+    eta: Array
+    change: Array
+    params: Array
+    params_change: Array
+    penalty: Array
+
+
+def reweight(
+    problem: Problem,
+    eta: Array,
+    solve: Callable[[Working, Array], Solved],
+    tolerance: float,
+    maxiter: int,
+) -> Reweighted:
+    """Iterate Fisher scoring from `eta`, until the fit moves by under `tolerance` errors."""
+    family, y, params = problem.family, problem.y, np.zeros(1)
+    on_model = separated = False  # until a whole step is taken, eta is no model's predictor
+    for iteration in range(maxiter):
+        working = family.working(y, eta, problem.weights)
+        try:
+            solved = solve(working, eta)
+        except np.linalg.LinAlgError:
+            if not iteration:
+                raise
+            return Reweighted(family, eta, params, False, not family.has_scale)
+        if family.is_linear:
+            return Reweighted(family, solved.eta, solved.params, True)
+        change = solved.eta - eta
+        moved = np.sqrt(working.weights @ change**2 / solved.scale)
+        step = _Step(eta, change, params, solved.params - params, solved.penalty)
+        length = _step_length(problem, family, working, step, on_model)
+        eta, params = eta + length * change, params + length * step.params_change
+        on_model, before = on_model or length == 1, family.alpha or 0
+        if family.estimate_alpha and solved.edf is not None:
+            mean = family.inside(family.mean(eta))
+            family = family.refit_alpha(y, mean, problem.weights, solved.edf)
+        if iteration and moved < max(tolerance, NEARLY_STILL):
+            # Under separation the predictor keeps moving where the weights have vanished.
+            separated = not family.has_scale and bool(np.abs(change).max() > 0.05)
+            steady = np.isclose(before, family.alpha or 0, rtol=1e-5, atol=1e-9)
+            if steady and not separated and moved < tolerance:
+                return Reweighted(family, solved.eta, solved.params, True)
+            if separated and moved < NEARLY_STILL / 30:
+                break
+    return Reweighted(family, eta, params, False, separated)
+
+
+def _step_length(
+    problem: Problem, family: Family, working: Working, step: _Step, descend: bool
+) -> float:
+    """Shorten the step until the means are possible and, with `descend`, the fit improves."""
+    y, weights = problem.y, problem.weights
+    length = (
+        _damping(problem, family, working, step) if descend and not family.is_canonical else 1.0
+    )
+    if family.is_unbounded and np.abs(step.change).max() < _SAFE_CHANGE:
+        return length
+
+    def objective(length: float) -> float:
+        deviance = family.deviance(y, family.mean(step.eta + length * step.change), weights)
+        return deviance + float(step.penalty @ (step.params + length * step.params_change) ** 2)
+
+    # The random effects' penalty moves from step to step, so there is no fixed objective then.
+    ceiling = objective(0) * (1 + 1e-9) if descend and problem.random is None else np.inf
+    for shorter in (length * 0.5**k for k in range(30)):
+        if objective(shorter) < ceiling:
+            return shorter
+    if descend:
+        return 0.0
+    raise family.impossible_means()
+
+
+def _damping(problem: Problem, family: Family, working: Working, step: _Step) -> float:
+    """Expected over observed curvature along the step, where scoring would overshoot."""
+    nearby = family.working(problem.y, step.eta + 1e-4 * step.change, problem.weights)
+    slope_change = working.weights * working.residual - nearby.weights * nearby.residual
+    penalty = step.penalty @ step.params_change**2
+    expected = working.weights @ step.change**2 + penalty
+    observed = slope_change @ step.change / 1e-4 + penalty
+    return float(max(expected / observed, 0.05)) if observed > 1.3 * expected else 1.0

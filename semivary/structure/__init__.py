@@ -1,1 +1,0 @@
-"""Searches, penalties, partitions, fusion and mixtures. Arrays in, arrays out."""
