@@ -34,6 +34,7 @@ nav:
       - panel_vcam: panel_vcam.md
       - subgroup_aplm: subgroup_aplm.md
   - Using it:
+      - Correlated and uneven noise: noise.md
       - Inference: inference.md
       - Datasets and files: datasets.md
       - Saving models: saving.md

@@ -22,10 +22,12 @@ class Case:
     formula: str
     options: dict = field(default_factory=dict)
 
-    def fit(self, data, more="", replace=("", ""), **arguments):
+    def fit(self, data, more="", replace=("", ""), options=None, **arguments):
         """Fit with `more` added to the formula, and one piece of its text replaced."""
         formula = self.formula.replace(*replace) + more
-        return getattr(sv, self.model)(formula, data, **arguments).fit(**self.options)
+        return getattr(sv, self.model)(formula, data, **arguments).fit(
+            **self.options, **options or {}
+        )
 
     @property
     def clusters(self):

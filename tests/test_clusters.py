@@ -20,7 +20,7 @@ def with_slopes(n=400, seed=0):
 @pytest.mark.parametrize("random", ["1", "x", "0 + x"])
 def test_without_curves_it_is_mixedlm(random):
     data = with_slopes()
-    ours = sv.vcm(f"y ~ x + z + cluster(id, random={random})", data).fit()
+    ours = sv.vcm(f"y ~ x + z + cluster(id, random={random})", data).fit(noise="independent")
     model = smf.mixedlm("y ~ x + z", data, groups="id", re_formula=random)
     theirs = model.fit(method="bfgs", gtol=1e-8)
     close(ours.params, theirs.fe_params, 1e-5)
@@ -63,7 +63,9 @@ def test_bangladesh_agrees_with_mgcv():
 
 def test_hsb82_agrees_with_mgcv():
     data = pd.read_csv(validation_file("hsb82.csv"))
-    results = sv.vcm("mAch ~ vc(minrty, by=ses) + sector + cluster(school)", data).fit()
+    results = sv.vcm("mAch ~ vc(minrty, by=ses) + sector + cluster(school)", data).fit(
+        noise="independent"
+    )
     ours = [*results.params, *results.bse, results.scale, results.cov_re.iloc[0, 0]]
     np.testing.assert_allclose(ours, [-2.337, 0.298, 36.03, 2.620], rtol=0.02)
 

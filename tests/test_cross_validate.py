@@ -39,7 +39,7 @@ def test_formulas_and_smoothers_are_compared_on_the_same_rows():
     data.loc[:9, "z"] = np.nan
     full = "y ~ vc(x, by=u) + z"
     candidates = {
-        "small": "y ~ vc(x, by=u)",
+        "small": ("y ~ vc(x, by=u)", {"noise": "independent"}),
         "spline": full,
         "kernel": (full, {"smoother": "kernel"}),
     }

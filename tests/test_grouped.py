@@ -192,7 +192,7 @@ def test_counts_and_clusters():
     assert results.stability(n_resamples=2).loc["x1", "x2"] == 1
     robust = fit(f"{PLAIN} + cluster(id, random=0)", data)
     assert robust.structure.equals(results.structure)
-    assert not robust.structure.equals(fit(data=data).structure)
+    assert not robust.structure.equals(fit(data=data, noise="independent").structure)
     assert robust.selected_formula.endswith("cluster(id, random=0)")
     close(robust.bse, sv.vcm(robust.selected_formula, data).fit().bse)
 

@@ -32,7 +32,7 @@ def test_quasi_poisson_and_clustered_glm_equal_statsmodels():
     data = simulate(family="negative_binomial")
     ours = sv.vcm("y ~ x + z", data, family="poisson")
     theirs = smf.glm("y ~ x + z", data, family=sm.families.Poisson())
-    close(ours.fit(scale="X2").bse, theirs.fit(scale="X2").bse, 1e-6)
+    close(ours.fit(scale="X2", noise="independent").bse, theirs.fit(scale="X2").bse, 1e-6)
     options = {"cov_type": "cluster", "cov_kwds": {"groups": data.id}}
     close(ours.fit(scale="X2", **options).bse, theirs.fit(**options).bse, 1e-6)
 
@@ -59,7 +59,9 @@ def test_hac_follows_time_and_not_row_order(smoother):
     too_narrow = pytest.warns(sv.SemivaryWarning, match="too small a bandwidth")
     with too_narrow if smoother == "kernel" else nullcontext():
         fits = [
-            sv.vcm("y ~ vc(x, by=day) + z", rows).fit(smoother=smoother, cov_type="HAC")
+            sv.vcm("y ~ vc(x, by=day) + z", rows).fit(
+                smoother=smoother, cov_type="HAC", noise="independent"
+            )
             for rows in (data, data.sample(frac=1, random_state=0))
         ]
     close(fits[1].bands().se, fits[0].bands().se, 1e-5)
@@ -73,8 +75,10 @@ def test_cov_type_changes_errors_bands_and_tests_but_no_estimate(smoother, cov_t
     data = simulate(1200, n_clusters=150)
     data["y"] += np.random.default_rng(1).normal(size=1200) * data.x * data.z * 2
     model = sv.vcm(FORMULA, data)
-    plain = model.fit(smoother=smoother)
-    robust = model.fit(smoother=smoother, cov_type=cov_type, cov_kwds=keywords)
+    learnt = model.fit(smoother=smoother, cov_type=cov_type, cov_kwds=keywords)
+    close(learnt.curves(), model.fit(smoother=smoother).curves())
+    plain = model.fit(smoother=smoother, noise="independent")
+    robust = model.fit(smoother=smoother, cov_type=cov_type, cov_kwds=keywords, noise="independent")
     close(robust.curves(), plain.curves())
     assert robust.bse.z > 1.3 * plain.bse.z
     assert robust.bands(terms="x").se.mean() > 1.25 * plain.bands(terms="x").se.mean()

@@ -227,8 +227,11 @@ def test_separation_is_reported(general, family):
 
 def test_overdispersion_is_reported(general):
     with pytest.warns(sv.SemivaryWarning, match="overdispersed"):
-        results = general(panel("negative_binomial"), family="poisson")
+        results = general(
+            panel("negative_binomial"), family="poisson", options={"noise": "independent"}
+        )
     assert "overdispersed" in str(results.summary())
+    assert "overdispersed" in str(general(panel("negative_binomial"), family="poisson").summary())
 
 
 def test_predicting_on_awkward_rows(name):

@@ -270,5 +270,9 @@ def test_the_summary_shows_all_the_code_of_a_long_formula():
     names = [*data.columns[1:60], "np.log(x60)", *data.columns[61:]]
     assert (
         "np.log(x60)"
-        in sv.vcm("x0 ~ " + " + ".join(names), data).fit().summary().as_csv().split("Family")[0]
+        in sv.vcm("x0 ~ " + " + ".join(names), data)
+        .fit(noise="independent")
+        .summary()
+        .as_csv()
+        .split("Family")[0]
     )

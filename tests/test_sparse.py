@@ -119,7 +119,7 @@ def test_overdispersion_does_not_bring_in_noise():
     for left, frame, family in (("y", data, "poisson"), ("wins + losses", shares, "binomial")):
         model = sv.sparse_vcm(f"{left} ~ vc(., by=u)", frame, family=family)
         with pytest.warns(sv.SemivaryWarning, match="overdispersed"):
-            assert model.fit().selected_formula == f"{left} ~ x1"
+            assert model.fit(noise="independent").selected_formula == f"{left} ~ x1"
         assert "overdispersion" in str(model.fit(scale="X2").summary())
 
 
@@ -226,8 +226,17 @@ def test_penalties_can_be_given():
     model = sv.sparse_vcm(STATED, strong())
     tuned = model.fit(method="scad")
     assert kinds(model.fit(method="scad", penalty=tuned.penalty)) == kinds(tuned)
-    assert model.fit(method="scad", penalty=(50, 50)).curves().iloc[:, 1:].eq(0).all(axis=None)
-    assert kinds(model.fit(method="adaptive_lasso", penalty=(1e-3, 1e3)))["x"] == "constant"
+    assert (
+        model.fit(method="scad", penalty=(50, 50), noise="independent")
+        .curves()
+        .iloc[:, 1:]
+        .eq(0)
+        .all(axis=None)
+    )
+    assert (
+        kinds(model.fit(method="adaptive_lasso", penalty=(1e-3, 1e3), noise="independent"))["x"]
+        == "constant"
+    )
 
 
 def test_rows_dropped_for_an_unselected_column_stay_dropped_and_offsets_apply():

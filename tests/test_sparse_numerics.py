@@ -13,7 +13,7 @@ from semivary.families import Family
 from semivary.formula.candidates import to_candidates
 from semivary.models.selection.group_penalty import local_windows, solve_groups
 from semivary.models.sparse.elimination import cv_score
-from semivary.models.sparse.evidence import FLAT, Evidence, Noise, Prior
+from semivary.models.sparse.evidence import FLAT, Evidence, Prior, Variation
 from semivary.models.sparse.moves import rank_moves
 from semivary.models.sparse.penalised import PenalisedFit
 from semivary.models.sparse.pilot import LocalLasso
@@ -31,7 +31,7 @@ def candidates(formula, data, family="gaussian"):
 def scored(problem, priors=PRIORS, family=None, root=None):
     evidence = Evidence(problem)
     start = problem.family.start(problem.y, problem.weights)
-    return evidence, evidence.score(priors, Noise(family or problem.family, root), start)
+    return evidence, evidence.score(priors, Variation(family or problem.family, root), start)
 
 
 @pytest.mark.parametrize("root", [None, 0.7])

@@ -48,7 +48,7 @@ def test_without_curves_it_is_weighted_least_squares():
 @pytest.mark.filterwarnings("ignore:The response is overdispersed")
 def test_without_curves_it_is_a_glm(name, family):
     data = simulate(family=name)
-    ours = sv.vcm(LINEAR, data, family=family, weights="w", offset="v").fit()
+    ours = sv.vcm(LINEAR, data, family=family, weights="w", offset="v").fit(noise="independent")
     theirs = smf.glm(LINEAR, data, family=family, var_weights=data.w, offset=data.v).fit(tol=1e-14)
     for member in ("params", "bse", "pvalues"):
         close(getattr(ours, member)[theirs.params.index], getattr(theirs, member), 1e-6)
@@ -175,7 +175,7 @@ def test_integer_weights_equal_repeated_rows():
     weighted = sv.vcm("y ~ vc(x, by=u) + z", data, family="poisson", weights="w")
     repeated = sv.vcm("y ~ vc(x, by=u) + z", data.loc[data.index.repeat(data.w)], family="poisson")
     with pytest.warns(sv.SemivaryWarning, match="overdispersed"):
-        same_fit(weighted.fit(), repeated.fit(), 1e-4)
+        same_fit(weighted.fit(noise="independent"), repeated.fit(noise="independent"), 1e-4)
 
 
 def test_exposure_is_a_log_offset():
@@ -195,12 +195,12 @@ def test_a_curve_that_fills_its_basis_warns():
 
 
 @pytest.mark.parametrize("smoother", SMOOTHERS)
-def test_hong_kong_by_date_is_flagged_as_overdispersed(smoother):
+def test_hong_kong_by_date_is_found_overdispersed_and_serial(smoother):
     data = pd.read_csv(validation_file("hong_kong.csv"))
     model = sv.vcm("admissions ~ vc(so2 + no2 + dust, by=date)", data, family="poisson")
-    with pytest.warns(sv.SemivaryWarning) as caught:
-        results = model.fit(smoother=smoother)
-    assert any("overdispersed" in str(warning.message) for warning in caught)
+    results = model.fit(smoother=smoother)
+    assert results.noise.overdispersed
+    assert results.noise.serial["ar1"] > 0.2
     assert results.converged
     assert results.curves().index[0] == pd.Timestamp("1994-01-01")
 

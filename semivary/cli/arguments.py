@@ -40,6 +40,8 @@ FITTING: dict[str, dict[str, Any]] = {
     "bandwidth": {"type": _number_or_word, "metavar": "H", "help": "in the index's units, or cv"},
     "degree": {"type": int, "choices": (0, 1), "help": "local constant or local linear"},
     "kernel": {"help": "epanechnikov, biweight or triweight"},
+    "noise": {"help": "auto (the default) learns it; or independent, or ar1"},
+    "variance": {"metavar": "FORMULA", "help": "a formula for the log variance, as 's(u) + x'"},
     "cov_type": {"metavar": "TYPE", "help": "nonrobust, HC1, cluster or HAC"},
     "scale": {"type": _number_or_word, "help": "X2 estimates the scale of overdispersed counts"},
     "n_groups": {
@@ -110,7 +112,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="the clusters, for --cov-type cluster; or pooled or separate, for a panel",
     )
-    group.add_argument("--time", metavar="COLUMN", help="the order of the rows, for --cov-type HAC")
+    group.add_argument("--time", metavar="COLUMN", help="the order of the rows, for serial errors")
     group.add_argument("--maxlags", type=int, metavar="N", help="for --cov-type HAC")
     group = fit.add_argument_group("output, besides the printed summary")
     group.add_argument("--plot", metavar="FILE", help="the plot, as .png, .pdf or .svg")

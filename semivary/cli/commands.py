@@ -96,6 +96,8 @@ def fit(arguments: Namespace) -> None:
     keywords = _given(arguments, COV_KWDS)
     if name == "panel_vcam" and "groups" in keywords:
         options["groups"] = keywords.pop("groups")
+    if "time" in keywords and options.get("noise") != "independent":
+        options["time"] = keywords.pop("time")
     if keywords:
         options["cov_kwds"] = keywords
     unknown = [

@@ -250,7 +250,7 @@ class Family:
         scale = scale if self.has_scale else 1
         return float(self.base.loglike(y, self.inside(mean), weights, scale=scale))
 
-    def cdf(self, value: Array, mean: Array, scale: float, weights: Array) -> Array:
+    def cdf(self, value: Array, mean: Array, scale: float | Array, weights: Array) -> Array:
         """The distribution function of a response or, if discrete, of weights * response.
 
         Counts are negative binomial with the family's variance, and Poisson in the limit.

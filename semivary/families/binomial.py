@@ -38,7 +38,7 @@ class Binomial(Family):
         each = ways + special.xlogy(wins, mean) + special.xlog1py(losses, -mean)
         return float(np.sum(weights / trials * each))
 
-    def cdf(self, value: Array, mean: Array, scale: float, weights: Array) -> Array:
+    def cdf(self, value: Array, mean: Array, scale: float | Array, weights: Array) -> Array:
         """An estimated scale makes each trial count for less, as if they came in clumps."""
         clump = np.clip(scale, 1, weights)
         left = np.maximum(weights - value, 1e-9) / clump

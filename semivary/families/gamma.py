@@ -24,5 +24,5 @@ class Gamma(Family):
         if low <= 0:
             raise SemivaryError(f"A gamma response must be positive, but {name} has {low:g}.")
 
-    def cdf(self, value: Array, mean: Array, scale: float, weights: Array) -> Array:
+    def cdf(self, value: Array, mean: Array, scale: float | Array, weights: Array) -> Array:
         return special.gammainc(weights / scale, value * weights / (scale * mean))

@@ -26,5 +26,5 @@ class Gaussian(Family):
         squares = weights * (y - mean) ** 2 / scale
         return -0.5 * float(np.sum(squares + np.log(2 * np.pi * scale / weights)))
 
-    def cdf(self, value: Array, mean: Array, scale: float, weights: Array) -> Array:
+    def cdf(self, value: Array, mean: Array, scale: float | Array, weights: Array) -> Array:
         return special.ndtr((value - mean) * np.sqrt(weights / scale))

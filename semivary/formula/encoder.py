@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from semivary.formula.evaluation import Evaluator
 from semivary.formula.expression import Expression
 from semivary.formula.factors import Factor, as_numbers
 from semivary.formula.lags import Clock
-from semivary.formula.parse import Formula
+from semivary.formula.parse import Formula, Term
 from semivary.formula.table import Table, Values, is_missing, take
 
 
@@ -123,6 +123,15 @@ class Encoder:
             )
         codes = None if label is None else self._match(evaluator.labels(label, positions))
         return self.assemble(table, positions, values, codes)
+
+    def only(self, part: Term | str) -> Encoder:
+        """The encoder of one term's columns, or of one index, which needs no other input."""
+        blocks = tuple(block for block in self.blocks if block.term == part)
+        factors = {code: self.factors[code] for block in blocks for code in block.factors}
+        axes = {part: self.axes[part]} if isinstance(part, str) else {}
+        return replace(
+            self, factors=factors, axes=axes, blocks=blocks, random_blocks=(), arguments={}
+        )
 
     def evaluator(self, table: Table) -> Evaluator:
         return evaluator_for(self.formula, self.expressions, table, self.clock)

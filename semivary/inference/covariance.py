@@ -13,8 +13,10 @@ from typing import Protocol
 
 import numpy as np
 from scipy import ndimage, signal
+from scipy.sparse.linalg import splu
 
 from semivary._arrays import Array, group_sums
+from semivary.smoothing.filtering import Filter
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,10 @@ class CovarianceSpec:
         Cluster codes; for "HAC", the series within which lags are taken.
     periods : ndarray or None
         For "HAC", each row's rank in time. Rows that share one are added up.
+    doubt : float
+        For "HAC", what an estimated serial filter adds to 1 / (degrees of freedom).
+    learnt : bool
+        Whether the fit adopted a noise model. Residuals are then always corrected for leverage.
     """
 
     kind: str = "nonrobust"
@@ -35,6 +41,8 @@ class CovarianceSpec:
     periods: Array | None = None
     maxlags: int = 0
     prewhiten: bool = False
+    doubt: float = 0.0
+    learnt: bool = False
 
 
 class Errors(Protocol):
@@ -152,6 +160,7 @@ class Serial:
     timeline: Timeline
     maxlags: int
     rho: float = 0.0
+    doubt: float = 0.0
 
     def _recoloured(self, loadings: Array) -> Array:
         return self.timeline.recur(loadings, self.rho, backward=True) if self.rho else loadings
@@ -169,7 +178,28 @@ class Serial:
         noise = np.sum(np.bartlett(2 * self.maxlags + 3) ** 2) / periods
         if self.rho:  # the long-run variance, 1 / (1 - rho)^2, is uncertain too
             noise += 2 * (1 + self.rho) / (1 - self.rho) / len(loadings)
-        return 1 / noise
+        return 1 / (noise + self.doubt)
+
+
+class Coloured:
+    """Omega = T^-1 Omega_v T^-T, for an estimate that ignores the spread and the filter.
+
+    T whitens the errors, and Omega_v is the covariance of what that leaves.
+    """
+
+    def __init__(self, white: Errors, spread: Array | None, filter: Filter | None) -> None:
+        self.white, self.root = white, 1.0 if spread is None else np.sqrt(spread)[:, None]
+        self.solver = None if filter is None else splu(filter.matrix.tocsc())
+
+    def _whitened(self, loadings: Array) -> Array:
+        return self.solver.solve(self.root * loadings, "T") if self.solver else self.root * loadings
+
+    def apply(self, loadings: Array) -> Array:
+        applied = self.white.apply(self._whitened(loadings))
+        return self.root * (self.solver.solve(applied) if self.solver else applied)
+
+    def dof(self, loadings: Array) -> Array:
+        return self.white.dof(self._whitened(loadings))
 
 
 def sandwich_errors(spec: CovarianceSpec, residuals: Array, edf: float | None) -> Errors:
@@ -186,4 +216,4 @@ def sandwich_errors(spec: CovarianceSpec, residuals: Array, edf: float | None) -
         count = spec.groups.max() + 1
         correction = 1 if edf is None else count / (count - 1) * (n - 1) / (n - edf)
         return Clustered(residuals * np.sqrt(correction), spec.groups)
-    return Serial(residuals, Timeline(spec), spec.maxlags)
+    return Serial(residuals, Timeline(spec), spec.maxlags, doubt=spec.doubt)

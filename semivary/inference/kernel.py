@@ -14,7 +14,7 @@ import numpy as np
 from semivary._arrays import Array, blocks
 from semivary.errors import SemivaryError
 from semivary.inference.bands import Spread
-from semivary.inference.covariance import Errors, ModelBased, sandwich_errors
+from semivary.inference.covariance import Coloured, Errors, ModelBased, sandwich_errors
 from semivary.inference.spline import BLOCK_CELLS, SplineInference
 from semivary.smoothing.clustered import root_of
 from semivary.smoothing.gls import Precision
@@ -56,18 +56,23 @@ class KernelInference:
     @cached_property
     def errors(self) -> Errors:
         fit, spec, problem = self.fit, self.pilot.spec, self.pilot.problem
-        if spec.kind != "nonrobust":
-            if fit.random is None:  # the pilot's residuals come with their leverages
-                return self.pilot.errors
-            return sandwich_errors(spec, self._unsorted(self.root * self.residual), fit.edf)
-        pilot = fit.pilot
-        if pilot.random is None or problem.random is None:
-            return ModelBased(fit.scale, fit.scale_dof)
-        # The moment estimates of the variances run low, so errors use the pilot's REML ones.
-        random = self._unsorted(self.root)[:, None] * problem.random
-        return ModelBased(
-            pilot.scale, pilot.scale_dof, random, problem.clusters, pilot.random.covariance
+        pilot, linear, white = (
+            fit.pilot,
+            self.pilot.linear,
+            problem.spread is problem.filter is None,
         )
+        if spec.kind != "nonrobust" and fit.random is not None:
+            return sandwich_errors(spec, self._unsorted(self.root * self.residual), fit.edf)
+        if spec.kind != "nonrobust":  # the pilot's residuals come with their leverages
+            errors = self.pilot.errors
+        elif pilot.random is None or linear.problem.random is None:
+            errors = ModelBased(fit.scale if white else pilot.scale, fit.scale_dof)
+        else:  # the moment estimates of the variances run low, so errors use the pilot's REML ones
+            random = np.sqrt(linear.weights)[:, None] * linear.problem.random
+            errors = ModelBased(
+                pilot.scale, pilot.scale_dof, random, problem.clusters, pilot.random.covariance
+            )
+        return errors if white else Coloured(errors, problem.spread, problem.filter)
 
     @cached_property
     def _constant_loadings(self) -> Array:

@@ -20,7 +20,7 @@ def observation_interval(
     family: Family,
     eta: Array,
     variance: Array,
-    scale: float,
+    scale: float | Array,
     weights: Array,
     dof: float,
     alpha: float,

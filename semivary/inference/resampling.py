@@ -21,15 +21,14 @@ Outcome = TypeVar("Outcome")
 
 def resample(
     select: Callable[[Array], Outcome],
-    nobs: int,
-    clusters: Array | None,
+    units: Array,
     *,
     n_resamples: int,
     n_jobs: int,
     seed: int | None,
     progress: bool | None,
 ) -> list[Outcome]:
-    """Call `select` with the sorted row positions of each subsample.
+    """Call `select` with the sorted row positions of each subsample of the rows' `units`.
 
     The outcomes do not depend on `n_jobs`. A subsample that cannot be fitted is left out, with
     a warning.
@@ -37,7 +36,6 @@ def resample(
     check_count("n_resamples", n_resamples)
     if n_jobs != -1:
         check_count("n_jobs", n_jobs)
-    units = np.arange(nobs) if clusters is None else clusters
     seeds = np.random.SeedSequence(seed).spawn(n_resamples)
     jobs = Parallel(n_jobs, return_as="generator")(delayed(_once)(select, units, s) for s in seeds)
     outcomes = list(progress_bar(progress, "subsamples", jobs, n_resamples))

@@ -12,12 +12,12 @@ from functools import cached_property
 import numpy as np
 
 from semivary._arrays import Array, blocks, invert
-from semivary.families import Working
 from semivary.inference.bands import Spread
 from semivary.inference.covariance import CovarianceSpec, Errors, sandwich_errors
 from semivary.inference.prewhiten import prewhitened_errors
+from semivary.smoothing.gls import RandomEffects, cluster_products
 from semivary.smoothing.laplace import cluster_blocks, predictor_variance
-from semivary.smoothing.matrix import SplineMatrix
+from semivary.smoothing.matrix import Linear, SplineMatrix
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.spline import SplineFit
 
@@ -42,47 +42,46 @@ class SplineInference:
         self.robust = spec.kind != "nonrobust"
 
     @cached_property
+    def linear(self) -> Linear:
+        """The working linear model, whose response is the residuals."""
+        problem, fit = self.problem, self.fit
+        matrix = SplineMatrix(fit.layout, problem.x, problem.indexes, self.robust)
+        working = fit.family.working(problem.y, fit.eta, problem.precisions)
+        return Linear.of(problem, matrix, working.weights, working.residual)
+
+    @property
     def matrix(self) -> SplineMatrix:
-        return SplineMatrix(self.fit.layout, self.problem.x, self.problem.indexes, self.robust)
-
-    @cached_property
-    def working(self) -> Working:
-        return self.fit.family.working(self.problem.y, self.fit.eta, self.problem.weights)
-
-    @cached_property
-    def _gram(self) -> Array:
-        return self.matrix.gram(self.working.weights, self.working.residual)
+        return self.linear.matrix
 
     @cached_property
     def _crossed(self) -> Array:
         """Each cluster's Z'WB."""
-        working = self.working
-        return cluster_blocks(self.problem, self.matrix, working.weights, working.residual)[0][
-            ..., :-1
-        ]
+        return cluster_blocks(self.linear)[0][..., :-1]
 
     @cached_property
     def information(self) -> Array:
         """B'V^-1 B, where V includes any random effects."""
         if self.fit.random is None:
-            return self._gram[:-1, :-1]
+            return self.linear.gram[:-1, :-1]
         size, shrunk = self.fit.layout.size, self.fit.random.conditional @ self._crossed
-        return self._gram[:-1, :-1] - self._crossed.reshape(-1, size).T @ shrunk.reshape(-1, size)
+        return self.linear.gram[:-1, :-1] - self._crossed.reshape(-1, size).T @ shrunk.reshape(
+            -1, size
+        )
 
     @property
     def score(self) -> Array:
         """B'W times the residuals."""
-        return self._gram[:-1, -1]
+        return self.linear.gram[:-1, -1]
 
     @cached_property
     def errors(self) -> Errors:
         """The robust covariance of the errors."""
-        fit, root = self.fit, np.sqrt(self.working.weights)
-        if self.spec.prewhiten:
+        fit, root = self.fit, np.sqrt(self.linear.weights)
+        if self.spec.prewhiten and self.problem.filter is None:
             curved = self.matrix.dot(np.where(fit.layout.order_of > 0, fit.params, 0))
-            return prewhitened_errors(self.spec, self.matrix, root, curved + self.working.residual)
-        residuals = root * self.working.residual
-        if not len(fit.layout.columns.curves) or fit.random is not None:
+            return prewhitened_errors(self.spec, self.matrix, root, curved + self.linear.response)
+        residuals = root * self.linear.response
+        if not self.spec.learnt and (not len(fit.layout.columns.curves) or fit.random is not None):
             return sandwich_errors(self.spec, residuals, fit.edf)
         return sandwich_errors(self.spec, self._without_leverage(residuals, root), None)
 
@@ -97,21 +96,38 @@ class SplineInference:
         by_cluster = self.spec.kind == "cluster" and groups is not None
         leverage = None if by_cluster else root**2 * self.matrix.quadratic(inverse)
         total, term = residuals.copy(), residuals
+        # Weights that a cluster's own residuals have set call for the whole of I - H_gg.
+        short = 0.5 if self.problem.spread is None else 0.0
         for k in range(1, _LEVERAGE_TERMS + 1):
             if by_cluster and groups is not None:
                 sums = self.matrix.group_sums(root * term, groups, int(groups.max()) + 1)
-                term = (k - 0.5) / k * root * self.matrix.paired_dot(sums @ inverse, groups)
+                term = (
+                    (k - short)
+                    / k
+                    * self._less_effects(
+                        root * self.matrix.paired_dot(sums @ inverse, groups), root
+                    )
+                )
             else:
                 term = leverage * term
             total += term
         return total
+
+    def _less_effects(self, values: Array, root: Array) -> Array:
+        """What the random effects leave of a Pearson residual."""
+        random, clusters = self.linear.problem.random, self.problem.clusters
+        if self.fit.random is None or random is None or clusters is None:
+            return values
+        totals = cluster_products(random, root, values[:, None], clusters)
+        effects = (self.fit.random.conditional @ totals)[clusters, :, 0]
+        return values - root * np.einsum("ia,ia->i", random, effects)
 
     @cached_property
     def meat(self) -> Array:
         """M, the covariance of the score."""
         if not self.robust:
             return self.fit.scale * self.information
-        size, root = self.fit.layout.size, np.sqrt(self.working.weights)[:, None]
+        size, root = self.fit.layout.size, np.sqrt(self.linear.weights)[:, None]
         meat = np.empty((size, size))
         for part in blocks(size, BLOCK_CELLS // len(root)):
             applied = self.errors.apply(root * self.matrix.dot(np.eye(size)[:, part]))
@@ -153,7 +169,7 @@ class SplineInference:
         """The degrees of freedom of the variances of ``loadings' @ score``."""
         if not self.robust:
             return np.full(loadings.shape[1], self.fit.scale_dof)
-        root = np.sqrt(self.working.weights)[:, None]
+        root = np.sqrt(self.linear.weights)[:, None]
         parts = blocks(loadings.shape[1], BLOCK_CELLS // len(root))
         return np.concatenate(
             [self.errors.dof(root * self.matrix.dot(loadings[:, p])) for p in parts]
@@ -176,12 +192,26 @@ class SplineInference:
         return Spread.of(rows @ params, rows, rows @ covariance, self.dof(inverse @ rows.T))
 
     def prediction_variance(
-        self, x: Array, indexes: tuple[Array, ...], random: Array | None, clusters: Array | None
+        self,
+        x: Array,
+        indexes: tuple[Array, ...],
+        random: Array | None,
+        clusters: Array | None,
+        levels: RandomEffects | None = None,
     ) -> Array:
-        """The variance of new rows' predictors; for a known cluster, with its effects."""
+        """The variance of new rows' predictors; for a known cluster, with its effects.
+
+        Those are the fit's own, or `levels` that were predicted at the user's weights.
+        """
         matrix = SplineMatrix(self.fit.layout, x, indexes)
         if self.fit.random is None or random is None or clusters is None:
             return matrix.quadratic(self.covariance)
-        conditional = self.fit.random.conditional
-        shrunk, own = conditional @ self._crossed, self.fit.scale * conditional
+        conditional, crossed, problem = self.fit.random.conditional, self._crossed, self.problem
+        if levels is not None:
+            whole = SplineMatrix(self.fit.layout, problem.x, problem.indexes)
+            crossed = cluster_blocks(Linear(problem, whole, problem.weights, problem.y))[0][
+                ..., :-1
+            ]
+            conditional = levels.conditional
+        shrunk, own = conditional @ crossed, self.fit.scale * conditional
         return predictor_variance(matrix, self.covariance, random, clusters, own, shrunk)

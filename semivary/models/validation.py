@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,17 +23,24 @@ from semivary.errors import (
 from semivary.families import Family
 from semivary.formula.axis import Axis
 from semivary.formula.design import Design
+from semivary.formula.noise import find_time
 from semivary.formula.problem import prior_weights
 from semivary.formula.table import normalise
 from semivary.models.base import Model
 from semivary.models.vcm.model import VCM
+from semivary.models.vcm.noise_cautions import TOO_CONFIDENT
+from semivary.models.vcm.results import VCMResults
+from semivary.noise.times import Times, time_blocks
+
+#: Each fold holds out at least this many blocks, so that none is a long extrapolation.
+_BLOCKS_A_FOLD = 6
 
 
 def cross_validate(
     models: Any,
     data: Any = None,
     *,
-    split: str = "rows",
+    split: str | None = None,
     by: Any = None,
     folds: int = 5,
     seed: int | None = 0,
@@ -52,9 +59,10 @@ def cross_validate(
         of options for its ``fit``. A dict's keys name the rows of the result.
     data : DataFrame, optional
         For candidates given as formulas.
-    split : {"rows", "clusters", "time"}
-        Hold out random rows; random whole clusters; or each of the later stretches of time,
-        training on everything before it.
+    split : {"rows", "blocks", "clusters", "time"}, optional
+        Hold out random rows; random blocks of time; random whole clusters; or each of the later
+        stretches of time, training on everything before it. The default is "blocks" if a model
+        finds serial errors, since a row's neighbours would give its error away; else "rows".
     by : str or array_like, optional
         The clusters or the times. By default, those of the formula's ``cluster()``; for time,
         failing that, an index of dates.
@@ -78,7 +86,7 @@ def cross_validate(
     >>> sv.cross_validate(candidates, sv.datasets.load("boston"))["deviance"].idxmin()
     'varying'
     """
-    check_choice("split", split, ("rows", "clusters", "time"))
+    check_choice("split", split, (None, "rows", "blocks", "clusters", "time"))
     check_count("folds", folds, 2)
     unknown = set(model_options) - {"family", "weights", "offset", "exposure", "missing"}
     if unknown:
@@ -89,7 +97,14 @@ def cross_validate(
     candidates = _read_candidates(models, data, model_options)
     designs = [model.design for model, _ in candidates.values()]
     shared = _shared_rows(designs)
-    fold_of, units = _assign_folds(designs, shared, split, by, folds, seed)
+    if split in (None, "rows", "blocks"):
+        refuse_unused(f"split={split or 'rows'!r}", by=by)
+    labels = _blocks(candidates.values(), folds, split) if split in (None, "blocks") else None
+    if split in ("clusters", "time"):
+        design, values = _split_values(designs, split, by)
+        labels = design.rows.spread(values)
+    split = split or ("rows" if labels is None else "blocks")
+    fold_of, units = _assign_folds(labels, shared, split, folds, seed)
     tested, table = fold_of >= 0, {name: np.full(len(shared), np.nan) for name in candidates}
     fitted_families: dict[str, list[Family]] = {name: [] for name in candidates}
     cautions: dict[str, str] = {}
@@ -194,17 +209,39 @@ def _split_values(designs: Sequence[Design], split: str, by: Any) -> tuple[Desig
     raise SemivaryError(f"split={split!r} needs by=, the column that holds the {split}.")
 
 
+def _blocks(
+    candidates: Iterable[tuple[Model, Mapping[str, Any]]], folds: int, split: str | None
+) -> Array | None:
+    """Each row's block of time, to outlast the longest memory of any model's errors."""
+    found = []
+    for model, options in candidates:
+        clock = find_time(model.design, options.get("time"))
+        if clock is None:
+            continue
+        with warnings.catch_warnings(action="ignore"):
+            results = model.fit(**options)
+        serial = results._noise.correlation if isinstance(results, VCMResults) else None
+        memory = serial and serial.long_run
+        if memory or split:
+            found.append((memory or 1.0, clock[0], model.design.rows))
+    if not found:
+        if split:
+            raise SemivaryError(
+                "split='blocks' needs the order of the rows. Give a model the option time, as in "
+                "(formula, {'time': 'day'})."
+            )
+        return None
+    memory, times, rows = max(found, key=lambda each: each[0])
+    return rows.spread(time_blocks(Times.of(times, rows.clusters), memory, _BLOCKS_A_FOLD * folds))
+
+
 def _assign_folds(
-    designs: Sequence[Design], shared: Array, split: str, by: Any, folds: int, seed: int | None
+    labels: Array | None, shared: Array, split: str, folds: int, seed: int | None
 ) -> tuple[Array, Array]:
     """Number each row's test fold (-1 if it is never tested), and its independent unit."""
     units = np.full(len(shared), -1)
-    if split == "rows":
-        refuse_unused("split='rows'", by=by)
-        units[shared] = np.arange(shared.sum())
-    else:
-        design, values = _split_values(designs, split, by)
-        units[shared] = np.unique(design.rows.spread(values)[shared], return_inverse=True)[1]
+    kept = np.arange(shared.sum()) if labels is None else labels[shared]
+    units[shared] = np.unique(kept, return_inverse=True)[1]
     count = units.max() + 1
     if count < folds + (split == "time"):
         raise SemivaryError(f"{count} distinct {split.rstrip('s')}s are too few for {folds} folds.")
@@ -222,7 +259,7 @@ def _predict_fold(
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", SemivaryWarning)
         results = type(model)(model.design.rebuild(only=train), family=model._family).fit(**options)
-        cautions = [str(warning.message) for warning in raised]
+        cautions = [text for w in raised if TOO_CONFIDENT not in (text := str(w.message))]
         # Held-out rows often lie just beyond the training range; that is part of the test.
         predicted = results._predict_held_out(model.design.origin.table, held)
     return (

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -139,10 +140,21 @@ def scatter(panel: Axes, x: Any, y: Array, number: int = 0) -> None:
     panel.scatter(x[shown], y[shown], s=9, color=colour(number), alpha=strength, linewidths=0)
 
 
-def plot_diagnostics(design: Design, fitted: Array, residuals: Array, kind: str) -> Figure:
-    """Plot standardised residuals against the fit and each index, and their normal quantiles."""
+def plot_diagnostics(
+    design: Design,
+    fitted: Array,
+    residuals: Array,
+    kind: str,
+    more: Sequence[Callable[[Axes], None]] = (),
+) -> Figure:
+    """Plot standardised residuals against the fit and each index, and their normal quantiles.
+
+    Each of `more` draws one further panel.
+    """
     against = [(design.encoder.axes[name], values) for name, values in design.rows.indexes.items()]
-    figure, axes = panels(3 + len(against), titled(design, "Residual diagnostics"))
+    figure, axes = panels(3 + len(against) + len(more), titled(design, "Residual diagnostics"))
+    for draw in reversed(more):
+        draw(axes.pop())
     views = [(Axis("fitted value"), fitted, residuals, "Residuals against the fit", kind)]
     views += [
         (axis, values, residuals, f"Residuals against {axis.name}", kind)

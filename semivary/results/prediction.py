@@ -24,7 +24,7 @@ class Prediction:
     _eta: Array
     _variance: Array
     _unseen_variance: Array
-    _scale: float
+    _scale: float | Array
     _weights: Array
     _dof: float
 

@@ -56,19 +56,28 @@ class Fit:
     def loglike(self, problem: Problem) -> float:
         """The log-likelihood; with random effects the marginal one, by Laplace's method.
 
-        Without them a Gaussian variance is at its maximum, as in statsmodels' OLS.
+        Without them a Gaussian variance is at its maximum, as in statsmodels' OLS. Only a
+        Gaussian response has a likelihood under a filter, and counts have none under a spread.
         """
-        mean, scale = self.family.mean(self.eta), self.scale
-        if self.family.is_linear and self.random is None and self.free_scale:
-            scale = max(self.family.deviance(problem.y, mean, problem.weights) / len(mean), 1e-300)
-        value = self.family.loglike(problem.y, mean, problem.weights, scale, problem.trials)
+        family, mean, scale = self.family, self.family.mean(self.eta), self.scale
+        y, weights = problem.y, problem.precisions if family.has_scale else problem.weights
+        if family.is_normal and problem.filter is not None:
+            y, mean = problem.filter.after(weights)(y - mean) / np.sqrt(weights), 0 * mean
+        if family.is_linear and self.random is None and self.free_scale:
+            scale = max(family.deviance(y, mean, weights) / len(mean), 1e-300)
+        value = family.loglike(y, mean, weights, scale, problem.trials)
+        if family.is_normal and problem.filter is not None:
+            value -= problem.filter.logdet / 2
         return value - (self.random.marginal_gap / 2 if self.random else 0)
 
 
 def pearson_scale(problem: Problem, family: Family, eta: Array, dof: float) -> float:
     """Pearson's chi-square over the residual degrees of freedom."""
-    working = family.working(problem.y, eta, problem.weights)
-    squares = np.einsum("i,i,i->", working.weights, working.residual, working.residual)
+    working = family.working(problem.y, eta, problem.precisions)
+    if problem.filter is None:
+        squares = np.einsum("i,i,i->", working.weights, working.residual, working.residual)
+    else:
+        squares = np.sum(problem.filter.after(working.weights)(working.residual) ** 2)
     return max(float(squares) / max(dof, 1e-3), np.finfo(float).tiny)
 
 

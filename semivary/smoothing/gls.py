@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from semivary._arrays import Array, group_sums
+from semivary.smoothing.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,3 +148,19 @@ class Precision:
             effects = self.root @ self.shrink @ self.root.T @ totals
             values = self._less(values, self.random, effects, rows)
         return np.sqrt(self.weights[rows])[:, None] * values
+
+
+class FilteredPrecision(Precision):
+    """V^-1 for rows that are serially correlated as well."""
+
+    def __init__(self, problem: Problem, weights: Array, root: Array | None) -> None:
+        assert problem.filter is not None
+        self.filter = problem.filter.after(weights)
+        random = None if problem.random is None else self.filter(problem.random)
+        super().__init__(np.ones(len(weights)), problem.clusters, random, root)
+
+    def __call__(self, values: Array) -> Array:
+        return self.filter.matrix.T @ super().__call__(self.filter(values))
+
+    def effects(self, residuals: Array, scale: float) -> RandomEffects:
+        return super().effects(self.filter(residuals), scale)

@@ -224,6 +224,8 @@ def fit_kernel(
     variances = search = None
     if problem.random is not None:
         variances, search = _variances(problem, local, window, given, tick)
+    elif given is None and problem.filter is not None and problem.clusters is None:
+        search = _search_nearest(local, tick)
     elif given is None:
         search = _search(local, None, tick)
     if given is None and search is None:
@@ -253,7 +255,8 @@ def fit_kernel(
     if variances is not None:
         estimate = variances.noise
     else:
-        estimate = scale or estimate_scale(problem, local.family, eta, column_edf.sum())
+        plain = replace(problem, spread=None, filter=None)
+        estimate = scale or estimate_scale(plain, local.family, eta, column_edf.sum())
     return KernelFit(
         family=local.family,
         eta=eta,
@@ -286,6 +289,26 @@ def _search(
         return local.score(bandwidth, variances)
 
     return search_bandwidth(score)
+
+
+def _search_nearest(local: KernelProblem, tick: Callable[[], object]) -> BandwidthSearch | None:
+    """Find the local fit that is nearest the pilot, whose smoothing allows for serial errors.
+
+    Cross-validation cannot: a narrow window predicts a row's error from its neighbours'.
+    """
+    data = local.data
+    target = local.pilot.eta[data.order]
+    weights = local.family.working(data.y, target, data.weights).weights
+
+    def distance(bandwidth: float) -> float:
+        tick()
+        try:
+            fit = local.profile(bandwidth)
+        except (SingularWindow, np.linalg.LinAlgError):
+            return np.inf
+        return float(np.mean(weights * (fit.eta - target) ** 2)) if fit.converged else np.inf
+
+    return search_bandwidth(distance)
 
 
 def _variances(

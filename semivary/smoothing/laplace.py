@@ -6,16 +6,15 @@ import numpy as np
 
 from semivary._arrays import Array, group_sums
 from semivary.smoothing.gls import cluster_products
-from semivary.smoothing.matrix import SplineMatrix
+from semivary.smoothing.matrix import Linear, SplineMatrix
 from semivary.smoothing.mixed import MixedSolution
 from semivary.smoothing.problem import Problem
 
 
-def cluster_blocks(
-    problem: Problem, matrix: SplineMatrix, weights: Array, response: Array
-) -> tuple[Array, Array]:
+def cluster_blocks(linear: Linear) -> tuple[Array, Array]:
     """Return each cluster's Z'W[B, z] and Z'WZ."""
-    random, clusters = problem.random, problem.clusters
+    matrix, weights, response = linear.matrix, linear.weights, linear.response
+    random, clusters = linear.problem.random, linear.problem.clusters
     assert random is not None and clusters is not None
     small = cluster_products(random, weights, np.column_stack([random, response]), clusters)
     crossed = np.empty((len(small), random.shape[1], matrix.layout.size + 1))

@@ -7,14 +7,17 @@ index's basis functions are non-zero, so B'WB is a sum of small dense products.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse
 
 from semivary._arrays import Array, blocks
 from semivary.smoothing.basis import ORDER
+from semivary.smoothing.filtering import Filter
 from semivary.smoothing.layout import Layout
+from semivary.smoothing.problem import Problem
 
 #: Up to this many cells, one dense matrix is quicker than buckets.
 _DENSE_CELLS = 100_000
@@ -165,3 +168,57 @@ class SplineMatrix:
             adder = scipy.sparse.csc_array((weights[bucket.rows], codes, ends))
             sums[present[:, None], bucket.places] += adder @ bucket.values.T
         return sums @ self.layout.to_splines
+
+
+class FilteredMatrix(SplineMatrix):
+    """F B. Along time, a run of rows still touches few of an index's basis functions."""
+
+    def __init__(self, plain: SplineMatrix, filter: Filter) -> None:
+        self.layout, self.x, self.indexes = plain.layout, plain.x, plain.indexes
+        self.plain, self.filter, self._kept = plain, filter, None
+        if len(self) * self.layout.size <= _KEPT_CELLS // 4:
+            self._kept = list(self._buckets())
+
+    def _buckets(self) -> Iterator[_Bucket]:
+        if self._kept is not None:
+            yield from self._kept
+            return
+        for block in blocks(len(self), max(_BLOCK_CELLS // max(self.layout.size, 1), 1024)):
+            rows = self.filter.order[block]
+            part, read = self.filter.part(rows)
+            indexes = tuple(values[read] for values in self.indexes)
+            plain = list(SplineMatrix(self.layout, self.x[read], indexes)._buckets())
+            places = np.unique(np.concatenate([bucket.places for bucket in plain]))
+            dense, positions = np.zeros((len(read), len(places))), np.arange(len(read))
+            for bucket in plain:
+                dense[positions[bucket.rows, None], places.searchsorted(bucket.places)] = (
+                    bucket.values.T
+                )
+            yield _Bucket(rows, places, (part @ dense).T)
+
+    def dot(self, params: Array) -> Array:
+        return self.filter(self.plain.dot(params))
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """A weighted least squares problem whose rows are independent, given any random effects."""
+
+    problem: Problem
+    matrix: SplineMatrix
+    weights: Array
+    response: Array
+
+    @classmethod
+    def of(cls, problem: Problem, matrix: SplineMatrix, weights: Array, response: Array) -> Linear:
+        """Apply the problem's filter, if it has one."""
+        if problem.filter is None:
+            return cls(problem, matrix, weights, response)
+        filter, ones = problem.filter.after(weights), np.broadcast_to(1.0, len(response))
+        random = None if problem.random is None else filter(problem.random)
+        white = replace(problem, random=random)
+        return cls(white, FilteredMatrix(matrix, filter), ones, filter(response))
+
+    @cached_property
+    def gram(self) -> Array:
+        return self.matrix.gram(self.weights, self.response)

@@ -9,6 +9,7 @@ import numpy as np
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.families import Family
+from semivary.smoothing.filtering import Filter
 
 #: A curve's unpenalised part is a line, which two values of the index would fit exactly.
 FEWEST_VALUES = 3
@@ -56,7 +57,8 @@ class Problem:
     """The data of one fit.
 
     `weights` includes the binomial's `trials`. `clusters` holds codes 0, 1, ...; `random`
-    holds the columns that have random effects, and is None if there are none.
+    holds the columns that have random effects, and is None if there are none. Beyond
+    its weight, a row's variance is multiplied by its `spread`; `filter` undoes serial correlation.
     """
 
     y: Array
@@ -69,9 +71,16 @@ class Problem:
     trials: Array | None = None
     clusters: Array | None = None
     random: Array | None = None
+    spread: Array | None = None
+    filter: Filter | None = None
 
     def __len__(self) -> int:
         return len(self.y)
+
+    @property
+    def precisions(self) -> Array:
+        """The weights that the mean is fitted with."""
+        return self.weights if self.spread is None else self.weights / self.spread
 
     def for_selection(self) -> Problem:
         """Give clusters that have no random effects a random intercept.
@@ -85,8 +94,8 @@ class Problem:
         return replace(self, random=np.ones((len(self), 1)) if shared else None)
 
     def take(self, rows: Array) -> Problem:
-        """The problem on some of its rows. It is refused if they leave nothing to estimate."""
-        fields = ("y", "x", "weights", "offset", "trials", "clusters", "random")
+        """The problem on some of its rows, unfiltered. They must leave something to estimate."""
+        fields = ("y", "x", "weights", "offset", "trials", "clusters", "random", "spread")
         taken = {
             name: values[rows] for name in fields if (values := getattr(self, name)) is not None
         }
@@ -98,7 +107,7 @@ class Problem:
                 f"An index has fewer than {FEWEST_VALUES} different values in these rows."
             )
         self.family.check_response(taken["y"], "of these rows")
-        return replace(self, indexes=indexes, **taken)
+        return replace(self, indexes=indexes, filter=None, **taken)
 
 
 def can_carry_curve(index: Array) -> bool:

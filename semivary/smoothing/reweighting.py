@@ -63,7 +63,7 @@ def reweight(
     family, y, params = problem.family, problem.y, np.zeros(1)
     on_model = separated = False  # until a whole step is taken, eta is no model's predictor
     for iteration in range(maxiter):
-        working = family.working(y, eta, problem.weights)
+        working = family.working(y, eta, problem.precisions)
         try:
             solved = solve(working, eta)
         except np.linalg.LinAlgError:
@@ -96,7 +96,7 @@ def _step_length(
     problem: Problem, family: Family, working: Working, step: _Step, descend: bool
 ) -> float:
     """Shorten the step until the means are possible and, with `descend`, the fit improves."""
-    y, weights = problem.y, problem.weights
+    y, weights = problem.y, problem.precisions
     length = (
         _damping(problem, family, working, step) if descend and not family.is_canonical else 1.0
     )
@@ -107,8 +107,9 @@ def _step_length(
         deviance = family.deviance(y, family.mean(step.eta + length * step.change), weights)
         return deviance + float(step.penalty @ (step.params + length * step.params_change) ** 2)
 
-    # The random effects' penalty moves from step to step, so there is no fixed objective then.
-    ceiling = objective(0) * (1 + 1e-9) if descend and problem.random is None else np.inf
+    # The random effects' penalty moves from step to step, and filtered rows have no deviance.
+    fixed = problem.random is None and problem.filter is None
+    ceiling = objective(0) * (1 + 1e-9) if descend and fixed else np.inf
     for shorter in (length * 0.5**k for k in range(30)):
         if objective(shorter) < ceiling:
             return shorter
@@ -119,7 +120,7 @@ def _step_length(
 
 def _damping(problem: Problem, family: Family, working: Working, step: _Step) -> float:
     """Expected over observed curvature along the step, where scoring would overshoot."""
-    nearby = family.working(problem.y, step.eta + 1e-4 * step.change, problem.weights)
+    nearby = family.working(problem.y, step.eta + 1e-4 * step.change, problem.precisions)
     slope_change = working.weights * working.residual - nearby.weights * nearby.residual
     penalty = step.penalty @ step.params_change**2
     expected = working.weights @ step.change**2 + penalty

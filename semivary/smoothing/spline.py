@@ -14,7 +14,7 @@ from semivary.smoothing.gls import RandomEffects
 from semivary.smoothing.identify import check_identified, check_size
 from semivary.smoothing.laplace import cluster_blocks, laplace_tilt
 from semivary.smoothing.layout import Layout
-from semivary.smoothing.matrix import SplineMatrix
+from semivary.smoothing.matrix import Linear, SplineMatrix
 from semivary.smoothing.mixed import MixedSolution, solve_mixed
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.reml import Penalised, solve_penalised, solve_reml
@@ -84,7 +84,7 @@ class _Steps:
         problem = self.problem
         linear = problem.family.is_linear
         response = (problem.y if linear else eta + working.residual) - self.base
-        laplace = self.count > 1 and problem.random is not None
+        laplace = self.count > 1 and problem.random is not None and problem.filter is None
         drift = working.family.drift(eta) if laplace else None
         self.fixed = fixed = self._solve(working.weights, response, drift)
         edf = fixed.edf.sum() + (self.random.edf if self.random else 0) if self.tuned else 0
@@ -92,12 +92,13 @@ class _Steps:
 
     def _solve(self, weights: Array, response: Array, drift: Array | None) -> Penalised:
         layout, n = self.matrix.layout, len(self.problem)
-        gram = self.matrix.gram(weights, response)
+        linear = Linear.of(self.problem, self.matrix, weights, response)
+        gram = linear.gram
         if not self.count:
             check_identified(self.problem, layout, gram)
         self.count += 1
         if self.problem.random is not None:
-            crossed, within = cluster_blocks(self.problem, self.matrix, weights, response)
+            crossed, within = cluster_blocks(linear)
             tilt = None
             if self.mixed is not None and drift is not None:
                 tilt = laplace_tilt(self.problem, self.matrix, self.mixed, crossed, weights * drift)
@@ -112,12 +113,18 @@ class _Steps:
 
 
 def fit_spline(
-    problem: Problem, *, scale: float | None, n_basis: int | None = None, maxiter: int = MAXITER
+    problem: Problem,
+    *,
+    scale: float | None,
+    n_basis: int | None = None,
+    maxiter: int = MAXITER,
+    start: Array | None = None,
 ) -> SplineFit:
     """Fit curves, constants and random effects. `scale` is None if it is to be estimated.
 
     For a non-Gaussian family, REML is applied to each step's working linear model; the
-    random effects' covariance gets the further term of the Laplace approximation.
+    random effects' covariance gets the further term of the Laplace approximation. `start` is a
+    linear predictor to begin from.
     """
     check_size(problem)
     standard = standardise(problem)
@@ -125,7 +132,7 @@ def fit_spline(
     keep = not linear or problem.random is not None
     base = problem.x @ (standard.mix @ standard.anchor) + problem.offset
     steps = _Steps(problem, SplineMatrix(layout, problem.x, problem.indexes, keep), base, scale)
-    start = problem.family.start(problem.y, problem.weights)
+    start = problem.family.start(problem.y, problem.weights) if start is None else start
     try:
         end = reweight(problem, start, steps, NEARLY_STILL if steps.tuned else _TOLERANCE, maxiter)
     except np.linalg.LinAlgError:

@@ -75,6 +75,9 @@ MODELS = {
         {},
         SMALL | {"cov_type": "HAC"},
     ),
+    "serial": ("vcm", f"y {CURVES} + cluster(id, time=t)", {}, SMALL | {"noise": "ar1"}),
+    "spread": ("vcm", f"y {CURVES}", {}, SMALL | {"variance": "s(v) + g"}),
+    "learnt": ("vcm", f"amount {CURVES}", {}, SMALL),
     "kernel": ("vcm", f"y {CURVES}", {}, KERNEL),
     "kernel_fixed": (
         "vcm",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -69,9 +69,9 @@ class GroupedEstimates(SelectedResults):
             term = name if columns[0] in self._plan.members else first.term
             named.append(replace(first, name=name, term=term, weights=weights))
         named += [c for j, c in enumerate(stated) if j not in self._plan.inside]
-        return SelectedResults(
-            self.design, self._cautions, self._fit, self._spec, self._stated, tuple(named)
-        )
+        shared = {each.name: getattr(self, each.name) for each in fields(SelectedResults)}
+        shared["_coefficients"] = tuple(named)
+        return SelectedResults(**shared)
 
     def group_curves(self, at: Any = None) -> pd.DataFrame:
         """Return one curve per group, in columns named by the groups' numbers.

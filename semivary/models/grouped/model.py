@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -69,6 +70,9 @@ class GroupedVCM(SelectingModel):
         n_groups: int | None = None,
         max_groups: int | None = None,
         penalty: tuple[float, float] | None = None,
+        noise: str = "auto",
+        variance: str | None = None,
+        time: Any = None,
         smoother: str = "spline",
         n_basis: int | None = None,
         bandwidth: Any = None,
@@ -99,6 +103,9 @@ class GroupedVCM(SelectingModel):
         bandwidth : float, time span or "cv", optional
             The window's half-width in the index's units, for the hierarchical method and for
             a kernel refit. By default each stage is cross-validated.
+        noise, variance, time
+            As in `VCM.fit`, for the search and the refit. The published methods take the noise to
+            be independent, and under "auto" warn if it is not.
         smoother, n_basis, degree, kernel, cov_type, cov_kwds, scale, maxiter
             For the refit, as in `VCM.fit`. They do not affect the groups.
         progress : bool, optional
@@ -120,7 +127,11 @@ class GroupedVCM(SelectingModel):
             scale=scale,
             maxiter=maxiter,
             progress=progress,
+            noise=noise,
+            variance=variance,
+            time=time,
         )
+        asked = self._ask(options, method)
         plan = self._plan(method, standardize, n_groups, max_groups)
         width = self._width(bandwidth)
         if hierarchical:
@@ -132,11 +143,14 @@ class GroupedVCM(SelectingModel):
         problem = to_problem(design, self._family)
         with one_thread(), progress_bar(progress, "grouping") as bar:
             check_random_design(design, problem)
-            grouping = find_groups(problem, plan, bar.update)
+            select = partial(find_groups, plan=plan, tick=bar.update)
+            grouping, built, pilot = self._select(
+                problem, asked, select, partial(selected_design, design, plan)
+            )
         cautions = self._unit_cautions(plan)
         if not grouping.converged:
             cautions.append("The penalised step did not converge. Try method='search'.")
-        fields = self._refit(*selected_design(design, plan, grouping), options, cautions)
+        fields = self._refit(built, options, asked, pilot, cautions)
         return GroupedVCMResults(**fields, _plan=plan, _grouping=grouping)
 
     def _plan(

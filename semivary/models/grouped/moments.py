@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -57,7 +58,7 @@ def spline_moments(
     bases = [orthonormal_basis(values, size) for values in problem.indexes]
     others = np.setdiff1d(np.arange(x.shape[1]), members)
 
-    def expand(rows: slice) -> Array:
+    def plain(rows: Any) -> Array:
         parts = [
             x[rows, j, None] * (bases[i][rows, int(columns.centred[j]) :] if i >= 0 else 1)
             for j in (*others, *members)
@@ -65,8 +66,17 @@ def spline_moments(
         ]
         return np.column_stack([*parts, problem.y[rows]])
 
+    weights, random, expand = problem.weights, problem.random, plain
+    if problem.filter is not None:
+        white = problem.filter.after(weights)
+        weights, random = np.ones(len(problem)), None if random is None else white(random)
+
+        def expand(rows: Any) -> Array:
+            part, read = white.part(rows)
+            return part @ plain(read)
+
     root = None if covariance is None else matrix_root(covariance)
-    precision = Precision(problem.weights, problem.clusters, problem.random, root)
+    precision = Precision(weights, problem.clusters, random, root)
     upper, parts = expand(slice(0, 0)), list(blocks(len(problem), _BLOCK))
     totals = None if root is None else precision.totals_in_parts(expand, parts)
     for rows in parts:

@@ -122,9 +122,8 @@ def find_groups(problem: Problem, plan: Plan, tick: Tick = lambda: None) -> Grou
         ) from None
 
 
-def labels_on(problem: Problem, plan: Plan, rows: Array) -> Array:
-    """The groups that some of the rows give."""
-    return find_groups(problem.take(rows), plan).labels
+def labels_of(plan: Plan, problem: Problem) -> Array:
+    return find_groups(problem, plan).labels
 
 
 def _check(problem: Problem) -> None:

@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from semivary.formula.problem import to_problem
-from semivary.inference.resampling import resample
 from semivary.models.grouped import stored
 from semivary.models.grouped.estimates import GroupedEstimates
 from semivary.models.grouped.plots import plot_criterion, plot_dendrogram, plot_groups
-from semivary.models.grouped.procedure import labels_on
+from semivary.models.grouped.procedure import labels_of
 from semivary.models.grouped.summary import summary_parts
 
 if TYPE_CHECKING:
@@ -40,7 +39,8 @@ class GroupedVCMResults(GroupedEstimates):
     ) -> pd.DataFrame:
         """Return the share of subsamples in which each two covariates fall in one group.
 
-        Each subsample holds 80% of the rows, or of the clusters, and is grouped with the
+        Each subsample holds 80% of the rows, of the clusters or, under serial errors, of blocks of
+        time. It keeps the noise of the fit, and is grouped with the
         options of the fit.
 
         Parameters
@@ -53,16 +53,15 @@ class GroupedVCMResults(GroupedEstimates):
             Show a bar; by default, at a terminal after two seconds.
         """
         plan, problem = self._plan, to_problem(self._stated, self._fit.family)
-        found = resample(
-            partial(labels_on, problem, plan),
-            self.nobs,
-            problem.clusters,
+        found = self._resample(
+            partial(labels_of, plan),
+            problem,
             n_resamples=n_resamples,
             n_jobs=n_jobs,
             seed=seed,
             progress=progress,
         )
-        labels = np.array(found)[:, np.isin(plan.inside, plan.members)]
+        labels = found[:, np.isin(plan.inside, plan.members)]
         names = [self._stated.names[j] for j in plan.members]
         return pd.DataFrame(np.mean(labels[:, :, None] == labels[:, None], axis=0), names, names)
 

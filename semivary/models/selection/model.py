@@ -2,19 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from semivary.errors import SemivaryError, warn
+from semivary.errors import SemivaryError, refuse_unused, warn
 from semivary.formula.design import Design
-from semivary.formula.problem import index_names
+from semivary.formula.problem import index_names, to_problem
 from semivary.models.base import Model
+from semivary.models.subgroup.mixture import MAXITER
 from semivary.models.vcm.cov_options import read_covariance
 from semivary.models.vcm.curves import Coefficient
-from semivary.models.vcm.fitting import FitOptions, fit_design
+from semivary.models.vcm.fitting import Asked, FitOptions, fit_design, fit_mean
+from semivary.noise.model import Noise
+from semivary.noise.searching import misleads_search, search_problem
+from semivary.smoothing.problem import Problem
+from semivary.smoothing.spline import SplineFit
+
+#: The selection is repeated under the noise of its last outcome at most this many times.
+_MOST_ROUNDS = 3
+
+Outcome = TypeVar("Outcome")
+#: A selected design, with each stated coefficient in its terms; and a fit of one with its noise.
+Built = tuple[Design, tuple[Coefficient, ...]]
+Pilot = tuple[SplineFit, Noise]
 
 
 class SelectingModel(Model):
@@ -39,19 +52,57 @@ class SelectingModel(Model):
         index = next(term.by for term in self.design.terms if term.by)
         return self.design.encoder.axes[index].width(bandwidth, "bandwidth")
 
+    def _ask(self, options: FitOptions, method: str) -> Asked:
+        """The published methods take the noise to be independent, and only warn if it is not."""
+        if method != "search":
+            stated = options.noise if options.noise == "ar1" else None
+            refuse_unused(
+                f"method={method!r}. Use 'search'", noise=stated, variance=options.variance
+            )
+        return Asked.of(self.design, self._family, options, method == "search")
+
+    def _select(
+        self,
+        problem: Problem,
+        asked: Asked,
+        select: Callable[[Problem], Outcome],
+        build: Callable[[Outcome], Built],
+    ) -> tuple[Outcome, Built, Pilot | None]:
+        """Select, learn the noise of that model, and select again under it, until they agree.
+
+        `build` gives an outcome's design. The last item is `fit_mean` of it, if that is at hand.
+        """
+        outcome = select(problem)
+        built, family, request = build(outcome), self._family, asked.request
+        if not asked.applies or (request.mode == "independent" and not request.stated):
+            return outcome, built, None
+        for _ in range(_MOST_ROUNDS):
+            fit, noise = pilot = fit_mean(built[0], family, FitOptions(), asked)
+            if not misleads_search(noise, family):
+                return outcome, built, pilot
+            seen = search_problem(problem, to_problem(built[0], family), fit, noise, request)
+            outcome = select(seen)
+            before, built = built, build(outcome)
+            if built[0].formula == before[0].formula:
+                return outcome, built, pilot
+        return outcome, built, None
+
     def _refit(
         self,
-        selected: Design,
-        coefficients: tuple[Coefficient, ...],
+        built: Built,
         options: FitOptions,
+        asked: Asked,
+        pilot: Pilot | None,
         cautions: Sequence[str],
     ) -> dict[str, Any]:
         """Issue the selection's warnings, refit, and return the fields of a `SelectedResults`."""
         for caution in cautions:
             warn(caution)
+        selected, coefficients = built
         if not index_names(selected):
             options = replace(options, bandwidth=None, degree=None, kernel=None)
-        fields = fit_design(selected, self._family, options)
+        usual = options.n_basis is options.scale is None and options.maxiter == MAXITER
+        fields = fit_design(selected, self._family, options, asked, pilot if usual else None)
         fields["_cautions"] = (*cautions, *fields["_cautions"])
         return fields | {"_stated": self.design, "_coefficients": coefficients}
 

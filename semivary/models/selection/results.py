@@ -2,14 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+import numpy as np
+
+from semivary._arrays import Array, one_thread
 from semivary.formula.design import Design
+from semivary.formula.noise import source_values
+from semivary.inference.resampling import resample
 from semivary.models.vcm.curves import Coefficient
 from semivary.models.vcm.results import VCMResults
+from semivary.noise.model import Noise, Request
+from semivary.noise.searching import misleads_search, search_problem
+from semivary.noise.times import time_blocks
+from semivary.smoothing.problem import Problem
 
+#: A series is cut into at least this many blocks for subsampling.
+_FEWEST_BLOCKS = 20
 CONDITIONAL = (
     "Standard errors, bands and p-values are conditional on the selected structure, so they are "
     "optimistic. stability() shows how firm the selection is."
@@ -43,3 +55,28 @@ class SelectedResults(VCMResults):
         ]
         parts["notes"].insert(0, CONDITIONAL)
         return parts
+
+    def _resample(
+        self, select: Callable[[Problem], Array], stated: Problem, **options: Any
+    ) -> Array:
+        """Stack what `select` finds in subsamples, under the noise of the fit."""
+        noise, fitted = self._noise, self._fitted
+        units = np.arange(self.nobs) if stated.clusters is None else stated.clusters
+        if noise.correlation and stated.clusters is None:
+            units = time_blocks(noise.timeline(None), noise.correlation.long_run, _FEWEST_BLOCKS)
+        if misleads_search(noise, stated.family):
+            holder = self._variance_holder
+            request = Request(noise.mode, (), *source_values(holder, holder.rows))
+            with one_thread():
+                stated = search_problem(stated, fitted.problem, fitted.pilot, noise, request)
+        return np.array(resample(partial(_on_rows, select, stated, noise), units, **options))
+
+
+def _on_rows(
+    select: Callable[[Problem], Array], whole: Problem, noise: Noise, rows: Array
+) -> Array:
+    problem = whole.take(rows)
+    if noise.correlation:
+        times = noise.timeline(whole.clusters).take(rows)
+        problem = replace(problem, filter=noise.correlation.filter(times))
+    return select(problem)

@@ -23,7 +23,7 @@ from semivary.families import Family, Working
 from semivary.models.selection.kinds import CONSTANT, VARYING
 from semivary.models.sparse.terms import Terms, anchored_offset, standardised
 from semivary.smoothing.basis import DEFAULT_SIZE, orthonormal_basis
-from semivary.smoothing.gls import Precision, cluster_products
+from semivary.smoothing.gls import FilteredPrecision, Precision, cluster_products
 from semivary.smoothing.mixed import solve_mixed
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.reweighting import Solved, reweight
@@ -61,7 +61,7 @@ def wiggle_shares(size: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Noise:
+class Variation:
     """The family, with its overdispersion; and a root of the random effects' covariance."""
 
     family: Family
@@ -78,7 +78,7 @@ class Scored:
 
     priors: Mapping[int, Prior]
     kinds: Array
-    noise: Noise
+    noise: Variation
     criterion: float
     deviance: float
     eta: Array
@@ -86,6 +86,7 @@ class Scored:
     variances: Array
     inverse: Array
     precision: Precision
+    weights: Array
     pull: Array
     unit: float
 
@@ -138,6 +139,11 @@ class Evidence:
         parts = [self.columns(term, prior.size) for term, prior in priors.items()]
         return np.hstack([np.zeros((self.n, 0)), *parts])
 
+    def precision(self, weights: Array, root: Array | None) -> Precision:
+        if self.problem.filter is not None:
+            return FilteredPrecision(self.problem, weights, root)
+        return Precision(weights, self.problem.clusters, self.problem.random, root)
+
     def misfit(self, deviance: Array | float) -> Array:
         """Turn a penalised deviance into -2 log likelihood, up to a constant."""
         deviance = np.maximum(deviance, self.floor)
@@ -176,7 +182,7 @@ class Evidence:
         added = type(family) is not type(self.problem.family)
         return float(np.log(self.n) * added) + family.saturated_gain(self.y, self.weights)
 
-    def score(self, priors: Mapping[int, Prior], noise: Noise, start: Array) -> Scored | None:
+    def score(self, priors: Mapping[int, Prior], noise: Variation, start: Array) -> Scored | None:
         """Fit by reweighted least squares from the predictor `start`; None if that fails."""
         family, matrix = noise.family, self.matrix(priors)
         unit = 1 / float(family.working(self.y[:1], self.typical, np.ones(1)).weights[0])
@@ -195,25 +201,33 @@ class Evidence:
         criterion += self.cost(kinds) + self._dispersion_cost(family)
         if not np.isfinite(criterion):
             return None
-        working = mode.params, variances, mode.inverse, mode.precision, mode.pull, unit
+        working = (
+            mode.params,
+            variances,
+            mode.inverse,
+            mode.precision,
+            mode.weights,
+            mode.pull,
+            unit,
+        )
         return Scored(priors, kinds, noise, float(criterion), mode.deviance, mode.eta, *working)
 
     def with_best_noise(self, fit: Scored) -> Scored:
         """Re-estimate overdispersion and random effects, where that lowers the criterion."""
 
-        def better(fit: Scored, noise: Noise) -> Scored:
+        def better(fit: Scored, noise: Variation) -> Scored:
             trial = self.score(fit.priors, noise, fit.eta)
             return trial if trial and trial.criterion < fit.criterion else fit
 
         if self.problem.random is not None:
-            fit = better(fit, Noise(fit.noise.family, self._random_root(fit)))
+            fit = better(fit, Variation(fit.noise.family, self._random_root(fit)))
         if self._spread_family is not None:
             edf = float(np.sum(1 - fit.inverse.diagonal() / fit.variances))
             mean = self._spread_family.inside(self._spread_family.mean(fit.eta))
             family = self._spread_family.refit_alpha(self.y, mean, self.weights, edf)
-            fit = better(fit, Noise(family, fit.noise.root))
+            fit = better(fit, Variation(family, fit.noise.root))
             if self.is_overdispersed(fit):
-                fit = better(fit, Noise(self.problem.family, fit.noise.root))
+                fit = better(fit, Variation(self.problem.family, fit.noise.root))
         return fit
 
     def _random_root(self, fit: Scored) -> Array:
@@ -222,9 +236,13 @@ class Evidence:
         assert random is not None and clusters is not None
         working = fit.noise.family.working(self.y, fit.eta, self.weights)
         both = np.column_stack([self.matrix(fit.priors), fit.eta - self.offset + working.residual])
-        gram = (both.T * working.weights) @ both + np.diag(np.append(1 / fit.variances, 0))
-        crossed = cluster_products(random, working.weights, both, clusters)
-        within = cluster_products(random, working.weights, random, clusters)
+        weights = working.weights
+        if self.problem.filter is not None:
+            white = self.problem.filter.after(weights)
+            both, random, weights = white(both), white(random), np.ones(self.n)
+        gram = (both.T * weights) @ both + np.diag(np.append(1 / fit.variances, 0))
+        crossed = cluster_products(random, weights, both, clusters)
+        within = cluster_products(random, weights, random, clusters)
         count, free = len(fit.params), self.problem.family.has_scale
         scale = None if free else self.scale(fit.deviance)
         mixed = solve_mixed(gram, crossed, within, np.full(count, -1), self.dof + count, scale)
@@ -235,7 +253,7 @@ class _Mode:
     """The coefficients and random effects that minimise the penalised deviance."""
 
     def __init__(
-        self, evidence: Evidence, noise: Noise, matrix: Array, variances: Array, start: Array
+        self, evidence: Evidence, noise: Variation, matrix: Array, variances: Array, start: Array
     ) -> None:
         self.evidence, self.noise, self.matrix, self.ridge = evidence, noise, matrix, 1 / variances
         random = None if noise.root is None else evidence.problem.random
@@ -248,7 +266,10 @@ class _Mode:
         evidence, family, matrix = self.evidence, self.noise.family, self.matrix
         random, clusters = evidence.problem.random, evidence.problem.clusters
         response = eta - evidence.offset + working.residual
-        self.precision = Precision(working.weights, clusters, random, self.noise.root)
+        self.weights, self.precision = (
+            working.weights,
+            evidence.precision(working.weights, self.noise.root),
+        )
         weighted = self.precision(matrix)
         self.inverse, logdet = invert(weighted.T @ matrix + np.diag(self.ridge))
         self.logdet = logdet + self.precision.logdet
@@ -260,6 +281,8 @@ class _Mode:
             shared = self.precision.effects(response - fitted, 1).predictor(random, clusters)
         self.eta = evidence.offset + fitted + shared
         self.deviance = family.deviance(evidence.y, family.mean(self.eta), evidence.weights)
+        if evidence.problem.filter is not None:
+            self.deviance = float(self.pull @ (response - fitted - shared))
         self.deviance += float(self.ridge @ self.params**2 + np.sum(shared * self.pull))
         scale = evidence.scale(self.deviance) if np.isfinite(self.deviance) else 1.0
         return Solved(self.eta, self.params, self.ridge, scale)

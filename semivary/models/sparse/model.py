@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,9 @@ class SparseVCM(SelectingModel):
         *,
         method: str = "search",
         penalty: tuple[float, float] | None = None,
+        noise: str = "auto",
+        variance: str | None = None,
+        time: Any = None,
         smoother: str = "spline",
         n_basis: int | None = None,
         bandwidth: Any = None,
@@ -81,6 +85,9 @@ class SparseVCM(SelectingModel):
         bandwidth : float, time span or "cv", optional
             The window's half-width in the index's units, for the three published methods and for
             a kernel refit. By default each follows its own rule.
+        noise, variance, time
+            As in `VCM.fit`, for the search and the refit. The published methods take the noise to
+            be independent, and under "auto" warn if it is not.
         smoother, degree, kernel, cov_type, cov_kwds, scale, maxiter
             For the refit, as in `VCM.fit`. They do not affect the selection.
         progress : bool, optional
@@ -102,7 +109,11 @@ class SparseVCM(SelectingModel):
             scale=scale,
             maxiter=maxiter,
             progress=progress,
+            noise=noise,
+            variance=variance,
+            time=time,
         )
+        asked = self._ask(options, method)
         check_method(design, family, method, smoother)
         width = self._width(bandwidth)
         if width is None and bandwidth is not None and method in PENALISED and smoother == "spline":
@@ -117,9 +128,12 @@ class SparseVCM(SelectingModel):
             check_columns(design, problem)
             if problem.x.shape[1] < len(problem):
                 check_random_design(design, problem)
-            selection = select_structure(problem, settings, bar.update)
+            select = partial(select_structure, settings=settings, tick=bar.update)
+            selection, built, pilot = self._select(
+                problem, asked, select, partial(_selected_design, design)
+            )
             cautions = _cautions(problem, selection)
-        fields = self._refit(*_selected_design(design, selection), options, cautions)
+        fields = self._refit(built, options, asked, pilot, cautions)
         return SparseVCMResults(**fields, _settings=settings, _selection=selection)
 
 

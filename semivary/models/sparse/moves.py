@@ -79,7 +79,7 @@ def _shortlist(evidence: Evidence, fit: Scored, weighted: Array) -> list[int]:
     outside = np.flatnonzero(fit.kinds == ZERO)
     if len(outside) <= _SHORTLIST:
         return outside.tolist()
-    weights, scale = fit.precision.weights, evidence.scale(fit.deviance)
+    weights, scale = fit.weights, evidence.scale(fit.deviance)
     change = np.zeros(len(columns.term))
     for part in blocks(len(change), 2**19 // evidence.n):
         level, crossed = evidence.levels[:, part], weighted.T @ evidence.levels[:, part]

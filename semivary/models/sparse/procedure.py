@@ -47,6 +47,5 @@ def select_structure(
         ) from None
 
 
-def kinds_on(problem: Problem, settings: Settings, rows: Array) -> Array:
-    """The structure that is selected from some of the rows."""
-    return select_structure(problem.take(rows), settings).kinds
+def kinds_of(settings: Settings, problem: Problem) -> Array:
+    return select_structure(problem, settings).kinds

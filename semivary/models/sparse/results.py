@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 
 from semivary.formula.candidates import to_candidates
-from semivary.inference.resampling import resample
 from semivary.models.selection.kinds import KINDS
 from semivary.models.sparse import stored
 from semivary.models.sparse.estimates import SparseEstimates
 from semivary.models.sparse.plots import plot_criterion, plot_nothing
-from semivary.models.sparse.procedure import kinds_on
+from semivary.models.sparse.procedure import kinds_of
 from semivary.models.sparse.summary import extend_summary
 
 if TYPE_CHECKING:
@@ -42,7 +41,8 @@ class SparseVCMResults(SparseEstimates):
         """Return the share of subsamples in which each coefficient is of each kind.
 
         The frame is indexed as `structure` is, with columns `zero`, `constant` and `varying`.
-        Each subsample holds 80% of the rows, or of the clusters, and is put through the same
+        Each subsample holds 80% of the rows, of the clusters or, under serial errors, of blocks of
+        time. It keeps the noise of the fit, and is put through the same
         selection as the fit.
 
         Parameters
@@ -55,16 +55,15 @@ class SparseVCMResults(SparseEstimates):
             Show a bar; by default, at a terminal after two seconds.
         """
         problem = to_candidates(self._stated, self._fit.family)
-        found = resample(
-            partial(kinds_on, problem, self._settings),
-            self.nobs,
-            problem.clusters,
+        found = self._resample(
+            partial(kinds_of, self._settings),
+            problem,
             n_resamples=n_resamples,
             n_jobs=n_jobs,
             seed=seed,
             progress=progress,
         )
-        kinds = np.array(found)[:, problem.columns.term]
+        kinds = found[:, problem.columns.term]
         shares = {name: np.mean(kinds == kind, axis=0) for kind, name in enumerate(KINDS)}
         return pd.DataFrame(shares, self._stated.names)
 

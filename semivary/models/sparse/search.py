@@ -9,7 +9,7 @@ import numpy as np
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.models.selection.kinds import CONSTANT, VARYING, ZERO
-from semivary.models.sparse.evidence import FLAT, Evidence, Noise, Prior, Scored
+from semivary.models.sparse.evidence import FLAT, Evidence, Prior, Scored, Variation
 from semivary.models.sparse.moves import SIZES, SPREADS, Move, rank_moves
 from semivary.models.sparse.terms import MOST_RIVALS, Selection
 from semivary.smoothing.problem import Problem
@@ -70,7 +70,9 @@ class _Search:
     def run(self) -> tuple[Scored, Path]:
         problem = self.evidence.problem
         start = problem.family.start(problem.y, problem.weights)
-        first = self.evidence.score(self.priors_for(self.floor, {}), Noise(problem.family), start)
+        first = self.evidence.score(
+            self.priors_for(self.floor, {}), Variation(problem.family), start
+        )
         if first is None:
             raise SemivaryError(
                 "The terms that are always kept cannot be fitted with this family and link."

@@ -182,7 +182,7 @@ class Whitener:
             logs = noise.log_spread(sample.noise_columns)
             self.weights, self.log_jacobian = np.exp(-logs), -logs.sum()
         if noise.ratio is not None:
-            ones, root = np.ones((len(sample.y), 1)), np.sqrt([[noise.ratio]])
+            ones, root = np.ones((len(sample.y), 1)), np.sqrt([[max(noise.ratio, 0)]])
             self.precision = Precision(self.weights**2, sample.subjects, ones, root)
             self.mass = self.precision.within[:, 0, 0]
             self.growth = 1 + noise.ratio * self.mass

@@ -8,7 +8,8 @@ from semivary.errors import listing
 from semivary.formula.design import Design
 from semivary.formula.problem import index_names
 from semivary.inference.covariance import CovarianceSpec
-from semivary.inference.dispersion import dispersion, is_overdispersed
+from semivary.models.vcm.cov_options import FEW_CLUSTERS
+from semivary.noise.dispersion import dispersion, is_overdispersed
 from semivary.smoothing.crowding import thin_end
 from semivary.smoothing.kernel import KernelFit
 from semivary.smoothing.problem import Problem
@@ -16,8 +17,6 @@ from semivary.smoothing.spline import SplineFit
 
 #: A curve that uses more than this share of its basis may be held back by it.
 _NEARLY_ALL = 0.9
-#: With fewer clusters than this, cluster-robust errors are unreliable.
-_FEW_CLUSTERS = 10
 #: Neighbouring residuals count as correlated beyond this many standard errors.
 _CLEAR_CORRELATION = 3
 #: A fit is exact when its residuals are under this share of the response's spread. Sums of squares
@@ -47,7 +46,7 @@ def fit_cautions(
             f"what the {fit.family.label} family allows, so {harm}curves may be too wiggly. "
             + ("Try cov_type='HC1'." if fit.family.estimate_alpha else f"Use {remedy}.")
         )
-    if _is_exact(problem, fit):
+    if is_exact(problem, fit):
         cautions.append(
             "The model fits the response exactly, so standard errors and tests measure only "
             "rounding error. Check whether a term is computed from the response."
@@ -56,14 +55,14 @@ def fit_cautions(
         cautions += _basis_cautions(problem, fit)
     else:
         cautions += _kernel_cautions(design, problem, fit, spec)
-    if spec.kind == "cluster" and spec.groups is not None and spec.groups.max() + 1 < _FEW_CLUSTERS:
+    if spec.kind == "cluster" and spec.groups is not None and spec.groups.max() + 1 < FEW_CLUSTERS:
         cautions.append(
             f"Cluster-robust errors from only {spec.groups.max() + 1} clusters are unreliable."
         )
     return cautions
 
 
-def _is_exact(problem: Problem, fit: SplineFit | KernelFit) -> bool:
+def is_exact(problem: Problem, fit: SplineFit | KernelFit) -> bool:
     if not fit.family.has_scale:
         return False
     return bool(np.std(problem.y - fit.family.mean(fit.eta)) < _EXACT * np.std(problem.y))
@@ -78,7 +77,7 @@ def _kernel_cautions(
             "The moment estimate of the random effects' covariance had a negative eigenvalue, "
             "which was set to zero. smoother='spline' estimates it more reliably."
         )
-    if spec.kind == "HAC" and _misled_search(problem, fit):
+    if spec.kind == "HAC" and problem.filter is None and _misled_search(problem, fit):
         cautions.append(
             "The errors are correlated along the index, so cross-validation picks too small a "
             "bandwidth and the bands are needlessly wide. Fix the bandwidth, or use "

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from semivary._arrays import Array
 from semivary.errors import SemivaryError, check_choice, check_count, listing
-from semivary.formula.axis import Axis
 from semivary.formula.design import Design
-from semivary.formula.table import normalise
+from semivary.formula.noise import find_time, has_ties
 from semivary.inference.covariance import CovarianceSpec
+from semivary.noise.model import Noise
 
+#: With fewer clusters than this, cluster-robust errors are unreliable.
+FEW_CLUSTERS = 10
 _KEYWORDS = {
     "nonrobust": (),
     "HC1": (),
@@ -23,11 +25,23 @@ _KEYWORDS = {
 }
 
 
-def read_covariance(design: Design, cov_type: Any, cov_kwds: Any) -> CovarianceSpec:
-    """Resolve the options. ``cluster(id, random=0)`` makes "cluster" the default."""
-    clustered, mixed = design.rows.clusters is not None, design.rows.random is not None
+def _default(design: Design, noise: Noise) -> str:
+    """A sandwich wherever the noise was learnt, since what was learnt may be wrong too."""
+    clusters, mixed = design.rows.clusters, design.rows.random is not None
+    learnt = noise.adopted and noise.mode == "auto"
+    if clusters is not None:
+        enough = noise.slopes or (learnt and clusters.max() + 1 >= FEW_CLUSTERS)
+        return "cluster" if enough or not mixed else "nonrobust"
+    return ("HAC" if noise.correlation else "HC1") if learnt else "nonrobust"
+
+
+def read_covariance(
+    design: Design, cov_type: Any, cov_kwds: Any, noise: Noise | None = None
+) -> CovarianceSpec:
+    """Resolve the options, for a fit under the given `noise`."""
+    mixed, noise = design.rows.random is not None, noise or Noise()
     if cov_type is None:
-        cov_type = "cluster" if clustered and not mixed else "nonrobust"
+        cov_type = _default(design, noise)
     spelt = {kind.lower(): kind for kind in _KEYWORDS}.get(str(cov_type).lower(), cov_type)
     check_choice("cov_type", spelt, _KEYWORDS)
     if not isinstance(cov_kwds, Mapping | None):
@@ -45,10 +59,14 @@ def read_covariance(design: Design, cov_type: Any, cov_kwds: Any) -> CovarianceS
             "any variances and correlations within a cluster."
         )
     if spelt == "cluster":
-        return _cluster(design, keywords.get("groups"))
-    if spelt == "HAC":
-        return _serial(design, **keywords)
-    return CovarianceSpec(spelt, "HC1 (robust to unequal variances)" if spelt == "HC1" else spelt)
+        spec = _cluster(design, keywords.get("groups"))
+    elif spelt == "HAC":
+        spec = _serial(design, noise, **keywords)
+    else:
+        spec = CovarianceSpec(
+            spelt, "HC1 (robust to unequal variances)" if spelt == "HC1" else spelt
+        )
+    return replace(spec, learnt=noise.adopted)
 
 
 def _cluster(design: Design, given: Any) -> CovarianceSpec:
@@ -76,38 +94,14 @@ def _cluster(design: Design, given: Any) -> CovarianceSpec:
     return CovarianceSpec("cluster", f"robust to {count:,} clusters of {name}", groups)
 
 
-def _times(design: Design, given: Any) -> tuple[Array, str]:
-    """The rows' times: as given, from cluster(), from an index that is a clock, or in order."""
-    if given is not None:
-        values, name = (
-            normalise(design.column(given, "time"), "time"),
-            given if isinstance(given, str) else "time",
-        )
-        return Axis.of(values, name).numbers(values), name
-    cluster = design.encoder.formula.cluster
-    if design.time is not None and cluster and cluster.time:
-        return design.time, cluster.time
-    series = 0 if design.rows.clusters is None else design.rows.clusters
-    for name, values in design.rows.indexes.items():
-        gaps = np.diff(np.unique(values))
-        regular = np.allclose(gaps / gaps.min(), np.round(gaps / gaps.min()), rtol=0, atol=0.02)
-        counter = regular and np.median(gaps) < 1.5 * gaps.min() and not _has_ties(values, series)
-        if counter or design.encoder.axes[name].kind == "date":
-            return values, name
-    return np.arange(design.nobs), "row"
-
-
-def _has_ties(times: Array, series: Any) -> bool:
-    return bool(pd.DataFrame({"time": times, "series": series}).duplicated().any())
-
-
 def _serial(
-    design: Design, maxlags: Any = None, time: Any = None, prewhiten: Any = None
+    design: Design, noise: Noise, maxlags: Any = None, time: Any = None, prewhiten: Any = None
 ) -> CovarianceSpec:
-    times, name = _times(design, time)
+    known = None if noise.times is None or time is not None else (noise.times, noise.time_name)
+    times, name = known or find_time(design, time) or (np.arange(design.nobs), "row")
     series = design.rows.clusters
     periods = np.unique(times, return_inverse=True)[1]
-    tied = _has_ties(periods, 0 if series is None else series)
+    tied = has_ties(periods, series)
     length = int(periods.max()) + 1 if series is None else int(np.bincount(series).max())
     check_choice("prewhiten", prewhiten, (None, True, False))
     if prewhiten and tied:
@@ -126,5 +120,8 @@ def _serial(
             f"maxlags={maxlags} needs more than the {length:,} periods in the data."
         )
     label = f"HAC in {name} order{' within clusters' * (series is not None)}, maxlags {maxlags}"
-    label += ", after AR(1) prewhitening" * prewhiten
-    return CovarianceSpec("HAC", label, series, periods, int(maxlags), prewhiten)
+    doubt = 0.0
+    if noise.correlation:  # the variance of the log of an estimated long-run variance, halved
+        doubt = 2 * len(noise.correlation.values) * max(noise.correlation.long_run, 1) / design.nobs
+    label += ", after the serial filter" if doubt else ", after AR(1) prewhitening" * prewhiten
+    return CovarianceSpec("HAC", label, series, periods, int(maxlags), prewhiten, doubt)

@@ -15,6 +15,8 @@ from semivary.formula.design import Design
 from semivary.inference.covariance import CovarianceSpec
 from semivary.models.vcm.curves import Coefficient, CurveTables, stated_coefficients
 from semivary.models.vcm.fitted import Fitted
+from semivary.models.vcm.noise import FittedNoise
+from semivary.noise.model import Noise
 from semivary.results.base import Constants, Results
 from semivary.smoothing.kernel import KernelFit
 from semivary.smoothing.spline import SplineFit
@@ -27,10 +29,12 @@ class VCMEstimates(Results):
     _fit: SplineFit | KernelFit
 
     _spec: CovarianceSpec
+    _noise: Noise
+    _variance_design: Design | None
 
     @cached_property
     def _fitted(self) -> Fitted:
-        return Fitted(self.design, self._fit, self._spec)
+        return Fitted(self.design, self._fit, self._spec, self._noise)
 
     def _reported(self) -> tuple[Design, Sequence[Coefficient]]:
         """The design that the user wrote, and its coefficients in terms of the fitted ones."""
@@ -55,6 +59,16 @@ class VCMEstimates(Results):
         fit = self._fit
         exact = fit.family.is_linear and self._spec.kind == "nonrobust" and fit.random is None
         return fit.scale_dof if exact else np.inf
+
+    @property
+    def _variance_holder(self) -> Design:
+        """The design whose columns and indexes the variance reads."""
+        return self._variance_design or self._reported()[0]
+
+    @cached_property
+    def noise(self) -> FittedNoise:
+        """The noise model: what was stated or found. It prints as one line."""
+        return FittedNoise(self._fitted, self._variance_holder)
 
     @property
     def cov_type(self) -> str:
@@ -96,7 +110,7 @@ class VCMEstimates(Results):
 
     @property
     def _mean(self) -> Array:
-        return self._fit.family.mean(self._fit.eta)
+        return self._fit.family.mean(self._fitted.eta)
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -154,12 +168,15 @@ class VCMEstimates(Results):
     @cached_property
     def llf(self) -> float:
         """The log-likelihood at the estimates; with random effects, the marginal one."""
-        return self._fit.loglike(self._fitted.problem)
+        kernel = isinstance(self._fit, KernelFit)
+        return self._fit.loglike(self._fitted.problem if kernel else self._fitted.noisy)
 
     @property
     def _n_parameters(self) -> float:
         effects = len(self.design.random_names)
-        return self.edf + self._fit.family.estimate_alpha + effects * (effects + 1) / 2
+        family, spline = self._fit.family, not isinstance(self._fit, KernelFit)
+        noise = self._noise.n_parameters * (spline and family.has_scale)
+        return self.edf + family.estimate_alpha + effects * (effects + 1) / 2 + noise
 
     @property
     def bandwidth(self) -> Any:
@@ -175,5 +192,5 @@ class VCMEstimates(Results):
 
     @property
     def _effects(self) -> tuple[Array, Array] | None:
-        random = self._fit.random
-        return None if random is None else (random.covariance, random.effects)
+        fitted, predicted = self._fit.random, self._fitted.random
+        return (fitted.covariance, predicted.effects) if fitted and predicted else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -18,27 +19,62 @@ from semivary.inference.covariance import CovarianceSpec
 from semivary.inference.hypotheses import CurveTest, examine_term
 from semivary.inference.kernel import KernelInference
 from semivary.inference.spline import SplineInference
+from semivary.noise.model import Noise
 from semivary.results.curves import warn_if_outside
 from semivary.results.prediction import Prediction
+from semivary.smoothing.gls import RandomEffects
 from semivary.smoothing.kernel import KernelFit
 from semivary.smoothing.kernel_curves import KernelCurves
+from semivary.smoothing.problem import Problem
 from semivary.smoothing.spline import SplineFit
 
 
 class Fitted:
     """Evaluates a fit, and holds what is derived from it."""
 
-    def __init__(self, design: Design, fit: SplineFit | KernelFit, spec: CovarianceSpec) -> None:
-        self.design, self.fit, self.spec = design, fit, spec
+    def __init__(
+        self, design: Design, fit: SplineFit | KernelFit, spec: CovarianceSpec, noise: Noise
+    ) -> None:
+        self.design, self.fit, self.spec, self.noise = design, fit, spec, noise
+        self.pilot = fit.pilot if isinstance(fit, KernelFit) else fit
         self.problem = to_problem(design, fit.family)
         self.indexes = index_names(design)
 
+    @property
+    def random(self) -> RandomEffects | None:
+        """The effects that known clusters are predicted with."""
+        return (
+            self.fit.random
+            if isinstance(self.fit, KernelFit)
+            else self.noise.levels or self.fit.random
+        )
+
+    @cached_property
+    def eta(self) -> Array:
+        """The fitted rows' linear predictor, with those effects."""
+        own, z, clusters = self.fit.random, self.problem.random, self.problem.clusters
+        if self.random is own or not (own and self.random) or z is None or clusters is None:
+            return self.fit.eta
+        return self.fit.eta + self.random.predictor(z, clusters) - own.predictor(z, clusters)
+
+    def variance(self, rows: Rows) -> Array:
+        """The variance of the linear predictor at new rows."""
+        inference, values = self.inference, (rows.matrix, self.index_values(rows))
+        with one_thread():
+            if isinstance(inference, SplineInference):
+                return inference.prediction_variance(
+                    *values, rows.random, rows.clusters, self.noise.levels
+                )
+            return inference.prediction_variance(*values, rows.random, rows.clusters)
+
+    @cached_property
+    def noisy(self) -> Problem:
+        """The problem with its spread and filter."""
+        return self.noise.apply(self.problem)
+
     @cached_property
     def _spline_inference(self) -> SplineInference:
-        fit = self.fit
-        return SplineInference(
-            self.problem, fit.pilot if isinstance(fit, KernelFit) else fit, self.spec
-        )
+        return SplineInference(self.noisy, self.pilot, self.spec)
 
     @cached_property
     def _kernel(self) -> KernelCurves:
@@ -86,8 +122,8 @@ class Fitted:
             else:
                 eta, widened = self._kernel.predictor(rows.matrix, indexes[0])
                 self._warn_if_widened(indexes[0][widened])
-        if self.fit.random is not None and rows.random is not None and rows.clusters is not None:
-            eta += self.fit.random.predictor(rows.random, rows.clusters)
+        if self.random is not None and rows.random is not None and rows.clusters is not None:
+            eta += self.random.predictor(rows.random, rows.clusters)
         return eta if rows.offset is None else eta + rows.offset
 
     def _warn_if_widened(self, at: Array) -> None:
@@ -99,19 +135,25 @@ class Fitted:
             )
 
 
-def predict_with_errors(fitted: Fitted, rows: Rows, weights: Array, dof: float) -> Prediction:
+def predict_with_errors(
+    fitted: Fitted,
+    rows: Rows,
+    weights: Array,
+    dof: float,
+    scale_at: Callable[[Array], Array | float],
+) -> Prediction:
     """Predict coded rows. A cluster that the fit did not see adds its variance to `obs`."""
     fit, eta = fitted.fit, fitted.predictor(rows)
-    variance, unseen = np.zeros((2, len(rows)))
-    if len(rows):
-        with one_thread():
-            variance = fitted.inference.prediction_variance(
-                rows.matrix, fitted.index_values(rows), rows.random, rows.clusters
-            )
+    variance, unseen = fitted.variance(rows) if len(rows) else np.zeros(0), np.zeros(len(rows))
+    scale = scale_at(eta)
+    if fitted.random is not fit.random and rows.clusters is not None:
+        # A known cluster's level holds part of what the fit counts as noise.
+        left = [fitted.problem.weights @ (fitted.problem.y - e) ** 2 for e in (fitted.eta, fit.eta)]
+        scale = scale * np.where(rows.clusters < 0, 1, min(left[0] / left[1], 1))
     if fit.random is not None and rows.random is not None:
         unseen = np.einsum("ia,ab,ib->i", rows.random, fit.random.covariance, rows.random)
         unseen *= True if rows.clusters is None else rows.clusters < 0
-    return Prediction(rows, fit.family, eta, variance.clip(0), unseen, fit.scale, weights, dof)
+    return Prediction(rows, fit.family, eta, variance.clip(0), unseen, scale, weights, dof)
 
 
 def new_weights(fitted: Fitted, table: Table, rows: Rows, given: Any) -> Array:

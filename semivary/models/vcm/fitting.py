@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import numbers
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 
-from semivary._arrays import one_thread
+from semivary._arrays import Array, one_thread
 from semivary._progress import progress_bar
 from semivary.errors import SemivaryError, check_choice, check_count, listing, refuse_unused, warn
 from semivary.families import Family
 from semivary.formula.design import Design
+from semivary.formula.noise import read_request
 from semivary.formula.problem import index_names, to_problem
 from semivary.models.base import check_random_design
 from semivary.models.vcm.cautions import fit_cautions
 from semivary.models.vcm.cov_options import read_covariance
+from semivary.models.vcm.noise_cautions import ignored_noise_cautions, row_order_cautions
+from semivary.noise.learning import learn_noise
+from semivary.noise.model import Noise, Request
 from semivary.smoothing.basis import ORDER
 from semivary.smoothing.kernel import KernelFit, Window, WindowError, fit_kernel
+from semivary.smoothing.problem import Problem
 from semivary.smoothing.spline import MAXITER, SplineFit, fit_spline
 from semivary.smoothing.windows import KERNELS
 
@@ -37,6 +42,9 @@ class FitOptions:
     scale: str | float | None = None
     maxiter: int = MAXITER
     progress: bool | None = None
+    noise: str = "auto"
+    variance: str | None = None
+    time: Any = None
 
     def __post_init__(self) -> None:
         check_choice("smoother", self.smoother, ("spline", "kernel"))
@@ -76,29 +84,85 @@ class FitOptions:
         )
 
 
-def fit_design(design: Design, family: Family, options: FitOptions) -> dict[str, Any]:
-    """Fit, issue any warnings, and return the fields of a `VCMResults`."""
-    spec = read_covariance(design, options.cov_type, options.cov_kwds)
+@dataclass(frozen=True, eq=False)
+class Asked:
+    """The noise options, resolved on the design that the user wrote.
+
+    Unless `applies`, noise that was not stated is looked for only to warn of it.
+    """
+
+    request: Request
+    holder: Design
+    applies: bool
+
+    @classmethod
+    def of(cls, design: Design, family: Family, options: FitOptions, applies: bool) -> Asked:
+        request, holder = read_request(
+            design, family, options.noise, options.variance, options.time
+        )
+        if request.stated and isinstance(options.scale, numbers.Real):
+            raise SemivaryError("variance estimates the scale, so leave out scale.")
+        return cls(request, holder, applies or request.mode != "auto" or request.stated)
+
+
+def fit_mean(
+    design: Design, family: Family, options: FitOptions, asked: Asked
+) -> tuple[SplineFit, Noise]:
+    """Fit by splines, under the noise that is asked for or found."""
     problem, scale = to_problem(design, family), options.known_scale(family)
-    if scale is None and family.is_binary(problem.y):
-        raise SemivaryError("A 0/1 response cannot be overdispersed, so scale='X2' does not apply.")
-    window = _window(design, family, options) if options.smoother == "kernel" else None
-    fit: SplineFit | KernelFit
+
+    def refit(problem: Problem, scale: float | None, start: Array | None) -> SplineFit:
+        return fit_spline(
+            problem, scale=scale, n_basis=options.n_basis, maxiter=options.maxiter, start=start
+        )
+
+    request = asked.request if asked.applies else replace(asked.request, mode="independent")
     with one_thread():
         check_random_design(design, problem)
-        fit = fit_spline(problem, scale=scale, n_basis=options.n_basis, maxiter=options.maxiter)
-        if window is not None:
-            with progress_bar(options.progress, "bandwidths") as bar:
-                try:
-                    fit = fit_kernel(
-                        problem, fit, window, scale=scale, maxiter=options.maxiter, tick=bar.update
-                    )
-                except WindowError as error:
-                    raise _window_error(design, window, error) from None
+        return learn_noise(problem, request, scale, isinstance(options.scale, numbers.Real), refit)
+
+
+def fit_design(
+    design: Design,
+    family: Family,
+    options: FitOptions,
+    asked: Asked,
+    known: tuple[SplineFit, Noise] | None = None,
+) -> dict[str, Any]:
+    """Fit, issue any warnings, and return the fields of a `VCMResults`.
+
+    `known` is the outcome of `fit_mean`, if that is at hand.
+    """
+    read_covariance(design, options.cov_type, options.cov_kwds)
+    if options.known_scale(family) is None and family.is_binary(design.response.values):
+        raise SemivaryError("A 0/1 response cannot be overdispersed, so scale='X2' does not apply.")
+    window = _window(design, family, options) if options.smoother == "kernel" else None
+
+    pilot, noise = known or fit_mean(design, family, options, asked)
+    problem, fit = noise.apply(to_problem(design, family)), cast("SplineFit | KernelFit", pilot)
+    spec = read_covariance(design, options.cov_type, options.cov_kwds, noise)
+    if window is not None:
+        scale = None if pilot.free_scale else pilot.scale
+        with one_thread(), progress_bar(options.progress, "bandwidths") as bar:
+            try:
+                fit = fit_kernel(
+                    problem, pilot, window, scale=scale, maxiter=options.maxiter, tick=bar.update
+                )
+            except WindowError as error:
+                raise _window_error(design, window, error) from None
     cautions = fit_cautions(design, problem, fit, spec)
+    if asked.request.mode == "auto" and options.cov_type is None:
+        with one_thread():
+            cautions += row_order_cautions(problem, pilot, asked.request, spec)
+            if not asked.applies:
+                cautions += ignored_noise_cautions(design, problem, pilot, asked.request, spec)
     for caution in cautions:
         warn(caution)
-    return {"design": design, "_cautions": tuple(cautions), "_fit": fit, "_spec": spec}
+    fields = {"design": design, "_cautions": tuple(cautions), "_fit": fit, "_spec": spec}
+    return fields | {
+        "_noise": noise,
+        "_variance_design": asked.holder if asked.request.stated else None,
+    }
 
 
 def _window(design: Design, family: Family, options: FitOptions) -> Window | None:

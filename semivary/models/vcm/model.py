@@ -6,7 +6,7 @@ from typing import Any
 
 from semivary.errors import refuse_unused
 from semivary.models.base import Model
-from semivary.models.vcm.fitting import FitOptions, fit_design
+from semivary.models.vcm.fitting import Asked, FitOptions, fit_design
 from semivary.models.vcm.results import VCMResults
 from semivary.smoothing.spline import MAXITER
 
@@ -24,7 +24,7 @@ class VCM(Model):
     --------
     >>> import semivary as sv
     >>> boston = sv.datasets.load("boston")
-    >>> results = sv.vcm("medv ~ vc(rm, by=lstat) + ptratio", boston).fit()
+    >>> results = sv.vcm("medv ~ vc(rm, by=lstat) + ptratio + cluster(town)", boston).fit()
     >>> list(results.curves().columns), list(results.params.index)
     (['Intercept', 'rm'], ['ptratio'])
     """
@@ -33,6 +33,9 @@ class VCM(Model):
         self,
         *,
         smoother: str = "spline",
+        noise: str = "auto",
+        variance: str | None = None,
+        time: Any = None,
         n_basis: int | None = None,
         bandwidth: Any = None,
         degree: int | None = None,
@@ -50,6 +53,14 @@ class VCM(Model):
         smoother : {"spline", "kernel"}
             Penalised splines, each curve with its own smoothing chosen by REML; or local
             polynomials with one bandwidth.
+        noise : {"auto", "independent", "ar1"}
+            "auto" adopts the serial correlation, changing variance and overdispersion that the
+            data give evidence for. In a model with no curves it only warns of them.
+        variance : str, optional
+            A formula for the log variance, such as ``"s(u) + x"``, in place of a search for one.
+        time : str or array_like, optional
+            Puts the rows in order, within their clusters. By default that of ``cluster()``, or an
+            index that is a date or an evenly spaced counter.
         n_basis : int, optional
             Spline only. Basis functions per curve: 20, or fewer for small data.
         bandwidth : float, time span or "cv", optional
@@ -61,7 +72,8 @@ class VCM(Model):
             Kernel only.
         cov_type : {"nonrobust", "HC1", "cluster", "HAC"}, optional
             The covariance that constants, bands and tests follow. It leaves the estimates
-            unchanged. The default is "nonrobust", or "cluster" with ``cluster(id, random=0)``.
+            unchanged. The default is "nonrobust"; or the robust one that suits the noise that
+            "auto" adopts; or "cluster" with ``cluster(id, random=0)``.
         cov_kwds : dict, optional
             "groups" for "cluster"; "maxlags", "time" and "prewhiten" for "HAC". Groups and
             times are column names or arrays.
@@ -83,10 +95,14 @@ class VCM(Model):
             scale,
             maxiter,
             progress,
+            noise,
+            variance,
+            time,
         )
         if not self.design.rows.indexes:
             refuse_unused("a model with no vc() or s() term", n_basis=n_basis)
-        return VCMResults(**fit_design(self.design, self._family, options))
+        asked = Asked.of(self.design, self._family, options, bool(self.design.rows.indexes))
+        return VCMResults(**fit_design(self.design, self._family, options, asked))
 
 
 vcm = VCM.from_formula

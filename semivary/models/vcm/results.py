@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -14,7 +15,7 @@ from semivary.formula.table import Table
 from semivary.models.vcm import stored
 from semivary.models.vcm.estimates import VCMEstimates
 from semivary.models.vcm.fitted import new_weights, predict_with_errors
-from semivary.models.vcm.plots import plot_curves
+from semivary.models.vcm.plots import noise_panels, plot_curves
 from semivary.models.vcm.summary import summary_parts
 from semivary.results.base import NO_EFFECTS
 from semivary.results.plots import plot_diagnostics, plot_effects
@@ -150,7 +151,8 @@ class VCMResults(VCMEstimates):
             given = self._fitted.problem.weights
         else:
             given = new_weights(self._fitted, table, rows, weights)
-        return predict_with_errors(self._fitted, rows, given, self._dof)
+        scale_at = partial(self.noise._scale_at, table, rows)
+        return predict_with_errors(self._fitted, rows, given, self._dof, scale_at)
 
     def _summary_parts(self, alpha: float) -> dict[str, Any]:
         return summary_parts(self, alpha)
@@ -166,18 +168,21 @@ class VCMResults(VCMEstimates):
         return plot_curves(self, terms, alpha, simultaneous)
 
     def plot_diagnostics(self) -> Figure:
-        """Plot the residuals against the fit and each index, and their normal quantiles."""
+        """Plot the residuals against the fit and each index, and their normal quantiles.
+
+        Further panels show a variance that changes, and the autocorrelation of rows in time.
+        """
         gaussian = self._fit.family.is_normal
-        residuals = (self.resid_pearson if gaussian else self.resid_deviance) / np.sqrt(self.scale)
+        residuals = self.resid_pearson if gaussian else self.resid_deviance
         kind = "standardised residual" if gaussian else "deviance residual"
-        return plot_diagnostics(
-            self.design, self.fittedvalues.to_numpy(), residuals.to_numpy(), kind
-        )
+        scaled = residuals.to_numpy() / np.sqrt(self.noise.variance.to_numpy())
+        more = noise_panels(self.noise)
+        return plot_diagnostics(self.design, self.fittedvalues.to_numpy(), scaled, kind, more)
 
     def plot_random_effects(self, alpha: float = 0.05) -> Figure:
         """Plot the clusters' predicted effects in rank order, with intervals given the curves."""
         check_alpha(alpha)
-        if self._fit.random is None:
+        if (random := self._fitted.random) is None:
             raise SemivaryError(NO_EFFECTS)
-        variances = self.scale * self._fit.random.conditional.diagonal(axis1=1, axis2=2)
+        variances = self.scale * random.conditional.diagonal(axis1=1, axis2=2)
         return plot_effects(self.design, self.random_effects, np.sqrt(variances.clip(0)), alpha)

@@ -7,9 +7,13 @@ from typing import Any
 from semivary.formula.design import Design
 from semivary.formula.problem import to_problem
 from semivary.inference.covariance import CovarianceSpec
-from semivary.io.design import DesignReader
+from semivary.io.design import DesignReader, write_design
 from semivary.io.smoothing import BASIS, read_family, write_family
 from semivary.io.values import Record
+from semivary.noise.model import Noise
+from semivary.noise.serial import Correlation
+from semivary.noise.tails import Tails
+from semivary.noise.variance import Piece, Variance
 from semivary.smoothing.bandwidth import BandwidthSearch
 from semivary.smoothing.clustered import Variances
 from semivary.smoothing.gls import RandomEffects
@@ -29,7 +33,17 @@ _KERNEL = Record(
     search=Record(BandwidthSearch, "bandwidths scores"),
     variances=Record(Variances, "noise root clipped"),
 )
-_COVARIANCE = Record(CovarianceSpec, "kind label groups periods maxlags prewhiten")
+_COVARIANCE = Record(CovarianceSpec, "kind label groups periods maxlags prewhiten doubt learnt")
+_NOISE = Record(
+    Noise,
+    "mode times time_name ties spread overdispersed slopes",
+    correlation=Record(Correlation, "partial ma share season seasonal"),
+    variance=Record(
+        Variance, "level by_cluster n_parameters", pieces=Record(Piece, "name key knots values")
+    ),
+    levels=_RANDOM,
+    tails=Record(Tails, "dof centre width"),
+)
 
 
 def _write_fit(fit: SplineFit | KernelFit) -> dict[str, Any]:
@@ -48,8 +62,19 @@ def _read_fit(saved: dict[str, Any], design: Design) -> Any:
 
 
 def write(results: Any) -> dict[str, Any]:
-    return {"fit": _write_fit(results._fit), "covariance": _COVARIANCE.write(results._spec)}
+    stated = results._variance_design
+    return {
+        "fit": _write_fit(results._fit),
+        "covariance": _COVARIANCE.write(results._spec),
+        "noise": _NOISE.write(results._noise),
+        "variance": stated and write_design(stated),
+    }
 
 
 def read(saved: dict[str, Any], design: Design, reader: DesignReader) -> dict[str, Any]:
-    return {"_fit": _read_fit(saved["fit"], design), "_spec": _COVARIANCE.read(saved["covariance"])}
+    return {
+        "_fit": _read_fit(saved["fit"], design),
+        "_spec": _COVARIANCE.read(saved["covariance"]),
+        "_noise": _NOISE.read(saved.get("noise", {})),
+        "_variance_design": reader(saved["variance"]) if saved.get("variance") else None,
+    }

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from semivary.inference.dispersion import dispersion
 from semivary.models.vcm.curves import Coefficient
 from semivary.models.vcm.estimates import VCMEstimates
+from semivary.noise.dispersion import dispersion
 from semivary.results.summary import Table, number, pvalue
 from semivary.smoothing.kernel import KernelFit
 
@@ -18,9 +18,13 @@ def summary_parts(results: VCMEstimates, alpha: float) -> dict[str, Any]:
     family = results._fit.family
     facts = results._data_facts()
     facts.insert(1, ("Family", f"{family.label}, {family.link_name} link"))
+    if results._variance_design:
+        facts.append(("Variance", results._variance_design.formula.partition("~")[2].strip()))
     facts += [
         *_cluster_facts(results),
         *_smoother_facts(results),
+        *[("Noise", str(results.noise))]
+        * (results._noise.mode != "independent" or results.noise.adopted),
         ("Covariance", results._spec.label),
     ]
     notes = []
@@ -65,6 +69,10 @@ def _smoother_facts(results: VCMEstimates) -> list[tuple[str, str]]:
         left_out = "one-cluster"
     bandwidth = f"{axis.show_width(fit.bandwidth)}, "
     bandwidth += f"by leave-{left_out}-out cross-validation" if fit.search else "fixed"
+    if fit.search and results._noise.correlation and results.design.rows.clusters is None:
+        bandwidth = (
+            f"{axis.show_width(fit.bandwidth)}, nearest to the spline fit under serial errors"
+        )
     if fit.curve_bandwidth != fit.bandwidth:
         bandwidth += f"; {axis.show_width(fit.curve_bandwidth)} for the curves"
     kind = "linear" if fit.window.degree else "constant"

@@ -25,7 +25,10 @@ from semivary.results import plots
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SMOOTHERS = {"paper": "kernel", "default": "spline"}
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "paper": {"smoother": "kernel", "noise": "independent"},
+    "default": {},
+}
 _TABLE_1 = {
     "MSE A1": 1.6e-4,
     "MSE beta1": 1.0e-5,
@@ -64,8 +67,8 @@ def errors(seed: int) -> Measurements:
     """One replication of Table 1, with the true structure given."""
     data, truth = make_clustered(seed=seed)
     model, measured = vcm(TRUE_FORMULA, data), {}
-    for way, smoother in _SMOOTHERS.items():
-        results = model.fit(smoother=smoother)
+    for way, options in _OPTIONS.items():
+        results = model.fit(**options)
         curves, missed = results.curves(), (results.cov_re.to_numpy() - truth.cov_re) ** 2
         row = {
             f"MSE {PAPER_NAMES[name]}": (
@@ -87,7 +90,7 @@ def errors(seed: int) -> Measurements:
 def _selection(seed: int) -> Measurements:
     data, truth = make_clustered(seed=seed)
     model = sparse_vcm(ALL_VARYING, data)
-    fits = {"paper": model.fit(method="cv"), "default": model.fit()}
+    fits = {"paper": model.fit(method="cv", noise="independent"), "default": model.fit()}
     return {
         way: {"correct model, %": 100.0 * (fit.structure["kind"].to_dict() == truth.structure)}
         for way, fit in fits.items()
@@ -97,7 +100,7 @@ def _selection(seed: int) -> Measurements:
 def _survey_fits(data: pd.DataFrame) -> dict[str, Any]:
     """The paper's estimator is Gaussian, so it fits the probability itself."""
     return {
-        "paper": vcm(_SURVEY, data).fit(smoother="kernel"),
+        "paper": vcm(_SURVEY, data).fit(**_OPTIONS["paper"]),
         "default": vcm(_SURVEY, data, family="binomial").fit(),
     }
 
@@ -124,7 +127,7 @@ def _findings() -> str:
 def _figures() -> dict[str, Figure]:
     data, truth = make_clustered(seed=0)
     curves = {
-        way: vcm(TRUE_FORMULA, data).fit(smoother=s).curves() for way, s in _SMOOTHERS.items()
+        way: vcm(TRUE_FORMULA, data).fit(**options).curves() for way, options in _OPTIONS.items()
     }
     figure, panels = plots.panels(4, "Estimated curves in one simulated sample")
     u = curves["paper"].index.to_numpy()

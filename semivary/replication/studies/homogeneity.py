@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -76,6 +76,7 @@ TABLE_7 = {
 }
 BOSTON_FORMULA = f"medv ~ vc({' + '.join(list(TABLE_7)[1:])}, by=u)"
 BOSTON_BANDWIDTH, _BOSTON_PENALTY = 0.168, (10, 2.3)
+_PAPER: dict[str, Any] = {"method": "hierarchical", "noise": "independent"}
 _TRAINING_ROWS = 400
 #: By bandwidth: the three stages' mean absolute prediction error.
 _TABLE_8 = {
@@ -119,7 +120,7 @@ def recovery(
 def _simulation(example: str, delta: float, correlation: float, n: int, seed: int) -> Measurements:
     data, truth = make_example(example, n, delta=delta, correlation=correlation, seed=seed)
     model = grouped_vcm(FORMULA, data)
-    fits = {"paper": model.fit(method="hierarchical"), "default": model.fit()}
+    fits = {"paper": model.fit(**_PAPER), "default": model.fit()}
     return {way: recovery(fit, data, truth) for way, fit in fits.items()}
 
 
@@ -137,7 +138,7 @@ def is_table_7(results: GroupedVCMResults) -> bool:
 
 def _published_fit() -> GroupedVCMResults:
     model = grouped_vcm(BOSTON_FORMULA, boston())
-    return model.fit(method="hierarchical", bandwidth=BOSTON_BANDWIDTH, penalty=_BOSTON_PENALTY)
+    return model.fit(**_PAPER, bandwidth=BOSTON_BANDWIDTH, penalty=_BOSTON_PENALTY)
 
 
 def _clusters(seed: int) -> Measurements:
@@ -186,7 +187,7 @@ def _unknown_clusters(seed: int) -> Measurements:
     """One split in which the test rows play no part in choosing the groups."""
     train, test = _split(seed)
     model = grouped_vcm(BOSTON_FORMULA, train)
-    paper, default = model.fit(method="hierarchical"), model.fit()
+    paper, default = model.fit(**_PAPER), model.fit()
     x = test.assign(Intercept=1.0)[list(TABLE_7)].to_numpy()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SemivaryWarning)  # test rows may lie beyond the others

@@ -103,7 +103,7 @@ def _oracles(data: pd.DataFrame, truth: designs.SparseTruth, at: Array) -> dict[
     names, varying = list(truth.structure), " + ".join(truth.varying)
     local = vcm(
         f"y ~ 0 + vc({' + '.join([varying, *truth.constant])}, by=u)", data, family=truth.family
-    ).fit(smoother="kernel", bandwidth=width)
+    ).fit(smoother="kernel", bandwidth=width, noise="independent")
     formula = " + ".join([f"y ~ 0 + vc({varying}, by=u)", *truth.constant])
     spline = vcm(formula, data, family=truth.family).fit()
     averaged = local.curves(data["u"])[list(truth.constant)].mean()
@@ -204,7 +204,7 @@ def _forecast_error(formula: str, data: pd.DataFrame, kernel: bool) -> float:
         model, today = vcm(formula, data[:day], family="poisson"), data[day : day + 1]
         if kernel and "vc(" in formula:
             width = paper_bandwidth(day, 1 + len(_FACTORS)) * np.ptp(data["day"][:day])
-            results = model.fit(smoother="kernel", bandwidth=width, scale="X2")
+            results = model.fit(smoother="kernel", bandwidth=width, scale="X2", noise="independent")
         else:
             results = model.fit(scale="X2")
         errors.append(abs(results.predict(today).iloc[0] / today["admissions"].iloc[0] - 1))

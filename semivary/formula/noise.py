@@ -1,0 +1,119 @@
+"""What a design offers the noise layer: the rows' times, and the sources of a variance."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semivary._arrays import Array
+from semivary.errors import SemivaryError, check_choice, refuse_unused
+from semivary.families import Family
+from semivary.formula.axis import Axis
+from semivary.formula.design import Design
+from semivary.formula.encoder import Rows, finite
+from semivary.formula.expression import references
+from semivary.formula.parse import Term, parse
+from semivary.formula.problem import index_names
+from semivary.formula.table import normalise
+from semivary.noise.model import Request
+from semivary.noise.variance import MEAN, Source
+
+
+def has_ties(times: Array, series: Array | None) -> bool:
+    return bool(
+        pd.DataFrame({"time": times, "series": 0 if series is None else series}).duplicated().any()
+    )
+
+
+def find_time(design: Design, given: Any = None) -> tuple[Array, str] | None:
+    """The rows' times: as given, from cluster(), or from an index that is a clock."""
+    if given is not None:
+        name = given if isinstance(given, str) else str(getattr(given, "name", None) or "time")
+        values = normalise(design.column(given, "time"), name)
+        return finite(Axis.of(values, name).numbers(values), name), name
+    cluster = design.encoder.formula.cluster
+    if design.time is not None and cluster and cluster.time:
+        return design.time, cluster.time
+    for name, values in design.rows.indexes.items():
+        if design.encoder.axes[name].kind == "date" or _is_counter(values, design.rows.clusters):
+            return values, name
+    return None
+
+
+def _is_counter(values: Array, series: Array | None) -> bool:
+    """Whether the values are evenly spaced, but for some gaps, and no series repeats one."""
+    first = np.diff(np.unique(values[:2000]))  # spares a sort of a long index that is not
+    if len(first) and first.min() * 1.5 * 20 * len(values) < np.ptp(values):
+        return False
+    gaps = np.diff(np.unique(values))
+    steps = gaps / gaps.min()
+    regular = np.allclose(steps, np.round(steps), rtol=0, atol=0.02) and np.median(steps) < 1.5
+    return bool(regular) and not has_ties(values, series)
+
+
+def variance_sources(design: Design, stated: bool) -> tuple[Source, ...]:
+    """Each index and term; unless `stated`, the mean too, and no term whose coding is a choice."""
+    sources = [Source(name, (-2 - i,)) for i, name in enumerate(index_names(design))]
+    columns: dict[Term, list[int]] = {}
+    for j, term in enumerate(design.terms):
+        columns.setdefault(term, []).append(j)
+    for term, own in columns.items():
+        factors = [design.encoder.factors[code] for code in term.factors]
+        plain = len(factors) == 1 and factors[0].width == 1
+        if factors and (stated or plain):
+            smooth = not stated and factors[0].levels is None
+            sources.append(Source(term.name, tuple(own), smooth))
+    return (*sources, *[Source("the mean", (MEAN,))] * (not stated))
+
+
+def variance_design(design: Design, formula: Any) -> Design:
+    """The design of a formula for the log variance, on the rows of the mean's."""
+    if not isinstance(formula, str):
+        raise SemivaryError(f"variance must be a formula such as 's(u) + x', not {formula!r}.")
+    parsed, right = design.encoder.formula, formula.strip().removeprefix("~")
+    whole = f"{' + '.join(parsed.response)} ~ {right}"
+    asked = parse(whole)
+    if asked.cluster or any(term.by or term.subgroup for term in asked.terms):
+        raise SemivaryError(
+            f"variance takes ordinary terms and s(), as in 's(u) + x', not {formula!r}. A variance "
+            "for each cluster is C(id)."
+        )
+    if all(term.is_intercept for term in asked.terms):
+        raise SemivaryError("variance needs a term. For one variance, pass noise='independent'.")
+    lagged = parsed.cluster and any(r.name == "lag" and r.called for r in references(right))
+    built = design.rebuild(
+        whole + (f" + {parsed.cluster.text}" if lagged and parsed.cluster else "")
+    )
+    if built.nobs < design.nobs:
+        raise SemivaryError(
+            f"The terms of variance={formula!r} are missing in {design.nobs - built.nobs:,} of the "
+            "rows used. Fill those in or remove the rows."
+        )
+    return built
+
+
+def source_values(design: Design, rows: Rows) -> tuple[Array, tuple[Array, ...]]:
+    return rows.matrix, tuple(rows.indexes[name] for name in index_names(design))
+
+
+def read_request(
+    design: Design, family: Family, noise: Any, variance: Any, time: Any
+) -> tuple[Request, Design]:
+    """Resolve the options of ``fit``. Also return the design that holds the variance's sources."""
+    check_choice("noise", noise, ("auto", "independent", "ar1"))
+    if noise == "independent":
+        refuse_unused("noise='independent'", time=time)
+    clock = None if noise == "independent" else find_time(design, time)
+    if noise == "ar1" and clock is None:
+        raise SemivaryError(
+            "noise='ar1' needs to know the order of the rows. Pass time=, or write "
+            "cluster(id, time=t)."
+        )
+    if variance is not None and family.is_binary(design.response.values):
+        raise SemivaryError("The mean of a 0/1 response fixes its variance. Leave out variance.")
+    stated = variance is not None
+    holder = variance_design(design, variance) if stated else design
+    sources, values = variance_sources(holder, stated), source_values(holder, holder.rows)
+    return Request(noise, sources, *values, stated, *(clock or (None, ""))), holder

@@ -1,0 +1,200 @@
+"""Learning the noise together with the mean: each is fitted in turn, given the other."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from semivary._arrays import Array, matrix_root
+from semivary.noise.dispersion import is_overdispersed
+from semivary.noise.model import Noise, Request, reader
+from semivary.noise.residuals import Residuals
+from semivary.noise.robust import Robust, robust_residuals
+from semivary.noise.serial import Correlation
+from semivary.noise.serial_fit import choose_correlation, first_order
+from semivary.noise.slopes import MOST_TRIED, direction, own_slopes
+from semivary.noise.variance import MEAN, ROBUST, Variance, VarianceModel
+from semivary.smoothing.gls import Precision, RandomEffects
+from semivary.smoothing.problem import Problem
+from semivary.smoothing.spline import SplineFit
+
+#: Rounds end when no row's log spread, and no serial parameter, moves by more than these.
+_SPREAD_TOLERANCE, _SERIAL_TOLERANCE = 0.1, 0.02
+_MOST_ROUNDS = 5
+#: What may be added to every variance before weighting, as a share of their mean.
+_FLOORS = np.array([0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 3.0])
+#: With fewer residual degrees of freedom, or pairs of neighbours, than this, nothing is adopted.
+_FEWEST_ROWS = 20
+#: Residuals under this share of the response's spread are rounding error.
+_EXACT = 1e-7
+
+#: Fits a problem, given the scale or None to estimate it, and a linear predictor to start from.
+Refit = Callable[[Problem, float | None, Array | None], SplineFit]
+
+
+def learn_noise(
+    problem: Problem, request: Request, scale: float | None, fixed_scale: bool, refit: Refit
+) -> tuple[SplineFit, Noise]:
+    """Fit the mean under the noise that the request states, or that the data give evidence for."""
+    fit, learner = refit(problem, scale, None), Learner(problem, request, fixed_scale)
+    first, noise, noisy = fit, learner.start, problem
+    for _ in range(_MOST_ROUNDS):
+        found = learner.update(noisy, fit, noise)
+        if _settled(found, noise):
+            noise = replace(noise, slopes=found.slopes, tails=found.tails)
+            break
+        free = found.overdispersed or (found.variance is not None and not fixed_scale)
+        noisy = replace(found.apply(problem, learner.times), family=fit.family)
+        trial = refit(noisy, None if free else scale, fit.eta)
+        if fit.converged and not trial.converged and request.mode == "auto" and not request.stated:
+            break
+        fit, noise = trial, found
+    if (
+        first.random
+        and problem.family.is_linear
+        and (noise.correlation or (noise.slopes and noise.variance))
+    ):
+        noise = replace(noise, levels=_levels(problem, fit, first))
+    return fit, noise
+
+
+def _levels(problem: Problem, fit: SplineFit, independent: SplineFit) -> RandomEffects:
+    """Predict the clusters' effects about the fitted mean, as for a row at a random time."""
+    assert (
+        fit.random
+        and independent.random
+        and problem.random is not None
+        and problem.clusters is not None
+    )
+    left = problem.y - fit.eta + fit.random.predictor(problem.random, problem.clusters)
+    root = matrix_root(independent.random.covariance / independent.scale)
+    levels = Precision(problem.weights, problem.clusters, problem.random, root).effects(
+        left, independent.scale
+    )
+    return replace(levels, conditional=levels.conditional * independent.scale / fit.scale)
+
+
+def _settled(new: Noise, old: Noise) -> bool:
+    forms = [
+        (n.overdispersed, n.spread is None, n.correlation and len(n.correlation.values))
+        for n in (new, old)
+    ]
+    if forms[0] != forms[1]:
+        return False
+    if new.correlation and old.correlation:
+        moved = np.abs(np.arctanh(new.correlation.values) - np.arctanh(old.correlation.values))
+        if moved.max() > _SERIAL_TOLERANCE:
+            return False
+    if new.spread is None or old.spread is None:
+        return True
+    return bool(np.std(np.log(new.spread / old.spread)) < _SPREAD_TOLERANCE / 2)
+
+
+class Learner:
+    """Updates the noise from the residuals of a fit."""
+
+    def __init__(self, problem: Problem, request: Request, fixed_scale: bool) -> None:
+        self.problem, self.request, self.fixed_scale = problem, request, fixed_scale
+        self.start, self.times = Noise(request.mode, request.times, request.time_name), None
+        if request.times is not None and request.mode != "independent":
+            self.times = self.start.timeline(problem.clusters)
+            if not self.times.gaps.all():
+                ranks = [
+                    np.unique(v, return_inverse=True)[1] for v in (*problem.x.T, *problem.indexes)
+                ]
+                ties = np.lexsort([problem.y, *ranks]).argsort()
+                self.start = replace(self.start, ties=ties)
+                self.times = self.start.timeline(problem.clusters)
+
+    def update(self, noisy: Problem, fit: SplineFit, old: Noise) -> Noise:
+        """The noise that the residuals show, of a `fit` to the problem made `noisy` by `old`."""
+        problem, request, family = self.problem, self.request, fit.family
+        if request.mode == "independent" and not request.stated:
+            return old
+        residuals = Residuals(problem, fit, old.spread)
+        size = (
+            np.std(problem.y[:1000]) * np.sqrt(problem.weights[:1000].mean())
+            if family.is_normal
+            else 1
+        )
+        if fit.separated or np.abs(residuals.pearson).max() <= 10 * _EXACT * size:
+            return old
+        auto = request.mode == "auto" and fit.residual_dof >= _FEWEST_ROWS
+        counts = family.can_overdisperse(problem.y) and not self.fixed_scale
+        overdispersed = old.overdispersed or (auto and counts and is_overdispersed(problem, fit))
+        may_change = family.has_scale or overdispersed or (counts and family.estimate_alpha)
+        searched = request.stated or (auto and may_change and not self.fixed_scale)
+
+        # Outliers bend a curve, and its other residuals then look uneven and correlated.
+        robust = Robust(residuals, None, residuals.pearson)
+        if auto:
+            variances = old.variances(request, fit, residuals.clusters)
+            robust = robust_residuals(noisy, fit, variances)
+        variance, spread = self._variance(robust, residuals, old) if searched else (None, None)
+        scales: Array | float = 1.0 if spread is None else np.sqrt(spread)
+        # Until the variance is fitted, an uneven one passes for heavy tails.
+        errors = (robust.tamed if spread is None or old.variance else residuals.pearson) / scales
+        found = replace(
+            old,
+            correlation=self._correlation(robust.residuals, errors, scales, old, auto),
+            variance=variance,
+            spread=spread,
+            overdispersed=overdispersed,
+            tails=robust.tails,
+        )
+        return replace(found, slopes=self._slopes(residuals, errors, scales, found) if auto else ())
+
+    def _variance(
+        self, robust: Robust, plain: Residuals, old: Noise
+    ) -> tuple[Variance | None, Array | None]:
+        request, fit, clusters = self.request, plain.fit, plain.clusters
+        rows, corrected = robust.residuals.corrected
+        if len(rows) < _FEWEST_ROWS and not request.stated:
+            return None, None
+        bounded = not fit.family.is_discrete and (not request.stated or robust.tails is not None)
+        lag_one = old.correlation.autocorrelation(1)[1] ** 2 if old.correlation else 0.0
+        model = VarianceModel(
+            corrected**2,
+            reader(request.x, request.indexes, robust.residuals.fit.eta, rows),
+            ROBUST if bounded else np.inf,
+            min((1 + lag_one) / (1 - lag_one), 5),
+            None if clusters is None else clusters[rows],
+            0 if clusters is None else int(clusters.max()) + 1,
+        )
+        variance = model.fit(request.sources, request.stated)
+        if variance is None:
+            return None, None
+        spread = np.array(variance(reader(request.x, request.indexes, fit.eta), clusters))
+        spread /= spread.mean()
+        if not request.stated:  # the weights under which a mean of these rows would vary least
+            weights = 1 / (spread[rows] + _FLOORS[:, None])
+            spread += _FLOORS[np.argmin(weights**2 @ model.squares / weights.sum(axis=1) ** 2)]
+        return variance, spread / spread.mean()
+
+    def _correlation(
+        self, residuals: Residuals, errors: Array, scales: Array | float, old: Noise, auto: bool
+    ) -> Correlation | None:
+        times, stated = self.times, self.request.mode == "ar1"
+        if times is None or not (stated or (auto and times.n_pairs >= _FEWEST_ROWS)):
+            return None
+        model = residuals.serial_model(times, errors, scales)
+        if stated:
+            return model.fit(old.correlation or first_order(times)).correlation
+        return choose_correlation(model, old.correlation)
+
+    def _slopes(
+        self, residuals: Residuals, errors: Array, scales: Array | float, noise: Noise
+    ) -> tuple[tuple[int, int], ...]:
+        if residuals.clusters is None:
+            return ()
+        request = self.request
+        read, root = reader(request.x, request.indexes, errors), np.sqrt(residuals.working.weights)
+        keys = sorted(key for source in request.sources for key in source.keys if key != MEAN)
+        names = [(key, k) for key in keys[:MOST_TRIED] for k in ((1, 2, 3) if key < 0 else (0,))]
+        white = (
+            noise.correlation.filter(self.times) if noise.correlation and self.times else np.asarray
+        )
+        directions = {name: white(direction(read, *name) * root / scales) for name in names}
+        return own_slopes(white(errors), residuals.clusters, directions, white(root / scales))

@@ -1,0 +1,102 @@
+"""The residuals of a spline fit, in the forms that each part of the noise is learnt from."""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+
+import numpy as np
+
+from semivary._arrays import Array, matrix_root
+from semivary.noise.serial_fit import SerialModel
+from semivary.noise.times import Times
+from semivary.smoothing.matrix import SplineMatrix
+from semivary.smoothing.problem import Problem
+from semivary.smoothing.spline import SplineFit
+
+#: The variance and the serial correlation are learnt from at most this many rows.
+_MOST_ROWS = 20_000
+#: Beyond this many rows, curves absorb too little of the noise for REML to be worth its cost.
+MOST_REML_ROWS = 5000
+#: A row with a higher leverage says little of its own variance.
+_MOST_LEVERAGE = 0.8
+#: A parameter with fewer degrees of freedom than this absorbs no noise.
+_IDLE = 0.003
+
+
+class Residuals:
+    """`pearson` holds the Pearson residuals at the user's own weights, given the random effects."""
+
+    def __init__(self, problem: Problem, fit: SplineFit, spread: Array | None) -> None:
+        self.problem, self.fit, self.spread = problem, fit, spread
+        self.working = fit.family.working(problem.y, fit.eta, problem.weights)
+        self.pearson = np.sqrt(self.working.weights) * self.working.residual
+        shared = problem.clusters is not None and 1 < problem.clusters.max() + 1 < len(problem)
+        self.clusters = problem.clusters if shared else None
+
+    @cached_property
+    def within(self) -> Array:
+        """`pearson`, less what each cluster shares even if the model has no effect for it."""
+        if self.clusters is None or self.fit.random is not None:
+            return self.pearson
+        weights, sums = self.working.weights, partial(np.bincount, self.clusters)
+        means = sums(weights * self.working.residual) / sums(weights)
+        return self.pearson - np.sqrt(weights) * means[self.clusters]
+
+    @cached_property
+    def sample(self) -> Array:
+        """All rows, or some picked by their residuals' late digits, which ignores their order."""
+        n = len(self.pearson)
+        if n <= _MOST_ROWS or self.clusters is not None:
+            return np.arange(n)
+        digits = np.abs(self.pearson) * (1e4 / np.sqrt(self.pearson @ self.pearson / n))
+        rows = np.flatnonzero(digits - np.floor(digits) < _MOST_ROWS / n)
+        few_values = not 0.9 < len(rows) / _MOST_ROWS < 1.1
+        return np.arange(n) if few_values else rows
+
+    def _matrix(self, rows: Array) -> SplineMatrix:
+        indexes = tuple(values[rows] for values in self.problem.indexes)
+        return SplineMatrix(self.fit.layout, self.problem.x[rows], indexes)
+
+    @cached_property
+    def corrected(self) -> tuple[Array, Array]:
+        """The informative rows of `sample`, and their residuals over the root of 1 - leverage."""
+        rows, fit, clusters = self.sample, self.fit, self.clusters
+        variance, weights = self._matrix(rows).quadratic(fit.inverse), self.working.weights[rows]
+        weights = weights if self.spread is None else weights / self.spread[rows]
+        if clusters is not None and fit.random is not None and self.problem.random is not None:
+            z, conditional = self.problem.random, fit.random.conditional
+            own = np.einsum("ia,iab,ib->i", z, conditional[clusters], z)
+            variance = own + variance * (
+                1 - (own * np.bincount(clusters, weights)[clusters]).clip(0, 0.5)
+            )
+        elif clusters is not None:
+            variance += 1 / np.bincount(clusters, weights)[clusters]
+        leverage = weights * variance
+        kept = leverage < _MOST_LEVERAGE
+        return rows[kept], self.within[rows[kept]] / np.sqrt(1 - leverage[kept])
+
+    def serial_model(self, times: Times, errors: Array, scales: Array | float) -> SerialModel:
+        """The working model whose residuals are `errors`, which are `pearson` over `scales`."""
+        problem, fit = self.problem, self.fit
+        rows, times = times.stretches(_MOST_ROWS)
+        root_weights = (np.sqrt(self.working.weights) / scales)[rows, None]
+        response, columns, ridge = errors[rows], np.zeros((len(rows), 0)), np.zeros(0)
+        if len(problem) <= MOST_REML_ROWS:
+            active = 1 - fit.penalty * fit.inverse.diagonal() > _IDLE
+            columns = root_weights * self._matrix(rows).dot(np.eye(len(active))[:, active])
+            ridge = fit.penalty[active]
+            response = response + columns @ (fit.params[active] * (ridge > 0))
+        if self.clusters is None:
+            return SerialModel(times, response, columns, ridge, latent=fit.family.is_discrete)
+        random, root = root_weights, np.eye(1) / np.sqrt(np.mean(root_weights**2))
+        if fit.random is not None and problem.random is not None:
+            random = root_weights * problem.random[rows]
+            shared = fit.random.predictor(problem.random[rows], self.clusters[rows])
+            response = response + root_weights[:, 0] * shared
+            # Effects that the fit found to be nil must be able to come back.
+            least = 0.01 * np.linalg.inv(random.T @ random / len(rows))
+            root = matrix_root(fit.random.covariance / fit.scale + least)
+        clusters = np.unique(self.clusters[rows], return_inverse=True)[1]
+        return SerialModel(
+            times, response, columns, ridge, clusters, random, root, fit.family.is_discrete
+        )

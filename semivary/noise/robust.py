@@ -1,0 +1,49 @@
+"""Residuals that heavy tails and outliers have not distorted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from semivary._arrays import Array
+from semivary.noise.residuals import MOST_REML_ROWS, Residuals
+from semivary.noise.tails import Tails, find_tails
+from semivary.smoothing.problem import Problem
+from semivary.smoothing.spline import SplineFit, fit_spline
+
+#: A fit takes this many robust steps, after which it no longer bends towards an outlier.
+_STEPS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Robust:
+    """The residuals of a robust fit; and their Pearson values with the `tails` drawn in."""
+
+    residuals: Residuals
+    tails: Tails | None
+    tamed: Array
+
+
+def robust_residuals(noisy: Problem, fit: SplineFit, variances: Array | float) -> Robust:
+    """Start from a `fit` to a `noisy` problem, whose rows of weight one have these `variances`."""
+    residuals, deviations = Residuals(noisy, fit, noisy.spread), np.sqrt(variances)
+    tails = (
+        find_tails((residuals.within / deviations)[residuals.sample])
+        if fit.family.is_linear
+        else None
+    )
+    if tails is None:
+        return Robust(residuals, None, residuals.pearson)
+
+    def tamed(residuals: Residuals, tails: Tails) -> Array:
+        shared = residuals.pearson - residuals.within
+        return shared + deviations * tails.tamed(residuals.within / deviations)
+
+    for _ in range(_STEPS if len(noisy) <= MOST_REML_ROWS else 0):
+        y = fit.eta + tamed(residuals, tails) / np.sqrt(noisy.weights)
+        size = max((basis.size for basis in fit.layout.bases), default=None)
+        fit = fit_spline(replace(noisy, y=y), scale=None, n_basis=size)
+        residuals = Residuals(noisy, fit, noisy.spread)
+        tails = find_tails(residuals.within / deviations) or tails
+    return Robust(residuals, tails, tamed(residuals, tails))

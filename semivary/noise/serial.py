@@ -1,0 +1,138 @@
+"""Serial correlation: its forms, and the filter that undoes it.
+
+Each row is replaced by the error of its best prediction from the few rows before it, at their
+true lags (Vecchia 1988). That is exact for AR(1) with any gaps and for AR(p) without gaps.
+Otherwise it is the exact filter of a correlation very near the stated one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+from scipy import signal
+
+from semivary._arrays import Array
+from semivary.noise.times import FAR, Times
+from semivary.smoothing.filtering import Filter
+
+#: A correlation with a long memory is predicted from this many rows...
+_DEEP = 12
+#: ...or from this many, where the lags differ in more than so many ways.
+_SHALLOW, _MOST_PATTERNS = 4, 500
+#: Beyond this many steps, a regular series is taken to have forgotten.
+_LONGEST_LAG = 2000
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """An ARMA(p, 1) process, times an AR(1) at the lag of a `season`.
+
+    Attributes
+    ----------
+    partial : tuple of float
+        The partial autocorrelations of the AR part. Any in (-1, 1) give a stationary process.
+    share : float
+        At irregular times the correlation at lag h is share * partial[0]**h.
+    """
+
+    partial: tuple[float, ...] = ()
+    ma: float | None = None
+    share: float | None = None
+    season: int = 0
+    seasonal: float | None = None
+
+    @property
+    def values(self) -> list[float]:
+        return [*self.partial, *(v for v in (self.ma, self.share, self.seasonal) if v is not None)]
+
+    def with_values(self, values: Sequence[float]) -> Correlation:
+        rest = iter(map(float, values))
+        partial = tuple(next(rest) for _ in self.partial)
+        ma, share, seasonal = (
+            None if v is None else next(rest) for v in (self.ma, self.share, self.seasonal)
+        )
+        return Correlation(partial, ma, share, self.season, seasonal)
+
+    @cached_property
+    def _levinson(self) -> tuple[Array, Array]:
+        """The AR coefficients, and the AR part's correlations at lags 0 to p."""
+        ar, correlations = np.zeros(0), [1.0]
+        for partial in self.partial:
+            left = 1 - ar @ correlations[1:]
+            correlations.append(float(ar @ correlations[:0:-1] + partial * left))
+            ar = np.append(ar - partial * ar[::-1], partial)
+        return ar, np.array(correlations)
+
+    @property
+    def ar(self) -> Array:
+        return self._levinson[0]
+
+    def _table(self, most: int) -> Array:
+        """The correlations at lags 0 to `most`, without the season."""
+        ar, start = self._levinson
+        polynomial = np.append(1, -ar)
+        push = np.zeros(most + len(start) + 1)
+        push[: len(start)] = np.convolve(start, polynomial)[: len(start)]
+        table = signal.lfilter([1], polynomial, push)
+        if self.ma:
+            table = (1 + self.ma**2) * table[:-1] + self.ma * (
+                table[1:] + np.append(table[1], table[:-2])
+            )
+        return table[: most + 1] / table[0]
+
+    def autocorrelation(self, most: int) -> Array:
+        """The correlations at lags 0 to `most`."""
+        table = self._table(most + _LONGEST_LAG) * (1 if self.share is None else self.share)
+        table[0] = 1
+        if self.seasonal:
+            cycles = np.arange(-(_LONGEST_LAG // self.season), _LONGEST_LAG // self.season + 1)
+            lags = np.abs(np.arange(most + 1)[:, None] - self.season * cycles)
+            table = table[lags] @ self.seasonal ** np.abs(cycles)
+        return table[: most + 1] / table[0]
+
+    @property
+    def long_run(self) -> float:
+        """How many times the variance of a long mean exceeds that of independent rows."""
+        return float(2 * self.autocorrelation(_LONGEST_LAG // 4).sum() - 1)
+
+    def _at(self, lags: Array, regular: bool) -> Array:
+        if not regular:
+            share = 1 if self.share is None else self.share
+            return share * self.partial[0] ** lags * (lags < FAR)
+        most = int(min(lags[lags < FAR].max(), _LONGEST_LAG))
+        return np.append(self._table(most), 0)[lags.clip(max=most + 1).astype(int)]
+
+    def filter(self, times: Times) -> Filter:
+        """The filter that leaves uncorrelated rows of the same variance."""
+        if not self.season:
+            return self._stage(times)
+        assert self.seasonal is not None
+        cycle = Correlation((self.seasonal,))._stage(times.by_season(self.season))
+        if not self.partial:
+            return replace(cycle, order=times.order)
+        near = self._stage(times)
+        return Filter(cycle.matrix @ near.matrix, times.order, cycle.logdet + near.logdet)
+
+    def _stage(self, times: Times) -> Filter:
+        depth = len(self.partial)
+        if self.ma is not None or self.share is not None:
+            varied = len(times.neighbours(_SHALLOW).lags) > _MOST_PATTERNS
+            depth = _SHALLOW if varied else _DEEP
+        near = times.neighbours(max(min(depth, times.longest - 1), 1))
+        lags, size = near.lags, near.lags.shape[1]
+        absent = np.maximum(lags[:, :, None], lags[:, None]) >= FAR
+        among = self._at(
+            np.where(absent, FAR, np.abs(lags[:, :, None] - lags[:, None])), times.regular
+        )
+        among[:, np.arange(size), np.arange(size)] = 1 + 1e-12
+        slopes = np.linalg.solve(among[:, 1:, 1:], among[:, 1:, :1])[:, :, 0]
+        left = (1 - np.sum(slopes * among[:, 0, 1:], axis=1)).clip(1e-10)
+        rows = np.column_stack([np.ones(len(lags)), -slopes]) / np.sqrt(left)[:, None]
+        n = len(times)
+        parts = rows[near.pattern].ravel(), near.rows.flatten(), np.arange(n + 1) * size
+        matrix = scipy.sparse.csr_array(parts, shape=(n, n))
+        return Filter(matrix, times.order, float(np.log(left)[near.pattern].sum()))

@@ -1,0 +1,157 @@
+"""Choosing and estimating a serial correlation by REML, on a working linear model.
+
+Curves in time absorb slow errors, so their residuals understate the correlation. REML allows for
+that, provided that the smoothing and the random effects can give way; so both are rescaled along
+with each correlation tried. The first parameter is adopted if it lowers the criterion by log(rows).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import optimize
+
+from semivary._arrays import Array
+from semivary.noise.serial import Correlation
+from semivary.noise.times import Times
+from semivary.smoothing.gls import Precision
+from semivary.smoothing.reml import solve_penalised
+
+#: Nearer to one, a series cannot be told from a random walk.
+_LARGEST = 0.995
+#: Later parameters cost this share of the first, since too short a memory misleads tests.
+_FURTHER = 0.5
+_MOST_ORDER = 4
+#: A season is at most this many steps, and is seen at least so many times.
+_LONGEST_SEASON, _FEWEST_CYCLES = 400, 4
+#: Bounds on the log of the factor that rescales the penalties, or the random effects' root.
+_RESCALE = (-4.0, 4.0)
+
+
+@dataclass(frozen=True, eq=False)
+class SerialModel:
+    """Rows of one variance. `columns` have normal priors of precision `ridge`, or flat ones at 0.
+
+    `root` is that of the covariance of the `random` effects, over the scale. If the process is
+    `latent`, as behind counts, it is seen through noise of its own, which makes AR(1) ARMA(1, 1).
+    """
+
+    times: Times
+    response: Array
+    columns: Array
+    ridge: Array
+    clusters: Array | None = None
+    random: Array | None = None
+    root: Array | None = None
+    latent: bool = False
+
+    @cached_property
+    def _stack(self) -> Array:
+        random = [] if self.random is None else [self.random]
+        return np.column_stack([self.columns, self.response, *random])
+
+    def solve(self, correlation: Correlation, rescale: Sequence[float]) -> tuple[float, Array]:
+        """Return the REML criterion, and the whitened residuals."""
+        stack, logdet, k = self._stack, 0.0, len(self.ridge)
+        if correlation.values:
+            filter = correlation.filter(self.times)
+            stack, logdet = filter(stack), filter.logdet
+        both = stack[:, : k + 1]
+        if self.root is not None:
+            root = self.root * np.exp(rescale[1])
+            precision = Precision(np.ones(len(stack)), self.clusters, stack[:, k + 1 :], root)
+            both, logdet = precision.whiten(both), logdet + precision.logdet
+        gram, ridge = both.T @ both, self.ridge * np.exp(rescale[0])
+        penalty_of = np.where(ridge > 0, np.cumsum(ridge > 0) - 1, -1)
+        fit = solve_penalised(gram, penalty_of, np.log(ridge[ridge > 0]), len(stack), None)
+        return fit.criterion + logdet, both @ np.append(-fit.params, 1)
+
+    def fit(self, start: Correlation, rescale: Sequence[float] = (0.0, 0.0)) -> SerialFit:
+        """Minimise the criterion over the parameters of one form."""
+        count, free = len(start.values), np.array([self.ridge.any(), self.root is not None])
+        lowest = -_LARGEST if self.times.regular else 1e-6
+        bounds = [(lowest, _LARGEST)] * count + [_RESCALE] * int(free.sum())
+
+        def unpack(position: Array) -> tuple[Correlation, list[float]]:
+            factors = np.zeros(2)
+            factors[free] = position[count:]
+            return start.with_values(np.tanh(position[:count]).tolist()), factors.tolist()
+
+        def criterion(position: Array) -> float:
+            try:
+                return self.solve(*unpack(position))[0] / np.sqrt(len(self.response))
+            except np.linalg.LinAlgError:
+                return 1e12
+
+        position = np.append(np.arctanh(start.values), np.array(rescale)[free])
+        if len(position):
+            limits = [np.arctanh(pair) if k < count else pair for k, pair in enumerate(bounds)]
+            options = {"ftol": 0, "gtol": 0.003, "eps": 1e-5, "maxiter": 30, "maxls": 6}
+            position = optimize.minimize(
+                criterion, position, method="L-BFGS-B", bounds=limits, options=options
+            ).x
+        correlation, factors = unpack(position)
+        return SerialFit(correlation, factors, *self.solve(correlation, factors))
+
+
+@dataclass(frozen=True, eq=False)
+class SerialFit:
+    correlation: Correlation
+    rescale: Sequence[float]
+    criterion: float
+    innovations: Array
+
+
+def first_order(times: Times) -> Correlation:
+    """AR(1), from a start that curves in time cannot explain away. Tied rows cannot be equal."""
+    return Correlation((0.5,), share=None if times.gaps.all() else 0.5)
+
+
+def choose_correlation(model: SerialModel, known: Correlation | None = None) -> Correlation | None:
+    """Grow the form, from none or from the one `known`, while the data pay for it."""
+    entry, best = np.log(len(model.response)), model.fit(known or Correlation())
+    while True:
+        count = len(best.correlation.values)
+        price = _FURTHER * entry if count else entry
+        trials = [
+            (trial.criterion + extra + price * (len(form.values) - count), trial)
+            for form, extra in _larger_forms(model, best, entry)
+            for trial in [model.fit(form, best.rescale)]
+        ]
+        value, trial = min(trials, key=lambda pair: pair[0], default=(np.inf, best))
+        if not value < best.criterion:
+            return best.correlation if count else None
+        best = trial
+
+
+def _larger_forms(
+    model: SerialModel, fit: SerialFit, price: float
+) -> Iterator[tuple[Correlation, float]]:
+    """The forms worth trying next, each with what it costs beyond its parameters."""
+    times, now, order = model.times, fit.correlation, len(fit.correlation.partial)
+    if not order and model.latent and times.regular:
+        yield replace(now, partial=(0.7,), ma=-0.4), -price
+    elif not order:
+        yield replace(now, partial=(0.5,), share=first_order(times).share), 0.0
+    if not times.regular:
+        if (
+            now.share is None and times.gaps.all()
+        ):  # short gaps rule out an AR(1) with no other noise
+            yield Correlation(now.partial or (0.8,), share=0.5), 0.0
+        return
+    most = int(np.clip(times.longest // _FEWEST_CYCLES, _MOST_ORDER, _LONGEST_SEASON))
+    correlations, pairs = times.autocorrelation(fit.innovations, most)
+    # Innovations understate what is left at short lags, so little is asked of them.
+    evidence = correlations**2 * pairs
+    if evidence[:_MOST_ORDER].sum() > _FURTHER * price:
+        if order == 1 and now.ma is None:
+            yield replace(now, ma=0.0), 0.0
+        if now.ma is None and order < _MOST_ORDER:
+            yield replace(now, partial=(*now.partial, 0.0, 0.0)[: max(order + 1, 2)]), 0.0
+    if not now.season:
+        season = 3 + int((evidence * (correlations > 0))[2:].argmax())
+        if evidence[season - 1] > price:
+            yield replace(now, season=season, seasonal=0.3), price / 2 + 2 * np.log(most)

@@ -1,0 +1,59 @@
+"""Heavy tails and outliers: finding them, and taking the sting out of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from semivary._arrays import Array
+
+#: The degrees of freedom tried for a t distribution.
+_DOFS = (1.5, 2.0, 3.0, 4.0, 6.0, 10.0)
+#: A row is an outlier if normal errors would reach as far in under this share of samples.
+_RARE = 0.01
+
+
+@dataclass(frozen=True)
+class Tails:
+    """The t distribution that fits standardised residuals best."""
+
+    dof: float
+    centre: float
+    width: float
+
+    def tamed(self, residuals: Array) -> Array:
+        """Cox's (1983) pseudo-residuals: least squares on them is a step of the robust fit.
+
+        They average zero, so under skewed errors the fit stays near the mean, not the mode.
+        """
+        z = (residuals - self.centre) / self.width
+        score, slope = z / (self.dof + z**2), (self.dof - z**2) / (self.dof + z**2) ** 2
+        return self.width * (score - score.mean()) / max(slope.mean(), 0.1 / self.dof)
+
+
+def find_tails(residuals: Array) -> Tails | None:
+    """A t distribution, if it beats the normal by more than the BIC charges, with a margin."""
+    n, spread = len(residuals), float(residuals.var())
+    centred = residuals - residuals.mean()
+    if n < 20 or not np.mean(centred**4) > spread**2 * (3 + np.sqrt(24 / n)):
+        return None
+    best, gain, centre, square = None, np.log(n) + 2, float(np.median(residuals)), spread
+    for dof in reversed(_DOFS):
+        for _ in range(6):
+            weights = 1 / (dof + (residuals - centre) ** 2 / square)
+            centre = float(np.average(residuals, weights=weights))
+            square = max(np.average((residuals - centre) ** 2, weights=weights), 1e-4 * spread)
+        misfit = (dof + 1) * np.log1p((residuals - centre) ** 2 / square / dof).mean()
+        misfit += np.log(square * dof) + 2 * special.betaln(dof / 2, 0.5)
+        if (value := n * (np.log(2 * np.pi * spread) + 1 - misfit)) > gain:
+            best, gain = Tails(dof, centre, float(np.sqrt(square))), value
+    return best
+
+
+def find_outliers(residuals: Array) -> Array:
+    """The positions of residuals that normal errors like the bulk of them would not give."""
+    distance = np.abs(residuals - np.median(residuals))
+    spread = np.quantile(distance, 0.75) / special.ndtri(0.875)
+    return np.flatnonzero(distance > -special.ndtri(_RARE / 2 / len(residuals)) * spread)

@@ -1,0 +1,143 @@
+"""Rows laid out along time, within their series."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import signal
+
+from semivary._arrays import Array
+
+#: Times are regular if the gaps miss whole steps by at most this, as months counted in days do.
+_SLACK = 0.15
+#: The ticks of two series lie this far apart, which no correlation survives.
+FAR = 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbours:
+    """Each row and the rows just before it, in time order, and the distinct patterns of lags."""
+
+    rows: Array
+    lags: Array
+    pattern: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Times:
+    """`order` sorts the rows by series and time. `gaps` holds the steps from the row before.
+
+    If `regular`, the gaps are whole numbers of at least one. A series starts with a gap of `FAR`.
+    """
+
+    order: Array
+    gaps: Array
+    step: float
+    regular: bool
+    _neighbours: dict[int, Neighbours] = field(default_factory=dict, init=False)
+
+    @classmethod
+    def of(cls, times: Array, series: Array | None, ties: Array | None = None) -> Times:
+        """Rows at one time are put in the order of `ties`, so that the frame's never matters."""
+        order = np.lexsort([key for key in (ties, times, series) if key is not None])
+        gaps = np.diff(times[order], prepend=np.nan)
+        if series is not None:
+            gaps[1:][np.diff(series[order]) != 0] = np.nan
+        within = gaps[~np.isnan(gaps)]
+        step, regular = _step(within)
+        gaps = np.nan_to_num(gaps / step, nan=FAR).clip(max=FAR)
+        return cls(order, gaps.round() if regular else gaps, step, regular)
+
+    def __len__(self) -> int:
+        return len(self.order)
+
+    @property
+    def n_pairs(self) -> int:
+        """The rows that follow another of their series."""
+        return int(np.sum(self.gaps < FAR))
+
+    @cached_property
+    def longest(self) -> int:
+        """The rows of the longest series."""
+        return int(np.diff(np.flatnonzero(self.gaps >= FAR), append=len(self)).max())
+
+    def stretches(self, most: int, count: int = 4) -> tuple[Array, Times]:
+        """At most `most` rows, in a few runs spread over the data, and their own layout."""
+        if len(self) <= most:
+            return np.arange(len(self)), self
+        length = most // count
+        starts = np.linspace(0, len(self) - length, count).astype(int)
+        kept = (starts[:, None] + np.arange(length)).ravel()
+        gaps = self.gaps[kept]
+        gaps[::length] = FAR
+        return self.order[kept], replace(self, order=np.arange(len(kept)), gaps=gaps)
+
+    def take(self, rows: Array) -> Times:
+        """The layout of some of the rows, given in rising order, in the same steps."""
+        kept = np.flatnonzero(np.isin(self.order, rows))
+        gaps = np.add.reduceat(self.gaps[: kept[-1] + 1], np.append(0, kept[:-1] + 1)).clip(max=FAR)
+        return replace(self, order=rows.searchsorted(self.order[kept]), gaps=gaps)
+
+    def by_season(self, season: int) -> Times:
+        """The rows at each point of a cycle of `season` steps, as series of their own."""
+        ticks, series = np.cumsum(self.gaps * (self.gaps < FAR)), np.cumsum(self.gaps >= FAR)
+        keys = series * season + ticks % season
+        order = np.argsort(keys, kind="stable")
+        gaps = np.where(
+            np.diff(keys[order], prepend=-1), FAR, np.diff(ticks[order], prepend=0) / season
+        )
+        return Times(self.order[order], gaps, self.step * season, True)
+
+    def neighbours(self, depth: int) -> Neighbours:
+        """Up to `depth` rows before each. A missing one is the row itself, at a lag of `FAR`."""
+        if depth not in self._neighbours:
+            n, back = len(self), np.arange(depth + 1)
+            before = np.arange(n)[:, None] - back
+            odd = np.convolve(self.gaps != 1, np.ones(depth))[:n] > 0
+            lags = np.cumsum(self.gaps[before[odd, :-1].clip(0)], axis=1).clip(max=FAR)
+            lags, which = np.unique(lags, axis=0, return_inverse=True)
+            lags = np.vstack([np.pad(lags, ((0, 0), (1, 0))), back])
+            pattern = np.full(n, len(lags) - 1)
+            pattern[odd] = which.ravel()
+            before[odd] = np.where(lags[pattern[odd]] < FAR, before[odd], before[odd, :1])
+            place = np.empty(n, dtype=int)
+            place[self.order] = np.arange(n)
+            self._neighbours[depth] = Neighbours(self.order[before[place]], lags, pattern[place])
+        return self._neighbours[depth]
+
+    def autocorrelation(self, values: Array, most: int) -> tuple[Array, Array]:
+        """The correlation at lags 1 to `most`, and the number of pairs behind each."""
+        slots = np.cumsum(self.gaps.round().clip(1, most + 1).astype(int))
+        laid = np.zeros((2, slots[-1] + most + 1))
+        laid[0, slots], laid[1, slots] = values[self.order], 1
+        products, pairs = (signal.correlate(v, v[:-most], "valid", "fft")[1:] for v in laid)
+        pairs = pairs.round()
+        return products / pairs.clip(1) / max(np.mean(values**2), 1e-300), pairs
+
+
+def _step(gaps: Array) -> tuple[float, bool]:
+    """The unit of time, and whether all gaps are whole numbers of it."""
+    positive = gaps[gaps > 0]
+    if not len(positive):
+        return 1.0, False
+    typical = float(np.median(positive))
+    if gaps.min() > typical / 3.5:
+        shortest = positive[positive < 1.3 * positive.min()].mean()
+        step = float(positive.sum() / np.round(positive / shortest).sum())
+        for unit in (float(shortest), step):
+            if np.abs(gaps / unit - np.round(gaps / unit)).max() <= _SLACK:
+                return unit, True
+    return typical, False
+
+
+def time_blocks(times: Times, long_run: float, fewest: int) -> Array:
+    """Number each row's block of time. Blocks outlast the correlation, if `fewest` then fit."""
+    length = max(min(round(5 * max(long_run, 1)), len(times) // fewest), 1)
+    starts = times.gaps >= FAR
+    position = np.arange(len(times))
+    position -= np.maximum.accumulate(position * starts)
+    blocks = np.empty(len(times), dtype=int)
+    blocks[times.order] = np.cumsum(position % length == 0) - 1
+    return blocks

@@ -1,0 +1,248 @@
+"""A variance that changes: log variance = level + sum of functions of sources + cluster's own.
+
+It is fitted to squared residuals by the likelihood of a t distribution, so that no few rows set
+it. Sources are chosen stepwise by score tests that assume no distribution (Koenker 1981).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy import special
+
+from semivary._arrays import Array
+
+#: The key of the linear predictor among the sources. Column j is j, and index i is -2 - i.
+MEAN = -1
+#: The t distribution's degrees of freedom. With normal errors this loses about a tenth of the rows.
+ROBUST = 8.0
+#: A source's function is linear between these quantiles, and level beyond them.
+_KNOTS = np.linspace(0.005, 0.995, 34)
+#: The shapes tried: 0 is the source itself, and k a polynomial of degree k in its rank.
+_SHAPES = ((0,), (1,), (0, 2), (0, 1, 2, 3), (0, 1, 2, 3, 4, 5, 6))
+#: Of many sources, this many are tested after a cheap screen; the variance uses at most so many.
+_SHORTLIST, _MOST_SOURCES = 12, 4
+#: Each of a source's values, or levels, needs this many rows, or they could be given no variance.
+_FEWEST_ROWS = 8
+#: Clusters get their own variances at this significance.
+_CLUSTERS_DIFFER = 0.001
+
+Reader = Callable[[int], Array]
+
+
+@dataclass(frozen=True)
+class Source:
+    """Something that the variance may change with. Unless `smooth`, it enters linearly."""
+
+    name: str
+    keys: tuple[int, ...]
+    smooth: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """One key's part of the log variance, as a table."""
+
+    name: str
+    key: int
+    knots: Array
+    values: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Variance:
+    """The variance of a row of weight one, or a count's dispersion."""
+
+    level: float
+    pieces: tuple[Piece, ...]
+    by_cluster: Array | None
+    n_parameters: float
+
+    def __call__(self, read: Reader, clusters: Array | None = None) -> Array | float:
+        """Evaluate at some rows. An unknown value or cluster counts as a typical one."""
+        log: Any = np.log(self.level)
+        for piece in self.pieces:
+            log = log + np.nan_to_num(np.interp(read(piece.key), piece.knots, piece.values))
+        if self.by_cluster is not None:
+            own = np.append(self.by_cluster, np.log(np.mean(np.exp(self.by_cluster))))
+            log = log + own[-1 if clusters is None else clusters]
+        return np.exp(log)
+
+
+@dataclass(frozen=True, eq=False)
+class _Basis:
+    """Centred columns of one source. `tables` holds each column's key, knots and values there."""
+
+    name: str
+    tables: list[tuple[int, Array, Array]]
+    columns: Array
+
+
+def _bases(source: Source, read: Reader, stated: bool) -> list[_Basis]:
+    """The shapes that a source may take, from plain to flexible."""
+    tables, shapes = [], [tuple(range(len(source.keys)))]
+    values = read(source.keys[0])
+    knots = np.unique(np.quantile(values, _KNOTS, method="nearest"))
+    if source.smooth and len(knots) > 2:
+        ordered = np.sort(values)
+        rank = (ordered.searchsorted(knots) + ordered.searchsorted(knots, "right")) / len(
+            values
+        ) - 1
+        heights = [knots, *legendre.legvander(rank, min(6, len(knots) - 1)).T[1:]]
+        tables = [(source.keys[0], knots, height) for height in heights]
+        shapes = [tuple(k for k in shape if k < len(tables)) for shape in _SHAPES]
+    else:
+        rows = np.column_stack([read(key) for key in source.keys])
+        if not stated and np.unique(rows, axis=0, return_counts=True)[1].min() < _FEWEST_ROWS:
+            return []
+        for key, column in zip(source.keys, rows.T, strict=True):
+            ends = np.array([column.min(), column.max()])
+            tables.append((key, ends, ends))
+    columns = np.column_stack([np.interp(read(key), x, y) for key, x, y in tables])
+    centres, sizes = columns.mean(axis=0), columns.std(axis=0).clip(1e-300)
+    tables = [(k, x, (y - c) / s) for (k, x, y), c, s in zip(tables, centres, sizes, strict=True)]
+    columns = (columns - centres) / sizes
+    return [
+        _Basis(source.name, [tables[k] for k in s], columns[:, s]) for s in dict.fromkeys(shapes)
+    ]
+
+
+def _span(columns: Array) -> Array:
+    values, vectors = np.linalg.eigh(columns.T @ columns / len(columns))
+    kept = values > 1e-6
+    return columns @ (vectors[:, kept] / np.sqrt(len(columns) * values[kept]))
+
+
+def _score(ratio: Array, dof: float) -> Array:
+    """The derivative of -2 log-likelihood in a row's log variance, negated."""
+    return (ratio if np.isinf(dof) else (dof + 1) * ratio / (dof + ratio)) - 1
+
+
+class _Regression:
+    """The log variance on some bases, and the score of each row there."""
+
+    def __init__(self, squares: Array, bases: Sequence[_Basis], dof: float) -> None:
+        self.bases = list(bases)
+        columns = np.column_stack([np.ones(len(squares)), *(basis.columns for basis in bases)])
+        self.span, self.log = _span(columns), np.full(len(squares), np.log(squares.mean()))
+        pace = 1 + 3 / dof
+        for _ in range(40):
+            self.scores = _score(squares * np.exp(-self.log), dof)
+            step = pace * self.span @ (self.scores @ self.span)
+            self.log += step / max(np.abs(step).max(), 1)
+            if np.abs(step).max() < 1e-3:
+                break
+        self.params = np.linalg.lstsq(columns, self.log, rcond=1e-4)[0]
+
+    def gain(self, basis: _Basis, price: float, inflation: float, alike: bool) -> float:
+        """The score statistic for adding a basis, less its price. Scores may not be `alike`."""
+        added = _span(basis.columns - self.span @ (self.span.T @ basis.columns))
+        variance = np.full(added.shape[1], self.scores.var())
+        if not alike:
+            variance = np.maximum(variance, self.scores**2 @ added**2)
+        statistic = np.sum((self.scores @ added) ** 2 / variance.clip(1e-300))
+        return float(statistic / inflation - price * added.shape[1])
+
+
+def _shortlist(sources: Sequence[Source], read: Reader, scores: Array) -> Sequence[Source]:
+    """The sources whose values, or distances from their means, follow the scores most."""
+    if len(sources) <= _SHORTLIST:
+        return sources
+    values = np.array([read(key) for source in sources for key in source.keys])
+    likeness = np.zeros(len(values))
+    for _ in range(2):
+        values -= values.mean(axis=1, keepdims=True)
+        likeness += (values @ scores) ** 2 / np.einsum("ij,ij->i", values, values).clip(1e-300)
+        np.abs(values, out=values)
+    starts = np.cumsum([0, *(len(source.keys) for source in sources[:-1])])
+    ranked = np.argsort(-np.maximum.reduceat(likeness, starts), kind="stable")
+    return [sources[k] for k in ranked[:_SHORTLIST]]
+
+
+@dataclass(frozen=True, eq=False)
+class VarianceModel:
+    """Squared residuals, each corrected for its leverage, and what they may depend on.
+
+    Attributes
+    ----------
+    dof : float
+        Infinite where small counts would give a bounded score a mean of its own.
+    inflation : float
+        How many rows carry the information of one, under serial correlation.
+    """
+
+    squares: Array
+    read: Reader
+    dof: float = ROBUST
+    inflation: float = 1.0
+    clusters: Array | None = None
+    n_clusters: int = 0
+
+    def fit(self, sources: Sequence[Source], stated: bool = False) -> Variance | None:
+        """Choose among the sources or, if they are `stated`, only among their shapes."""
+        squares = self.squares + 1e-4 * self.squares.mean()
+        fit = _Regression(squares, [], self.dof)
+        entry = 0.0 if stated else 2 * np.log(len(sources) * len(_SHAPES) / 2 or 1)
+        sources = sources if stated else _shortlist(sources, self.read, fit.scores)
+        options = [bases for source in sources if (bases := _bases(source, self.read, stated))]
+        if stated:
+            fit = _Regression(squares, [bases[0] for bases in options], self.dof)
+        test = np.log(len(squares)), self.inflation, stated or np.isfinite(self.dof)
+
+        for _ in range(2 * _MOST_SOURCES):
+            used = {basis.name for basis in fit.bases}
+            gains = [
+                (fit.gain(basis, *test) - entry * (basis.name not in used), basis)
+                for bases in options
+                for basis in bases
+                if basis.name in used or len(used) < _MOST_SOURCES
+            ]
+            gain, best = max(gains, key=lambda pair: pair[0], default=(0.0, None))
+            if best is None or gain <= 0:
+                break
+            fit = _Regression(squares, [*fit.bases, best], self.dof)
+        for basis in fit.bases[:-1] * (not stated):  # a later source may have replaced its proxy
+            without = _Regression(squares, [b for b in fit.bases if b is not basis], self.dof)
+            fit = without if without.gain(basis, *test) <= 0 else fit
+
+        own, count = (None, 0.0) if stated else self._by_cluster(squares, fit)
+        if not fit.bases and own is None:
+            return None
+        slopes = iter(fit.params[1:])
+        pieces: dict[int, Piece] = {}
+        for basis in fit.bases:
+            for key, knots, values in basis.tables:
+                earlier = pieces[key].values if key in pieces else 0
+                pieces[key] = Piece(basis.name, key, knots, earlier + next(slopes) * values)
+        shape = Variance(1.0, tuple(pieces.values()), own, fit.span.shape[1] - 1 + count)
+        return replace(shape, level=float(np.mean(self.squares / shape(self.read, self.clusters))))
+
+    def _by_cluster(self, squares: Array, fit: _Regression) -> tuple[Array | None, float]:
+        """Each cluster's log factor, shrunk to zero by empirical Bayes, and their worth in df."""
+        if self.clusters is None or np.isinf(self.dof):
+            return None, 0.0
+        total = partial(np.bincount, self.clusters, minlength=self.n_clusters)
+        sizes = total()
+        count, rows = np.count_nonzero(sizes), sizes.clip(1)
+        between = np.sum(total(fit.scores - fit.scores.mean()) ** 2 / rows)
+        left, within = len(squares) - count, len(squares) * fit.scores.var() - between
+        if count < 2 or left < count or within <= 0:
+            return None, 0.0
+        ratio = between / (count - 1) / (within / left) / self.inflation
+        if special.fdtrc(count - 1, left, ratio) > _CLUSTERS_DIFFER:
+            return None, 0.0
+        ratios, own = squares * np.exp(-fit.log), np.ones(self.n_clusters)
+        for _ in range(12):
+            own *= 1 + total(_score(ratios / own[self.clusters], self.dof)) / rows
+        half = (rows / self.inflation).clip(1) / 2
+        logs, doubt = np.log(own) - special.digamma(half) + np.log(half), special.polygamma(1, half)
+        weights = (sizes > 0) / (doubt + doubt.min())
+        logs -= np.average(logs, weights=weights)
+        real = max(np.average(logs**2 - doubt, weights=weights**2), 0)
+        kept = (sizes > 0) * real / (real + doubt)
+        return (kept * logs, float(kept.sum())) if real else (None, 0.0)

@@ -1,0 +1,39 @@
+"""A linear filter that makes serially correlated rows uncorrelated."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from semivary._arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Filter:
+    """F, for which F'F inverts the rows' correlation matrix R. `logdet` is log|R|.
+
+    Each row of F reads only a few rows, which are near it in `order`.
+    """
+
+    matrix: Any
+    order: Array
+    logdet: float
+
+    def __call__(self, values: Array) -> Array:
+        return self.matrix @ values
+
+    def after(self, weights: Array) -> Filter:
+        """The filter of rows that are first multiplied by the roots of their weights."""
+        matrix = self.matrix.copy()
+        matrix.data *= np.sqrt(weights)[matrix.indices]
+        return replace(self, matrix=matrix)
+
+    def part(self, rows: Array | slice) -> tuple[Any, Array]:
+        """Some rows of F, without the columns that they ignore; and the columns that are left."""
+        some = self.matrix[rows]
+        read, position = np.unique(some.indices, return_inverse=True)
+        shape = some.shape[0], len(read)
+        return scipy.sparse.csr_array((some.data, position, some.indptr), shape=shape), read
