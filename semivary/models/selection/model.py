@@ -12,14 +12,13 @@ from semivary.errors import SemivaryError, refuse_unused, warn
 from semivary.formula.design import Design
 from semivary.formula.problem import index_names, to_problem
 from semivary.models.base import Model
-from semivary.models.subgroup.mixture import MAXITER
 from semivary.models.vcm.cov_options import read_covariance
 from semivary.models.vcm.curves import Coefficient
 from semivary.models.vcm.fitting import Asked, FitOptions, fit_design, fit_mean
 from semivary.noise.model import Noise
 from semivary.noise.searching import misleads_search, search_problem
 from semivary.smoothing.problem import Problem
-from semivary.smoothing.spline import SplineFit
+from semivary.smoothing.spline import MAXITER, SplineFit
 
 #: The selection is repeated under the noise of its last outcome at most this many times.
 _MOST_ROUNDS = 3
