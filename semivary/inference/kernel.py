@@ -15,7 +15,8 @@ from semivary._arrays import Array, blocks
 from semivary.errors import SemivaryError
 from semivary.inference.bands import Spread
 from semivary.inference.covariance import Coloured, Errors, ModelBased, sandwich_errors
-from semivary.inference.spline import BLOCK_CELLS, SplineInference
+from semivary.inference.score import BLOCK_CELLS
+from semivary.inference.spline import SplineInference
 from semivary.smoothing.clustered import root_of
 from semivary.smoothing.gls import Precision
 from semivary.smoothing.kernel_curves import KernelCurves, widening

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semivary._arrays import Array, one_thread
+from semivary._arrays import Array
 from semivary.formula.design import Design
 from semivary.inference.covariance import CovarianceSpec
 from semivary.models.vcm.curves import Coefficient, CurveTables, stated_coefficients
@@ -44,21 +44,9 @@ class VCMEstimates(Results):
     def _tables(self) -> CurveTables:
         return CurveTables(self._fitted, *self._reported())
 
-    @cached_property
-    def _constants(self) -> Constants:
-        names = [self.design.names[j] for j in self._fitted.problem.columns.constants]
-        with one_thread():
-            values, covariance, dof = self._fitted.inference.constants()
-        if self._spec.kind != "nonrobust" and self._fitted.indexes and len(dof):
-            return Constants(names, values, covariance, dof.clip(1))
-        return Constants(names, values, covariance, self._dof)
-
     @property
-    def _dof(self) -> float:
-        """As in statsmodels, model-based inference uses t for least squares alone."""
-        fit = self._fit
-        exact = fit.family.is_linear and self._spec.kind == "nonrobust" and fit.random is None
-        return fit.scale_dof if exact else np.inf
+    def _constants(self) -> Constants:
+        return self._fitted.constants
 
     @property
     def _variance_holder(self) -> Design:

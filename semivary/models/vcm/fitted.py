@@ -20,6 +20,7 @@ from semivary.inference.hypotheses import CurveTest, examine_term
 from semivary.inference.kernel import KernelInference
 from semivary.inference.spline import SplineInference
 from semivary.noise.model import Noise
+from semivary.results.base import Constants
 from semivary.results.curves import warn_if_outside
 from semivary.results.prediction import Prediction
 from semivary.smoothing.gls import RandomEffects
@@ -87,6 +88,22 @@ class Fitted:
             return self._spline_inference
         return KernelInference(self._kernel, self._spline_inference)
 
+    @property
+    def dof(self) -> float:
+        """As in statsmodels, model-based inference uses t for least squares alone."""
+        fit = self.fit
+        exact = fit.family.is_linear and self.spec.kind == "nonrobust" and fit.random is None
+        return fit.scale_dof if exact else np.inf
+
+    @cached_property
+    def constants(self) -> Constants:
+        names = [self.design.names[j] for j in self.problem.columns.constants]
+        with one_thread():
+            values, covariance, dof = self.inference.constants()
+        if self.spec.kind != "nonrobust" and self.indexes and len(dof):
+            return Constants(names, values, covariance, dof.clip(1))
+        return Constants(names, values, covariance, self.dof)
+
     @cached_property
     def tests(self) -> dict[int, tuple[CurveTest, CurveTest]]:
         """For each column with a curve, its term's tests of being constant and of being zero."""
@@ -139,7 +156,6 @@ def predict_with_errors(
     fitted: Fitted,
     rows: Rows,
     weights: Array,
-    dof: float,
     scale_at: Callable[[Array], Array | float],
 ) -> Prediction:
     """Predict coded rows. A cluster that the fit did not see adds its variance to `obs`."""
@@ -153,7 +169,7 @@ def predict_with_errors(
     if fit.random is not None and rows.random is not None:
         unseen = np.einsum("ia,ab,ib->i", rows.random, fit.random.covariance, rows.random)
         unseen *= True if rows.clusters is None else rows.clusters < 0
-    return Prediction(rows, fit.family, eta, variance.clip(0), unseen, scale, weights, dof)
+    return Prediction(rows, fit.family, eta, variance.clip(0), unseen, scale, weights, fitted.dof)
 
 
 def new_weights(fitted: Fitted, table: Table, rows: Rows, given: Any) -> Array:

@@ -152,7 +152,7 @@ class VCMResults(VCMEstimates):
         else:
             given = new_weights(self._fitted, table, rows, weights)
         scale_at = partial(self.noise._scale_at, table, rows)
-        return predict_with_errors(self._fitted, rows, given, self._dof, scale_at)
+        return predict_with_errors(self._fitted, rows, given, scale_at)
 
     def _summary_parts(self, alpha: float) -> dict[str, Any]:
         return summary_parts(self, alpha)

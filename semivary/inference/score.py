@@ -1,0 +1,132 @@
+"""The score B'Wz of a spline fit: its covariance, and how well that is known."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from semivary._arrays import Array, blocks
+from semivary.inference.covariance import CovarianceSpec, Errors, sandwich_errors
+from semivary.inference.prewhiten import prewhitened_errors
+from semivary.smoothing.gls import cluster_products
+from semivary.smoothing.laplace import cluster_blocks
+from semivary.smoothing.matrix import Linear, SplineMatrix
+from semivary.smoothing.problem import Problem
+from semivary.smoothing.spline import SplineFit
+
+#: Terms kept of the series in the leverage; the error is at most 3% up to a leverage of a half.
+_LEVERAGE_TERMS = 4
+#: Loadings are handled this many cells at a time.
+BLOCK_CELLS = 2**22
+
+
+class Score:
+    """The working linear model of a fit. Each part is computed when first used."""
+
+    def __init__(self, problem: Problem, fit: SplineFit, spec: CovarianceSpec) -> None:
+        self.problem, self.fit, self.spec = problem, fit, spec
+        self.robust = spec.kind != "nonrobust"
+
+    @cached_property
+    def linear(self) -> Linear:
+        """The working linear model, whose response is the residuals."""
+        problem, fit = self.problem, self.fit
+        matrix = SplineMatrix(fit.layout, problem.x, problem.indexes, self.robust)
+        working = fit.family.working(problem.y, fit.eta, problem.precisions)
+        return Linear.of(problem, matrix, working.weights, working.residual)
+
+    @property
+    def matrix(self) -> SplineMatrix:
+        return self.linear.matrix
+
+    @cached_property
+    def _crossed(self) -> Array:
+        """Each cluster's Z'WB."""
+        return cluster_blocks(self.linear)[0][..., :-1]
+
+    @cached_property
+    def information(self) -> Array:
+        """B'V^-1 B, where V includes any random effects."""
+        if self.fit.random is None:
+            return self.linear.gram[:-1, :-1]
+        size, shrunk = self.fit.layout.size, self.fit.random.conditional @ self._crossed
+        return self.linear.gram[:-1, :-1] - self._crossed.reshape(-1, size).T @ shrunk.reshape(
+            -1, size
+        )
+
+    @property
+    def score(self) -> Array:
+        """B'W times the residuals."""
+        return self.linear.gram[:-1, -1]
+
+    @cached_property
+    def errors(self) -> Errors:
+        """The robust covariance of the errors."""
+        fit, root = self.fit, np.sqrt(self.linear.weights)
+        if self.spec.prewhiten and self.problem.filter is None:
+            curved = self.matrix.dot(np.where(fit.layout.order_of > 0, fit.params, 0))
+            return prewhitened_errors(self.spec, self.matrix, root, curved + self.linear.response)
+        residuals = root * self.linear.response
+        if not self.spec.learnt and (not len(fit.layout.columns.curves) or fit.random is not None):
+            return sandwich_errors(self.spec, residuals, fit.edf)
+        return sandwich_errors(self.spec, self._without_leverage(residuals, root), None)
+
+    def _without_leverage(self, residuals: Array, root: Array) -> Array:
+        """Divide each row's residual by 1 - leverage, or a cluster's by the root of I - H_gg.
+
+        Curves shrink the residuals most where data are thin, so one factor for all rows is
+        not enough. These are the HC3 and CR2 corrections, as power series that are cut short
+        to stay finite at a leverage of one.
+        """
+        groups, inverse = self.spec.groups, self.fit.inverse
+        by_cluster = self.spec.kind == "cluster" and groups is not None
+        leverage = None if by_cluster else root**2 * self.matrix.quadratic(inverse)
+        total, term = residuals.copy(), residuals
+        # Weights that a cluster's own residuals have set call for the whole of I - H_gg.
+        short = 0.5 if self.problem.spread is None else 0.0
+        for k in range(1, _LEVERAGE_TERMS + 1):
+            if by_cluster and groups is not None:
+                sums = self.matrix.group_sums(root * term, groups, int(groups.max()) + 1)
+                term = (
+                    (k - short)
+                    / k
+                    * self._less_effects(
+                        root * self.matrix.paired_dot(sums @ inverse, groups), root
+                    )
+                )
+            else:
+                term = leverage * term
+            total += term
+        return total
+
+    def _less_effects(self, values: Array, root: Array) -> Array:
+        """What the random effects leave of a Pearson residual."""
+        random, clusters = self.linear.problem.random, self.problem.clusters
+        if self.fit.random is None or random is None or clusters is None:
+            return values
+        totals = cluster_products(random, root, values[:, None], clusters)
+        effects = (self.fit.random.conditional @ totals)[clusters, :, 0]
+        return values - root * np.einsum("ia,ia->i", random, effects)
+
+    @cached_property
+    def meat(self) -> Array:
+        """M, the covariance of the score."""
+        if not self.robust:
+            return self.fit.scale * self.information
+        size, root = self.fit.layout.size, np.sqrt(self.linear.weights)[:, None]
+        meat = np.empty((size, size))
+        for part in blocks(size, BLOCK_CELLS // len(root)):
+            applied = self.errors.apply(root * self.matrix.dot(np.eye(size)[:, part]))
+            meat[:, part] = self.matrix.transpose_dot(root * applied)
+        return (meat + meat.T) / 2
+
+    def dof(self, loadings: Array) -> Array:
+        """The degrees of freedom of the variances of ``loadings' @ score``."""
+        if not self.robust:
+            return np.full(loadings.shape[1], self.fit.scale_dof)
+        root = np.sqrt(self.linear.weights)[:, None]
+        parts = blocks(loadings.shape[1], BLOCK_CELLS // len(root))
+        return np.concatenate(
+            [self.errors.dof(root * self.matrix.dot(loadings[:, p])) for p in parts]
+        )
