@@ -20,6 +20,11 @@ import semivary as sv
 from semivary.replication.designs.subgroups import make_subgroups
 from semivary.replication.metrics import misclassification
 
+warnings.simplefilter("ignore", sv.SemivaryWarning)
+
+COUNTS = {"family": "poisson", "trials": 5, "noise_sd": 0}
+TRIALS = {"family": "binomial", "trials": 10, "noise_sd": 0, "strength": 1.5}
+BINARY = {"family": "binomial", "rows": 6, "noise_sd": 0, "subject_sd": 0.5}
 SETTINGS = {
     "Example 1, alpha 1": {"example": "1"},
     "Example 1, alpha 2": {"example": "1", "strength": 2},
@@ -43,14 +48,28 @@ SETTINGS = {
         "errors": "lognormal",
     },
     "Example 1, 100 subjects": {"example": "1", "n": 100},
+    "Far apart, noise ratio 2": {"example": "apart", "noise_ratio": 2, "noise_sd": 0.57},
+    "Far apart, noise ratio 5": {"example": "apart", "noise_ratio": 5, "noise_sd": 0.9},
+    "Example 1, noise ratio 2": {"example": "1", "noise_ratio": 2},
+    "Example 1, noise ratio 3": {"example": "1", "noise_ratio": 3},
+    "Example 1, noise ratio 5": {"example": "1", "noise_ratio": 5},
+    "One subgroup, kink in a skewed z": {"example": "kink"},
+    "Example 1, shares follow age": {"example": "1", "age_effect": 1.0},
+    "Example 1, Poisson": {"example": "1", **COUNTS},
+    "Example 3, overdispersed counts": {"example": "3", **COUNTS, "noise_sd": 0.5},
+    "Example 1, 10 trials": {"example": "1", **TRIALS},
+    "Example 3, 10 overdispersed trials": {"example": "3", **TRIALS, "noise_sd": 0.7},
+    "Example 1, alpha 2, six 0/1 rows": {"example": "1", "strength": 2, **BINARY},
+    "Example 3, six 0/1 rows": {"example": "3", **BINARY, "subject_sd": 1.0},
 }
 
 
-def timed_fit(data, truth):
+def timed_fit(data, truth, setting, **options):
+    family = setting.get("family", "gaussian")
+    given = {"poisson": {"exposure": "trials"}, "binomial": {"weights": "trials"}}.get(family, {})
+    options |= {"membership": "age"} if "age" in data else {}
     start = time.process_time()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", sv.SemivaryWarning)
-        results = sv.subgroup_aplm(truth.formula, data).fit()
+    results = sv.subgroup_aplm(truth.formula, data, family=family, **given).fit(**options)
     return results, time.process_time() - start
 
 
@@ -67,7 +86,7 @@ def curve_coverage(results, data, truth):
 
 def measure(setting, seed):
     data, truth = make_subgroups(**setting, seed=seed)
-    results, seconds = timed_fit(data, truth)
+    results, seconds = timed_fit(data, truth, setting)
     limits = results.conf_int()
     return (
         results.n_groups == truth.n_groups,
@@ -84,7 +103,7 @@ def accuracy(name, seeds):
     table = np.array([measure(setting, seed) for seed in seeds])
     right, wrong, bayes, covered, curves, _ = 100 * np.nanmean(table, axis=0)
     # The nearest true curve is the Bayes rule only for independent normal noise.
-    known = not {"errors", "subject_sd"} & set(setting)
+    known = not {"errors", "subject_sd", "family", "age_effect"} & set(setting)
     return {
         "Simulated design": name,
         "Right K, %": f"{right:.0f}",
@@ -98,7 +117,7 @@ def accuracy(name, seeds):
 
 def cost(name, n, seed):
     data, truth = make_subgroups(**SETTINGS[name], n=n, seed=seed)
-    results, seconds = timed_fit(data, truth)
+    results, seconds = timed_fit(data, truth, SETTINGS[name])
     return {
         "Simulated design": name,
         "Rows": f"{n:,}",

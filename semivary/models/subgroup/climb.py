@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import optimize
 
 from semivary._arrays import Array, inverse_root
-from semivary.models.subgroup.likelihood import (
-    Likelihood,
-    Mixture,
-    Sample,
-    Whitener,
-    pack,
-    unpack,
-)
+from semivary.models.subgroup.likelihood import Likelihood, evaluate
+from semivary.models.subgroup.parameters import Mixture, Sample, pack, unpack
 
+#: The most steps in one climb. Most take under 50.
+MAXITER = 500
+#: While searching, a climb stops at this gain in log-likelihood per row.
+ROUGH = 1e-5
 #: The least noise, as a share of the response's spread. It keeps an exact fit's likelihood finite.
 LEAST_SCALE = 1e-6
 #: Added to a Gram matrix of orthonormal columns, so that a subgroup with few rows can be solved.
@@ -27,6 +26,10 @@ _SLOPES = (-5.0, 5.0)
 _SKEWS = (-np.log(10) / 2, np.log(10) / 2)
 #: From 50 degrees of freedom, which is all but normal, to 2, which still has a mean.
 _TAILS = (1 / 50, 1 / 2)
+#: A subgroup's noise may be up to about 150 times the first one's, or that much smaller.
+_SPREADS = (-5.0, 5.0)
+#: From a dispersion that only counts in the millions would show, to one of almost all or nothing.
+_DISPERSIONS = (np.log(1e-7), np.log(1e3))
 #: Logs of shares and of variance ratios stay within this, short of overflow.
 _LARGEST_LOG = 25.0
 #: The step for differencing the gradient, in standard errors with known subgroups.
@@ -35,11 +38,11 @@ _STEP = 1e-3
 _NEWTON_STEPS = 4
 
 
-def gram(columns: Array, n_own: int, weights: Array) -> Array:
-    """The Gram matrix of all coefficients, given each row's weight in each subgroup."""
-    size = len(weights) * n_own + len(columns) - n_own
+def gram(each: Sequence[Array], n_own: int, weights: Array) -> Array:
+    """The Gram matrix of all coefficients, given each subgroup's columns and rows' weights."""
+    size = len(weights) * n_own + len(each[0]) - n_own
     total = np.zeros((size, size))
-    for k, weight in enumerate(weights):
+    for k, (columns, weight) in enumerate(zip(each, weights, strict=True)):
         place = np.r_[k * n_own : (k + 1) * n_own, len(weights) * n_own : size]
         total[np.ix_(place, place)] += (columns * weight) @ columns.T
     return total + RIDGE * np.eye(size)
@@ -49,9 +52,31 @@ def regress(sample: Sample, targets: Array, weights: Array) -> tuple[Array, Arra
     """Fit each subgroup's targets by weighted least squares: own and common coefficients."""
     weighted = weights * targets
     right = np.append(weighted @ sample.own.T, sample.common @ weighted.sum(axis=0))
-    solution = np.linalg.solve(gram(sample.columns, sample.n_own, weights), right)
+    solution = np.linalg.solve(gram([sample.columns] * len(weights), sample.n_own, weights), right)
     split = len(weights) * sample.n_own
     return solution[:split].reshape(len(weights), -1), solution[split:]
+
+
+def _other_parameters(start: Likelihood) -> list[tuple[float, float, float]]:
+    """The rough information and the limits of each parameter that follows the coefficients."""
+    sample, mixture, noise = start.sample, start.mixture, start.mixture.noise
+    n, odds = len(sample.y), 1 + sample.n_subjects * mixture.shares * (1 - mixture.shares)
+    tilts = np.repeat(odds[1:], 0 if mixture.tilts is None else mixture.tilts.shape[1])
+    found = [(each, -_LARGEST_LOG, _LARGEST_LOG) for each in (*odds[1:], *tilts)]
+    found += [(2 * n, np.log(LEAST_SCALE), 5.0)] * noise.has_scale
+    found += [
+        (2 * n / sample.n_subjects * each, *_SPREADS) for each in odds[1 : len(noise.spreads)]
+    ]
+    found += [(n / 6, *_SLOPES)] * len(noise.slopes)
+    if noise.ratio is not None:
+        mass = sample.total(start.precisions)
+        each = (mass * (1 + noise.ratio) / (1 + noise.ratio * mass)) ** 2
+        found.append((np.vdot(start.posterior, each) / 2 + RIDGE, 0.0, _LARGEST_LOG))
+    if noise.dispersion is not None and sample.counts is not None:
+        inflation = sample.counts.inflation(sample.counts.mean(start.predictors), noise.dispersion)
+        extra = np.sum(sample.repeat(start.posterior) * (1 - 1 / inflation) ** 2)
+        found.append((1 + extra / 2, *_DISPERSIONS))
+    return found + [(n, *_SKEWS), (2 * n, *_TAILS)] * (noise.shape is not None)
 
 
 class _Frame:
@@ -64,36 +89,23 @@ class _Frame:
     def __init__(self, start: Likelihood) -> None:
         sample, mixture, noise = start.sample, start.mixture, start.mixture.noise
         self.sample, self.like, self.origin = sample, mixture, pack(mixture)
-        whitener: Whitener = start.whitener
-        matrix = gram(whitener(sample.columns), sample.n_own, sample.repeat(start.posterior))
+        matrix = gram(start.whitened_columns(), sample.n_own, sample.repeat(start.posterior))
         matrix[np.diag_indices_from(matrix)] += RIDGE * matrix.diagonal().max()
         root = inverse_root(matrix)
-        n, shares = len(sample.y), mixture.shares[1:]
-        information = [*(1 + sample.n_subjects * shares * (1 - shares)), 2 * n]
-        limits = [(-_LARGEST_LOG, _LARGEST_LOG)] * len(shares) + [(np.log(LEAST_SCALE), 5.0)]
-        information += [n / 6] * len(noise.slopes)
-        limits += [_SLOPES] * len(noise.slopes)
-        if noise.ratio is not None:
-            information.append(
-                np.sum((whitener.mass * (1 + noise.ratio) / whitener.growth) ** 2) / 2
-            )
-            limits.append((0.0, _LARGEST_LOG))
-        if noise.shape is not None:
-            information += [n, 2 * n]
-            limits += [_SKEWS, _TAILS]
-        steps, count = np.array(information) ** -0.5, mixture.n_coefficients
+        others = np.reshape(_other_parameters(start), (-1, 3)).T
+        steps, count = others[0] ** -0.5, mixture.n_coefficients
         self.axes = np.diag(np.append(np.zeros(count), steps))
         self.axes[:count, :count] = noise.scale * root.T
         self.lower, self.upper = np.outer([-1, 1], np.full(len(self.origin), np.inf))
-        self.lower[count:], self.upper[count:] = (np.array(limits).T - self.origin[count:]) / steps
+        self.lower[count:], self.upper[count:] = (others[1:] - self.origin[count:]) / steps
 
     def at(self, point: Array) -> Likelihood:
-        return Likelihood(self.sample, unpack(self.origin + self.axes @ point, self.like))
+        return evaluate(self.sample, unpack(self.origin + self.axes @ point, self.like))
 
     def loss(self, point: Array) -> tuple[float, Array]:
         """The negative log-likelihood and its gradient."""
         likelihood = self.at(point)
-        return -likelihood.value, -likelihood.gradient()[0] @ self.axes
+        return -likelihood.objective, -likelihood.gradient()[0] @ self.axes
 
 
 def climb(
@@ -109,7 +121,7 @@ def climb(
 
     def loss(point: Array) -> tuple[float, Array]:
         value, gradient = frame.loss(point)
-        return value + start.value + size, gradient
+        return value + start.objective + size, gradient
 
     found = optimize.minimize(
         loss,
@@ -127,10 +139,10 @@ def finish(top: Likelihood) -> tuple[Mixture, Array]:
 
     The information is that of the mixture, so it allows for unknown subgroups (it equals
     Louis's). A noise parameter at its limit is held fixed, and a direction that the data do
-    not determine gets a huge variance. Returns the covariance of coefficients and log shares.
+    not determine gets a huge variance. Returns the covariance of coefficients and log odds.
     """
     frame = _Frame(top)
-    kept = top.mixture.n_coefficients + top.mixture.n_groups - 1
+    kept = top.mixture.n_coefficients + top.mixture.n_odds
     free = (frame.lower < -_STEP) & (frame.upper > _STEP)
     point = np.zeros(len(free))
     value, gradient = frame.loss(point)
@@ -154,5 +166,8 @@ def finish(top: Likelihood) -> tuple[Mixture, Array]:
 
 def moved_to(sample: Sample, fit: Likelihood) -> Likelihood:
     """Carry a fit over to other columns, matching its means as closely as they allow."""
-    own, common = regress(sample, sample.y - fit.residuals, sample.repeat(fit.posterior))
-    return Likelihood(sample, replace(fit.mixture, own=own, common=common))
+    weights = sample.repeat(fit.posterior)
+    if sample.counts is not None or sample.weights is not None:
+        weights = weights * fit.precisions
+    own, common = regress(sample, fit.predictors, weights)
+    return evaluate(sample, replace(fit.mixture, own=own, common=common))

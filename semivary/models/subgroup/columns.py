@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import scipy.linalg
+from scipy.interpolate import BSpline
 
-from semivary._arrays import Array, check_memory
+from semivary._arrays import Array, check_memory, inverse_root
 from semivary.errors import SemivaryError
-from semivary.models.subgroup.likelihood import Mixture, Sample
-from semivary.smoothing.basis import SplineBasis
+from semivary.families import Family
+from semivary.models.subgroup.laws import Counts
+from semivary.models.subgroup.parameters import Mixture, Sample
+from semivary.smoothing.basis import ORDER, SplineBasis
 from semivary.smoothing.crowding import defeats_columns
 from semivary.smoothing.standardise import check_rank, triangle
 
@@ -34,6 +37,12 @@ class SubgroupProblem:
         Flags for the columns that are curves, and for those that differ by subgroup.
     subjects : ndarray or None
         Codes from zero. None if each row is a subject.
+    weights : ndarray or None
+        Precisions or trials.
+    family, offset
+        For counts. A continuous `y` has had its offset taken off.
+    traits : ndarray or None
+        One column per covariate of membership, with a value for each row.
     """
 
     y: Array
@@ -42,6 +51,10 @@ class SubgroupProblem:
     smooth: Array
     own: Array
     subjects: Array | None
+    weights: Array | None = None
+    family: Family | None = None
+    offset: Array | None = None
+    traits: Array | None = None
 
     @property
     def n_subjects(self) -> int:
@@ -53,17 +66,48 @@ class SubgroupProblem:
 
     def in_standard_order(self) -> tuple[SubgroupProblem, Array]:
         """Sort rows and subjects by their values, so that random starts ignore the given order."""
-        order = np.lexsort((*self.values.T, self.y))
-        subjects = None
+        ties = [part for part in (self.weights, self.offset, self.traits) if part is not None]
+        order = np.lexsort(np.column_stack([*ties, self.values, self.y]).T)
+        return self.take(order), order
+
+    def take(self, rows: Array) -> SubgroupProblem:
+        """These rows, with the subjects numbered in order of appearance."""
+        names = ("y", "values", "subjects", "weights", "offset", "traits")
+        parts = {name: part[rows] for name in names if (part := getattr(self, name)) is not None}
         if self.subjects is not None:
-            first = np.unique(self.subjects[order], return_index=True)[1]
-            subjects = first.argsort().argsort()[self.subjects[order]]
-        y, values = self.y[order], self.values[order]
-        return SubgroupProblem(y, values, self.names, self.smooth, self.own, subjects), order
+            _, first, codes = np.unique(parts["subjects"], return_index=True, return_inverse=True)
+            parts["subjects"] = first.argsort().argsort()[codes]
+        return replace(self, **parts)
+
+    @cached_property
+    def typical_weight(self) -> float:
+        """The geometric mean. A continuous response's noise is that of a row of this weight."""
+        return 1.0 if self.weights is None else float(np.exp(np.log(self.weights).mean()))
+
+    @cached_property
+    def trait_coding(self) -> tuple[Array, Array]:
+        """The traits' means over subjects, and a matrix that gives them unit covariance."""
+        assert self.traits is not None
+        traits = self.traits[first_rows(self.subjects)]
+        centre, size = traits.mean(axis=0), traits.std(axis=0)
+        scaled = (traits - centre) / size.clip(np.finfo(float).tiny)
+        try:
+            return centre, inverse_root(scaled.T @ scaled / len(scaled)) / size
+        except np.linalg.LinAlgError:
+            raise SemivaryError("The terms of membership are collinear in these rows.") from None
+
+    def coded_traits(self, traits: Array | None) -> Array | None:
+        """Standardised traits, one per row of the result."""
+        if traits is None:
+            return None
+        centre, mix = self.trait_coding
+        return mix @ (traits - centre).T
 
     @cached_property
     def anchor(self) -> Array:
         """A pooled fit of the linear terms. Fits work on what it leaves, to keep their digits."""
+        if self.family is not None:
+            return np.zeros(len(self.y))
         linear = self.values[:, ~self.smooth]
         level = self.y.mean() * self.has_intercept
         directions = np.linalg.qr(linear)[0]
@@ -72,6 +116,8 @@ class SubgroupProblem:
     @cached_property
     def unit(self) -> float:
         """The root mean square of what the anchor leaves."""
+        if self.family is not None:
+            return 1.0
         unit = float(np.sqrt(np.mean((self.y - self.anchor) ** 2)))
         if unit <= _ROUNDING * np.abs(self.y).max():
             raise SemivaryError(
@@ -83,7 +129,7 @@ class SubgroupProblem:
     def noise_sources(self) -> list[tuple[int, int]]:
         """The (column, power) pairs that the noise may change along. Curves may also bend it."""
         sources = []
-        for j, column in enumerate(self.values.T):
+        for j, column in enumerate(self.values.T if self.family is None else ()):
             if len(column) - np.unique(column, return_counts=True)[1].max() >= _FEWEST_OFF_MODE:
                 sources += [(j, 1), (j, 2)] if self.smooth[j] else [(j, 1)]
         return sources
@@ -101,12 +147,15 @@ class SubgroupProblem:
             row[:] = np.interp(values[:, j], distinct, ranks)
         return columns
 
-    def expand(self, n_basis: int) -> Expansion:
-        """Give each curve a basis on quantile knots; of 3, a parabola. Refuses collinear terms."""
+    def expand(self, n_basis: int, evenness: float = 0.0) -> Expansion:
+        """Give each curve a basis; of 3, a parabola. Refuses collinear terms.
+
+        The knots are quantiles, or with an `evenness` of one equally spaced.
+        """
         bases, loadings = {}, {}
         for j in np.flatnonzero(self.smooth).tolist():
             z = self.values[:, j]
-            bases[j] = SplineBasis.spanning(z, n_basis, evenness=0)
+            bases[j] = SplineBasis.spanning(z, n_basis, evenness)
             shapes = bases[j].shapes(z, n_basis)[:, 1:]
             loadings[j] = shapes - bases[j](z).mean(axis=0) @ shapes
         curves = [j for j in bases for _ in range(loadings[j].shape[1])]
@@ -143,8 +192,29 @@ class SubgroupProblem:
 
     def sample(self, expansion: Expansion, noise_columns: Array) -> Sample:
         """The standardised rows that the likelihood works on."""
-        y = (self.y - self.anchor) / self.unit
-        return Sample(y, expansion(self.values), expansion.n_own, noise_columns, self.subjects)
+        standardised = replace(self, y=(self.y - self.anchor) / self.unit)
+        return self.sample_of(standardised, expansion, noise_columns)
+
+    def sample_of(
+        self, rows: SubgroupProblem, expansion: Expansion, noise_columns: Array
+    ) -> Sample:
+        """Any rows, with their weights and traits coded as those of the fitted ones."""
+        weights = counts = None
+        if self.family is not None:
+            ones = np.ones(len(rows.y))
+            trials = ones if rows.weights is None else rows.weights
+            offset = 0 * ones if rows.offset is None else rows.offset
+            counts = Counts(self.family, rows.y, trials, offset)
+        elif rows.weights is not None:
+            weights = rows.weights / self.typical_weight
+        traits = None if rows.traits is None else rows.traits[first_rows(rows.subjects)]
+        columns = expansion(rows.values), expansion.n_own, noise_columns
+        return Sample(rows.y, *columns, rows.subjects, weights, counts, self.coded_traits(traits))
+
+
+def first_rows(subjects: Array | None) -> Array | slice:
+    """Pick one row of each subject, in the order of their codes."""
+    return slice(None) if subjects is None else np.unique(subjects, return_index=True)[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,9 +241,16 @@ class Expansion:
         curves = [basis(values[:, j]) @ self.loadings[j] for j, basis in self.bases.items()]
         return np.column_stack([values[:, linear], *curves])
 
-    def curve(self, column: int, at: Array) -> Array:
-        """Rows that give one centred curve when multiplied by the coefficients."""
-        return self.bases[column](at) @ self.loadings[column] @ self.mix[self.column_of == column]
+    def curve(self, column: int, at: Array, derivative: int = 0) -> Array:
+        """Rows that give one centred curve, or its slope, when multiplied by the coefficients."""
+        basis = self.bases[column]
+        if derivative:  # the curves go on as straight lines
+            knots = np.pad(basis.breaks - basis.breaks[0], ORDER - 1, "edge")
+            inside = (at - basis.breaks[0]).clip(0, knots[-1])
+            values = BSpline(knots, np.eye(basis.size), ORDER - 1)(inside, nu=1)
+        else:
+            values = basis(at)
+        return values @ self.loadings[column] @ self.mix[self.column_of == column]
 
     def __call__(self, values: Array) -> Array:
         """The orthonormal columns, one per row of the result."""
@@ -187,11 +264,13 @@ class SubgroupFit:
     Attributes
     ----------
     covariance : ndarray
-        Of each subgroup's coefficients, the common ones, and the log shares over the first.
+        Of each subgroup's coefficients, the common ones, and the log odds against the first.
     criterion : dict of ndarray
         The columns of the table that the number of subgroups was chosen from.
     labels : ndarray or None
         Each row's subgroup, where the method sets it. None if it is the most probable one.
+    finer : SubgroupFit or None
+        The same subgroups on a larger basis, whose errors show what the chosen one may miss.
     """
 
     expansion: Expansion
@@ -200,6 +279,7 @@ class SubgroupFit:
     criterion: dict[str, Array]
     converged: bool
     labels: Array | None = None
+    finer: SubgroupFit | None = None
 
 
 def by_level(sample: Sample, mixture: Mixture) -> Array:
@@ -216,5 +296,5 @@ def in_response_units(
     unit, d = problem.unit, sample.n_own
     units = np.where(np.arange(len(covariance)) < mixture.n_coefficients, unit, 1.0)
     own, common = anchor[:d] + unit * mixture.own, anchor[d:] + unit * mixture.common
-    restored = Mixture(own, common, mixture.shares, mixture.noise.rescaled(unit))
+    restored = replace(mixture, own=own, common=common, noise=mixture.noise.rescaled(unit))
     return restored, covariance * np.outer(units, units)

@@ -8,11 +8,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError, check_choice, listing
-from semivary.models.subgroup.columns import SubgroupFit
-from semivary.models.subgroup.fitted import SubgroupFitted
+from semivary.families import Family
+from semivary.formula.design import Design
+from semivary.inference.bands import critical_value
+from semivary.models.subgroup.columns import SubgroupFit, first_rows
+from semivary.models.subgroup.fitted import SubgroupFitted, subgroup_problem
+from semivary.models.subgroup.search import Plan
 from semivary.results.base import Constants, Results
 from semivary.results.curves import band_frame, check_band, find_name, grid, points_along
 
@@ -27,9 +32,16 @@ class SubgroupEstimates(Results):
 
     _count_fixed: bool
 
+    _plan: Plan | None = None
+
+    _family: Family | None = None
+
+    _membership: Design | None = None
+
     @cached_property
     def _fitted(self) -> SubgroupFitted:
-        return SubgroupFitted(self.design, self._fit)
+        problem = subgroup_problem(self.design, self._family, self._membership)
+        return SubgroupFitted(self.design, problem, self._fit)
 
     def _linear(self, own: bool, group: int) -> Constants:
         problem = self._fitted.problem
@@ -74,12 +86,11 @@ class SubgroupEstimates(Results):
         to it. `certainty` is their mean probability of belonging to it; zero if there are none.
         """
         fitted = self._fitted
-        subjects = fitted.problem.subjects
-        first = slice(None) if subjects is None else np.unique(subjects, return_index=True)[1]
+        first = first_rows(fitted.problem.subjects)
         labels, chances = fitted.labels[first], fitted.assigned(fitted.posterior)[first]
         counts = np.bincount(labels, minlength=self.n_groups)
         certainty = np.bincount(labels, chances, self.n_groups) / counts.clip(1)
-        table = {"share": fitted.mixture.shares, "subjects": counts, "certainty": certainty}
+        table = {"share": fitted.shares, "subjects": counts, "certainty": certainty}
         return pd.DataFrame(table, self._labels)
 
     @property
@@ -94,6 +105,40 @@ class SubgroupEstimates(Results):
         parts = [self._linear(True, k) for k in range(self.n_groups)]
         errors = np.sqrt([part.covariance.diagonal().clip(0) for part in parts])
         return pd.DataFrame(errors.T, parts[0].names, self._labels)
+
+    @property
+    def group_scale(self) -> pd.Series:
+        """Each subgroup's noise variance, in the sense of `scale`. It is one for counts."""
+        factors = np.broadcast_to(self._fit.mixture.noise.factors[:, 0], self.n_groups)
+        return pd.Series(self.scale * factors**2, self._labels, name="scale")
+
+    @property
+    def membership(self) -> pd.DataFrame:
+        """The coefficients of ``membership=``, as log odds of each subgroup against the first.
+
+        The frame is indexed by `group` and `term`. Its columns are `coef`, `se`, `pvalue`, and
+        the 95% limits `lower` and `upper`.
+        """
+        return self._membership_table(0.05)
+
+    def _membership_table(self, alpha: float) -> pd.DataFrame:
+        if self._membership is None:
+            raise AttributeError(
+                "The shares are constant; see separation. To relate them to covariates, pass "
+                "membership='age + sex' to fit."
+            )
+        values, errors = (part.ravel() for part in self._fitted.odds())
+        half = critical_value(alpha, np.inf) * errors
+        table = {"coef": values, "se": errors, "pvalue": 2 * special.ndtr(-np.abs(values / errors))}
+        names = [self._labels[1:], pd.Index(self._membership.names, name="term")]
+        limits = {"lower": values - half, "upper": values + half}
+        return pd.DataFrame(table | limits, pd.MultiIndex.from_product(names))
+
+    @property
+    def _rival_counts(self) -> list[int]:
+        """The other numbers of subgroups that the data support about as well."""
+        close = np.flatnonzero(self._fit.criterion.get("toss_up", [])) + 1
+        return [count for count in close.tolist() if count != self.n_groups]
 
     @property
     def criterion(self) -> pd.DataFrame:
@@ -115,8 +160,12 @@ class SubgroupEstimates(Results):
 
     @property
     def scale(self) -> float:
-        """The variance of the noise within a subgroup; that of a typical row, if it changes."""
-        return self._fitted.scale
+        """The variance of the noise within a subgroup, at weight one. It is one for counts.
+
+        If it changes it is that of a typical row, and the geometric mean of `group_scale`.
+        """
+        problem = self._fitted.problem
+        return 1.0 if problem.family else self._fitted.scale * problem.typical_weight
 
     @property
     def edf(self) -> float:
@@ -126,7 +175,7 @@ class SubgroupEstimates(Results):
     @property
     def df_resid(self) -> float:
         """The rows less `edf`."""
-        return float(self._fitted.dof)
+        return float(self._fitted.df_resid)
 
     @property
     def llf(self) -> float:
@@ -139,7 +188,8 @@ class SubgroupEstimates(Results):
         ratio, fitted = self._fit.mixture.noise.ratio, self._fitted
         if ratio is None:
             return None
-        return ratio * self.scale, (fitted.likelihood.posterior * fitted.effects).sum(0)[:, None]
+        effects = fitted.likelihood.posterior * fitted.likelihood.effects
+        return ratio * fitted.scale, effects.sum(axis=0)[:, None]
 
     @property
     def _n_parameters(self) -> float:
@@ -167,7 +217,7 @@ class SubgroupEstimates(Results):
         return found
 
     def curves(
-        self, at: Any = None, *, by: str | None = None, centred: bool = True
+        self, at: Any = None, *, by: str | None = None, centred: bool = True, derivative: int = 0
     ) -> pd.DataFrame:
         """Return one curve for every subgroup: columns `group` and ``s(z)``, indexed by z.
 
@@ -179,10 +229,12 @@ class SubgroupEstimates(Results):
             Which z, if the model has several.
         centred : bool
             Curves average zero over all fitted rows. With False they show the subgroup's mean
-            response, with every other term at its average.
+            response, with every other term at its average. Counts are on the link's scale.
+        derivative : {0, 1}
+            With 1, the slope of each curve along z; per day, for dates.
         """
         (index,) = self._curve_columns(by, True)
-        band = self.bands(at, by=index, centred=centred)
+        band = self.bands(at, by=index, centred=centred, derivative=derivative)
         table = band.set_index("at").rename_axis(index)[["group", "estimate"]]
         return table.rename(columns={"estimate": band["term"].iloc[0]})
 
@@ -195,12 +247,13 @@ class SubgroupEstimates(Results):
         by: str | None = None,
         terms: Any = None,
         centred: bool = True,
+        derivative: int = 0,
     ) -> pd.DataFrame:
         """Return confidence bands: columns group, term, at, estimate, se, lower and upper.
 
         Parameters
         ----------
-        at, by, centred
+        at, by, centred, derivative
             As in `curves`. With neither `at` nor `by`, every curve is covered. A common curve
             is repeated for each subgroup.
         alpha : float
@@ -212,13 +265,15 @@ class SubgroupEstimates(Results):
         """
         check_band(alpha, simultaneous)
         check_choice("centred", centred, (False, True))
+        check_choice("derivative", derivative, (0, 1))
         frames = []
         for index, column in self._curve_columns(by, at is not None, terms).items():
             axis, whole = self.design.encoder.axes[index], grid(self.design.rows.indexes[index])
             points = points_along(self.design, index, at)
             for k in range(self.n_groups):
-                spread = self._fitted.curve(column, points, k, centred)
-                length = self._fitted.curve(column, whole, k, centred).length if simultaneous else 0
+                spread, length = self._fitted.curve(column, points, k, centred, derivative), 0.0
+                if simultaneous:
+                    length = self._fitted.curve(column, whole, k, centred, derivative).length
                 place = {"group": k + 1, "term": self.design.names[column]}
                 band = spread.centre, spread.se, spread.interval(alpha, length)
                 frames.append(band_frame(place, axis.labels(points), *band))

@@ -25,7 +25,7 @@ from semivary.models.subgroup.columns import (
     by_level,
     in_response_units,
 )
-from semivary.models.subgroup.likelihood import Mixture, Noise
+from semivary.models.subgroup.parameters import Mixture, Noise
 
 #: Time and memory grow with the pairs of subjects, of which this many have two million.
 MOST_SUBJECTS = 2000
@@ -197,7 +197,7 @@ def refit(
     mixture, members = mixture.reordered(order), members[order]
     squares = np.sum(members * (sample.y - mixture.means(sample.columns)) ** 2)
     scale = max(float(np.sqrt(squares / n)), LEAST_SCALE)
-    inverse = np.linalg.inv(gram(sample.columns, sample.n_own, members))
+    inverse = np.linalg.inv(gram([sample.columns] * len(members), sample.n_own, members))
     counts = members.sum(axis=1)
     covariance = scipy.linalg.block_diag(
         inverse * scale**2 * n / (n - mixture.n_coefficients),

@@ -1,185 +1,59 @@
 """The likelihood of a mixture of regressions, and its gradient.
 
-For row i of subject j in subgroup k,
+For row i of subject j in subgroup k, the linear predictor is x_i' common + b_i' own_k + a_j. A
+continuous response adds
 
-    y_i = x_i' common + b_i' own_k + a_j + scale * exp(v_i' slopes) * e_i,
+    scale * exp(spread_k + v_i' slopes) * e_i / sqrt(weight_i),
 
-where a_j has `ratio` times the variance of scale * e_i. A subject's residuals are whitened, and
-the results are taken as independent normal or two-piece t errors with mean zero.
+and a_j has `ratio` times the variance of scale * e_i. A subject's residuals are whitened, and the
+results are taken as independent normal or two-piece t errors with mean zero. For counts, a_j is
+normal with variance `ratio`, and is integrated out by adaptive Gauss-Hermite quadrature.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse
 from scipy import special
 
 from semivary._arrays import Array
+from semivary.models.subgroup.parameters import Mixture, Noise, Sample
 from semivary.smoothing.gls import Precision
 
-
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """Rows to fit. `columns` and `noise_columns` hold one variable per row, for speed."""
-
-    y: Array
-    columns: Array
-    n_own: int
-    noise_columns: Array
-    subjects: Array | None
-
-    @property
-    def own(self) -> Array:
-        return self.columns[: self.n_own]
-
-    @property
-    def common(self) -> Array:
-        return self.columns[self.n_own :]
-
-    @cached_property
-    def n_subjects(self) -> int:
-        return len(self.y) if self.subjects is None else int(self.subjects.max()) + 1
-
-    @cached_property
-    def _adder(self) -> scipy.sparse.csc_array:
-        n = len(self.y)
-        parts = (np.ones(n), self.subjects, np.arange(n + 1))
-        return scipy.sparse.csc_array(parts, shape=(self.n_subjects, n))
-
-    def total(self, values: Array) -> Array:
-        """Add up each subject's rows, along the last axis."""
-        if self.subjects is None:
-            return values
-        sums = self._adder @ values.reshape(-1, len(self.y)).T
-        return np.ascontiguousarray(sums.T).reshape(*values.shape[:-1], self.n_subjects)
-
-    def repeat(self, values: Array) -> Array:
-        """Give each row its subject's value, along the last axis."""
-        return values if self.subjects is None else values.take(self.subjects, axis=-1)
-
-
-@dataclass(frozen=True)
-class SkewT:
-    """Fernandez and Steel's (1998) two-piece t, moved to mean zero.
-
-    Its right half is stretched by exp(skew) and its left by exp(-skew). `tail` is one over the
-    degrees of freedom.
-    """
-
-    skew: float
-    tail: float
-
-    @cached_property
-    def _log_peak(self) -> tuple[float, float]:
-        """The log density of Student's t at zero, and its derivative in the degrees of freedom."""
-        dof = 1 / self.tail
-        value = -special.betaln(dof / 2, 0.5) - np.log(dof) / 2
-        return value, (special.digamma((dof + 1) / 2) - special.digamma(dof / 2) - self.tail) / 2
-
-    @cached_property
-    def _reach(self) -> float:
-        """Twice the mean absolute value of Student's t. The mode is at -reach * sinh(skew)."""
-        return 4 * np.exp(self._log_peak[0]) / (1 - self.tail)
-
-    def _student(self, errors: Array) -> tuple[Array, Array]:
-        """The errors as Student's t, and the factor that took them there."""
-        moved = errors + self._reach * np.sinh(self.skew)
-        factor = np.exp([self.skew, -self.skew]).take(moved > 0)
-        return moved * factor, factor
-
-    def log_density(self, errors: Array) -> Array:
-        logs = np.log1p(self.tail * self._student(errors)[0] ** 2)
-        return self._log_peak[0] - np.log(np.cosh(self.skew)) - (1 / self.tail + 1) / 2 * logs
-
-    def slopes(self, errors: Array, weights: Array) -> tuple[Array, list[float]]:
-        """Differentiate the weighted log density in each error, and in `skew` and `tail`."""
-        t, factor = self._student(errors)
-        dof, squares, count = 1 / self.tail, t * t, weights.sum()
-        pull = weights * (dof + 1) * t / (dof + squares)
-        in_errors = -pull * factor
-        in_mode = in_errors.sum() * self._reach
-        in_skew = np.vdot(pull, np.abs(t)) - count * np.tanh(self.skew)
-        in_skew += in_mode * np.cosh(self.skew)
-        peak = self._log_peak[1]
-        in_dof = (
-            count * peak + (np.vdot(pull, t) / dof - np.vdot(weights, np.log1p(squares / dof))) / 2
-        )
-        in_dof += in_mode * np.sinh(self.skew) * (peak - 1 / (dof * (dof - 1)))
-        return in_errors, [in_skew, -in_dof * dof**2]
-
-    def cdf(self, errors: Array) -> Array:
-        t, factor = self._student(errors)
-        beyond = special.stdtr(1 / self.tail, -np.abs(t)) / (factor * np.cosh(self.skew))
-        return np.where(t > 0, 1 - beyond, beyond)
-
-
-@dataclass(frozen=True, eq=False)
-class Noise:
-    """The errors' law. `slopes` are keyed by noise column; `shape` is None for the normal."""
-
-    scale: float
-    slopes: dict[int, float] = field(default_factory=dict)
-    ratio: float | None = None
-    shape: SkewT | None = None
-
-    @property
-    def n_parameters(self) -> int:
-        return 1 + len(self.slopes) + (self.ratio is not None) + 2 * (self.shape is not None)
-
-    def rescaled(self, unit: float) -> Noise:
-        return replace(self, scale=self.scale * unit)
-
-    def log_spread(self, noise_columns: Array) -> Array:
-        """The log of each row's noise over the typical row's."""
-        return np.array(list(self.slopes.values())) @ noise_columns[list(self.slopes)]
-
-
-@dataclass(frozen=True, eq=False)
-class Mixture:
-    """The parameters. `own` has one row of coefficients per subgroup."""
-
-    own: Array
-    common: Array
-    shares: Array
-    noise: Noise
-
-    @property
-    def n_groups(self) -> int:
-        return len(self.shares)
-
-    @property
-    def n_coefficients(self) -> int:
-        return self.own.size + self.common.size
-
-    @property
-    def n_parameters(self) -> int:
-        return self.n_coefficients + self.n_groups - 1 + self.noise.n_parameters
-
-    def reordered(self, order: Array) -> Mixture:
-        return replace(self, own=self.own[order], shares=self.shares[order])
-
-    def means(self, columns: Array) -> Array:
-        """Each subgroup's mean at each row: shape (subgroups, rows)."""
-        d = self.own.shape[1]
-        return self.own @ columns[:d] + self.common @ columns[d:]
+#: A subgroup's own noise is fitted as if it had this many more rows, at the common scale. Without
+#: them the likelihood is unbounded: a curve through a few rows could give them no noise at all.
+BORROWED_ROWS = 1.0
+#: The sd of a normal prior on the log odds per sd of a trait. It is too weak to move an ordinary
+#: estimate, but keeps that of a trait which separates the subgroups finite.
+_TILT_SD = 10.0
+#: Nine nodes give a subject's log-likelihood to about three digits, even for a few 0/1 rows.
+_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
+#: The search for each intercept's mode: its most steps, its longest, and the one that ends it.
+_MODE_STEPS, _LONGEST_STEP, _SHORTEST_STEP = 30, 1.0, 1e-3
+#: Added to the intercepts' variance for counts, so that the gradient exists at zero.
+_LEAST_VARIANCE = 1e-10
 
 
 class Whitener:
     """Makes a subject's residuals uncorrelated, with one variance.
 
     With w the inverse of the rows' spreads and u = w * residuals, the covariance of u is
-    proportional to I + ratio w w'. Its inverse root is I - pull w w'.
+    proportional to I + ratio w w'. Its inverse root is I - pull w w'. The log Jacobian is
+    `log_jacobian` for the spreads, less half the log of each subject's `growth`.
     """
 
     def __init__(self, sample: Sample, noise: Noise) -> None:
         self.sample, self.noise = sample, noise
         self.weights = np.ones(len(sample.y))
         self.log_jacobian = 0.0
-        if noise.slopes:
+        self.uneven = bool(noise.slopes) or sample.weights is not None
+        if self.uneven:
             logs = noise.log_spread(sample.noise_columns)
+            if sample.weights is not None:
+                logs = logs - np.log(sample.weights) / 2
             self.weights, self.log_jacobian = np.exp(-logs), -logs.sum()
         if noise.ratio is not None:
             ones, root = np.ones((len(sample.y), 1)), np.sqrt([[max(noise.ratio, 0)]])
@@ -187,33 +61,41 @@ class Whitener:
             self.mass = self.precision.within[:, 0, 0]
             self.growth = 1 + noise.ratio * self.mass
             self.pull = noise.ratio * self.precision.shrink[:, 0, 0]
-            self.log_jacobian -= self.precision.logdet / 2
 
     def __call__(self, residuals: Array) -> Array:
         if self.noise.ratio is not None:
             columns = residuals.reshape(-1, residuals.shape[-1]).T
             return self.precision.whiten(columns).T.reshape(residuals.shape)
-        return residuals * self.weights if self.noise.slopes else residuals
+        return residuals * self.weights if self.uneven else residuals
 
-    def chain(self, residuals: Array, outer: Array) -> tuple[Array, Array, float]:
-        """Carry a gradient in the whitened residuals back, adding that of the log Jacobian.
+    def undo(self, errors: Array) -> Array:
+        """The residuals that whiten to these errors."""
+        if self.noise.ratio is None:
+            return errors / self.weights
+        shared = self.pull * np.sqrt(self.growth) * self.sample.total(errors * self.weights)
+        return errors / self.weights + self.sample.repeat(shared)
 
-        Returns the gradients in the residuals, in each row's log spread, and in the ratio.
+    def chain(self, residuals: Array, outer: Array, chance: Array) -> tuple[Array, Array, float]:
+        """Carry a gradient in the whitened residuals back, adding that of the subjects' growth.
+
+        `chance` is each subject's posterior for the subgroups that this whitener serves. Returns
+        the gradients in the residuals, in each row's log spread, and in the ratio.
         """
         w, sample, ratio = self.weights, self.sample, self.noise.ratio
         if ratio is None:
             inner = outer * w
-            return inner, -1 - (inner * residuals).sum(axis=0), 0.0
+            return inner, -(inner * residuals).sum(axis=0), 0.0
         scaled = residuals * w
         sums, outer_sums = sample.total(scaled * w), sample.total(outer * w)
         shared, outer_shared = (sample.repeat(self.pull * s) for s in (sums, outer_sums))
         inner = outer - w * outer_shared
         in_pull, bend = -(sums * outer_sums).sum(axis=0), self.growth**-1.5 / 2
-        in_ratio = in_pull @ bend - (self.mass / self.growth).sum() / 2
-        in_mass = in_pull * (ratio * bend - self.pull) / self.mass - ratio / self.growth / 2
+        in_growth = -chance / self.growth / 2
+        in_ratio = in_pull @ bend + self.mass @ in_growth
+        in_mass = in_pull * (ratio * bend - self.pull) / self.mass + ratio * in_growth
         in_weights = (residuals * inner - outer * shared - outer_shared * scaled).sum(axis=0)
         in_weights += 2 * w * sample.repeat(in_mass)
-        return inner * w, -1 - w * in_weights, in_ratio
+        return inner * w, -w * in_weights, in_ratio
 
 
 def normalise(logs: Array) -> tuple[Array, Array]:
@@ -224,68 +106,248 @@ def normalise(logs: Array) -> tuple[Array, Array]:
     return joint / total, (top + np.log(total)).sum(axis=(-2, -1))
 
 
-class Likelihood:
-    """The log-likelihood `value` and the subjects' `posterior` at one set of parameters."""
+class Likelihood(ABC):
+    """The log-likelihood `value` and the subjects' `posterior` at one set of parameters.
+
+    `predictors`, `residuals` and the standardised `errors` have shape (subgroups, rows).
+    """
 
     def __init__(self, sample: Sample, mixture: Mixture) -> None:
-        self.sample, self.mixture, noise = sample, mixture, mixture.noise
-        self.whitener = Whitener(sample, noise)
-        self.residuals = sample.y - mixture.means(sample.columns)
-        self.errors = self.whitener(self.residuals) / noise.scale
-        if noise.shape is None:
-            logs = -(self.errors**2 + np.log(2 * np.pi)) / 2
-        else:
-            logs = noise.shape.log_density(self.errors)
-        self.posterior, value = normalise(sample.total(logs) + np.log(mixture.shares)[:, None])
-        self.value = float(value + self.whitener.log_jacobian - len(sample.y) * np.log(noise.scale))
+        self.sample, self.mixture = sample, mixture
+        self.predictors = mixture.means(sample.columns)
+        self.log_chances = mixture.log_chances(sample.traits)
+        logs, shared = self._log_densities()
+        self.posterior, value = normalise(logs + self.log_chances)
+        self.value = float(value + shared)
+
+    @abstractmethod
+    def _log_densities(self) -> tuple[Array, float]:
+        """Each subject's log density in each subgroup, and a total that no subgroup changes."""
+
+    @abstractmethod
+    def _slopes(self) -> tuple[Array, Array, Array]:
+        """The gradients in `predictors`, in the noise's parameters and in each row's log spread."""
+
+    @property
+    @abstractmethod
+    def residuals(self) -> Array:
+        """The response less `predictors`; for counts, the working residuals."""
+
+    @property
+    @abstractmethod
+    def errors(self) -> Array:
+        """The residuals freed of the subject's intercept, over their scale."""
+
+    @property
+    @abstractmethod
+    def precisions(self) -> Array:
+        """Each row's information about its predictor in each subgroup, times the scale squared."""
+
+    @property
+    @abstractmethod
+    def effects(self) -> Array:
+        """Each subject's intercept if it belongs to each subgroup."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator) -> Array:
+        """New responses from the first subgroup, for new subjects."""
+
+    @property
+    def objective(self) -> float:
+        """What is maximised: `value`, with the priors on the subgroups' noise and the tilts."""
+        total, spreads, tilts = self.value, self.mixture.noise.spreads, self.mixture.tilts
+        if spreads:
+            total -= BORROWED_ROWS * np.expm1(-2 * np.array(spreads)).sum() / 2
+        if tilts is not None:
+            total -= np.sum((tilts - tilts.mean(axis=0)) ** 2) / _TILT_SD**2
+        return float(total)
+
+    @cached_property
+    def unexplained(self) -> Array:
+        """The variance of each of `effects` given the data, over the scale squared."""
+        ratio = self.mixture.noise.ratio or 0.0
+        return ratio / (1 + ratio * self.sample.total(self.precisions))
+
+    def whitened_columns(self) -> list[Array]:
+        """For each subgroup, columns whose Gram matrix is the information, in `precisions`."""
+        sample, ratio = self.sample, self.mixture.noise.ratio
+        root = None if ratio is None else np.sqrt([[max(ratio, 0)]])
+        ones = np.ones((len(sample.y), 1))
+        return [
+            Precision(row, sample.subjects, ones, root).whiten(sample.columns.T).T
+            for row in self.precisions
+        ]
 
     def gradient(self) -> tuple[Array, Array]:
-        """Return the gradient in the order of `pack`, and that in each row's log spread."""
-        sample, mixture, noise = self.sample, self.mixture, self.mixture.noise
+        """The gradient of `objective` in the order of `pack`, and that in each row's log spread."""
+        sample, tilts = self.sample, self.mixture.tilts
+        in_predictors, in_noise, in_spread = self._slopes()
+        in_odds = self.posterior - np.exp(self.log_chances)
+        parts = [
+            (in_predictors @ sample.own.T).ravel(),
+            sample.common @ in_predictors.sum(axis=0),
+            in_odds[1:].sum(axis=1),
+        ]
+        if tilts is not None and sample.traits is not None:
+            in_tilts = in_odds @ sample.traits.T - 2 * (tilts - tilts.mean(axis=0)) / _TILT_SD**2
+            parts.append(in_tilts[1:].ravel())
+        return np.concatenate([*parts, in_noise]), in_spread
+
+
+class _Continuous(Likelihood):
+    @cached_property
+    def residuals(self) -> Array:
+        return self.sample.y - self.predictors
+
+    @cached_property
+    def errors(self) -> Array:
+        whitened = [whiten(self.residuals[groups]) for groups, whiten in self.parts]
+        return np.concatenate(whitened) / self.scales
+
+    def _log_densities(self) -> tuple[Array, float]:
+        sample, noise = self.sample, self.mixture.noise
+        self.scales = noise.scale * noise.factors
+        if noise.spreads and noise.ratio is not None:  # the intercepts' variance is common
+            self.parts = [
+                (slice(k, k + 1), Whitener(sample, replace(noise, ratio=noise.ratio / factor**2)))
+                for k, factor in enumerate(noise.factors[:, 0])
+            ]
+        else:
+            self.parts = [(slice(None), Whitener(sample, noise))]
+        if noise.shape is None:
+            logs = sample.total(-(self.errors**2 + np.log(2 * np.pi)) / 2)
+        else:
+            logs = sample.total(noise.shape.log_density(self.errors))
+        if noise.spreads:
+            logs -= np.outer(noise.spreads, sample.sizes)
+        if noise.ratio is not None:
+            logs -= np.log([whiten.growth for _, whiten in self.parts]) / 2
+        return logs, self.parts[0][1].log_jacobian - len(sample.y) * np.log(noise.scale)
+
+    def _slopes(self) -> tuple[Array, Array, Array]:
+        sample, noise = self.sample, self.mixture.noise
         weights = sample.repeat(self.posterior)
         in_shape: list[float] = []
         if noise.shape is None:
             in_errors = -weights * self.errors
         else:
             in_errors, in_shape = noise.shape.slopes(self.errors, weights)
-        inner, in_spread, in_ratio = self.whitener.chain(self.residuals, in_errors / noise.scale)
-        parts = [
-            -(inner @ sample.own.T).ravel(),
-            -sample.common @ inner.sum(axis=0),
-            (self.posterior.sum(axis=1) - sample.n_subjects * mixture.shares)[1:],
-            [-np.vdot(in_errors, self.errors) - len(sample.y)],
-            sample.noise_columns[list(noise.slopes)] @ in_spread,
-            [] if noise.ratio is None else [in_ratio * (1 + noise.ratio)],
-            in_shape,
-        ]
-        return np.concatenate(parts), in_spread
+        outer = in_errors / self.scales
+        inner, in_spreads, in_ratios = zip(
+            *(
+                whiten.chain(self.residuals[groups], outer[groups], self.posterior[groups].sum(0))
+                for groups, whiten in self.parts
+            ),
+            strict=True,
+        )
+        in_spread = np.sum(in_spreads, axis=0) - 1
+        parts = [-np.vdot(in_errors, self.errors) - len(sample.y)]
+        if noise.spreads:
+            inverse = noise.factors[:, 0] ** -2
+            in_ratios = inverse * in_ratios
+            in_own = BORROWED_ROWS * inverse - (in_errors * self.errors + weights).sum(axis=1)
+            in_own -= 2 * (noise.ratio or 0) * in_ratios
+            parts += list(in_own[1:] - in_own.mean())
+        if noise.slopes:
+            parts += list(sample.noise_columns[list(noise.slopes)] @ in_spread)
+        if noise.ratio is not None:
+            parts.append(sum(in_ratios) * (1 + noise.ratio))
+        return -np.concatenate(inner), np.array(parts + in_shape), in_spread
+
+    @cached_property
+    def precisions(self) -> Array:
+        each = (self.parts[0][1].weights / self.mixture.noise.factors) ** 2
+        return np.broadcast_to(each, self.residuals.shape)
+
+    @cached_property
+    def effects(self) -> Array:
+        return self.unexplained * self.sample.total(self.residuals * self.precisions)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        shape, count = self.mixture.noise.shape, len(self.sample.y)
+        errors = rng.standard_normal(count) if shape is None else shape.quantile(rng.random(count))
+        return self.predictors[0] + self.parts[0][1].undo(errors) * self.scales[0]
 
 
-def pack(mixture: Mixture) -> Array:
-    """List the coefficients, log shares over the first, log scale, slopes, ratio and shape."""
-    noise = mixture.noise
-    parts = [
-        mixture.own.ravel(),
-        mixture.common,
-        np.log(mixture.shares[1:] / mixture.shares[0]),
-        [np.log(noise.scale), *noise.slopes.values()],
-        [] if noise.ratio is None else [np.log1p(noise.ratio)],
-        [] if noise.shape is None else [noise.shape.skew, noise.shape.tail],
-    ]
-    return np.concatenate(parts)
+class _Discrete(Likelihood):
+    """Arrays over the nodes have those on a first axis. Without intercepts there is one node."""
+
+    def _log_densities(self) -> tuple[Array, float]:
+        sample, noise = self.sample, self.mixture.noise
+        assert sample.counts is not None
+        self.law, self.at_nodes = sample.counts, self.predictors[None]
+        if noise.ratio is None:
+            self.node_chances = np.ones((1, 1, sample.n_subjects))
+            return sample.total(self.law.log_density(self.predictors, noise.dispersion)), 0.0
+        self.variance = max(noise.ratio, 0) + _LEAST_VARIANCE
+        modes, widths = self._modes()
+        self.nodes = modes + widths * _NODES[:, None, None]
+        self.at_nodes = self.predictors + sample.repeat(self.nodes)
+        logs = sample.total(self.law.log_density(self.at_nodes, noise.dispersion))
+        logs += (np.log(_NODE_WEIGHTS) + _NODES**2 / 2)[:, None, None]
+        logs -= self.nodes**2 / (2 * self.variance)
+        total = special.logsumexp(logs, axis=0)
+        self.node_chances = np.exp(logs - total)
+        return total + np.log(widths / np.sqrt(2 * np.pi * self.variance)), 0.0
+
+    def _modes(self) -> tuple[Array, Array]:
+        """Where each subject's intercept is most probable in each subgroup, and its sd there."""
+        sample, dispersion = self.sample, self.mixture.noise.dispersion
+        modes = np.zeros((self.mixture.n_groups, sample.n_subjects))
+        for _ in range(_MODE_STEPS):
+            scores, weights = self.law.working(self.predictors + sample.repeat(modes), dispersion)
+            curvature = sample.total(weights) + 1 / self.variance
+            step = (sample.total(scores) - modes / self.variance) / curvature
+            modes += step.clip(-_LONGEST_STEP, _LONGEST_STEP)
+            if np.abs(step).max() < _SHORTEST_STEP:
+                break
+        return modes, curvature**-0.5
+
+    def _slopes(self) -> tuple[Array, Array, Array]:
+        noise, chances = self.mixture.noise, self.node_chances * self.posterior
+        weights = self.sample.repeat(chances)
+        scores, in_dispersion = self.law.slopes(self.at_nodes, noise.dispersion)
+        scores, parts = weights * scores, []
+        if noise.ratio is not None:
+            # Each form of this gradient is precise where its own source of information is weak.
+            by_rows = self.nodes * self.sample.total(scores)
+            by_prior = chances * (self.nodes**2 / self.variance - 1)
+            trust = self.unexplained / self.variance if noise.ratio > _LEAST_VARIANCE else 1.0
+            both = np.sum(trust * by_rows + (1 - trust) * by_prior)
+            parts.append(both / (2 * self.variance) * (1 + noise.ratio))
+        if in_dispersion is not None:
+            parts.append(np.sum(weights * in_dispersion))
+        return scores.sum(axis=0), np.array(parts), np.zeros(len(self.sample.y))
+
+    @cached_property
+    def effects(self) -> Array:
+        if self.mixture.noise.ratio is None:
+            return np.zeros_like(self.posterior)
+        return (self.node_chances * self.nodes).sum(axis=0)
+
+    @cached_property
+    def _working(self) -> tuple[Array, Array]:
+        whole = self.predictors + self.sample.repeat(self.effects)
+        return self.law.working(whole, self.mixture.noise.dispersion)
+
+    @property
+    def precisions(self) -> Array:
+        return self._working[1]
+
+    @cached_property
+    def errors(self) -> Array:
+        return self._working[0] / np.sqrt(self.precisions)
+
+    @cached_property
+    def residuals(self) -> Array:
+        return self._working[0] / self.precisions + self.sample.repeat(self.effects)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        sample, noise = self.sample, self.mixture.noise
+        effects = np.sqrt(noise.ratio or 0) * rng.standard_normal(sample.n_subjects)
+        return self.law.draw(self.predictors[0] + sample.repeat(effects), noise.dispersion, rng)
 
 
-def unpack(vector: Array, like: Mixture) -> Mixture:
-    """Reverse `pack`, for a mixture of the same form as `like`."""
-    count, old = like.n_coefficients, like.noise
-    logits = np.append(0.0, vector[count : count + like.n_groups - 1])
-    shares = np.exp(logits - logits.max())
-    rest = iter(vector[count + like.n_groups - 1 :].tolist())
-    noise = Noise(
-        float(np.exp(next(rest))),
-        {column: next(rest) for column in old.slopes},
-        None if old.ratio is None else float(np.expm1(next(rest))),
-        None if old.shape is None else SkewT(*rest),
-    )
-    own = vector[: like.own.size].reshape(like.own.shape)
-    return Mixture(own, vector[like.own.size : count], shares / shares.sum(), noise)
+def evaluate(sample: Sample, mixture: Mixture) -> Likelihood:
+    """The likelihood that suits the sample's response."""
+    return (_Continuous if sample.counts is None else _Discrete)(sample, mixture)

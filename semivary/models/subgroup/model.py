@@ -10,12 +10,17 @@ import numpy as np
 from semivary._arrays import one_thread
 from semivary._progress import progress_bar
 from semivary.errors import SemivaryError, check_choice, check_count, refuse_unused, warn
-from semivary.formula.problem import to_problem
+from semivary.formula.problem import check_design, to_problem
 from semivary.models.base import Model, check_random_design
-from semivary.models.subgroup import fusion, mixture
+from semivary.models.subgroup import fusion
 from semivary.models.subgroup.cautions import subgroup_cautions
+from semivary.models.subgroup.climb import MAXITER
 from semivary.models.subgroup.fitted import subgroup_problem
+from semivary.models.subgroup.membership import membership_design
+from semivary.models.subgroup.mixture import fit_mixture
+from semivary.models.subgroup.responses import check_response, identified_groups
 from semivary.models.subgroup.results import SubgroupAPLMResults
+from semivary.models.subgroup.search import MAX_GROUPS, Plan
 from semivary.smoothing.basis import ORDER
 
 
@@ -26,6 +31,7 @@ class SubgroupAPLM(Model):
 
         y = x'beta + a_k + f_k1(z_1) + ... + f_kp(z_p) + (subject's intercept) + offset + noise.
 
+    For counts and binomial responses, that sum without the noise is the log or logit of the mean.
     The intercept and the terms inside ``subgroup()`` differ by subgroup. Each row is a subject,
     unless ``cluster(id)`` joins rows. Build one with `semivary.subgroup_aplm`.
 
@@ -53,15 +59,17 @@ class SubgroupAPLM(Model):
                 "The formula does not say what differs by subgroup. Put those terms inside "
                 "subgroup(), as in 'y ~ x + subgroup(s(z))'; subgroup(1) is the intercept alone."
             )
-        if not self._family.is_linear:
+        family = self._family
+        if not (family.is_linear or (family.is_discrete and family.is_unbounded)):
             raise SemivaryError(
-                "subgroup_aplm is for a continuous response, with the Gaussian family and the "
-                "identity link. Leave out family, and transform the response if need be."
+                "subgroup_aplm takes the Gaussian family with the identity link, counts with the "
+                f"log link, or the binomial with the logit, and not {family.label} with the "
+                f"{family.link_name} link. A positive amount can be logged."
             )
-        if design.weights is not None:
+        if family.alpha is not None and not family.estimate_alpha:
             raise SemivaryError(
-                "subgroup_aplm does not take weights. Leave them out: its default method "
-                "estimates how the noise changes with the covariates."
+                "subgroup_aplm estimates the dispersion along with the subgroups, so it takes no "
+                "fixed alpha. Pass family='negative_binomial'."
             )
         if cluster and cluster.label and design.random_names != ["Intercept"]:
             raise SemivaryError(
@@ -76,10 +84,13 @@ class SubgroupAPLM(Model):
         n_groups: int | None = None,
         max_groups: int | None = None,
         n_basis: int | None = None,
+        membership: str | None = None,
+        noise: str | None = None,
+        search: str | None = None,
         concave: str | None = None,
         bic_constant: float | None = None,
         allow_binary: bool = False,
-        maxiter: int = mixture.MAXITER,
+        maxiter: int = MAXITER,
         seed: int | None = 0,
         progress: bool | None = None,
     ) -> SubgroupAPLMResults:
@@ -96,6 +107,15 @@ class SubgroupAPLM(Model):
             The most subgroups to consider: 5, or 10 for fusion.
         n_basis : int, optional
             Basis functions per curve. The mixture chooses up to 24; fusion uses 5.
+        membership : str, optional
+            A formula for the subgroups' shares, such as ``"age + sex"``: a multinomial logit.
+        noise : {"auto", "equal", "unequal", "independent"}, optional
+            By default the data decide whether subgroups have their own noise, whether it is
+            skewed or changes along a covariate, and whether counts are overdispersed. "equal"
+            and "unequal" settle the first. "independent" is the family's own law, with one scale.
+        search : {"thorough", "quick"}, optional
+            "quick" makes one pass of starts, on quantile knots only, and its bands take the
+            chosen basis as given.
         concave : {"scad", "mcp"}, optional
             Fusion only. The kind of penalty; SCAD by default.
         bic_constant : float, optional
@@ -113,26 +133,34 @@ class SubgroupAPLM(Model):
         check_choice("method", method, ("mixture", "fusion"))
         check_choice("allow_binary", allow_binary, (False, True))
         self._check_counts(n_groups, max_groups, n_basis, maxiter, seed)
-        self._check_response(allow_binary)
-        problem = subgroup_problem(self.design)
+        design, family, stated, plan = self.design, self._family, None, None
         if method == "mixture":
             context = "the mixture. Pass method='fusion'"
             refuse_unused(context, concave=concave, bic_constant=bic_constant)
-            most = n_groups or max_groups or mixture.MAX_GROUPS
+            if membership is not None:
+                design, stated = membership_design(design, membership)
+                check_design(design, family)
+            check_response(design, family, allow_binary)
+            cap = max_groups or MAX_GROUPS
+            most = identified_groups(design, family, n_groups, cap)
+            noise, thorough = self._search_options(noise, search)
+            plan = Plan(n_groups, most, n_basis, noise, thorough, maxiter, seed)
+            problem = subgroup_problem(design, family, stated)
             with one_thread(), progress_bar(progress, "subgroups", total=most) as bar:
-                check_random_design(self.design, to_problem(self.design, self._family))
-                fit = mixture.fit_mixture(
-                    problem, n_groups, most, n_basis, maxiter, seed, tick=bar.update
-                )
+                check_random_design(design, to_problem(design, family))
+                fit = fit_mixture(problem, plan, tick=bar.update)
         else:
+            refuse_unused("method='fusion'", membership=membership, noise=noise, search=search)
+            check_response(design, family, allow_binary)
             options = self._fusion_options(concave, bic_constant, n_basis, maxiter)
-            most = n_groups or max_groups or fusion.MAX_GROUPS
-            steps = len(fusion.PATH)
+            cap = n_groups or max_groups or fusion.MAX_GROUPS
+            problem, steps = subgroup_problem(design), len(fusion.PATH)
             with one_thread(), progress_bar(progress, "penalties", total=steps) as bar:
-                fit = fusion.fit_fusion(problem, n_groups, most, options, tick=bar.update)
+                fit = fusion.fit_fusion(problem, n_groups, cap, options, tick=bar.update)
             concave = options.concave
-        results = SubgroupAPLMResults(self.design, (), fit, concave, n_groups is not None)
-        cautions = subgroup_cautions(results, most)
+        counts, fixed = problem.family, n_groups is not None
+        results = SubgroupAPLMResults(design, (), fit, concave, fixed, plan, counts, stated)
+        cautions = subgroup_cautions(results, cap)
         for caution in cautions:
             warn(caution)
         return replace(results, _cautions=tuple(cautions))
@@ -160,14 +188,13 @@ class SubgroupAPLM(Model):
         if not self.design.rows.indexes:
             refuse_unused("a model with no s() term", n_basis=n_basis)
 
-    def _check_response(self, allow_binary: bool) -> None:
-        response = self.design.response
-        if len(np.unique(response.values)) == 2 and not allow_binary:
-            raise SemivaryError(
-                f"{response.name} has only two values, so the subgroups would just be the "
-                "response: one for each value fits perfectly, even for coin flips. Use vcm with "
-                "family='binomial'. To see the artefact, pass allow_binary=True."
-            )
+    def _search_options(self, noise: str | None, search: str | None) -> tuple[str, bool]:
+        """The noise, and whether the search is thorough."""
+        noise, search = "auto" if noise is None else noise, "thorough" if search is None else search
+        laws = ("auto", "equal", "unequal", "independent")
+        check_choice("noise", noise, laws if self._family.has_scale else ("auto", "independent"))
+        check_choice("search", search, ("thorough", "quick"))
+        return noise, search == "thorough"
 
     def _fusion_options(
         self, concave: str | None, bic_constant: float | None, n_basis: int | None, maxiter: int
@@ -176,6 +203,11 @@ class SubgroupAPLM(Model):
             raise SemivaryError(
                 "method='fusion' takes one row per subject, so it cannot honour cluster(). Use "
                 "the default, method='mixture'."
+            )
+        if self.design.weights is not None or not self._family.is_linear:
+            raise SemivaryError(
+                "method='fusion' is for a continuous response without weights. Use the default, "
+                "method='mixture'."
             )
         if concave is not None:
             check_choice("concave", concave, ("scad", "mcp"))

@@ -2,27 +2,31 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from semivary._arrays import Array
-from semivary.errors import (
-    check_choice,
-    check_count,
-)
-from semivary.formula.encoder import Rows
-from semivary.formula.table import Table
+from semivary.errors import SemivaryError, check_choice, check_count, refuse_unused
+from semivary.formula.encoder import Rows, finite, register
+from semivary.formula.factors import as_numbers
+from semivary.formula.response import Response
+from semivary.formula.table import Table, take
 from semivary.models.subgroup import stored
+from semivary.models.subgroup.columns import SubgroupProblem
 from semivary.models.subgroup.estimates import SubgroupEstimates
-from semivary.models.subgroup.fitted import covariates, less_offset
+from semivary.models.subgroup.fitted import subgroup_problem
+from semivary.models.subgroup.membership import check_constant, new_traits
 from semivary.models.subgroup.plots import (
     plot_criterion,
     plot_curves,
     plot_diagnostics,
     plot_posterior,
 )
+from semivary.models.subgroup.prediction import Predictor
+from semivary.models.subgroup.responses import check_whole
 from semivary.models.subgroup.summary import summary_parts
 from semivary.results.curves import warn_if_outside
 from semivary.results.prediction import Prediction
@@ -51,12 +55,32 @@ class SubgroupAPLMResults(SubgroupEstimates):
         """The response less `fittedvalues`, which leaves in what separates the subgroups."""
         return self.design.response.values - self.fittedvalues
 
-    def _rows(self, data: Any, group: int | None, random_effects: bool, offset: Any) -> Rows:
+    def _predictor(
+        self, table: Table | None, group: int | None, random_effects: bool, **given: Any
+    ) -> Predictor:
         check_choice("random_effects", random_effects, (True, False))
         if group is not None:
             check_count("group", group)
             check_choice("group", int(group), range(1, self.n_groups + 1))
-        return self._encode(data, random_effects and group is None, offset=offset)
+        rows = self._encode(table, random_effects and group is None, **given)
+        warn_if_outside(self.design, rows.indexes)
+        return Predictor(self._fitted, rows, None if group else self._traits(table, rows), group)
+
+    def _traits(self, table: Table | None, rows: Rows) -> Array | None:
+        if self._membership is None or table is None:
+            return self._fitted.problem.traits
+        return new_traits(self._membership, table, rows)
+
+    def _weights(self, table: Table, rows: Rows, given: Any) -> Array | None:
+        """New rows' weights: as given, or else from the fitted column. NaN if missing or zero."""
+        column = self.design.encoder.arguments.get("weights", "")
+        if given is None and column not in table:
+            return None
+        name = register(table, "weights", column if given is None else given)
+        weights = finite(as_numbers(take(table.column(name), rows.positions), "weights"), "weights")
+        if (weights < 0).any():
+            raise SemivaryError("The weights of new rows cannot be negative.")
+        return np.where(weights > 0, weights, np.nan)
 
     def predict(
         self,
@@ -65,6 +89,7 @@ class SubgroupAPLMResults(SubgroupEstimates):
         group: int | None = None,
         random_effects: bool = True,
         offset: Any = None,
+        exposure: Any = None,
     ) -> pd.Series:
         """Predict one value per row of `data`, on its index; NaN where an input is missing.
 
@@ -74,14 +99,15 @@ class SubgroupAPLMResults(SubgroupEstimates):
             New rows; by default the fitted ones. Their responses are not used.
         group : int, optional
             Give this subgroup's mean, with no subject's intercept. By default the subgroups'
-            means are averaged by their shares.
+            means are averaged by `predict_shares`.
         random_effects : bool
             Whether subjects that ``cluster()`` saw get their own posterior and intercept.
-        offset : str or array_like, optional
+        offset, exposure : str or array_like, optional
             Needed if the model was given it as an array; otherwise its column is used.
         """
-        rows = self._rows(data, group, random_effects, offset)
-        return pd.Series(rows.spread(self._fitted.mean(rows, group)), rows.labels)
+        table = None if data is None else Table(data)
+        found = self._predictor(table, group, random_effects, offset=offset, exposure=exposure)
+        return pd.Series(found.rows.spread(found.mean), found.rows.labels)
 
     def get_prediction(
         self,
@@ -90,34 +116,92 @@ class SubgroupAPLMResults(SubgroupEstimates):
         group: int | None = None,
         random_effects: bool = True,
         offset: Any = None,
+        exposure: Any = None,
+        weights: Any = None,
     ) -> Prediction:
         """Predict as `predict` does, with standard errors and intervals.
 
         The interval for a new observation comes from the whole mixture, unless `group` is given.
+        `weights` are the new rows' weights or trials, for that interval. They default to the
+        fitted column, or else to one; for a continuous response, to the mean fitted weight.
         """
-        return self._fitted.prediction(self._rows(data, group, random_effects, offset), group)
+        table, problem = None if data is None else Table(data), self._fitted.problem
+        found = self._predictor(table, group, random_effects, offset=offset, exposure=exposure)
+        if table is None:
+            refuse_unused("the fitted rows; pass data too", weights=weights)
+        given = problem.weights if table is None else self._weights(table, found.rows, weights)
+        if given is None:
+            usual = 1.0 if problem.family or problem.weights is None else problem.weights.mean()
+            given = np.full(len(found.rows), usual)
+        return found.prediction(given)
 
     def _predict_held_out(self, table: Table, held: Array) -> Array:
         rows = self.design.encoder.encode(table, only=held)
-        return rows.spread(self._fitted.mean(rows))
+        return rows.spread(Predictor(self._fitted, rows, self._traits(table, rows), None).mean)
 
-    def classify(self, data: Any, *, offset: Any = None) -> pd.DataFrame:
+    def predict_shares(self, data: Any = None) -> pd.DataFrame:
+        """Return each subgroup's probability before the response is seen.
+
+        It needs only the columns of ``membership=``. Without that formula, all rows are alike.
+        """
+        fitted, labels = self._fitted, self.design.rows.used_labels
+        traits = fitted.problem.traits
+        if data is not None:
+            labels = Table(data).frame.index
+            if self._membership is not None:
+                traits = self._membership.transform(data).to_numpy()[:, 1:]
+        chances = np.exp(fitted.mixture.log_chances(fitted.problem.coded_traits(traits))).T
+        shape = len(labels), self.n_groups
+        return pd.DataFrame(np.broadcast_to(chances, shape), labels, self._labels, copy=True)
+
+    def classify(
+        self, data: Any, *, offset: Any = None, exposure: Any = None, weights: Any = None
+    ) -> pd.DataFrame:
         """Return each subgroup's probability for rows that have a response; NaN for the others.
 
         With ``cluster()``, a subject is judged on all its rows in `data`, and on those alone.
-        `offset` is as in `predict`.
+        `offset`, `exposure` and `weights` are needed if the model was given them as arrays.
         """
-        rows, response = self.design.encode_with_response(data, offset=offset)
+        rows, response = self.design.encode_with_response(data, offset=offset, exposure=exposure)
         warn_if_outside(self.design, rows.indexes)
-        posterior, subjects = np.zeros((self.n_groups, 0)), None
+        posterior = np.full((len(rows), self.n_groups), np.nan)
         if len(rows):
-            evaluator = self.design.encoder.evaluator(Table(data))
-            if evaluator.label is not None:
-                subjects = pd.factorize(evaluator.labels(evaluator.label, rows.positions))[0]
-            y, values = less_offset(response.values, rows), covariates(self.design, rows)
-            likelihood = self._fitted.likelihood_of(y, values, subjects)
-            posterior = likelihood.sample.repeat(likelihood.posterior)
-        return pd.DataFrame(rows.spread(posterior.T), rows.labels, self._labels)
+            new = self._new_problem(Table(data), rows, response, weights)
+            given = [part for part in (new.y, new.weights, new.traits) if part is not None]
+            whole = np.flatnonzero(~np.isnan(np.column_stack(given)).any(axis=1))
+            if len(whole):
+                posterior[whole] = self._posterior_of(new.take(whole))
+        return pd.DataFrame(rows.spread(posterior), rows.labels, self._labels)
+
+    def _new_problem(
+        self, table: Table, rows: Rows, response: Response, weights: Any
+    ) -> SubgroupProblem:
+        given = self._weights(table, rows, weights)
+        if given is None and self.design.weights is not None:
+            raise SemivaryError(
+                "The model has weights, which say how much each response tells. Pass weights= "
+                "with a value for each new row, or add their column."
+            )
+        if response.trials is not None:
+            trials = np.where(response.trials > 0, response.trials, np.nan)
+            given = trials if given is None else given * trials
+        evaluator, subjects = self.design.encoder.evaluator(table), None
+        if evaluator.label is not None:
+            subjects = pd.factorize(evaluator.labels(evaluator.label, rows.positions))[0]
+        design = replace(self.design, rows=replace(rows, clusters=subjects), response=response)
+        new = subgroup_problem(replace(design, weights=None), self._family)
+        return replace(new, weights=given, traits=self._traits(table, rows))
+
+    def _posterior_of(self, new: SubgroupProblem) -> Array:
+        if self._membership is not None and new.traits is not None:
+            check_constant(new.traits, new.subjects, self._membership)
+        if new.family is not None:
+            name = self.design.response.name
+            new.family.check_range(new.y.min(), new.y.max(), name)
+            weights = np.ones(len(new.y)) if new.weights is None else new.weights
+            check_whole(name, new.y, weights, new.family)
+        likelihood = self._fitted.likelihood_of(new)
+        return likelihood.sample.repeat(likelihood.posterior).T
 
     def _summary_parts(self, alpha: float) -> dict[str, Any]:
         return summary_parts(self, alpha)

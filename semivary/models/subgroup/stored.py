@@ -5,22 +5,42 @@ from __future__ import annotations
 from typing import Any
 
 from semivary.formula.design import Design
-from semivary.io.design import DesignReader
+from semivary.io.design import DesignReader, write_design
+from semivary.io.smoothing import read_family, write_family
 from semivary.io.values import Keyed, Record
 from semivary.models.subgroup.columns import Expansion, SubgroupFit
-from semivary.models.subgroup.likelihood import Mixture, Noise, SkewT
+from semivary.models.subgroup.laws import SkewT
+from semivary.models.subgroup.parameters import Mixture, Noise
+from semivary.models.subgroup.search import Plan
 from semivary.smoothing.basis import SplineBasis
 
-_NOISE = Record(Noise, "scale slopes ratio", shape=Record(SkewT, "skew tail"))
-_FIT = Record(
-    SubgroupFit,
-    "covariance criterion converged labels",
-    expansion=Record(Expansion, "loadings column_of mix n_own", bases=Keyed(SplineBasis, "breaks")),
-    mixture=Record(Mixture, "own common shares", noise=_NOISE),
+_NOISE = Record(
+    Noise, "scale slopes ratio spreads has_scale dispersion", shape=Record(SkewT, "skew tail")
 )
-_WHOLE = Record(dict, fit=("_fit", _FIT), concave="_concave", count_fixed="_count_fixed")
-write = _WHOLE.write
+_PARTS = {
+    "expansion": Record(
+        Expansion, "loadings column_of mix n_own", bases=Keyed(SplineBasis, "breaks")
+    ),
+    "mixture": Record(Mixture, "own common shares tilts", noise=_NOISE),
+}
+_SAME = "covariance criterion converged labels"
+_FIT = Record(SubgroupFit, _SAME, finer=Record(SubgroupFit, _SAME, **_PARTS), **_PARTS)
+_PLAN = Record(Plan, "n_groups max_groups n_basis noise thorough maxiter seed")
+_WHOLE = Record(
+    dict, fit=("_fit", _FIT), concave="_concave", count_fixed="_count_fixed", plan=("_plan", _PLAN)
+)
+
+
+def write(results: Any) -> dict[str, Any]:
+    family, membership = results._family, results._membership
+    return _WHOLE.write(results) | {
+        "family": family and write_family(family),
+        "membership": membership and write_design(membership),
+    }
 
 
 def read(saved: dict[str, Any], design: Design, reader: DesignReader) -> dict[str, Any]:
-    return _WHOLE.read(saved)
+    family, membership = saved.get("family"), saved.get("membership")
+    return _WHOLE.read(
+        saved, _family=family and read_family(family), _membership=membership and reader(membership)
+    )

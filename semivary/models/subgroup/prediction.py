@@ -1,0 +1,185 @@
+"""Predictions from a subgroup fit, with their errors and intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from semivary._arrays import Array
+from semivary.errors import check_alpha
+from semivary.formula.encoder import Rows
+from semivary.inference.bands import critical_value
+from semivary.models.subgroup.fitted import SubgroupFitted, covariates
+from semivary.models.subgroup.laws import Counts
+from semivary.results.prediction import Prediction
+
+#: Halvings that find a quantile of a mixture, to about twelve digits.
+_HALVINGS = 40
+#: For counts, a predictor's normal error is represented by this many equally likely values.
+_NODES = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """Each subgroup's chance and mean at some rows. `group` is the user's label, from 1."""
+
+    fitted: SubgroupFitted
+    rows: Rows
+    traits: Array | None
+    group: int | None
+
+    @cached_property
+    def values(self) -> Array:
+        return covariates(self.fitted.design, self.rows)
+
+    @cached_property
+    def columns(self) -> Array:
+        return self.fitted.fit.expansion(self.values)
+
+    @cached_property
+    def known(self) -> Array:
+        """Flags for the rows of subjects that the fit saw."""
+        clusters = self.rows.clusters
+        return np.zeros(len(self.rows), dtype=bool) if clusters is None else clusters >= 0
+
+    def _for_known(self, values: Array, otherwise: Array | float) -> Array:
+        """Give the rows of known subjects those subjects' values, along the last axis."""
+        if self.rows.clusters is None:
+            return np.broadcast_to(otherwise, (*values.shape[:-1], len(self.rows)))
+        return np.where(self.known, values[..., self.rows.clusters], otherwise)
+
+    @cached_property
+    def chances(self) -> Array:
+        mixture = self.fitted.mixture
+        if self.group is None:
+            before = np.exp(mixture.log_chances(self.fitted.problem.coded_traits(self.traits)))
+        else:
+            before = np.eye(mixture.n_groups)[:, [self.group - 1]]
+        return self._for_known(self.fitted.likelihood.posterior, before)
+
+    @cached_property
+    def predictors(self) -> Array:
+        whole = self.fitted.mixture.means(self.columns)
+        if self.rows.clusters is not None:
+            whole += self._for_known(self.fitted.likelihood.effects, 0.0)
+        return whole if self.rows.offset is None else whole + self.rows.offset
+
+    @cached_property
+    def means(self) -> Array:
+        return self.fitted.family.mean(self.predictors)
+
+    @cached_property
+    def mean(self) -> Array:
+        return (self.chances * self.means).sum(axis=0)
+
+    @cached_property
+    def _shrunk_columns(self) -> list[Array]:
+        """How each subgroup's predictor moves with its coefficients; an intercept gives way."""
+        fit = self.fitted.likelihood
+        if self.rows.clusters is None:
+            return [self.columns] * len(self.chances)
+        return [
+            self.columns - self._for_known(left * fit.sample.total(fit.sample.columns * row), 0.0)
+            for left, row in zip(fit.unexplained, fit.precisions, strict=True)
+        ]
+
+    @cached_property
+    def _intercept_variances(self) -> Array:
+        """Of each row's random intercept in each subgroup, over the scale squared."""
+        ratio = self.fitted.mixture.noise.ratio or 0.0
+        return self._for_known(self.fitted.likelihood.unexplained, ratio)
+
+    @cached_property
+    def variance(self) -> Array:
+        """Of `mean`, by the delta method. A known subject adds its own uncertainty."""
+        fitted, d = self.fitted, self.fitted.fit.expansion.n_own
+        gaps, slopes = self.means - self.mean, fitted.family.slope(self.means)
+        each = [c * s for c, s in zip(self._shrunk_columns, self.chances * slopes, strict=True)]
+        in_odds = (self.chances * gaps)[1:] * ~self.known
+        parts = [*(part[:d] for part in each), np.sum([part[d:] for part in each], 0), in_odds]
+        if fitted.mixture.tilts is not None:
+            traits = fitted.problem.coded_traits(self.traits)
+            if traits is None:  # a named subgroup's mean does not depend on them
+                traits = np.zeros((fitted.mixture.tilts.shape[1], 1))
+            parts += [np.nan_to_num(traits) * row for row in in_odds]
+        whole = np.vstack(parts)
+        own = fitted.scale * self._intercept_variances * slopes**2 + gaps**2
+        variance = (fitted.fit.covariance @ whole * whole).sum(axis=0)
+        return (variance + self.known * (self.chances * own).sum(axis=0)).clip(0)
+
+    def quantile(self, level: float, weights: Array) -> Array:
+        """Of a new response of these weights, over all the subgroups that it may come from."""
+        fitted, noise = self.fitted, self.fitted.mixture.noise
+        unit = noise.scale**2 if noise.shape else fitted.scale
+        doubts = [
+            (fitted.estimate(columns.T, k)[1] * columns.T).sum(axis=1)
+            for k, columns in enumerate(self._shrunk_columns)
+        ]
+        variances = np.clip(doubts, 0, None) + unit * self._intercept_variances
+        if not noise.has_scale:
+            return self._count_quantile(level, weights, np.sqrt(variances))
+        logs = noise.log_spread(fitted.problem.noise_columns(self.values))
+        own = (noise.factors * np.exp(logs)) ** 2 * fitted.problem.typical_weight / weights
+        widths = np.sqrt(variances + unit * own)
+
+        def below(value: Array) -> Array:
+            errors = (value - self.means) / widths
+            return noise.shape.cdf(errors) if noise.shape else special.stdtr(fitted.dof, errors)
+
+        # No law of the errors has heavier tails than this multiple of the t with two degrees.
+        reach = 10 * critical_value(min(level, 1 - level), 2.0) * widths
+        low, high = (self.means - reach).min(axis=0), (self.means + reach).max(axis=0)
+        return self._bisect(below, level, low, high)
+
+    def _count_quantile(self, level: float, weights: Array, widths: Array) -> Array:
+        family, none = self.fitted.family, np.zeros(len(weights))
+        nodes = special.ndtri((np.arange(_NODES) + 0.5) / _NODES)
+        law = Counts(family, none, weights, none)
+        means = law.mean(self.predictors + (nodes / nodes.std())[:, None, None] * widths)
+        scale = law.inflation(means, self.fitted.mixture.noise.dispersion)
+
+        def below(log_events: Array) -> Array:
+            return family.cdf(np.floor(np.expm1(log_events)), means, scale, weights).mean(axis=0)
+
+        # By Markov's inequality, the quantile lies under this.
+        high = np.log1p(weights * means.mean(axis=0).max(axis=0) / (1 - level) + 1)
+        return np.floor(np.expm1(self._bisect(below, level, none, high))) / weights
+
+    def _bisect(
+        self, below: Callable[[Array], Array], level: float, low: Array, high: Array
+    ) -> Array:
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            reached = (self.chances * below(middle)).sum(axis=0) >= level
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        return np.where(np.isnan(self.mean), np.nan, high)
+
+    def prediction(self, weights: Array) -> MixturePrediction:
+        fitted, family = self.fitted, self.fitted.family
+        mean, variance = family.inside(self.mean), self.variance
+        if fitted.finer is not None:
+            variance = Predictor(fitted.finer, self.rows, self.traits, self.group).variance
+        eta, variance = family.base.link(mean), variance / family.slope(mean) ** 2
+        return MixturePrediction(
+            self.rows, family, eta, variance, 0 * mean, fitted.scale, weights, fitted.dof, self
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MixturePrediction(Prediction):
+    """Predictions whose interval for a new value spans the subgroups that it may come from."""
+
+    _predictor: Predictor
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        """Return intervals for the mean or, with `obs`, for a new observation."""
+        if not obs:
+            return super().conf_int(False, alpha)
+        check_alpha(alpha)
+        limits = [self._predictor.quantile(p, self._weights) for p in (alpha / 2, 1 - alpha / 2)]
+        return pd.DataFrame(self._rows.spread(np.column_stack(limits)), self._rows.labels)
