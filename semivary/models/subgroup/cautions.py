@@ -17,13 +17,15 @@ _OVERLAP = 0.25
 #: A subgroup's rows leave a coefficient open if they hold under this share of its information.
 _UNDETERMINED = 1e-4
 
+#: A mean is as good as at its limit once its log or logit is beyond this.
+_AT_LIMIT = 10.0
 
-def subgroup_cautions(results: SubgroupEstimates, most: int) -> list[str]:
-    """Word what needs a second look. `most` is the number of subgroups that was allowed."""
-    found = [] if results.converged else ["The fit did not converge. Raise maxiter."]
-    if results.n_groups == 1:
-        return found
-    response, fitted = results.design.response, results._fitted
+#: Membership is separated if it gives one subgroup this chance in this share of the subjects.
+_CERTAIN, _NEARLY_ALL = 0.99, 0.95
+
+
+def _heap_cautions(results: SubgroupEstimates) -> list[str]:
+    response, found = results.design.response, []
     counts = np.unique(response.values, return_counts=True)[1]
     if len(counts) <= _FEW_VALUES:
         found.append(
@@ -35,6 +37,43 @@ def subgroup_cautions(results: SubgroupEstimates, most: int) -> list[str]:
             f"{response.name} has the same value in {counts.max():,} rows, so a subgroup may just "
             "be that value."
         )
+    return found
+
+
+def _separation_cautions(results: SubgroupEstimates) -> list[str]:
+    """Estimates that head for infinity, because many means or chances are at a limit."""
+    fit, found = results._fitted.likelihood, []
+    if (law := fit.sample.counts) is not None:
+        whole = fit.predictors + law.offset
+        beyond = np.abs(whole) if law.family.takes_trials else -whole - np.log(law.weights)
+        chances = results._fitted.posterior
+        stuck = np.average(beyond > _AT_LIMIT, axis=1, weights=chances) > _HEAPED
+        if stuck.any():
+            found.append(
+                f"Subgroup {listing(np.flatnonzero(stuck) + 1)} has no events"
+                + ", or nothing else," * law.family.takes_trials
+                + " in many of its rows (separation). Its predictions hold, but its coefficients "
+                "and curves there mean little."
+            )
+    if results.n_groups > 1 and results._membership is not None:
+        chances = np.exp(fit.log_chances)
+        if np.mean(chances.max(axis=0) > _CERTAIN) > _NEARLY_ALL:
+            found.append(
+                "The terms of membership all but decide the subgroups (separation), so the size "
+                "of their coefficients means little."
+            )
+    return found
+
+
+def subgroup_cautions(results: SubgroupEstimates, most: int) -> list[str]:
+    """Word what needs a second look. `most` is the number of subgroups that was allowed."""
+    found = [] if results.converged else ["The fit did not converge. Raise maxiter."]
+    found += _separation_cautions(results)
+    if results.n_groups == 1:
+        return found
+    fitted = results._fitted
+    if results._family is None:
+        found += _heap_cautions(results)
     own = fitted.likelihood.sample.own
     members = (
         fitted.posterior

@@ -24,6 +24,9 @@ _FEWEST_OFF_MODE = 20
 #: A response is fitted exactly if less than this share of its size is left, which is rounding.
 _ROUNDING = 1e-14
 
+#: Each curve's interior knots.
+Knots = tuple[tuple[float, ...], ...]
+
 
 @dataclass(frozen=True, eq=False)
 class SubgroupProblem:
@@ -147,15 +150,18 @@ class SubgroupProblem:
             row[:] = np.interp(values[:, j], distinct, ranks)
         return columns
 
-    def expand(self, n_basis: int, evenness: float = 0.0) -> Expansion:
+    def expand(self, n_basis: int, knots: Knots = ()) -> Expansion:
         """Give each curve a basis; of 3, a parabola. Refuses collinear terms.
 
-        The knots are quantiles, or with an `evenness` of one equally spaced.
+        The knots are quantiles unless they are given.
         """
         bases, loadings = {}, {}
-        for j in np.flatnonzero(self.smooth).tolist():
+        for number, j in enumerate(np.flatnonzero(self.smooth).tolist()):
             z = self.values[:, j]
-            bases[j] = SplineBasis.spanning(z, n_basis, evenness)
+            if knots:
+                bases[j] = SplineBasis(np.array([z.min(), *knots[number], z.max()]))
+            else:
+                bases[j] = SplineBasis.spanning(z, n_basis, evenness=0)
             shapes = bases[j].shapes(z, n_basis)[:, 1:]
             loadings[j] = shapes - bases[j](z).mean(axis=0) @ shapes
         curves = [j for j in bases for _ in range(loadings[j].shape[1])]
@@ -242,12 +248,12 @@ class Expansion:
         return np.column_stack([values[:, linear], *curves])
 
     def curve(self, column: int, at: Array, derivative: int = 0) -> Array:
-        """Rows that give one centred curve, or its slope, when multiplied by the coefficients."""
+        """Rows that give a centred curve, or a derivative, when multiplied by the coefficients."""
         basis = self.bases[column]
         if derivative:  # the curves go on as straight lines
             knots = np.pad(basis.breaks - basis.breaks[0], ORDER - 1, "edge")
             inside = (at - basis.breaks[0]).clip(0, knots[-1])
-            values = BSpline(knots, np.eye(basis.size), ORDER - 1)(inside, nu=1)
+            values = BSpline(knots, np.eye(basis.size), ORDER - 1)(inside, nu=derivative)
         else:
             values = basis(at)
         return values @ self.loadings[column] @ self.mix[self.column_of == column]
@@ -271,6 +277,8 @@ class SubgroupFit:
         Each row's subgroup, where the method sets it. None if it is the most probable one.
     finer : SubgroupFit or None
         The same subgroups on a larger basis, whose errors show what the chosen one may miss.
+    placed : bool
+        Whether the data placed the knots. Otherwise they are quantiles.
     """
 
     expansion: Expansion
@@ -280,6 +288,7 @@ class SubgroupFit:
     converged: bool
     labels: Array | None = None
     finer: SubgroupFit | None = None
+    placed: bool = False
 
 
 def by_level(sample: Sample, mixture: Mixture) -> Array:

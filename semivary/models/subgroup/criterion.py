@@ -10,8 +10,10 @@ import numpy as np
 from scipy import special
 
 from semivary.models.subgroup.climb import MAXITER, ROUGH, climb
+from semivary.models.subgroup.columns import Knots
 from semivary.models.subgroup.likelihood import Likelihood, evaluate
 from semivary.models.subgroup.starts import ROWS_PER_COEFFICIENT
+from semivary.smoothing.basis import ORDER
 
 #: A further subgroup must raise the log-likelihood by this much per subject. Otherwise any
 #: small flaw in the errors' law would turn into subgroups once the sample is large.
@@ -27,10 +29,14 @@ TOSS_UP = 4.0
 
 @dataclass(frozen=True)
 class Basis:
-    """The size that each curve's basis was asked for, and the `evenness` of its knots."""
+    """The size that each curve's basis was asked for, and its knots unless they are quantiles."""
 
     size: int
-    evenness: float = 0.0
+    knots: Knots = ()
+
+    @classmethod
+    def on(cls, knots: Knots) -> Basis:
+        return cls(ORDER + max(map(len, knots)), knots)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,13 +56,15 @@ class Candidate:
         """BIC plus the small-sample term of AICc, without which many subgroups fit noise.
 
         That term counts only past half a parameter's price; BIC is strict enough until then.
-        As in the extended BIC, a noise slope also pays for being the best of several columns.
+        As in the extended BIC, a noise slope also pays for being the best of several columns,
+        and a knot that was placed by the data pays for its place.
         """
         sample, k = self.fit.sample, self.fit.mixture.n_parameters
         small_sample = 2 * k * (k + 1) / max(len(sample.y) - k - 1, 1)
         extra = max(small_sample - np.log(len(sample.y)) / 2, 0)
         if slopes := self.fit.mixture.noise.slopes:
             extra += 2 * len(slopes) * np.log(len(sample.noise_columns))
+        k += sum(map(len, self.basis.knots))
         return -2 * self.fit.objective + k * np.log(sample.n_subjects) + extra
 
     @cached_property

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -47,6 +46,14 @@ def subgroup_problem(
     )
 
 
+def with_bias(variance: Array, finer_variance: Array, gap: Array) -> Array:
+    """An estimate's squared error, given its `gap` from that on a larger basis.
+
+    The gap shows a bias that the data reveal, and the larger basis's variance one that they hide.
+    """
+    return np.maximum(variance + gap**2, finer_variance)
+
+
 class SubgroupFitted:
     """A fit joined to its design, and what is derived from the two."""
 
@@ -58,7 +65,7 @@ class SubgroupFitted:
 
     @cached_property
     def finer(self) -> SubgroupFitted | None:
-        """The fit on the next larger basis."""
+        """The fit on a larger basis."""
         finer = self.fit.finer
         return None if finer is None else SubgroupFitted(self.design, self.problem, finer)
 
@@ -124,11 +131,13 @@ class SubgroupFitted:
         """One subgroup's curve, with errors that allow for the choice of basis."""
         rows = self.curve_rows(column, at, centred, derivative)
         values, product = self.estimate(rows, group)
-        spread = Spread.of(values, rows, product, self.dof)
+        own = Spread.of(values, rows, product, self.dof)
         if self.finer is None:
-            return spread
+            return own
         finer = self.finer.curve(column, at, group, centred, derivative)
-        return replace(finer, centre=values)
+        variance = with_bias(own.variance, finer.variance, values - finer.centre)
+        stretch = np.sqrt(variance / finer.variance.clip(np.finfo(float).tiny))
+        return Spread(values, variance, finer.neighbour * stretch[1:] * stretch[:-1], own.dof)
 
     def odds(self) -> tuple[Array, Array]:
         """The coefficients of the log odds against the first subgroup, and their errors.

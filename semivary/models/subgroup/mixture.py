@@ -57,7 +57,7 @@ def fit_mixture(problem: SubgroupProblem, plan: Plan, tick: Callable[[], object]
         table["toss_up"] = close & (close.sum() > 1)
     finer = search.finer(final) if plan.thorough else None
     fit = replace(fit, finer=None if finer is None else _finished(search, finer)[1])
-    return replace(fit, criterion=table, converged=converged)
+    return replace(fit, criterion=table, converged=converged, placed=bool(chosen.basis.knots))
 
 
 def _finished(search: Search, top: Candidate) -> tuple[Candidate, SubgroupFit]:

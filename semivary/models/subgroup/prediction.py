@@ -14,7 +14,7 @@ from semivary._arrays import Array
 from semivary.errors import check_alpha
 from semivary.formula.encoder import Rows
 from semivary.inference.bands import critical_value
-from semivary.models.subgroup.fitted import SubgroupFitted, covariates
+from semivary.models.subgroup.fitted import SubgroupFitted, covariates, with_bias
 from semivary.models.subgroup.laws import Counts
 from semivary.results.prediction import Prediction
 
@@ -163,7 +163,8 @@ class Predictor:
         fitted, family = self.fitted, self.fitted.family
         mean, variance = family.inside(self.mean), self.variance
         if fitted.finer is not None:
-            variance = Predictor(fitted.finer, self.rows, self.traits, self.group).variance
+            finer = Predictor(fitted.finer, self.rows, self.traits, self.group)
+            variance = with_bias(variance, finer.variance, mean - finer.mean)
         eta, variance = family.base.link(mean), variance / family.slope(mean) ** 2
         return MixturePrediction(
             self.rows, family, eta, variance, 0 * mean, fitted.scale, weights, fitted.dof, self

@@ -15,8 +15,8 @@ from semivary.formula.factors import as_numbers
 from semivary.formula.response import Response
 from semivary.formula.table import Table, take
 from semivary.models.subgroup import stored
+from semivary.models.subgroup.checks import SubgroupChecks
 from semivary.models.subgroup.columns import SubgroupProblem
-from semivary.models.subgroup.estimates import SubgroupEstimates
 from semivary.models.subgroup.fitted import subgroup_problem
 from semivary.models.subgroup.membership import check_constant, new_traits
 from semivary.models.subgroup.plots import (
@@ -32,10 +32,11 @@ from semivary.results.curves import warn_if_outside
 from semivary.results.prediction import Prediction
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class SubgroupAPLMResults(SubgroupEstimates):
+class SubgroupAPLMResults(SubgroupChecks):
     """A fitted subgroup model, as returned by `SubgroupAPLM.fit`.
 
     Subgroups are numbered from 1, in rising order of their mean response over all rows.
@@ -206,16 +207,33 @@ class SubgroupAPLMResults(SubgroupEstimates):
     def _summary_parts(self, alpha: float) -> dict[str, Any]:
         return summary_parts(self, alpha)
 
-    def plot(self, terms: Any = None, *, alpha: float = 0.05, simultaneous: bool = False) -> Figure:
+    def plot(
+        self,
+        terms: Any = None,
+        *,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        ax: Axes | None = None,
+        **style: Any,
+    ) -> Figure:
         """Plot each subgroup's curves at its own level, over its rows' partial residuals.
 
-        The options are as in `bands`. A model without curves shows its subgroups' responses.
-        """
-        return plot_curves(self, terms, alpha, simultaneous)
+        A model without curves shows its subgroups' responses.
 
-    def plot_criterion(self) -> Figure:
-        """Plot the criterion against the number of subgroups, and mark the choice."""
-        return plot_criterion(self)
+        Parameters
+        ----------
+        terms, alpha, simultaneous
+            As in `bands`.
+        ax : matplotlib Axes, optional
+            Where to draw, if there is one panel.
+        **style
+            matplotlib properties of the curves, such as `linewidth`.
+        """
+        return plot_curves(self, terms, alpha, simultaneous, ax, style)
+
+    def plot_criterion(self, *, ax: Axes | None = None, **style: Any) -> Figure:
+        """Plot the criterion against the number of subgroups. The options are as in `plot`."""
+        return plot_criterion(self, ax, style)
 
     def plot_posterior(self) -> Figure:
         """Plot how probable each subgroup is for the rows assigned to it."""

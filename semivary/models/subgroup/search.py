@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from semivary.models.subgroup.criterion import (
     choose,
     margins,
 )
+from semivary.models.subgroup.knots import many_knots, more_knots, needed_knots
 from semivary.models.subgroup.laws import SkewT
 from semivary.models.subgroup.likelihood import Likelihood, evaluate
 from semivary.models.subgroup.parameters import Mixture, Noise, Sample
@@ -29,9 +30,8 @@ from semivary.smoothing.basis import ORDER
 MAX_GROUPS = 5
 #: The interior knots tried per curve, up to twice the cube root of the rows.
 _KNOTS = (0, 1, 2, 3, 5, 8, 12, 20)
-#: Quantile knots leave a skewed argument's tail with none, so knots halfway to equal spacing are
-#: tried as well, if some quartile lies this share of the range from where equal spacing has it.
-_EVENNESS, _SKEWED = 0.5, 0.1
+#: The bands' errors come from a basis this many times the size of the chosen one.
+_FINER = 1.5
 #: The smallest basis tried, a parabola. Charged for a cubic that it does not need, a real
 #: subgroup with a simple curve would often be missed.
 _PARABOLA = 3
@@ -71,45 +71,43 @@ class Search:
         self.problem, self.plan, self.rng = problem, plan, np.random.default_rng(plan.seed)
         self.noise_columns = problem.noise_columns(problem.values)
         self.indexes = problem.values[:, problem.smooth & problem.own].T
-        self.ladder = lru_cache(self._ladder)
+        self.expansion = lru_cache(self._expansion)
+        self.ladder = self._ladder()
         self.sample = lru_cache(maxsize=1 + 2 * _PATIENCE)(self._sample)
-        self.smallest = next(iter(self.ladder(0.0)))
+        self.smallest = self.ladder[0]
         family = problem.family
         self.always_dispersed = family is not None and family.alpha is not None
         self.may_nest = plan.n_groups is not None or plan.noise == "unequal"
         self.may_differ = family is None and plan.noise in ("auto", "unequal")
 
-    @cached_property
-    def is_skewed(self) -> bool:
-        """Whether some curve's argument is far from evenly spread."""
-        levels, arguments = np.linspace(0, 1, 5), self.problem.values[:, self.problem.smooth].T
-        places = [(np.quantile(np.unique(z), levels) - z.min()) / np.ptp(z) for z in arguments]
-        return any(np.abs(each - levels).max() > _SKEWED for each in places)
-
-    def _ladder(self, evenness: float) -> dict[Basis, Expansion]:
-        """The bases with one spacing of knots, from small to large."""
-        problem, asked = self.problem, self.plan.n_basis
-        if asked is not None:
-            return {Basis(asked): problem.expand(asked)}
-        if evenness:  # without interior knots, their spacing is nothing
-            found = {b: each for b, each in self.ladder(0.0).items() if b.size <= ORDER}
-        else:
-            found = {Basis(ORDER): problem.expand(ORDER)}
-            if len((smallest := problem.expand(_PARABOLA)).mix) < len(found[Basis(ORDER)].mix):
-                found = {Basis(_PARABOLA): smallest} | found
+    def _ladder(self) -> list[Basis]:
+        """The bases on quantile knots, from small to large."""
+        if self.plan.n_basis is not None:
+            return [Basis(self.plan.n_basis)]
+        found = [Basis(ORDER)]
+        if self._width(found[0]) > self._width(Basis(_PARABOLA)):
+            found.insert(0, Basis(_PARABOLA))
         for knots in _KNOTS[1:]:
-            if (knots / 2) ** 3 > len(problem.y):
+            basis = Basis(ORDER + knots)
+            if (knots / 2) ** 3 > len(self.problem.y) or not self._carries(basis):
                 break
-            try:
-                expansion = problem.expand(ORDER + knots, evenness)
-            except SemivaryError:  # the data cannot carry this basis, though they do a smaller
-                break
-            if len(expansion.mix) > len([*found.values()][-1].mix):
-                found[Basis(ORDER + knots, evenness)] = expansion
+            if self._width(basis) > self._width(found[-1]):
+                found.append(basis)
         return found
 
-    def expansion(self, basis: Basis) -> Expansion:
-        return self.ladder(basis.evenness)[basis]
+    def _expansion(self, basis: Basis) -> Expansion:
+        return self.problem.expand(basis.size, basis.knots)
+
+    def _width(self, basis: Basis) -> int:
+        return len(self.expansion(basis).mix)
+
+    def _carries(self, basis: Basis) -> bool:
+        """Whether the data can carry this basis, as they do a smaller one."""
+        try:
+            self.expansion(basis)
+        except SemivaryError:
+            return False
+        return True
 
     def _sample(self, basis: Basis) -> Sample:
         return self.problem.sample(self.expansion(basis), self.noise_columns)
@@ -132,20 +130,19 @@ class Search:
 
     def run(self, most: int, tick: Callable[[], object] = lambda: None) -> list[Candidate]:
         """Add subgroups up to `most` or, unless their number is fixed, until they stop helping."""
-        found = [self.first()]
+        found = [self._first()]
+        if self.plan.thorough and self.plan.n_groups in (None, 1):
+            found[0] = self._sweep(found[0], beaten=False)
         tick()
         self._extend(found, most, tick)
-        if not self.plan.thorough:
-            return found
-        swept: set[Candidate] = set()
-        settled: set[int] = set()
-        for _ in range(_ROUNDS):
+        swept, settled = {(found[0], False)}, set[int]()
+        for _ in range(_ROUNDS * self.plan.thorough):
             before = [candidate.criterion for candidate in found]
             chosen = len(found) - 1 if self.plan.n_groups else found.index(choose(found))
             for k in range(chosen if self.plan.n_groups else 0, chosen + 1):
-                if found[k] not in swept and (k < chosen or self.is_skewed):
-                    found[k] = self._sweep(found[k])
-                    swept.add(found[k])
+                if (found[k], k < chosen) not in swept:
+                    found[k] = self._sweep(found[k], k < chosen)
+                    swept.add((found[k], k < chosen))
             for k in [k for k in self._in_doubt(found) if k not in settled]:
                 found[k] = self._afresh(found, k)
                 if found[k].criterion > before[k] - _PROGRESS:
@@ -178,12 +175,25 @@ class Search:
         rivals = [self._improve(start) for start in self._following(found[k - 1])]
         return better(found[k], *rivals, *map(self._preceding, found[k + 1 : k + 2]))
 
-    def _sweep(self, start: Candidate) -> Candidate:
-        """Try every basis, since what a curve fails to follow would pass for a subgroup."""
-        best = start
-        for evenness in (0.0, _EVENNESS)[: 1 + self.is_skewed]:
-            best = better(best, self._walk(start, list(self.ladder(evenness)), len(_KNOTS)))
-        return start if best.basis == start.basis else self._improve(best)
+    def _sweep(self, start: Candidate, beaten: bool) -> Candidate:
+        """Try placing the knots and, for a model that is `beaten`, every size of basis.
+
+        What a curve fails to follow would otherwise pass for a further subgroup.
+        """
+        if len(self.ladder) == 1:
+            return start
+        best = self._walk(start, self.ladder, len(self.ladder)) if beaten else start
+        rich = Basis.on(many_knots(self.problem, start.n_groups))
+        if any(rich.knots) and self._carries(rich):
+            free = self._moved(best, rich)
+            placed = Basis.on(needed_knots(self.problem, self.expansion(rich), free.fit))
+            if any(placed.knots) and self._carries(placed):
+                rival = self._moved(free, placed)
+                best = better(best, rival) if self._allows(rival.fit.mixture) else best
+        return start if best is start else self._improve(best)
+
+    def _moved(self, old: Candidate, basis: Basis) -> Candidate:
+        return self._climb(moved_to(self.sample(basis), old.fit), basis)
 
     def settled(self, chosen: Candidate) -> Candidate:
         """With the count decided, let subgroups have their own noise even if they then nest."""
@@ -197,18 +207,23 @@ class Search:
         """Swap parabolas for the best spline that the rows allow, or bands would ignore bias."""
         if chosen.basis.size >= ORDER:
             return chosen
-        cubic = self._climb(moved_to(self.sample(Basis(ORDER)), chosen.fit), Basis(ORDER))
+        cubic = self._moved(chosen, Basis(ORDER))
         if not (cubic.large_enough and self._allows(cubic.fit.mixture)):
             return chosen
         return self._try_bases(cubic, least=ORDER)
 
     def finer(self, chosen: Candidate) -> Candidate | None:
-        """The same subgroups on the next larger basis, if there is one that the rows can carry."""
-        larger = [b for b in self.ladder(chosen.basis.evenness) if b.size > chosen.basis.size]
-        if not larger:
-            return None
-        found = self._climb(moved_to(self.sample(larger[0]), chosen.fit), larger[0])
-        return found if found.large_enough else None
+        """The same subgroups on a larger basis, if there is one that the rows can carry."""
+        old, size = chosen.basis, chosen.basis.size
+        larger = [Basis(each) for each in range(int(np.ceil(_FINER * size)), size, -1)]
+        if old.knots:
+            larger = [Basis.on(more_knots(self.problem, self.expansion(old)))]
+        for basis in larger if self.plan.n_basis is None else ():
+            if self._carries(basis) and self._width(basis) > self._width(old):
+                found = self._moved(chosen, basis)
+                if found.large_enough:
+                    return found
+        return None
 
     def _preceding(self, larger: Candidate) -> Candidate:
         """The best model that dropping a subgroup leads to."""
@@ -216,8 +231,8 @@ class Search:
         start = find_start(larger.fit, -1, self.indexes, noise, self.rng)
         return self._improve(self._climb(evaluate(larger.fit.sample, start), larger.basis))
 
-    def first(self) -> Candidate:
-        """The best model with one subgroup that the usual walk over bases finds."""
+    def _first(self) -> Candidate:
+        """The best model with one subgroup."""
         sample = self.sample(self.smallest)
         start = first_start(sample)
         if self.always_dispersed:
@@ -238,8 +253,12 @@ class Search:
             plain = replace(plain, dispersion=_FIRST_DISPERSION)
         usual, large = self._starting_bases(previous)
         settings = [(usual, plain)]
-        settings += [(usual, replace(old, shape=None))] * bool(old.slopes or old.ratio or old.dispersion)
-        settings += [(usual, replace(plain, shape=_FIRST_SHAPE))] * bool(old.shape and self.plan.thorough)
+        settings += [(usual, replace(old, shape=None))] * bool(
+            old.slopes or old.ratio or old.dispersion
+        )
+        settings += [(usual, replace(plain, shape=_FIRST_SHAPE))] * bool(
+            old.shape and self.plan.thorough
+        )
         settings += [(large, plain)] * (large.size > usual.size)
         own = (0.0,) * (previous.n_groups + 1)
         if self.plan.noise == "unequal":
@@ -257,10 +276,11 @@ class Search:
     def _starting_bases(self, previous: Candidate) -> tuple[Basis, Basis]:
         """The earlier basis, with a knot at least, and a large one, as far as the rows allow."""
         rows = len(self.problem.y) / (previous.n_groups + 1)
+        known = [*self.ladder, *[previous.basis] * bool(previous.basis.knots)]
         roomy = [self.smallest] + [
             basis
-            for basis, expansion in self.ladder(previous.basis.evenness).items()
-            if 2 * ROWS_PER_COEFFICIENT * expansion.n_own <= rows
+            for basis in sorted(known, key=lambda basis: basis.size)
+            if 2 * ROWS_PER_COEFFICIENT * self.expansion(basis).n_own <= rows
         ]
         wanted = max(previous.basis.size, ORDER + 1), _LARGE_START
         usual, large = ([roomy[0], *(b for b in roomy if b.size <= w)][-1] for w in wanted)
@@ -287,7 +307,7 @@ class Search:
         return [self._try_spreads] * own + [self._try_slopes, self._try_shape]
 
     def _try_bases(self, start: Candidate, least: int = 0) -> Candidate:
-        allowed = [basis for basis in self.ladder(start.basis.evenness) if basis.size >= least]
+        allowed = [basis for basis in self.ladder if basis.size >= least]
         return self._walk(start, allowed, _PATIENCE)
 
     def _walk(self, start: Candidate, allowed: list[Basis], patience: int) -> Candidate:

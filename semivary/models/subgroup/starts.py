@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from semivary._arrays import Array
 from semivary.models.subgroup.climb import LEAST_SCALE, RIDGE, regress
@@ -31,6 +32,8 @@ _SWAP_POINTS = (0.15, 0.3, 0.5, 0.7, 0.85)
 _SWAP_ROUNDS, _SWAP_STEPS, _SWAP_GAIN = 3, 3, 0.5
 #: A scoring step moves no row's predictor further than this, or sparse counts could overshoot.
 _LONGEST_STEP = 3.0
+#: The steps that fit the shares to the traits, within each EM step.
+_ODDS_STEPS = 3
 #: A start for t errors draws residuals in to this multiple of this quantile of their size.
 _FARTHEST, _BULK = 1.5, 0.9
 #: A subgroup needs this many rows per coefficient of its own, or it may just be fitting noise.
@@ -45,6 +48,7 @@ class _Runs:
     own: Array
     common: Array
     scales: Array
+    odds: Array
     merit: Array
 
     def best(self, count: int) -> _Runs:
@@ -53,7 +57,7 @@ class _Runs:
 
 
 class _EM(ABC):
-    """EM with constant shares. Each run has its own posterior and common coefficients."""
+    """Each run has its own posterior and common coefficients."""
 
     sample: Sample
 
@@ -64,6 +68,22 @@ class _EM(ABC):
         """Try every start briefly, and return the best after running the leaders on."""
         leaders = self.run(posterior, common, steps).best(_FINALISTS)
         return self.run(leaders.posterior, leaders.common, _FURTHER_STEPS).best(1)
+
+    def odds(self, posterior: Array, earlier: Array | None = None) -> tuple[Array, Array]:
+        """Fit the shares: each subgroup's log odds and tilts, and each subject's log chances.
+
+        The traits have unit covariance, so steps of twice the mean score never overshoot.
+        """
+        traits = self.sample.traits
+        odds = np.log(posterior.mean(axis=2, keepdims=True).clip(RIDGE))
+        if traits is None:
+            return odds, odds
+        columns = np.vstack([np.ones(traits.shape[1]), traits])
+        odds = odds * np.eye(len(columns))[0] if earlier is None else earlier
+        for _ in range(_ODDS_STEPS):
+            scores = posterior - normalise(odds @ columns)[0]
+            odds = odds + 2 * scores @ columns.T / columns.shape[1]
+        return odds, np.log(normalise(odds @ columns)[0])
 
     def _demoted(self, merit: Array, posterior: Array) -> Array:
         """A run with a tiny subgroup ranks below every run without one."""
@@ -87,6 +107,7 @@ class _NormalEM(_EM):
         runs, groups, _ = posterior.shape
         ridge = RIDGE * (1 + self.grams.sum(axis=0).max()) * np.eye(d)
         left, variances = (sample.y - common @ sample.common)[:, None], np.ones((runs, 1, 1))
+        odds = self.odds(posterior)[0]
         for _ in range(steps):
             weights = sample.repeat(posterior)
             grams = (posterior.reshape(runs * groups, -1) @ self.grams).reshape(-1, d, d) + ridge
@@ -103,7 +124,7 @@ class _NormalEM(_EM):
             squares = sample.total((left - means) ** 2)
             sums = (posterior * squares).sum(axis=2, keepdims=True)
             variances = (sums.sum(axis=1, keepdims=True) / n).clip(LEAST_SCALE**2)
-            logs = np.log(posterior.mean(axis=2, keepdims=True).clip(RIDGE))
+            odds, logs = self.odds(posterior, odds)
             if self.unequal:
                 rows = (posterior @ sample.sizes)[..., None]
                 variances = (sums + BORROWED_ROWS * variances) / (rows + BORROWED_ROWS)
@@ -112,7 +133,7 @@ class _NormalEM(_EM):
         if not self.unequal:
             merit -= n / 2 * np.log(variances[:, 0, 0])
         scales, merit = np.sqrt(variances[..., 0]), self._demoted(merit, posterior)
-        return _Runs(posterior, own.reshape(runs, groups, d), common, scales, merit)
+        return _Runs(posterior, own.reshape(runs, groups, d), common, scales, odds, merit)
 
 
 class _CountEM(_EM):
@@ -128,6 +149,7 @@ class _CountEM(_EM):
         sample, law = self.sample, self.law
         near = law.family.start(law.y, law.weights) - law.offset
         means = (near - common @ sample.common)[:, None]
+        odds = self.odds(posterior)[0]
         for _ in range(steps):
             chances, shared = sample.repeat(posterior), (common @ sample.common)[:, None]
             scores, weights = law.working(means + shared, self.dispersion)
@@ -137,11 +159,10 @@ class _CountEM(_EM):
             pulls = (chances * (pulls + weights * (before - means))).sum(axis=1)
             common = common + _solve(sample.common, (chances * weights).sum(axis=1), pulls)
             logs = law.log_density(means + (common @ sample.common)[:, None], self.dispersion)
-            shares = posterior.mean(axis=2, keepdims=True).clip(RIDGE)
-            posterior, merit = normalise(np.log(shares) + sample.total(logs))
-        return _Runs(
-            posterior, own, common, np.ones((len(own), 1)), self._demoted(merit, posterior)
-        )
+            odds, log_chances = self.odds(posterior, odds)
+            posterior, merit = normalise(log_chances + sample.total(logs))
+        scales, merit = np.ones((len(own), 1)), self._demoted(merit, posterior)
+        return _Runs(posterior, own, common, scales, odds, merit)
 
 
 def _solve(columns: Array, weights: Array, pulls: Array) -> Array:
@@ -198,7 +219,9 @@ def find_start(
     shares, logs = best.posterior[0].mean(axis=1).clip(RIDGE), np.log(best.scales[0])
     spreads = tuple((logs - logs.mean()).tolist()) if noise.spreads else ()
     noise = replace(noise, scale=float(np.exp(logs.mean())), spreads=spreads)
-    tilts = None if sample.traits is None else np.zeros((len(shares), len(sample.traits)))
+    tilts, odds = None, best.odds[0] - best.odds[0, 0]
+    if sample.traits is not None:
+        shares, tilts = special.softmax(odds[:, 0]).clip(RIDGE), odds[:, 1:]
     return Mixture(best.own[0], best.common[0], shares / shares.sum(), noise, tilts)
 
 

@@ -23,7 +23,7 @@ _PARTS = {
     ),
     "mixture": Record(Mixture, "own common shares tilts", noise=_NOISE),
 }
-_SAME = "covariance criterion converged labels"
+_SAME = "covariance criterion converged labels placed"
 _FIT = Record(SubgroupFit, _SAME, finer=Record(SubgroupFit, _SAME, **_PARTS), **_PARTS)
 _PLAN = Record(Plan, "n_groups max_groups n_basis noise thorough maxiter seed")
 _WHOLE = Record(

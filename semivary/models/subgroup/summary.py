@@ -7,15 +7,19 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from semivary.errors import listing
 from semivary.models.subgroup.estimates import SubgroupEstimates
+from semivary.models.subgroup.membership import membership_text
 from semivary.results.curves import grid
-from semivary.results.summary import Table, number
+from semivary.results.summary import Table, number, pvalue
+from semivary.smoothing.basis import ORDER
 
 
 def summary_parts(results: SubgroupEstimates, alpha: float) -> dict[str, Any]:
     tables = [
         results._constants_table(alpha, "Common coefficients"),
         _separation_table(results),
+        *([_membership_table(results, alpha)] if results._membership else []),
         _coefficient_table(results),
         _curve_table(results),
         *([_criterion_table(results)] if results.method == "mixture" else []),
@@ -23,10 +27,19 @@ def summary_parts(results: SubgroupEstimates, alpha: float) -> dict[str, Any]:
     notes = []
     if results.n_groups > 1:
         notes.append("certainty is the mean probability of a subgroup among those assigned to it.")
+    if rivals := results._rival_counts:
+        notes.append(
+            f"The data support {listing(sorted([results.n_groups, *rivals]))} subgroups about "
+            "equally well. Compare them with n_groups=, and see stability()."
+        )
+    if scale := results._fitted.family.scale_label:
+        notes.append(f"Coefficients and curves are on the {scale}.")
     if results.method == "mixture":
         notes.append(
             "Standard errors allow for uncertain membership, but take the number of subgroups, "
             "the basis and the law of the noise as given."
+            + " The curves' bands also allow for the choice of basis."
+            * bool(results._fit.finer)
         )
     else:
         notes.append(
@@ -42,6 +55,8 @@ def summary_parts(results: SubgroupEstimates, alpha: float) -> dict[str, Any]:
 
 def _facts(results: SubgroupEstimates) -> list[tuple[str, str]]:
     labels, facts = results.design.encoder.cluster_labels, []
+    if family := results._family:
+        facts.append(("Family", f"{family.label}, {family.link_name} link"))
     if labels is not None:
         facts.append(("Subjects", f"{len(labels):,} of {labels.name}, with random intercepts"))
     method, rule = "mixture likelihood", "BIC"
@@ -49,21 +64,36 @@ def _facts(results: SubgroupEstimates) -> list[tuple[str, str]]:
         method, rule = f"pairwise fusion with {results._concave.upper()}, refitted", "modified BIC"
     facts.append(("Method", method))
     how = "as given" if results._count_fixed else f"chosen by {rule}"
+    if rivals := results._rival_counts:
+        how += f"; a toss-up with {listing(rivals)}"
     facts.append(("Subgroups", f"{results.n_groups}, {how}"))
+    if results._membership:
+        facts.append(("Membership", membership_text(results._membership)))
     if size := results._fit.expansion.n_basis:
         splines = f"cubic splines on quantile knots ({size} per curve)"
+        if results._fit.placed:
+            splines = f"cubic splines on knots placed by the data (up to {size} per curve)"
         facts.append(("Smoother", {2: "straight lines", 3: "parabolas"}.get(size, splines)))
     return [*facts, ("Noise", _noise(results))]
 
 
 def _noise(results: SubgroupEstimates) -> str:
     noise, problem = results._fit.mixture.noise, results._fitted.problem
+    if not noise.has_scale:
+        if noise.dispersion is None:
+            return "the family's own"
+        if results._fitted.family.takes_trials:
+            correlation = number(noise.dispersion / (1 + noise.dispersion))
+            return f"overdispersed: beta-binomial, with correlation {correlation} between trials"
+        return f"overdispersed: negative binomial, with alpha {number(noise.dispersion)}"
     parts = ["normal"]
     if noise.shape:
         parts = [
             f"skew t with {1 / noise.shape.tail:.1f} degrees of freedom, its right half "
             f"{np.exp(2 * noise.shape.skew):.2f} times as wide as its left"
         ]
+    if noise.spreads:
+        parts.append(f"its spread differs {np.exp(np.ptp(noise.spreads)):.1f}-fold by subgroup")
     columns = results._fitted.likelihood.sample.noise_columns
     for j in sorted({problem.noise_sources[source][0] for source in noise.slopes}):
         used = [source for source in noise.slopes if problem.noise_sources[source][0] == j]
@@ -78,7 +108,8 @@ def _noise(results: SubgroupEstimates) -> str:
 
 def _statistics(results: SubgroupEstimates) -> list[tuple[str, str]]:
     rows = [("Coefficients", f"{results.edf:.0f}")]
-    rows.append(("Residual std dev", number(np.sqrt(results.scale))))
+    if results._family is None:
+        rows.append(("Residual std dev", number(np.sqrt(results.scale))))
     if results.design.rows.clusters is not None:
         rows.append(("Subject std dev", number(np.sqrt(results.cov_re.iloc[0, 0]))))
     if results.n_groups > 1:
@@ -95,7 +126,21 @@ def _separation_table(results: SubgroupEstimates) -> Table:
         [f"subgroup {k}", f"{share:.3f}", f"{count:,}", f"{certainty:.3f}"]
         for k, share, count, certainty in results.separation.itertuples()
     ]
-    return Table("Subgroups", ["", "share", "subjects", "certainty"], rows * (len(rows) > 1))
+    header = ["", "share", "subjects", "certainty"]
+    if results._fit.mixture.noise.spreads:
+        header.append("noise std dev")
+        for row, variance in zip(rows, results.group_scale, strict=True):
+            row.append(number(np.sqrt(variance)))
+    return Table("Subgroups", header, rows * (len(rows) > 1))
+
+
+def _membership_table(results: SubgroupEstimates, alpha: float) -> Table:
+    rows = [
+        [f"{term}, subgroup {k}", number(coef), number(se), pvalue(p), number(low), number(high)]
+        for (k, term), coef, se, p, low, high in results._membership_table(alpha).itertuples()
+    ]
+    header = ["", "coef", "std err", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    return Table("Membership: log odds against subgroup 1", header, rows)
 
 
 def _coefficient_table(results: SubgroupEstimates) -> Table:
@@ -126,10 +171,14 @@ def _criterion_table(results: SubgroupEstimates) -> Table:
         remark = "" if row["large_enough"] else "too few rows"
         if count == results.n_groups:
             remark = "given" if results._count_fixed else "chosen"
-            remark += ", then made cubic" * bool(row["n_basis"] < results._fit.expansion.n_basis)
+            remark += ", then made cubic" * bool(
+                row["n_basis"] < ORDER <= results._fit.expansion.n_basis
+            )
+        elif count in results._rival_counts:
+            remark = "toss-up"
         elif not results._count_fixed and row["criterion"] < table["criterion"][results.n_groups]:
             remark = remark or "gain not convincing"
         figures = [f"{row['criterion']:.1f}", f"{row['llf']:.1f}", str(row["n_parameters"])]
         rows.append([str(count), *figures, row["errors"], remark])
-    header = ["subgroups", "criterion", "log-lik", "parameters", "noise", ""]
+    header = ["subgroups", "criterion", "log-lik", "params", "noise", ""]
     return Table("Criterion by number of subgroups", header, rows, text=(0, 4, 5))

@@ -1,0 +1,78 @@
+"""How firm the subgroups are: two tests, and the search repeated on subsamples."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from semivary._arrays import Array
+from semivary.errors import SemivaryError
+from semivary.models.subgroup.columns import SubgroupFit, SubgroupProblem
+from semivary.models.subgroup.criterion import Candidate, choose
+from semivary.models.subgroup.mixture import most_groups
+from semivary.models.subgroup.search import Plan, Search
+
+
+def _search(problem: SubgroupProblem, plan: Plan) -> tuple[Search, list[Candidate]]:
+    search = Search(problem, plan)
+    return search, search.run(most_groups(search))
+
+
+def _advantage(found: list[Candidate]) -> float:
+    """How far the criterion falls from one subgroup to the best model with more."""
+    usable = [each.criterion for each in found[1:] if not any(each.rank[:2])]
+    return found[0].criterion - min(usable, default=np.inf)
+
+
+class Bootstrap:
+    """The search's `statistic` on the data, and on responses drawn from its one-subgroup model."""
+
+    def __init__(self, problem: SubgroupProblem, plan: Plan) -> None:
+        self.problem = problem.in_standard_order()[0]
+        self.plan = replace(plan, n_groups=None, max_groups=max(plan.max_groups, 2))
+        search, found = _search(self.problem, self.plan)
+        if most_groups(search) < 2:
+            raise SemivaryError("The data cannot carry two subgroups, so there is nothing to test.")
+        self.statistic, self.null = _advantage(found), found[0].fit
+
+    def __call__(self, entropy: Array) -> float:
+        problem = self.problem
+        y = problem.anchor + problem.unit * self.null.draw(np.random.default_rng(entropy))
+        return _advantage(_search(replace(problem, y=y), self.plan)[1])
+
+
+def refound(problem: SubgroupProblem, plan: Plan, labels: Array, rows: Array) -> tuple[int, float]:
+    """Search these rows: the number of subgroups, and how well they agree with `labels`."""
+    part, order = problem.take(rows).in_standard_order()
+    search, found = _search(part, plan)
+    fit = search.settled(found[-1] if plan.n_groups else choose(found)).fit
+    before = np.zeros(part.n_subjects, dtype=int)
+    before[slice(None) if part.subjects is None else part.subjects] = labels[rows][order]
+    return fit.mixture.n_groups, adjusted_rand(before, fit.posterior.argmax(axis=0))
+
+
+def adjusted_rand(first: Array, second: Array) -> float:
+    """Hubert and Arabie's (1985) index: one for the same partition, and about zero by chance."""
+    table = np.zeros((first.max() + 1, second.max() + 1))
+    np.add.at(table, (first, second), 1)
+    parts = table, table.sum(axis=0), table.sum(axis=1), table.sum()
+    both, columns, rows, pairs = (np.sum(special.comb(part, 2)) for part in parts)
+    chance, most = rows * columns / pairs, (rows + columns) / 2
+    return 1.0 if np.isclose(most, chance) else float((both - chance) / (most - chance))
+
+
+def compare_curves(
+    fit: SubgroupFit, rows: Array, first: int, second: int, dof: float
+) -> tuple[float, int, float]:
+    """Wald's test that `rows` give the same values in two subgroups: F, its rank and p."""
+    d = fit.expansion.n_own
+    _, strength, directions = np.linalg.svd(rows[:, :d], full_matrices=False)
+    directions = directions[strength > 1e-9 * strength[0]]
+    pick = np.eye(fit.mixture.n_groups)
+    contrast, size = np.kron(pick[first] - pick[second], directions), fit.mixture.own.size
+    gap, rank = contrast @ fit.mixture.own.ravel(), len(contrast)
+    wald = gap @ np.linalg.solve(contrast @ fit.covariance[:size, :size] @ contrast.T, gap)
+    tail = special.fdtrc(rank, dof, wald / rank) if dof < np.inf else special.chdtrc(rank, wald)
+    return float(wald / rank), rank, float(tail)
