@@ -16,7 +16,12 @@ from scipy import ndimage, signal
 from scipy.sparse.linalg import splu
 
 from semivary._arrays import Array, group_sums
+from semivary.inference.components import Components
 from semivary.smoothing.filtering import Filter
+from semivary.smoothing.gls import cluster_products
+
+#: The covariances that allow for unequal variances alone.
+WHITE = ("HC0", "HC1", "HC2", "HC3")
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +70,7 @@ class ModelBased:
     random: Array | None = None
     clusters: Array | None = None
     covariance: Array | None = None
+    components: Components | None = None
 
     def apply(self, loadings: Array) -> Array:
         applied = self.scale * loadings
@@ -76,7 +82,11 @@ class ModelBased:
         return applied
 
     def dof(self, loadings: Array) -> Array:
-        return np.full(loadings.shape[1], self.residual_dof)
+        if self.components is None or self.random is None or self.clusters is None:
+            return np.full(loadings.shape[1], self.residual_dof)
+        totals = cluster_products(self.random, np.ones(len(loadings)), loadings, self.clusters)
+        variance = np.sum(loadings * self.apply(loadings), axis=0) / self.scale
+        return self.components.dof(variance, totals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,7 +219,7 @@ def sandwich_errors(spec: CovarianceSpec, residuals: Array, edf: float | None) -
     (n - k) for G clusters, and none for "HAC". Otherwise the residuals are already corrected.
     """
     n = len(residuals)
-    if spec.kind == "HC1":
+    if spec.kind in WHITE:
         return Heteroscedastic(residuals * np.sqrt(1 if edf is None else n / (n - edf)))
     if spec.kind == "cluster":
         assert spec.groups is not None

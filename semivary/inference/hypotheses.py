@@ -65,7 +65,7 @@ def examine_term(inference: SplineInference, own: Array) -> tuple[CurveTest, Cur
             if inference.robust:
                 pvalues[i] = _robust_tail(value, weights, k / np.sum(1 / dof[:k]))
             else:
-                pvalues[i] = quadratic_tail(value, weights, fit.scale_dof)
+                pvalues[i] = quadratic_tail(value, weights, k / max(np.sum(1 / dof[:k]), 1e-12))
             ratios[i] = value / max(weights.sum(), np.finfo(float).tiny)
         pvalue = smallest_of_nested(pvalues.min(), ladder)
         results.append(CurveTest(float(ratios[pvalues.argmin()]), pvalue))

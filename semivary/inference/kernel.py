@@ -71,7 +71,12 @@ class KernelInference:
         else:  # the moment estimates of the variances run low, so errors use the pilot's REML ones
             random = np.sqrt(linear.weights)[:, None] * linear.problem.random
             errors = ModelBased(
-                pilot.scale, pilot.scale_dof, random, problem.clusters, pilot.random.covariance
+                pilot.scale,
+                pilot.scale_dof,
+                random,
+                problem.clusters,
+                pilot.random.covariance,
+                self.pilot.components,
             )
         return errors if white else Coloured(errors, problem.spread, problem.filter)
 

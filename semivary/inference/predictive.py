@@ -22,7 +22,7 @@ def observation_interval(
     variance: Array,
     scale: float | Array,
     weights: Array,
-    dof: float,
+    dof: float | Array,
     alpha: float,
 ) -> tuple[Array, Array]:
     """Return limits for new responses. For the binomial, `weights` are the trials."""
@@ -31,6 +31,7 @@ def observation_interval(
         spread = variance * family.slope(mean) ** 2 + scale / weights
         half = critical_value(alpha, dof) * np.sqrt(spread)
         return mean - half, mean + half
+    variance = variance * (critical_value(alpha, dof) / critical_value(alpha, np.inf)) ** 2
     nodes = special.ndtri((np.arange(_NODES) + 0.5) / _NODES)
     means = family.inside(family.mean(eta + (nodes / nodes.std())[:, None] * np.sqrt(variance)))
     cdf = partial(family.cdf, mean=means.clip(max=1e100), scale=scale, weights=weights)

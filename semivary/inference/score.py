@@ -7,7 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from semivary._arrays import Array, blocks
-from semivary.inference.covariance import CovarianceSpec, Errors, sandwich_errors
+from semivary.inference.components import Components
+from semivary.inference.covariance import (
+    WHITE,
+    CovarianceSpec,
+    Errors,
+    Heteroscedastic,
+    sandwich_errors,
+)
 from semivary.inference.prewhiten import prewhitened_errors
 from semivary.smoothing.gls import cluster_products
 from semivary.smoothing.laplace import cluster_blocks
@@ -41,9 +48,21 @@ class Score:
         return self.linear.matrix
 
     @cached_property
+    def _blocks(self) -> tuple[Array, Array]:
+        return cluster_blocks(self.linear)
+
+    @property
     def _crossed(self) -> Array:
         """Each cluster's Z'WB."""
-        return cluster_blocks(self.linear)[0][..., :-1]
+        return self._blocks[0][..., :-1]
+
+    @cached_property
+    def components(self) -> Components:
+        """What is known of the random effects' covariance and the scale."""
+        fit = self.fit
+        assert fit.random is not None
+        dof = len(fit.eta) - fit.edf if fit.free_scale else np.inf
+        return Components(self._crossed, self._blocks[1], fit.random.conditional, fit.inverse, dof)
 
     @cached_property
     def information(self) -> Array:
@@ -68,9 +87,24 @@ class Score:
             curved = self.matrix.dot(np.where(fit.layout.order_of > 0, fit.params, 0))
             return prewhitened_errors(self.spec, self.matrix, root, curved + self.linear.response)
         residuals = root * self.linear.response
-        if not self.spec.learnt and (not len(fit.layout.columns.curves) or fit.random is not None):
+        plain = not len(fit.layout.columns.curves)
+        if self.spec.kind in WHITE and (
+            self.spec.kind != "HC1" or (plain and not self.spec.learnt)
+        ):
+            return Heteroscedastic(residuals * self._white_factor(root, plain))
+        if not self.spec.learnt and (plain or fit.random is not None):
             return sandwich_errors(self.spec, residuals, fit.edf)
         return sandwich_errors(self.spec, self._without_leverage(residuals, root), None)
+
+    def _white_factor(self, root: Array, plain: bool) -> Array | float:
+        """The corrections of statsmodels' OLS. Its GLM, which has no curves, makes none."""
+        kind, n = self.spec.kind, len(root)
+        if kind == "HC0" or (plain and not self.fit.family.is_linear):
+            return 1.0
+        if kind == "HC1":
+            return np.sqrt(n / (n - self.fit.edf))
+        left = (1 - root**2 * self.matrix.quadratic(self.fit.inverse)).clip(1e-8)
+        return left ** (-0.5 if kind == "HC2" else -1)
 
     def _without_leverage(self, residuals: Array, root: Array) -> Array:
         """Divide each row's residual by 1 - leverage, or a cluster's by the root of I - H_gg.
@@ -123,8 +157,12 @@ class Score:
 
     def dof(self, loadings: Array) -> Array:
         """The degrees of freedom of the variances of ``loadings' @ score``."""
-        if not self.robust:
+        if not self.robust and self.fit.random is None:
             return np.full(loadings.shape[1], self.fit.scale_dof)
+        if not self.robust:
+            hessian, left = self.information + np.diag(self.fit.penalty), self.components.left
+            variance = np.sum(loadings * (hessian @ loadings), axis=0)
+            return self.components.dof(variance, left @ loadings)
         root = np.sqrt(self.linear.weights)[:, None]
         parts = blocks(loadings.shape[1], BLOCK_CELLS // len(root))
         return np.concatenate(

@@ -24,6 +24,9 @@ from semivary.smoothing.reml import solve_penalised
 _LARGEST = 0.995
 #: Later parameters cost this share of the first, since too short a memory misleads tests.
 _FURTHER = 0.5
+#: Errors that cancel each other cost this many times as much. Adopting them in error narrows the
+#: intervals, whereas missing them only widens those.
+_ALTERNATING = 2.0
 _MOST_ORDER = 4
 #: A season is at most this many steps, and is seen at least so many times.
 _LONGEST_SEASON, _FEWEST_CYCLES = 400, 4
@@ -117,9 +120,10 @@ def choose_correlation(model: SerialModel, known: Correlation | None = None) -> 
         count = len(best.correlation.values)
         price = _FURTHER * entry if count else entry
         trials = [
-            (trial.criterion + extra + price * (len(form.values) - count), trial)
+            (trial.criterion + extra + doubt * price * (len(form.values) - count), trial)
             for form, extra in _larger_forms(model, best, entry)
             for trial in [model.fit(form, best.rescale)]
+            for doubt in [_ALTERNATING if not count and trial.correlation.long_run < 1 else 1]
         ]
         value, trial = min(trials, key=lambda pair: pair[0], default=(np.inf, best))
         if not value < best.criterion:

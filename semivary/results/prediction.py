@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,15 @@ from semivary.families import Family
 from semivary.formula.encoder import Rows
 from semivary.inference.bands import critical_value
 from semivary.inference.predictive import observation_interval
+
+
+@dataclass(frozen=True, eq=False)
+class Interval:
+    """What intervals for a linear predictor are built on. `centre` may be corrected for a bias."""
+
+    centre: Array
+    variance: Array
+    dof: float | Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,7 +35,9 @@ class Prediction:
     _unseen_variance: Array
     _scale: float | Array
     _weights: Array
-    _dof: float
+    _dof: float | Array
+    #: The mean's own interval, if it is not that of `_eta`, `_variance` and `_dof`.
+    _mean: Interval | None = field(default=None, kw_only=True)
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(self._rows.spread(values), self._rows.labels)
@@ -51,8 +62,11 @@ class Prediction:
                 self._family, self._eta, variance, self._scale, self._weights, self._dof, alpha
             )
         else:
-            half = critical_value(alpha, self._dof) * np.sqrt(self._variance)
-            ends = [self._family.mean(self._eta + sign * half) for sign in (-1, 1)]
+            mean = self._mean or Interval(self._eta, self._variance, self._dof)
+            half = critical_value(alpha, mean.dof) * np.sqrt(mean.variance)
+            low = np.minimum(mean.centre - half, self._eta)
+            high = np.maximum(mean.centre + half, self._eta)
+            ends = [self._family.mean(low), self._family.mean(high)]
             limits = np.minimum(*ends), np.maximum(*ends)
         return pd.DataFrame(self._rows.spread(np.column_stack(limits)), self._rows.labels)
 

@@ -12,14 +12,14 @@ import pandas as pd
 from semivary.errors import SemivaryError, check_choice, check_count, listing
 from semivary.formula.design import Design
 from semivary.formula.noise import find_time, has_ties
-from semivary.inference.covariance import CovarianceSpec
+from semivary.inference.covariance import WHITE, CovarianceSpec
 from semivary.noise.model import Noise
 
 #: With fewer clusters than this, cluster-robust errors are unreliable.
 FEW_CLUSTERS = 10
 _KEYWORDS = {
     "nonrobust": (),
-    "HC1": (),
+    **dict.fromkeys(WHITE, ()),
     "cluster": ("groups",),
     "HAC": ("maxlags", "time", "prewhiten"),
 }
@@ -53,7 +53,7 @@ def read_covariance(
             f"cov_type={spelt!r} does not take {listing(map(repr, unknown))} in cov_kwds. "
             f"It takes {listing(map(repr, _KEYWORDS[spelt])) or 'none'}."
         )
-    if mixed and spelt in ("HC1", "HAC"):
+    if mixed and spelt in (*WHITE, "HAC"):
         raise SemivaryError(
             f"cov_type={spelt!r} does not apply with random effects. Use 'cluster', which allows "
             "any variances and correlations within a cluster."
@@ -63,9 +63,7 @@ def read_covariance(
     elif spelt == "HAC":
         spec = _serial(design, noise, **keywords)
     else:
-        spec = CovarianceSpec(
-            spelt, "HC1 (robust to unequal variances)" if spelt == "HC1" else spelt
-        )
+        spec = CovarianceSpec(spelt, spelt + " (robust to unequal variances)" * (spelt in WHITE))
     return replace(spec, learnt=noise.adopted)
 
 

@@ -18,11 +18,12 @@ from semivary.formula.table import Table, take
 from semivary.inference.covariance import CovarianceSpec
 from semivary.inference.hypotheses import CurveTest, examine_term
 from semivary.inference.kernel import KernelInference
+from semivary.inference.rowwise import pooled_dof, prediction_dof
 from semivary.inference.spline import SplineInference
 from semivary.noise.model import Noise
 from semivary.results.base import Constants
 from semivary.results.curves import warn_if_outside
-from semivary.results.prediction import Prediction
+from semivary.results.prediction import Interval, Prediction
 from semivary.smoothing.gls import RandomEffects
 from semivary.smoothing.kernel import KernelFit
 from semivary.smoothing.kernel_curves import KernelCurves
@@ -58,15 +59,32 @@ class Fitted:
             return self.fit.eta
         return self.fit.eta + self.random.predictor(z, clusters) - own.predictor(z, clusters)
 
-    def variance(self, rows: Rows) -> Array:
-        """The variance of the linear predictor at new rows."""
-        inference, values = self.inference, (rows.matrix, self.index_values(rows))
+    def uncertainty(self, rows: Rows, eta: Array) -> tuple[Array, Interval]:
+        """The variance of new rows' predictors `eta`, and what their intervals are built on."""
+        inference, indexes = self.inference, self.index_values(rows)
+        values = rows.matrix, indexes, rows.random, rows.clusters
+        if not len(rows):
+            return eta, Interval(eta, eta, np.inf)
         with one_thread():
             if isinstance(inference, SplineInference):
-                return inference.prediction_variance(
-                    *values, rows.random, rows.clusters, self.noise.levels
-                )
-            return inference.prediction_variance(*values, rows.random, rows.clusters)
+                variance = inference.prediction_variance(*values, self.noise.levels).clip(0)
+                dof = self._textbook_dof or prediction_dof(inference, variance, *values)
+                return variance, Interval(eta, variance, dof)
+            variance = inference.prediction_variance(*values).clip(0)
+            corrected = inference.spread(indexes[0], rows.matrix)
+            shift = corrected.centre - self._kernel.predictor(rows.matrix, indexes[0])[0]
+        wider = corrected.variance.clip(0)
+        if self.fit.random is not None and rows.random is not None and rows.clusters is not None:
+            z, own = rows.random, self.fit.scale * self.fit.random.conditional[rows.clusters]
+            wider += np.einsum("ia,iab,ib->i", z, own, z) * (rows.clusters >= 0)
+        return variance, Interval(eta + shift, wider, corrected.dof)
+
+    def noise_dof(self, unseen: Array, random: Array | None) -> Array | float:
+        """The degrees of freedom of the scale plus the `unseen` variance of new clusters."""
+        if random is None or not unseen.any():
+            return self._textbook_dof or self.pilot.scale_dof
+        totals = (random * (unseen > 0)[:, None]).T[None]
+        return self._spline_inference.components.dof(1 + unseen / self.fit.scale, totals)
 
     @cached_property
     def noisy(self) -> Problem:
@@ -89,20 +107,19 @@ class Fitted:
         return KernelInference(self._kernel, self._spline_inference)
 
     @property
-    def dof(self) -> float:
-        """As in statsmodels, model-based inference uses t for least squares alone."""
-        fit = self.fit
-        exact = fit.family.is_linear and self.spec.kind == "nonrobust" and fit.random is None
-        return fit.scale_dof if exact else np.inf
+    def _textbook_dof(self) -> float | None:
+        """With neither curves nor random effects, statsmodels' rule: t for least squares alone."""
+        if self.indexes or self.fit.random is not None:
+            return None
+        exact = self.fit.family.is_linear and self.spec.kind == "nonrobust"
+        return self.fit.scale_dof if exact else np.inf
 
     @cached_property
     def constants(self) -> Constants:
         names = [self.design.names[j] for j in self.problem.columns.constants]
         with one_thread():
             values, covariance, dof = self.inference.constants()
-        if self.spec.kind != "nonrobust" and self.indexes and len(dof):
-            return Constants(names, values, covariance, dof.clip(1))
-        return Constants(names, values, covariance, self.dof)
+        return Constants(names, values, covariance, self._textbook_dof or dof.clip(1))
 
     @cached_property
     def tests(self) -> dict[int, tuple[CurveTest, CurveTest]]:
@@ -160,7 +177,7 @@ def predict_with_errors(
 ) -> Prediction:
     """Predict coded rows. A cluster that the fit did not see adds its variance to `obs`."""
     fit, eta = fitted.fit, fitted.predictor(rows)
-    variance, unseen = fitted.variance(rows) if len(rows) else np.zeros(0), np.zeros(len(rows))
+    (variance, mean), unseen = fitted.uncertainty(rows, eta), np.zeros(len(rows))
     scale = scale_at(eta)
     if fitted.random is not fit.random and rows.clusters is not None:
         # A known cluster's level holds part of what the fit counts as noise.
@@ -169,7 +186,9 @@ def predict_with_errors(
     if fit.random is not None and rows.random is not None:
         unseen = np.einsum("ia,ab,ib->i", rows.random, fit.random.covariance, rows.random)
         unseen *= True if rows.clusters is None else rows.clusters < 0
-    return Prediction(rows, fit.family, eta, variance.clip(0), unseen, scale, weights, fitted.dof)
+    rest = unseen + scale / weights, fitted.noise_dof(unseen, rows.random)
+    dof = pooled_dof((variance, mean.dof), rest)
+    return Prediction(rows, fit.family, eta, variance, unseen, scale, weights, dof, _mean=mean)
 
 
 def new_weights(fitted: Fitted, table: Table, rows: Rows, given: Any) -> Array:

@@ -17,6 +17,7 @@ from semivary.formula.noise import read_request
 from semivary.formula.problem import index_names, to_problem
 from semivary.models.base import check_random_design
 from semivary.models.vcm.cautions import fit_cautions
+from semivary.models.vcm.cluster_cautions import cluster_cautions
 from semivary.models.vcm.cov_options import read_covariance
 from semivary.models.vcm.noise_cautions import ignored_noise_cautions, row_order_cautions
 from semivary.noise.learning import learn_noise
@@ -151,6 +152,7 @@ def fit_design(
             except WindowError as error:
                 raise _window_error(design, window, error) from None
     cautions = fit_cautions(design, problem, fit, spec)
+    cautions += cluster_cautions(design, problem, pilot, spec)
     if asked.request.mode == "auto" and options.cov_type is None:
         with one_thread():
             cautions += row_order_cautions(problem, pilot, asked.request, spec)

@@ -70,7 +70,7 @@ class VCM(Model):
             Kernel only. Local linear (the default) or local constant.
         kernel : {"epanechnikov", "biweight", "triweight"}, optional
             Kernel only.
-        cov_type : {"nonrobust", "HC1", "cluster", "HAC"}, optional
+        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}, optional
             The covariance that constants, bands and tests follow. It leaves the estimates
             unchanged. The default is "nonrobust"; or the robust one that suits the noise that
             "auto" adopts; or "cluster" with ``cluster(id, random=0)``.
