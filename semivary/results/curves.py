@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from semivary._arrays import Array
-from semivary.errors import SemivaryError, check_alpha, check_choice, suggestion, warn
+from semivary.errors import SemivaryError, check_alpha, check_choice, check_count, suggestion, warn
 from semivary.formula.algebra import tidy
 from semivary.formula.design import Design
 from semivary.formula.text import without_backticks
@@ -56,6 +56,11 @@ def points_along(design: Design, index: str, at: Any) -> Array:
 def check_band(alpha: float, simultaneous: bool) -> None:
     check_alpha(alpha)
     check_choice("simultaneous", simultaneous, (False, True))
+
+
+def check_derivative(derivative: int) -> None:
+    check_count("derivative", derivative, 0)
+    check_choice("derivative", int(derivative), (0, 1))
 
 
 def band_frame(

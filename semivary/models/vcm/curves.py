@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,21 @@ from semivary.errors import SemivaryError, listing
 from semivary.formula.constraints import read_combination
 from semivary.formula.design import Design
 from semivary.inference.bands import Spread
+from semivary.inference.hypotheses import CurveTest
+from semivary.inference.restrictions import examine_contrasts
+from semivary.inference.slopes import either_side, slope_spread
 from semivary.models.vcm.fitted import Fitted
-from semivary.results.curves import band_frame, check_band, find_name, points_along
+from semivary.results.curves import (
+    band_frame,
+    check_band,
+    check_derivative,
+    find_name,
+    points_along,
+)
 
 BAND_COLUMNS = ["term", "at", "estimate", "se", "lower", "upper"]
+#: A contrast is tested at this many points for each function of the largest basis.
+_POINTS_A_FUNCTION = 4
 
 
 @dataclass(frozen=True)
@@ -31,6 +43,8 @@ class Coefficient:
     weights : dict
         It equals this combination of the fitted design's coefficients, by position. Empty
         for one that was found to be zero.
+    parts : dict
+        For a contrast, the same combination in terms of the stated coefficients, by name.
     """
 
     name: str
@@ -38,6 +52,7 @@ class Coefficient:
     kind: str
     index: str | None
     weights: dict[int, float] = field(default_factory=dict)
+    parts: dict[str, float] = field(default_factory=dict)
 
 
 def stated_coefficients(design: Design) -> list[Coefficient]:
@@ -49,11 +64,15 @@ def stated_coefficients(design: Design) -> list[Coefficient]:
 
 
 class CurveTables:
-    """Builds the frames. `stated` is the design that the user wrote, which has every index."""
+    """Builds the frames. `stated` is the design that the user wrote, which has every index.
+
+    Every band comes from `_band`, and every test from `_test`.
+    """
 
     def __init__(self, fitted: Fitted, stated: Design, coefficients: Sequence[Coefficient]) -> None:
         self.fitted, self.stated, self.coefficients = fitted, stated, coefficients
         self.indexes = list(dict.fromkeys(c.index for c in coefficients if c.index))
+        self._tested: dict[bytes, tuple[CurveTest, CurveTest]] = {}
 
     def pick_index(self, by: str | None) -> str:
         if not self.indexes:
@@ -82,26 +101,43 @@ class CurveTables:
                     table[:, k] += weight * fitted[:, position[j]]
         return table
 
-    def curves(self, at: Any, by: str | None) -> pd.DataFrame:
+    def _sides(self, index: str | None, points: Array) -> tuple[Array, Array]:
+        assert index is not None
+        fitted = self.stated.rows.indexes[index]
+        return either_side(points, fitted.min(), fitted.max())
+
+    def _estimates(self, chosen: Sequence[Coefficient], points: Array, derivative: int) -> Array:
+        if not derivative:
+            return self.values(chosen, points)
+        below, above = self._sides(chosen[0].index, points)
+        change = self.values(chosen, above) - self.values(chosen, below, quiet=True)
+        return change / (above - below)[:, None]
+
+    def curves(self, at: Any, by: str | None, derivative: int = 0) -> pd.DataFrame:
+        check_derivative(derivative)
         index = self.pick_index(by)
         points, chosen = self.points(index, at), [c for c in self.coefficients if c.index == index]
-        labels = self.stated.encoder.axes[index].labels(points)
-        return pd.DataFrame(self.values(chosen, points), labels, [c.name for c in chosen])
+        labels, names = self.stated.encoder.axes[index].labels(points), [c.name for c in chosen]
+        return pd.DataFrame(self._estimates(chosen, points, derivative), labels, names)
 
     def select(self, terms: Any, by: str | None) -> list[Coefficient]:
         """Resolve `terms`: names of coefficients or terms, or linear combinations."""
         if terms is None:
             wanted = [self.pick_index(by)] if by or not self.indexes else self.indexes
             return [c for c in self.coefficients if c.index in wanted]
-        chosen = []
-        for given in terms if isinstance(terms, list | tuple) else [terms]:
-            named = [c for c in self.coefficients if c.index and given in (c.name, c.term)]
-            chosen += named or [self._combine(given, by)]
-        return chosen
+        return [c for given in listed(terms) for c in self._named(given, by)]
 
-    def _combine(self, given: Any, by: str | None) -> Coefficient:
-        label, factors = read_combination(given, [c.name for c in self.coefficients])
-        parts = [(c, f) for c, f in zip(self.coefficients, factors, strict=True) if f]
+    def _named(self, given: Any, by: str | None) -> list[Coefficient]:
+        named = [c for c in self.coefficients if c.index and given in (c.name, c.term)]
+        if named:
+            return named
+        names = [c.name for c in self.coefficients]
+        label, factors = read_combination(given, names)
+        return [self.combine(label, dict(zip(names, factors.tolist(), strict=True)), by)]
+
+    def combine(self, label: str, factors: Mapping[str, float], by: str | None) -> Coefficient:
+        """The sum of the named coefficients, each times its factor."""
+        parts = [(c, factors[c.name]) for c in self.coefficients if factors.get(c.name)]
         indexes = list(dict.fromkeys(c.index for c, _ in parts if c.index))
         if len(indexes) > 1:
             raise SemivaryError(f"{label} mixes curves in {listing(indexes)}; it needs one index.")
@@ -109,25 +145,37 @@ class CurveTables:
         for coefficient, factor in parts:
             for j, weight in coefficient.weights.items():
                 weights[j] = weights.get(j, 0) + factor * weight
-        kind = "varying" if any(c.kind == "varying" for c, _ in parts) else "constant"
-        return Coefficient(
-            label, label, kind, indexes[0] if indexes else self.pick_index(by), weights
-        )
+        weights = {j: weight for j, weight in weights.items() if weight}
+        varies = any(self.fitted.design.terms[j].index for j in weights)
+        kind = "varying" if varies else "constant" if weights else "zero"
+        index = indexes[0] if indexes else self.pick_index(by)
+        return Coefficient(label, label, kind, index, weights, {c.name: f for c, f in parts})
+
+    def _contrast(self, coefficient: Coefficient) -> Array:
+        contrast = np.zeros(len(self.fitted.design.names))
+        contrast[list(coefficient.weights)] = list(coefficient.weights.values())
+        return contrast
 
     def bands(
-        self, chosen: Sequence[Coefficient], at: Any, alpha: float, simultaneous: bool
+        self,
+        chosen: Sequence[Coefficient],
+        at: Any,
+        alpha: float,
+        simultaneous: bool,
+        derivative: int = 0,
     ) -> pd.DataFrame:
         check_band(alpha, simultaneous)
-        frames = {}
+        check_derivative(derivative)
+        frames, options = {}, (alpha, simultaneous, at is None, derivative)
         for index in dict.fromkeys(c.index for c in chosen):
             assert index is not None
             own = [k for k, c in enumerate(chosen) if c.index == index]
             points = self.points(index, at)
             labels = self.stated.encoder.axes[index].labels(points)
-            estimates = self.values([chosen[k] for k in own], points)
+            estimates = self._estimates([chosen[k] for k in own], points, derivative)
             with one_thread():
                 for k, estimate in zip(own, estimates.T, strict=True):
-                    band = self._band(chosen[k], points, estimate, alpha, simultaneous, at is None)
+                    band = self._band(chosen[k], points, estimate, *options)
                     frames[k] = band_frame({"term": chosen[k].name}, labels, estimate, *band)
         if not frames:
             return pd.DataFrame(columns=BAND_COLUMNS)
@@ -141,17 +189,20 @@ class CurveTables:
         alpha: float,
         simultaneous: bool,
         whole: bool,
+        derivative: int = 0,
     ) -> tuple[Any, tuple[Any, Any]]:
-        if not coefficient.weights:
+        """The standard errors and the limits. `whole` says that `points` span the index."""
+        if not coefficient.weights or (derivative and coefficient.kind != "varying"):
             return 0.0, (0.0, 0.0)
-        contrast = np.zeros(len(self.fitted.design.names))
-        contrast[list(coefficient.weights)] = list(coefficient.weights.values())
+        contrast, inference = self._contrast(coefficient), self.fitted.inference
 
-        inference = self.fitted.inference
-
-        def spread(at: Array, second: bool) -> Spread:
+        def level(at: Array, second: bool) -> Spread:
             return inference.spread(at, np.broadcast_to(contrast, (len(at), len(contrast))), second)
 
+        def slope(at: Array, second: bool) -> Spread:
+            return slope_spread(partial(level, second=second), *self._sides(coefficient.index, at))
+
+        spread = slope if derivative else level
         pointwise = spread(points, False)
         lower, upper = pointwise.interval(alpha)
         for second in (
@@ -164,13 +215,45 @@ class CurveTables:
             lower, upper = np.minimum(lower, low), np.maximum(upper, high)
         return pointwise.se, (np.minimum(lower, estimate), np.maximum(upper, estimate))
 
-    def tests(self, which: int) -> pd.DataFrame:
-        """One row per varying term; `which` is 0 to test constancy and 1 to test for zero."""
-        varying = [c for c in self.coefficients if c.kind == "varying"]
-        terms = [c.term for c in varying]
-        rows = {
-            c.name if terms.count(c.term) == 1 else c.term: self.fitted.tests[min(c.weights)][which]
-            for c in varying
-        }
-        table = [(test.statistic, test.pvalue) for test in rows.values()]
-        return pd.DataFrame(table, list(rows), ["statistic", "pvalue"], dtype=float)
+    def by_term(self, terms: Any = None) -> dict[str, list[Coefficient]]:
+        """What is tested together: each varying term, or else each entry of `terms`."""
+        if terms is not None:
+            named = [self._named(given, None) for given in listed(terms)]
+        else:
+            found: dict[str, list[Coefficient]] = {}
+            for c in self.coefficients:
+                if c.kind == "varying":
+                    found.setdefault(c.term, []).append(c)
+            named = list(found.values())
+        return {own[0].name if len(own) == 1 else own[0].term: own for own in named}
+
+    def tests(self, which: int, tested: Mapping[str, Sequence[Coefficient]]) -> pd.DataFrame:
+        """One row per entry; `which` is 0 to test constancy and 1 to test for zero."""
+        tests = [self._test(*own)[which] for own in tested.values()]
+        table = [(test.statistic, test.pvalue) for test in tests]
+        return pd.DataFrame(table, list(tested), ["statistic", "pvalue"], dtype=float)
+
+    def _test(self, *coefficients: Coefficient) -> tuple[CurveTest, CurveTest]:
+        """Test that the coefficients, which share an index, are all constant; and all zero."""
+        fitted, used = self.fitted, {j for c in coefficients for j in c.weights}
+        if not used:
+            return CurveTest(0.0, 1.0), CurveTest(0.0, 1.0)
+        terms, contrasts = fitted.design.terms, np.array([self._contrast(c) for c in coefficients])
+        first = terms[min(used)]
+        whole_term = first.index and used == {j for j, term in enumerate(terms) if term == first}
+        if whole_term and np.linalg.matrix_rank(contrasts) == len(used):
+            return fitted.tests[min(used)]
+        key = contrasts.tobytes()
+        if key not in self._tested:
+            assert coefficients[0].index is not None
+            values = np.unique(self.stated.rows.indexes[coefficients[0].index])
+            count = _POINTS_A_FUNCTION * max((b.size for b in fitted.pilot.layout.bases), default=1)
+            even = np.linspace(0, 1, count)
+            at = np.append(np.quantile(values, even), values[0] + even * np.ptp(values))
+            with one_thread():
+                self._tested[key] = examine_contrasts(fitted._spline_inference, at, contrasts)
+        return self._tested[key]
+
+
+def listed(terms: Any) -> list[Any]:
+    return list(terms) if isinstance(terms, list | tuple | pd.Index) else [terms]

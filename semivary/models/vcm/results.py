@@ -31,7 +31,7 @@ class VCMResults(VCMEstimates):
     _tag = "vcm"
     _stored: ClassVar = stored
 
-    def curves(self, at: Any = None, *, by: str | None = None) -> pd.DataFrame:
+    def curves(self, at: Any = None, *, by: str | None = None, derivative: int = 0) -> pd.DataFrame:
         """Return the coefficient curves, one column each, indexed by the index's values.
 
         Parameters
@@ -40,8 +40,10 @@ class VCMResults(VCMEstimates):
             Values of the index, in its own units. By default 100 that span the data.
         by : str, optional
             Which index, if the model has several.
+        derivative : {0, 1}
+            With 1, each curve's slope: its change per unit of the index, or per day for dates.
         """
-        return self._tables.curves(at, by)
+        return self._tables.curves(at, by, derivative)
 
     def bands(
         self,
@@ -51,6 +53,7 @@ class VCMResults(VCMEstimates):
         *,
         by: str | None = None,
         terms: Any = None,
+        derivative: int = 0,
     ) -> pd.DataFrame:
         """Return confidence bands: columns term, at, estimate, se, lower and upper.
 
@@ -59,7 +62,7 @@ class VCMResults(VCMEstimates):
 
         Parameters
         ----------
-        at, by
+        at, by, derivative
             As in `curves`. With neither, every index is covered.
         alpha : float
             One minus the coverage.
@@ -71,20 +74,22 @@ class VCMResults(VCMEstimates):
         """
         if at is not None and terms is None:
             by = self._tables.pick_index(by)
-        return self._tables.bands(self._tables.select(terms, by), at, alpha, simultaneous)
+        return self._tables.bands(
+            self._tables.select(terms, by), at, alpha, simultaneous, derivative
+        )
 
-    def test_constant(self) -> pd.DataFrame:
+    def test_constant(self, terms: Any = None) -> pd.DataFrame:
         """Test each curve against a constant; a categorical term's curves are tested jointly.
 
         The curve is tested at five fixed degrees of smoothness. `statistic` is the most
         significant of the five, scaled like an F statistic, and `pvalue` allows for that choice.
         Neither depends on the smoother, or on the smoothing chosen for the curve.
         """
-        return self._tables.tests(0)
+        return self._tables.tests(0, self._tables.by_term(terms))
 
-    def test_zero(self) -> pd.DataFrame:
+    def test_zero(self, terms: Any = None) -> pd.DataFrame:
         """Test each curve against zero, in the manner of `test_constant`."""
-        return self._tables.tests(1)
+        return self._tables.tests(1, self._tables.by_term(terms))
 
     def _rows(self, data: Any, random_effects: bool, offset: Any, exposure: Any) -> Rows:
         check_choice("random_effects", random_effects, (True, False))

@@ -129,7 +129,10 @@ def _curve_tables(results: VCMEstimates) -> list[Table]:
             zip(chosen, tables.values(chosen, points, True).T, strict=True)
         ):
             column = min(coefficient.weights)
-            tests = [pvalue(test.pvalue) for test in fitted.tests[column]]
+            tests = [
+                pvalue(test.pvalue)
+                for test in tables._test(*(c for c in chosen if c.term == coefficient.term))
+            ]
             size = [
                 number(values.min()),
                 number(values.max()),
