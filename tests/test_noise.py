@@ -1,0 +1,154 @@
+"""What the default fit finds in simulated noise, and what it does with it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from helpers import assert_draws, close, same_fit
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import signal
+
+import semivary as sv
+from semivary.cli.main import main
+
+FORMULA = "y ~ vc(x + z, by=t)"
+
+
+def series(rho=0.0, spread=0.0, n=300, seed=0):
+    """x varies with t, and z and the intercept are constant."""
+    rng = np.random.default_rng(seed)
+    draws = np.sqrt(1 - rho**2) * rng.normal(size=(4, n + 50))
+    x, z, idle, e = signal.lfilter([1], [1, -rho], draws)[:, 50:]
+    data = pd.DataFrame({"t": np.arange(n), "x": x, "z": z, "idle": idle})
+    data["mean"] = 1 + np.sin(2 * np.pi * data.t / n) * x + 0.5 * z
+    return data.assign(y=data["mean"] + 0.7 * e * np.exp(spread * z))
+
+
+def test_ideal_noise_leaves_the_fit_alone():
+    model = sv.vcm(FORMULA, series())
+    assert not model.fit().noise.adopted
+    same_fit(model.fit(), model.fit(noise="independent"))
+
+
+def test_serial_errors_do_not_pass_for_a_trend():
+    model = sv.vcm(FORMULA, series(0.7))
+    results = model.fit()
+    assert 0.55 < results.noise.autocorrelation().loc[1, "fitted"] < 0.8
+    assert results.test_constant().pvalue.Intercept > 0.01
+    assert model.fit(noise="independent").test_constant().pvalue.Intercept < 1e-4
+    assert "serially correlated along t" in str(results.summary())
+    assert_draws(results.plot_diagnostics().axes[-1], results.noise.autocorrelation()["fitted"])
+
+
+@pytest.mark.parametrize("noise", [{"rho": 0.7}, {"spread": 0.6}])
+def test_the_search_sees_through_the_noise(noise):
+    results = sv.sparse_vcm("y ~ vc(x + z + idle, by=t)", series(**noise)).fit()
+    assert results.selected_formula == "y ~ vc(0 + x, by=t) + z"
+    assert results.stability(n_resamples=2).loc["x", "varying"] == 1
+
+
+def test_intervals_for_new_rows_follow_the_variance():
+    results, new = sv.vcm(FORMULA, series(spread=0.6, n=1000)).fit(), series(0, 0.6, 1000, 1)
+    assert results.noise.variance_terms == ["z"]
+    limits = results.get_prediction(new).conf_int(obs=True)
+    assert new.y.between(limits[0], limits[1]).groupby(new.z > 0.5).mean().between(0.9, 0.99).all()
+
+
+def test_outliers_are_named_and_the_estimate_stays_the_mean():
+    data = series()
+    data.loc[[10, 100, 200], "y"] += 12
+    results = sv.vcm(FORMULA, data).fit()
+    assert list(results.noise.outliers) == [10, 100, 200]
+    assert not results.noise.adopted
+    assert abs(results.resid.mean()) < 1e-8
+
+
+def test_counts_get_their_overdispersion_and_its_correlation():
+    data = series(0.8, n=500)
+    data["y"] = np.random.default_rng(0).poisson(np.exp(1.5 + 0.6 * data.y))
+    noise = sv.vcm(FORMULA, data, family="poisson").fit().noise
+    assert noise.overdispersed
+    assert noise.autocorrelation().loc[1, "fitted"] > 0.3
+
+
+def test_subjects_own_curves_make_the_errors_cluster_robust():
+    rng, ids = np.random.default_rng(0), np.repeat(np.arange(30), 10)
+    data = pd.DataFrame({"id": ids, "arm": ids % 2, "u": rng.random(300)})
+    data["y"] = rng.normal(size=30)[ids] * np.sin(np.pi * data.u) * 2 + 0.3 * rng.normal(size=300)
+    results = sv.vcm("y ~ vc(arm, by=u) + cluster(id)", data).fit()
+    assert (results.noise.cluster_slopes, results.cov_type) == (["u"], "cluster")
+
+
+@settings(max_examples=3, derandomize=True, deadline=None)
+@given(st.integers(0, 1000), st.sampled_from([1e-4, 1e5]))
+def test_neither_row_order_nor_units_matter(seed, unit):
+    data = series(0.6, 0.5, 200)
+    other = data.sample(frac=1, random_state=seed).assign(y=lambda rows: unit * rows.y)
+    first, second = (sv.vcm(FORMULA, rows).fit() for rows in (data, other))
+    close(second.curves() / unit, first.curves(), 1e-3)
+    close(second.bands()["se"] / unit, first.bands()["se"], 1e-3)
+
+
+def test_row_order_is_not_time_but_is_pointed_out():
+    data = series(0.85).assign(u=np.random.default_rng(0).random(300))
+    model = sv.vcm("y ~ vc(x, by=u) + z", data.assign(y=data.y - data["mean"]))
+    with pytest.warns(sv.SemivaryWarning, match="pass time="):
+        assert model.fit().noise.serial.empty
+    assert not model.fit(time="t").noise.serial.empty
+
+
+def test_a_model_with_no_curves_warns_and_equals_statsmodels():
+    data = series(0.7)
+    with pytest.warns(sv.SemivaryWarning, match="serially correlated along t"):
+        results = sv.vcm("y ~ x + z", data).fit(time="t")
+    close(results.bse, smf.ols("y ~ x + z", data).fit().bse)
+
+
+def test_neither_cov_type_nor_the_noise_moves_what_is_promised():
+    model = sv.vcm(FORMULA, series(0.7, 0.4))
+    close(model.fit(cov_type="HC1").curves(), model.fit().curves())
+    kernel = {"smoother": "kernel", "bandwidth": 60}
+    close(model.fit(**kernel).curves(), model.fit(noise="independent", **kernel).curves())
+
+
+def test_it_all_saves(tmp_path):
+    data = series(0.7, 0.5)
+    results = sv.vcm(FORMULA, data).fit(variance="z + s(t)")
+    results.save(tmp_path / "model.zip")
+    loaded = sv.load(tmp_path / "model.zip")
+    assert str(loaded.summary()) == str(results.summary())
+    close(*(each.get_prediction(data).summary_frame() for each in (loaded, results)))
+
+
+def test_cross_validation_holds_out_blocks_under_serial_errors():
+    data = series(0.9, n=200)
+    blocks, rows = (
+        sv.cross_validate({"m": FORMULA}, data, **split).deviance.m
+        for split in ({}, {"split": "rows"})
+    )
+    assert blocks > 1.05 * rows
+
+
+def test_the_command_takes_the_options(tmp_path, capsys):
+    series(0.7, 0.5).to_csv(tmp_path / "rows.csv", index=False)
+    main(["fit", str(tmp_path / "rows.csv"), FORMULA, "--noise", "ar1", "--variance", "z"])
+    assert "AR(1)" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"noise": "ar2"}, "noise.*ar2"),
+        ({"noise": "ar1"}, "Pass time="),
+        ({"noise": "independent", "time": "t"}, "time"),
+        ({"time": "absent"}, "absent"),
+        ({"variance": 3}, "must be a formula"),
+        ({"variance": "vc(x, by=t)"}, "ordinary terms"),
+        ({"variance": "1"}, "needs a term"),
+        ({"variance": "z", "scale": 1.0}, "leave out scale"),
+    ],
+)
+def test_bad_options_are_named(options, message):
+    with pytest.raises(sv.SemivaryError, match=message):
+        sv.vcm("y ~ vc(x, by=idle)", series()).fit(**options)
