@@ -11,12 +11,12 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 import semivary as sv
 from semivary.models.subgroup import fusion
 from semivary.models.subgroup.fitted import subgroup_problem
-from semivary.models.subgroup.likelihood import (
-    Likelihood,
+from semivary.models.subgroup.laws import SkewT
+from semivary.models.subgroup.likelihood import evaluate
+from semivary.models.subgroup.parameters import (
     Mixture,
     Noise,
     Sample,
-    SkewT,
     pack,
     unpack,
 )
@@ -39,7 +39,7 @@ def test_likelihood_is_a_mixture_of_multivariate_normals():
     joint = plain.joint_densities(
         sample.y, means, mixture.shares, sd, 1.3 * 0.8**0.5, sample.subjects
     )
-    likelihood = Likelihood(sample, mixture)
+    likelihood = evaluate(sample, mixture)
     close(likelihood.value, np.log(joint.sum(axis=1)).sum())
     close(likelihood.posterior, joint.T / joint.sum(axis=1))
 
@@ -59,9 +59,9 @@ def test_skew_t_matches_its_definition():
 def test_gradient_matches_differences(ratio, shape):
     sample, mixture = arbitrary(ratio, shape)
     expected = approx_fprime(
-        pack(mixture), lambda v: Likelihood(sample, unpack(v, mixture)).value, centered=True
+        pack(mixture), lambda v: evaluate(sample, unpack(v, mixture)).value, centered=True
     )
-    close(Likelihood(sample, mixture).gradient()[0], expected, 1e-6)
+    close(evaluate(sample, mixture).gradient()[0], expected, 1e-6)
 
 
 def test_estimates_and_errors_match_textbook_em():
