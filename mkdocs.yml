@@ -36,6 +36,7 @@ nav:
   - Using it:
       - Correlated and uneven noise: noise.md
       - Inference: inference.md
+      - Intervals after selection: selection.md
       - Datasets and files: datasets.md
       - Saving models: saving.md
       - The command: command.md

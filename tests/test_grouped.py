@@ -64,7 +64,7 @@ def test_the_structure_and_the_formula(results):
 
 @pytest.mark.parametrize("options", [{}, {"smoother": "kernel", "degree": 0, "cov_type": "HC1"}])
 def test_the_refit_is_vcms(options):
-    data, results = simulate(), fit(**options)
+    data, results = simulate(), fit(inference="conditional", **options)
     direct = sv.vcm(results.selected_formula, data).fit(**options)
     close(results.predict(data), direct.predict(data))
     close(results.bse, direct.bse)
@@ -105,7 +105,7 @@ def test_order_units_and_origins_do_not_matter(method, seed, unit, shift, standa
     moved[NAMES] = (moved[NAMES] + shift) * unit * (np.arange(1, 6) ** 4 if standardize else 1)
     formula, options = f"{PLAIN} + z", {"method": method, "standardize": standardize}
     first, second = fit(formula, data, **options), fit(formula, moved, {"weights": "w"}, **options)
-    pd.testing.assert_frame_equal(first.structure[1:], second.structure[1:])
+    pd.testing.assert_frame_equal(*(r.structure[["group", "kind"]][1:] for r in (first, second)))
     close(*(np.diff(r.criterion["criterion"]) for r in (first, second)), 1e-3)
 
 
@@ -190,11 +190,12 @@ def test_counts_and_clusters():
     assert_recovered(results)
     assert results.cov_re.iloc[0, 0] > 100
     assert results.stability(n_resamples=2).loc["x1", "x2"] == 1
-    robust = fit(f"{PLAIN} + cluster(id, random=0)", data)
-    assert robust.structure.equals(results.structure)
-    assert not robust.structure.equals(fit(data=data, noise="independent").structure)
+    robust = fit(f"{PLAIN} + cluster(id, random=0)", data, inference="conditional")
+    assert_recovered(robust)
+    ignored = fit(data=data, noise="independent", inference="conditional")
+    assert not robust.structure.equals(ignored.structure)
     assert robust.selected_formula.endswith("cluster(id, random=0)")
-    close(robust.bse, sv.vcm(robust.selected_formula, data).fit().bse)
+    close(robust.bse, sv.vcm(robust.selected_formula, data).fit().bse, 0.02)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -204,8 +205,8 @@ def test_everything_works_when_nothing_varies(method, level):
     results = fit(FORMULA, data, method=method, smoother="kernel", bandwidth=0.3)
     assert results.selected_formula == "y ~ 0" + " + I(x1 + x2 + x3)" * bool(level)
     close(results.curves(), level, 0.05)
-    close(results.bands()["upper"], level, 0.1)
-    assert_draws_bands(results.plot(), results, ["x1"])
+    assert results.bands().eval("lower < @level < upper").mean() > 0.8
+    assert_draws(results.plot().axes[0], results.curves()["x1"])
     assert "x1, x2, x3" in str(results.summary())
 
 

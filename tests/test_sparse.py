@@ -61,8 +61,8 @@ def test_reports_the_path_and_the_runners_up(wide):
     assert path.iloc[-1][["constant", "varying"]].tolist() == [2, 3]
     assert len(rivals) == 10 and rivals["gap"].is_monotonic_increasing and rivals["gap"].min() > 0
     text = str(results.summary())
-    assert "295 zero, 2 constant, 3 varying" in text and "conditional on the selected" in text
-    assert len(text.splitlines()) < 50 and max(map(len, text.splitlines())) <= 80
+    assert "295 zero, 2 constant, 3 varying" in text and "allow for the selection" in text
+    assert len(text.splitlines()) < 65 and max(map(len, text.splitlines())) <= 80
     assert_draws_bands(results.plot(), results, ["x1", "x2", "x3"])
     steps, gaps = results.plot_criterion().axes
     close(steps.lines[0].get_xdata(), path["criterion"])

@@ -171,6 +171,8 @@ class Learner:
         if not request.stated:  # the weights under which a mean of these rows would vary least
             weights = 1 / (spread[rows] + _FLOORS[:, None])
             spread += _FLOORS[np.argmin(weights**2 @ model.squares / weights.sum(axis=1) ** 2)]
+            # What a cluster shares is part of a row's error too, unless it has an effect for it.
+            spread += np.mean((plain.pearson - plain.within) ** 2) / np.mean(plain.within**2)
         return variance, spread / spread.mean()
 
     def _correlation(

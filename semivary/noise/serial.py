@@ -103,6 +103,8 @@ class Correlation:
         if not regular:
             share = 1 if self.share is None else self.share
             return share * self.partial[0] ** lags * (lags < FAR)
+        if len(self.values) == 1:
+            return self.partial[0] ** lags.clip(max=_LONGEST_LAG) * (lags <= _LONGEST_LAG)
         most = int(min(lags[lags < FAR].max(), _LONGEST_LAG))
         return np.append(self._table(most), 0)[lags.clip(max=most + 1).astype(int)]
 

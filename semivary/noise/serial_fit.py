@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import optimize
@@ -17,7 +17,7 @@ from scipy import optimize
 from semivary._arrays import Array
 from semivary.noise.serial import Correlation
 from semivary.noise.times import Times
-from semivary.smoothing.gls import Precision
+from semivary.smoothing.gls import Precision, cluster_products, conditional_covariance
 from semivary.smoothing.reml import solve_penalised
 
 #: Nearer to one, a series cannot be told from a random walk.
@@ -32,6 +32,17 @@ _MOST_ORDER = 4
 _LONGEST_SEASON, _FEWEST_CYCLES = 400, 4
 #: Bounds on the log of the factor that rescales the penalties, or the random effects' root.
 _RESCALE = (-4.0, 4.0)
+
+
+@dataclass(frozen=True, eq=False)
+class _Filtered:
+    """The filtered columns and response, their Gram matrix, and the clusters' Z'[B, z, Z]."""
+
+    both: Array
+    random: Array
+    gram: Array
+    totals: Array | None
+    logdet: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,27 +67,44 @@ class SerialModel:
         random = [] if self.random is None else [self.random]
         return np.column_stack([self.columns, self.response, *random])
 
-    def solve(self, correlation: Correlation, rescale: Sequence[float]) -> tuple[float, Array]:
-        """Return the REML criterion, and the whitened residuals."""
-        stack, logdet, k = self._stack, 0.0, len(self.ridge)
+    def _filter(self, correlation: Correlation) -> _Filtered:
+        stack, logdet, width = self._stack, 0.0, len(self.ridge) + 1
         if correlation.values:
             filter = correlation.filter(self.times)
             stack, logdet = filter(stack), filter.logdet
-        both = stack[:, : k + 1]
-        if self.root is not None:
-            root = self.root * np.exp(rescale[1])
-            precision = Precision(np.ones(len(stack)), self.clusters, stack[:, k + 1 :], root)
-            both, logdet = precision.whiten(both), logdet + precision.logdet
-        gram, ridge = both.T @ both, self.ridge * np.exp(rescale[0])
+        both, random, totals = stack[:, :width], stack[:, width:], None
+        if self.clusters is not None:
+            totals = cluster_products(random, np.ones(len(stack)), stack, self.clusters)
+        return _Filtered(both, random, both.T @ both, totals, logdet)
+
+    def _solve(self, rows: _Filtered, rescale: Sequence[float]) -> tuple[float, Array]:
+        """Return the REML criterion, and the coefficients."""
+        gram, logdet, width = rows.gram, rows.logdet, len(self.ridge) + 1
+        if self.root is not None and rows.totals is not None:
+            crossed, within = rows.totals[..., :width], rows.totals[..., width:]
+            conditional, _, added = conditional_covariance(self.root * np.exp(rescale[1]), within)
+            gram = gram - crossed.reshape(-1, width).T @ (conditional @ crossed).reshape(-1, width)
+            logdet += added
+        ridge = self.ridge * np.exp(rescale[0])
         penalty_of = np.where(ridge > 0, np.cumsum(ridge > 0) - 1, -1)
-        fit = solve_penalised(gram, penalty_of, np.log(ridge[ridge > 0]), len(stack), None)
-        return fit.criterion + logdet, both @ np.append(-fit.params, 1)
+        fit = solve_penalised(gram, penalty_of, np.log(ridge[ridge > 0]), len(rows.both), None)
+        return fit.criterion + logdet, fit.params
+
+    def solve(self, correlation: Correlation, rescale: Sequence[float]) -> tuple[float, Array]:
+        """Return the REML criterion, and the whitened residuals."""
+        rows = self._filter(correlation)
+        criterion, params = self._solve(rows, rescale)
+        root = None if self.root is None else self.root * np.exp(rescale[1])
+        precision = Precision(np.ones(len(rows.both)), self.clusters, rows.random, root)
+        return criterion, precision.whiten(rows.both @ np.append(-params, 1)[:, None])[:, 0]
 
     def fit(self, start: Correlation, rescale: Sequence[float] = (0.0, 0.0)) -> SerialFit:
         """Minimise the criterion over the parameters of one form."""
         count, free = len(start.values), np.array([self.ridge.any(), self.root is not None])
         lowest = -_LARGEST if self.times.regular else 1e-6
         bounds = [(lowest, _LARGEST)] * count + [_RESCALE] * int(free.sum())
+
+        filtered = lru_cache(count + 1)(self._filter)  # a gradient moves the rescaling by itself
 
         def unpack(position: Array) -> tuple[Correlation, list[float]]:
             factors = np.zeros(2)
@@ -85,7 +113,9 @@ class SerialModel:
 
         def criterion(position: Array) -> float:
             try:
-                return self.solve(*unpack(position))[0] / np.sqrt(len(self.response))
+                correlation, factors = unpack(position)
+                value = self._solve(filtered(correlation), factors)[0]
+                return value / np.sqrt(len(self.response))
             except np.linalg.LinAlgError:
                 return 1e12
 

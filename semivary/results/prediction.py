@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -38,6 +38,11 @@ class Prediction:
     _dof: float | Array
     #: The mean's own interval, if it is not that of `_eta`, `_variance` and `_dof`.
     _mean: Interval | None = field(default=None, kw_only=True)
+
+    def _widened(self, variance: float) -> Prediction:
+        """The same predictions, with this much more variance in each linear predictor."""
+        mean = self._mean and replace(self._mean, variance=self._mean.variance + variance)
+        return replace(self, _variance=self._variance + variance, _mean=mean)
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(self._rows.spread(values), self._rows.labels)

@@ -40,7 +40,11 @@ class GroupedEstimates(SelectedResults):
 
     @property
     def structure(self) -> pd.DataFrame:
-        """Each coefficient's `group`, from 1 and missing outside ``vc()``, and its `kind`."""
+        """Each coefficient's `group`, from 1 and missing outside ``vc()``, `kind` and `firmness`.
+
+        Firmness is the probability that the kind is right and the covariate belongs to its group,
+        given the other terms. It is left out under ``inference="conditional"``.
+        """
         frame = super().structure
         groups = pd.Series(self._grouping.labels + 1, self._plan.inside, dtype="Int64")
         frame.insert(0, "group", groups.reindex(range(len(frame))).array)
@@ -67,11 +71,15 @@ class GroupedEstimates(SelectedResults):
             name = f"group {number} ({listing((stated[j].name for j in columns), 4)})"
             weights = {j: share * divide[columns[0]] for j, share in first.weights.items()}
             term = name if columns[0] in self._plan.members else first.term
-            named.append(replace(first, name=name, term=term, weights=weights))
+            summed = weights and len(columns) > 1  # else its first covariate stands for a group
+            parts = {} if summed else {first.name: divide[columns[0]]}
+            named.append(replace(first, name=name, term=term, weights=weights, parts=parts))
         named += [c for j, c in enumerate(stated) if j not in self._plan.inside]
         shared = {each.name: getattr(self, each.name) for each in fields(SelectedResults)}
         shared["_coefficients"] = tuple(named)
-        return SelectedResults(**shared)
+        view = SelectedResults(**shared)
+        view._wider = self._wider
+        return view
 
     def group_curves(self, at: Any = None) -> pd.DataFrame:
         """Return one curve per group, in columns named by the groups' numbers.

@@ -70,6 +70,7 @@ class GroupedVCM(SelectingModel):
         n_groups: int | None = None,
         max_groups: int | None = None,
         penalty: tuple[float, float] | None = None,
+        inference: str = "selective",
         noise: str = "auto",
         variance: str | None = None,
         time: Any = None,
@@ -103,6 +104,9 @@ class GroupedVCM(SelectingModel):
         bandwidth : float, time span or "cv", optional
             The window's half-width in the index's units, for the hierarchical method and for
             a kernel refit. By default each stage is cross-validated.
+        inference : {"selective", "conditional"}
+            Whether errors, bands, tests and prediction intervals allow for the selection, or take
+            the selected model as given. The estimates are the same.
         noise, variance, time
             As in `VCM.fit`, for the search and the refit. The published methods take the noise to
             be independent, and under "auto" warn if it is not.
@@ -117,6 +121,7 @@ class GroupedVCM(SelectingModel):
         hierarchical = method == "hierarchical"
         options = self._refit_options(
             hierarchical,
+            inference,
             smoother=smoother,
             n_basis=n_basis,
             bandwidth=bandwidth,
@@ -151,7 +156,7 @@ class GroupedVCM(SelectingModel):
         if not grouping.converged:
             cautions.append("The penalised step did not converge. Try method='search'.")
         fields = self._refit(built, options, asked, pilot, cautions)
-        return GroupedVCMResults(**fields, _plan=plan, _grouping=grouping)
+        return GroupedVCMResults(**fields, _inference=inference, _plan=plan, _grouping=grouping)
 
     def _plan(
         self, method: str, standardize: bool, n_groups: int | None, max_groups: int | None

@@ -23,6 +23,11 @@ def summary_parts(results: GroupedEstimates, alpha: float) -> dict[str, Any]:
         for k, (columns, kind) in enumerate(groups_of(plan, results._grouping), start=1)
     ]
     header = ["group", "kind", "members"]
+    if results._is_selective:
+        header.append("least firm")
+        for row, (columns, _) in zip(rows, groups_of(plan, results._grouping), strict=True):
+            firmness = results.structure["firmness"].iloc[columns]
+            row.append(f"{firmness.idxmin()}: " * (len(columns) > 1) + f"{firmness.min():.2f}")
     parts["title"] = "Varying coefficient model with shared curves"
     parts["facts"][2:2] = _method_facts(results)
     parts["tables"].insert(0, Table("Groups", header, rows, (0, 1, 2), MOST_COVARIATES))

@@ -8,17 +8,20 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from semivary.errors import SemivaryError, refuse_unused, warn
+from semivary._arrays import Array
+from semivary.errors import SemivaryError, check_choice, refuse_unused, warn
 from semivary.formula.design import Design
 from semivary.formula.problem import index_names, to_problem
 from semivary.models.base import Model
+from semivary.models.selection.results import INFERENCE
 from semivary.models.vcm.cov_options import read_covariance
 from semivary.models.vcm.curves import Coefficient
 from semivary.models.vcm.fitting import Asked, FitOptions, fit_design, fit_mean
+from semivary.noise.learning import learn_noise
 from semivary.noise.model import Noise
 from semivary.noise.searching import misleads_search, search_problem
 from semivary.smoothing.problem import Problem
-from semivary.smoothing.spline import MAXITER, SplineFit
+from semivary.smoothing.spline import MAXITER, SplineFit, fit_spline
 
 #: The selection is repeated under the noise of its last outcome at most this many times.
 _MOST_ROUNDS = 3
@@ -32,11 +35,12 @@ Pilot = tuple[SplineFit, Noise]
 class SelectingModel(Model):
     """Base of `SparseVCM` and `GroupedVCM`."""
 
-    def _refit_options(self, kernel_method: bool, **given: Any) -> FitOptions:
+    def _refit_options(self, kernel_method: bool, inference: str, **given: Any) -> FitOptions:
         """Check the refit's options before the selection, which may take long.
 
         Under a `kernel_method` of selection, a spline refit leaves the bandwidth to that.
         """
+        check_choice("inference", inference, INFERENCE)
         if kernel_method and given["smoother"] == "spline":
             given["bandwidth"] = None
         options = FitOptions(**given)
@@ -75,11 +79,17 @@ class SelectingModel(Model):
         built, family, request = build(outcome), self._family, asked.request
         if not asked.applies or (request.mode == "independent" and not request.stated):
             return outcome, built, None
+        pilot: Pilot | None = None
         for _ in range(_MOST_ROUNDS):
-            fit, noise = pilot = fit_mean(built[0], family, FitOptions(), asked)
+            refitted = to_problem(built[0], family)
+            searched = refitted.for_selection()
+            if searched.random is refitted.random:
+                fit, noise = pilot = fit_mean(built[0], family, FitOptions(), asked)
+            else:  # without their effects, the clusters' levels would pass for uneven noise
+                fit, noise = learn_noise(searched, request, family.known_scale, False, _plain_fit)
             if not misleads_search(noise, family):
                 return outcome, built, pilot
-            seen = search_problem(problem, to_problem(built[0], family), fit, noise, request)
+            seen = search_problem(problem, searched, fit, noise, request)
             outcome = select(seen)
             before, built = built, build(outcome)
             if built[0].formula == before[0].formula:
@@ -104,6 +114,10 @@ class SelectingModel(Model):
         fields = fit_design(selected, self._family, options, asked, pilot if usual else None)
         fields["_cautions"] = (*cautions, *fields["_cautions"])
         return fields | {"_stated": self.design, "_coefficients": coefficients}
+
+
+def _plain_fit(problem: Problem, scale: float | None, start: Array | None) -> SplineFit:
+    return fit_spline(problem, scale=scale, start=start)
 
 
 def read_penalty(penalty: Any) -> tuple[float, float] | None:

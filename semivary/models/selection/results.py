@@ -4,28 +4,42 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from semivary._arrays import Array, one_thread
 from semivary.formula.design import Design
-from semivary.formula.noise import source_values
 from semivary.inference.resampling import resample
-from semivary.models.vcm.curves import Coefficient
+from semivary.models.selection.chosen import Chosen
+from semivary.models.selection.firmness import Firmness
+from semivary.models.selection.tables import SelectionTables
+from semivary.models.selection.wider import Wider
+from semivary.models.vcm.curves import Coefficient, CurveTables
 from semivary.models.vcm.results import VCMResults
-from semivary.noise.model import Noise, Request
-from semivary.noise.searching import misleads_search, search_problem
+from semivary.noise.model import Noise
+from semivary.noise.searching import misleads_search
 from semivary.noise.times import time_blocks
+from semivary.results.base import Constants
+from semivary.results.prediction import Prediction
 from semivary.smoothing.problem import Problem
 
 #: A series is cut into at least this many blocks for subsampling.
 _FEWEST_BLOCKS = 20
-CONDITIONAL = (
-    "Standard errors, bands and p-values are conditional on the selected structure, so they are "
-    "optimistic. stability() shows how firm the selection is."
-)
+#: What `fit(inference=...)` takes, and what the summary says of each.
+INFERENCE = {
+    "selective": (
+        "Standard errors, bands and p-values allow for the selection. Firmness is the probability "
+        "of a kind, given the other terms. A zero is an effect too small to detect, not one proven "
+        "absent: bands(terms=...) shows how large it could be."
+    ),
+    "conditional": (
+        "Standard errors, bands and p-values are conditional on the selected structure, so they "
+        "are optimistic. stability() shows how firm the selection is."
+    ),
+}
 
 
 @dataclass(eq=False, repr=False)
@@ -37,9 +51,60 @@ class SelectedResults(VCMResults):
 
     _stated: Design
     _coefficients: tuple[Coefficient, ...]
+    _inference: str
 
     def _reported(self) -> tuple[Design, Sequence[Coefficient]]:
         return self._stated, self._coefficients
+
+    @property
+    def inference(self) -> str:
+        """ "selective" if errors, bands and tests allow for the selection; else "conditional"."""
+        return self._inference
+
+    @property
+    def _is_selective(self) -> bool:
+        return self._inference == "selective"
+
+    @cached_property
+    def _wider(self) -> Wider:
+        return Wider(Chosen(self._fitted, self._stated, self._coefficients, self._variance_holder))
+
+    @cached_property
+    def _firmness(self) -> Firmness:
+        with one_thread():
+            return Firmness(self._wider.chosen)
+
+    @cached_property
+    def _tables(self) -> CurveTables:
+        if self._is_selective:
+            return SelectionTables(self._wider, self._coefficients)
+        return CurveTables(self._fitted, *self._reported())
+
+    @property
+    def _constants(self) -> Constants:
+        with one_thread():
+            return self._wider.constants if self._is_selective else self._fitted.constants
+
+    @property
+    def structure(self) -> pd.DataFrame:
+        """Each coefficient's `kind`, and its `firmness`: the probability that the kind is right.
+
+        Firmness takes the other terms as they were selected. It is missing outside ``vc()``, and
+        left out under ``inference="conditional"``.
+        """
+        frame = super().structure
+        if not self._is_selective:
+            return frame
+        with one_thread():
+            return frame.assign(firmness=self._firmness.of_columns.round(2))
+
+    def get_prediction(self, data: Any = None, **options: Any) -> Prediction:
+        """As `VCMResults.get_prediction`. The errors include what the selection may have missed."""
+        prediction = super().get_prediction(data, **options)
+        if not self._is_selective:
+            return prediction
+        with one_thread():
+            return prediction._widened(self._firmness.omitted)
 
     @property
     def selected_formula(self) -> str:
@@ -53,22 +118,20 @@ class SelectedResults(VCMResults):
             ("Formula", self._stated.formula),
             ("Selected", self.selected_formula),
         ]
-        parts["notes"].insert(0, CONDITIONAL)
+        parts["notes"].insert(0, INFERENCE[self._inference])
         return parts
 
     def _resample(
         self, select: Callable[[Problem], Array], stated: Problem, **options: Any
     ) -> Array:
         """Stack what `select` finds in subsamples, under the noise of the fit."""
-        noise, fitted = self._noise, self._fitted
+        noise = self._noise
         units = np.arange(self.nobs) if stated.clusters is None else stated.clusters
         if noise.correlation and stated.clusters is None:
             units = time_blocks(noise.timeline(None), noise.correlation.long_run, _FEWEST_BLOCKS)
         if misleads_search(noise, stated.family):
-            holder = self._variance_holder
-            request = Request(noise.mode, (), *source_values(holder, holder.rows))
             with one_thread():
-                stated = search_problem(stated, fitted.problem, fitted.pilot, noise, request)
+                stated = self._wider.chosen.under_noise(stated)
         return np.array(resample(partial(_on_rows, select, stated, noise), units, **options))
 
 

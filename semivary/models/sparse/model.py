@@ -54,6 +54,7 @@ class SparseVCM(SelectingModel):
         *,
         method: str = "search",
         penalty: tuple[float, float] | None = None,
+        inference: str = "selective",
         noise: str = "auto",
         variance: str | None = None,
         time: Any = None,
@@ -85,6 +86,9 @@ class SparseVCM(SelectingModel):
         bandwidth : float, time span or "cv", optional
             The window's half-width in the index's units, for the three published methods and for
             a kernel refit. By default each follows its own rule.
+        inference : {"selective", "conditional"}
+            Whether errors, bands, tests and prediction intervals allow for the selection, or take
+            the selected model as given. The estimates are the same.
         noise, variance, time
             As in `VCM.fit`, for the search and the refit. The published methods take the noise to
             be independent, and under "auto" warn if it is not.
@@ -99,6 +103,7 @@ class SparseVCM(SelectingModel):
             refuse_unused(f"method={method!r}", penalty=penalty)
         options = self._refit_options(
             method != "search",
+            inference,
             smoother=smoother,
             n_basis=n_basis,
             bandwidth=bandwidth,
@@ -134,7 +139,9 @@ class SparseVCM(SelectingModel):
             )
             cautions = _cautions(problem, selection)
         fields = self._refit(built, options, asked, pilot, cautions)
-        return SparseVCMResults(**fields, _settings=settings, _selection=selection)
+        return SparseVCMResults(
+            **fields, _inference=inference, _settings=settings, _selection=selection
+        )
 
 
 def _cautions(problem: Problem, selection: Selection) -> list[str]:

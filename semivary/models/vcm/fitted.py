@@ -20,6 +20,7 @@ from semivary.inference.hypotheses import CurveTest, examine_term
 from semivary.inference.kernel import KernelInference
 from semivary.inference.rowwise import pooled_dof, prediction_dof
 from semivary.inference.spline import SplineInference
+from semivary.models.vcm.far_rows import FarRows
 from semivary.noise.model import Noise
 from semivary.results.base import Constants
 from semivary.results.curves import warn_if_outside
@@ -160,6 +161,16 @@ class Fitted:
             eta += self.random.predictor(rows.random, rows.clusters)
         return eta if rows.offset is None else eta + rows.offset
 
+    @cached_property
+    def _far_rows(self) -> FarRows:
+        return FarRows(self.problem, self.pilot)
+
+    def warn_if_far(self, rows: Rows) -> None:
+        """Warn of rows to predict that are unlike the fitted ones."""
+        if self.indexes and len(rows) and rows.matrix is not self.problem.x:
+            with one_thread():
+                self._far_rows.warn(rows, self.index_values(rows), self.indexes)
+
     def _warn_if_widened(self, at: Array) -> None:
         if len(at):
             axis = self.design.encoder.axes[self.indexes[0]]
@@ -177,6 +188,7 @@ def predict_with_errors(
 ) -> Prediction:
     """Predict coded rows. A cluster that the fit did not see adds its variance to `obs`."""
     fit, eta = fitted.fit, fitted.predictor(rows)
+    fitted.warn_if_far(rows)
     (variance, mean), unseen = fitted.uncertainty(rows, eta), np.zeros(len(rows))
     scale = scale_at(eta)
     if fitted.random is not fit.random and rows.clusters is not None:

@@ -121,6 +121,7 @@ class VCMResults(VCMEstimates):
         check_choice("which", which, ("mean", "linear"))
         rows = self._rows(data, random_effects, offset, exposure)
         eta = self._fitted.predictor(rows)
+        self._fitted.warn_if_far(rows)
         return pd.Series(
             rows.spread(self._fit.family.mean(eta) if which == "mean" else eta), rows.labels
         )
