@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import os
+import sys
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +23,8 @@ Array = NDArray[Any]
 
 #: Larger working arrays are refused up front, since the alternative is a killed process.
 MOST_BYTES = 8 * 2**30
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CHOOSING = threading.Lock()
 
 
 def blocks(length: int, size: int) -> Iterator[slice]:
@@ -56,22 +62,96 @@ def matrix_root(covariance: Array) -> Array:
     return vectors * np.sqrt(values.clip(0))
 
 
-def check_memory(cells: float, what: str, way_out: str) -> None:
-    """Refuse a job that needs an array of more than `MOST_BYTES`."""
-    if 8 * cells > MOST_BYTES:
-        raise SemivaryError(
-            f"{what} would need {8 * cells / 2**30:,.0f} GB, over the limit of "
-            f"{MOST_BYTES // 2**30} GB. {way_out}"
-        )
+def could_be_counts(rates: Array, sizes: Array) -> bool:
+    """Whether each rate is a whole number over its size, but for rounding to some decimals.
+
+    Examples
+    --------
+    >>> shares = np.array([0.33, 0.57])
+    >>> could_be_counts(shares, np.array([3, 7])), could_be_counts(shares, np.ones(2))
+    (True, False)
+    """
+    slack = np.finfo(np.float32).eps * np.abs(rates)
+    for decimals in range(7):
+        if np.all(np.abs(rates - rates.round(decimals)) <= slack):
+            slack = slack + 0.5 * 10.0**-decimals
+            break
+    counts = rates * sizes
+    return bool(np.all(np.abs(counts - counts.round()) <= slack * sizes))
+
+
+def machine_memory() -> float:
+    """The bytes that the machine has, or any lower cap on this process or its container.
+
+    What happens to be free does not count, so that a job is refused always or never.
+    """
+    limits = [np.inf, *_installed_memory()]
+    with suppress(ImportError):  # Windows has no such caps
+        import resource
+
+        limits += [resource.getrlimit(k)[0] for k in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    return min(limit for limit in limits if limit > 0)
 
 
 @cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
+def _installed_memory() -> list[int]:
+    found = []
+    with suppress(AttributeError, ValueError, OSError):
+        found.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for file in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            found.append(int(Path(file).read_text()))
+    return found
+
+
+def check_memory(cells: float, what: str, way_out: str, copies: int = 1) -> None:
+    """Refuse an array of more than `MOST_BYTES`, or whose `copies` the machine cannot hold."""
+    limits = [(machine_memory(), copies, " on this machine"), (MOST_BYTES, 1, "")]
+    for limit, count, whose in sorted(limits):
+        if (need := 8 * cells * count) > limit:
+            raise SemivaryError(
+                f"{what} would need {_in_gb(need)}, over the limit of {_in_gb(limit)}{whose}. "
+                f"{way_out}"
+            )
+
+
+def _in_gb(size: float) -> str:
+    return f"{size / 2**30:,.1f}".removesuffix(".0") + " GB"
+
+
+@contextmanager
+def within_means(what: str, way_out: str) -> Iterator[None]:
+    """Name the cause when a job runs out of memory or stack although its checks let it start."""
+    try:
+        yield
+    except MemoryError as error:
+        limit = f" (the limit is {_in_gb(size)})" if (size := machine_memory()) < np.inf else ""
+        raise SemivaryError(f"{what} ran out of memory{limit}. {way_out}") from error
+    except RecursionError:
+        raise SemivaryError(
+            f"{what} goes past Python's limit of {sys.getrecursionlimit():,} nested calls. "
+            f"{way_out}"
+        ) from None
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Hold BLAS to one thread: on matrices this small, waking more costs more than it saves."""
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    """Hold BLAS to one thread: on matrices this small, waking more costs more than it saves.
+
+    The limit is often the whole process's. So a library that is already held is left to the
+    caller that holds it: restoring what was found there would keep it at one thread for good.
+    """
+    with ExitStack() as held:
+        if _CHOOSING.acquire(blocking=False):  # a forked process could wait for ever
+            try:
+                free = [each.filepath for each in _blas().lib_controllers if each.num_threads != 1]
+                if free:
+                    held.enter_context(_blas().select(filepath=free).limit(limits=1))
+            finally:
+                _CHOOSING.release()
         yield

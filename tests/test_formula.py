@@ -97,7 +97,7 @@ def test_any_text_parses_or_gives_our_error(text):
         ("y ~ 0 + vc(1 + x, by=u)", "removes the intercept"),
         ("y ~ vc(0 + g, by=u)", "which level is the reference"),
         ("y ~ x + vc(x:g, by=u)", "Move x inside vc"),
-        ("y ~ s(u, by=x)", r"vc\(x, by=z\)"),
+        ("y ~ s(u, by=x)", r"vc\(0 \+ x, by=u\)"),
         ("y ~ vc(x, by=g)", "numbers, dates or time spans"),
         ("y ~ x + offset(v)", "Pass offset="),
         ("y ~ x^2", r"I\(x\*\*2\)"),

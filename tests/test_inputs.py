@@ -191,7 +191,7 @@ def test_negative_counts_and_weights_are_refused(fit, arguments, message):
 def test_no_rows_too_many_cells_and_unknown_options(name, fit):
     with pytest.raises(sv.SemivaryError, match="no rows"):
         fit(panel().head(0))
-    with pytest.raises(sv.SemivaryError, match="over the limit of 8 GB"):
+    with pytest.raises(sv.SemivaryError, match=r"over the limit of [\d.]+ GB"):
         fit(simulate(34_000).assign(t=0), " + C(v)")
     with pytest.raises(TypeError, match="nonsense"):
         getattr(sv, CASES[name].model)(CASES[name].formula, panel()).fit(nonsense=1)
@@ -306,3 +306,23 @@ def test_an_index_crowded_by_a_missing_value_code_is_refused(fit):
     data = panel()
     with pytest.raises(sv.SemivaryError, match=r"u reaches -99,?999, and nearly all rows"):
         fit(data.assign(u=data.u.mask(data.index == 3, -99999)))
+
+
+def test_unused_columns_of_any_type_are_ignored():
+    plain = panel().to_dict("list")
+    odd = {
+        "struct": pl.Series([{"a": 1, "b": "p"}] * 300),
+        "array": pl.Series([[1, 2]] * 300, dtype=pl.Array(pl.Int64, 2)),
+        "list": pl.Series([[1], [1, 2]] * 150),
+        "bytes": pl.Series([b"p", None] * 150),
+        "nothing": pl.Series([None] * 300),
+        "huge": pl.Series([2**63 + 1, None] * 150, dtype=getattr(pl, "Int128", pl.UInt64)),
+    }
+    lists = {"struct": [{"a": 1}] * 300, "array": np.ones((300, 2)), "list": [[1], [1, 2]] * 150}
+    expected = sv.Design.from_formula("y ~ x + g", plain).rows.matrix
+    for data in (pl.DataFrame(plain).with_columns(**odd), plain | lists):
+        close(sv.Design.from_formula("y ~ x + g", data).rows.matrix, expected)
+        for column in lists:
+            for term in (f"`{column}`", f"cluster({column})"):
+                with pytest.raises(sv.SemivaryError, match=f"'{column}' holds .* not one number"):
+                    sv.Design.from_formula(f"y ~ {term}", data)

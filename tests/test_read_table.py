@@ -162,3 +162,32 @@ def test_a_stray_word_is_reported_and_never_becomes_dummies(tmp_path, column):
 def test_a_broken_file_names_the_cause(tmp_path, content, message):
     with pytest.raises(sv.SemivaryError, match=message):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    "units", [",kg,-,,", "date,[m/s],n,name,yes/no", "día,°C,%,town,flag\n,Avg,Tot,,"]
+)
+def test_units_under_the_header_are_left_out(tmp_path, units):
+    header, _, body = TEXT.partition("\n")
+    with pytest.warns(sv.SemivaryWarning, match="Line [23] .* looks like units"):
+        assert_clean(read(tmp_path, f"{header}\n{units}\n{body}"))
+
+
+def test_a_first_row_with_a_stray_word_is_not_taken_for_units(tmp_path):
+    for first in ("Ann,oops,1", "Bob,oops,"):
+        with pytest.warns(sv.SemivaryWarning, match="line 2 has 'oops'"):
+            assert len(read(tmp_path, f"who,x,y\n{first}\n" + "Bob,1,2\nCy,3,4\n" * 3)) == 7
+
+
+@pytest.mark.parametrize(
+    "twin", ["sao tome", "Sao Tome.", "\uff33ao Tome", "São Tomé", "Sao-Tome", "Sao\xad Tome"]
+)
+def test_labels_that_differ_only_in_their_typing_are_reported(tmp_path, twin):
+    with pytest.warns(sv.SemivaryWarning, match="has both 'Sao Tome' and"):
+        read(tmp_path, f"g,y\nSao Tome,1\n{twin},2\n")
+
+
+def test_signs_and_points_keep_labels_apart_and_wide_digits_are_numbers(tmp_path):
+    labels = ["A", "A+", "A-", "1.5 mg", "15 mg", "<5 mg", ">5 mg"]
+    frame = read(tmp_path, "g,y\n" + "".join(f"{label},\uff11\uff0e5\n" for label in labels))
+    assert frame.g.tolist() == labels and set(frame.y) == {1.5}

@@ -10,12 +10,15 @@ import patsy
 
 from semivary.errors import SemivaryError, warn
 from semivary.formula import text as scan
+from semivary.formula.foreign import refuse_operators
 
 #: Calls that shape the model. They are read, never evaluated.
 SPECIALS = ("vc", "s", "cluster", "subgroup")
 
 #: patsy recurses once per summand, so longer sums reach it in brackets of this many.
 _LONGEST_SUM = 50
+#: Crossing this many terms gives 65,535, which is more than any fit can carry.
+_MOST_CROSSED = 16
 
 Product = tuple[str, ...]
 
@@ -81,10 +84,11 @@ def _summand(piece: str, dot: Sequence[str]) -> Sum:
     if scan.NAME.fullmatch(piece) or (call and call[0] in SPECIALS):
         return _of([(piece,)])
     if call and not call[0]:
-        _refuse_foreign(call[1])
+        _refuse_in_group(call[1])
         return expand(call[1], dot)
-    _refuse_foreign(piece)
+    refuse_operators(piece)
     refuse_specials(piece)
+    _check_size(piece)
     try:
         terms = patsy.ModelDesc.from_formula("0 + " + _spell_out(piece, dot)).rhs_termlist
     except patsy.PatsyError as error:
@@ -104,7 +108,7 @@ def _spell_out(piece: str, dot: Sequence[str]) -> str:
         call = scan.as_call(operand)
         grouped = call is not None and not call[0]
         if grouped and call:
-            _refuse_foreign(call[1])
+            _refuse_in_group(call[1])
         if operand == "." or (grouped and ("." in operand or operand.count("+") > _LONGEST_SUM)):
             names = [":".join(p) for p in _summand(operand, dot).products.values()]
             if not names:
@@ -117,14 +121,21 @@ def _spell_out(piece: str, dot: Sequence[str]) -> str:
     return " ".join(spelt).strip()
 
 
-def _refuse_foreign(piece: str) -> None:
-    """Catch R's spellings, which Python would read as bitwise operations."""
-    sides = [side for _, side in scan.split(piece, "|") if side]
-    if len(sides) > 1:
-        slopes = "" if sides[0] == "1" else f", random={sides[0]}"
-        raise SemivaryError(f"({piece}) is lme4's spelling. Write cluster({sides[-1]}{slopes}).")
-    if len(scan.split(piece, "^")) > 1:
-        raise SemivaryError(f"^ is not a power in Python. Write I({piece.replace('^', '**')}).")
+def _refuse_in_group(text: str) -> None:
+    """A bar binds more loosely than a plus, and R's other operators more tightly."""
+    barred = len(scan.split(text, "|")) > 1
+    for piece in [text] if barred else [piece for _, piece in scan.split(text, "+-")]:
+        refuse_operators(piece)
+
+
+def _check_size(piece: str) -> None:
+    """Refuse a product such as a*b*c*..., whose terms double with each factor."""
+    crossed = {operand for _, operand in scan.split(piece, ("*",))}
+    if len(crossed) > _MOST_CROSSED:
+        raise SemivaryError(
+            f"{scan.shorten(piece)} crosses {len(crossed):,} terms, over the limit of "
+            f"{_MOST_CROSSED}. For their pairs alone, write (a + b + ...)**2."
+        )
 
 
 def refuse_specials(code: str, specials: Collection[str] = SPECIALS) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +21,9 @@ from semivary.formula.factors import Factor, as_numbers, sorted_levels
 from semivary.formula.parse import Formula
 from semivary.formula.response import read_response
 from semivary.formula.table import Table, is_missing
+
+#: Rows are dropped in a pass or two. Only code that reads the rows left can go on losing more.
+_MOST_PASSES = 6
 
 
 @dataclass(frozen=True)
@@ -50,28 +54,48 @@ def build(formula: Formula, source: Source, only: Array | None = None) -> dict[s
     ]
     keep = np.ones(table.length, dtype=bool) if only is None else only.copy()
     dropped: dict[str, int] = {}
+    strict: list[str] = []
 
-    while True:  # a second pass follows only if the first finds more rows to drop
+    for passes in itertools.count(1):  # another follows only if one finds more rows to drop
         codes = dict.fromkeys([*other_codes, *factor_codes, *index_codes])
         expressions = {code: compile_expression(code, table, source.scope) for code in codes}
+        for code in strict:
+            expressions[code].tolerated = ()
         for role, name in source.arguments.items():
             expressions[f"<{role}>"] = Expression.of_column(name)
         evaluator = evaluator_for(formula, expressions, table, None)
         _drop_incomplete(evaluator, expressions, keep, dropped, source.missing)
         positions = None if keep.all() else np.flatnonzero(keep)
-        coded = {code: evaluator.coded(expressions[code], positions) for code in expressions}
+        coded = {code: _attempt(evaluator, each, positions) for code, each in expressions.items()}
+        if failed := [code for code, pair in coded.items() if not pair]:
+            strict += failed
+            continue
         values = {code: pair[0] for code, pair in coded.items()}
-        computed = {c: values[c] for c in values if not expressions[c].is_input}
-        if _drop_undefined(computed, keep, dropped, source.missing):
+        undefined = {
+            code: flags
+            for code, expression in expressions.items()
+            if not expression.is_input and (flags := is_missing(values[code])).any()
+        }
+        if undefined and passes > _MOST_PASSES:
+            raise SemivaryError(
+                f"{listing(undefined)} loses more rows each time that some are dropped. Compute "
+                "it as a column first."
+            )
+        if undefined:
+            _drop_undefined(undefined, evaluator, expressions, keep, dropped, source.missing)
             continue
         response = read_response(formula.response, [values[code] for code in formula.response])
         weights = _weights(values.get("<weights>"))
         if not _drop_weightless(weights, response.trials, keep, dropped):
             break
 
+    responses = [given for code in formula.response for given in expressions[code].inputs]
+    for code in (*factor_codes, *index_codes):
+        if any(given in responses for given in expressions[code].inputs):
+            expressions[code].fingerprint = ""  # or held-out rows would see their own response
     factors = {
-        code: Factor.of(code, *coded[code], coded[code][1] and _integers(expressions[code], table))
-        for code in factor_codes
+        code: Factor.of(code, values[code], box, box and _integers(expressions[code], table))
+        for code, box in ((code, coded[code][1]) for code in factor_codes)
     }
     contrasts = {code: box.contrast for code, (_, box) in coded.items() if box is not None}
     labels = cluster_codes = time = None
@@ -92,8 +116,8 @@ def build(formula: Formula, source: Source, only: Array | None = None) -> dict[s
         expressions,
         factors,
         {code: Axis.of(values[code], code) for code in index_codes},
-        choose_blocks(formula.terms, factors, contrasts),
-        choose_blocks(random, factors, contrasts),
+        choose_blocks(formula.terms, factors, contrasts, int(keep.sum())),
+        choose_blocks(random, factors, contrasts, int(keep.sum())),
         source.arguments,
         labels,
         evaluator.clock,
@@ -102,6 +126,16 @@ def build(formula: Formula, source: Source, only: Array | None = None) -> dict[s
     return dict(
         encoder=encoder, rows=rows, response=response, weights=weights, time=time, dropped=dropped
     )
+
+
+def _attempt(evaluator: Evaluator, expression: Expression, rows: Array | None) -> tuple[Any, ...]:
+    """`Evaluator.coded`; or nothing, if the user's function looks for gaps only to refuse them."""
+    try:
+        return evaluator.coded(expression, rows)
+    except SemivaryError:
+        if expression.tolerated and any(map(callable, expression.namespace.values())):
+            return ()
+        raise
 
 
 def _integers(expression: Expression, table: Table) -> bool:
@@ -141,19 +175,33 @@ def _drop_incomplete(
 
 
 def _drop_undefined(
-    values: Mapping[str, Any], keep: Array, dropped: dict[str, int], policy: str
-) -> bool:
-    undefined = {code: flag for code, v in values.items() if (flag := is_missing(v)).any()}
-    if not undefined:
-        return False
-    bad = keep.copy()
-    bad[keep] = np.any(list(undefined.values()), axis=0)
-    message = f"{listing(undefined)} is undefined (NaN) in {bad.sum():,} of the rows"
-    if policy == "raise":
-        raise SemivaryError(f"{message}. Pass missing='drop' to leave them out.")
-    _drop(keep, bad, dropped, "undefined", list(undefined))
-    warn(f"{message}, which were dropped.")
-    return True
+    undefined: Mapping[str, Array],
+    evaluator: Evaluator,
+    expressions: Mapping[str, Expression],
+    keep: Array,
+    dropped: dict[str, int],
+    policy: str,
+) -> None:
+    """Drop the kept rows where an expression has no value. Warn unless a gap explains it."""
+    found: dict[str, dict[str, Array]] = {"incomplete": {}, "without a lag": {}, "undefined": {}}
+    for code, flags in undefined.items():
+        expression, bad = expressions[code], keep.copy()
+        bad[keep] = flags
+        gap = evaluator.incomplete(expression, every=True)
+        stepped = expression.takes_steps and not expression.met_invalid
+        found["incomplete"][code] = bad & gap
+        found["without a lag" if stepped else "undefined"][code] = bad & ~gap
+    for reason, flagged in found.items():
+        culprits = {code: rows & keep for code, rows in flagged.items() if (rows & keep).any()}
+        if not culprits:
+            continue
+        bad = np.any(list(culprits.values()), axis=0)
+        message = f"{listing(culprits)} is undefined (NaN) in {bad.sum():,} of the rows"
+        if policy == "raise":
+            raise SemivaryError(f"{message}. Pass missing='drop' to leave them out.")
+        _drop(keep, bad, dropped, reason, list(culprits))
+        if reason == "undefined":
+            warn(f"{message}, which were dropped.")
 
 
 def _weights(values: Any) -> Array | None:

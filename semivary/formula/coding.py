@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,8 +13,14 @@ import patsy
 
 from semivary._arrays import Array, check_memory
 from semivary.errors import SemivaryError
+from semivary.formula import text as scan
 from semivary.formula.factors import Factor
 from semivary.formula.parse import Term
+
+#: A fit holds at least this many copies of its columns, and of a square of its parameters...
+_COPIES, _SQUARES = 2, 12
+#: ...of which a curve has at least this many by default.
+_CURVE = 6
 
 
 @dataclass(frozen=True)
@@ -48,16 +55,15 @@ class _Sample:
 
 
 def choose_blocks(
-    terms: Sequence[Term], factors: Mapping[str, Factor], contrasts: Mapping[str, Any]
+    terms: Sequence[Term], factors: Mapping[str, Factor], contrasts: Mapping[str, Any], length: int
 ) -> tuple[Block, ...]:
     """Code all terms as one design, so that constant and varying parts never overlap."""
 
     def numeric_part(term: Term) -> frozenset[str]:
         return frozenset(code for code in term.factors if factors[code].levels is None)
 
-    for factor in factors.values():
-        if factor.levels is not None:
-            check_memory(len(factor.levels) ** 2, f"Coding the levels of {factor.code}", _LABELS)
+    for term in terms:
+        _check_levels(term, factors, length)
     categorical = {numeric_part(t) for t in terms if len(numeric_part(t)) < len(t.factors)}
     shared = [t for t in terms if not t.argument and numeric_part(t) in categorical]
     coded = _ask_patsy(sorted(shared, key=lambda term: term.by is None), factors, contrasts)
@@ -68,7 +74,27 @@ def choose_blocks(
     )
 
 
-_LABELS = "If it labels units, use cluster() instead."
+_LABELS = "For labels of units, use cluster() instead."
+
+
+def _check_levels(term: Term, factors: Mapping[str, Factor], length: int) -> None:
+    """Refuse a term with more levels than a fit could hold, before any of them is coded."""
+    sizes = {code: len(levels) for code in term.factors if (levels := factors[code].levels)}
+    if not sizes:
+        return
+    width = math.prod(sizes.get(code, factors[code].width) for code in term.factors)
+    most = max(sizes, key=sizes.__getitem__)
+    call = scan.as_call(most)
+    label = scan.arguments(call[1])[0][0] if call and call[0] == "C" else most
+    others = ":".join(code for code in term.factors if code != most)
+    what = f"{term.name} has {math.prod(sizes.values()):,} levels. "
+    what += f"{'A curve' if term.by else 'A coefficient'} for each"
+    way_out = (
+        f"If {label} labels units, write cluster({label}{f', random={others}' * bool(others)}) "
+        "for a random effect each. If it is a quantity, leave it a number."
+    )
+    check_memory(_SQUARES * (width * (_CURVE if term.by else 1)) ** 2, what, way_out)
+    check_memory(length * width, what, way_out, _COPIES)
 
 
 def _numeric_block(term: Term, factors: Mapping[str, Factor]) -> Block:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import ChainMap
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semivary._arrays import Array
-from semivary.errors import SemivaryError, caller, check_choice, listing
+from semivary._arrays import Array, within_means
+from semivary.errors import SemivaryError, check_choice, listing
 from semivary.formula.build import Source, build
 from semivary.formula.encoder import Encoder, Rows, register
 from semivary.formula.parse import Formula, Term, parse
 from semivary.formula.response import Response, read_response
+from semivary.formula.scope import callers_scope
 from semivary.formula.table import Table, is_missing, take
 from semivary.formula.text import quote
 
@@ -47,6 +47,7 @@ class Design:
         offset: Any = None,
         exposure: Any = None,
         missing: str = "drop",
+        eval_env: Any = None,
     ) -> Design:
         """Apply a formula to data.
 
@@ -60,6 +61,9 @@ class Design:
             Each a column name or one value per row.
         missing : {"drop", "raise"}
             What to do about rows with a missing value in a column that the model uses.
+        eval_env : dict, int or patsy.EvalEnvironment, optional
+            Where to find the formula's other names. By default, where the formula was written.
+            A number looks that many calls further back, and -1 looks nowhere.
 
         Examples
         --------
@@ -77,9 +81,9 @@ class Design:
             r: register(table, r, value) for r, value in given.items() if value is not None
         }
         taken = {*arguments.values(), *(v.name for v in given.values() if isinstance(v, pd.Series))}
-        frame = caller()[0]
-        scope = ChainMap(dict(frame.f_locals), frame.f_globals) if frame else {}
-        parsed = parse(formula, table.names, taken)
+        with within_means("The formula", "Write fewer terms, or compute some as columns first."):
+            parsed = parse(formula, table.names, taken)
+        scope = callers_scope(formula, eval_env)
         return cls._build(parsed, Source(table, scope, arguments, missing), None)
 
     @classmethod
@@ -144,7 +148,8 @@ class Design:
 
     @classmethod
     def _build(cls, formula: Formula, source: Source, only: Array | None) -> Design:
-        built = build(formula, source, only)
+        with within_means("The design", "Use fewer terms, and cluster(id) for labels of units."):
+            built = build(formula, source, only)
         simulated = source.table.frame.attrs.get("simulated")
         provenance = simulated if isinstance(simulated, str) else None
         return cls(**built, provenance=provenance, source=source)
@@ -236,8 +241,13 @@ class Design:
         table = Table(data)
         evaluator = self.encoder.evaluator(table)
         left = [self.encoder.expressions[code] for code in self.encoder.formula.response]
-        flags = [flag for expression in left for flag in evaluator.missing(expression).values()]
-        rows = self.encoder.encode(table, only=~np.any(flags, axis=0), **options)
+        known = ~np.any([evaluator.incomplete(expression) for expression in left], axis=0)
+        for expression in left:
+            if known.any():
+                known[known.copy()] = ~is_missing(
+                    evaluator.values(expression, np.flatnonzero(known))
+                )
+        rows = self.encoder.encode(table, only=known, **options)
         if not len(rows):
             return rows, replace(self.response, values=np.zeros(0), trials=None)
         values = [evaluator.values(expression, rows.positions) for expression in left]

@@ -10,52 +10,30 @@ from __future__ import annotations
 import ast
 import builtins
 import keyword
-from collections.abc import Callable, Iterator, Mapping
+import re
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy.builtins
 
+from semivary._arrays import Array
 from semivary.errors import SemivaryError, suggestion
+from semivary.formula import gaps
 from semivary.formula import text as scan
+from semivary.formula.foreign import function_advice
 from semivary.formula.outside import Imported, Substitute, names_in
+from semivary.formula.scope import PROVIDED, is_built_in, is_callers
 from semivary.formula.table import Table, Values
+from semivary.formula.text import Reference, references
+from semivary.formula.transforms import BareTensor, is_stateful, remembering
 
-_PROVIDED = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
-
-
-@dataclass(frozen=True)
-class Reference:
-    """A name that code looks up, where it stands, and the token after it."""
-
-    name: str
-    start: int
-    stop: int
-    following: str = ""
-    quoted: bool = False
-
-    @property
-    def called(self) -> bool:
-        return self.following == "("
-
-
-def references(code: str) -> Iterator[Reference]:
-    """Yield the names in `code`, leaving out attributes and keyword arguments."""
-    found = scan.tokens(code)
-    words = [token[0] for token in found] + [""] * 3
-    for i, token in enumerate(found):
-        if token.lastgroup != "name" or words[i - 1] == "." or words[i + 1] == "=":
-            continue
-        quoted = words[i : i + 2] == ["Q", "("] and words[i + 3] == ")"
-        if quoted and found[i + 2].lastgroup in ("string", "number"):
-            name = str(ast.literal_eval(words[i + 2]))
-            yield Reference(name, token.start(), found[i + 3].end(), quoted=True)
-        else:
-            yield Reference(token[0], token.start(), token.end(), words[i + 1])
+#: Marks a name of the formula's own, in code that also uses the caller's variable of that name.
+_OWN = "_own_"
 
 
 @dataclass(frozen=True)
@@ -84,6 +62,15 @@ class Expression:
         False if a row's value depends on other rows, as in ``x - x.mean()``.
     known : dict
         The values of parts of the code, such as ``raw.x.mean()``, that stand in for those parts.
+    tolerated : tuple of int
+        The inputs that may be missing in a row that still has a value, as in ``z.fillna(0)``.
+    local : bool
+        True if, though not `rowwise`, it gives a run of rows their values or none, as ``z.diff()``
+        does. It then means the same on new rows.
+    fingerprint : str
+        Identifies the fitted columns, the only ones on which any other such code means the same.
+    met_invalid : bool
+        Whether it took the log of a negative number, or the like.
     """
 
     code: str
@@ -93,6 +80,10 @@ class Expression:
     memory: list[dict[str, Any]] | None = None
     rowwise: bool = True
     known: dict[str, Any] = field(default_factory=dict)
+    tolerated: tuple[int, ...] = ()
+    local: bool = False
+    fingerprint: str = ""
+    met_invalid: bool = False
 
     @classmethod
     def of_column(cls, name: str) -> Expression:
@@ -103,8 +94,18 @@ class Expression:
         """Whether the code is just a column or a lag."""
         return self.source == "_input0"
 
+    @cached_property
+    def takes_steps(self) -> bool:
+        return gaps.takes_steps(self.source, self.namespace)
+
+    @cached_property
+    def reads_labels(self) -> bool:
+        return gaps.reads_labels(self.source, self.namespace)
+
     def _scope(self) -> dict[str, Any]:
-        scope = _PROVIDED | self.namespace
+        scope = PROVIDED | self.namespace
+        for name in re.findall(rf"\b{_OWN}(\w+)", self.source):
+            scope[_OWN + name] = PROVIDED.get(name, getattr(builtins, name, None))
         return {k: v.load(k) if isinstance(v, Imported) else v for k, v in scope.items()}
 
     def _tree(self, scope: dict[str, Any]) -> ast.Expression:
@@ -120,7 +121,7 @@ class Expression:
         if not held:
             return self
         scope, known = self._scope(), dict(self.known)
-        stateful = {k for k, v in scope.items() if hasattr(v, "__patsy_stateful_transform__")}
+        stateful = {k for k, v in scope.items() if is_stateful(v)}
 
         def value_of(node: ast.expr) -> Any:
             text, names = ast.unparse(node), names_in(node)
@@ -135,47 +136,51 @@ class Expression:
             self, namespace={k: v for k, v in self.namespace.items() if k in left}, known=known
         )
 
-    def evaluate(self, values: list[Values]) -> Any:
-        """Run the code on its inputs' values. The first run teaches the stateful transforms."""
+    def evaluate(
+        self, values: list[Values], labels: pd.Index | None = None, fitted: Array | None = None
+    ) -> Any:
+        """Run the code on its inputs' values, as Series with these row `labels`.
+
+        The first run teaches the stateful transforms, from the rows that `fitted` flags.
+        """
         if self.is_input:
             return values[0]
-        learning = self.memory is None
-        if self.memory is None:
-            self.memory = []
-        scope, calls = self._scope(), iter(self.memory)
+        learning, memory = self.memory is None, self.memory or []
+        scope, calls = self._scope(), iter(memory)
+        fitted = np.ones(len(values[0]), dtype=bool) if fitted is None else fitted
         for name, value in scope.items():
-            if hasattr(value, "__patsy_stateful_transform__"):
-                scope[name] = _remembering(value, self.memory if learning else calls)
+            if is_stateful(value):
+                scope[name] = remembering(value, memory if learning else calls, fitted)
+        relabel = labels is not None and self.reads_labels
         for i, value in enumerate(values):
-            boolean = isinstance(value.dtype, pd.BooleanDtype)
-            scope[f"_input{i}"] = pd.Series(
-                value, dtype=bool if boolean else value.dtype, copy=True
-            )
+            boolean = isinstance(value.dtype, pd.BooleanDtype) and not value.hasnans
+            column = pd.Series(value, dtype=bool if boolean else value.dtype, copy=True)
+            scope[f"_input{i}"] = column.set_axis(labels) if relabel else column
         try:
-            with np.errstate(all="ignore"):
-                return eval(compile(self._tree(scope), "<formula>", "eval"), scope)
+            with np.errstate(all="ignore", invalid="call", call=self._note_invalid):
+                result = eval(compile(self._tree(scope), "<formula>", "eval"), scope)
         except Exception as error:
-            hint = " A power is written **, not ^." if "^" in self.code else ""
-            reason = str(getattr(error, "message", error)).partition("\n")[0].rstrip(".")
-            for i, given in reversed(list(enumerate(self.inputs))):
-                reason = reason.replace(f"_input{i}", given if isinstance(given, str) else "lag")
-            raise SemivaryError(f"Cannot evaluate {self.code}: {reason}.{hint}") from error
+            raise self._failure(error) from error
+        self.memory = memory
+        return result
 
+    def _note_invalid(self, *_: Any) -> None:
+        self.met_invalid = True
 
-def _remembering(function: Any, memory: Any) -> Callable[..., Any]:
-    """Wrap a stateful transform to append to a list of states, or to read from an iterator."""
-
-    def call(*args: Any, **kwargs: Any) -> Any:
-        transform = function.__patsy_stateful_transform__()
-        if isinstance(memory, list):
-            transform.memorize_chunk(*args, **kwargs)
-            transform.memorize_finish()
-            memory.append(vars(transform))
-        else:
-            vars(transform).update(next(memory))
-        return transform.transform(*args, **kwargs)
-
-    return call
+    def _failure(self, error: Exception) -> SemivaryError:
+        code = scan.shorten(self.code, 200)
+        if isinstance(error, BareTensor):
+            call = next(each for each in references(self.code) if each.called)
+            call = next((each for each in references(self.code) if each.name == "te"), call)
+            advice = function_advice("te", scan.bracketed(self.code[call.stop :]).strip()[1:-1])
+            return SemivaryError(f"{code} is mgcv's spelling. {advice}")
+        if isinstance(error, RecursionError):
+            return SemivaryError(f"{code} is too long for Python. Compute it as a column first.")
+        hint = " A power is written **, not ^." if "^" in self.code else ""
+        reason = str(getattr(error, "message", error)).partition("\n")[0].rstrip(".")
+        for i, given in reversed(list(enumerate(self.inputs))):
+            reason = reason.replace(f"_input{i}", given if isinstance(given, str) else "lag")
+        return SemivaryError(f"Cannot evaluate {code}: {reason or type(error).__name__}.{hint}")
 
 
 def compile_expression(
@@ -188,21 +193,26 @@ def compile_expression(
     if code in table and scan.NAME.fullmatch(code):
         return Expression.of_column(code)
     expression, parts, position = Expression(code, ""), [], 0
-    unknown = ""
-    for reference in references(code):
+    unknown, found = "", list(references(code))
+    callers = [is_callers(reference, code, scope) for reference in found]
+    hidden = {reference.name for reference, theirs in zip(found, callers, strict=True) if theirs}
+    for reference, theirs in zip(found, callers, strict=True):
         name, stop = reference.name, reference.stop
         if reference.start < position:
             continue
         given: str | Lag = name
         if name == "lag" and reference.called:
-            stop += list(_head(code[stop:]))[-1].end()
+            stop += len(scan.bracketed(code[stop:]))
             given = _lag(code[reference.start : stop], table, scope, lag)
-        elif not _is_column(reference, code, table, scope):
-            if name in scope and scope[name] is not _PROVIDED.get(name):
+        elif not _is_column(reference, code, table, scope if theirs else {}):
+            if theirs:
                 value = scope[name]
                 module = isinstance(value, ModuleType)
                 expression.namespace[name] = Imported(value.__name__) if module else value
-            elif not (name in _PROVIDED or hasattr(builtins, name) or keyword.iskeyword(name)):
+            elif name in hidden:
+                parts += [code[position : reference.start], _OWN]
+                position = reference.start
+            elif not (is_built_in(name) or keyword.iskeyword(name)) or _is_r_call(reference, code):
                 raise _not_found(reference, code, table)
             unknown = unknown if reference.following in ("(", ".") else unknown or name
             continue
@@ -210,19 +220,25 @@ def compile_expression(
         expression.inputs.append(given)
         position = stop
     if not expression.inputs:
+        if unknown in expression.namespace:
+            raise SemivaryError(
+                f"The data has no column {unknown!r}, and your variable of that name is not an "
+                f"array or Series with one value a row. {suggestion(unknown, table.names)}"
+            )
         if unknown:
             table.raw(unknown)
         raise SemivaryError(f"{code} uses no column of the data. Name the columns directly.")
     expression.source = "".join([*parts, code[position:]]).strip()
+    if not expression.is_input:
+        expression.tolerated = gaps.tolerated(
+            expression.source, expression.inputs, expression.namespace
+        )
     return expression
 
 
-def _head(text: str) -> Iterator[Any]:
-    """Yield the opening bracket that starts `text`, and its partner."""
-    for token in scan.outer_tokens(text):
-        yield token
-        if token[0] == ")":
-            return
+def _is_r_call(reference: Reference, code: str) -> bool:
+    """Whether a Python keyword starts the name of an R function, such as ``as.factor``."""
+    return bool(re.match(r"(as|is)\s*\.\s*\w+\s*\(", code[reference.start :]))
 
 
 def _is_column(reference: Reference, code: str, table: Table, scope: Mapping[str, Any]) -> bool:
@@ -232,7 +248,7 @@ def _is_column(reference: Reference, code: str, table: Table, scope: Mapping[str
         return True
     if reference.called:
         return False
-    outside = scope.get(name, _PROVIDED.get(name))
+    outside = scope.get(name, PROVIDED.get(name))
     if name in table:
         attribute = scan.NAME.search(code, reference.stop)
         inside = isinstance(outside, ModuleType) and attribute and hasattr(outside, attribute[0])
@@ -245,13 +261,13 @@ def _is_column(reference: Reference, code: str, table: Table, scope: Mapping[str
 
 def _not_found(reference: Reference, code: str, table: Table) -> SemivaryError:
     name = reference.name
-    if reference.called and name == "offset":
-        return SemivaryError(f"{code} is R's spelling. Pass offset= or exposure= to the model.")
-    if reference.called:
-        spellings = {"factor": "C", "as.factor": "C", "vcm": "vc", "poly": "bs"}
-        better = f"np.{name}" if hasattr(np, name) and name != "poly" else spellings.get(name)
-        advice = f"Write {better}(...)." if better else "Define it before the model is built."
+    if reference.called or _is_r_call(reference, code):
+        opening = code.index("(", reference.start)
+        name = code[reference.start : opening].replace(" ", "")
+        advice = function_advice(name, scan.bracketed(code[opening:])[1:-1])
         return SemivaryError(f"There is no function {name!r}, used in {code}. {advice}")
+    if name == "pd" and reference.following == ".":
+        return SemivaryError(f"{code} uses pd, which is not defined. Run import pandas as pd.")
     if code in table:
         return SemivaryError(f"Write the column {code!r} between backticks: `{code}`.")
     return SemivaryError(f"The data has no column {name!r}. {suggestion(name, table.names)}")

@@ -8,12 +8,11 @@ from dataclasses import dataclass, replace
 from semivary.errors import SemivaryError, listing
 from semivary.formula import text as scan
 from semivary.formula.algebra import SPECIALS, Product, Sum, expand, refuse_specials, tidy
-from semivary.formula.expression import references
+from semivary.formula.foreign import refuse_bars, smooth_advice
 
 _USAGE = {
     "vc": "vc(x1 + x2, by=u), where the coefficients of x1 and x2 vary with the index u",
-    "s": "s(z). For an effect of x that changes with z write vc(x, by=z); "
-    "the basis size is fit(n_basis=...)",
+    "s": "s(z), with one variable. Its basis and penalty take no options but fit(n_basis=...)",
     "cluster": "cluster(id), cluster(id, random=x1 + x2) or cluster(id, time=t)",
     "subgroup": "subgroup(s(z) + x)",
 }
@@ -94,18 +93,24 @@ def parse(formula: str, columns: Sequence[str] = (), reserved: Collection[str] =
             f"not a {type(formula).__name__}."
         )
     sides = [side for _, side in scan.split(scan.without_backticks(formula), "~")]
+    if len(sides) > 2 and len(scan.split(sides[1], "|")) > 1:
+        raise SemivaryError("A second ~ after a | asks for instrumental variables: not fitted.")
     if len(sides) != 2 or not all(sides):
         raise SemivaryError(
             f"A formula is a response, one ~ and the terms, as in 'y ~ vc(x, by=u)'; "
             f"got {scan.shorten(formula)!r}."
         )
     left, right = sides
-    used = {reference.name for reference in references(f"{left} ~ {right}") if not reference.called}
+    refuse_bars(left, right)
+    used = {each.name for each in scan.references(f"{left} ~ {right}") if not each.called}
     dot = [column for column in columns if column not in used and column not in reserved]
 
     call = scan.as_call(left)
     if call and call[0] == "cbind":
-        raise SemivaryError("cbind() is R's spelling. Write successes + failures ~ ...")
+        counts = (c if scan.NAME.fullmatch(c) else f"I({c})" for c in scan.arguments(call[1])[0])
+        raise SemivaryError(
+            f"cbind() is R's spelling. For successes + failures, write {' + '.join(counts)} ~ ..."
+        )
     refuse_specials(left)
     response = tuple(tidy(piece) for _, piece in scan.split(left, "+"))
     if len(response) > 2 or any(len(scan.split(code, "-*/:")) > 1 for code in response):
@@ -146,9 +151,13 @@ def _plain(product: Product, inside: str) -> Term:
     if special is None:  # a column called Intercept must not pass for the intercept
         return Term(('Q("Intercept")',) if product == ("Intercept",) else product)
     function, positional, named = special
-    if function != "s" or inside == "cluster":
+    if function == "s" and inside == "cluster":
+        raise SemivaryError("s() cannot stand inside cluster(): random curves are not fitted.")
+    if function != "s":
         raise SemivaryError(f"{function}() cannot stand inside {inside}().")
     if len(positional) != 1 or named or len(scan.split(positional[0], "+")) > 1:
+        if advice := smooth_advice(positional, named):
+            raise SemivaryError(f"{scan.shorten(product[0])} is mgcv's spelling. {advice}")
         raise _misuse(product[0], "s")
     return Term(argument=_single(positional[0]))
 

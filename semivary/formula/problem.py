@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from semivary._arrays import could_be_counts
 from semivary.errors import SemivaryError
 from semivary.families import Family
 from semivary.formula.design import Design
@@ -42,6 +43,26 @@ def check_design(design: Design, family: Family) -> None:
                 "in a tiny part of its range, where no curve could be resolved. Check for codes "
                 "that mean missing, or transform it, with a log for example."
             )
+
+
+def uncounted(design: Design, family: Family) -> str | None:
+    """What to say if a family of counts is given rates, or shares without their trials."""
+    y, name = design.response.values, design.response.name
+    trials = design.response.trials
+    sizes = design.weights if trials is None else trials
+    if family.has_scale or could_be_counts(y, np.ones(1)):
+        return None
+    if sizes is not None and could_be_counts(y, sizes):
+        return None
+    if family.takes_trials:
+        return (
+            f"{name} gives shares that are not whole successes out of known trials. If you know "
+            "the trials, pass them as weights=, or write successes + failures ~ ..."
+        )
+    return (
+        f"{name} holds fractions, so it is not a count. If it is a rate, fit the counts and pass "
+        "exposure=; if an amount, consider family='gamma'."
+    )
 
 
 def index_names(design: Design) -> list[str]:

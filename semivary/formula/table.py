@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -26,9 +27,11 @@ def as_frame(data: Any) -> pd.DataFrame:
     if hasattr(data, "get_columns"):
         return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
-        scalars = isinstance(data, Mapping) and all(np.ndim(v) == 0 for v in data.values())
+        names = data if isinstance(data, Mapping) else data.dtype.names
+        columns = {name: _flat(data[name]) for name in names}
+        scalars = not any(map(types.is_list_like, columns.values()))
         try:
-            return pd.DataFrame([dict(data)] if scalars else data)
+            return pd.DataFrame([columns] if scalars else columns)
         except ValueError as error:
             raise SemivaryError(f"The columns do not form a table: {error}.") from None
     raise SemivaryError(
@@ -37,15 +40,50 @@ def as_frame(data: Any) -> pd.DataFrame:
     )
 
 
+@dataclass(frozen=True)
+class _Unreadable:
+    """Fills a column that no formula can use, so that it matters only if one tries."""
+
+    kind: str
+
+
+def _unreadable(kind: str, length: int) -> Any:
+    return np.full(length, _Unreadable(kind), dtype=object)
+
+
 def _from_polars(column: Any) -> Any:
     """Convert one polars column without needing pyarrow."""
-    if type(column.dtype).__name__ == "Enum":
+    kind = type(column.dtype).__name__
+    if column.dtype.is_nested():
+        return _unreadable(f"polars {kind} values", len(column))
+    if kind == "Enum":
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
+    if kind in ("Int128", "UInt128"):  # numpy has no such type, and polars panics
+        return pd.Series(column.to_list(), dtype=object)
     if column.dtype.is_integer() and column.null_count():
-        return pd.array(column.to_list(), dtype="Int64")
+        return pd.array(column.to_list(), dtype="UInt64" if kind == "UInt64" else "Int64")
     zone = getattr(column.dtype, "time_zone", None)
-    values = column.to_numpy()
-    return pd.DatetimeIndex(values, tz="UTC").tz_convert(zone) if zone else values
+    try:
+        values = column.to_numpy()
+        return pd.DatetimeIndex(values, tz="UTC").tz_convert(zone) if zone else values
+    except Exception:
+        return _unreadable(f"polars {kind} values", len(column))
+
+
+def _flat(values: Any) -> Any:
+    """Set aside an entry of a dict, or a field of an array, that is not one column."""
+    wide = getattr(values, "ndim", 1) > 1
+    return _unreadable(f"an array of shape {values.shape}", len(values)) if wide else values
+
+
+def _refuse_containers(column: pd.Series, name: str) -> None:
+    for value in column.dropna() if column.dtype == object else ():
+        if isinstance(value, _Unreadable | list | dict | set | np.ndarray):
+            kind = getattr(value, "kind", f"{type(value).__name__}s")
+            raise SemivaryError(
+                f"The column {name!r} holds {kind}, not one number, date or label a row. Split it "
+                "into plain columns, or leave it out."
+            )
 
 
 def normalise(column: pd.Series, name: str) -> Values:
@@ -72,6 +110,8 @@ def normalise(column: pd.Series, name: str) -> Values:
         return column.astype("boolean")
     if kind == "complex":
         raise SemivaryError(f"The column {name!r} holds complex numbers.")
+    if kind != "string":
+        _refuse_containers(column, name)
     return column.astype(object).where(column.notna(), None)
 
 

@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
+import ast
 import json
 import keyword
 import re
 from collections.abc import Collection, Iterator
+from dataclasses import dataclass
 
 from semivary.errors import SemivaryError
 
 _LETTER = r"(?:[^\W\d]|[^\x00-\x7f\s])"
 NAME = re.compile(rf"{_LETTER}(?:{_LETTER}|\d)*")
 _TOKEN = re.compile(
-    rf"""(?P<string>"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')
+    rf"""(?P<string>r?"(?:\\.|[^"\\])*"|r?'(?:\\.|[^'\\])*')
         |(?P<backticks>`[^`]*`)
-        |(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)
+        |(?P<number>(?:\d+(?:_\d+)*\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)
         |(?P<name>{NAME.pattern})
         |(?P<symbol>\*\*|[=!<>]=|\S)""",
     re.VERBOSE,
 )
 _CLOSER = {"(": ")", "[": "]", "{": "}"}
+#: The keywords that bind names, each with the token that ends those names.
+_BINDERS = {"lambda": ":", "for": "in"}
+#: Python's own parser takes brackets no deeper than this.
+_DEEPEST = 200
 
 
 def tokens(text: str) -> list[re.Match[str]]:
@@ -52,6 +58,11 @@ def outer_tokens(text: str) -> Iterator[re.Match[str]]:
             yield token
         if symbol in _CLOSER:
             waiting.append(_CLOSER[symbol])
+            if len(waiting) > _DEEPEST:
+                raise SemivaryError(
+                    f"The brackets in {shorten(text)!r} are nested deeper than the limit of "
+                    f"{_DEEPEST}. A sum of terms needs none."
+                )
     if waiting:
         raise SemivaryError(f"A closing {waiting[-1]!r} is missing in {shorten(text)!r}.")
 
@@ -88,6 +99,71 @@ def arguments(text: str) -> tuple[list[str], dict[str, str]]:
         elif piece:
             positional.append(piece)
     return positional, named
+
+
+def bracketed(text: str) -> str:
+    """Return `text` up to the partner of the round bracket that starts it."""
+    return text[: next(token.end() for token in outer_tokens(text) if token[0] == ")")]
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A name that code looks up, where it stands, and the token after it."""
+
+    name: str
+    start: int
+    stop: int
+    following: str = ""
+    quoted: bool = False
+
+    @property
+    def called(self) -> bool:
+        return self.following == "("
+
+
+def references(code: str) -> Iterator[Reference]:
+    """Yield the names in `code`, but for attributes, keyword arguments and names that it binds.
+
+    Examples
+    --------
+    >>> [each.name for each in references("z.map(lambda v: v + k, na_action=a)")]
+    ['z', 'k', 'a']
+    """
+    found = tokens(code)
+    words = [token[0] for token in found] + [""] * 3
+    bound = {i for at, word in enumerate(words) if word in _BINDERS for i in _bound(words, at)}
+    for i, token in enumerate(found):
+        if token.lastgroup != "name" or words[i - 1] == "." or words[i + 1] == "=" or i in bound:
+            continue
+        quoted = words[i : i + 2] == ["Q", "("] and words[i + 3] == ")"
+        if quoted and found[i + 2].lastgroup in ("string", "number"):
+            name = str(ast.literal_eval(words[i + 2]))
+            yield Reference(name, token.start(), found[i + 3].end(), quoted=True)
+        else:
+            yield Reference(token[0], token.start(), token.end(), words[i + 1])
+
+
+def _bound(words: list[str], at: int) -> list[int]:
+    """The positions of a lambda's or a comprehension's keyword, and of its own variables."""
+
+    def edge(start: int, step: int, commas: bool) -> int:
+        depth = 0
+        for i in range(start, len(words) if step > 0 else -1, step):
+            depth += step * ((words[i] in _CLOSER) - (words[i] in _CLOSER.values()))
+            if depth < 0 or (commas and not depth and words[i] == ","):
+                return i
+        return i
+
+    if _BINDERS[words[at]] not in words[at:]:
+        return []
+    body = words.index(_BINDERS[words[at]], at)
+    names = {words[i] for i in range(at, body) if words[i - 1] != "="}
+    if words[at] == "lambda":
+        return [i for i in range(at, edge(body, 1, True)) if words[i] in names]
+    # In [z for z in z], the z after the "in" is the outer one.
+    end = edge(body, 1, False)
+    after = next((i for i in range(body, end) if words[i] in ("if", "for")), end)
+    return [i for i in (*range(edge(at, -1, False), body), *range(after, end)) if words[i] in names]
 
 
 def shorten(text: str, most: int = 70) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, parallel
 
 from semivary._arrays import Array, one_thread
 from semivary._progress import progress_bar
@@ -37,7 +37,9 @@ def resample(
     if n_jobs != -1:
         check_count("n_jobs", n_jobs)
     seeds = np.random.SeedSequence(seed).spawn(n_resamples)
-    jobs = Parallel(n_jobs, return_as="generator")(delayed(_once)(select, units, s) for s in seeds)
+    streams = parallel.get_active_backend()[0].supports_return_generator
+    workers = Parallel(n_jobs, return_as="generator" if streams else "list")
+    jobs = workers(delayed(_once)(select, units, s) for s in seeds)
     outcomes = list(progress_bar(progress, "subsamples", jobs, n_resamples))
     failures = [outcome for outcome in outcomes if isinstance(outcome, SemivaryError)]
     if len(failures) == n_resamples:

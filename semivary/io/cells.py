@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import datetime
 import re
+import unicodedata
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from semivary.errors import SemivaryError, warn
+from semivary.errors import SemivaryError, listing, warn
 from semivary.io.grid import tidy_text
 
 #: Missing in any column.
@@ -36,6 +37,10 @@ _MISSING_VALUE = {"none", "missing", "nil", "unknown", "n.a", "..", "\u2013", "\
 _MISSING_VALUE |= {"#div/0!", "#value!", "#num!", "#null!"}
 #: A column is taken for numbers or dates if at most this share of its cells, or one, is neither.
 _STRAY_SHARE = 0.05
+#: Data loggers and survey tools put up to this many lines between the header and the data.
+_MOST_UNIT_LINES = 3
+#: Full-width digits and signs, as East Asian keyboards type them.
+_NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
 
 _PLAIN = r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|(?i:inf|infinity))"
 _NUMBER = {
@@ -63,6 +68,7 @@ class Conventions:
 
 def typed_frame(cells: pd.DataFrame, conventions: Conventions) -> pd.DataFrame:
     """Give each column its type. `cells` is indexed by line number."""
+    cells = _without_units(cells, conventions.file)
     columns = [_Column(str(name), values) for name, values in cells.items()]
     if conventions.decimal is None:
         marks = {mark for column in columns if (mark := column.decimal_mark())}
@@ -72,9 +78,60 @@ def typed_frame(cells: pd.DataFrame, conventions: Conventions) -> pd.DataFrame:
     return pd.DataFrame(typed).set_axis(cells.columns, axis=1).reset_index(drop=True)
 
 
+def _without_units(cells: pd.DataFrame, file: str) -> pd.DataFrame:
+    """Leave out the lines under the header that hold units or descriptions, and no values."""
+    for _ in range(_MOST_UNIT_LINES):
+        words = _units(cells) if len(cells) > 2 else []
+        if not words:
+            break
+        warn(
+            f"Line {cells.index[0]} of {file} ({listing(map(repr, words), 3)}) looks like units "
+            "or descriptions of the columns, and was left out."
+        )
+        cells = cells.iloc[1:]
+    return cells
+
+
+def _units(cells: pd.DataFrame) -> list[str]:
+    """The first line's words above columns of values; none if anything in it looks like data."""
+    first = [tidy_text(_as_text(cell)) for cell in cells.iloc[0]]
+    if any(map(_is_value, first)):
+        return []
+    words = []
+    for text, (name, column) in zip(first, cells.iloc[1:].items(), strict=True):
+        if text.lower() in _MISSING | _MISSING_VALUE or text == name:
+            continue
+        if (column == text).any():
+            return []
+        below = [tidy_text(_as_text(cell)) for cell in column.iloc[_MOST_UNIT_LINES - 1 :][:50]]
+        below = [cell for cell in below or [str(column.iloc[-1])] if cell.lower() not in _MISSING]
+        if sum(map(_is_value, below)) > len(below) / 2:
+            words.append(text)
+    return words
+
+
+def _is_value(text: str) -> bool:
+    return bool(
+        re.fullmatch(rf"[-+(\u2212$€£¥ ]*[.,]?\d[\d.,' ]*[%$€£¥) ]*|{_PLAIN}|{_DATE}", text)
+    )
+
+
+def _folded(label: str) -> str:
+    """A label without the differences that typing makes: case, width, accents and punctuation.
+
+    Signs and decimal points stay, so that A+ and A-, or 1.5 and 15, remain apart.
+    """
+    plain = unicodedata.normalize("NFKD", label).casefold()
+    plain = re.sub(
+        r"(?<=[a-z])[\u0300-\u036f]+|\.(?!\d)|[,;:]$|['`\u2019\xad\u200c-\u200f]", "", plain
+    )
+    plain = re.sub(r"[\u2010-\u2015]", "-", plain)
+    return re.sub(r"(?<=[^\W\d])[-_ ]+(?=[^\W\d])", "", plain).strip()
+
+
 def _bare(text: pd.Series) -> pd.Series:
     """Strip what dresses a number: a long minus, spaced thousands, a currency, ledger signs."""
-    text = text.str.replace("\u2212", "-").str.replace(r"^'", "", regex=True)
+    text = text.str.translate(_NARROW).str.replace("\u2212", "-").str.replace(r"^'", "", regex=True)
     text = text.str.replace("(?<=\\d)[ \u00a0\u202f'\u2019](?=\\d{3}(?!\\d))", "", regex=True)
     signs = text.str.extract("([$€£¥])")[0].dropna().unique()
     if len(signs) == 1:
@@ -122,7 +179,7 @@ class _Column:
     def decimal_mark(self) -> str | None:
         """The decimal mark, if this column's numbers can be read in only one way."""
         if self.plain is not None:
-            return "." if self.plain.dtype.kind == "f" else None
+            return "." if self.plain.dtype.kind == "f" and len(self.plain) else None
         point, comma = (self.bare.str.fullmatch(_NUMBER[mark]).sum() for mark in ".,")
         if point == comma or not self._mostly(max(point, comma)):
             return None
@@ -142,9 +199,26 @@ class _Column:
             return self._dates(conventions)
         if numeric.all() and (len(self.values) or len(self.numbers) or not len(self.labels)):
             return self._numbers(mark, conventions)
-        if len(self.values) and self.values.str.lower().isin(["true", "false"]).all():
-            flags = self.values.str.lower() == "true"
+        truths = self.values.str.lower().map({"true": 1.0, "false": 0.0}).astype(float)
+        if len(truths) and truths.notna().all() and not len(self.numbers):
+            flags = truths == 1
             return flags if len(flags) == len(self.cells) else flags.astype("boolean")
+        if truths.notna().any():  # among ones and zeros, TRUE is one more
+            digits = pd.to_numeric(self.values[truths.isna()], errors="coerce").astype(float)
+            ones = pd.concat([p for p in (truths.dropna(), digits, self.numbers) if len(p)])
+            if ones.isin([0, 1]).all():
+                return ones.astype("int64") if len(ones) == len(self.cells) else ones
+        if len(self.values) and not len(self.numbers):
+            spans = self.cells[self.values.index]
+            if all(isinstance(cell, datetime.timedelta) for cell in spans):
+                return pd.to_timedelta(spans)
+        if len(self.numbers) and dated.any():
+            line = dated.idxmax() if dated.sum() < len(self.numbers) else self.numbers.index[0]
+            warn(
+                f"The column {self.name!r} of {conventions.file} mixes numbers and dates, as on "
+                f"line {line}. It stays text until its cells have one format."
+            )
+            return self._text(conventions)
         for kind, matching in (("numbers", numeric), ("dates", dated)):
             if not matching.all() and self._mostly(int(matching.sum())):
                 line = matching.idxmin()
@@ -158,7 +232,7 @@ class _Column:
     def _text(self, conventions: Conventions) -> pd.Series:
         labels = self.labels
         distinct = labels.drop_duplicates()
-        folded = distinct.str.casefold()
+        folded = distinct.map(_folded)
         if folded.duplicated().any():
             twins = distinct[folded == folded[folded.duplicated()].iloc[0]]
             warn(
@@ -176,7 +250,8 @@ class _Column:
 
     def _numbers(self, mark: str | None, conventions: Conventions) -> pd.Series:
         if mark is None:  # no value in the file settles it, so 1,250 or 1.250 could be either
-            doubtful = self.bare[self.bare.str.contains("[,.]" if conventions.sep == ";" else ",")]
+            either = conventions.sep in (";", None)  # as in a workbook's cells of text
+            doubtful = self.bare[self.bare.str.contains("[,.]" if either else ",")]
             if len(doubtful):
                 raise SemivaryError(
                     f"In the column {self.name!r} of {conventions.file}, {doubtful.iloc[0]!r} on "

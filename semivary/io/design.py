@@ -45,6 +45,10 @@ _ROWS = Record(
     rows=Record(Rows, "labels positions matrix indexes offset clusters random"),
     response=Record(Response, "name values levels trials"),
 )
+#: What an expression learnt at the fit, each with what a file that lacks it meant.
+_LEARNT: dict[str, Any] = dict(
+    memory=None, rowwise=True, known={}, tolerated=(), local=False, fingerprint=""
+)
 
 
 def write_design(design: Design) -> dict[str, Any]:
@@ -64,7 +68,7 @@ def _write(expression: Expression) -> dict[str, Any]:
         else {"steps": given.steps, "expression": _write(given.expression)}
         for given in expression.inputs
     ]
-    learnt = {key: getattr(expression, key) for key in ("memory", "rowwise", "known")}
+    learnt = {key: getattr(expression, key) for key in _LEARNT}
     return {"inputs": inputs, "namespace": namespace, **learnt}
 
 
@@ -100,7 +104,7 @@ class DesignReader:
             return Lag(self._expression(inner, entry["expression"]), int(entry["steps"]))
 
         built = compile_expression(code, Table(dict.fromkeys(columns, 0.0)), scope | namespace, lag)
-        learnt = {"memory": saved["memory"], "rowwise": saved["rowwise"], "known": known}
+        learnt = {key: saved.get(key, default) for key, default in _LEARNT.items()}
         return replace(built, namespace=namespace, **learnt)
 
     def _value(self, name: str, entry: dict[str, Any]) -> Any:

@@ -2,17 +2,28 @@
 
 from __future__ import annotations
 
-import gzip
+import importlib
 import io
 import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from semivary.errors import SemivaryError, check_choice, listing, refuse_unused, require, suggestion
+from semivary.errors import SemivaryError, check_choice, refuse_unused, require
 from semivary.io.cells import Conventions, typed_frame
 from semivary.io.grid import decode, find_table, split_lines
+from semivary.io.stata import read_stata
+from semivary.io.workbook import read_sheet, refuse_uncomputed
+
+#: How each kind of compressed file starts, and the module that reads it.
+_PACKINGS = {
+    "gzip": (rb"\x1f\x8b", "gzip"),
+    "bzip2": (rb"BZh[1-9]1AY&SY", "bz2"),
+    "xz": (rb"\xfd7zXZ", "lzma"),
+}
 
 
 def read_table(
@@ -46,12 +57,9 @@ def read_table(
     check_choice("dayfirst", dayfirst, (None, True, False))
     file = Path(path).expanduser()
     try:
-        content = file.read_bytes()
-        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-    except (OSError, EOFError) as error:
-        raise SemivaryError(
-            f"Cannot read {path}: {getattr(error, 'strerror', None) or error}."
-        ) from None
+        content = _unpacked(file.read_bytes(), file)
+    except OSError as error:
+        raise SemivaryError(f"Cannot read {path}: {error.strerror or error}.") from None
     kind = _kind(file, content)
     if kind != "xlsx":
         refuse_unused(f"a {kind} file", sheet=sheet)
@@ -61,14 +69,20 @@ def read_table(
         refuse_unused(f"a {kind} file", decimal=decimal, dayfirst=dayfirst)
         if kind == "Parquet":
             require("pyarrow", "files")
-        return _by_pandas(
-            pd.read_stata if kind == "Stata" else pd.read_parquet, content, file, kind
-        )
+        with _reading(file, kind):
+            if kind == "Stata":
+                return read_stata(content, file.name)
+            return pd.read_parquet(io.BytesIO(content))
     if kind == "xlsx":
-        lines = _worksheet(content, file, sheet)
+        require("openpyxl", "files")
+        with _reading(file, kind):
+            lines = read_sheet(content, file.name, sheet)
     else:
         lines, sep = split_lines(decode(content, encoding, file.name), sep, file.name)
-    return typed_frame(find_table(lines, file.name), Conventions(file.name, sep, decimal, dayfirst))
+    cells = find_table(lines, file.name)
+    if kind == "xlsx":
+        refuse_uncomputed(cells, file.name)
+    return typed_frame(cells, Conventions(file.name, sep, decimal, dayfirst))
 
 
 def _kind(file: Path, content: bytes) -> str:
@@ -78,33 +92,30 @@ def _kind(file: Path, content: bytes) -> str:
         )
     if content.startswith(b"PK\x03\x04"):
         return "xlsx"
-    if content.startswith(b"PAR1") and (content.endswith(b"PAR1") or file.suffix == ".parquet"):
+    suffixes = [suffix.lower() for suffix in file.suffixes if suffix not in (".gz", ".bz2", ".xz")]
+    if content.startswith(b"PAR1") and (content.endswith(b"PAR1") or ".parquet" in suffixes):
         return "Parquet"
-    return (
-        "Stata" if content.startswith(b"<stata_dta>") or file.suffix.lower() == ".dta" else "text"
-    )
+    return "Stata" if content.startswith(b"<stata_dta>") or suffixes[-1:] == [".dta"] else "text"
 
 
-def _by_pandas(read: Any, content: bytes, file: Path, kind: str, **options: Any) -> Any:
+@contextmanager
+def _reading(file: Path, kind: str) -> Iterator[None]:
+    """Report whatever another library raises as a fault of the file."""
     try:
-        return read(io.BytesIO(content), **options)
+        yield
+    except (SemivaryError, Warning, MemoryError):
+        raise
     except Exception as error:
         raise SemivaryError(
-            f"{file.name} is damaged, or is not a {kind} file ({error})."
+            f"{file.name} is damaged, or is not {'an' if kind[0] == 'x' else 'a'} {kind} file "
+            f"({error})."
         ) from error
 
 
-def _worksheet(content: bytes, file: Path, sheet: str | None) -> dict[int, list[Any]]:
-    require("openpyxl", "files")
-    options = {"sheet_name": None, "header": None, "dtype": object, "na_filter": False}
-    book = _by_pandas(pd.read_excel, content, file, "xlsx", engine="openpyxl", **options)
-    if sheet is None:
-        tables = [name for name, cells in book.items() if min(cells.shape) > 1] or list(book)[:1]
-        if len(tables) > 1:
-            raise SemivaryError(
-                f"{file.name} has the sheets {listing(map(repr, tables))}. Pick one with sheet=."
-            )
-        sheet = tables[0]
-    if sheet not in book:
-        raise SemivaryError(f"{file.name} has no sheet {sheet!r}. {suggestion(sheet, book)}")
-    return dict(enumerate(book[sheet].fillna("").to_numpy().tolist(), start=1))
+def _unpacked(content: bytes, file: Path) -> bytes:
+    for kind, (mark, module) in _PACKINGS.items():
+        if re.match(mark, content):
+            unpack = importlib.import_module(module).decompress
+            with _reading(file, kind):
+                return unpack(content)
+    return content

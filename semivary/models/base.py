@@ -5,10 +5,11 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Self
 
-from semivary.errors import SemivaryError
-from semivary.families import Family
+from semivary._arrays import within_means
+from semivary.errors import SemivaryError, warn
 from semivary.formula.design import Design
-from semivary.formula.problem import check_design
+from semivary.formula.foreign import read_family
+from semivary.formula.problem import check_design, uncounted
 from semivary.smoothing.identify import check_random
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.standardise import check_rank, triangle
@@ -28,13 +29,19 @@ class Model(ABC):
     _takes_smooth_in_vc: ClassVar[bool] = False
     _takes_subgroup: ClassVar[bool] = False
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "fit" in vars(cls):
+            way_out = "Use fewer terms or rows, and cluster(id) for labels of units."
+            cls.fit = within_means("The fit", way_out)(cls.fit)  # type: ignore[method-assign]
+
     def __init__(self, design: Design, *, family: Any = "gaussian") -> None:
         if not isinstance(design, Design):
             raise SemivaryError(
                 f"{type(self).__name__}() takes a Design. For a formula and a frame use "
                 f"{type(self).__name__}.from_formula; for arrays, Design.from_arrays."
             )
-        self.design, self._family = design, Family.of(family)
+        self.design, self._family = design, read_family(family)
         for term in design.encoder.formula.terms:
             if term.by and term.argument and not self._takes_smooth_in_vc:
                 raise SemivaryError(
@@ -44,6 +51,8 @@ class Model(ABC):
                 raise SemivaryError("subgroup() belongs to subgroup_aplm. Use that model.")
         self._check()
         check_design(design, self._family)
+        if caution := uncounted(design, self._family):
+            warn(f"{caution} Otherwise the standard errors are wrong without fit(scale='X2').")
 
     def _check(self) -> None:  # noqa: B027
         """Refuse a design or family that this particular model cannot fit."""
@@ -59,6 +68,7 @@ class Model(ABC):
         offset: Any = None,
         exposure: Any = None,
         missing: str = "drop",
+        eval_env: Any = None,
     ) -> Self:
         """Build the model from a formula and data.
 
@@ -80,10 +90,12 @@ class Model(ABC):
             Its log is added to the linear predictor. Needs a log link.
         missing : {"drop", "raise"}
             What to do about rows with a missing value in a column that the model uses.
+        eval_env : dict, int or patsy.EvalEnvironment, optional
+            Where to find the formula's other names. By default, where the formula was written.
+            A number looks that many calls further back, and -1 looks nowhere.
         """
-        design = Design.from_formula(
-            formula, data, weights=weights, offset=offset, exposure=exposure, missing=missing
-        )
+        given = {"weights": weights, "offset": offset, "exposure": exposure}
+        design = Design.from_formula(formula, data, missing=missing, eval_env=eval_env, **given)
         return cls(design, family=family)
 
     @abstractmethod
