@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from semivary.models.vcm.model import VCM, vcm
     from semivary.models.vcm.results import VCMResults
     from semivary.replication.runner import replicate
+    from semivary.results.compare import compare, side_by_side
 
 _HOMES = {
     "Design": "formula.design",
@@ -42,12 +43,14 @@ _HOMES = {
     "SubgroupAPLMResults": "models.subgroup.results",
     "VCM": "models.vcm.model",
     "VCMResults": "models.vcm.results",
+    "compare": "results.compare",
     "cross_validate": "models.validation",
     "grouped_vcm": "models.grouped.model",
     "load": "models.loading",
     "panel_vcam": "models.panel.model",
     "read_table": "io.reader",
     "replicate": "replication.runner",
+    "side_by_side": "results.compare",
     "sparse_vcm": "models.sparse.model",
     "subgroup_aplm": "models.subgroup.model",
     "vcm": "models.vcm.model",
@@ -67,6 +70,7 @@ __all__ = [
     "SubgroupAPLM",
     "SubgroupAPLMResults",
     "VCMResults",
+    "compare",
     "cross_validate",
     "datasets",
     "grouped_vcm",
@@ -75,6 +79,7 @@ __all__ = [
     "read_table",
     "replicate",
     "replication",
+    "side_by_side",
     "sparse_vcm",
     "subgroup_aplm",
     "vcm",
@@ -84,7 +89,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(importlib.import_module(f"semivary.{_HOMES[name]}"), name)
-    if name in __all__:
+    if name in (*__all__, "sklearn"):  # an extra, so "import *" leaves it out
         return importlib.import_module(f"semivary.{name}")
     raise AttributeError(f"module 'semivary' has no attribute {name!r}")
 

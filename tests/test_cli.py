@@ -1,4 +1,5 @@
 import io
+import re
 import subprocess
 import sys
 
@@ -41,7 +42,10 @@ def test_fit_prints_the_summary_and_writes_every_output(folder, capsys):
     close(pd.read_csv("c.csv").upper, expected.bands().upper)
     assert (folder / "p.png").read_bytes().startswith(b"\x89PNG")
     page = (folder / "r.html").read_text(encoding="utf-8")
-    assert page.count('src="data:image/png') == page.count("src=") == 2
+    assert page.count('src="data:image/png') == page.count("src=") == 3
+    assert "<h2>Checks</h2>" in page and ">influence<" in page
+    start, end = expected.regions("x").iloc[0][["start", "end"]]
+    assert re.search(rf">x<.*>positive<.*>{start:.4g}<.*>{end:.4g}<", page)
 
     assert main(["predict", "m.zip", "data.csv", "--intervals"]) == 0
     printed = pd.read_csv(io.StringIO(capsys.readouterr().out), index_col="row")

@@ -24,6 +24,6 @@ def test_the_likelihood_variance_and_distribution_function(name):
     family, (scale, weights, y, law) = Family.of(name), CASES[name]
     values = (y * weights).round() if family.is_discrete else y
     density = law.logpmf if family.is_discrete else law.logpdf
-    close(family.loglike(y, MEAN, weights, scale), density(values).sum())
+    close(family.loglike(y, MEAN, weights, scale, weights), density(values).sum())
     close(family.cdf(values, MEAN, scale, weights), law.cdf(values), 1e-5)
     close(scale * family.variance(MEAN) * weights ** (1 if family.is_discrete else -1), law.var())

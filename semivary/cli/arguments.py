@@ -42,7 +42,7 @@ FITTING: dict[str, dict[str, Any]] = {
     "kernel": {"help": "epanechnikov, biweight or triweight"},
     "noise": {"help": "auto (the default) learns it; or independent, or ar1"},
     "variance": {"metavar": "FORMULA", "help": "a formula for the log variance, as 's(u) + x'"},
-    "cov_type": {"metavar": "TYPE", "help": "nonrobust, HC1, cluster or HAC"},
+    "cov_type": {"metavar": "TYPE", "help": "nonrobust, HC0 to HC3, cluster or HAC"},
     "scale": {"type": _number_or_word, "help": "X2 estimates the scale of overdispersed counts"},
     "n_groups": {
         "type": _counts,
@@ -121,6 +121,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     group.add_argument("--report", metavar="FILE", help="a self-contained HTML report")
     group.add_argument("--alpha", type=float, default=0.05, help="one minus the coverage (0.05)")
     group.add_argument("--simultaneous", action="store_true", help="bands that cover whole curves")
+    group.add_argument("--check", action="store_true", help="print the checks of the assumptions")
 
 
 def parser() -> argparse.ArgumentParser:

@@ -113,6 +113,8 @@ def fit(arguments: Namespace) -> None:
     with warnings.catch_warnings(record=True) as raised:
         results = model.fit(**options)
     print(results.summary(arguments.alpha))
+    if arguments.check:
+        print(f"\n{results.check()!r}")
     for warning in raised:
         if str(warning.message) not in results._cautions:  # the summary has shown those
             warnings.showwarning(warning.message, warning.category, "", 0)

@@ -1,4 +1,4 @@
-"""A fit as one self-contained HTML page: its summary and every plot that it offers."""
+"""A fit as one self-contained HTML page: its summary, checks, regions and every plot."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from typing import Any
 from semivary._version import __version__
 from semivary.errors import SemivaryError
 from semivary.formula.text import shorten
+from semivary.results.summary import ModelSummary, Table
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #222; max-width: 62rem; margin: 2rem auto;
@@ -39,12 +40,40 @@ def _figures(results: Any, alpha: float, simultaneous: bool) -> Iterator[tuple[s
             yield name.removeprefix("plot_").replace("_", " ").capitalize(), method(**options)
 
 
+def _regions(results: Any, alpha: float) -> str:
+    """Where each curve is clearly positive or negative, and where it clearly rises or falls."""
+    words = [("positive", "negative"), ("rising", "falling")]
+    slopes, tables = "derivative" in inspect.signature(results.bands).parameters, []
+    for index in results._stated_design.rows.indexes:
+        axis, rows, keys = results._stated_design.encoder.axes[index], [], []
+        for derivative in range(1 + slopes):
+            found = results.regions(alpha=alpha, derivative=derivative, by=index)
+            keys = list(found.columns[:-3])
+            if keys == ["term"] and len(results._stated_design.names) > 1:
+                found = found[found["term"] != "Intercept"]  # the mean at zero covariates
+            for *place, start, end, sign in found.itertuples(index=False):
+                ends = [axis.show(value) for value in axis.points([start, end])]
+                rows.append([*map(str, place), words[derivative][sign < 0], *ends])
+        order = list(dict.fromkeys(tuple(row[:-3]) for row in rows))
+        rows.sort(key=lambda row: order.index(tuple(row[:-3])))
+        header = [*keys, "is clearly", "from", "to"]
+        tables.append(Table(f"Along {index}", header, rows, range(len(keys) + 1)))
+    if not tables:
+        return ""
+    note = (
+        f"From {100 * (1 - alpha):g}% simultaneous bands. Elsewhere, and for any curve that is not "
+        "listed, the data do not settle it."
+    )
+    return "<h2>Regions</h2>\n" + ModelSummary("", [], [], tables, [note]).as_html()
+
+
 def html_report(results: Any, alpha: float, simultaneous: bool) -> str:
     """Return the page. It loads nothing from elsewhere and runs no script."""
     from matplotlib import pyplot
 
     title = html.escape(shorten(results.model.formula, 200))
     parts = [f"<h1>{title}</h1>", "<h2>Summary</h2>", results.summary(alpha).as_html()]
+    parts += ["<h2>Checks</h2>", results.check()._repr_html_(), _regions(results, alpha)]
     for heading, figure in _figures(results, alpha, simultaneous):
         image = io.BytesIO()
         figure.savefig(image, format="png", dpi=150)

@@ -58,6 +58,8 @@ class Family:
     is_normal: ClassVar[bool] = False
     takes_trials: ClassVar[bool] = False
     is_discrete: ClassVar[bool] = True
+    #: For each link that makes effects multiply, what they are the ratios of.
+    multiplied: ClassVar[dict[str, str]] = {"log": "rate"}
 
     def __init_subclass__(cls) -> None:
         FAMILIES[cls.name] = cls
@@ -124,6 +126,15 @@ class Family:
     def scale_label(self) -> str:
         """What the coefficients are measured in, such as "log scale"; empty for the response."""
         return "" if self.link_name == "identity" else f"{self.link_name} scale"
+
+    def ratio_label(self) -> str:
+        """What the exponential of the linear predictor is, such as "odds"."""
+        if self.link_name not in self.multiplied:
+            raise SemivaryError(
+                f"exponentiate needs a log or logit link, but this model's is {self.link_name}. "
+                "For effects on the response's scale use get_margeff() or plot_prediction()."
+            )
+        return self.multiplied[self.link_name]
 
     @property
     def known_scale(self) -> float | None:
@@ -257,3 +268,16 @@ class Family:
         """
         excess = np.maximum(scale * self.variance(mean) / mean - 1, 1e-7)
         return special.betainc(weights * mean / excess, value + 1, 1 / (1 + excess))
+
+    def normal_scores(
+        self, y: Array, mean: Array, scale: float | Array, weights: Array, uniform: Array
+    ) -> Array:
+        """Dunn and Smyth's (1996) quantile residuals; `uniform` spreads out a count's step."""
+        if self.is_normal:
+            return (y - mean) * np.sqrt(weights / scale)
+        mean, value = self.inside(mean), y * weights if self.is_discrete else y
+        share = self.cdf(value, mean, scale, weights)
+        if self.is_discrete:
+            below = self.cdf((value - 1).clip(0), mean, scale, weights) * (value > 1 - 1e-9)
+            share = below + uniform * (share - below)
+        return special.ndtri(share.clip(EDGE, 1 - EDGE))

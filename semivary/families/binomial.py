@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import numpy as np
 from scipy import special
 from statsmodels.genmod import families
@@ -14,6 +16,7 @@ from semivary.families.base import EDGE, Family
 class Binomial(Family):
     name, label, statsmodels = "binomial", "binomial", families.Binomial
     unbounded_link, canonical_link, limits, takes_trials = "logit", "logit", (EDGE, 1.0), True
+    multiplied: ClassVar = {"logit": "odds", "log": "risk", "cloglog": "hazard"}
 
     def check_range(self, low: float, high: float, name: str) -> None:
         if low < 0 or high > 1:
@@ -31,8 +34,8 @@ class Binomial(Family):
     def loglike(
         self, y: Array, mean: Array, weights: Array, scale: float, trials: Array | None = None
     ) -> float:
-        if trials is None:  # proportions weighted by their trials, or weighted 0/1 rows
-            trials = np.where((y > 0) & (y < 1), weights, 1.0)
+        """As in statsmodels, only successes and failures count the ways to order their trials."""
+        trials = np.ones(len(y)) if trials is None else trials
         mean, wins, losses = self.inside(mean), y * trials, (1 - y) * trials
         ways = special.gammaln(trials + 1) - special.gammaln(wins + 1) - special.gammaln(losses + 1)
         each = ways + special.xlogy(wins, mean) + special.xlog1py(losses, -mean)

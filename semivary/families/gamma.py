@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import numpy as np
 from scipy import special
 from statsmodels.genmod import families
@@ -14,6 +16,7 @@ from semivary.families.base import Family
 class Gamma(Family):
     name, label, statsmodels = "gamma", "gamma", families.Gamma
     has_scale, is_discrete, limits = True, False, (0.0, np.inf)
+    multiplied: ClassVar = {"log": "mean"}
 
     @classmethod
     def default(cls) -> Family:

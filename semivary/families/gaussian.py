@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import numpy as np
 from scipy import special
 from statsmodels.genmod import families
@@ -13,6 +15,7 @@ from semivary.families.base import Family
 class Gaussian(Family):
     name, aliases, label, statsmodels = "gaussian", ("normal",), "Gaussian", families.Gaussian
     has_scale, is_normal, is_discrete = True, True, False
+    multiplied: ClassVar = {"log": "mean"}
 
     def check_range(self, low: float, high: float, name: str) -> None:
         """Any number is possible."""

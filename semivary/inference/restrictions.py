@@ -18,10 +18,11 @@ from semivary.inference.tails import quadratic_tail, smallest_of_nested
 
 #: Each step of the test admits the parameters up to this order: 0 for levels, 1 for slopes.
 _ORDERS = (0, 1, 2, 4, 8, 16)
-#: The sizes expected of a level and of a slope, beside a wiggle's 1. They only order the tests.
+#: The sizes expected of a level and of a slope, beside 1 / k^2 for a wiggle of order k, all in
+#: standard errors. They only put the components in order.
 _LEVEL, _SLOPE = 1e4, 1e2
-#: A tested wiggle keeps this much penalty, relative to a typical one's information.
-_BRIDGE = 1e-4
+#: A tested wiggle keeps this much penalty, times k^4 and its information, to bridge gaps.
+_BRIDGE = 1e-8
 #: A direction under this share of the largest is rounding error.
 _ROUNDING = 1e-6
 
@@ -49,13 +50,12 @@ def examine_restriction(inference: SplineInference, rows: Array) -> CurveTest:
         return CurveTest(0.0, 1.0)
     touched = np.isin(fit.layout.column_of, fit.layout.column_of[np.abs(rows).max(0) > _ROUNDING])
     ranks = [np.sum(scipy.linalg.svdvals(rows[:, order <= k]) > _ROUNDING) for k in _ORDERS]
-    others, wiggly = np.where(touched, 0, fit.penalty), touched & (order >= 2)
-    bridge = _BRIDGE * np.median(gram.diagonal()[wiggly]) if wiggly.any() else 0
-    params, inverse = inference.refit(others + bridge * wiggly)
+    others, roughness = np.where(touched, 0, fit.penalty), np.where(order >= 2, order**2, 0)
+    params, inverse = inference.refit(others + _BRIDGE * touched * (roughness * size) ** 2)
 
     rows = rows * size
     white = np.linalg.solve(np.linalg.cholesky(rows @ inverse @ rows.T), rows)
-    expected = np.select([order == 0, order == 1], [_LEVEL, _SLOPE], 1.0)
+    expected = np.select([order == 0, order == 1], [_LEVEL, _SLOPE], 1 / roughness.clip(1)) / size
     components = np.linalg.svd(white * expected, full_matrices=False)[0].T @ white
     loadings = inverse @ components.T
     informed = np.sum(loadings * (gram @ loadings), axis=0) + others @ loadings**2 > 0.5
@@ -63,7 +63,7 @@ def examine_restriction(inference: SplineInference, rows: Array) -> CurveTest:
 
     loadings, scores = loadings[:, : ladder[-1]], components[: ladder[-1]] @ params
     null = loadings.T @ (inference.meat @ loadings + fit.scale * others[:, None] * loadings)
-    if not (order > 0).any():
+    if not (order > 0).any() and fit.random is None:
         return _wald(scores, null, fit.scale_dof if not inference.robust else np.inf)
     if (
         fit.random is None
@@ -88,7 +88,7 @@ def _wald(scores: Array, null: Array, dof: float) -> CurveTest:
         scores @ np.linalg.pinv(null, hermitian=True) @ scores,
         np.linalg.matrix_rank(null),
     )
-    return CurveTest(float(value / rank), quadratic_tail(value, np.ones(rank), dof))
+    return CurveTest(float(value / rank), quadratic_tail(float(value), np.ones(rank), dof))
 
 
 def _squares(scores: Array, null: Array, dof: Array, estimated: bool) -> CurveTest:
@@ -97,10 +97,10 @@ def _squares(scores: Array, null: Array, dof: Array, estimated: bool) -> CurveTe
     An `estimated` covariance has eigenvalues that are too far apart, by as much as a Wishart
     matrix's. Its degrees of freedom are counted as for the test of a term.
     """
-    k, value, weights = len(scores), scores @ scores, np.linalg.eigvalsh(null)
-    mean, freedom = weights.mean(), float(dof[0])
+    k, value, weights = len(scores), float(scores @ scores), np.linalg.eigvalsh(null)
+    mean, each = weights.mean(), k / max(np.sum(1 / dof), 1e-12)
+    freedom = each
     if estimated:
-        each = k / np.sum(1 / dof)
         by_chance = (k - 1) * (k + 2) * mean**2 / each
         real = 1 - by_chance / max(k * weights.var(), by_chance, np.finfo(float).tiny)
         weights, freedom = mean + np.sqrt(real) * (weights - mean), k * k * each

@@ -31,6 +31,7 @@ from semivary.models.vcm.model import VCM
 from semivary.models.vcm.noise_cautions import TOO_CONFIDENT
 from semivary.models.vcm.results import VCMResults
 from semivary.noise.times import Times, time_blocks
+from semivary.results.base import Results
 
 #: Each fold holds out at least this many blocks, so that none is a long extrapolation.
 _BLOCKS_A_FOLD = 6
@@ -55,8 +56,9 @@ def cross_validate(
     Parameters
     ----------
     models : candidate, list or dict of candidates
-        A candidate is an unfitted model, a formula for `vcm`, or a pair of either and a dict
-        of options for its ``fit``. A dict's keys name the rows of the result.
+        A candidate is a model, a formula for `vcm`, fitted results, or a pair of any of these and
+        a dict of options for ``fit``. Results are refitted with the options that they had. A
+        dict's keys name the rows of the result.
     data : DataFrame, optional
         For candidates given as formulas.
     split : {"rows", "blocks", "clusters", "time"}, optional
@@ -156,13 +158,16 @@ def _read_candidates(
     formulas = False
     for name, entry in entries:
         model, options = entry if is_pair(entry) else (entry, {})
+        if isinstance(model, Results):
+            model, given = _recipe(model)
+            options = {**given, **options}
         if isinstance(model, str):
             if data is None:
                 raise SemivaryError("A formula needs data. Pass it second, or pass models.")
             model, formulas = VCM.from_formula(model, data, **model_options), True
         if not isinstance(model, Model):
             raise SemivaryError(
-                f"cross_validate takes formulas or unfitted models, not a {type(model).__name__}."
+                f"cross_validate takes formulas, models or their results, not a {type(model).__name__}."
             )
         if name is None:
             kind = [] if type(model) is VCM else [type(model).__name__]
@@ -175,6 +180,16 @@ def _read_candidates(
     if not formulas:
         refuse_unused("models that are already built", data=data, **model_options)
     return candidates
+
+
+def _recipe(results: Results) -> tuple[Model, dict[str, Any]]:
+    """The model that was fitted, and the options that its ``fit`` was given."""
+    if results._recipe is None:
+        raise SemivaryError(
+            "These results do not keep their model and its data, as saved or pickled ones never "
+            "do. Pass the model, unfitted."
+        )
+    return results._recipe
 
 
 def _shared_rows(designs: Sequence[Design]) -> Array:

@@ -2,48 +2,66 @@
 
 from __future__ import annotations
 
+import copy
+import inspect
 import os
-from abc import ABC, abstractmethod
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial, wraps
 from types import ModuleType, SimpleNamespace
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from semivary._arrays import Array
-from semivary.errors import check_alpha, listing, refuse_unused
-from semivary.formula.constraints import read_constraints
+from semivary.errors import listing, refuse_unused
+from semivary.families import Family
 from semivary.formula.design import Design
 from semivary.formula.encoder import Rows
 from semivary.formula.expression import Lag
 from semivary.formula.outside import Imported
+from semivary.formula.problem import prior_weights
 from semivary.formula.table import Table as DataTable
-from semivary.inference.bands import critical_value
+from semivary.inference.hypotheses import CurveTest
 from semivary.io.archive import write_archive
 from semivary.io.design import DesignReader, write_design
-from semivary.results.summary import ModelSummary, Table, number, pvalue
+from semivary.results.checks import Check, Checks, fit_check
+from semivary.results.constants import ConstantMembers
+from semivary.results.constants import Constants as Constants
+from semivary.results.inputs import Inputs, lag_names, read_inputs, without_lags
+from semivary.results.prediction_plot import plot_prediction
+from semivary.results.regions import find_regions
+from semivary.results.summary import ModelSummary
+from semivary.results.tidy import tidy_frame
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 NO_EFFECTS = "The model has no random effects. Add cluster(id) to the formula."
 
 
-@dataclass(frozen=True, eq=False)
-class Constants:
-    """Constant coefficients. `dof` is one number or one each, and infinite for the normal."""
+def _for_any_rows(predict: Callable[..., Any]) -> Callable[..., Any]:
+    """Let a method take its rows as statsmodels' `exog`, and lags as `grid` writes them."""
 
-    names: list[str]
-    values: Array
-    covariance: Array
-    dof: float | Array = np.inf
+    @wraps(predict)
+    def method(
+        self: Results, data: Any = None, *more: Any, exog: Any = None, **options: Any
+    ) -> Any:
+        if exog is not None:
+            refuse_unused("a call with exog, which is another name for it", data=data)
+            data = exog
+        lags = lag_names(self.design.encoder)
+        if lags and isinstance(data, pd.DataFrame) and lags <= set(data.columns):
+            self = self._with_lags_as_columns
+        return predict(self, data, *more, **options)
 
-    @property
-    def uses_t(self) -> bool:
-        return bool(np.isfinite(self.dof).all())
+    return method
 
 
 @dataclass(eq=False, repr=False)
-class Results(ABC):
+class Results(ConstantMembers):
     """Base of all results. The fields are the whole state; the rest is derived from them.
 
     `_cautions` are the warnings issued at the fit, which the summary repeats.
@@ -55,10 +73,12 @@ class Results(ABC):
     #: The model's name in a saved file, and its `stored` module.
     _tag: ClassVar[str]
     _stored: ClassVar[ModuleType]
+    #: The model and the options of its ``fit``, which sets this. A file or pickle lacks it.
+    _recipe = cast("tuple[Any, dict[str, Any]] | None", None)
 
-    @property
-    @abstractmethod
-    def _constants(self) -> Constants: ...
+    def __init_subclass__(cls) -> None:
+        for name in {"predict", "get_prediction"} & set(vars(cls)):
+            setattr(cls, name, _for_any_rows(vars(cls)[name]))
 
     @property
     @abstractmethod
@@ -83,17 +103,48 @@ class Results(ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the results to a file that `semivary.load` opens. It holds the rows used."""
-        saved = {"model": self._tag, "design": write_design(self.design)}
+        saved: dict[str, Any] = {"model": self._tag, "design": write_design(self.design)}
         saved |= {"warnings": list(self._cautions), **self._stored.write(self)}
+        saved["inputs"] = self._columns
         write_archive(path, saved, lambda document: self._restore(document, DesignReader({})))
 
     @classmethod
     def _restore(cls, saved: dict[str, Any], reader: DesignReader) -> Self:
         design = reader(saved["design"])
-        return cls(design, tuple(saved["warnings"]), **cls._stored.read(saved, design, reader))
+        results = cls(design, tuple(saved["warnings"]), **cls._stored.read(saved, design, reader))
+        vars(results)["_columns"] = saved.get("inputs")
+        return results
 
     def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        return state | {"_columns": self._columns}
+
+    @property
+    def _designs(self) -> dict[str, Design]:
+        """The fitted design, and any that the user's formula or the variance has, by field."""
+        held = ((field.name, getattr(self, field.name)) for field in fields(self))
+        return {name: value for name, value in held if isinstance(value, Design)}
+
+    @property
+    def _stated_design(self) -> Design:
+        """The design that the user wrote."""
+        return self.design
+
+    @cached_property
+    def _columns(self) -> dict[str, Any] | None:
+        """The data's own columns on the rows used, which outlive the caller's frame in a file."""
+        return read_inputs(list(self._designs.values()))
+
+    @cached_property
+    def _inputs(self) -> Inputs:
+        return Inputs(list(self._designs.values()), self._columns)
+
+    @cached_property
+    def _with_lags_as_columns(self) -> Self:
+        view = copy.copy(self)
+        for name, design in self._designs.items():
+            setattr(view, name, replace(design, encoder=without_lags(design.encoder)))
+        return view
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self.nobs:,} rows; see summary() and plot()>"
@@ -105,44 +156,44 @@ class Results(ABC):
 
     @property
     def model(self) -> SimpleNamespace:
-        """The model's `formula`, `endog_names` and `exog_names`, for statsmodels' table tools."""
-        names = self._constants.names
+        """The model's `formula`, `endog` and `exog`, with `endog_names` and `exog_names`.
+
+        `exog` has one column for each of `params`. `design.transform` gives the curves' too.
+        """
+        design, names = self.design, self._constants.names
+        position = {name: j for j, name in enumerate(design.names)}
         return SimpleNamespace(
-            formula=self.design.formula, endog_names=self.design.response.name, exog_names=names
+            formula=design.formula,
+            endog=design.response.values.copy(),
+            endog_names=design.response.name,
+            exog=design.rows.matrix[:, [position[name] for name in names if name in position]],
+            exog_names=list(names),
         )
 
     @property
-    def params(self) -> pd.Series:
-        """The constant coefficients."""
-        return pd.Series(self._constants.values, self._constants.names, dtype=float, copy=True)
-
-    def cov_params(self) -> pd.DataFrame:
-        """Return the covariance of the constant coefficients."""
-        names = self._constants.names
-        return pd.DataFrame(self._constants.covariance, names, names, copy=True)
+    def _has_level(self) -> bool:
+        """Whether the model holds a constant."""
+        return True
 
     @property
-    def bse(self) -> pd.Series:
-        """The standard errors of the constant coefficients."""
-        return pd.Series(
-            np.sqrt(self._constants.covariance.diagonal().clip(0)), self._constants.names
-        )
+    def df_model(self) -> float:
+        """`edf`, less one for the constant if the model holds one."""
+        return self._public("edf") - self._has_level
 
     @property
-    def tvalues(self) -> pd.Series:
-        """The constant coefficients over their standard errors."""
-        return self.params / self.bse
+    def ssr(self) -> float:
+        """The sum of the squares of `resid`, each times its row's weight."""
+        return float(prior_weights(self.design) @ self._public("resid") ** 2)
 
     @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values for each constant coefficient being zero."""
-        return 2 * special.stdtr(self._constants.dof, -self.tvalues.abs())
+    def rsquared_adj(self) -> float:
+        """R-squared, adjusted for `df_resid`; NaN where there is no R-squared."""
+        unexplained = 1 - getattr(self, "rsquared", np.nan)
+        return 1 - (self.nobs - self._has_level) / self._public("df_resid") * unexplained
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return intervals for the constant coefficients, in columns 0 and 1."""
-        check_alpha(alpha)
-        half = critical_value(alpha, self._constants.dof) * self.bse
-        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+    def _public(self, name: str) -> Any:
+        """A public member that every model has, though with its own signature or meaning."""
+        return getattr(self, name)
 
     @property
     def _n_independent(self) -> int:
@@ -179,30 +230,109 @@ class Results(ABC):
         parts["notes"][:0] = [f"Warning: {caution}" for caution in self._cautions]
         return ModelSummary(**parts)
 
-    def t_test(self, r_matrix: Any) -> Any:
-        """Test linear hypotheses on the constants one at a time, as in statsmodels.
+    def regions(
+        self, terms: Any = None, alpha: float = 0.05, derivative: int = 0, **options: Any
+    ) -> pd.DataFrame:
+        """Return where each curve is clearly above or below zero: term, start, end and sign.
 
-        `r_matrix` is text such as ``"x1 = x2, x3 = 1"``, a matrix R, or a pair (R, q).
+        These are the stretches where the simultaneous band excludes zero, so for each curve the
+        chance of any false claim is at most `alpha`. Curves of groups add the columns of `bands`
+        that say which.
+
+        Parameters
+        ----------
+        terms, alpha, **options
+            As in `bands`.
+        derivative : {0, 1}
+            With 1, where each curve clearly rises (sign 1) or falls (sign -1).
         """
-        tester, constraints = self._tester(r_matrix)
-        return tester.t_test(constraints, use_t=self._constants.uses_t)
+        options |= {"derivative": derivative} if derivative != 0 else {}
+        bands = self._public("bands")(None, alpha, True, terms=terms, **options)
+        return find_regions(bands)
 
-    def wald_test(self, r_matrix: Any) -> Any:
-        """Test linear hypotheses on the constants jointly, as in statsmodels."""
-        tester, constraints = self._tester(r_matrix)
-        return tester.wald_test(constraints, use_f=self._constants.uses_t, scalar=True)
+    def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
+        """Return one row per coefficient, constant or varying.
 
-    def _tester(self, r_matrix: Any) -> tuple[Any, tuple[Array, Array]]:
-        from statsmodels.base.model import LikelihoodModelResults
+        Every row has a `term` and a `kind`. A constant has an `estimate`, `se`, `lower` and
+        `upper`. A curve has its index in `by`, and its `min` and `max` over the data. `pvalue`
+        tests either against zero, and `pvalue_constant` tests a curve against a constant.
 
-        constants = self._constants
-        constraints = read_constraints(r_matrix, constants.names)
-        data = SimpleNamespace(param_names=constants.names, cov_names=constants.names)
-        model = SimpleNamespace(data=data)
-        tester = LikelihoodModelResults(model, constants.values, constants.covariance, 1.0)
-        involved = np.broadcast_to(constants.dof, len(constants.names))[constraints[0].any(axis=0)]
-        tester.df_resid = involved.min(initial=np.inf)
-        return tester, constraints
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        exponentiate : bool
+            Give odds ratios or rate ratios, for a logit or log link.
+        """
+        return tidy_frame(self, alpha, exponentiate)
+
+    def _ratio_label(self) -> str:
+        """What the exponential of a coefficient is; an error if it means nothing."""
+        return Family.of("gaussian").ratio_label()
+
+    def grid(self, *vary: str | Mapping[str, Any], **values: Any) -> pd.DataFrame:
+        """Return rows for `predict` that vary some columns, and hold the others typical.
+
+        Typical is the mean; for labels and two-valued columns, the commonest value. The cluster
+        is one that the fit did not see, so predictions are the population's.
+
+        Parameters
+        ----------
+        *vary : str or dict
+            Columns that span their data; or a dict like `values`, for names with spaces.
+        **values
+            Columns with the values to give them. Every combination becomes a row.
+        """
+        return self._inputs.grid(vary, values)
+
+    def plot_prediction(
+        self,
+        x: str | None = None,
+        by: str | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        group: int | None = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+        **style: Any,
+    ) -> Figure:
+        """Plot the predicted mean along one column, with the others typical as in `grid`.
+
+        Parameters
+        ----------
+        x : str, optional
+            The column along the horizontal axis; by default the first index's.
+        by : str, optional
+            Draw a line for each of its levels, or for its 10th, 50th and 90th percentiles.
+        at : dict, optional
+            Values for `x` or `by`, or one value to hold any other column at.
+        group : int, optional
+            For a subgroup model, as in `predict`.
+        alpha : float
+            One minus the coverage of the pointwise band.
+        ax : matplotlib Axes, optional
+        **style
+            `figsize`, and matplotlib's arguments for the lines.
+        """
+        if "group" not in inspect.signature(self._public("predict")).parameters:
+            refuse_unused("a model without subgroups", group=group)
+        options = {} if group is None else {"group": group}
+        predict = partial(self._public("get_prediction"), **options)
+        return plot_prediction(self._inputs, predict, x, by, at or {}, alpha, ax, style)
+
+    def check(self) -> Checks:
+        """Return the assumptions: for each, whether it is `ok`, the `evidence`, and `advice`."""
+        checks = self._checks()
+        return Checks.of([fit_check(self._public("converged"), self._cautions, checks), *checks])
+
+    def _checks(self) -> list[Check]:
+        """The checks beyond that of the fit itself."""
+        noise = getattr(self, "noise", None)
+        return [] if noise is None else [Check("noise", True, str(noise))]
+
+    def _test_against(self, smaller: Results) -> CurveTest | str | None:
+        """Test a model that this one holds, or say why that cannot be done. None if not nested."""
+        return "no test: groups were found in the data"
 
     def _encode(self, data: Any, clusters: bool, **given: Any) -> Rows:
         """Code the rows to predict: those of `data`, or the fitted ones if it is None."""
@@ -266,30 +396,3 @@ class Results(ABC):
     def _likelihood_statistics(self) -> list[tuple[str, str]]:
         criteria = [("AIC", f"{self.aic:.1f}"), ("BIC", f"{self.bic:.1f}")]
         return [("Log-likelihood", f"{self.llf:.2f}"), *criteria]
-
-    def _constants_table(self, alpha: float, title: str = "Constant coefficients") -> Table:
-        letter = "t" if self._constants.uses_t else "z"
-        limits = self.conf_int(alpha)
-        header = [
-            "",
-            "coef",
-            "std err",
-            letter,
-            f"P>|{letter}|",
-            f"[{alpha / 2:g}",
-            f"{1 - alpha / 2:g}]",
-        ]
-        columns = (self.params, self.bse, self.tvalues, self.pvalues, limits[0], limits[1])
-        rows = [
-            [
-                name,
-                number(b),
-                number(se),
-                f"{t:.2f}" if abs(t) < 1e5 else f"{t:.0e}",
-                pvalue(p),
-                number(low),
-                number(high),
-            ]
-            for name, b, se, t, p, low, high in zip(self._constants.names, *columns, strict=True)
-        ]
-        return Table(title, header, rows)

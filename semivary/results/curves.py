@@ -69,3 +69,17 @@ def band_frame(
     """One curve's rows of ``bands()``. `place` holds the columns that say which curve it is."""
     band = {"at": at, "estimate": estimate, "se": se, "lower": limits[0], "upper": limits[1]}
     return pd.DataFrame({**place, **band})
+
+
+def each_curve(bands: pd.DataFrame) -> tuple[list[str], list[tuple[tuple[Any, ...], pd.DataFrame]]]:
+    """The columns of ``bands()`` that say which curve a row is on, and each curve with its rows."""
+    keys = list(bands.columns[: bands.columns.get_loc("at")])
+    return keys, list(bands.drop_duplicates([*keys, "at"]).groupby(keys, sort=False, dropna=False))
+
+
+def exponentiated(frame: pd.DataFrame) -> pd.DataFrame:
+    """Turn estimates and limits into ratios, with standard errors by the delta method."""
+    logs = [name for name in ("estimate", "lower", "upper", "min", "max") if name in frame]
+    with np.errstate(over="ignore"):
+        ratios = frame.assign(**{name: np.exp(frame[name].astype(float)) for name in logs})
+    return ratios.assign(se=ratios["se"] * ratios["estimate"])

@@ -136,24 +136,34 @@ class ModelSummary(Summary):
         self.extra_txt = "\n".join(notes) or None
 
     def _blocks(self) -> list[tuple[str, list[list[str]]]]:
+        return [(title, rows) for _, title, rows in self._parts()]
+
+    def _parts(self) -> list[tuple[Table | None, str, list[list[str]]]]:
         head = [[key, value] for key, value in (*self._facts, *self._statistics)]
-        return [(self._title, head), *((table.title, table.shown) for table in self._sections)]
+        sections = [(table, table.title, table.shown) for table in self._sections]
+        return [(None, self._title, head), *sections] if head else [*sections]
+
+    def add_extra_txt(self, etext: Sequence[str]) -> None:
+        """Add lines of text under the summary's own notes, in every format."""
+        self._notes += [etext] if isinstance(etext, str) else etext
+        self.extra_txt = "\n".join(self._notes)
 
     def __repr__(self) -> str:
         return self.as_text()
 
     def as_text(self) -> str:
         """Return the summary as text, 80 columns wide."""
-        lines = [self._title.center(WIDTH).rstrip(), "=" * WIDTH]
-        indent = max(len(key) for key, _ in self._facts) + 3
+        lines = [self._title.center(WIDTH).rstrip(), "=" * WIDTH] if self._facts else []
+        indent = max((len(key) for key, _ in self._facts), default=0) + 3
         for key, value in self._facts:
             lines += _wrap(value, WIDTH, " " * indent, f"{key}:".ljust(indent))
         cells = [f"{key}:".ljust(37 - len(value)) + f" {value}" for key, value in self._statistics]
         half = (len(cells) + 1) // 2
         columns = itertools.zip_longest(cells[:half], cells[half:], fillvalue="")
-        lines += ["-" * WIDTH, *(f"{left}    {right}".rstrip() for left, right in columns)]
+        if cells:
+            lines += ["-" * WIDTH, *(f"{left}    {right}".rstrip() for left, right in columns)]
         for table in self._sections:
-            lines += ["", *table.lines()]
+            lines += [""] * bool(lines) + table.lines()
         lines.append("=" * WIDTH)
         for note in self._notes:
             lines += _wrap(note, WIDTH, "  ", "* ")
@@ -162,7 +172,7 @@ class ModelSummary(Summary):
     def as_html(self) -> str:
         """Return the summary as HTML tables."""
         parts = []
-        for table, (title, rows) in zip([None, *self._sections], self._blocks(), strict=True):
+        for table, title, rows in self._parts():
             parts.append(f'<table class="simpletable">\n<caption>{html.escape(title)}</caption>')
             for i, row in enumerate(rows):
                 cells = []
@@ -182,7 +192,7 @@ class ModelSummary(Summary):
             return "".join(_LATEX.get(char, char) for char in text)
 
         parts = []
-        for table, (title, rows) in zip([None, *self._sections], self._blocks(), strict=True):
+        for table, title, rows in self._parts():
             sides = ["l" if j in table.text else "r" for j in range(len(rows[0]))] if table else []
             body = [" & ".join(map(escape, row)) + r" \\" for row in rows]
             if table:

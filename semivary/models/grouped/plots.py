@@ -2,45 +2,51 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.cluster import hierarchy
 
 from semivary.models.grouped.estimates import GroupedEstimates
-from semivary.models.grouped.terms import groups_of
-from semivary.models.vcm.summary import describe
+from semivary.models.grouped.terms import divisors, groups_of
+from semivary.models.vcm.plots import Look, plot_curves
 from semivary.results import plots
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot_groups(results: GroupedEstimates, alpha: float, simultaneous: bool) -> Figure:
+def plot_groups(
+    results: GroupedEstimates, alpha: float, simultaneous: bool, ax: Any = None, **options: Any
+) -> Figure:
     """Draw one panel per group and smooth term; zero groups only if there is nothing else."""
-    view = results._by_group
-    curves = [c for c in view._coefficients if c.index]
+    look, style = Look.among(alpha=alpha, simultaneous=simultaneous, **options)
+    tables, plan, named = results._tables, results._plan, results._by_group._coefficients
+    divide, curves, scaled = divisors(results._stated, plan), [], set()
+    for group, (columns, _) in zip(named, groups_of(plan, results._grouping), strict=False):
+        first = {results._stated.names[columns[0]]: float(divide[columns[0]])}
+        curves.append(tables.combine(group.name, first, group.index))
+        if plan.standardize and columns[0] in plan.members:
+            scaled.add(group.name)
+    curves += [c for c in named[len(curves) :] if c.index]
     shown = [c for c in curves if c.kind != "zero"] or curves
-    figure = view.plot([c.name for c in shown], alpha=alpha, simultaneous=simultaneous)
-    plan = results._plan
-    groups = zip(view._coefficients, groups_of(plan, results._grouping), strict=False)
-    scaled = [c for c, (columns, _) in groups if plan.standardize and columns[0] in plan.members]
-    for panel, coefficient in zip(figure.axes, shown, strict=True):
-        panel.set_title(plots.text(describe(coefficient), 36), fontsize=10)
-        if coefficient in scaled:
+    figure = plot_curves(results, shown, look, ax, style)
+    for panel, curve in zip(figure.axes if ax is None else np.ravel(ax), shown, strict=False):
+        if curve.name in scaled:
             panel.set_ylabel(f"{panel.get_ylabel()}, per std dev", fontsize=9)
     return figure
 
 
-def plot_dendrogram(results: GroupedEstimates) -> Figure:
+def plot_dendrogram(results: GroupedEstimates, ax: Any = None) -> Figure:
     """Draw the tree. A branch whose covariates end in one group takes that group's colour."""
     plan, linkage = results._plan, results._grouping.linkage
     groups = results._grouping.labels[np.isin(plan.inside, plan.members)].tolist()
     count = len(groups)
     for first, second in linkage[:, :2].astype(int):
         groups.append(groups[first] if groups[first] == groups[second] else -1)
-    figure, (panel,) = plots.panels(1, plots.titled(results.design, "Merges of the curves"))
-    figure.set_size_inches(6.4, 1.2 + 0.2 * max(count, 8))
+    size = (6.4, 1.2 + 0.2 * max(count, 8)) if ax is None else None
+    title = plots.titled(results.design, "Merges of the curves")
+    figure, (panel,) = plots.panels(1, title, ax=ax, figsize=size)
     tree = hierarchy.dendrogram(
         linkage,
         orientation="right",
@@ -62,11 +68,11 @@ def plot_dendrogram(results: GroupedEstimates) -> Figure:
     return figure
 
 
-def plot_criterion(results: GroupedEstimates) -> Figure:
+def plot_criterion(results: GroupedEstimates, ax: Any = None) -> Figure:
     """Draw the criterion against the number of groups, and mark the choice."""
     values, chosen = results.criterion["criterion"], results.n_groups
     figure, (panel,) = plots.panels(
-        1, plots.titled(results.design, "Choice of the number of groups")
+        1, plots.titled(results.design, "Choice of the number of groups"), ax=ax
     )
     panel.plot(values.index, values, marker="o", markersize=4, color=plots.colour(0))
     panel.plot(chosen, values[chosen], "o", color=plots.colour(1), label=f"chosen: {chosen}")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,27 +18,27 @@ if TYPE_CHECKING:
 _DRAWN, _LABELLED = 6, 16
 
 
-def plot_nothing(results: SparseEstimates) -> Figure:
+def plot_nothing(results: SparseEstimates, ax: Any = None, **style: Any) -> Figure:
     """Draw the one curve that all candidates share when none is selected."""
-    figure, (panel,) = plots.panels(
-        1, plots.titled(results.design, f"Effects on {results.design.response.name}")
-    )
+    title = plots.titled(results.design, f"Effects on {results.design.response.name}")
+    figure, (panel,) = plots.panels(1, title, ax=ax, figsize=style.pop("figsize", None))
     index = results._tables.indexes[0]
     axis, points = results._stated.encoder.axes[index], results._tables.points(index, None)
-    panel.plot(plots.positions(axis, points), np.zeros(len(points)), color=plots.colour(0))
+    plots.draw_line(panel, plots.positions(axis, points), np.zeros(len(points)), style=style)
     plots.label(panel, "every coefficient inside vc() is zero", y="coefficient")
     plots.index_axis(panel, axis, results._stated.rows.indexes[index])
     return figure
 
 
-def plot_criterion(results: SparseEstimates) -> Figure:
+def plot_criterion(results: SparseEstimates, ax: Any = None) -> Figure:
     """Draw the path beside the runners-up."""
     method, criterion = WORDING[results.method]
     rivals = results.runners_up.head(_DRAWN)
     figure, panels = plots.panels(
-        1 + bool(len(rivals)), plots.titled(results.design, f"Selection by {method}")
+        1 + bool(len(rivals)), plots.titled(results.design, f"Selection by {method}"), ax=ax
     )
-    figure.set_figheight(4.0)
+    if ax is None:
+        figure.set_figheight(4.0)
     (_draw_steps if results.penalty is None else _draw_sizes)(results, panels[0], criterion)
     panels[0].legend(fontsize=8, frameon=False)
     if len(rivals):

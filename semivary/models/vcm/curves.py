@@ -233,6 +233,14 @@ class CurveTables:
         table = [(test.statistic, test.pvalue) for test in tests]
         return pd.DataFrame(table, list(tested), ["statistic", "pvalue"], dtype=float)
 
+    def pair_tests(self, which: int, pairs: Sequence[Coefficient]) -> pd.DataFrame:
+        """As `tests`, with p-values that allow for the number of pairs by Holm's method."""
+        from statsmodels.stats.multitest import multipletests
+
+        frame = self.tests(which, {pair.name: [pair] for pair in pairs})
+        alone = frame["pvalue"].to_numpy()
+        return frame.assign(pvalue=multipletests(alone, method="holm")[1], pvalue_unadjusted=alone)
+
     def _test(self, *coefficients: Coefficient) -> tuple[CurveTest, CurveTest]:
         """Test that the coefficients, which share an index, are all constant; and all zero."""
         fitted, used = self.fitted, {j for c in coefficients for j in c.weights}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,14 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semivary._arrays import Array
+from semivary._arrays import Array, one_thread
+from semivary.errors import listing
 from semivary.formula.design import Design
 from semivary.inference.covariance import CovarianceSpec
+from semivary.inference.influence import leverages
 from semivary.models.vcm.curves import Coefficient, CurveTables, stated_coefficients
 from semivary.models.vcm.fitted import Fitted
 from semivary.models.vcm.noise import FittedNoise
 from semivary.noise.model import Noise
 from semivary.results.base import Constants, Results
+from semivary.results.influence import Influence
 from semivary.smoothing.kernel import KernelFit
 from semivary.smoothing.spline import SplineFit
 
@@ -40,6 +44,10 @@ class VCMEstimates(Results):
         """The design that the user wrote, and its coefficients in terms of the fitted ones."""
         return self.design, stated_coefficients(self.design)
 
+    @property
+    def _stated_design(self) -> Design:
+        return self._reported()[0]
+
     @cached_property
     def _tables(self) -> CurveTables:
         return CurveTables(self._fitted, *self._reported())
@@ -51,7 +59,7 @@ class VCMEstimates(Results):
     @property
     def _variance_holder(self) -> Design:
         """The design whose columns and indexes the variance reads."""
-        return self._variance_design or self._reported()[0]
+        return self._variance_design or self._stated_design
 
     @cached_property
     def noise(self) -> FittedNoise:
@@ -112,11 +120,63 @@ class VCMEstimates(Results):
 
     @property
     def resid_pearson(self) -> pd.Series:
-        """The residuals over the root of the family's variance, not divided by the scale."""
+        """The residuals over the root of the family's variance.
+
+        For least squares they are divided by the root of the scale too, as in statsmodels' OLS.
+        """
+        return self._pearson / np.sqrt(self.scale if self._fit.family.is_linear else 1)
+
+    @property
+    def _pearson(self) -> pd.Series:
         family = self._fit.family
         return self.resid * np.sqrt(
             self._fitted.problem.weights / family.variance(family.inside(self._mean))
         )
+
+    @property
+    def pearson_chi2(self) -> float:
+        """The sum of the squared residuals over the family's variance, whatever the scale."""
+        return float(np.sum(self._pearson**2))
+
+    def quantile_residuals(self, seed: int | None = 0) -> pd.Series:
+        """Return residuals that are standard normal under the model, whatever its family.
+
+        Each is the normal quantile of the response's place in its fitted distribution (Dunn and
+        Smyth 1996). Within the step of a count or an event that place is random, from `seed`.
+        """
+        problem, family = self._fitted.problem, self._fit.family
+        weights = problem.weights if problem.trials is None else problem.trials
+        if problem.trials is None and family.is_binary(problem.y):
+            weights = np.ones(self.nobs)
+        uniform, scale = np.random.default_rng(seed).random(self.nobs), self.noise.variance
+        scores = family.normal_scores(problem.y, self._mean, scale.to_numpy(), weights, uniform)
+        return self._per_row(scores)
+
+    def get_influence(self) -> Influence:
+        """Return each row's leverage, studentised residual and Cook's distance.
+
+        They come from the spline fit, whichever smoother was chosen.
+        """
+        pilot = self._fitted.pilot
+        with one_thread():
+            leverage, residuals = leverages(self._fitted._spline_inference)
+        rows = map(self._per_row, (leverage, residuals / np.sqrt(pilot.scale)))
+        return Influence(next(rows), next(rows), float(leverage.sum()), pilot.residual_dof)
+
+    def _ratio_label(self) -> str:
+        return self._fit.family.ratio_label()
+
+    @cached_property
+    def _fitted_names(self) -> list[str]:
+        """A name for each fitted column: a short one, where it sums several covariates."""
+        names, sharing = list(self.design.names), defaultdict(list)
+        for coefficient in self._tables.coefficients:
+            for j in coefficient.weights:
+                sharing[j].append(coefficient.name)
+        for j, members in sharing.items():
+            if names[j] not in self._tables.stated.names:
+                names[j] = listing(members, 4)
+        return names
 
     @property
     def resid_deviance(self) -> pd.Series:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -12,14 +13,23 @@ from semivary._arrays import Array
 from semivary.errors import SemivaryError, check_alpha, check_choice, refuse_unused
 from semivary.formula.encoder import Rows
 from semivary.formula.table import Table
-from semivary.models.vcm import stored
+from semivary.inference.hypotheses import CurveTest
+from semivary.models.vcm import levels, stored
+from semivary.models.vcm.checks import model_checks
+from semivary.models.vcm.effects import marginal_effects
 from semivary.models.vcm.estimates import VCMEstimates
 from semivary.models.vcm.fitted import new_weights, predict_with_errors
-from semivary.models.vcm.plots import noise_panels, plot_curves
-from semivary.models.vcm.summary import summary_parts
-from semivary.results.base import NO_EFFECTS
+from semivary.models.vcm.nesting import nested_test
+from semivary.models.vcm.noise_plots import noise_panels
+from semivary.models.vcm.plots import Look, plot_curves, plot_differences
+from semivary.models.vcm.summary import summary_parts, tidy_rows
+from semivary.results.base import NO_EFFECTS, Results
+from semivary.results.checks import Check
+from semivary.results.curves import exponentiated
+from semivary.results.margins import MarginalEffects
 from semivary.results.plots import plot_diagnostics, plot_effects
 from semivary.results.prediction import Prediction
+from semivary.results.tidy import Row
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,6 +64,8 @@ class VCMResults(VCMEstimates):
         by: str | None = None,
         terms: Any = None,
         derivative: int = 0,
+        pairs: bool = False,
+        exponentiate: bool = False,
     ) -> pd.DataFrame:
         """Return confidence bands: columns term, at, estimate, se, lower and upper.
 
@@ -71,25 +83,100 @@ class VCMResults(VCMEstimates):
         terms : str, dict or list of them, optional
             The coefficients wanted, or linear combinations of them: ``"x + x:g[T.b]"`` or
             ``{"x": 1, "x:g[T.b]": 1}`` is the effect of x in group b.
+        pairs : bool
+            Give the difference between every two levels of the categorical `terms`, with the
+            other covariates at their means. Simultaneous bands then hold for all pairs at once.
+        exponentiate : bool
+            Give odds ratios or rate ratios, for a logit or log link.
         """
-        if at is not None and terms is None:
-            by = self._tables.pick_index(by)
-        return self._tables.bands(
-            self._tables.select(terms, by), at, alpha, simultaneous, derivative
-        )
+        check_alpha(alpha)
+        check_choice("pairs", pairs, (False, True))
+        check_choice("exponentiate", exponentiate, (False, True))
+        if exponentiate:
+            self._ratio_label()
+        if pairs:
+            refuse_unused("pairs. Name the term", by=by)
+            chosen = levels.pairs(self._tables, self._inputs, terms)
+            alpha /= len(chosen) if simultaneous else 1
+        else:
+            if at is not None and terms is None:
+                by = self._tables.pick_index(by)
+            chosen = self._tables.select(terms, by)
+        frame = self._tables.bands(chosen, at, alpha, simultaneous, derivative)
+        return exponentiated(frame) if exponentiate else frame
 
-    def test_constant(self, terms: Any = None) -> pd.DataFrame:
+    def test_constant(self, terms: Any = None, *, pairs: bool = False) -> pd.DataFrame:
         """Test each curve against a constant; a categorical term's curves are tested jointly.
 
         The curve is tested at five fixed degrees of smoothness. `statistic` is the most
         significant of the five, scaled like an F statistic, and `pvalue` allows for that choice.
         Neither depends on the smoother, or on the smoothing chosen for the curve.
-        """
-        return self._tables.tests(0, self._tables.by_term(terms))
 
-    def test_zero(self, terms: Any = None) -> pd.DataFrame:
-        """Test each curve against zero, in the manner of `test_constant`."""
-        return self._tables.tests(1, self._tables.by_term(terms))
+        Parameters
+        ----------
+        terms : str, dict or list of them, optional
+            Terms, coefficients or linear combinations, as in `bands`.
+        pairs : bool
+            Test the difference between every two levels, as in `bands`. `pvalue` then allows for
+            the number of pairs, by Holm's method, and `pvalue_unadjusted` does not.
+        """
+        return self._tests(0, terms, pairs)
+
+    def test_zero(self, terms: Any = None, *, pairs: bool = False) -> pd.DataFrame:
+        """Test each curve against zero, with the options and in the manner of `test_constant`."""
+        return self._tests(1, terms, pairs)
+
+    def _tests(self, which: int, terms: Any, pairs: bool) -> pd.DataFrame:
+        check_choice("pairs", pairs, (False, True))
+        if pairs:
+            return self._tables.pair_tests(which, levels.pairs(self._tables, self._inputs, terms))
+        return self._tables.tests(which, self._tables.by_term(terms))
+
+    def _test_against(self, smaller: Results) -> CurveTest | str | None:
+        if not isinstance(smaller, VCMResults):
+            return smaller._test_against(self)
+        if any(hasattr(fit, "selected_formula") for fit in (self, smaller)):
+            return "no test: the terms were selected"
+        return nested_test(self._fitted, smaller._fitted)
+
+    def get_margeff(
+        self,
+        at: str | Mapping[str, Any] = "overall",
+        method: str = "dydx",
+        atexog: Mapping[str, Any] | None = None,
+        dummy: bool = False,
+        count: bool = False,
+        *,
+        random_effects: bool = True,
+    ) -> MarginalEffects:
+        """Return each column's effect on the response's scale, as statsmodels does.
+
+        A column's effect runs through every term that it enters. An index has one too.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero", "all"} or dict
+            Average the effects over the rows; take them at one made-up row; or give each row's.
+            A dict is `atexog` for the average.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            The derivative; or with the log of both, of the column, or of the mean.
+        atexog : dict, optional
+            Columns to set, each to a value or in turn to several.
+        dummy : bool
+            For levels and 0/1 columns, give the step from the reference in place of a slope.
+        count : bool
+            For whole numbers, give the mean step over one unit either way.
+        random_effects : bool
+            Whether the rows keep their clusters' effects. A made-up row has none.
+        """
+        options = at, method, atexog, dummy, count, random_effects
+        return marginal_effects(self._fitted, self._inputs, *options)
+
+    def _checks(self) -> list[Check]:
+        return model_checks(self)
+
+    def _tidy_rows(self, alpha: float) -> list[Row]:
+        return tidy_rows(self, alpha)
 
     def _rows(self, data: Any, random_effects: bool, offset: Any, exposure: Any) -> Rows:
         check_choice("random_effects", random_effects, (True, False))
@@ -163,32 +250,76 @@ class VCMResults(VCMEstimates):
     def _summary_parts(self, alpha: float) -> dict[str, Any]:
         return summary_parts(self, alpha)
 
-    def plot(self, terms: Any = None, *, alpha: float = 0.05, simultaneous: bool = False) -> Figure:
-        """Plot each curve with its band, a rug of the index, and a line at zero.
+    def plot(
+        self,
+        terms: Any = None,
+        *,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        derivative: int = 0,
+        exponentiate: bool = False,
+        residuals: bool = False,
+        baseline: bool = True,
+        ax: Any = None,
+        **style: Any,
+    ) -> Figure:
+        """Plot each curve with its band, a rug of the index, and a line at no effect.
 
         Parameters
         ----------
-        terms, alpha, simultaneous
+        terms, alpha, simultaneous, derivative, exponentiate
             As in `bands`. A simultaneous band is drawn around the pointwise one.
+        residuals : bool
+            Add partial residuals. Those of a slope or a count are pooled in bins of the index,
+            and a larger mark holds more information.
+        baseline : bool
+            Draw the intercept with the covariates at their means. With False they are at zero,
+            as in `curves`.
+        ax : matplotlib Axes or several, optional
+            Where to draw, with one for each curve.
+        **style
+            `figsize`, and matplotlib's arguments for the lines.
         """
-        return plot_curves(self, terms, alpha, simultaneous)
+        look = Look(alpha, simultaneous, derivative, exponentiate, residuals, baseline)
+        chosen = [
+            c for c in self._tables.select(terms, None) if terms is not None or c.kind != "zero"
+        ]
+        return plot_curves(self, chosen, look, ax, style)
 
-    def plot_diagnostics(self) -> Figure:
-        """Plot the residuals against the fit and each index, and their normal quantiles.
+    def plot_differences(
+        self,
+        term: str | None = None,
+        *,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        derivative: int = 0,
+        exponentiate: bool = False,
+        ax: Any = None,
+        **style: Any,
+    ) -> Figure:
+        """Overlay the curves of a categorical term's levels, and plot their differences.
+
+        Each difference shows its p-value from ``test_zero(term, pairs=True)``. Beyond four levels,
+        only the differences from the first are drawn. The options are as in `plot`.
+        """
+        look = Look(alpha, simultaneous, derivative, exponentiate)
+        return plot_differences(self, term, look, ax, style)
+
+    def plot_diagnostics(self, *, seed: int | None = 0, ax: Any = None, **style: Any) -> Figure:
+        """Plot `quantile_residuals` against the fit and each index, and their normal quantiles.
 
         Further panels show a variance that changes, and the autocorrelation of rows in time.
+        `ax` is as in `plot`, and `style` is for the points.
         """
-        gaussian = self._fit.family.is_normal
-        residuals = self.resid_pearson if gaussian else self.resid_deviance
-        kind = "standardised residual" if gaussian else "deviance residual"
-        scaled = residuals.to_numpy() / np.sqrt(self.noise.variance.to_numpy())
-        more = noise_panels(self.noise)
-        return plot_diagnostics(self.design, self.fittedvalues.to_numpy(), scaled, kind, more)
+        kind = "standardised residual" if self._fit.family.is_normal else "quantile residual"
+        values = self.fittedvalues.to_numpy(), self.quantile_residuals(seed).to_numpy()
+        return plot_diagnostics(self.design, *values, kind, noise_panels(self.noise), ax, **style)
 
-    def plot_random_effects(self, alpha: float = 0.05) -> Figure:
+    def plot_random_effects(self, alpha: float = 0.05, *, ax: Any = None, **style: Any) -> Figure:
         """Plot the clusters' predicted effects in rank order, with intervals given the curves."""
         check_alpha(alpha)
         if (random := self._fitted.random) is None:
             raise SemivaryError(NO_EFFECTS)
         variances = self.scale * random.conditional.diagonal(axis1=1, axis2=2)
-        return plot_effects(self.design, self.random_effects, np.sqrt(variances.clip(0)), alpha)
+        errors = np.sqrt(variances.clip(0))
+        return plot_effects(self.design, self.random_effects, errors, alpha, ax, **style)

@@ -2,15 +2,23 @@
 
 from __future__ import annotations
 
+from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from semivary.models.vcm.curves import Coefficient
 from semivary.models.vcm.estimates import VCMEstimates
+from semivary.models.vcm.levels import coded_differences
 from semivary.noise.dispersion import dispersion
 from semivary.results.summary import Table, number, pvalue
+from semivary.results.tidy import Row, constant_rows
 from semivary.smoothing.kernel import KernelFit
+
+#: A term's curves are tested one by one only up to this many, since each test is a refit.
+_MOST_TESTED = 12
+_DIFFERENCES = "differences"
 
 
 def summary_parts(results: VCMEstimates, alpha: float) -> dict[str, Any]:
@@ -34,15 +42,26 @@ def summary_parts(results: VCMEstimates, alpha: float) -> dict[str, Any]:
             "min and max span each curve over the data; edf is its effective degrees of freedom. "
             "A small P(constant) is evidence that the effect varies."
         )
+    if any(row[0].endswith(_DIFFERENCES) for table in curves for row in table.rows):
+        notes.append(
+            f"In a row for {_DIFFERENCES}, a small P(zero) says that the levels' curves differ, "
+            "and a small P(constant) that they are not parallel. See plot_differences()."
+        )
     if family.scale_label:
         notes.append(f"Coefficients are on the {family.scale_label}.")
     return {
         "title": "Semi-varying coefficient model",
         "facts": facts,
         "statistics": _statistics(results),
-        "tables": [results._constants_table(alpha), *curves, *_variance_table(results)],
+        "tables": [_constants_table(results, alpha), *curves, *_variance_table(results)],
         "notes": notes,
     }
+
+
+def _constants_table(results: VCMEstimates, alpha: float) -> Table:
+    table = results._constants_table(alpha)
+    short = dict(zip(results.design.names, results._fitted_names, strict=True))
+    return replace(table, rows=[[short.get(name, name), *rest] for name, *rest in table.rows])
 
 
 def _cluster_facts(results: VCMEstimates) -> list[tuple[str, str]]:
@@ -118,34 +137,54 @@ def describe(coefficient: Coefficient) -> str:
 
 
 def _curve_tables(results: VCMEstimates) -> list[Table]:
-    tables, fitted, built = results._tables, results._fitted, []
+    tables, built = results._tables, []
     for index in tables.indexes:
-        chosen = [c for c in tables.coefficients if c.index == index and c.kind == "varying"]
-        if not chosen:
+        terms = [own for own in tables.by_term().values() if own[0].index == index]
+        if not terms:
             continue
         points, axis = tables.points(index, None), tables.stated.encoder.axes[index]
-        rows, terms = [], [c.term for c in chosen]
-        for k, (coefficient, values) in enumerate(
-            zip(chosen, tables.values(chosen, points, True).T, strict=True)
-        ):
-            column = min(coefficient.weights)
-            tests = [
-                pvalue(test.pvalue)
-                for test in tables._test(*(c for c in chosen if c.term == coefficient.term))
-            ]
-            size = [
-                number(values.min()),
-                number(values.max()),
-                f"{fitted.fit.column_edf[column]:.1f}",
-            ]
-            joint = terms.count(coefficient.term) > 1
-            rows.append([describe(coefficient), *size, *(["", ""] if joint else tests)])
-            if joint and coefficient.term not in terms[k + 1 :]:
-                rows.append([f"  {coefficient.term}, jointly", "", "", "", *tests])
+        rows = [row for own in terms for row in _term_rows(results, own)]
         span = f"from {axis.show(points[0])} to {axis.show(points[-1])}"
         title = f"Varying coefficients, for {index} {span}"
         built.append(Table(title, ["", "min", "max", "edf", "P(constant)", "P(zero)"], rows))
     return built
+
+
+def _term_rows(results: VCMEstimates, own: list[Coefficient]) -> list[list[str]]:
+    tables, rows = results._tables, []
+    differences = coded_differences(tables, own) if len(own) > 1 else []
+    singly = len(own) == 1 or (differences and len(own) <= _MOST_TESTED)
+    values = tables.values(own, tables.points(str(own[0].index), None), True)
+    for coefficient, curve in zip(own, values.T, strict=True):
+        edf = results._fit.column_edf[min(coefficient.weights)]
+        tests = [pvalue(test.pvalue) for test in tables._test(coefficient)] if singly else ["", ""]
+        rows.append(
+            [describe(coefficient), *map(number, (curve.min(), curve.max())), f"{edf:.1f}", *tests]
+        )
+    if len(own) > 1:
+        tests = [pvalue(test.pvalue) for test in tables._test(*differences or own)]
+        label = _DIFFERENCES if differences else "jointly"
+        rows.append([f"  {own[0].term}, {label}", "", "", "", *tests])
+    return rows
+
+
+def tidy_rows(results: VCMEstimates, alpha: float) -> list[Row]:
+    """The rows of ``tidy()``: every stated coefficient, in its own units."""
+    tables, constants, rows = results._tables, constant_rows(results, alpha), []
+    sizes = Counter(c.term for c in tables.coefficients)
+    for c in tables.coefficients:
+        row: Row = {"estimate": 0.0}
+        if c.kind == "varying":
+            curve = tables.values([c], tables.points(str(c.index), None), True)
+            row = {"by": c.index, "min": curve.min(), "max": curve.max()}
+            if sizes[c.term] <= _MOST_TESTED:
+                row["pvalue_constant"], row["pvalue"] = (test.pvalue for test in tables._test(c))
+        elif c.weights:
+            ((j, factor),) = c.weights.items()
+            row = constants[results.design.names[j]]
+            row = row | {key: factor * row[key] for key in ("estimate", "se", "lower", "upper")}
+        rows.append(row | {"term": c.name, "kind": c.kind})
+    return rows
 
 
 def _variance_table(results: VCMEstimates) -> list[Table]:

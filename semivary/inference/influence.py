@@ -1,0 +1,49 @@
+"""What single rows do to a spline fit, and what its residuals say that it missed."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from semivary._arrays import Array, blocks, group_sums
+from semivary.inference.score import BLOCK_CELLS, Score
+from semivary.smoothing.laplace import cluster_blocks, predictor_variance
+
+#: The detail looked for has from this few to this many half-waves for each basis function.
+_COARSEST, _FINEST = 0.75, 3
+
+
+def leverages(score: Score) -> tuple[Array, Array]:
+    """Each row's weight in its own fitted value, and its Pearson residual.
+
+    Under serial errors both belong to what the earlier rows do not predict.
+    """
+    linear, fit = score.linear, score.fit
+    random, clusters = linear.problem.random, linear.problem.clusters
+    if fit.random is None or random is None or clusters is None:
+        variance = linear.matrix.quadratic(fit.inverse)
+    else:
+        own = fit.random.conditional
+        shrunk = own @ cluster_blocks(linear)[0][..., :-1]
+        variance = predictor_variance(linear.matrix, fit.inverse, random, clusters, own, shrunk)
+    return (linear.weights * variance).clip(0, 1), np.sqrt(linear.weights) * linear.response
+
+
+def missed_detail(score: Score) -> Array:
+    """For each curve, the p-value of a score test for waves too short for its basis."""
+    problem, layout = score.problem, score.fit.layout
+    residuals, groups = np.sqrt(score.linear.weights) * score.linear.response, problem.clusters
+    found = []
+    for j in layout.columns.curves:
+        index, size = problem.indexes[i := layout.columns.index[j]], layout.bases[i].size
+        distinct, rank = np.unique(index, return_inverse=True)
+        waves = np.arange(int(_COARSEST * size), min(_FINEST * size, len(distinct)))
+        angles = np.pi * (rank + 0.5) / len(distinct)
+        scores, total = residuals * (problem.x @ layout.mix[:, j]), 0.0
+        for part in blocks(len(waves), BLOCK_CELLS // len(index)):
+            terms = scores[:, None] * np.cos(angles[:, None] * waves[part])
+            if groups is not None:
+                terms = group_sums(terms, groups, int(groups.max()) + 1)
+            total += np.sum(terms.sum(axis=0) ** 2 / np.sum(terms**2, axis=0).clip(1e-300))
+        found.append(special.chdtrc(len(waves), total) if len(waves) else 1.0)
+    return np.array(found)

@@ -1,0 +1,110 @@
+"""The assumptions of a semi-varying model, each with its evidence and what to do."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from semivary._arrays import one_thread
+from semivary.errors import listing
+from semivary.formula.noise import read_request
+from semivary.inference.covariance import WHITE, CovarianceSpec
+from semivary.inference.influence import missed_detail
+from semivary.models.vcm.estimates import VCMEstimates
+from semivary.models.vcm.noise_cautions import ignored_noise_cautions, row_order_cautions
+from semivary.noise.dispersion import dispersion, is_overdispersed
+from semivary.results.checks import Check
+from semivary.results.summary import pvalue
+from semivary.smoothing.kernel import KernelFit
+
+#: A curve that uses this share of its basis may be held back by it.
+_MOST_USED = 0.9
+#: Detail in the residuals counts at this p-value, after allowing for the number of curves.
+_CLEAR = 0.01
+#: A row is influential if leaving it out moves its own fitted value by this many standard errors.
+_LARGE_SHIFT = 3.0
+
+
+def model_checks(results: VCMEstimates) -> list[Check]:
+    with one_thread():
+        found = [check(results) for check in (_noise, _basis, _influence, _dispersion)]
+    return [check for check in found if check]
+
+
+def _noise(results: VCMEstimates) -> Check:
+    fitted, design = results._fitted, results.design
+    request = read_request(design, fitted.fit.family, "auto", None, None)[0]
+    if fitted.noise.times is not None:
+        request = replace(request, times=fitted.noise.times, time_name=fitted.noise.time_name)
+    missed = row_order_cautions(fitted.noisy, fitted.pilot, request, fitted.spec)
+    white = fitted.spec.kind in WHITE  # which allows for unequal variances, and for nothing else
+    if not fitted.noise.adopted:
+        spec = CovarianceSpec() if white else fitted.spec
+        found = ignored_noise_cautions(design, fitted.problem, fitted.pilot, request, spec)
+        missed += [text for text in found if not (white and "unequal variances" in text)]
+    if missed:
+        findings = "; ".join(text[0].lower() + text[1:].partition(", so ")[0] for text in missed)
+        remedies = " ".join(text.partition(". ")[2] for text in missed)
+        if fitted.indexes and fitted.noise.mode == "independent":
+            remedies = "The default method, with noise='auto', looks for this and allows for it."
+        return Check("noise", False, findings, f"Errors and tests may be too confident. {remedies}")
+    return Check("noise", True, f"{results.noise}; covariance: {fitted.spec.label}")
+
+
+def _basis(results: VCMEstimates) -> Check | None:
+    fitted, fit = results._fitted, results._fitted.pilot
+    columns, names = fitted.problem.columns, results._fitted_names
+    if not len(curves := columns.curves):
+        return None
+    sizes = np.array([fit.layout.bases[i].size for i in columns.index[curves]])
+    # A basis with a function for every value of its index cannot be too small.
+    room = np.array([len(np.unique(values)) for values in fitted.problem.indexes])
+    limited = room[columns.index[curves]] > sizes
+    used = fit.column_edf[curves] + columns.centred[curves]
+    k = int((used / sizes).argmax())
+    evidence = f"{names[curves[k]]} uses the most, {used[k]:.1f} of {sizes[k]} functions"
+    detail = np.where(limited, missed_detail(fitted._spline_inference), 1)
+    chance = min(detail.min() * len(curves), 1)
+    if chance < _CLEAR:
+        k = int(detail.argmin())
+        evidence += f"; the residuals hold finer detail for {names[curves[k]]} (p {pvalue(chance)})"
+    else:
+        evidence += "; no finer detail in the residuals"
+    advice = f"Compare a fit with n_basis={3 * sizes[k]}."
+    if isinstance(fitted.fit, KernelFit):
+        evidence = f"in the spline behind the tests, {evidence}"
+        advice = f"Compare a fit with smoother='spline' and n_basis={3 * sizes[k]}."
+    full = np.any(limited & (used > _MOST_USED * sizes))
+    return Check("basis size", chance >= _CLEAR and not full, evidence, advice)
+
+
+def _influence(results: VCMEstimates) -> Check:
+    influence = results.get_influence()
+    shifts, leverage = np.abs(influence.dffits_internal[0]), influence.hat_matrix_diag
+    order = np.argsort(-np.nan_to_num(shifts.to_numpy()))
+    large = shifts.index[order[shifts.to_numpy()[order] > _LARGE_SHIFT]]
+    evidence = (
+        f"leaving out row {shifts.index[order[0]]} moves its fitted value the most, by "
+        f"{shifts.iloc[order[0]]:.1f} standard errors; the largest leverage is {leverage.max():.2f}"
+    )
+    advice = (
+        f"Check row{'s' * (len(large) > 1)} {listing(large)} for mistakes, and compare a fit "
+        f"without {'them' if len(large) > 1 else 'it'}. See get_influence()."
+    )
+    return Check("influence", not len(large), evidence, advice)
+
+
+def _dispersion(results: VCMEstimates) -> Check | None:
+    fit, problem = results._fit, results._fitted.problem
+    ratio = dispersion(problem, fit)
+    if ratio is None:
+        return None
+    evidence = f"the variance is {ratio:.3g} times the {fit.family.label} family's"
+    if fit.free_scale or fit.scale != 1 or results._noise.variance:
+        return Check("dispersion", True, f"{evidence}, which the errors allow for")
+    wider = fit.family.overdispersed()
+    advice = "Pass scale='X2'" + (f", or use family={wider.name!r}." if wider else ".")
+    if fit.family.estimate_alpha:
+        advice = "Pass cov_type='HC1'."
+    return Check("dispersion", not is_overdispersed(problem, fit), evidence, advice)

@@ -1,0 +1,328 @@
+"""Marginal effects: how the fitted mean moves with each column of the data.
+
+A column is changed in the data itself, so its effect runs through every term that it enters,
+and through the curves if it is an index. Each effect is a smooth function of the spline's
+parameters, whose gradient gives its standard error.
+"""
+
+from __future__ import annotations
+
+import itertools
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semivary._arrays import Array, one_thread
+from semivary.errors import SemivaryError, SemivaryWarning, check_choice, listing, warn
+from semivary.formula.encoder import Rows
+from semivary.formula.expression import Expression
+from semivary.formula.table import Table
+from semivary.models.vcm.fitted import Fitted
+from semivary.results.curves import warn_if_outside
+from semivary.results.inputs import Inputs
+from semivary.results.margins import METHODS, MarginalEffects
+from semivary.smoothing.matrix import SplineMatrix
+
+_PLACES = {
+    "overall": "averaged over the rows",
+    "mean": "at the means",
+    "median": "at the medians",
+    "zero": "at zero",
+    "all": "in each row",
+}
+#: A derivative's step, as a share of the column's standard deviation.
+_STEP = 1e-5
+#: A slope that changes by this share when its step is four times as long is not a slope.
+_UNSTEADY = 0.05
+_DAY = pd.Timedelta(days=1)
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    """Coded rows, and their linear predictor: whole, and without the offset and random effects."""
+
+    rows: Rows
+    eta: Array
+    own: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Effect:
+    """An effect in each row. Its differential is the sum of `pulls` times their points' eta's."""
+
+    values: Array
+    pulls: tuple[tuple[_Point, Array], ...]
+
+
+def marginal_effects(
+    fitted: Fitted,
+    inputs: Inputs,
+    at: Any,
+    method: str,
+    atexog: Mapping[str, Any] | None,
+    dummy: bool,
+    count: bool,
+    random_effects: bool,
+) -> MarginalEffects:
+    if not isinstance(atexog, Mapping | None):
+        raise SemivaryError(f"atexog must be a dict of columns and values, not {atexog!r}.")
+    given, at = ({**at, **(atexog or {})}, "overall") if isinstance(at, Mapping) else (atexog, at)
+    check_choice("at", at, _PLACES)
+    check_choice("method", method, METHODS)
+    for option, value in (("dummy", dummy), ("count", count), ("random_effects", random_effects)):
+        check_choice(option, value, (False, True))
+    if (dummy or count) and method.endswith("ex"):
+        raise SemivaryError(f"dummy and count do not apply to method={method!r}.")
+    fixed = {(n := inputs.column_for(k)): inputs.values(n, v) for k, v in (given or {}).items()}
+    if clusters := [name for name in fixed if name not in inputs.frame]:
+        raise SemivaryError(f"{listing(clusters)} labels the clusters, and cannot be set.")
+    several = [name for name, values in fixed.items() if len(values) > 1]
+    if several and at == "all":
+        raise SemivaryError(f"With at='all', give {listing(several)} one value.")
+    margins = _Margins(fitted, inputs, at, method, dummy, count, random_effects)
+    facts = [("Formula", fitted.design.formula), ("Effects", _PLACES[at])]
+    if held := [f"{name} = {values[0]}" for name, values in fixed.items() if len(values) == 1]:
+        facts.append(("Holding", listing(held)))
+    if fitted.design.provenance:
+        facts.append(("Data", fitted.design.provenance))
+    settings = [dict(zip(fixed, each, strict=True)) for each in itertools.product(*fixed.values())]
+    found = (
+        ((name, *(setting[column] for column in several)), effect)
+        for setting in settings
+        for name, effect in margins.effects(setting)
+    )
+    with one_thread():
+        if at == "all":
+            rows = {key[0]: effect.values for key, effect in found}
+            frame = pd.DataFrame(rows, fitted.design.rows.used_labels)
+            return MarginalEffects(frame, None, np.zeros(0), method, tuple(facts), ())
+        averages = {key: margins.average(effect) for key, effect in found}
+        if not averages:
+            raise SemivaryError("The model has no covariates, so it has no marginal effects.")
+        names = list(dict.fromkeys(key[0] for key in averages))
+        keys = sorted(averages, key=lambda key: names.index(key[0]))
+        values, gaps, gradients = map(np.array, zip(*map(averages.get, keys), strict=True))
+        inference = fitted._spline_inference
+        covariance = gradients @ inference.covariance @ gradients.T + np.outer(gaps, gaps)
+        dof = np.array(fitted._textbook_dof or inference.dof(fitted.pilot.inverse @ gradients.T))
+    index = pd.MultiIndex.from_tuples(keys, names=[None, *several]) if several else names
+    effects = pd.Series(values, index)
+    return MarginalEffects(effects, covariance, dof, method, tuple(facts), margins.notes())
+
+
+class _Margins:
+    """The effects in one kind of place, on one scale."""
+
+    def __init__(
+        self,
+        fitted: Fitted,
+        inputs: Inputs,
+        at: str,
+        method: str,
+        dummy: bool,
+        count: bool,
+        random_effects: bool,
+    ) -> None:
+        self.fitted, self.inputs, self.at, self.method = fitted, inputs, at, method
+        self.dummy, self.count, self.family = dummy, count, fitted.fit.family
+        known = random_effects and at in ("overall", "all")
+        self.clusters = fitted.design.rows.clusters if known else None
+        # A factor such as I(age >= 18) has no slope in age. It is held still, as its own variable.
+        self.whole = encoder = inputs.encoders[0]
+        self.cut = [
+            code
+            for code, factor in encoder.factors.items()
+            if factor.levels and not set(encoder.expressions[code].inputs) <= set(inputs.labelled)
+        ]
+        columns = {code: Expression.of_column(code) for code in self.cut}
+        self.encoder = replace(encoder, expressions=encoder.expressions | columns)
+        self.uses: dict[str, list[str]] = {}
+        codes = [code for term in fitted.design.terms for code in term.factors]
+        for code in dict.fromkeys([*codes, *encoder.axes]):
+            for name in self.encoder.expressions[code].inputs:
+                self.uses.setdefault(str(name), []).append(code)
+
+    def notes(self) -> tuple[str, ...]:
+        notes = []
+        if self.fitted.indexes:
+            notes.append("An index's effect is that of moving along all of its curves at once.")
+        if any(
+            self.inputs.frame[name].dtype.kind in "Mm" for name in self.uses if name not in self.cut
+        ):
+            notes.append("The effect of a date or a time span is per day.")
+        labels = any(name in self.cut or name in self.inputs.labelled for name in self.uses)
+        if labels and not self.dummy and not self.family.is_linear:
+            notes.append("A level's effect is a slope. For the step to it, pass dummy=True.")
+        return tuple(notes)
+
+    def effects(self, setting: Mapping[str, Any]) -> Iterator[tuple[str, _Effect]]:
+        frame = self._frame(setting)
+        here = self._point(frame)
+        warn_if_outside(self.fitted.design, here.rows.indexes)
+        for name in self.uses:
+            if name in self.cut or name in self.inputs.labelled:
+                yield from self._level_effects(frame, here, name)
+            else:
+                yield name, self._number_effect(frame, here, name)
+
+    def _frame(self, setting: Mapping[str, Any]) -> pd.DataFrame:
+        """The data with its numbers set. Labels stay, to be summarised as coded columns."""
+        frame, inputs = self.inputs.frame, self.inputs
+        setting, added = dict(setting), set(self.whole.arguments.values())
+        for name, column in frame.items():
+            if name in setting or self.at in ("overall", "all"):
+                continue
+            if self.at == "zero" and name in inputs.labelled:
+                setting[name] = next(iter(self._levels(name).values()))
+            elif name not in inputs.labelled:
+                zero = self.at == "zero" and name not in added and column.dtype.kind == "f"
+                setting[name] = 0.0 if zero else column.agg(self.at.replace("zero", "median"))
+        frame = _with(frame, setting)
+        evaluator = self.whole.evaluator(Table(frame))
+        return _with(
+            frame, {c: evaluator.values(self.whole.expressions[c], None) for c in self.cut}
+        )
+
+    def _summarise(self, values: Array) -> Array:
+        if self.at in ("overall", "all"):
+            return values
+        return (np.median if self.at == "median" else np.mean)(values, axis=0, keepdims=True)
+
+    def _point(self, frame: pd.DataFrame) -> _Point:
+        rows, one = self.encoder.encode(frame, clusters=False), self._summarise
+        if len(rows) < len(frame):
+            raise SemivaryError(
+                "The formula is undefined at the values that these effects need, as the log of a "
+                "negative number is. Choose another at=, or leave out count and dummy."
+            )
+        rows = replace(
+            rows,
+            matrix=one(rows.matrix),
+            indexes={name: one(values) for name, values in rows.indexes.items()},
+            offset=None if rows.offset is None else one(rows.offset),
+            clusters=self.clusters,
+        )
+        with warnings.catch_warnings(action="ignore", category=SemivaryWarning):
+            own = self.fitted.predictor(replace(rows, offset=None, clusters=None))
+        eta, random = own + (0 if rows.offset is None else rows.offset), self.fitted.random
+        if random is not None and rows.random is not None and self.clusters is not None:
+            eta += random.predictor(rows.random, self.clusters)
+        return _Point(rows, eta, own)
+
+    def _levels(self, name: str) -> dict[str, Any]:
+        """Each level's label and its value in the column, with the reference level first."""
+        if name in self.cut:
+            code, values = name, {level: level for level in self.whole.factors[name].levels or ()}
+        else:
+            code, values = self.inputs.labelled[name]
+        labelled = [(f"{code}[T.{level}]", value) for level, value in values.items()]
+        for block in self.whole.blocks:
+            contrast = dict(zip(block.factors, block.contrasts, strict=True)).get(code)
+            if contrast is not None and len(zeros := np.flatnonzero(~contrast.any(axis=1))) == 1:
+                return dict([labelled.pop(zeros[0]), *labelled])
+        return dict(labelled)
+
+    def _level_effects(
+        self, frame: pd.DataFrame, here: _Point, name: str
+    ) -> Iterator[tuple[str, _Effect]]:
+        (_, reference), *others = self._levels(name).items()
+        below = self._point(_with(frame, {name: reference}))
+        for label, value in others:
+            above = self._point(_with(frame, {name: value}))
+            if self.dummy:
+                yield label, self._step(below, above, 1)
+            else:
+                size = self._size((frame[name] == value).to_numpy(dtype=float))
+                yield label, self._slope(here, below, above, size)
+
+    def _number_effect(self, frame: pd.DataFrame, here: _Point, name: str) -> _Effect:
+        data, column = self.inputs.frame[name], frame[name]
+        timed = data.dtype.kind in "Mm"
+
+        def moved(values: Any) -> _Point:
+            return self._point(_with(frame, {name: values}))
+
+        if timed and self.method.endswith("ex"):
+            raise SemivaryError(f"{name} is a time, which has no elasticity. Use 'dydx' or 'eydx'.")
+        if not timed and self.dummy and data.isin([0, 1]).all():
+            return self._step(moved(0.0), moved(1.0), 1)
+        if not timed and self.count and (data % 1 == 0).all() and data.nunique() > 2:
+            return self._step(moved(column - 1), moved(column + 1), 2)
+        size = 1.0 if timed else self._size(column.to_numpy())
+
+        def slope(step: Any, limits: bool) -> _Effect:
+            below, above = column - step, column + step
+            if limits:  # the formula may be undefined beyond the data, and the curves bend there
+                below = below.where((below >= data.min()) | (column < data.min()), data.min())
+                above = above.where((above <= data.max()) | (column > data.max()), data.max())
+            width = ((above - below) / (_DAY if timed else 1)).to_numpy(dtype=float)
+            return self._slope(here, moved(below), moved(above), size / self._summarise(width))
+
+        computed = not all(self.encoder.expressions[code].is_input for code in self.uses[name])
+        if not computed and not set(self.uses[name]) & set(self.encoder.axes):
+            return slope(data.std(), False)  # the predictor is linear in it
+        step = _STEP * (data.std().as_unit("us") if timed else data.std())
+        if not timed:  # a log needs a step that is small beside the value itself
+            if computed and data.min() > 0:
+                step = np.minimum(step, 10 * _STEP * column.abs().clip(data.min()))
+            step = np.maximum(step, 1e5 * np.spacing(column.abs()))
+        effect = slope(step, True)
+        if computed:
+            change = np.abs(slope(4 * step, True).values - effect.values).sum()
+            if change > _UNSTEADY * np.abs(effect.values).sum():
+                warn(
+                    f"The formula jumps, or is infinitely steep, at some values of {name}, so its "
+                    "marginal effect means nothing. Compare predictions at two values instead."
+                )
+        return effect
+
+    def _size(self, values: Array) -> Array | float:
+        """What turns a derivative into one by the log of the column, if that was asked for."""
+        return self._summarise(values) if self.method.endswith("ex") else 1.0
+
+    def _response(self, eta: Array) -> tuple[Array, Array]:
+        """The mean, or its log; and the derivative of that by eta."""
+        mean = self.family.mean(eta)
+        slope = self.family.slope(mean) * np.ones(len(eta))
+        if self.method.startswith("dy"):
+            return mean, slope
+        if (mean <= 0).any():
+            raise SemivaryError(f"method={self.method!r} needs positive predictions. Use 'dydx'.")
+        return np.log(mean), slope / mean
+
+    def _step(self, below: _Point, above: _Point, width: float) -> _Effect:
+        (low, low_slope), (high, high_slope) = self._response(below.eta), self._response(above.eta)
+        pulls = (below, -low_slope / width), (above, high_slope / width)
+        return _Effect((high - low) / width, pulls)
+
+    def _slope(self, here: _Point, below: _Point, above: _Point, factor: Array | float) -> _Effect:
+        """The chain rule, with the predictor's derivative as `factor` times its change."""
+        change, slope = factor * (above.eta - below.eta), self._response(here.eta)[1]
+        step = _STEP * (np.abs(here.eta) + self.family.is_unitless + 1e-100)
+        low, high = (self._response(here.eta + sign * step)[1] for sign in (-1, 1))
+        bend = (high - low) / (2 * step)
+        pulls = (below, -factor * slope), (above, factor * slope), (here, bend * change)
+        return _Effect(slope * change, pulls)
+
+    def average(self, effect: _Effect) -> tuple[float, float, Array]:
+        """The mean effect; how far a kernel fit's lies from its spline pilot's; its gradient."""
+        fitted, pilot = self.fitted, self.fitted.pilot
+        gradient, gap = np.zeros(pilot.layout.size), 0.0
+        for point, pull in effect.pulls:
+            rows = point.rows
+            matrix = SplineMatrix(pilot.layout, rows.matrix, fitted.index_values(rows))
+            gradient += matrix.transpose_dot(pull / len(rows))
+            if fitted.fit is not pilot:
+                gap += np.mean(pull * (point.own - matrix.dot(pilot.params)))
+        return float(effect.values.mean()), gap, gradient
+
+
+def _with(frame: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
+    changed = frame.copy(deep=False)
+    for name, values in columns.items():
+        changed[name] = values
+    return changed

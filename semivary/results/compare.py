@@ -1,0 +1,161 @@
+"""Several fits at once: their criteria and tests, and their coefficients side by side."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semivary.errors import SemivaryError
+from semivary.inference.hypotheses import CurveTest
+from semivary.results.base import Results
+from semivary.results.summary import ModelSummary, Table, number, pvalue
+
+_STARS = (0.1, 0.05, 0.01)
+
+
+def compare(*fits: Any, **named: Results) -> pd.DataFrame:
+    """Compare fits of one response on the same rows, and test each against the one before.
+
+    The test asks whether the larger fit needs what the smaller lacks. It is made within the
+    larger fit, in the manner of `test_constant`, so it follows that fit's noise and covariance.
+
+    Parameters
+    ----------
+    *fits, **named : results
+        The fits in order; or a list or dict of them. Keywords and keys name the rows.
+
+    Returns
+    -------
+    DataFrame
+        One row per fit: `edf`, `llf`, `aic`, `bic`, and the test's `statistic` and `pvalue`.
+        Where there is no test, the `note` says why.
+
+    Examples
+    --------
+    >>> import semivary as sv
+    >>> boston = sv.datasets.load("boston")
+    >>> constant = sv.vcm("medv ~ s(lstat) + rm", boston).fit()
+    >>> varying = sv.vcm("medv ~ vc(rm, by=lstat)", boston).fit()
+    >>> bool(sv.compare(constant, varying)["pvalue"].iloc[1] < 0.001)
+    True
+    """
+    found = _read_fits(fits, named, "compare", numbered=False)
+    first = next(iter(found.values()))
+    for name, fit in found.items():
+        _check_comparable(first, fit, name)
+    columns = ["edf", "llf", "aic", "bic"]
+    rows = [[fit._public(column) for column in columns] for fit in found.values()]
+    frame = pd.DataFrame(rows, pd.Index(list(found), name="model"), columns)
+    tests = ["", *itertools.starmap(_test, itertools.pairwise(found.values()))]
+    return frame.assign(
+        statistic=[getattr(test, "statistic", np.nan) for test in tests],
+        pvalue=[getattr(test, "pvalue", np.nan) for test in tests],
+        note=[test if isinstance(test, str) else "" for test in tests],
+    )
+
+
+def _test(before: Results, after: Results) -> CurveTest | str:
+    return after._test_against(before) or before._test_against(after) or "not nested"
+
+
+def _check_comparable(first: Results, fit: Results, name: str) -> None:
+    if not fit.design.rows.used_labels.equals(first.design.rows.used_labels):
+        raise SemivaryError(
+            f"{name!r} was fitted to other rows than the first model ({fit.nobs:,} against "
+            f"{first.nobs:,}). Fit all to the same complete rows in the same order, or use "
+            "cross_validate."
+        )
+    if not np.array_equal(fit.design.response.values, first.design.response.values):
+        raise SemivaryError(f"{name!r} has another response than the first model.")
+
+
+def _read_fits(
+    fits: Sequence[Any], named: Mapping[str, Results], caller: str, numbered: bool
+) -> dict[str, Results]:
+    only = fits[0] if len(fits) == 1 else None
+    if isinstance(only, Mapping):
+        fits, named = [], {**only, **named}
+    elif isinstance(only, list | tuple):
+        fits = only
+    found: dict[str, Results] = {}
+    for k, (name, fit) in enumerate([*((None, fit) for fit in fits), *named.items()], start=1):
+        if not isinstance(fit, Results):
+            raise SemivaryError(
+                f"{caller} takes what a semivary model's fit() returns, not a {type(fit).__name__}."
+            )
+        if name is None:
+            name = f"({k})" if numbered else fit.design.formula
+        found[f"{name} #{k}" if str(name) in found else str(name)] = fit
+    if not found:
+        raise SemivaryError(f"{caller} needs at least one fit.")
+    return found
+
+
+def side_by_side(
+    *fits: Any, stars: bool = True, exponentiate: bool = False, **named: Results
+) -> ModelSummary:
+    """Return a table with a column for each fit and a row for each coefficient, curves included.
+
+    It prints as text, and has `as_html`, `as_latex` and `as_csv`. A constant shows its estimate
+    and standard error. A curve shows its range, and the p-value for its being constant.
+
+    Parameters
+    ----------
+    *fits, **named : results
+        As in `compare`, though the fits need not share their rows or their response.
+    stars : bool
+        Mark p-values under 0.1, 0.05 and 0.01, as statsmodels' `summary_col` does.
+    exponentiate : bool
+        As in `tidy`.
+    """
+    found = _read_fits(fits, named, "side_by_side", numbered=True)
+    columns = [_cells(fit.tidy(exponentiate=exponentiate), stars) for fit in found.values()]
+    rows = []
+    for term in dict.fromkeys(term for column in columns for term in column):
+        own = [column.get(term, []) for column in columns]
+        rows += [list(line) for line in itertools.zip_longest([term], *own, fillvalue="")]
+    rows.append([""] * (len(found) + 1))
+    facts = [
+        {
+            "Response": fit.design.response.name,
+            "Rows": f"{fit.nobs:,}",
+            "Effective df": f"{fit._public('edf'):.1f}",
+            **dict(fit._likelihood_statistics()),
+        }
+        for fit in found.values()
+    ]
+    rows += [[key, *(each.get(key, "") for each in facts)] for key in facts[0]]
+    notes = ["Standard errors are in brackets."]
+    if any(len(cell) > 1 and cell[1].startswith("by ") for c in columns for cell in c.values()):
+        notes[0] += " A curve shows its range over the data; a small P(const) says that it varies."
+    notes += ["Stars test against no effect: * p<0.1, ** p<0.05, *** p<0.01."] * stars
+    notes += [
+        f"{name}: {fit.design.provenance}" for name, fit in found.items() if fit.design.provenance
+    ]
+    title = "Coefficients" + ", as ratios" * exponentiate
+    return ModelSummary("", [], [], [Table(title, ["", *found], rows, most_rows=len(rows))], notes)
+
+
+def _cells(tidy: pd.DataFrame, stars: bool) -> dict[str, list[str]]:
+    """The lines of each coefficient's cell, by its label."""
+    places, cells = tidy.columns[1 : tidy.columns.get_loc("kind")], {}
+    for row in tidy.to_dict("records"):
+        marks = "*" * sum(row["pvalue"] < level for level in _STARS) * stars
+        if row["kind"] == "varying":
+            lines = [
+                f"{number(row['min'], 3)} to {number(row['max'], 3)}{marks}",
+                f"by {row['by']}",
+            ]
+            if not np.isnan(row["pvalue_constant"]):
+                lines.append(f"P(const) {pvalue(row['pvalue_constant'])}")
+        elif row["kind"] == "zero":
+            lines = ["dropped"]
+        else:
+            lines = [number(row["estimate"]) + marks, f"({number(row['se'])})"]
+        where = [f"{key} {row[key]}" for key in places if not pd.isna(row[key])]
+        cells[", ".join([row["term"], *where])] = lines
+    return cells

@@ -1,0 +1,212 @@
+"""scikit-learn estimators, for pipelines, cross-validation and grid searches.
+
+They need the ``sklearn`` extra.
+"""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from semivary._arrays import Array
+from semivary.errors import SemivaryError, SemivaryWarning, check_choice
+from semivary.formula.table import as_frame
+from semivary.models.grouped.model import GroupedVCM
+from semivary.models.sparse.model import SparseVCM
+from semivary.models.vcm.model import VCM
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import (
+        check_array,
+        check_consistent_length,
+        check_is_fitted,
+        column_or_1d,
+        validate_data,
+    )
+except ImportError as error:
+    raise ImportError(
+        "This needs scikit-learn 1.6 or later, which is semivary's 'sklearn' extra. "
+        "Run: pip install -U scikit-learn"
+    ) from error
+
+__all__ = ["VCMClassifier", "VCMRegressor"]
+
+_MODELS: dict[Any, Any] = {False: VCM, True: SparseVCM, "sparse": SparseVCM, "grouped": GroupedVCM}
+
+
+class _Estimator(BaseEstimator):
+    formula: str
+    select: bool | str
+    smoother: str
+    noise: str
+    n_basis: int | None
+    fit_options: dict[str, Any] | None
+
+    def _frame(self, X: Any, fitting: bool) -> pd.DataFrame:
+        """X as a frame. Columns without names are x0, x1, ..., or those of the fitted frame."""
+        named = hasattr(X, "columns") and all(isinstance(name, str) for name in X.columns)
+        if named and not fitting and hasattr(self, "feature_names_in_"):
+            return as_frame(X)  # a formula finds its columns by name, in any order
+        if not hasattr(X, "columns"):
+            X = check_array(X, dtype=None, ensure_all_finite="allow-nan")
+        validate_data(self, X, reset=fitting, skip_check_array=True)
+        frame = as_frame(X) if hasattr(X, "columns") else pd.DataFrame(X).infer_objects()
+        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(frame.shape[1])])
+        return frame.set_axis(list(names), axis=1)
+
+    def _fit(self, X: Any, y: Array, sample_weight: Any, **arguments: Any) -> Self:
+        check_choice("select", self.select, _MODELS)
+        if not isinstance(self.formula, str) or "~" in self.formula.strip().removeprefix("~"):
+            raise SemivaryError(
+                f"formula is the right side alone, such as 'vc(x, by=u)', not {self.formula!r}. "
+                "The response is the y of fit()."
+            )
+        frame, response = self._frame(X, True), "y"
+        check_consistent_length(frame, y, sample_weight)
+        while response in frame:
+            response += "_"
+        formula = f"{response} ~ {self.formula.strip().removeprefix('~').strip()}"
+        weights = None if sample_weight is None else np.asarray(sample_weight)
+        model = _MODELS[self.select].from_formula(
+            formula, frame.assign(**{response: y}), weights=weights, **arguments
+        )
+        options = {"smoother": self.smoother, "noise": self.noise, "n_basis": self.n_basis}
+        self.results_ = model.fit(**(options | (self.fit_options or {})))
+        return self
+
+    def _predict(self, X: Any, which: str) -> Array:
+        check_is_fitted(self)
+        frame, label = self._frame(X, False), self.results_.design.encoder.cluster_labels
+        known = label is None or label.name in frame or not str(label.name).isidentifier()
+        with warnings.catch_warnings():  # some held-out rows always lie beyond the fitted ones
+            warnings.filterwarnings("ignore", ".* outside the fitted range", SemivaryWarning)
+            return self.results_.predict(frame, which=which, random_effects=known).to_numpy(
+                copy=True
+            )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.string = True
+        return tags
+
+
+class VCMRegressor(RegressorMixin, _Estimator):
+    """A semi-varying coefficient model as a scikit-learn regressor.
+
+    Parameters
+    ----------
+    formula : str
+        The right side of a formula, in the columns of X. An array's are x0, x1, and so on.
+    family : str or statsmodels family
+    select : {False, True, "sparse", "grouped"}
+        True or "sparse" fits `sparse_vcm`, and "grouped" fits `grouped_vcm`.
+    smoother, noise, n_basis
+        As in `VCM.fit`.
+    offset, exposure : str, optional
+        Columns of X.
+    fit_options : dict, optional
+        Any other options of the model's ``fit``.
+
+    Attributes
+    ----------
+    results_ : VCMResults
+        The fit, with its curves, tests and plots.
+
+    Examples
+    --------
+    >>> import semivary as sv
+    >>> boston = sv.datasets.load("boston")
+    >>> model = VCMRegressor("vc(rm, by=lstat) + ptratio").fit(boston, boston["medv"])
+    >>> model.predict(boston.head(3)).shape
+    (3,)
+    """
+
+    def __init__(
+        self,
+        formula: str = ".",
+        *,
+        family: Any = "gaussian",
+        select: bool | str = False,
+        smoother: str = "spline",
+        noise: str = "auto",
+        n_basis: int | None = None,
+        offset: str | None = None,
+        exposure: str | None = None,
+        fit_options: dict[str, Any] | None = None,
+    ) -> None:
+        self.formula, self.family, self.select = formula, family, select
+        self.smoother, self.noise, self.n_basis = smoother, noise, n_basis
+        self.offset, self.exposure, self.fit_options = offset, exposure, fit_options
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model. `sample_weight` holds precision weights, as in `vcm`."""
+        arguments = {"family": self.family, "offset": self.offset, "exposure": self.exposure}
+        return self._fit(X, column_or_1d(y, warn=True), sample_weight, **arguments)
+
+    def predict(self, X: Any) -> Array:
+        """Return the predicted means; NaN for a row with a missing input."""
+        return self._predict(X, "mean")
+
+
+class VCMClassifier(ClassifierMixin, _Estimator):
+    """A logistic semi-varying coefficient model as a scikit-learn classifier of two classes.
+
+    The parameters are those of `VCMRegressor`. The event is the second of `classes_`. For more
+    classes, wrap it in ``OneVsRestClassifier``.
+    """
+
+    def __init__(
+        self,
+        formula: str = ".",
+        *,
+        select: bool | str = False,
+        smoother: str = "spline",
+        noise: str = "auto",
+        n_basis: int | None = None,
+        fit_options: dict[str, Any] | None = None,
+    ) -> None:
+        self.formula, self.select, self.smoother = formula, select, smoother
+        self.noise, self.n_basis, self.fit_options = noise, n_basis, fit_options
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model. `sample_weight` says how many times each row counts."""
+        y = column_or_1d(y, warn=True)
+        check_classification_targets(y)
+        classes, event = np.unique(y, return_inverse=True)
+        if len(classes) != 2:
+            raise SemivaryError(
+                f"Only binary classification is supported. y has {len(classes)} "
+                f"class{'es; use OneVsRestClassifier' * (len(classes) > 2)}."
+            )
+        self._fit(X, event, sample_weight, family="binomial")
+        self.classes_ = classes
+        return self
+
+    def decision_function(self, X: Any) -> Array:
+        """Return the log odds of the second class."""
+        return self._predict(X, "linear")
+
+    def predict_proba(self, X: Any) -> Array:
+        """Return each class's probability; NaN for a row with a missing input."""
+        chance = self._predict(X, "mean")
+        return np.column_stack([1 - chance, chance])
+
+    def predict(self, X: Any) -> Array:
+        """Return the more probable class."""
+        scores = self.decision_function(X)
+        if np.isnan(scores).any():
+            raise SemivaryError(
+                f"An input is missing in {np.isnan(scores).sum():,} of the rows, so they have no "
+                "class. Fill those in, as SimpleImputer does."
+            )
+        return self.classes_[(scores > 0).astype(int)]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
