@@ -16,6 +16,7 @@ import numpy as np
 from semivary._arrays import Array
 from semivary.inference.spline import SplineInference
 from semivary.inference.tails import quadratic_tail, smallest_of_nested
+from semivary.inference.widening import WARY
 from semivary.smoothing.fit import Fit
 
 #: The numbers of non-constant components tested.
@@ -38,9 +39,12 @@ def examine_term(inference: SplineInference, own: Array) -> tuple[CurveTest, Cur
     layout = fit.layout
     tested = np.isin(layout.column_of, own)
     wiggly = tested & (layout.order_of >= 2)
-    others = np.where(tested, 0, fit.penalty)
-    penalty = np.where(wiggly, _RESIDUAL_PENALTY * np.median(gram.diagonal()[wiggly]), others)
-    params, inverse = inference.refit(penalty)
+    if layout.turn is None:
+        others, wiggles = np.diag(np.where(tested, 0, fit.penalty)), np.eye(layout.size)[wiggly]
+    else:
+        others, wiggles = WARY.penalty(fit, inference.own_information, tested), layout.turn[wiggly]
+    residual = _RESIDUAL_PENALTY * np.median(inference.own_information[wiggly])
+    params, inverse = inference.refit(others + residual * wiggles.T @ wiggles)
 
     # Read the user's curves, in units in which the term's columns are orthonormal.
     reader = np.stack([layout.to_user[layout.span(j)] for j in own])
@@ -51,12 +55,12 @@ def examine_term(inference: SplineInference, own: Array) -> tuple[CurveTest, Cur
         roughness = np.tile((np.arange(reader.shape[1]) >= 2)[first:], len(own))
         components = _components(rows, roughness, inverse, len(own))
         loadings = inverse @ components.T
-        informed = np.sum(loadings * (gram @ loadings), axis=0) + others @ loadings**2 > 0.5
+        informed = np.sum(loadings * ((gram + others) @ loadings), axis=0) > 0.5
         available = max(int(informed.sum()), len(own))
         sizes = [k + 1 - first for k in (0,) * (1 - first) + _LADDER]
         ladder = sorted({min(len(own) * size, available) for size in sizes})
         loadings, scores = loadings[:, : ladder[-1]], components[: ladder[-1]] @ params
-        null = loadings.T @ (inference.meat @ loadings + fit.scale * others[:, None] * loadings)
+        null = loadings.T @ (inference.meat + fit.scale * others) @ loadings
         null *= _overfitting(fit)
         dof = inference.dof(loadings)
         pvalues, ratios = np.empty((2, len(ladder)))

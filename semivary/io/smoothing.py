@@ -16,7 +16,7 @@ _LINKS = {
     for name in dir(links)
     if name[0].isupper() and hasattr(getattr(links, name), "inverse") and name != "CDFLink"
 }
-BASIS = Record(SplineBasis, "breaks")
+BASIS = Record(SplineBasis, "breaks flat")
 
 
 def write_family(family: Family) -> dict[str, Any]:

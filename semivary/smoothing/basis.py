@@ -14,11 +14,14 @@ from semivary._arrays import Array
 DEFAULT_SIZE = 20
 #: Functions that are non-zero at any one point, which is also the smallest basis.
 ORDER = 4
+#: `modes` measures roughness as if each knot interval had this power of its length. A curve may
+#: then change faster where the rows are dense, as curves in a skewed index usually do.
+_SPACING_POWER = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class SplineBasis:
-    """Cubic B-splines between `breaks`, continued as straight lines beyond them.
+    """Cubic B-splines between `breaks`, continued beyond them as straight lines, or `flat`.
 
     Examples
     --------
@@ -28,6 +31,7 @@ class SplineBasis:
     """
 
     breaks: Array
+    flat: bool = False
 
     @classmethod
     def spanning(
@@ -47,6 +51,12 @@ class SplineBasis:
         breaks = np.interp(np.linspace(0, 1, size - 2), share, points)
         breaks[[0, -1]] = points[[0, -1]]
         return cls(breaks)
+
+    @classmethod
+    def following(cls, values: Array, size: int) -> SplineBasis:
+        """As `spanning`, but with a knot at every value if `size` allows."""
+        distinct = np.unique(values)
+        return cls(distinct) if len(distinct) + 2 <= size else cls.spanning(distinct, size)
 
     @property
     def size(self) -> int:
@@ -77,6 +87,8 @@ class SplineBasis:
         """Return 1, t, t^2 and t^3 as rows, for t the position within the interval."""
         left = self.breaks[interval]
         t = (values - left) / (self.breaks[1:][interval] - left)
+        if self.flat:
+            t = t.clip(0, 1)
         powers = np.empty((ORDER, len(t)))
         powers[0], powers[1] = 1, t
         np.multiply(t, t, out=powers[2])
@@ -121,6 +133,22 @@ class SplineBasis:
         return np.column_stack(
             [np.ones(self.size), line, wiggles * np.where(wiggles[0] < 0, -1, 1)]
         )
+
+    @cached_property
+    def modes(self) -> tuple[Array, Array]:
+        """Coordinates like `natural`, and each wiggle's frequency in half cycles over the range.
+
+        The wiggles end where they begin, and their slopes are orthogonal as their curvatures are:
+        on even knots they are nearly sines. Uneven knots are first evened out in part.
+        """
+        evened = SplineBasis(np.append(0, np.cumsum(np.diff(self.breaks) ** _SPACING_POWER)))
+        knots, line, wiggles = evened._spline.t, evened.natural[:, 1], evened.natural[:, 2:]
+        wiggles = wiggles - np.outer(line, wiggles[-1] - wiggles[0])
+        slopes = np.diff(wiggles, axis=0) / np.sqrt(knots[4:-1] - knots[1:-4])[:, None]
+        _, strength, turn = np.linalg.svd(slopes, full_matrices=False)
+        wiggles = wiggles @ turn.T
+        wiggles = (wiggles - wiggles.mean(axis=0)) * np.where(wiggles[1] < wiggles[0], -1, 1)
+        return np.column_stack([self.natural[:, :2], wiggles]), strength[0] / strength
 
 
 def orthonormal_basis(values: Array, size: int, weights: Array | None = None) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,20 @@ from semivary.smoothing.problem import Columns, Problem
 _MOST_PER_ROW = 0.75
 #: ...but not below this size, since the penalty can still do the rest.
 _SMALLEST_DEFAULT = 6
+#: Knots are crowded when the longest interval is this many times the shortest.
+_CROWDED = 300
+
+
+@dataclass(frozen=True)
+class Style:
+    """The kind of spline: whether it `shrinks` curves to constants, and is `flat` past the data."""
+
+    shrinks: bool = False
+    flat: bool = False
+
+
+#: One penalty, on curvature, and straight lines beyond the data.
+CURVATURE = Style()
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,36 +45,49 @@ class Layout:
         first function average zero over the rows.
     mix : ndarray
         The standardisation of the columns.
+    shrinks : bool
+        Whether slopes are penalised too. `naturals` are then `SplineBasis.modes`.
+    turn : ndarray or None
+        Takes the parameters to those coordinates, if the penalty is not diagonal in them. It has
+        a unit diagonal, and leaves the levels alone.
     """
 
     columns: Columns
     bases: tuple[SplineBasis, ...]
     naturals: tuple[Array, ...]
     mix: Array
+    shrinks: bool = False
+    turn: Array | None = None
 
     @classmethod
-    def of(cls, problem: Problem, mix: Array, n_basis: int | None = None) -> Layout:
+    def of(
+        cls, problem: Problem, mix: Array, n_basis: int | None = None, style: Style = CURVATURE
+    ) -> Layout:
         columns = problem.columns
         if n_basis is None:
             room = (_MOST_PER_ROW * len(problem) - len(columns.constants)) / max(
                 len(columns.curves), 1
             )
             n_basis = int(np.clip(room, _SMALLEST_DEFAULT, DEFAULT_SIZE))
-        bases = tuple(SplineBasis.spanning(values, n_basis) for values in problem.indexes)
+        place = SplineBasis.following if style.shrinks else SplineBasis.spanning
+        bases = tuple(replace(place(u, n_basis), flat=style.flat) for u in problem.indexes)
         size = len(columns.constants) + sum(bases[i].size for i in columns.index[columns.curves])
         check_memory(
             12 * size**2,
             f"A fit with {size:,} spline parameters",
             "Use fewer curves or a smaller n_basis, or let sparse_vcm choose among them.",
         )
-        naturals = [basis.natural.copy() for basis in bases]
+        naturals = [
+            basis.modes[0].copy() if style.shrinks else _conditioned(basis, values)
+            for basis, values in zip(bases, problem.indexes, strict=True)
+        ]
         for i in np.unique(columns.index[columns.centred]):
             weights, values = problem.weights, problem.indexes[i]
             total = np.sum(
                 [weights[r] @ bases[i](values[r]) for r in blocks(len(values), 2**15)], 0
             )
             naturals[i][:, 1:] -= total / weights.sum() @ naturals[i][:, 1:]
-        return cls(columns, bases, tuple(naturals), mix)
+        return cls(columns, bases, tuple(naturals), mix, style.shrinks)
 
     @cached_property
     def starts(self) -> Array:
@@ -94,6 +121,28 @@ class Layout:
         number = np.searchsorted(np.unique(term[self.columns.curves]), term[self.column_of])
         return np.where(self.order_of >= 2, number, -1)
 
+    @cached_property
+    def places(self) -> Array:
+        """Each curve's parameters from the slope up, as a column; -1 beyond a smaller basis."""
+        curves, own = self.columns.curves, np.flatnonzero(self.order_of > 0)
+        places = np.full((self.order_of.max(initial=0), len(curves)), -1)
+        places[self.order_of[own] - 1, curves.searchsorted(self.column_of[own])] = own
+        return places
+
+    @property
+    def style(self) -> Style:
+        return Style(self.shrinks, any(basis.flat for basis in self.bases))
+
+    def intercept_of(self, term: int) -> int | None:
+        """The column of ones that varies with the same index as a term, and is its margin."""
+        columns = self.columns
+        ones = columns.centred | (np.arange(len(columns.names)) == columns.intercept)
+        found = np.flatnonzero(ones & np.isin(columns.term, columns.margins[term]))
+        return int(found[0]) if len(found) and columns.intercept is not None else None
+
+    def _on_parameters(self, matrix: Array) -> Array:
+        return matrix[:, self.free] if self.turn is None else matrix[:, self.free] @ self.turn
+
     def span(self, column: int) -> slice:
         return slice(self.starts[column], self.starts[column + 1])
 
@@ -103,7 +152,7 @@ class Layout:
         matrix = np.eye(self.starts[-1])
         for j in self.columns.curves:
             matrix[self.span(j), self.span(j)] = self.naturals[self.columns.index[j]]
-        return matrix[:, self.free]
+        return self._on_parameters(matrix)
 
     @cached_property
     def to_user(self) -> Array:
@@ -119,7 +168,7 @@ class Layout:
             centred = levels[self.columns.centred]
             matrix[levels[self.columns.intercept]] += matrix[centred].sum(axis=0)
             matrix[centred] = 0
-        return matrix[:, self.free]
+        return self._on_parameters(matrix)
 
     def reader(self, at: Array, contrast: Array) -> Array:
         """Rows that read sum_j contrast[k, j] * beta_j(at[k]) off the parameters.
@@ -134,3 +183,21 @@ class Layout:
                 evaluated[i] = self.bases[i](at) @ self.naturals[i]
             rows += (contrast[:, j, None] * evaluated[i]) @ self.to_user[self.span(j)]
         return rows
+
+
+def _conditioned(basis: SplineBasis, values: Array) -> Array:
+    """`basis.natural`, or coordinates with the same penalty that crowded rows can tell apart.
+
+    Beside a stray value, every wiggle is almost a line over the other rows, and a Gram matrix
+    loses what sets them apart. So their lines are taken out, and they are made orthogonal.
+    """
+    natural, widths = basis.natural.copy(), np.diff(basis.breaks)
+    if widths.max() > _CROWDED * widths.min():
+        distinct = np.unique(values)
+        rows = basis(np.append(distinct[:: len(distinct) // 2000 + 1], distinct[-1]))
+        for first in (1, 2):
+            fitted = np.linalg.lstsq(rows @ natural[:, :first], rows @ natural[:, first:])[0]
+            natural[:, first:] -= natural[:, :first] @ fitted
+        upper = np.linalg.qr(rows @ natural[:, 2:], mode="r")
+        natural[:, 2:] = natural[:, 2:] @ np.linalg.svd(upper)[2].T
+    return natural

@@ -11,6 +11,7 @@ from semivary._arrays import Array, inverse_root
 from semivary.errors import SemivaryError
 from semivary.smoothing.gls import RandomEffects, conditional_covariance, predict_effects
 from semivary.smoothing.reml import Penalised, solve_reml
+from semivary.smoothing.shrinkage import Shrinkage
 
 #: Bound on asinh(L): beyond a variance ratio of about 1e10 the GLS Gram matrix has no digits.
 _LARGEST = 12.0
@@ -32,23 +33,26 @@ def solve_mixed(
     gram: Array,
     crossed: Array,
     within: Array,
-    penalty_of: Array,
+    smoothing: Array | Shrinkage,
     nobs: int,
     scale: float | None,
     start: MixedSolution | None = None,
     tilt: Array | None = None,
+    afresh: bool = False,
 ) -> MixedSolution:
     """Minimise the REML criterion over Psi, and for each Psi over the smoothing parameters.
 
     `gram` is [B, z]'W[B, z], `crossed` holds each Z_i'W_i[B, z], and `within` each Z_i'W_iZ_i.
+    `smoothing` is the `penalty_of` of `solve_reml`, or a solver to use in its place.
     `tilt`, of shape (clusters, q, 2), adds sum_i tilt_i0' C_i tilt_i1 to the criterion.
+    With `afresh`, only Psi is taken from `start`.
     """
     count, q, width = crossed.shape
     # L = whiten @ sinh(lower triangle): free of units, log-like when large, and smooth at zero.
     whiten = inverse_root(within.mean(axis=0)).T
     triangle = np.tril_indices(q)
     flat = crossed.reshape(-1, width)
-    latest = [start.fixed] if start else []
+    latest = [start.fixed] if start and not afresh else []
 
     def root_at(position: Array) -> Array:
         lower = np.zeros((q, q))
@@ -61,7 +65,11 @@ def solve_mixed(
         shrunk = conditional * crossed if q == 1 else conditional @ crossed
         reduced = gram - flat.T @ shrunk.reshape(-1, width)
         begin = latest[-1].log_smoothing if latest else None
-        latest[:] = [solve_reml((reduced + reduced.T) / 2, penalty_of, nobs, scale, begin)]
+        reduced = (reduced + reduced.T) / 2
+        if isinstance(smoothing, Shrinkage):
+            latest[:] = [smoothing(reduced, nobs, scale, begin)]
+        else:
+            latest[:] = [solve_reml(reduced, smoothing, nobs, scale, begin)]
         fixed = latest[0]
         # The derivative in Psi is the sum of Z'V^-1 (V - B H^-1 B' - rr' / scale) V^-1 Z.
         left = (crossed - (within * shrunk if q == 1 else within @ shrunk)).transpose(1, 0, 2)

@@ -38,7 +38,8 @@ _RSS_FLOOR = 1e-14
 class Penalised:
     """The solution at one set of smoothing parameters.
 
-    `penalty` is the diagonal of S, `inverse` is H^-1, and `scale` is the given or REML scale.
+    `penalty` is S, or its diagonal if that is all. `inverse` is H^-1, and `scale` is the given
+    or REML scale.
     """
 
     params: Array
@@ -52,6 +53,8 @@ class Penalised:
     @property
     def edf(self) -> Array:
         """Each parameter's effective degrees of freedom: the diagonal of H^-1 B'WB."""
+        if self.penalty.ndim == 2:
+            return 1 - np.sum(self.penalty * self.inverse, axis=1)
         return 1 - self.penalty * self.inverse.diagonal()
 
 
@@ -64,14 +67,23 @@ def solve_penalised(
     penalty[penalised] = np.exp(log_smoothing)[penalty_of[penalised]]
     hessian = gram[:-1, :-1].copy()
     hessian.flat[:: len(hessian) + 1] += penalty
+    params, inverse, criterion, scale = solve_hessian(
+        gram, hessian, nobs - (~penalised).sum(), scale
+    )
+    criterion -= log_smoothing[penalty_of[penalised]].sum()
+    return Penalised(params, inverse, penalty, log_smoothing, criterion, scale)
+
+
+def solve_hessian(
+    gram: Array, hessian: Array, dof: float, scale: float | None
+) -> tuple[Array, Array, float, float]:
+    """Return the parameters, H^-1, the criterion without its log|S|, and the scale."""
     inverse, logdet = invert(hessian)
     params = inverse @ gram[:-1, -1]
     rss = gram[-1, -1] - params @ (2 * gram[:-1, -1] - hessian @ params)
     rss = max(rss, _RSS_FLOOR * gram[-1, -1], np.finfo(float).tiny)
-    dof = nobs - (~penalised).sum()
     fit = dof * np.log(rss) if scale is None else rss / scale
-    criterion = fit + logdet - log_smoothing[penalty_of[penalised]].sum()
-    return Penalised(params, inverse, penalty, log_smoothing, criterion, scale or rss / dof)
+    return params, inverse, fit + logdet, scale or rss / dof
 
 
 def solve_reml(

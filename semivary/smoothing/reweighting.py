@@ -51,6 +51,11 @@ class _Step:
     params_change: Array
     penalty: Array
 
+    def cost(self, params: Array) -> float:
+        """The penalty of `params`. `penalty` is a matrix, or its diagonal."""
+        pulled = self.penalty @ params if self.penalty.ndim == 2 else self.penalty * params
+        return float(np.sum(pulled * params))
+
 
 def reweight(
     problem: Problem,
@@ -105,7 +110,7 @@ def _step_length(
 
     def objective(length: float) -> float:
         deviance = family.deviance(y, family.mean(step.eta + length * step.change), weights)
-        return deviance + float(step.penalty @ (step.params + length * step.params_change) ** 2)
+        return deviance + step.cost(step.params + length * step.params_change)
 
     # The random effects' penalty moves from step to step, and filtered rows have no deviance.
     fixed = problem.random is None and problem.filter is None
@@ -122,7 +127,7 @@ def _damping(problem: Problem, family: Family, working: Working, step: _Step) ->
     """Expected over observed curvature along the step, where scoring would overshoot."""
     nearby = family.working(problem.y, step.eta + 1e-4 * step.change, problem.precisions)
     slope_change = working.weights * working.residual - nearby.weights * nearby.residual
-    penalty = step.penalty @ step.params_change**2
+    penalty = step.cost(step.params_change)
     expected = working.weights @ step.change**2 + penalty
     observed = slope_change @ step.change / 1e-4 + penalty
     return float(max(expected / observed, 0.05)) if observed > 1.3 * expected else 1.0

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.linalg
 
-from semivary._arrays import Array
+from semivary._arrays import Array, invert
 from semivary.errors import SemivaryError
 from semivary.families import Working
+from semivary.smoothing.confounding import freed_directions
 from semivary.smoothing.fit import Fit, estimate_scale
 from semivary.smoothing.gls import RandomEffects
 from semivary.smoothing.identify import check_identified, check_size
 from semivary.smoothing.laplace import cluster_blocks, laplace_tilt
-from semivary.smoothing.layout import Layout
+from semivary.smoothing.layout import CURVATURE, Layout, Style
 from semivary.smoothing.matrix import Linear, SplineMatrix
 from semivary.smoothing.mixed import MixedSolution, solve_mixed
+from semivary.smoothing.prior import Prior
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.reml import Penalised, solve_penalised, solve_reml
 from semivary.smoothing.reweighting import NEARLY_STILL, Solved, reweight
+from semivary.smoothing.shrinkage import Shrinkage
 from semivary.smoothing.standardise import standardise
 
 MAXITER = 100
@@ -30,6 +34,8 @@ _MOST_TUNED_STEPS = 30
 #: The first steps understate the signal and can flatten a real curve into a line, which is a
 #: local optimum. So this many steps search afresh, rather than from the last solution.
 _FRESH_STEPS = 4
+#: The shrinkage spline settles the form of its prior at these steps, and then only tunes it.
+_PRIOR_STEPS = (0, 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +71,7 @@ class _Steps:
         self.problem, self.matrix, self.base, self.scale = problem, matrix, base, scale
         self.fixed: Penalised | None = None
         self.mixed: MixedSolution | None = None
+        self.shrinkage: Shrinkage | None = None
         self.count = 0
         self.tuned = bool(len(problem.columns.curves)) or problem.random is not None
 
@@ -96,20 +103,57 @@ class _Steps:
         gram = linear.gram
         if not self.count:
             check_identified(self.problem, layout, gram)
+        afresh = layout.shrinks and len(layout.columns.curves) > 0 and self.count in _PRIOR_STEPS
+        if afresh:
+            self.shrinkage = self._shrinkage(weights, gram)
         self.count += 1
         if self.problem.random is not None:
             crossed, within = cluster_blocks(linear)
             tilt = None
             if self.mixed is not None and drift is not None:
                 tilt = laplace_tilt(self.problem, self.matrix, self.mixed, crossed, weights * drift)
+            smoothing = self.shrinkage or layout.penalty_of
             self.mixed = solve_mixed(
-                gram, crossed, within, layout.penalty_of, n, self.scale, self.mixed, tilt
+                gram, crossed, within, smoothing, n, self.scale, self.mixed, tilt, afresh
             )
             return self.mixed.fixed
+        if self.shrinkage is not None:
+            start = self.fixed.log_smoothing if self.fixed and not afresh else None
+            return self.shrinkage(gram, n, self.scale, start, self.count <= _MOST_TUNED_STEPS)
         if self.fixed is not None and self.count > _MOST_TUNED_STEPS:
             return solve_penalised(gram, layout.penalty_of, self.fixed.log_smoothing, n, self.scale)
         start = self.fixed.log_smoothing if self.fixed and self.count > _FRESH_STEPS else None
         return solve_reml(gram, layout.penalty_of, n, self.scale, start)
+
+    def _shrinkage(self, weights: Array, gram: Array) -> Shrinkage:
+        problem, layout = self.problem, self.matrix.layout
+        prior = Prior.of(problem, layout, weights.sum())
+        return Shrinkage(prior, freed_directions(layout, prior, gram, len(problem))).pruned(
+            gram, len(problem), self.scale
+        )
+
+
+def _diagonalised(fit: SplineFit) -> SplineFit:
+    """Change to parameters in which the penalty is diagonal, by a pivoted LDL' of its inverse."""
+    own = np.flatnonzero(fit.layout.order_of > 0)
+    unit = np.sqrt(fit.inverse.diagonal()[own])
+    covariance = invert(fit.penalty[np.ix_(own, own)] * np.outer(unit, unit))[0]
+    root, pivots, _, _ = scipy.linalg.lapack.dpstrf(covariance, tol=0, lower=True)
+    own, root = own[pivots - 1], np.tril(root) * unit[pivots - 1, None]
+    turn, back, penalty = (
+        np.eye(fit.layout.size),
+        np.eye(fit.layout.size),
+        np.zeros(fit.layout.size),
+    )
+    turn[np.ix_(own, own)], penalty[own] = root / root.diagonal(), root.diagonal() ** -2.0
+    back[np.ix_(own, own)] = scipy.linalg.lapack.dtrtri(root / root.diagonal(), lower=True)[0]
+    return replace(
+        fit,
+        layout=replace(fit.layout, turn=turn),
+        params=back @ fit.params,
+        inverse=back @ fit.inverse @ back.T,
+        penalty=penalty,
+    )
 
 
 def fit_spline(
@@ -119,6 +163,7 @@ def fit_spline(
     n_basis: int | None = None,
     maxiter: int = MAXITER,
     start: Array | None = None,
+    style: Style = CURVATURE,
 ) -> SplineFit:
     """Fit curves, constants and random effects. `scale` is None if it is to be estimated.
 
@@ -128,7 +173,7 @@ def fit_spline(
     """
     check_size(problem)
     standard = standardise(problem)
-    layout, linear = Layout.of(problem, standard.mix, n_basis), problem.family.is_linear
+    layout, linear = Layout.of(problem, standard.mix, n_basis, style), problem.family.is_linear
     keep = not linear or problem.random is not None
     base = problem.x @ (standard.mix @ standard.anchor) + problem.offset
     steps = _Steps(problem, SplineMatrix(layout, problem.x, problem.indexes, keep), base, scale)
@@ -151,7 +196,7 @@ def fit_spline(
     column_edf, estimate = np.bincount(layout.column_of, fixed.edf), fixed.scale
     if scale is None and steps.random is None:
         estimate = estimate_scale(problem, family, eta, column_edf.sum())
-    return SplineFit(
+    fit = SplineFit(
         family=family,
         eta=eta,
         column_edf=column_edf,
@@ -165,3 +210,4 @@ def fit_spline(
         inverse=fixed.inverse,
         penalty=fixed.penalty,
     )
+    return _diagonalised(fit) if steps.shrinkage else fit

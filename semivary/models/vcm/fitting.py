@@ -24,6 +24,7 @@ from semivary.noise.learning import learn_noise
 from semivary.noise.model import Noise, Request
 from semivary.smoothing.basis import ORDER
 from semivary.smoothing.kernel import KernelFit, Window, WindowError, fit_kernel
+from semivary.smoothing.layout import Style
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.spline import MAXITER, SplineFit, fit_spline
 from semivary.smoothing.windows import KERNELS
@@ -46,23 +47,40 @@ class FitOptions:
     noise: str = "auto"
     variance: str | None = None
     time: Any = None
+    spline: str | None = None
+    extrapolate: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("smoother", self.smoother, ("spline", "kernel"))
         check_choice("progress", self.progress, (None, True, False))
         check_count("maxiter", self.maxiter)
+        if self.spline is not None:
+            check_choice("spline", self.spline, ("shrinkage", "curvature"))
+        if self.extrapolate is not None:
+            check_choice("extrapolate", self.extrapolate, ("flat", "linear"))
         if self.smoother == "spline":
             context = "the spline smoother. Pass smoother='kernel'"
             refuse_unused(context, bandwidth=self.bandwidth, degree=self.degree, kernel=self.kernel)
             if self.n_basis is not None:
                 check_count("n_basis", self.n_basis, ORDER)
         else:
-            refuse_unused("the kernel smoother", n_basis=self.n_basis)
+            refuse_unused(
+                "the kernel smoother",
+                n_basis=self.n_basis,
+                spline=self.spline,
+                extrapolate=self.extrapolate,
+            )
             if self.degree is not None:
                 check_count("degree", self.degree, 0)
                 check_choice("degree", int(self.degree), (0, 1))
             if self.kernel is not None:
                 check_choice("kernel", self.kernel, KERNELS)
+
+    @property
+    def style(self) -> Style:
+        """The kind of spline. A kernel fit starts from one that penalises curvature alone."""
+        shrinks = self.smoother == "spline" and self.spline != "curvature"
+        return Style(shrinks, shrinks if self.extrapolate is None else self.extrapolate == "flat")
 
     def known_scale(self, family: Family) -> float | None:
         """The scale if it is fixed; None if it is to be estimated."""
@@ -114,7 +132,12 @@ def fit_mean(
 
     def refit(problem: Problem, scale: float | None, start: Array | None) -> SplineFit:
         return fit_spline(
-            problem, scale=scale, n_basis=options.n_basis, maxiter=options.maxiter, start=start
+            problem,
+            scale=scale,
+            n_basis=options.n_basis,
+            maxiter=options.maxiter,
+            start=start,
+            style=options.style,
         )
 
     request = asked.request if asked.applies else replace(asked.request, mode="independent")

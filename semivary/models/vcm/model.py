@@ -36,6 +36,8 @@ class VCM(Model):
         noise: str = "auto",
         variance: str | None = None,
         time: Any = None,
+        spline: str | None = None,
+        extrapolate: str | None = None,
         n_basis: int | None = None,
         bandwidth: Any = None,
         degree: int | None = None,
@@ -61,6 +63,13 @@ class VCM(Model):
         time : str or array_like, optional
             Puts the rows in order, within their clusters. By default that of ``cluster()``, or an
             index that is a date or an evenly spaced counter.
+        spline : {"shrinkage", "curvature"}, optional
+            Spline only. The default, "shrinkage", draws a needless curve to a constant and follows
+            a rough one. "curvature" is the classical smoother, with one penalty on each term's
+            second derivative.
+        extrapolate : {"flat", "linear"}, optional
+            Spline only. Beyond the data, curves keep their last value or their last slope. The
+            default is "flat", or "linear" with ``spline="curvature"``.
         n_basis : int, optional
             Spline only. Basis functions per curve: 20, or fewer for small data.
         bandwidth : float, time span or "cv", optional
@@ -98,9 +107,13 @@ class VCM(Model):
             noise,
             variance,
             time,
+            spline,
+            extrapolate,
         )
         if not self.design.rows.indexes:
-            refuse_unused("a model with no vc() or s() term", n_basis=n_basis)
+            refuse_unused(
+                "a model with no vc() or s() term", n_basis=n_basis, extrapolate=extrapolate
+            )
         asked = Asked.of(self.design, self._family, options, bool(self.design.rows.indexes))
         return VCMResults(**fit_design(self.design, self._family, options, asked))
 

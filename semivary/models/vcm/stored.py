@@ -24,7 +24,7 @@ from semivary.smoothing.spline import SplineFit
 _SHARED = "eta column_edf scale free_scale converged separated"
 _RANDOM = Record(RandomEffects, "covariance effects conditional edf marginal_gap")
 _SPLINE = Record(SplineFit, f"{_SHARED} inverse penalty", coefficients="params", random=_RANDOM)
-_LAYOUT = Record(Layout, "naturals mix", bases=BASIS)
+_LAYOUT = Record(Layout, "naturals mix shrinks turn", bases=BASIS)
 _KERNEL = Record(
     KernelFit,
     f"{_SHARED} constants cv_score",
