@@ -12,7 +12,9 @@ def criterion(y, x, basis, labels, kinds, kept, covariance=None):
     for k in set(labels):
         total = x[:, labels == k].sum(axis=1)
         columns += [total * b for b in basis.T[: (0, 1, basis.shape[1])[kinds[k]]]]
-        cost += math.log(n) * (0, 1.5, 2)[kinds[k]] - 2 * math.lgamma(np.sum(labels == k) + 1)
+        start = x.shape[1] / 2 if kinds[k] == 0 else 0
+        cost += math.log(n) * (0, 1.5, 2)[kinds[k]]
+        cost -= 2 * sum(math.log(start + 1 + i) for i in range(np.sum(labels == k)))
     z = np.reshape(columns, (-1, n)).T
     if covariance is not None:
         root = np.linalg.cholesky(covariance)

@@ -48,6 +48,22 @@ def test_window_sums_equal_the_plain_double_sum(bandwidth, power, decimals, runn
     close(sums, np.stack([weights * distance**p @ values for p in range(3)], axis=1), 1e-10)
 
 
+@given(st.integers(0, 1000), st.sampled_from([1, 2, 3]), st.booleans())
+def test_each_point_may_have_its_own_width(seed, power, running):
+    rng = np.random.default_rng(seed)
+    index, values = np.sort(rng.beta(1, 3, 400)), rng.normal(size=(400, 2))
+    at = np.sort(rng.uniform(size=60))
+    widths = np.interp(at, np.linspace(0, 1, 6), np.exp(rng.uniform(-5, 1, 6)))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(windows, "_MOST_OVERLAP", -1 if running else np.inf)
+        patch.setattr(windows, "_STRIDE", 16)
+        parts = [s for _, s in windows.window_sums(index, values, at, widths, power, 3)]
+    weights = plain.kernel_weights(index, at[:, None], widths[:, None], power)
+    distance = (index - at[:, None]) / np.minimum(widths, 1)[:, None]
+    expected = np.stack([weights * distance**p @ values for p in range(3)], axis=1)
+    close(np.concatenate(parts), expected, 1e-10)
+
+
 @pytest.mark.parametrize("degree", [0, 1])
 def test_profile_least_squares_equals_the_dense_formulas(degree):
     data = simulate(120)

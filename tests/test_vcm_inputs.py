@@ -166,4 +166,5 @@ def test_a_stray_index_value_leaves_the_spline_elsewhere_alone(family, cluster, 
 def test_a_stray_index_value_that_widens_the_kernels_window_is_named():
     data = simulate()
     with pytest.warns(sv.SemivaryWarning, match="Few rows lie near u = 9"):
-        fit(data.assign(u=data.u.mask(data.index == 3, 9)), smoother="kernel")
+        stray = data.assign(u=data.u.mask(data.index == 3, 9))
+        sv.vcm(FORMULA, stray).fit(smoother="kernel", estimator="plain")

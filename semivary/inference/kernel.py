@@ -18,11 +18,12 @@ from semivary.inference.covariance import Coloured, Errors, ModelBased, sandwich
 from semivary.inference.score import BLOCK_CELLS
 from semivary.inference.spline import SplineInference
 from semivary.smoothing.clustered import root_of
-from semivary.smoothing.gls import Precision
+from semivary.smoothing.gls import Precision, RandomEffects, cluster_products
 from semivary.smoothing.kernel_curves import KernelCurves, widening
-from semivary.smoothing.local import LocalSmoother, transpose_smooth
+from semivary.smoothing.kernel_problem import FINAL_NODES
+from semivary.smoothing.local import LocalSmoother, row_weights, transpose_between, transpose_smooth
+from semivary.smoothing.matrix import FilteredMatrix
 from semivary.smoothing.profile import smooth_rows
-from semivary.smoothing.windows import reach, tiles
 
 #: Bands use a bandwidth of at most this share of the index's range. Cross-validation goes
 #: far above it when the signal is weak, and one quadratic then cannot follow the curve.
@@ -46,13 +47,21 @@ class KernelInference:
         self.weights, self.root = working.weights, np.sqrt(working.weights)
         self.response = eta + working.residual - curves.offset
         self.residual = working.residual
-        if fit.random is not None and data.random is not None and data.clusters is not None:
-            self.residual = self.residual + fit.random.predictor(data.random, data.clusters)
+        random, clusters = pilot.problem.random, pilot.problem.clusters
+        if fit.random is not None and random is not None and clusters is not None:
+            self.residual = self.residual + fit.random.predictor(random, clusters)[data.order]
 
     def _unsorted(self, values: Array) -> Array:
         unsorted = np.empty_like(values)
         unsorted[self.data.order] = values
         return unsorted
+
+    def _on_errors(self, loadings: Array) -> Array:
+        """Turn weights on the sorted rows that were smoothed into weights on the Pearson errors."""
+        loadings, given = self._unsorted(loadings), self.fit.given_effects
+        if given is not None:
+            loadings = _through_effects(loadings, given, self.pilot)
+        return loadings / self._unsorted(self.root)[:, None]
 
     @cached_property
     def errors(self) -> Errors:
@@ -87,13 +96,16 @@ class KernelInference:
         if not data.constant.shape[1]:
             return data.constant
         smoother = local.smoother.using(self.fit.bandwidth / local.range)
-        fitted = smoother.fit(smoother.distinct, self.weights, data.constant)
+        even = not np.ndim(smoother.widths(smoother.distinct))
+        nodes = smoother.distinct if even else smoother.nodes(FINAL_NODES)
+        fitted = smoother.fit(nodes, self.weights, data.constant)
         fitted.singular[:] = False  # under separation, weights vanish in some windows
         adjusted = data.constant - smooth_rows(smoother, fitted, self.weights)[0]
         root = root_of(self.fit.variances)
         weighted = Precision(self.weights, data.clusters, data.random, root)(adjusted)
         weighted = weighted @ np.linalg.inv(adjusted.T @ weighted)
-        return weighted - transpose_smooth(smoother, fitted, self.weights, weighted)
+        transpose = transpose_smooth if even else transpose_between
+        return weighted - transpose(smoother, fitted, self.weights, weighted)
 
     def constants(self) -> tuple[Array, Array, Array]:
         """The constant coefficients, their covariance, and its degrees of freedom."""
@@ -101,7 +113,7 @@ class KernelInference:
         mix = self.curves.mix[np.ix_(own, own)]
         if not len(own):
             return np.zeros(0), mix, np.zeros(0)
-        loadings = self._unsorted(self._constant_loadings / self.root[:, None]) @ mix.T
+        loadings = self._on_errors(self._constant_loadings) @ mix.T
         covariance = loadings.T @ self.errors.apply(loadings)
         return mix @ self.curves.levels[own], covariance, self.errors.dof(loadings)
 
@@ -133,17 +145,38 @@ class KernelInference:
         return variance
 
     def _spread(self, smoother: LocalSmoother, at: Array, contrast: Array) -> Spread:
+        """Where a curve is held flat, its variance gains the mean square of the drift since.
+
+        The drift is that of the line fitted in the end window.
+        """
+        local = self.curves.local
+        ends = at.clip(local.low, local.low + local.range)
+        beyond = (at != ends) & self.fit.window.flat
+        spread = self._continued(smoother, np.where(beyond, ends, at), contrast)
+        if beyond.any():
+            line = self.curves.smoother.using(self.curves.smoother.bandwidth, 1)
+            drift = self._continued(line, at[beyond], contrast[beyond], drift=True)
+            spread.variance[beyond] += drift.centre**2 + drift.variance
+            together = drift.centre[1:] * drift.centre[:-1] + drift.neighbour
+            spread.neighbour[beyond[1:] & beyond[:-1]] += together[
+                np.diff(beyond.nonzero()[0]) == 1
+            ]
+        return spread
+
+    def _continued(
+        self, smoother: LocalSmoother, at: Array, contrast: Array, drift: bool = False
+    ) -> Spread:
+        """Estimates that go on as lines beyond the data; with `drift`, only their change there."""
         curves, local = self.curves, self.curves.local
         contrast, unit = contrast @ curves.mix, curves.unit(at)
         centre, variance, dof, before = np.empty((4, len(at)))
         last = np.zeros(len(self.root))
         for part in blocks(len(at), max(BLOCK_CELLS // len(self.root), 4)):
-            loadings = self._curve_loadings(smoother, unit[part], contrast[part][:, local.curves])
-            centre[part] = self.response @ loadings + contrast[part] @ curves.levels
-            through = contrast[part][:, local.constants].T - self.data.constant.T @ loadings
-            loadings = self._unsorted(
-                (loadings + self._constant_loadings @ through) / self.root[:, None]
-            )
+            level, varying = contrast[part] * (not drift), contrast[part][:, local.curves]
+            loadings = self._curve_loadings(smoother, unit[part], level[:, local.curves], varying)
+            centre[part] = self.response @ loadings + level @ curves.levels
+            through = level[:, local.constants].T - self.data.constant.T @ loadings
+            loadings = self._on_errors(loadings + self._constant_loadings @ through)
             applied = self.errors.apply(loadings)
             variance[part] = np.einsum("ij,ij->j", loadings, applied)
             before[part] = [
@@ -153,24 +186,46 @@ class KernelInference:
             dof[part], last = self.errors.dof(loadings), loadings[:, -1]
         return Spread(centre, variance, before[1:], dof)
 
-    def _curve_loadings(self, smoother: LocalSmoother, unit: Array, contrast: Array) -> Array:
-        """The weight of each row in ``contrast[k] @ beta(unit[k])``: shape (rows, points)."""
-        loadings, p = np.zeros((len(self.root), len(unit))), smoother.x.shape[1]
+    def _curve_loadings(
+        self, smoother: LocalSmoother, unit: Array, level: Array, slope: Array
+    ) -> Array:
+        """Each row's weight in ``level[k] @ beta + slope[k] @ drift``: shape (rows, points)."""
+        loadings = np.zeros((len(self.root), len(unit)))
         nodes, waiting = unit.clip(0, 1), np.argsort(unit, kind="stable")
         for current in widening(smoother):
             local = current.fit(
                 nodes[waiting], self.weights, np.empty((len(self.root), 0)), slopes=True
             )
-            beyond = (unit - nodes)[waiting, None] / reach(current.bandwidth)
-            readout = np.hstack([contrast[waiting], beyond * contrast[waiting]])
+            beyond = (unit - nodes)[waiting, None] / current.reaches(local.nodes)
+            readout = np.hstack([level[waiting], beyond * slope[waiting]])
             readers = np.einsum("kj,kjc->kc", readout[:, : local.inverse.shape[1]], local.inverse)
-            for tile in tiles(current.index, local.nodes, current.bandwidth, current.power):
-                weights = np.zeros_like(tile.kernel)
-                for k in reversed(range(current.degree + 1)):
-                    weights *= tile.distance
-                    weights += readers[tile.points, k * p : (k + 1) * p] @ current.x[tile.rows].T
-                loadings[tile.rows, waiting[tile.points]] = (weights * tile.kernel).T
+            for tile, weights in row_weights(current, local.nodes, readers):
+                loadings[tile.rows, waiting[tile.points]] = weights.T
             waiting = waiting[local.singular]
             if not len(waiting):
                 break
         return loadings * self.weights[:, None]
+
+
+def _through_effects(loadings: Array, effects: RandomEffects, pilot: SplineInference) -> Array:
+    """Turn weights on y - Z b into weights on y.
+
+    The effects are b = C Z'W (y - B theta), where the pilot's theta is H^-1 B'V^-1 y.
+    """
+    problem, linear, own = pilot.problem, pilot.linear, pilot.fit.random
+    random, clusters, white = problem.random, problem.clusters, linear.problem.random
+    assert random is not None and clusters is not None and own is not None and white is not None
+
+    def shared(z: Array, conditional: Array, values: Array) -> Array:
+        """Z C Z' values."""
+        shrunk = conditional @ cluster_products(z, np.ones(len(z)), values, clusters)
+        return sum(z[:, a, None] * shrunk[clusters, a] for a in range(z.shape[1]))
+
+    taken = problem.weights[:, None] * shared(random, effects.conditional, loadings)
+    matrix, weights = linear.matrix, linear.weights[:, None]
+    plain = matrix.plain if isinstance(matrix, FilteredMatrix) else matrix
+    returned = weights * matrix.dot(pilot.fit.inverse @ plain.transpose_dot(taken))
+    returned -= weights * shared(white, own.conditional, returned)
+    if isinstance(matrix, FilteredMatrix):
+        returned = matrix.filter.matrix.T @ returned
+    return loadings - taken + returned

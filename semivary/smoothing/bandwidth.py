@@ -28,6 +28,13 @@ class BandwidthSearch:
         return float(self.bandwidths[self.scores.argmin()])
 
 
+def grid_for(index: Array) -> Array:
+    """`GRID`, continued until it is as fine for the bulk of a crowded index, which spans [0, 1]."""
+    bulk = np.ptp(np.quantile(np.unique(index), [0.05, 0.95], method="nearest"))
+    ratio = GRID[1] / GRID[0]
+    return GRID[0] * ratio ** np.arange(len(GRID) + int(np.log(bulk) / np.log(ratio)))
+
+
 def search_bandwidth(score: Callable[[float], float], grid: Array = GRID) -> BandwidthSearch | None:
     """Scan a falling grid, then refine around its best point; None if no bandwidth works.
 

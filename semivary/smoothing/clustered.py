@@ -1,4 +1,4 @@
-"""The kernel estimator's treatment of clusters (Sun, Li and Zhang, 2012)."""
+"""Leaving clusters out of a kernel fit, and the variances of Sun, Li and Zhang (2012)."""
 
 from __future__ import annotations
 
@@ -10,9 +10,12 @@ import numpy as np
 from semivary._arrays import Array, group_sums, inverse_root
 from semivary.errors import SemivaryError
 from semivary.smoothing.gls import Precision, cluster_products
-from semivary.smoothing.local import LocalSmoother
+from semivary.smoothing.local import LocalFit, LocalSmoother, at_rows
 from semivary.smoothing.profile import SingularWindow
-from semivary.smoothing.windows import window_sums
+from semivary.smoothing.windows import kernel_weights, reach, window_sums
+
+#: In clusters of up to this many rows, going through all pairs beats the general window sums.
+_MOST_PAIRED = 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,19 +31,47 @@ def root_of(variances: Variances | None) -> Array | None:
     return variances.root if variances else None
 
 
+def _spaced_out(smoother: LocalSmoother, clusters: Array) -> tuple[Array, Array, Array | float]:
+    """The rows by cluster, their places on an index where no window spans two, and their widths."""
+    order = np.argsort(clusters, kind="stable")
+    widths = smoother.widths(smoother.index[order])
+    return order, smoother.index[order] + clusters[order] * (1.5 + np.max(widths)), widths
+
+
+def own_pull(smoother: LocalSmoother, local: LocalFit, weighted: Array, clusters: Array) -> Array:
+    """What each row's smooth owes to its own cluster, given the rows' `weighted` residuals."""
+    order, apart, widths = _spaced_out(smoother, clusters)
+    terms, n, largest = smoother.degree + 1, len(order), np.bincount(clusters).max()
+    readers = at_rows(local.nodes, local.inverse, smoother.index, smoother.x)[order]
+    readers, values = readers.reshape(n, terms, -1), (smoother.x * weighted[:, None])[order]
+    pull = np.einsum("ij,ij->i", readers[:, 0], values)
+    if largest > _MOST_PAIRED:
+        for points, sums in window_sums(apart, values, apart, widths, smoother.power, terms):
+            pull[points] = np.einsum("itj,itj->i", readers[points], sums)
+    else:
+        readers, values = readers.transpose(1, 2, 0).copy(), values.T.copy()
+        widths, units = (np.broadcast_to(each, n) for each in (widths, reach(widths)))
+        for lag in range(1, largest):
+            early, late = slice(-lag), slice(lag, None)
+            gap = apart[late] - apart[early]
+            if gap.min() >= widths.max():
+                break
+            for here, there, sign in ((early, late, 1), (late, early, -1)):
+                parts = np.einsum("tji,ji->ti", readers[..., here], values[:, there])
+                line = parts[0] + sign * gap / units[here] * parts[1] if terms > 1 else parts[0]
+                pull[here] += kernel_weights(gap / widths[here], smoother.power) * line
+    pull[order] = pull.copy()
+    return pull
+
+
 def leave_cluster_out(
     smoother: LocalSmoother, weights: Array, responses: Array, clusters: Array
 ) -> Array:
     """Return each response less its local fit from the other clusters' rows."""
     values = np.hstack([smoother.pairs, smoother.crossed(responses)]) * weights[:, None]
-    n_powers = 2 * smoother.degree + 1
-    # Spacing the clusters out along the index keeps every window inside one cluster.
-    order = np.argsort(clusters, kind="stable")
-    apart = smoother.index[order] + clusters[order] * (1.5 + smoother.bandwidth)
+    n_powers, (order, apart, widths) = 2 * smoother.degree + 1, _spaced_out(smoother, clusters)
     own = np.empty((len(order), n_powers, values.shape[1]))
-    for points, sums in window_sums(
-        apart, values[order], apart, smoother.bandwidth, smoother.power, n_powers
-    ):
+    for points, sums in window_sums(apart, values[order], apart, widths, smoother.power, n_powers):
         own[order[points]] = sums
 
     def others() -> Iterator[tuple[slice, Array]]:

@@ -16,8 +16,6 @@ from semivary._arrays import Array
 _FOR_SPLINES = 5e-4
 #: ...and this share, for one bandwidth to serve.
 _FOR_WINDOWS = 0.1
-#: An end is thin when a window there must span this share of the middle.
-_THIN_END = 0.5
 #: Unpenalised splines on quantile knots are lost to rounding beyond this condition number.
 _WORST_CONDITION = 3e6
 
@@ -43,12 +41,3 @@ def defeats_windows(index: Array) -> bool:
 
 def defeats_columns(splines: Array) -> bool:
     return bool(np.linalg.cond(splines / np.linalg.norm(splines, axis=0)) > _WORST_CONDITION)
-
-
-def thin_end(index: Array, rows: int) -> float | None:
-    """The end of the index where a window must be wide to hold this many rows; else None."""
-    index, rows = np.sort(index), min(rows, len(index) - 1)
-    low, high = index[rows] - index[0], index[-1] - index[-1 - rows]
-    if max(low, high) <= _THIN_END * np.ptp(_middle(index)):
-        return None
-    return float(index[0] if low > high else index[-1])

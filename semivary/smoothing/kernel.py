@@ -7,46 +7,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from semivary._arrays import Array
+from semivary._arrays import Array, matrix_root
 from semivary.smoothing.bandwidth import GRID, BandwidthSearch, search_bandwidth
 from semivary.smoothing.clustered import (
     Variances,
-    held_out_residuals,
-    leave_cluster_out,
     moment_variances,
-    root_of,
 )
 from semivary.smoothing.fit import Fit, estimate_scale
 from semivary.smoothing.gls import Precision, RandomEffects
-from semivary.smoothing.local import LocalSmoother
+from semivary.smoothing.kernel_problem import KernelProblem, Window, given_effects
+from semivary.smoothing.local import LeastWidths
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.profile import (
-    TOLERANCE,
     Profile,
     SingularWindow,
-    Sorted,
     least_squares,
-    profile_likelihood,
     profile_linear,
 )
-from semivary.smoothing.spline import MAXITER, SplineFit
-from semivary.smoothing.windows import KERNELS, reach
+from semivary.smoothing.spline import MAXITER, SplineFit, fit_spline
 
 #: With random effects the curves use a bandwidth this much larger than the constants'.
 CURVE_FACTOR = 1.25
-#: Nodes per bandwidth, where fits are interpolated: in the search, and in a final local likelihood.
-_SEARCH_NODES, FINAL_NODES = 8, 40
-#: The search for a bandwidth needs only this accuracy from a local likelihood, in so many steps.
-_SEARCH_TOLERANCE, _SEARCH_STEPS = 0.02, 12
-
-
-@dataclass(frozen=True)
-class Window:
-    """The user's choice of local fit. `bandwidth` is in the index's units; None to search."""
-
-    bandwidth: float | None = None
-    degree: int = 1
-    kernel: str = "epanechnikov"
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +42,10 @@ class KernelFit(Fit):
         The coefficients of the standardised constant columns, less the pilot's.
     search : BandwidthSearch or None
         In the index's units.
+    variances : Variances or None
+        The moment estimates, if the random effects were treated as by Sun, Li and Zhang (2012).
+    least : LeastWidths or None
+        For an adaptive fit, on the index rescaled to [0, 1].
     """
 
     window: Window
@@ -69,6 +54,18 @@ class KernelFit(Fit):
     cv_score: float
     search: BandwidthSearch | None
     variances: Variances | None
+    least: LeastWidths | None = None
+
+    @property
+    def given_effects(self) -> RandomEffects | None:
+        """The random effects that were taken from the response before it was smoothed."""
+        return None if self.variances else self.random
+
+    def widths(self, index: Array) -> Array:
+        """The half-width of each fitted row's window, in the units of `index`, their own."""
+        span = np.ptp(index)
+        least = 0 * index if self.least is None else span * self.least((index - index.min()) / span)
+        return np.maximum(least, self.bandwidth)
 
     @property
     def bandwidth(self) -> float:
@@ -87,128 +84,6 @@ class WindowError(Exception):
         self.at, self.enough = at, enough
 
 
-class KernelProblem:
-    """A problem laid out for local fits, on an index rescaled to [0, 1].
-
-    The pilot's levels go into the offset, so the local fits work on small numbers. With
-    `all_varying`, every column gets a curve.
-    """
-
-    def __init__(
-        self, problem: Problem, pilot: SplineFit, window: Window, all_varying: bool = False
-    ) -> None:
-        (index,) = problem.indexes
-        layout, columns = pilot.layout, problem.columns
-        self.pilot, self.family = pilot, pilot.family
-        self.low, self.range = index.min(), np.ptp(index)
-        self.curves = np.arange(problem.x.shape[1]) if all_varying else columns.curves
-        self.constants = np.setdiff1d(columns.constants, self.curves)
-        self.anchor = pilot.params[layout.order_of == 0]
-        order = np.argsort(index, kind="stable")
-        x = problem.x[order] @ layout.mix
-        unit = (index[order] - self.low) / self.range
-        varying = np.ascontiguousarray(x[:, self.curves])
-        self.smoother = LocalSmoother(
-            unit, varying, 1.0, window.degree, KERNELS[window.kernel], strict=not pilot.separated
-        )
-        self.data = Sorted(
-            y=problem.y[order],
-            constant=x[:, self.constants],
-            weights=problem.weights[order],
-            offset=problem.offset[order] + x @ self.anchor,
-            order=order,
-            clusters=None if problem.clusters is None else problem.clusters[order],
-            random=None if problem.random is None else problem.random[order],
-        )
-        self._kept: dict[float, Array] = {}
-
-    def start(self, smoother: LocalSmoother, nodes: Array) -> Array:
-        """Local coefficients to begin from: the pilot's curves, projected on each window."""
-        layout = self.pilot.layout
-        params = np.where(layout.order_of > 0, self.pilot.params, 0)
-        table = np.column_stack([params[layout.column_of == j] for j in self.curves])
-        # The pilot's mean and slope over three points across the window.
-        points = np.clip(nodes[:, None] + smoother.bandwidth * np.array([-0.55, 0, 0.55]), 0, 1)
-        values = (
-            layout.bases[0](self.low + self.range * points.ravel()) @ layout.naturals[0] @ table
-        )
-        values = values.reshape(len(nodes), 3, -1)
-        if not smoother.degree:
-            return values.mean(axis=1)
-        slope = (values[:, 2] - values[:, 0]) / (points[:, 2:] - points[:, :1])
-        level = values.mean(axis=1) - slope * (points.mean(axis=1) - nodes)[:, None]
-        return np.hstack([level, slope * reach(smoother.bandwidth)])
-
-    def profile(self, bandwidth: float, maxiter: int | None = None) -> Profile:
-        """Fit at one bandwidth: in full if `maxiter` is given, else well enough to score it."""
-        smoother = self.smoother.using(bandwidth)
-        if self.family.is_linear:
-            nodes = smoother.distinct if maxiter else smoother.nodes(_SEARCH_NODES, 300_000)
-            return profile_linear(smoother, self.data, nodes)
-        nodes = smoother.nodes(FINAL_NODES) if maxiter else smoother.nodes(_SEARCH_NODES, 0)
-        start = self.start(smoother, nodes), np.zeros(len(self.constants))
-        effort = (TOLERANCE, maxiter) if maxiter else (_SEARCH_TOLERANCE, _SEARCH_STEPS)
-        return profile_likelihood(smoother, self.data, self.family, nodes, start, *effort)
-
-    def score(
-        self, bandwidth: float, variances: Variances | None = None, fit: Profile | None = None
-    ) -> float:
-        """The mean held-out deviance, leaving out each row or each cluster.
-
-        With `variances` it is the clusters' mean Mahalanobis distance instead.
-        """
-        data, family = self.data, self.family
-        try:
-            if fit is None and not (family.is_linear and data.clusters is not None):
-                fit = self.profile(bandwidth)
-                if not fit.converged:
-                    return np.inf
-            eta = data.offset if fit is None else fit.eta
-            working = family.working(data.y, eta, data.weights)
-            if data.clusters is None:
-                assert fit is not None
-                held_out = working.residual * fit.leave_one_out()
-            else:
-                left = self._left(bandwidth, eta + working.residual, working.weights)
-                precision = Precision(
-                    working.weights, data.clusters, data.random, root_of(variances)
-                )
-                held_out = held_out_residuals(left, precision)
-                if variances:
-                    distance = held_out @ precision(held_out[:, None])[:, 0]
-                    return float(distance / variances.noise / (data.clusters.max() + 1))
-        except (SingularWindow, np.linalg.LinAlgError):
-            return np.inf
-        mean = family.mean(eta + working.residual - held_out)
-        return family.deviance(data.y, mean, data.weights) / float(data.weights.sum())
-
-    def _left(self, bandwidth: float, response: Array, weights: Array) -> Array:
-        """The working response and the constant columns, less their fits from other clusters.
-
-        With random effects the grid is scanned twice, so the first scan's results are kept.
-        """
-        if bandwidth in self._kept:
-            return self._kept[bandwidth]
-        data = self.data
-        assert data.clusters is not None
-        responses = np.column_stack([response - data.offset, data.constant])
-        left = leave_cluster_out(self.smoother.using(bandwidth), weights, responses, data.clusters)
-        if self.family.is_linear and data.random is not None and not data.constant.size:
-            self._kept[bandwidth] = left
-        return left
-
-    def smallest_working(self, bandwidth: float) -> float | None:
-        """A bandwidth a little above `bandwidth` at which no window is singular."""
-        while bandwidth < GRID[0]:
-            bandwidth *= 1.1
-            try:
-                self.profile(bandwidth, MAXITER)
-            except SingularWindow:
-                continue
-            return bandwidth
-        return None
-
-
 def fit_kernel(
     problem: Problem,
     pilot: SplineFit,
@@ -218,11 +93,20 @@ def fit_kernel(
     maxiter: int = MAXITER,
     tick: Callable[[], object] = lambda: None,
 ) -> KernelFit:
-    """Fit by local polynomials. `tick` is called once for each bandwidth tried."""
-    local = KernelProblem(problem, pilot, window)
+    """Fit by local polynomials. `tick` is called once for each bandwidth tried.
+
+    An adaptive fit smooths the response less the clusters' predicted effects. A plain one treats
+    them as Sun, Li and Zhang (2012) do: its constants allow for them, but its curves do not.
+    """
+    random = noise = None
+    if window.adaptive and problem.random is not None:
+        random, noise = predicted_effects(problem, pilot)
+    local = KernelProblem(given_effects(problem, random), pilot, window)
+    if window.adaptive:
+        local.widen(local.support.least_widths())
     given = None if window.bandwidth is None else window.bandwidth / local.range
     variances = search = None
-    if problem.random is not None:
+    if local.data.random is not None:
         variances, search = _variances(problem, local, window, given, tick)
     elif given is None and problem.filter is not None and problem.clusters is None:
         search = _search_nearest(local, tick)
@@ -244,16 +128,17 @@ def fit_kernel(
 
     if np.isnan(local.family.inside(local.family.mean(fit.eta))).any():
         raise local.family.impossible_means()
-    data, random, converged = local.data, None, fit.converged and not pilot.separated
+    data, converged = local.data, fit.converged and not pilot.separated
     cv_score = local.score(bandwidth, variances, fit)
     if variances is not None:
         fit, random = _with_random_effects(local, fit, bandwidth, variances)
+        noise = variances.noise
     column_edf = np.ones(problem.x.shape[1])
     column_edf[local.curves] = fit.leverage.sum(axis=0)
     eta = np.empty(len(problem))
     eta[data.order] = fit.eta
-    if variances is not None:
-        estimate = variances.noise
+    if noise is not None:
+        estimate = noise
     else:
         plain = replace(problem, spread=None, filter=None)
         estimate = scale or estimate_scale(plain, local.family, eta, column_edf.sum())
@@ -273,7 +158,25 @@ def fit_kernel(
         cv_score=cv_score,
         search=search and BandwidthSearch(search.bandwidths * local.range, search.scores),
         variances=variances,
+        least=local.smoother.least,
     )
+
+
+def predicted_effects(problem: Problem, pilot: SplineFit) -> tuple[RandomEffects, float]:
+    """Predict the clusters' effects about the pilot's mean; and return the noise variance.
+
+    The variances are REML's under independent errors. Under serial ones the pilot's own effects
+    leave out the part of a cluster's level that its slow errors can carry.
+    """
+    assert pilot.random and problem.random is not None and problem.clusters is not None
+    white = pilot
+    if problem.spread is not None or problem.filter is not None:
+        white = fit_spline(replace(problem, spread=None, filter=None), scale=None)
+    assert white.random
+    root = matrix_root(white.random.covariance / white.scale)
+    left = problem.y - pilot.eta + pilot.random.predictor(problem.random, problem.clusters)
+    precision = Precision(problem.weights, problem.clusters, problem.random, root)
+    return precision.effects(left, white.scale), white.scale
 
 
 def _candidates(search: BandwidthSearch) -> Array:
@@ -288,7 +191,7 @@ def _search(
         tick()
         return local.score(bandwidth, variances)
 
-    return search_bandwidth(score)
+    return search_bandwidth(score, local.grid)
 
 
 def _search_nearest(local: KernelProblem, tick: Callable[[], object]) -> BandwidthSearch | None:
@@ -308,7 +211,7 @@ def _search_nearest(local: KernelProblem, tick: Callable[[], object]) -> Bandwid
             return np.inf
         return float(np.mean(weights * (fit.eta - target) ** 2)) if fit.converged else np.inf
 
-    return search_bandwidth(distance)
+    return search_bandwidth(distance, local.grid)
 
 
 def _variances(

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from semivary._arrays import Array
-from semivary.smoothing.kernel import FINAL_NODES, KernelFit, KernelProblem
+from semivary.smoothing.kernel import KernelFit
+from semivary.smoothing.kernel_problem import FINAL_NODES, KernelProblem, given_effects
 from semivary.smoothing.local import LocalFit, LocalSmoother, at_rows
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.profile import TOLERANCE, limited
 from semivary.smoothing.spline import MAXITER
-from semivary.smoothing.windows import reach
 
 #: A window that holds too few rows grows by this factor until it holds enough.
 _GROWTH = 1.25
@@ -24,15 +25,20 @@ def widening(smoother: LocalSmoother) -> Iterator[LocalSmoother]:
         yield smoother
         if smoother.bandwidth > 2:
             return
-        smoother = smoother.using(smoother.bandwidth * _GROWTH)
+        smoother, least = smoother.using(smoother.bandwidth * _GROWTH), smoother.least
+        if least is not None:
+            smoother = smoother.no_narrower(replace(least, widths=least.widths * _GROWTH))
 
 
 class KernelCurves:
-    """The curves of a kernel fit. Beyond the data they continue the end windows' polynomials."""
+    """The curves of a kernel fit. Beyond the data they are flat, or the end windows' lines."""
 
     def __init__(self, problem: Problem, fit: KernelFit) -> None:
         self.fit = fit
-        self.local = local = KernelProblem(problem, fit.pilot, fit.window)
+        self.local = local = KernelProblem(
+            given_effects(problem, fit.given_effects), fit.pilot, fit.window
+        )
+        local.widen(fit.least)
         self.smoother = local.smoother.using(fit.curve_bandwidth / local.range)
         self.offset = local.data.offset + local.data.constant @ fit.constants
         self.mix = fit.pilot.layout.mix
@@ -44,7 +50,7 @@ class KernelCurves:
         return (at - self.local.low) / self.local.range
 
     def coefficients(self, at: Array) -> tuple[Array, Array]:
-        """Return all columns' coefficients at `at`, and where the window had to be widened."""
+        """Return all columns' coefficients at `at`, and where a fixed window had to be widened."""
         values, widened = self._standardised(self.unit(at))
         whole = np.tile(self.levels, (len(at), 1))
         whole[:, self.local.curves] += values
@@ -59,7 +65,8 @@ class KernelCurves:
             nodes = self.smoother.nodes(FINAL_NODES)
             if len(nodes) < len(self.smoother.distinct):
                 after = nodes.searchsorted(unit).clip(1, len(nodes) - 1)
-                gap = nodes[after] - nodes[after - 1] > 2 * self.smoother.bandwidth / FINAL_NODES
+                widths = self.smoother.widths(nodes[after])
+                gap = nodes[after] - nodes[after - 1] > 2 * widths / FINAL_NODES
                 exact = gap | (unit < 0) | (unit > 1)
                 table = self._standardised(nodes)[0][:, :, None]
                 curves[~exact] = at_rows(nodes, table, unit[~exact], varying[~exact])[:, 0]
@@ -78,10 +85,10 @@ class KernelCurves:
                 break
             local = self._fit(smoother, nodes[waiting])
             level[waiting] = local.coefficients[:, :p, 0]
-            if smoother.degree:
-                slope[waiting] = local.coefficients[:, p:, 0] / reach(smoother.bandwidth)
+            if smoother.degree and not self.fit.window.flat:
+                slope[waiting] = local.coefficients[:, p:, 0] / smoother.reaches(local.nodes)
             waiting = waiting[local.singular]
-            widened[waiting] = True
+            widened[waiting] = not self.fit.window.adaptive
         beyond = (unit - nodes[node_of])[:, None]
         return level[node_of] + beyond * slope[node_of], widened[node_of]
 

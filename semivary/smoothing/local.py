@@ -12,9 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
-from semivary._arrays import Array, blocks, check_memory
+from semivary._arrays import Array, blocks, check_memory, group_sums
 from semivary.families import Family
-from semivary.smoothing.windows import tile_sums, tiles, window_ends, window_sums
+from semivary.smoothing.windows import Tile, reach, tile_sums, tiles, window_ends, window_sums
 
 #: Added to each local Gram matrix, relative to its size, so that a singular one can be inverted.
 _RIDGE = 1e-14
@@ -49,10 +49,22 @@ class LocalFit:
 
 
 @dataclass(frozen=True, eq=False)
+class LeastWidths:
+    """The narrowest window allowed at some points of the index. It is linear between them."""
+
+    at: Array
+    widths: Array
+
+    def __call__(self, at: Array) -> Array:
+        return np.interp(at, self.at, self.widths)
+
+
+@dataclass(frozen=True, eq=False)
 class LocalSmoother:
     """Sorted rows and a window. `power` picks the kernel, as in `windows.KERNELS`.
 
     Unless `strict`, a singular window is not flagged, and gets the fit that `ridge` gives.
+    Where `least` exceeds the bandwidth, the window is that wide instead.
     """
 
     index: Array
@@ -62,12 +74,31 @@ class LocalSmoother:
     power: int = 1
     strict: bool = True
     ridge: float = _RIDGE
+    least: LeastWidths | None = None
 
     def using(self, bandwidth: float, degree: int | None = None) -> LocalSmoother:
         """The same rows with another window; what does not depend on it is shared."""
         other = replace(self, bandwidth=bandwidth, degree=self.degree if degree is None else degree)
         vars(other).update(pairs=self.pairs, distinct=self.distinct)
         return other
+
+    def no_narrower(self, least: LeastWidths | None) -> LocalSmoother:
+        other = self.using(self.bandwidth)
+        vars(other).update(least=least)
+        return other
+
+    def widths(self, at: Array) -> Array | float:
+        """The windows' half-widths at some points; one number if none is widened anywhere."""
+        if self.least is None or self.least.widths.max() <= self.bandwidth:
+            return self.bandwidth
+        return np.maximum(self.least(at), self.bandwidth)
+
+    def reaches(self, at: Array) -> Array:
+        """The unit of distance at each point, as a column."""
+        return np.broadcast_to(reach(self.widths(at)), at.shape)[:, None]
+
+    def tiles(self, at: Array) -> Iterator[Tile]:
+        return tiles(self.index, at, self.widths(at), self.power)
 
     @cached_property
     def distinct(self) -> Array:
@@ -86,13 +117,17 @@ class LocalSmoother:
     def nodes(self, per_bandwidth: int, exact_pairs: int = _EXACT_PAIRS) -> Array:
         """Every distinct index value if that is cheap; otherwise a subset to interpolate from."""
         distinct = self.distinct
-        first, last = window_ends(self.index, distinct, self.bandwidth)
+        widths = self.widths(distinct)
+        first, last = window_ends(self.index, distinct, widths)
         if np.sum(last - first) <= exact_pairs:
             return distinct
         # Keep the values on both sides of each grid line, so that a gap is never bridged.
-        step = min(self.bandwidth, 0.5) / per_bandwidth
-        after = np.flatnonzero(np.diff(np.floor(distinct / step))) + 1
-        before = after[distinct[after] - distinct[after - 1] > step / 2] - 1
+        step = np.minimum(widths, 0.5) / per_bandwidth
+        place = distinct / step
+        if np.ndim(step):
+            place[1:] = np.cumsum(np.diff(distinct) / np.minimum(step[1:], step[:-1]))
+        after = np.flatnonzero(np.diff(np.floor(place))) + 1
+        before = after[place[after] - place[after - 1] > 0.5] - 1
         return distinct[np.unique(np.concatenate([[0, len(distinct) - 1], after, before]))]
 
     def crossed(self, responses: Array) -> Array:
@@ -100,7 +135,7 @@ class LocalSmoother:
         return (self.x[:, :, None] * responses[:, None, :]).reshape(len(responses), -1)
 
     def sums(self, values: Array, at: Array, n_powers: int) -> Iterator[tuple[slice, Array]]:
-        return window_sums(self.index, values, at, self.bandwidth, self.power, n_powers)
+        return window_sums(self.index, values, at, self.widths(at), self.power, n_powers)
 
     def fit(self, nodes: Array, weights: Array, responses: Array, slopes: bool = False) -> LocalFit:
         """Fit each column of `responses` at the sorted `nodes`.
@@ -173,7 +208,7 @@ class LocalSmoother:
 
         def sums() -> Iterator[tuple[slice, Array]]:
             whole = np.zeros((len(nodes), n_powers, split + p * (1 + others.shape[1])))
-            for tile in tiles(self.index, nodes, self.bandwidth, self.power):
+            for tile in self.tiles(nodes):
                 rows, local, x = tile.rows, coefficients[tile.points], self.x[tile.rows]
                 eta = local[:, :p] @ x.T + offset[rows]
                 if self.degree:
@@ -221,10 +256,45 @@ def at_rows(nodes: Array, table: Array, index: Array, x: Array) -> Array:
     return result
 
 
+def row_weights(
+    smoother: LocalSmoother, nodes: Array, readers: Array
+) -> Iterator[tuple[Tile, Array]]:
+    """Yield the rows' weights, before their own, in ``readers[k] @`` node k's normal equations."""
+    p = smoother.x.shape[1]
+    for tile in smoother.tiles(nodes):
+        weights = np.zeros_like(tile.kernel)
+        for k in reversed(range(smoother.degree + 1)):
+            weights *= tile.distance
+            weights += readers[tile.points, k * p : (k + 1) * p] @ smoother.x[tile.rows].T
+        yield tile, weights * tile.kernel
+
+
+def transpose_between(
+    smoother: LocalSmoother, local: LocalFit, weights: Array, values: Array
+) -> Array:
+    """Return S' values, for the smoother S that is linear between the nodes of `local`."""
+    nodes, result = local.nodes, np.zeros_like(values)
+    place = np.interp(smoother.index, nodes, np.arange(len(nodes)))
+    left = place.astype(int).clip(0, len(nodes) - 2)
+    for k, column in enumerate(values.T):
+        pulls = sum(
+            group_sums(smoother.x * (share * column)[:, None], node, len(nodes))
+            for node, share in ((left, left + 1 - place), (left + 1, place - left))
+        )
+        for tile, own in row_weights(
+            smoother, nodes, np.einsum("kj,kjc->kc", pulls, local.inverse)
+        ):
+            result[tile.rows, k] += own.sum(axis=0)
+    return result * weights[:, None]
+
+
 def transpose_smooth(
     smoother: LocalSmoother, local: LocalFit, weights: Array, values: Array
 ) -> Array:
-    """Return S' values, for the smoother S behind `local`, a fit at every distinct value."""
+    """Return S' values, for the smoother S behind `local`, a fit at every distinct value.
+
+    All windows must be of one width, so that each row lies in the window of those in its own.
+    """
     readers = at_rows(local.nodes, local.inverse, smoother.index, smoother.x)
     p, terms = smoother.x.shape[1], smoother.degree + 1
     signs = (-1.0) ** np.arange(terms)  # seen from the other row, a distance changes sign

@@ -1,4 +1,7 @@
-"""Kernel-weighted sums over moving windows of a sorted index, in time linear in the rows."""
+"""Kernel-weighted sums over moving windows of a sorted index, in time linear in the rows.
+
+A `bandwidth` is one half-width for all points, or an array with one for each.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +9,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial import polynomial
 from scipy.special import comb
 
 from semivary._arrays import Array
@@ -32,7 +34,7 @@ class Tile:
     kernel: Array
 
 
-def window_ends(index: Array, at: Array, bandwidth: float) -> tuple[Array, Array]:
+def window_ends(index: Array, at: Array, bandwidth: Array | float) -> tuple[Array, Array]:
     """Return the first row inside each window, and the first after it."""
     return index.searchsorted(at - bandwidth, "right"), index.searchsorted(at + bandwidth, "left")
 
@@ -42,23 +44,25 @@ def kernel_weights(scaled: Array, power: int) -> Array:
     return weights if power == 1 else weights**power
 
 
-def tiles(index: Array, at: Array, bandwidth: float, power: int) -> Iterator[Tile]:
+def tiles(index: Array, at: Array, bandwidth: Array | float, power: int) -> Iterator[Tile]:
     """Cover all windows. `index` and `at` are sorted; distances are in units of `reach`."""
     first, last = window_ends(index, at, bandwidth)
-    start = 0
+    widths, start = np.broadcast_to(bandwidth, at.shape)[:, None], 0
     while start < len(at):
-        ahead = last[start : start + 256] - first[start]
+        near = slice(start, start + 256)
+        lows, highs = np.minimum.accumulate(first[near]), np.maximum.accumulate(last[near])
+        ahead = highs - lows
         stop = start + max(int(np.searchsorted(ahead * np.arange(1, len(ahead) + 1), _TILE)), 1)
-        rows = slice(first[start], last[stop - 1])
-        scaled = (index[rows] - at[start:stop, None]) / bandwidth
-        distance = scaled if bandwidth <= 1 else scaled * bandwidth
+        rows, width = slice(lows[stop - start - 1], highs[stop - start - 1]), widths[start:stop]
+        scaled = (index[rows] - at[start:stop, None]) / width
+        distance = scaled if width.max() <= 1 else scaled * np.maximum(width, 1)
         yield Tile(slice(start, stop), rows, distance, kernel_weights(scaled, power))
         start = stop
 
 
-def reach(bandwidth: float) -> float:
+def reach(bandwidth: Array | float) -> Array:
     """The unit of distance in local fits: the bandwidth, but no more than the index's range."""
-    return min(bandwidth, 1.0)
+    return np.minimum(bandwidth, 1.0)
 
 
 def tile_sums(weights: Array, distance: Array, values: Array, n_powers: int) -> Array:
@@ -71,7 +75,7 @@ def tile_sums(weights: Array, distance: Array, values: Array, n_powers: int) -> 
 
 
 def window_sums(
-    index: Array, values: Array, at: Array, bandwidth: float, power: int, n_powers: int
+    index: Array, values: Array, at: Array, bandwidth: Array | float, power: int, n_powers: int
 ) -> Iterator[tuple[slice, Array]]:
     """Yield, for runs of points a, the sums over rows of K((u - a) / h) d**p * values.
 
@@ -86,22 +90,36 @@ def window_sums(
             yield tile.points, tile_sums(tile.kernel, tile.distance, values[tile.rows], n_powers)
         return
     # The kernel is a polynomial, so window sums are differences of running sums of powers.
-    # Those are taken about a nearby centre, or they would lose their digits.
-    unit = reach(bandwidth)
-    kernel = polynomial.polypow([1, 0, -((unit / bandwidth) ** 2)], power)
-    degree = np.arange(len(kernel) + n_powers - 1)
-    weighting = np.array([np.roll(np.pad(kernel, (0, n_powers - 1)), p) for p in range(n_powers)])
+    # Those are taken about a nearby centre and in a unit near the width, or they would lose digits.
+    widths = np.broadcast_to(bandwidth, at.shape)
+    least = reach(widths.min())
+    units = least * 2 ** np.floor(np.log2(reach(widths) / least))
+    degree = np.arange(2 * power + n_powers)
     binomial, gap = comb(degree[:, None], degree), np.maximum(degree[:, None] - degree, 0)
-    stretch = np.floor((at - at[0]) / unit)
+    stretch = np.floor((at - at[0]) / units)
+    fresh = np.append(True, (np.diff(stretch) != 0) | (np.diff(units) != 0))
     batch = (np.arange(len(at)) + first + last) // (2 * _STRIDE)
-    cuts = np.flatnonzero((np.diff(stretch) != 0) | (np.diff(batch) != 0)) + 1
+    cuts = np.flatnonzero(fresh[1:] | (np.diff(batch) != 0)) + 1
     for start, stop in zip([0, *cuts], [*cuts, len(at)], strict=True):
-        if start == 0 or stretch[start] != stretch[start - 1]:
+        points, unit = slice(start, stop), units[start]
+        if fresh[start]:
             centre = at[0] + (stretch[start] + 0.5) * unit
             low, high = (_Running(index, values, centre, unit, degree, first[start]) for _ in "lh")
-        moments = high.up_to(last[start:stop]) - low.up_to(first[start:stop])
-        shifts = np.vander((centre - at[start:stop]) / unit, len(degree), increasing=True)
-        yield slice(start, stop), weighting @ (binomial * shifts[:, gap]) @ moments
+        moments = high.up_to(last[points]) - low.up_to(first[points])
+        shifts = np.vander((centre - at[points]) / unit, len(degree), increasing=True)
+        own = widths[points] if np.ndim(bandwidth) else widths[:1]
+        weighting = _polynomials(own, unit, power, n_powers)
+        yield points, weighting @ (binomial * shifts[:, gap]) @ moments
+
+
+def _polynomials(widths: Array, unit: float, power: int, n_powers: int) -> Array:
+    """The coefficients of K d**p in powers of (u - a) / unit: shape (points, n_powers, powers)."""
+    k = np.arange(power + 1)
+    kernel = comb(power, k) * (-((unit / widths[:, None]) ** 2)) ** k
+    table = np.zeros((len(widths), n_powers, 2 * power + n_powers))
+    for p in range(n_powers):
+        table[:, p, 2 * k + p] = kernel * (unit / reach(widths[:, None])) ** p
+    return table
 
 
 @dataclass
@@ -121,10 +139,12 @@ class _Running:
         return np.vander(scaled, len(self.degree), increasing=True)
 
     def up_to(self, ends: Array) -> Array:
-        skipped, rows = slice(self.row, ends[0]), slice(ends[0], ends[-1])
-        sums = np.empty((ends[-1] - ends[0] + 1, len(self.degree), self.values.shape[1]))
-        sums[0] = self.total + self._powers(skipped).T @ self.values[skipped]
+        low, high = ends.min(), ends.max()
+        skipped, rows = slice(*sorted((self.row, low))), slice(low, high)
+        sums = np.empty((high - low + 1, len(self.degree), self.values.shape[1]))
+        moved = self._powers(skipped).T @ self.values[skipped]
+        sums[0] = self.total + (moved if low >= self.row else -moved)
         np.multiply(self._powers(rows)[:, :, None], self.values[rows, None], out=sums[1:])
         np.cumsum(sums, axis=0, out=sums)
-        self.row, self.total = ends[-1], sums[-1].copy()
-        return sums[ends - ends[0]]
+        self.row, self.total = high, sums[-1].copy()
+        return sums[ends - low]

@@ -4,7 +4,7 @@
 
 A zero, constant or varying group has 0, 1 or L degrees of freedom, for L basis functions. The
 last term is a prior on partitions. Without it, the many ways of splitting a large group win
-by chance.
+by chance. The zero group's size is raised by a head start, so that an empty one costs the most.
 """
 
 from __future__ import annotations
@@ -21,6 +21,9 @@ from semivary.models.selection.kinds import CONSTANT, VARYING, ZERO
 
 #: What a group of each kind costs, in units of log(n). Plain BIC splits groups too readily.
 _PRICE = np.array([0.0, 1.5, 2.0])
+#: The zero group's head start, as a share of the covariates. With none, a few weak effects draw
+#: all the noise columns into their group; with more, many weak effects are lost.
+_HEAD_START = 0.5
 #: Once the groups are fixed, a curve must beat a constant by this much, in the same units.
 #: Charging all of it during the search would merge curves that differ.
 VARYING_MARGIN = 1.0
@@ -46,6 +49,14 @@ class Partition:
             np.array([number[key] for key in keys]), np.append(ZERO, kinds[list(number)[1:]])
         )
 
+    def equals(self, other: Partition) -> bool:
+        return np.array_equal(self.labels, other.labels) and np.array_equal(self.kinds, other.kinds)
+
+    @property
+    def complexity(self) -> tuple[int, int]:
+        """The covariates that are not zero; then the groups, with a varying one counted twice."""
+        return int(np.count_nonzero(self.labels)), int(self.kinds.sum())
+
     @property
     def sizes(self) -> Array:
         return np.bincount(self.labels, minlength=len(self.kinds))
@@ -62,7 +73,9 @@ def widths(moments: Moments) -> Array:
 
 def group_cost(moments: Moments, kinds: Any, sizes: Any) -> Array:
     """What groups add to the criterion, apart from their degrees of freedom."""
-    return np.log(moments.nobs) * _PRICE[kinds] * (sizes > 0) - 2 * gammaln(sizes + 1)
+    head_start = _HEAD_START * len(moments.right) * (kinds == ZERO)
+    reward = gammaln(head_start + sizes + 1) - gammaln(head_start + 1)
+    return np.log(moments.nobs) * _PRICE[kinds] * (sizes > 0) - 2 * reward
 
 
 def fit_cost(moments: Moments, rss: Any, df: Any) -> Array:

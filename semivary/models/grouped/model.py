@@ -75,10 +75,13 @@ class GroupedVCM(SelectingModel):
         variance: str | None = None,
         time: Any = None,
         smoother: str = "spline",
+        spline: str | None = None,
+        extrapolate: str | None = None,
         n_basis: int | None = None,
         bandwidth: Any = None,
         degree: int | None = None,
         kernel: str | None = None,
+        estimator: str | None = None,
         cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
         scale: str | float | None = None,
@@ -110,7 +113,8 @@ class GroupedVCM(SelectingModel):
         noise, variance, time
             As in `VCM.fit`, for the search and the refit. The published methods take the noise to
             be independent, and under "auto" warn if it is not.
-        smoother, n_basis, degree, kernel, cov_type, cov_kwds, scale, maxiter
+        smoother, spline, extrapolate, n_basis, degree, kernel, estimator, cov_type, cov_kwds,
+        scale, maxiter
             For the refit, as in `VCM.fit`. They do not affect the groups.
         progress : bool, optional
             Show a bar; by default, at a terminal after two seconds.
@@ -127,6 +131,9 @@ class GroupedVCM(SelectingModel):
             bandwidth=bandwidth,
             degree=degree,
             kernel=kernel,
+            estimator=estimator,
+            spline=spline,
+            extrapolate=extrapolate,
             cov_type=cov_type,
             cov_kwds=cov_kwds,
             scale=scale,

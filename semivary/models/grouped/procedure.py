@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -19,24 +20,23 @@ from semivary.models.grouped.hierarchical import (
     penalise,
 )
 from semivary.models.grouped.moments import spline_moments
-from semivary.models.grouped.search import search_groups
+from semivary.models.grouped.search import Found, search_groups
+from semivary.models.grouped.working import PILOT_BASIS, Linearised, at_free_curves, at_groups
 from semivary.models.selection.kinds import CONSTANT, VARYING
 from semivary.smoothing.crowding import defeats_windows
 from semivary.smoothing.identify import check_identified, check_size
 from semivary.smoothing.layout import Layout
 from semivary.smoothing.matrix import SplineMatrix
 from semivary.smoothing.problem import Problem
-from semivary.smoothing.spline import SplineFit, fit_spline
+from semivary.smoothing.spline import fit_spline
 from semivary.smoothing.standardise import standardise
 
 #: The search's time grows with the cube of the number of covariates, or faster.
 MOST_COVARIATES = 150
-#: Basis functions per curve in the ungrouped fit that supplies weights, variances or constants.
-_PILOT_BASIS = 8
+#: For other families than the Gaussian, the search is repeated at most this many times.
+_MOST_REPEATS = 3
 #: A covariate this many standard deviations from zero is all but a column of ones.
 _FAR_FROM_ZERO = 100
-#: Rows that a constant term separates keep this share of the largest weight.
-_VANISHED = 1e-7
 
 Tick = Callable[[], object]
 
@@ -158,43 +158,25 @@ def _all_labels(plan: Plan, labels: Array) -> Array:
     return np.array([number[key] for key in keys.tolist()])
 
 
-def _linearised(problem: Problem) -> tuple[Problem, Array | None]:
-    """The working linear model at the ungrouped fit, and its random effects' covariance."""
-    family, y, weights, covariance = problem.family, problem.y, problem.weights, None
-    if not family.is_linear or problem.random is not None:
-        pilot = fit_spline(problem, scale=family.known_scale, n_basis=_PILOT_BASIS)
-        if pilot.separated and not _only_constants_separate(pilot, problem.x):
-            raise SemivaryError(
-                "With every curve free the data show separation: some terms predict the response "
-                "perfectly, so their curves cannot be compared. Remove them, or use fewer terms."
-            )
-        working = pilot.family.working(y, pilot.eta, weights)
-        y, weights = pilot.eta + working.residual, working.weights
-        if pilot.separated:
-            weights = weights.clip(_VANISHED * weights.max())
-        if pilot.random is not None:
-            covariance = pilot.random.covariance / pilot.scale * weights.mean()
-    y = y - problem.offset
-    if problem.columns.intercept is not None:
-        y = y - y.mean()
-    return replace(problem, y=y, weights=weights / weights.mean()), covariance
-
-
-def _only_constants_separate(pilot: SplineFit, x: Array) -> bool:
-    """Whether every covariate's curve is still determined. The refit then gives the warning."""
-    levels = pilot.layout.to_user[pilot.layout.starts[:-1]]
-    running = np.sum(levels @ pilot.inverse * levels, axis=1) * x.var(axis=0) > _VANISHED**-0.5
-    constant = pilot.layout.columns.index < 0
-    return bool(running[constant].any() and not running[~constant].any())
-
-
 def _search(problem: Problem, plan: Plan, tick: Tick) -> Grouping:
-    linear, covariance = _linearised(problem)
-    centred = replace(linear, x=_rescaled(problem, plan)[0])
-    found = search_groups(
-        lambda size: spline_moments(centred, plan.members, size, covariance), plan.counts, tick
-    )
-    kinds = _all_kinds(linear, plan, found.partition, found.n_basis, covariance)
+    """Search the working linear model; then again at the fit of the outcome, until one recurs.
+
+    If the last two outcomes differ, the simpler stands: the rest depends on the weights.
+    """
+    x = _rescaled(problem, plan)[0]
+
+    def search(linear: Linearised) -> tuple[Found, Linearised]:
+        centred = replace(linear.problem, x=x)
+        moments = partial(spline_moments, centred, plan.members, covariance=linear.covariance)
+        return search_groups(moments, plan.counts, tick), linear
+
+    rounds = [search(at_free_curves(problem))]
+    for _ in range(0 if problem.family.is_linear else _MOST_REPEATS):
+        rounds.append(search(at_groups(problem, plan.members, x, rounds[-1][0].partition)))
+        if any(rounds[-1][0].partition.equals(found.partition) for found, _ in rounds[:-1]):
+            break
+    found, linear = min(rounds[:-3:-1], key=lambda pair: pair[0].partition.complexity)
+    kinds = _all_kinds(linear.problem, plan, found.partition, found.n_basis, linear.covariance)
     criterion = found.by_count[plan.counts.start - 1 :]
     labels = _all_labels(plan, found.partition.labels)
     return Grouping(labels, kinds, found.linkage, criterion, found.n_basis)
@@ -230,7 +212,7 @@ def _less_constants(problem: Problem) -> Array:
     """The response less the offset and the constant terms, as the ungrouped fit has them."""
     y, constants = problem.y - problem.offset, problem.columns.constants
     if len(constants):
-        pilot = fit_spline(problem, scale=None, n_basis=_PILOT_BASIS)
+        pilot = fit_spline(problem, scale=None, n_basis=PILOT_BASIS)
         y = y - problem.x[:, constants] @ pilot.coefficients(np.zeros(1), constants)[0]
     return y
 
@@ -285,5 +267,5 @@ def _hierarchical(problem: Problem, plan: Plan, tick: Tick) -> Grouping:
         "penalised": restore(final.curves, labels),
     }
     partition = Partition.of(labels[member], final.kinds)
-    kinds = _all_kinds(_linearised(problem)[0], plan, partition, _PILOT_BASIS, None)
+    kinds = _all_kinds(at_free_curves(problem).problem, plan, partition, PILOT_BASIS, None)
     return Grouping(labels, kinds, linkage, criterion, None, stages, final.penalty, final.converged)

@@ -109,8 +109,9 @@ class SelectingModel(Model):
             warn(caution)
         selected, coefficients = built
         if not index_names(selected):
-            options = replace(options, bandwidth=None, degree=None, kernel=None)
+            options = replace(options, bandwidth=None, degree=None, kernel=None, estimator=None)
         usual = options.n_basis is options.scale is None and options.maxiter == MAXITER
+        usual &= options.style == FitOptions().style
         fields = fit_design(selected, self._family, options, asked, pilot if usual else None)
         fields["_cautions"] = (*cautions, *fields["_cautions"])
         return fields | {"_stated": self.design, "_coefficients": coefficients}

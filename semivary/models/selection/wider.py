@@ -135,7 +135,8 @@ class Wider:
         size = max((b.size for b in pilot.layout.bases if b.size > DEFAULT_SIZE), default=None)
         scale = None if pilot.free_scale else pilot.scale
         try:
-            fit = fit_spline(problem, scale=scale, n_basis=size, start=pilot.eta)
+            style = pilot.layout.style
+            fit = fit_spline(problem, scale=scale, n_basis=size, start=pilot.eta, style=style)
         except SemivaryError:
             return None
         usable = pilot.separated or not fit.separated

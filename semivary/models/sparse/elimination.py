@@ -17,7 +17,8 @@ from semivary.models.selection.kinds import CONSTANT, VARYING
 from semivary.models.sparse.terms import Selection, Terms
 from semivary.smoothing.clustered import Variances, held_out_residuals, root_of
 from semivary.smoothing.gls import Precision
-from semivary.smoothing.kernel import KernelProblem, Window, WindowError, fit_kernel
+from semivary.smoothing.kernel import WindowError, fit_kernel
+from semivary.smoothing.kernel_problem import KernelProblem, Window
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.spline import SplineFit, fit_spline
 

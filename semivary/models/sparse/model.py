@@ -59,10 +59,13 @@ class SparseVCM(SelectingModel):
         variance: str | None = None,
         time: Any = None,
         smoother: str = "spline",
+        spline: str | None = None,
+        extrapolate: str | None = None,
         n_basis: int | None = None,
         bandwidth: Any = None,
         degree: int | None = None,
         kernel: str | None = None,
+        estimator: str | None = None,
         cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
         scale: str | float | None = None,
@@ -92,7 +95,7 @@ class SparseVCM(SelectingModel):
         noise, variance, time
             As in `VCM.fit`, for the search and the refit. The published methods take the noise to
             be independent, and under "auto" warn if it is not.
-        smoother, degree, kernel, cov_type, cov_kwds, scale, maxiter
+        smoother, spline, extrapolate, degree, kernel, estimator, cov_type, cov_kwds, scale, maxiter
             For the refit, as in `VCM.fit`. They do not affect the selection.
         progress : bool, optional
             Show a bar; by default, at a terminal after two seconds.
@@ -109,6 +112,9 @@ class SparseVCM(SelectingModel):
             bandwidth=bandwidth,
             degree=degree,
             kernel=kernel,
+            estimator=estimator,
+            spline=spline,
+            extrapolate=extrapolate,
             cov_type=cov_type,
             cov_kwds=cov_kwds,
             scale=scale,

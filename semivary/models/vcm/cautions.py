@@ -6,19 +6,16 @@ import numpy as np
 
 from semivary.errors import listing
 from semivary.formula.design import Design
-from semivary.formula.problem import index_names
 from semivary.inference.covariance import CovarianceSpec
 from semivary.models.vcm.cov_options import FEW_CLUSTERS
+from semivary.models.vcm.kernel_cautions import failed_windows, kernel_cautions
 from semivary.noise.dispersion import dispersion, is_overdispersed
-from semivary.smoothing.crowding import thin_end
 from semivary.smoothing.kernel import KernelFit
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.spline import SplineFit
 
 #: A curve that uses more than this share of its basis may be held back by it.
 _NEARLY_ALL = 0.9
-#: Neighbouring residuals count as correlated beyond this many standard errors.
-_CLEAR_CORRELATION = 3
 #: A fit is exact when its residuals are under this share of the response's spread. Sums of squares
 #: keep no more digits than that.
 _EXACT = 1e-7
@@ -28,12 +25,13 @@ def fit_cautions(
     design: Design, problem: Problem, fit: SplineFit | KernelFit, spec: CovarianceSpec
 ) -> list[str]:
     cautions = []
-    if fit.separated:
+    if fit.separated and isinstance(fit, KernelFit) and not fit.pilot.separated:
+        cautions.append(failed_windows(design, problem, fit))
+    elif fit.separated:
         cautions.append(
             "The data show separation: some terms predict the response perfectly in part of the "
             "data, so their coefficients have no finite estimate and their errors mean nothing. "
-            "Remove those terms or merge rare levels"
-            + (", or widen the bandwidth." if isinstance(fit, KernelFit) else ".")
+            "Remove those terms or merge rare levels."
         )
     elif not fit.converged:
         cautions.append("The fit did not converge. Raise maxiter, or simplify the model.")
@@ -54,7 +52,7 @@ def fit_cautions(
     elif isinstance(fit, SplineFit):
         cautions += _basis_cautions(problem, fit)
     else:
-        cautions += _kernel_cautions(design, problem, fit, spec)
+        cautions += kernel_cautions(design, problem, fit, spec)
     if spec.kind == "cluster" and spec.groups is not None and spec.groups.max() + 1 < FEW_CLUSTERS:
         cautions.append(
             f"Cluster-robust errors from only {spec.groups.max() + 1} clusters are unreliable."
@@ -66,51 +64,6 @@ def is_exact(problem: Problem, fit: SplineFit | KernelFit) -> bool:
     if not fit.family.has_scale:
         return False
     return bool(np.std(problem.y - fit.family.mean(fit.eta)) < _EXACT * np.std(problem.y))
-
-
-def _kernel_cautions(
-    design: Design, problem: Problem, fit: KernelFit, spec: CovarianceSpec
-) -> list[str]:
-    cautions = []
-    if fit.variances and fit.variances.clipped:
-        cautions.append(
-            "The moment estimate of the random effects' covariance had a negative eigenvalue, "
-            "which was set to zero. smoother='spline' estimates it more reliably."
-        )
-    if spec.kind == "HAC" and problem.filter is None and _misled_search(problem, fit):
-        cautions.append(
-            "The errors are correlated along the index, so cross-validation picks too small a "
-            "bandwidth and the bands are needlessly wide. Fix the bandwidth, or use "
-            "smoother='spline'."
-        )
-    if (end := _thin_end(problem, fit)) is not None:
-        axis = design.encoder.axes[index_names(design)[0]]
-        cautions.append(
-            f"Few rows lie near {axis.name} = {axis.show(end)}. A window wide enough for them "
-            "smooths detail away elsewhere. Check for stray values, transform the index, or use "
-            "smoother='spline'."
-        )
-    return cautions
-
-
-def _thin_end(problem: Problem, fit: KernelFit) -> float | None:
-    """The end of the index that forced a wide window, if the spline pilot found more detail."""
-    if fit.search is None or fit.pilot.edf < fit.edf + 1:
-        return None
-    return thin_end(problem.indexes[0], (fit.window.degree + 1) * len(problem.columns.curves))
-
-
-def _misled_search(problem: Problem, fit: KernelFit) -> bool:
-    """Whether single rows were left out, although neighbours' errors are alike.
-
-    The residuals are the spline pilot's, since too narrow a window hides their correlation.
-    """
-    if fit.search is None or problem.clusters is not None:
-        return False
-    working = fit.family.working(problem.y, fit.pilot.eta, problem.weights)
-    residuals = (working.residual * np.sqrt(working.weights))[problem.indexes[0].argsort()]
-    products = residuals[1:] * residuals[:-1]
-    return bool(products.sum() > _CLEAR_CORRELATION * np.linalg.norm(products))
 
 
 def _basis_cautions(problem: Problem, fit: SplineFit) -> list[str]:

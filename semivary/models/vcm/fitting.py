@@ -49,6 +49,7 @@ class FitOptions:
     time: Any = None
     spline: str | None = None
     extrapolate: str | None = None
+    estimator: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("smoother", self.smoother, ("spline", "kernel"))
@@ -61,6 +62,7 @@ class FitOptions:
         if self.smoother == "spline":
             context = "the spline smoother. Pass smoother='kernel'"
             refuse_unused(context, bandwidth=self.bandwidth, degree=self.degree, kernel=self.kernel)
+            refuse_unused(context, estimator=self.estimator)
             if self.n_basis is not None:
                 check_count("n_basis", self.n_basis, ORDER)
         else:
@@ -75,6 +77,8 @@ class FitOptions:
                 check_choice("degree", int(self.degree), (0, 1))
             if self.kernel is not None:
                 check_choice("kernel", self.kernel, KERNELS)
+            if self.estimator is not None:
+                check_choice("estimator", self.estimator, ("adaptive", "plain"))
 
     @property
     def style(self) -> Style:
@@ -197,6 +201,7 @@ def _window(design: Design, family: Family, options: FitOptions) -> Window | Non
         refuse_unused(
             context, bandwidth=options.bandwidth, degree=options.degree, kernel=options.kernel
         )
+        refuse_unused(context, estimator=options.estimator)
         return None
     if len(indexes) > 1:
         raise SemivaryError(
@@ -222,6 +227,8 @@ def _window(design: Design, family: Family, options: FitOptions) -> Window | Non
         bandwidth,
         1 if options.degree is None else int(options.degree),
         options.kernel or Window.kernel,
+        adaptive=options.estimator == "adaptive" if options.estimator else search,
+        flat=options.estimator != "plain",
     )
 
 
@@ -244,6 +251,6 @@ def _window_error(design: Design, window: Window, error: WindowError) -> Semivar
         else "Try"
     )
     return SemivaryError(
-        f"With bandwidth {axis.show_width(window.bandwidth)}, {problem}. {way_out} bandwidth='cv' "
-        "or smoother='spline'."
+        f"With bandwidth {axis.show_width(window.bandwidth)}, {problem}. {way_out} bandwidth='cv', "
+        "estimator='adaptive' or smoother='spline'."
     )

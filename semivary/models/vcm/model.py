@@ -42,6 +42,7 @@ class VCM(Model):
         bandwidth: Any = None,
         degree: int | None = None,
         kernel: str | None = None,
+        estimator: str | None = None,
         cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
         scale: str | float | None = None,
@@ -79,6 +80,10 @@ class VCM(Model):
             Kernel only. Local linear (the default) or local constant.
         kernel : {"epanechnikov", "biweight", "triweight"}, optional
             Kernel only.
+        estimator : {"adaptive", "plain"}, optional
+            Kernel only. "adaptive" widens the windows that hold too little, and its curves allow
+            for the random effects. "plain" is the published estimator, and the default when the
+            bandwidth is given.
         cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}, optional
             The covariance that constants, bands and tests follow. It leaves the estimates
             unchanged. The default is "nonrobust"; or the robust one that suits the noise that
@@ -109,6 +114,7 @@ class VCM(Model):
             time,
             spline,
             extrapolate,
+            estimator,
         )
         if not self.design.rows.indexes:
             refuse_unused(

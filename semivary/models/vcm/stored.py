@@ -19,6 +19,7 @@ from semivary.smoothing.clustered import Variances
 from semivary.smoothing.gls import RandomEffects
 from semivary.smoothing.kernel import KernelFit, Window
 from semivary.smoothing.layout import Layout
+from semivary.smoothing.local import LeastWidths
 from semivary.smoothing.spline import SplineFit
 
 _SHARED = "eta column_edf scale free_scale converged separated"
@@ -29,7 +30,8 @@ _KERNEL = Record(
     KernelFit,
     f"{_SHARED} constants cv_score",
     random=_RANDOM,
-    window=Record(Window, "bandwidth degree kernel"),
+    window=Record(Window, "bandwidth degree kernel adaptive flat"),
+    least=Record(LeastWidths, "at widths"),
     search=Record(BandwidthSearch, "bandwidths scores"),
     variances=Record(Variances, "noise root clipped"),
 )

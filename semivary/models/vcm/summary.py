@@ -68,7 +68,7 @@ def _cluster_facts(results: VCMEstimates) -> list[tuple[str, str]]:
     if results.design.rows.clusters is None:
         return []
     fit, line = results._fit, results._cluster_sizes()
-    if isinstance(fit, KernelFit) and fit.random:
+    if isinstance(fit, KernelFit) and fit.variances:
         line += "; variances by moments"
     elif fit.random:
         line += f"; variances by {'REML' if fit.family.is_linear else 'Laplace REML'}"
@@ -94,6 +94,8 @@ def _smoother_facts(results: VCMEstimates) -> list[tuple[str, str]]:
         )
     if fit.curve_bandwidth != fit.bandwidth:
         bandwidth += f"; {axis.show_width(fit.curve_bandwidth)} for the curves"
+    if widened := np.sum(fit.widths(results._fitted.problem.indexes[0]) > fit.bandwidth):
+        bandwidth += f"; wider at {widened:,} row{'s' * int(widened > 1)} where data are thin"
     kind = "linear" if fit.window.degree else "constant"
     return [("Smoother", f"local {kind}, {fit.window.kernel} kernel"), ("Bandwidth", bandwidth)]
 

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _OPTIONS: dict[str, dict[str, Any]] = {
-    "paper": {"smoother": "kernel", "noise": "independent"},
+    "paper": {"smoother": "kernel", "estimator": "plain", "noise": "independent"},
     "default": {},
 }
 _TABLE_1 = {
