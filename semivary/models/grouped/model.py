@@ -70,14 +70,18 @@ class GroupedVCM(SelectingModel):
         n_groups: int | None = None,
         max_groups: int | None = None,
         penalty: tuple[float, float] | None = None,
+        inference: str = "selective",
         noise: str = "auto",
         variance: str | None = None,
         time: Any = None,
         smoother: str = "spline",
+        spline: str | None = None,
+        extrapolate: str | None = None,
         n_basis: int | None = None,
         bandwidth: Any = None,
         degree: int | None = None,
         kernel: str | None = None,
+        estimator: str | None = None,
         cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
         scale: str | float | None = None,
@@ -103,10 +107,14 @@ class GroupedVCM(SelectingModel):
         bandwidth : float, time span or "cv", optional
             The window's half-width in the index's units, for the hierarchical method and for
             a kernel refit. By default each stage is cross-validated.
+        inference : {"selective", "conditional"}
+            Whether errors, bands, tests and prediction intervals allow for the selection, or take
+            the selected model as given. The estimates are the same.
         noise, variance, time
             As in `VCM.fit`, for the search and the refit. The published methods take the noise to
             be independent, and under "auto" warn if it is not.
-        smoother, n_basis, degree, kernel, cov_type, cov_kwds, scale, maxiter
+        smoother, spline, extrapolate, n_basis, degree, kernel, estimator, cov_type, cov_kwds,
+        scale, maxiter
             For the refit, as in `VCM.fit`. They do not affect the groups.
         progress : bool, optional
             Show a bar; by default, at a terminal after two seconds.
@@ -117,11 +125,15 @@ class GroupedVCM(SelectingModel):
         hierarchical = method == "hierarchical"
         options = self._refit_options(
             hierarchical,
+            inference,
             smoother=smoother,
             n_basis=n_basis,
             bandwidth=bandwidth,
             degree=degree,
             kernel=kernel,
+            estimator=estimator,
+            spline=spline,
+            extrapolate=extrapolate,
             cov_type=cov_type,
             cov_kwds=cov_kwds,
             scale=scale,
@@ -151,7 +163,7 @@ class GroupedVCM(SelectingModel):
         if not grouping.converged:
             cautions.append("The penalised step did not converge. Try method='search'.")
         fields = self._refit(built, options, asked, pilot, cautions)
-        return GroupedVCMResults(**fields, _plan=plan, _grouping=grouping)
+        return GroupedVCMResults(**fields, _inference=inference, _plan=plan, _grouping=grouping)
 
     def _plan(
         self, method: str, standardize: bool, n_groups: int | None, max_groups: int | None

@@ -54,14 +54,18 @@ class SparseVCM(SelectingModel):
         *,
         method: str = "search",
         penalty: tuple[float, float] | None = None,
+        inference: str = "selective",
         noise: str = "auto",
         variance: str | None = None,
         time: Any = None,
         smoother: str = "spline",
+        spline: str | None = None,
+        extrapolate: str | None = None,
         n_basis: int | None = None,
         bandwidth: Any = None,
         degree: int | None = None,
         kernel: str | None = None,
+        estimator: str | None = None,
         cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
         scale: str | float | None = None,
@@ -85,10 +89,13 @@ class SparseVCM(SelectingModel):
         bandwidth : float, time span or "cv", optional
             The window's half-width in the index's units, for the three published methods and for
             a kernel refit. By default each follows its own rule.
+        inference : {"selective", "conditional"}
+            Whether errors, bands, tests and prediction intervals allow for the selection, or take
+            the selected model as given. The estimates are the same.
         noise, variance, time
             As in `VCM.fit`, for the search and the refit. The published methods take the noise to
             be independent, and under "auto" warn if it is not.
-        smoother, degree, kernel, cov_type, cov_kwds, scale, maxiter
+        smoother, spline, extrapolate, degree, kernel, estimator, cov_type, cov_kwds, scale, maxiter
             For the refit, as in `VCM.fit`. They do not affect the selection.
         progress : bool, optional
             Show a bar; by default, at a terminal after two seconds.
@@ -99,11 +106,15 @@ class SparseVCM(SelectingModel):
             refuse_unused(f"method={method!r}", penalty=penalty)
         options = self._refit_options(
             method != "search",
+            inference,
             smoother=smoother,
             n_basis=n_basis,
             bandwidth=bandwidth,
             degree=degree,
             kernel=kernel,
+            estimator=estimator,
+            spline=spline,
+            extrapolate=extrapolate,
             cov_type=cov_type,
             cov_kwds=cov_kwds,
             scale=scale,
@@ -134,7 +145,9 @@ class SparseVCM(SelectingModel):
             )
             cautions = _cautions(problem, selection)
         fields = self._refit(built, options, asked, pilot, cautions)
-        return SparseVCMResults(**fields, _settings=settings, _selection=selection)
+        return SparseVCMResults(
+            **fields, _inference=inference, _settings=settings, _selection=selection
+        )
 
 
 def _cautions(problem: Problem, selection: Selection) -> list[str]:
