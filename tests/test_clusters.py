@@ -91,7 +91,7 @@ def test_the_kernel_fit_follows_the_papers_equations():
     covariance = x @ sigma @ x.T * (ids[:, None] == ids) + noise * np.eye(240)
     weights = plain.profile_weights(x, f, u, h, np.linalg.inv(covariance))
     close(results.params, weights @ y)
-    reml = sv.vcm(results.model.formula, data).fit()
+    reml = sv.vcm(results.model.formula, data).fit(spline="curvature")
     covariance = x @ reml.cov_re.to_numpy() @ x.T * (ids[:, None] == ids) + reml.scale * np.eye(240)
     close(results.cov_params(), weights @ covariance @ weights.T)
     close(

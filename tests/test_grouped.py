@@ -104,6 +104,7 @@ def test_order_units_and_origins_do_not_matter(method, seed, unit, shift, standa
     moved["y"], moved["u"] = (moved.y + 1e8) * unit, (moved.u + shift) / unit
     moved[NAMES] = (moved[NAMES] + shift) * unit * (np.arange(1, 6) ** 4 if standardize else 1)
     formula, options = f"{PLAIN} + z", {"method": method, "standardize": standardize}
+    options["noise"] = "auto" if method == "search" else "independent"
     first, second = fit(formula, data, **options), fit(formula, moved, {"weights": "w"}, **options)
     pd.testing.assert_frame_equal(*(r.structure[["group", "kind"]][1:] for r in (first, second)))
     close(*(np.diff(r.criterion["criterion"]) for r in (first, second)), 1e-3)
@@ -290,6 +291,7 @@ def test_refusals_that_depend_on_the_data():
         fit().stage_curves("pilot")
 
 
+@pytest.mark.filterwarnings("ignore:Residuals in neighbouring rows")  # Boston's are by town
 def test_the_study_measures_everything_that_was_published():
     for experiment in homogeneity.build().experiments[1:]:
         cell = experiment.cells[0]

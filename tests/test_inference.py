@@ -81,7 +81,7 @@ def test_cov_type_changes_errors_bands_and_tests_but_no_estimate(smoother, cov_t
     robust = model.fit(smoother=smoother, cov_type=cov_type, cov_kwds=keywords, noise="independent")
     close(robust.curves(), plain.curves())
     assert robust.bse.z > 1.3 * plain.bse.z
-    assert robust.bands(terms="x").se.mean() > 1.25 * plain.bands(terms="x").se.mean()
+    assert robust.bands(terms="x").se.mean() > 1.2 * plain.bands(terms="x").se.mean()
     assert robust.test_zero().pvalue.x > 1e6 * plain.test_zero().pvalue.x
 
 

@@ -93,7 +93,8 @@ def test_reml_equals_the_dense_p_spline_fit(random):
     params, covariance, scale, tuning = plain.reml(
         data.y.to_numpy(), [basis, basis * x], penalty, data[["z"]].to_numpy(), *effects
     )
-    results = sv.vcm("y ~ vc(x, by=u) + z" + " + cluster(id)" * random, data).fit(n_basis=10)
+    model = sv.vcm("y ~ vc(x, by=u) + z" + " + cluster(id)" * random, data)
+    results = model.fit(spline="curvature", n_basis=10)
     band = results.bands(data.u, terms="x")
     close(band.estimate, basis @ params[10:20], 1e-4)
     close(band.se**2, np.diag(basis @ covariance[10:20, 10:20] @ basis.T), 1e-4)
@@ -155,8 +156,9 @@ def test_curves_of_several_indexes_add_up_to_the_prediction():
         results.curves()
 
 
-def test_curves_continue_in_a_straight_line():
-    results = sv.vcm("y ~ vc(x, by=u)", data := simulate()).fit()
+@pytest.mark.parametrize("options", [{"spline": "curvature"}, {"extrapolate": "linear"}])
+def test_curves_continue_in_a_straight_line(options):
+    results = sv.vcm("y ~ vc(x, by=u)", data := simulate()).fit(**options)
     with pytest.warns(sv.SemivaryWarning, match="outside the fitted range"):
         curve = results.curves(data.u.max() + np.array([-1e-6, 0, 1, 2]))["Intercept"].to_numpy()
     close(np.diff(curve) / [1e-6, 1, 1], np.full(3, curve[3] - curve[2]), 1e-4)
@@ -174,8 +176,9 @@ def test_integer_weights_equal_repeated_rows():
     data = simulate(family="poisson")
     weighted = sv.vcm("y ~ vc(x, by=u) + z", data, family="poisson", weights="w")
     repeated = sv.vcm("y ~ vc(x, by=u) + z", data.loc[data.index.repeat(data.w)], family="poisson")
+    options = {"noise": "independent", "spline": "curvature"}
     with pytest.warns(sv.SemivaryWarning, match="overdispersed"):
-        same_fit(weighted.fit(noise="independent"), repeated.fit(noise="independent"), 1e-4)
+        same_fit(weighted.fit(**options), repeated.fit(**options), 1e-4)
 
 
 def test_exposure_is_a_log_offset():

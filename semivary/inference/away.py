@@ -65,7 +65,8 @@ class Away:
 
     def _slopes(self, i: int, own: Array) -> Array:
         """The slopes of the index's curves along its range, taken to be of length one."""
-        grid = np.linspace(*self.fit.layout.bases[i].breaks[[0, -1]], _SLOPE_STEPS + 1)
+        breaks = self.fit.layout.bases[i].breaks
+        grid = np.linspace(breaks[0], breaks[-1], _SLOPE_STEPS + 1)
         return np.diff(self.fit.coefficients(grid, own), axis=0) * _SLOPE_STEPS
 
     @cached_property

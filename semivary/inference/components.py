@@ -42,7 +42,7 @@ class Components:
         self.directions = directions = products + products.mT
         own = directions[:, None] @ (within - within @ conditional @ within)
         taken = directions[:, None] @ (left @ inverse @ left.mT)
-        flat = left.reshape(-1, len(inverse))
+        flat = left.reshape(left.shape[0] * left.shape[1], len(inverse))
         shared = np.array([inverse @ flat.T @ (d @ left).reshape(flat.shape) for d in directions])
         information = np.einsum("kiab,liba->kl", own, own - 2 * taken)
         information += np.einsum("kab,lba->kl", shared, shared)

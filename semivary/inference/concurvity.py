@@ -24,6 +24,7 @@ def concurvity(problem: Problem, fit: SplineFit) -> Array:
     layout, columns = replace(fit.layout, turn=None), problem.columns
     weights = fit.family.working(problem.y, fit.eta, problem.precisions).weights
     gram = SplineMatrix(layout, problem.x, problem.indexes).gram(weights, problem.y)
+    sizes = layout.floored(gram.diagonal()[:-1])
     # Each column's own effect is its level, or for a centred curve its slope.
     readers = layout.to_user[layout.starts[:-1] + columns.centred]
     shapes, shares = layout.places[layout.places >= 0], np.full(len(columns.names), np.nan)
@@ -34,7 +35,7 @@ def concurvity(problem: Problem, fit: SplineFit) -> Array:
         plain = np.flatnonzero((layout.order_of == 0) | line)
         most = int(MOST_PER_ROW * (len(problem) - len(plain)))
         both = np.append(plain, shapes[~inside[shapes]][:most])
-        ridge = RIDGE * gram.diagonal()[both] * (np.arange(len(both)) >= len(plain))
+        ridge = RIDGE * sizes[both] * (np.arange(len(both)) >= len(plain))
         free, held = (
             invert(gram[np.ix_(both, both)] + np.diag(ridge))[0],
             gram[np.ix_(plain, plain)],

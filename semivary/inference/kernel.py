@@ -219,7 +219,7 @@ def _through_effects(loadings: Array, effects: RandomEffects, pilot: SplineInfer
     def shared(z: Array, conditional: Array, values: Array) -> Array:
         """Z C Z' values."""
         shrunk = conditional @ cluster_products(z, np.ones(len(z)), values, clusters)
-        return sum(z[:, a, None] * shrunk[clusters, a] for a in range(z.shape[1]))
+        return np.sum([z[:, a, None] * shrunk[clusters, a] for a in range(z.shape[1])], axis=0)
 
     taken = problem.weights[:, None] * shared(random, effects.conditional, loadings)
     matrix, weights = linear.matrix, linear.weights[:, None]

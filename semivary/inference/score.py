@@ -69,10 +69,8 @@ class Score:
         """B'V^-1 B, where V includes any random effects."""
         if self.fit.random is None:
             return self.linear.gram[:-1, :-1]
-        size, shrunk = self.fit.layout.size, self.fit.random.conditional @ self._crossed
-        return self.linear.gram[:-1, :-1] - self._crossed.reshape(-1, size).T @ shrunk.reshape(
-            -1, size
-        )
+        shrunk = self.fit.random.conditional @ self._crossed
+        return self.linear.gram[:-1, :-1] - np.tensordot(self._crossed, shrunk, ((0, 1), (0, 1)))
 
     @property
     def score(self) -> Array:

@@ -62,7 +62,7 @@ def own_information(layout: Layout, information: Array) -> Array:
     if layout.turn is None:
         return information.diagonal()
     back = np.linalg.inv(layout.turn)
-    each = np.sum(back * (information @ back), axis=0)
+    each = layout.floored(np.sum(back * (information @ back), axis=0))
     key = layout.columns.term[layout.column_of] * layout.size + layout.order_of
     same = np.unique(key, return_inverse=True)[1]
     return (np.bincount(same, each) / np.bincount(same))[same]

@@ -54,9 +54,22 @@ class SplineBasis:
 
     @classmethod
     def following(cls, values: Array, size: int) -> SplineBasis:
-        """As `spanning`, but with a knot at every value if `size` allows."""
+        """As `spanning`, but with a knot at every value if `size` allows, and none in a chasm."""
         distinct = np.unique(values)
-        return cls(distinct) if len(distinct) + 2 <= size else cls.spanning(distinct, size)
+        if len(distinct) + 2 <= size:
+            return cls(distinct)
+        steps = np.diff(distinct)
+        chasms = np.flatnonzero(steps > _longest_step(steps))
+        spare = size - 3 - 2 * len(chasms)
+        if not len(chasms) or spare < 1:
+            return cls.spanning(distinct, size)
+        breaks = [
+            cls.spanning(clump, ORDER + round(spare * len(clump) / len(distinct)) - 1).breaks
+            if len(clump) > 1
+            else clump
+            for clump in np.split(distinct, chasms + 1)
+        ]
+        return cls(np.concatenate(breaks))
 
     @property
     def size(self) -> int:
@@ -141,7 +154,9 @@ class SplineBasis:
         The wiggles end where they begin, and their slopes are orthogonal as their curvatures are:
         on even knots they are nearly sines. Uneven knots are first evened out in part.
         """
-        evened = SplineBasis(np.append(0, np.cumsum(np.diff(self.breaks) ** _SPACING_POWER)))
+        steps = np.diff(self.breaks)
+        steps = np.minimum(steps, _longest_step(steps)) ** _SPACING_POWER
+        evened = SplineBasis(np.append(0, np.cumsum(steps)))
         knots, line, wiggles = evened._spline.t, evened.natural[:, 1], evened.natural[:, 2:]
         wiggles = wiggles - np.outer(line, wiggles[-1] - wiggles[0])
         slopes = np.diff(wiggles, axis=0) / np.sqrt(knots[4:-1] - knots[1:-4])[:, None]
@@ -149,6 +164,17 @@ class SplineBasis:
         wiggles = wiggles @ turn.T
         wiggles = (wiggles - wiggles.mean(axis=0)) * np.where(wiggles[1] < wiggles[0], -1, 1)
         return np.column_stack([self.natural[:, :2], wiggles]), strength[0] / strength
+
+
+def _longest_step(steps: Array) -> float:
+    """Longer steps are chasms: each spans more than all the shorter ones, which are most of them.
+
+    A stray value or a distant clump makes one. It says nothing of how fast the curve changes.
+    """
+    steps = np.sort(steps)
+    shorter = np.cumsum(steps) - steps
+    chasms = (steps > shorter) & (np.arange(len(steps)) >= max(len(steps) / 2, ORDER))
+    return float(shorter[chasms.argmax()]) if chasms.any() else np.inf
 
 
 def orthonormal_basis(values: Array, size: int, weights: Array | None = None) -> Array:

@@ -72,7 +72,8 @@ def _followers(regression: Regression, layout: Layout, gram: Array, nobs: int) -
         return np.zeros((len(covariates), 0))
     both = np.append(regression.levels, regression.shapes[: counts[-1]])
     square = gram[np.ix_(both, both)]
-    square += np.diag(np.append(np.zeros(first), RIDGE * square.diagonal()[first:]))
+    ridge = RIDGE * layout.floored(gram.diagonal()[:-1])[both]
+    square += np.diag(ridge * (np.arange(len(both)) >= first))
     parts = np.linalg.solve(np.linalg.cholesky(square), gram[np.ix_(both, covariates)])
     total = gram[np.ix_(covariates, covariates)] - parts[:first].T @ parts[:first]
 

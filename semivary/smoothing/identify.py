@@ -33,7 +33,7 @@ def check_identified(problem: Problem, layout: Layout, gram: Array) -> None:
     if not len(columns.curves):
         return
     for j in columns.curves:
-        if np.any(gram.diagonal()[:-1][layout.column_of == j] <= 0):
+        if np.any(gram.diagonal()[:-1][(layout.column_of == j) & (layout.order_of < 2)] <= 0):
             raise _only_one_value(columns.names[j])
     plain = np.flatnonzero(layout.penalty_of < 0)
     size = np.sqrt(gram.diagonal()[plain])
@@ -60,7 +60,7 @@ def _check_against_curve(layout: Layout, gram: Array, curve: int, nobs: int) -> 
     tested = np.flatnonzero(constant & ~is_intercept)
     if not len(tested) or own.sum() + len(tested) + 2 >= nobs:
         return
-    size = np.sqrt(gram.diagonal()[:-1])
+    size = np.sqrt(layout.floored(gram.diagonal()[:-1]))
     scaled = gram[:-1, :-1] / np.outer(size, size)
     cross = scaled[np.ix_(own, tested)]
     fitted = np.linalg.lstsq(scaled[np.ix_(own, own)], cross, rcond=1e-12)[0]

@@ -17,6 +17,8 @@ _MOST_PER_ROW = 0.75
 _SMALLEST_DEFAULT = 6
 #: Knots are crowded when the longest interval is this many times the shortest.
 _CROWDED = 300
+#: A wiggle is taken to have at least this share of the information that is usual for its size.
+_LEAST_INFORMATION = 0.05
 
 
 @dataclass(frozen=True)
@@ -139,6 +141,18 @@ class Layout:
         ones = columns.centred | (np.arange(len(columns.names)) == columns.intercept)
         found = np.flatnonzero(ones & np.isin(columns.term, columns.margins[term]))
         return int(found[0]) if len(found) and columns.intercept is not None else None
+
+    def floored(self, information: Array) -> Array:
+        """The parameters' information, raised where a wiggle is about zero at every row.
+
+        That happens with few index values. The parameters must not have been turned.
+        """
+        floored = information.copy()
+        for places, i in zip(self.places.T, self.columns.index[self.columns.curves], strict=True):
+            own, sizes = places[places >= 0], self.naturals[i][:, 1:].var(axis=0)
+            usual = np.median(information[own] / sizes)
+            floored[own] = np.maximum(information[own], _LEAST_INFORMATION * usual * sizes)
+        return floored
 
     def _on_parameters(self, matrix: Array) -> Array:
         return matrix[:, self.free] if self.turn is None else matrix[:, self.free] @ self.turn

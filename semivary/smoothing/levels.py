@@ -40,7 +40,8 @@ def _codes(coded: Array, base: Array) -> Array | None:
     rows = np.flatnonzero(base)
     if np.any(coded[base == 0]):
         return None
-    left, codes = coded[rows] / base[rows, None], []
+    left = coded[rows] / base[rows, None]
+    codes: list[Array] = []
     key = left @ np.sqrt(np.arange(2, left.shape[1] + 2) + np.pi)  # tells different rows apart
     unseen = np.ones(len(rows), bool)
     while unseen.any() and len(codes) <= left.shape[1]:

@@ -192,8 +192,10 @@ def _all_kinds(
     """
     kinds, columns = np.full(len(plan.inside), VARYING), linear.columns
     kinds[np.isin(plan.inside, plan.members)] = partition.kinds[partition.labels]
-    if plan.n_apart == 1 and columns.intercept == plan.inside[0]:
-        x, centres, units = _rescaled(linear, plan)
+    x, centres, units = _rescaled(linear, plan)
+    # A covariate that is all but a column of ones would stand in for the intercept's curve.
+    distinct = np.abs(centres / units)[columns.index >= 0].max() < _FAR_FROM_ZERO**2
+    if plan.n_apart == 1 and columns.intercept == plan.inside[0] and distinct:
         level = replace(columns, index=np.append(-1, columns.index[1:]))
         varying, constant = (
             GroupFit(spline_moments(model, plan.members, size, covariance), partition).criterion
