@@ -73,11 +73,13 @@ class Candidate:
 
         With t errors that likelihood is approximate, and if they are skewed it gains from
         cutting the intercepts' distribution into subgroups. The normal one is exact and does not.
+        It has one spread, or the subjects with a row in the tail would pass for a noisier subgroup.
         """
         sample, mixture = self.fit.sample, self.fit.mixture
         if mixture.noise.shape is None or mixture.noise.ratio is None:
             return self.criterion
-        start = evaluate(sample, replace(mixture, noise=replace(mixture.noise, shape=None)))
+        normal = replace(mixture.noise, shape=None, spreads=())
+        start = evaluate(sample, replace(mixture, noise=normal))
         top = climb(start, ROUGH * len(sample.y), MAXITER, noise_only=True)[0]
         return Candidate(top, self.basis).criterion
 
