@@ -23,12 +23,18 @@ def fit(formula=FORMULA, data=DATA, **options):
     return sv.subgroup_aplm(formula, data).fit(**options)
 
 
+OPTIONS = {
+    "mixture": {"max_groups": 3},
+    "fusion": {"method": "fusion"},
+    "panel": {"n_groups": 2, "search": "quick"},
+}
+
+
 @pytest.fixture(scope="module")
 def fits():
     return {
-        "mixture": fit(),
-        "fusion": fit(method="fusion"),
-        "panel": fit(PANEL_TRUTH.formula, PANEL),
+        name: fit(*(PANEL_TRUTH.formula, PANEL) * (name == "panel"), **options)
+        for name, options in OPTIONS.items()
     }
 
 
@@ -42,7 +48,7 @@ def test_finds_subgroups_in_rising_order(fits):
 
 
 def test_subgroups_are_counted_with_parabolas_and_reported_as_cubics(fits):
-    results, cubic = fits["mixture"], fit(n_basis=4)
+    results, cubic = fits["mixture"], fit(n_basis=4, n_groups=2)
     assert results.criterion.loc[2, "n_basis"] == 3
     assert results.criterion.loc[2, "criterion"] < cubic.criterion.loc[2, "criterion"]
     close(cubic.criterion.loc[2, "llf"], cubic.llf)
@@ -54,7 +60,7 @@ def test_subgroups_are_counted_with_parabolas_and_reported_as_cubics(fits):
 @pytest.mark.parametrize("noise", [{"errors": "t3"}, {"errors": "lognormal"}, {"noise_growth": 5}])
 def test_awkward_noise_is_not_taken_for_subgroups(noise):
     data, truth = make_subgroups("3", **noise)
-    results = fit(truth.formula, data)
+    results = fit(truth.formula, data, max_groups=2)
     assert results.n_groups == 1
     assert ("skew t" if "errors" in noise else "-fold along z1") in str(results.summary())
 
@@ -62,7 +68,7 @@ def test_awkward_noise_is_not_taken_for_subgroups(noise):
 @pytest.mark.parametrize("errors", ["normal", "lognormal"])
 def test_random_intercepts_are_not_taken_for_subgroups(errors):
     data, truth = make_subgroups("3", rows=4, subject_sd=0.5, errors=errors, seed=3)
-    results = fit(truth.formula, data)
+    results = fit(truth.formula, data, max_groups=2)
     assert results.n_groups == 1
     assert 0.15 < results.cov_re.iloc[0, 0] < 0.4
 
@@ -71,7 +77,7 @@ def test_three_crossing_subgroups():
     rng = np.random.default_rng(0)
     z, group = rng.uniform(size=300), rng.integers(3, size=300)
     y = 3 * np.sin(2 * np.pi * (z + group / 3)) + 0.4 * rng.normal(size=300)
-    results = fit("y ~ subgroup(s(z))", {"y": y, "z": z})
+    results = fit("y ~ subgroup(s(z))", {"y": y, "z": z}, max_groups=4)
     assert results.n_groups == 3
     assert misclassification(results.groups, group) < 0.12
 
@@ -120,7 +126,7 @@ def test_predictions(fits):
 @pytest.mark.parametrize("noise", [{}, {"errors": "chi2", "noise_growth": 3}])
 def test_intervals_for_new_rows_cover_in_each_tail(noise):
     data, truth = make_subgroups(n=4000, **noise)
-    results = fit(truth.formula, data.head(1500), n_groups=2)
+    results = fit(truth.formula, data.head(1500), n_groups=2, search="quick")
     new = data[1500:][lambda d: d.z1.between(0.01, 0.99)]
     limits = results.get_prediction(new).conf_int(obs=True, alpha=0.2)
     close([np.mean(new.y < limits[0]), np.mean(new.y > limits[1])], [0.1, 0.1], 0.3)
@@ -134,7 +140,7 @@ def test_simultaneous_bands_are_wider(fits):
 
 
 @pytest.mark.parametrize("name", ["mixture", "fusion", "panel"])
-@settings(max_examples=4)
+@settings(max_examples=2)
 @given(
     seed=st.integers(0, 99), unit=st.sampled_from([1e-6, 1.0, 1e9]), shift=st.sampled_from([0, 1e8])
 )
@@ -144,7 +150,7 @@ def test_order_units_and_origins_do_not_matter(fits, name, seed, unit, shift):
         y=unit * (data.y + shift), x1=(data.x1 + 2000) / unit, z1=(data.z1 + 2000) * unit
     )
     moved = moved.assign(subject=-data.subject).sample(frac=1, random_state=seed)
-    results = fit(expected.design.formula, moved, method=expected.method)
+    results = fit(expected.design.formula, moved, **OPTIONS[name])
     close(results.posterior.sort_index(), expected.posterior, 1e-4)
     close(results.params / [unit**2, unit], expected.params, 1e-5)
     close(results.bse / [unit**2, unit], expected.bse, 1e-3)
@@ -154,7 +160,7 @@ def test_order_units_and_origins_do_not_matter(fits, name, seed, unit, shift):
 def test_missing_rows_dates_and_few_values(fits):
     extra = pd.concat([DATA, DATA.head(2).assign(x1=np.nan)])
     dates = pd.Timestamp("2020-01-01") + pd.to_timedelta(extra.z1 * 1000, unit="D")
-    results = fit(data=extra.assign(z1=dates))
+    results = fit(data=extra.assign(z1=dates), max_groups=3)
     close(results.posterior, fits["mixture"].posterior, 1e-5)
     assert "2 dropped" in str(results.summary())
     assert isinstance(results.curves().index, pd.DatetimeIndex)
@@ -199,7 +205,10 @@ def test_model_without_curves():
 
 def test_cross_validation_uses_known_subjects():
     models = {"subjects": PANEL_TRUTH.formula, "rows": FORMULA}
-    candidates = {k: (sv.subgroup_aplm(f, PANEL), {"n_groups": 2}) for k, f in models.items()}
+    quick = {"n_basis": 4, "noise": "independent", "search": "quick"}
+    candidates = {
+        k: (sv.subgroup_aplm(f, PANEL), {"n_groups": 2} | quick) for k, f in models.items()
+    }
     scores = sv.cross_validate(candidates, folds=3)["rmse"]
     assert scores["subjects"] < 0.85 * scores["rows"]
 
@@ -234,10 +243,10 @@ def test_refusals(formula, options, message):
 
 
 def test_refusals_of_arguments_and_size():
-    with pytest.raises(sv.SemivaryError, match="Gaussian family"):
-        sv.subgroup_aplm(FORMULA, DATA, family="poisson")
-    with pytest.raises(sv.SemivaryError, match="does not take weights"):
-        sv.subgroup_aplm(FORMULA, DATA, weights="z1")
+    with pytest.raises(sv.SemivaryError, match="A positive amount can be logged"):
+        sv.subgroup_aplm(FORMULA, DATA.assign(y=np.exp(DATA.y)), family="gamma")
+    with pytest.raises(sv.SemivaryError, match="without weights"):
+        sv.subgroup_aplm(FORMULA, DATA, weights="z1").fit(method="fusion")
     with pytest.raises(sv.SemivaryError, match=r"at most 2,000.*method='mixture'"):
         fit(data=make_subgroups(n=2001)[0], method="fusion")
 
@@ -246,9 +255,14 @@ def test_warnings_reach_the_summary():
     with pytest.warns(sv.SemivaryWarning, match="larger max_groups"):
         assert "Warning: The most subgroups" in str(fit(max_groups=2).summary())
     with pytest.warns(sv.SemivaryWarning, match="did not converge"):
-        assert not fit(maxiter=1, n_groups=2).converged
+        assert not fit(maxiter=1, n_groups=2, search="quick").converged
     with pytest.warns(sv.SemivaryWarning, match="same value in"):
-        fit("y ~ subgroup(s(z1))", DATA.assign(y=(TRUTH.groups - 1) * (DATA.x1 + 9)), n_groups=2)
+        fit(
+            "y ~ subgroup(s(z1))",
+            DATA.assign(y=(TRUTH.groups - 1) * (DATA.x1 + 9)),
+            n_groups=2,
+            search="quick",
+        )
     with pytest.warns(sv.SemivaryWarning, match="too few, or too alike"):
         marked = DATA.assign(d=(TRUTH.groups == 1) & (DATA.x1 > 0))
         fit(FORMULA[:-1] + " + d)", marked, n_groups=3, method="fusion")

@@ -1,17 +1,20 @@
 """The subgroup model's arithmetic, against plain transcriptions and identities."""
 
+from dataclasses import replace
+
 import numpy as np
 import plain_subgroup as plain
 import pytest
 import statsmodels.api as sm
 from helpers import close
-from scipy import integrate
+from scipy import integrate, special, stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import semivary as sv
+from semivary.families import Family
 from semivary.models.subgroup import fusion
 from semivary.models.subgroup.fitted import subgroup_problem
-from semivary.models.subgroup.laws import SkewT
+from semivary.models.subgroup.laws import Counts, SkewT
 from semivary.models.subgroup.likelihood import evaluate
 from semivary.models.subgroup.parameters import (
     Mixture,
@@ -44,6 +47,72 @@ def test_likelihood_is_a_mixture_of_multivariate_normals():
     close(likelihood.posterior, joint.T / joint.sum(axis=1))
 
 
+def enriched(sample, mixture):
+    """The same, with weights, traits and each subgroup's own noise."""
+    rng = np.random.default_rng(1)
+    sample = replace(
+        sample, weights=rng.uniform(0.5, 2, 40), traits=rng.normal(size=(2, sample.n_subjects))
+    )
+    noise = replace(mixture.noise, spreads=(0.4, -0.1, -0.3))
+    return sample, replace(mixture, noise=noise, tilts=np.array([[0, 0], [0.5, -1], [0.2, 0.3]]))
+
+
+def counted(family, ratio, dispersion):
+    sample, mixture = arbitrary(ratio, None)
+    rng = np.random.default_rng(2)
+    trials = rng.integers(2, 7, 40).astype(float)
+    y = rng.binomial(trials.astype(int), 0.4) / trials
+    sample = replace(
+        sample, y=y, counts=Counts(Family.of(family), y, trials, rng.normal(size=40) / 4)
+    )
+    noise = Noise(1.0, ratio=ratio, has_scale=False, dispersion=dispersion)
+    return sample, replace(mixture, own=mixture.own / 4, common=mixture.common / 4, noise=noise)
+
+
+def test_likelihood_with_weights_traits_and_unequal_noise():
+    sample, mixture = enriched(*arbitrary(0.8, None))
+    sd = 1.3 * np.exp(0.7 * sample.noise_columns[2] - 0.4 * sample.noise_columns[0])
+    sds = np.exp([[0.4], [-0.1], [-0.3]]) * sd / np.sqrt(sample.weights)
+    joint = [
+        plain.joint_densities(sample.y, [mean], [1], own, 1.3 * 0.8**0.5, sample.subjects)[:, 0]
+        for mean, own in zip(mixture.means(sample.columns), sds, strict=True)
+    ]
+    odds = mixture.shares[:, None] * np.exp(mixture.tilts @ sample.traits)
+    close(evaluate(sample, mixture).value, np.log((odds * joint).sum(0) / odds.sum(0)).sum())
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_likelihood_of_overdispersed_counts_with_intercepts(family):
+    sample, mixture = counted(family, 0.6, 0.3)
+    law, points = sample.counts, np.linspace(-6, 6, 241)
+    eta = mixture.means(sample.columns) + law.offset + points[:, None, None]
+    if family == "poisson":
+        logs = stats.nbinom.logpmf(law.events, law.weights / 0.3, 1 / (1 + 0.3 * np.exp(eta)))
+    else:
+        shapes = special.expit(eta) / 0.3, special.expit(-eta) / 0.3
+        logs = stats.betabinom.logpmf(law.events, law.weights, *shapes)
+    subjects = np.exp(logs @ np.eye(13)[sample.subjects])
+    densities = np.einsum("p,pkj->kj", 0.05 * stats.norm.pdf(points, 0, 0.6**0.5), subjects)
+    close(evaluate(sample, mixture).value, np.log(mixture.shares @ densities).sum(), 1e-5)
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+@pytest.mark.parametrize("dispersion", [None, 0.3])
+def test_counts_are_drawn_with_their_mean_and_variance(family, dispersion):
+    law, eta = counted(family, None, None)[0].counts, np.zeros((4000, 40))
+    drawn, mean = law.draw(eta, dispersion, np.random.default_rng(0)), law.mean(eta[0])
+    variance = law.scale(mean, dispersion) * law.family.variance(mean) / law.weights
+    close(np.mean(drawn / mean), 1, 0.01)
+    close(np.mean((drawn - mean) ** 2 / variance), 1, 0.02)
+
+
+def test_drawn_responses_have_the_fitted_law_of_noise():
+    sample, mixture = arbitrary(0.8, SkewT(0.4, 0.2))
+    fit, rng = evaluate(sample, mixture), np.random.default_rng(0)
+    errors = [evaluate(replace(sample, y=fit.draw(rng)), mixture).errors[0] for _ in range(100)]
+    assert stats.kstest(np.ravel(errors), mixture.noise.shape.cdf).pvalue > 0.05
+
+
 def test_skew_t_matches_its_definition():
     law, density, at = (
         SkewT(0.4, 1 / 3.5),
@@ -54,14 +123,25 @@ def test_skew_t_matches_its_definition():
     close(law.cdf(at), [integrate.quad(density, -np.inf, end)[0] for end in at], 1e-6)
 
 
+def assert_gradient(sample, mixture, tolerance=1e-6):
+    expected = approx_fprime(
+        pack(mixture), lambda v: evaluate(sample, unpack(v, mixture)).objective, centered=True
+    )
+    close(evaluate(sample, mixture).gradient()[0], expected, tolerance)
+
+
 @pytest.mark.parametrize("ratio", [None, 0.8])
 @pytest.mark.parametrize("shape", [None, SkewT(0.3, 0.2)])
 def test_gradient_matches_differences(ratio, shape):
-    sample, mixture = arbitrary(ratio, shape)
-    expected = approx_fprime(
-        pack(mixture), lambda v: evaluate(sample, unpack(v, mixture)).value, centered=True
-    )
-    close(evaluate(sample, mixture).gradient()[0], expected, 1e-6)
+    assert_gradient(*arbitrary(ratio, shape))
+    assert_gradient(*enriched(*arbitrary(ratio, shape)))
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+@pytest.mark.parametrize("ratio", [None, 0.6])
+@pytest.mark.parametrize("dispersion", [None, 0.3])
+def test_gradient_for_counts_matches_differences(family, ratio, dispersion):
+    assert_gradient(*counted(family, ratio, dispersion), 1e-3 if ratio else 1e-6)
 
 
 def test_estimates_and_errors_match_textbook_em():

@@ -43,7 +43,7 @@ FITTING: dict[str, dict[str, Any]] = {
     "spline": {"choices": ("shrinkage", "curvature"), "help": "the kind of spline"},
     "extrapolate": {"choices": ("flat", "linear"), "help": "how curves go on beyond the data"},
     "estimator": {"choices": ("adaptive", "plain"), "help": "of the kernel smoother"},
-    "noise": {"help": "auto (the default) learns it; or independent, or ar1"},
+    "noise": {"help": "auto (the default) learns it; or independent, ar1, equal or unequal"},
     "variance": {"metavar": "FORMULA", "help": "a formula for the log variance, as 's(u) + x'"},
     "cov_type": {"metavar": "TYPE", "help": "nonrobust, HC0 to HC3, cluster or HAC"},
     "scale": {"type": _number_or_word, "help": "X2 estimates the scale of overdispersed counts"},
@@ -53,6 +53,8 @@ FITTING: dict[str, dict[str, Any]] = {
         "help": "fix the number of groups; H,M for a panel",
     },
     "max_groups": {"type": int, "metavar": "K", "help": "the most groups to try"},
+    "membership": {"metavar": "FORMULA", "help": "for the subgroups' shares, as 'age + sex'"},
+    "search": {"choices": ("thorough", "quick"), "help": "how hard to look for subgroups"},
     "standardize": {
         "action": "store_const",
         "const": True,

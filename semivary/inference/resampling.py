@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -33,29 +34,48 @@ def resample(
     The outcomes do not depend on `n_jobs`. A subsample that cannot be fitted is left out, with
     a warning.
     """
+    job = partial(_on_subsample, select, units)
+    return repeat(job, "subsample", n_resamples, n_jobs, seed, progress)
+
+
+def repeat(
+    job: Callable[[np.random.Generator], Outcome],
+    noun: str,
+    n_resamples: int,
+    n_jobs: int,
+    seed: int | None,
+    progress: bool | None,
+) -> list[Outcome]:
+    """Call `job` with a generator of its own each time, in the manner of `resample`."""
     check_count("n_resamples", n_resamples)
     if n_jobs != -1:
         check_count("n_jobs", n_jobs)
     seeds = np.random.SeedSequence(seed).spawn(n_resamples)
     streams = parallel.get_active_backend()[0].supports_return_generator
     workers = Parallel(n_jobs, return_as="generator" if streams else "list")
-    jobs = workers(delayed(_once)(select, units, s) for s in seeds)
-    outcomes = list(progress_bar(progress, "subsamples", jobs, n_resamples))
+    jobs = workers(delayed(_once)(job, s) for s in seeds)
+    outcomes = list(progress_bar(progress, f"{noun}s", jobs, n_resamples))
     failures = [outcome for outcome in outcomes if isinstance(outcome, SemivaryError)]
     if len(failures) == n_resamples:
-        raise SemivaryError(f"No subsample could be fitted: {failures[0]}")
+        raise SemivaryError(f"No {noun} could be fitted: {failures[0]}")
     if failures:
-        warn(f"{len(failures)} of {n_resamples} subsamples could not be fitted: {failures[0]}")
+        warn(f"{len(failures)} of {n_resamples} {noun}s could not be fitted: {failures[0]}")
     return [outcome for outcome in outcomes if not isinstance(outcome, SemivaryError)]
 
 
-def _once(
-    select: Callable[[Array], Outcome], units: Array, seed: np.random.SeedSequence
-) -> Outcome | SemivaryError:
+def _on_subsample(
+    select: Callable[[Array], Outcome], units: Array, rng: np.random.Generator
+) -> Outcome:
     count = int(units.max()) + 1
-    kept = np.random.default_rng(seed).permutation(count) < SHARE * count
+    kept = rng.permutation(count) < SHARE * count
+    return select(np.flatnonzero(kept[units]))
+
+
+def _once(
+    job: Callable[[np.random.Generator], Outcome], seed: np.random.SeedSequence
+) -> Outcome | SemivaryError:
     try:
         with one_thread():
-            return select(np.flatnonzero(kept[units]))
+            return job(np.random.default_rng(seed))
     except SemivaryError as error:
         return error

@@ -12,7 +12,7 @@ from semivary.models.subgroup.starts import ROWS_PER_COEFFICIENT
 _FEW_VALUES, _HEAPED = 10, 0.25
 
 #: Subgroups overlap badly if more than this share of subjects is expected to be misclassified.
-_OVERLAP = 0.25
+OVERLAP = 0.25
 
 #: A subgroup's rows leave a coefficient open if they hold under this share of its information.
 _UNDETERMINED = 1e-4
@@ -92,7 +92,7 @@ def subgroup_cautions(results: SubgroupEstimates, most: int) -> list[str]:
             "alike, to determine all the terms inside subgroup(), so some of those estimates "
             "mean little. Use fewer subgroups, terms or basis functions."
         )
-    if results._misclassified > _OVERLAP:
+    if results._misclassified > OVERLAP:
         found.append(
             f"The subgroups overlap: about {results._misclassified:.0%} of subjects are expected "
             "to be in the wrong one. Use posterior rather than groups."

@@ -1,138 +1,67 @@
-"""The results' tests of the subgroups, and their stability."""
+"""The assumptions of a subgroup model, each with its evidence and what to do."""
 
 from __future__ import annotations
 
-import itertools
-from functools import partial
-from typing import Any
-
 import numpy as np
-import pandas as pd
+from scipy import special
 
 from semivary._arrays import one_thread
-from semivary.errors import SemivaryError, check_choice, check_count
-from semivary.inference.resampling import resample
+from semivary.errors import listing
+from semivary.models.subgroup.cautions import OVERLAP
 from semivary.models.subgroup.estimates import SubgroupEstimates
-from semivary.models.subgroup.evidence import Bootstrap, compare_curves, refound
-from semivary.models.subgroup.search import Plan
+from semivary.models.subgroup.evidence import direct_effect
+from semivary.models.subgroup.summary import describe_noise
+from semivary.results.checks import Check
+from semivary.results.summary import pvalue
 
-#: A bootstrap sample is seeded by a random subset of this many tokens, which never repeats.
-_TOKENS = 128
+#: A flaw counts at this p-value.
+_CLEAR = 0.01
 
 
-class SubgroupChecks(SubgroupEstimates):
-    """What `SubgroupAPLMResults` can say about how firm its subgroups are."""
+def model_checks(results: SubgroupEstimates) -> list[Check]:
+    with one_thread():
+        found = [check(results) for check in (_count, _separation, _noise, _membership)]
+    return [check for check in found if check]
 
-    def _require_mixture(self, name: str) -> None:
-        if self.method != "mixture":
-            raise SemivaryError(
-                f"{name}() rests on the mixture's likelihood. Fit with method='mixture'."
-            )
 
-    def _plan_to_repeat(self, name: str, seed: int | None) -> Plan:
-        self._require_mixture(name)
-        if seed is not None:
-            check_count("seed", seed, 0)
-        if self._plan is None:
-            raise SemivaryError(
-                f"{name}() repeats the search, but this file was saved without its options. Fit "
-                "the model again."
-            )
-        return self._plan
+def _count(results: SubgroupEstimates) -> Check | None:
+    if "toss_up" not in results._fit.criterion:
+        return None
+    rivals, count = results._rival_counts, results.n_groups
+    evidence = f"no other number of subgroups comes close to {count}"
+    if rivals:
+        evidence = f"a toss-up between {listing(sorted([count, *rivals]))} subgroups"
+    return Check("count", not rivals, evidence, "Compare them with n_groups=, and see stability().")
 
-    def test_subgroups(
-        self,
-        *,
-        n_resamples: int = 99,
-        n_jobs: int = 1,
-        seed: int | None = 0,
-        progress: bool | None = None,
-    ) -> pd.Series:
-        """Test one subgroup against more, by parametric bootstrap.
 
-        The `statistic` is the fall in the criterion from one subgroup to the best model with
-        more. Responses are drawn from the one-subgroup model, with its skewness, changing spread,
-        overdispersion and random intercepts, and each draw gets the whole search. So the test
-        costs `n_resamples` fits, and its `pvalue` is at least 1 / (`n_resamples` + 1).
+def _separation(results: SubgroupEstimates) -> Check | None:
+    if results.n_groups == 1:
+        return None
+    wrong = results._misclassified
+    evidence = f"about {wrong:.0%} of subjects are expected to be in the wrong subgroup"
+    return Check("separation", wrong <= OVERLAP, evidence, "Use posterior rather than groups.")
 
-        Parameters
-        ----------
-        n_resamples : int
-        n_jobs : int
-            Worker processes, or -1 for one per core. The result does not depend on it.
-        seed : int, optional
-        progress : bool, optional
-            Show a bar; by default, at a terminal after two seconds.
-        """
-        plan = self._plan_to_repeat("test_subgroups", seed)
-        with one_thread():
-            bootstrap = Bootstrap(self._fitted.problem, plan)
-        drawn = resample(
-            bootstrap,
-            np.arange(_TOKENS),
-            n_resamples=n_resamples,
-            n_jobs=n_jobs,
-            seed=seed,
-            progress=progress,
-        )
-        pvalue = (1 + np.sum(np.array(drawn) >= bootstrap.statistic)) / (1 + len(drawn))
-        found = {"statistic": bootstrap.statistic, "pvalue": pvalue, "n_resamples": len(drawn)}
-        return pd.Series(found)
 
-    def test_curves(self, terms: Any = None, *, centred: bool = True) -> pd.DataFrame:
-        """Test that two subgroups have the same curve, for each pair and each curve of their own.
+def _noise(results: SubgroupEstimates) -> Check:
+    """Kolmogorov's test, which is lenient when the law has been fitted to the same rows."""
+    levels, n = np.sort(special.ndtr(results.quantile_residuals().to_numpy())), results.nobs
+    gap = np.abs(levels - (np.arange(n) + 0.5) / n).max() + 0.5 / n
+    chance = special.kolmogorov(np.sqrt(n) * gap)
+    evidence = (
+        f"{describe_noise(results)}; quantile residuals against the normal: p {pvalue(chance)}"
+    )
+    advice = (
+        "The mixture does not describe the response well, so subgroups may stand in for its "
+        "shape. See plot_diagnostics(), and consider a log or another family."
+    )
+    return Check("noise", chance >= _CLEAR, evidence, advice)
 
-        The frame is indexed by `term`, `group` and `other`, with Wald's F `statistic`, its `df`
-        and `pvalue`. It takes the subgroups as real; `test_subgroups` asks whether they are.
 
-        Parameters
-        ----------
-        terms : str or list of str, optional
-            The curves wanted, such as ``"s(z)"``.
-        centred : bool
-            Compare shapes, so that parallel curves count as the same. With False, the subgroups'
-            levels must agree as well.
-        """
-        self._require_mixture("test_curves")
-        check_choice("centred", centred, (False, True))
-        fitted, found = self._fitted, {}
-        asked = self._curve_columns(None, False, terms)
-        own = {index: j for index, j in asked.items() if fitted.problem.own[j]}
-        if not own or (terms is not None and own != asked):
-            raise SemivaryError("A curve outside subgroup() is the same in all subgroups.")
-        if self.n_groups == 1:
-            raise SemivaryError("There is one subgroup, so there are no curves to compare.")
-        for index, column in own.items():
-            rows = fitted.curve_rows(column, np.unique(self.design.rows.indexes[index]), centred)
-            for j, k in itertools.combinations(range(self.n_groups), 2):
-                test = compare_curves(self._fit, rows, j, k, fitted.dof)
-                found[self.design.names[column], j + 1, k + 1] = test
-        pairs = pd.MultiIndex.from_tuples(list(found), names=["term", "group", "other"])
-        return pd.DataFrame(list(found.values()), pairs, ["statistic", "df", "pvalue"])
-
-    def stability(
-        self,
-        *,
-        n_resamples: int = 100,
-        n_jobs: int = 1,
-        seed: int | None = 0,
-        progress: bool | None = None,
-    ) -> pd.DataFrame:
-        """Repeat the search on subsamples of 80% of the subjects.
-
-        The frame is indexed by `n_groups`. `share` is the share of subsamples that chose that
-        number, and `agreement` their mean adjusted Rand index with `groups`: one for the same
-        partition, and about zero by chance. The options are as in `test_subgroups`.
-        """
-        plan, problem = self._plan_to_repeat("stability", seed), self._fitted.problem
-        found = resample(
-            partial(refound, problem, plan, self._fitted.labels),
-            np.arange(self.nobs) if problem.subjects is None else problem.subjects,
-            n_resamples=n_resamples,
-            n_jobs=n_jobs,
-            seed=seed,
-            progress=progress,
-        )
-        by_count = pd.DataFrame(found, columns=["n_groups", "agreement"]).groupby("n_groups")
-        table = {"share": by_count.size() / len(found), "agreement": by_count["agreement"].mean()}
-        return pd.DataFrame(table)
+def _membership(results: SubgroupEstimates) -> Check | None:
+    if results._membership is None or results.n_groups == 1:
+        return None
+    if (chance := direct_effect(results._fitted.likelihood)) is None:
+        return None
+    evidence = f"its terms' effect on the response within a subgroup: p {pvalue(chance)}"
+    advice = "Add them to the model's formula too, or the shares will absorb that effect."
+    return Check("membership", chance >= _CLEAR, evidence, advice)

@@ -142,4 +142,12 @@ def margins(found: list[Candidate]) -> list[float]:
     """How far each model falls short of the chosen one, which itself has zero."""
     chosen = choose(found)
     fewer = [lead(chosen, rival) for rival in found[: chosen.n_groups - 1]]
-    return [*fewer, 0.0, *(-lead(rival, chosen) for rival in found[chosen.n_groups :])]
+    return [*fewer, 0.0, *(_shortfall(rival, chosen) for rival in found[chosen.n_groups :])]
+
+
+def _shortfall(more: Candidate, chosen: Candidate) -> float:
+    """A model that wins with fewer parameters is close, however little likelihood it gains."""
+    simpler = more.fit.mixture.n_parameters <= chosen.fit.mixture.n_parameters
+    if simpler and not any(more.rank[:2]):
+        return more.criterion - chosen.criterion
+    return -lead(more, chosen)

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from semivary._arrays import Array
-from semivary.errors import SemivaryError, check_choice, listing
+from semivary.errors import SemivaryError, check_choice, check_count, listing
 from semivary.families import Family
 from semivary.formula.design import Design
 from semivary.inference.bands import critical_value
@@ -19,7 +19,15 @@ from semivary.models.subgroup.columns import SubgroupFit, first_rows
 from semivary.models.subgroup.fitted import SubgroupFitted, subgroup_problem
 from semivary.models.subgroup.search import Plan
 from semivary.results.base import Constants, Results
-from semivary.results.curves import band_frame, check_band, find_name, grid, points_along
+from semivary.results.curves import (
+    band_frame,
+    check_band,
+    check_derivative,
+    exponentiated,
+    find_name,
+    grid,
+    points_along,
+)
 
 
 @dataclass(eq=False, repr=False)
@@ -248,6 +256,7 @@ class SubgroupEstimates(Results):
         terms: Any = None,
         centred: bool = True,
         derivative: int = 0,
+        exponentiate: bool = False,
     ) -> pd.DataFrame:
         """Return confidence bands: columns group, term, at, estimate, se, lower and upper.
 
@@ -262,10 +271,15 @@ class SubgroupEstimates(Results):
             Cover each whole curve over the range of the data, rather than each point.
         terms : str or list of str, optional
             The curves wanted, such as ``"s(z)"``.
+        exponentiate : bool
+            Give odds ratios or rate ratios, for binomial responses and counts.
         """
         check_band(alpha, simultaneous)
         check_choice("centred", centred, (False, True))
-        check_choice("derivative", derivative, (0, 1))
+        check_choice("exponentiate", exponentiate, (False, True))
+        check_derivative(derivative)
+        if exponentiate:
+            self._ratio_label()
         frames = []
         for index, column in self._curve_columns(by, at is not None, terms).items():
             axis, whole = self.design.encoder.axes[index], grid(self.design.rows.indexes[index])
@@ -277,7 +291,23 @@ class SubgroupEstimates(Results):
                 place = {"group": k + 1, "term": self.design.names[column]}
                 band = spread.centre, spread.se, spread.interval(alpha, length)
                 frames.append(band_frame(place, axis.labels(points), *band))
-        return pd.concat(frames, ignore_index=True)
+        frame = pd.concat(frames, ignore_index=True)
+        return exponentiated(frame) if exponentiate else frame
+
+    def _ratio_label(self) -> str:
+        return self._fitted.family.ratio_label()
+
+    def quantile_residuals(self, seed: int | None = 0) -> pd.Series:
+        """Return residuals that are standard normal if the mixture is right.
+
+        Each is the normal quantile of its row's place in the mixture's distribution, given the
+        subject's intercept and, with ``cluster()``, its posterior. A count's step is spread at
+        random (Dunn and Smyth 1996).
+        """
+        if seed is not None:
+            check_count("seed", seed, 0)
+        uniform = np.random.default_rng(seed).random(self.nobs)
+        return self._per_row(self._fitted.normal_scores(uniform))
 
     @property
     def _misclassified(self) -> float:

@@ -9,15 +9,12 @@ from scipy import special
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
+from semivary.models.subgroup.climb import MAXITER, ROUGH, climb
 from semivary.models.subgroup.columns import SubgroupFit, SubgroupProblem
-from semivary.models.subgroup.criterion import Candidate, choose
-from semivary.models.subgroup.mixture import most_groups
-from semivary.models.subgroup.search import Plan, Search
-
-
-def _search(problem: SubgroupProblem, plan: Plan) -> tuple[Search, list[Candidate]]:
-    search = Search(problem, plan)
-    return search, search.run(most_groups(search))
+from semivary.models.subgroup.criterion import Candidate
+from semivary.models.subgroup.likelihood import Likelihood, evaluate
+from semivary.models.subgroup.mixture import best_model, count_subgroups
+from semivary.models.subgroup.search import Plan
 
 
 def _advantage(found: list[Candidate]) -> float:
@@ -32,22 +29,21 @@ class Bootstrap:
     def __init__(self, problem: SubgroupProblem, plan: Plan) -> None:
         self.problem = problem.in_standard_order()[0]
         self.plan = replace(plan, n_groups=None, max_groups=max(plan.max_groups, 2))
-        search, found = _search(self.problem, self.plan)
-        if most_groups(search) < 2:
+        search, found = count_subgroups(self.problem, self.plan)
+        if search.most < 2:
             raise SemivaryError("The data cannot carry two subgroups, so there is nothing to test.")
         self.statistic, self.null = _advantage(found), found[0].fit
 
-    def __call__(self, entropy: Array) -> float:
+    def __call__(self, rng: np.random.Generator) -> float:
         problem = self.problem
-        y = problem.anchor + problem.unit * self.null.draw(np.random.default_rng(entropy))
-        return _advantage(_search(replace(problem, y=y), self.plan)[1])
+        y = problem.anchor + problem.unit * self.null.draw(rng)
+        return _advantage(count_subgroups(replace(problem, y=y), self.plan)[1])
 
 
 def refound(problem: SubgroupProblem, plan: Plan, labels: Array, rows: Array) -> tuple[int, float]:
     """Search these rows: the number of subgroups, and how well they agree with `labels`."""
     part, order = problem.take(rows).in_standard_order()
-    search, found = _search(part, plan)
-    fit = search.settled(found[-1] if plan.n_groups else choose(found)).fit
+    fit = best_model(part, *count_subgroups(part, plan))[1].fit
     before = np.zeros(part.n_subjects, dtype=int)
     before[slice(None) if part.subjects is None else part.subjects] = labels[rows][order]
     return fit.mixture.n_groups, adjusted_rand(before, fit.posterior.argmax(axis=0))
@@ -61,6 +57,25 @@ def adjusted_rand(first: Array, second: Array) -> float:
     both, columns, rows, pairs = (np.sum(special.comb(part, 2)) for part in parts)
     chance, most = rows * columns / pairs, (rows + columns) / 2
     return 1.0 if np.isclose(most, chance) else float((both - chance) / (most - chance))
+
+
+def direct_effect(fit: Likelihood) -> float | None:
+    """The likelihood ratio's p-value for adding the traits to the common terms, if any is new."""
+    sample, mixture = fit.sample, fit.mixture
+    assert sample.traits is not None
+    traits, n = sample.repeat(sample.traits), len(sample.y)
+    left = traits - np.linalg.lstsq(sample.columns.T, traits.T)[0].T @ sample.columns
+    _, strength, directions = np.linalg.svd(left, full_matrices=False)
+    added = np.sqrt(n) * directions[strength > 1e-6 * np.sqrt(n)]
+    if not len(added):
+        return None
+    unit = mixture.noise.scale  # the climb's limits are for a standardised response
+    wider = replace(sample, y=sample.y / unit, columns=np.vstack([sample.columns, added]))
+    common, noise = np.append(mixture.common, 0 * added[:, 0]), mixture.noise.rescaled(1 / unit)
+    start = replace(mixture, own=mixture.own / unit, common=common / unit, noise=noise)
+    before = evaluate(wider, start)
+    gain = climb(before, ROUGH * n / 100, MAXITER)[0].objective - before.objective
+    return float(special.chdtrc(len(added), 2 * max(gain, 0)))
 
 
 def compare_curves(

@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from semivary._arrays import Array
 from semivary.families import Family
@@ -14,6 +15,9 @@ from semivary.formula.problem import prior_weights
 from semivary.inference.bands import Spread
 from semivary.models.subgroup.columns import SubgroupFit, SubgroupProblem
 from semivary.models.subgroup.likelihood import Likelihood, evaluate
+
+#: Probabilities stay this far from zero and one, so that their normal quantiles are finite.
+_EDGE = 1e-12
 
 
 def covariates(design: Design, rows: Rows) -> Array:
@@ -105,6 +109,19 @@ class SubgroupFitted:
     def assigned(self, values: Array) -> Array:
         """From one value per subgroup and row, pick each row's own subgroup's."""
         return values[self.labels, np.arange(len(self.labels))]
+
+    def normal_scores(self, uniform: Array) -> Array:
+        """Each row's place in the mixture's distribution, as a normal quantile."""
+        fit, noise = self.likelihood, self.mixture.noise
+        if (law := fit.sample.counts) is None:
+            below = noise.shape.cdf(fit.errors) if noise.shape else special.ndtr(fit.errors)
+        else:
+            means = law.mean(fit.predictors + fit.sample.repeat(fit.effects))
+            scale = law.scale(means, noise.dispersion)
+            y = law.events / law.weights
+            below = special.ndtr(self.family.normal_scores(y, means, scale, law.weights, uniform))
+        chances = np.exp(fit.log_chances) if fit.sample.subjects is None else self.posterior
+        return special.ndtri((chances * below).sum(axis=0).clip(_EDGE, 1 - _EDGE))
 
     def estimate(self, rows: Array, group: int) -> tuple[Array, Array]:
         """Multiply rows by a subgroup's coefficients; also return them times the covariance."""

@@ -152,6 +152,11 @@ class Counts:
         rest = size * np.log1p(dispersion * mean) - _rising_slope(size, events)
         return inside * score, score + rest
 
+    def scale(self, mean: Array, dispersion: float | None) -> Array | float:
+        """What the family's variance must be multiplied by to be this law's."""
+        own = self.family.slope(mean) / self.family.variance(mean)
+        return own * self.inflation(mean, dispersion)
+
     def draw(self, predictor: Array, dispersion: float | None, rng: np.random.Generator) -> Array:
         """New responses, on the scale of `y`."""
         mean, weights = self.mean(predictor), self.weights
@@ -160,7 +165,7 @@ class Counts:
                 mean = rng.beta(mean / dispersion, (1 - mean) / dispersion)
             return rng.binomial(weights.round().astype(int), mean) / weights
         if dispersion is not None:
-            mean = mean * rng.gamma(weights / dispersion, dispersion / weights)
+            mean = mean * rng.gamma(weights / dispersion, dispersion / weights, mean.shape)
         return rng.poisson(weights * mean) / weights
 
 

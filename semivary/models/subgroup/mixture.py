@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from semivary.errors import SemivaryError
 from semivary.models.subgroup.climb import climb, finish
 from semivary.models.subgroup.columns import (
     SubgroupFit,
@@ -24,30 +23,40 @@ from semivary.models.subgroup.search import Plan, Search
 _FINE = 1e-11
 
 
-def most_groups(search: Search) -> int:
-    """The most subgroups that the plan allows and the data can identify."""
-    problem, asked = search.problem, search.plan.n_groups
-    most = min(len(problem.y) // (search.expansion(search.smallest).n_own + 1), problem.n_subjects)
-    if asked is not None and asked > most:
-        raise SemivaryError(
-            f"n_groups={asked} is more than the data can carry: at most {most} subgroups have "
-            "a subject each, and more rows than coefficients. Lower it, or remove terms."
-        )
-    return min(asked or search.plan.max_groups, most)
+def count_subgroups(
+    problem: SubgroupProblem, plan: Plan, tick: Callable[[], object] = lambda: None
+) -> tuple[Search, list[Candidate]]:
+    """The best model for each number of subgroups, with constant shares.
+
+    With covariates of membership, any of them that also moved the response would earn further
+    subgroups, each one step of its effect.
+    """
+    search = Search(replace(problem, traits=None), plan)
+    return search, search.run(tick)
+
+
+def best_model(
+    problem: SubgroupProblem, search: Search, found: list[Candidate]
+) -> tuple[Search, Candidate]:
+    """Settle the number of subgroups, and then add what could not be allowed to decide it."""
+    count = len(found) if search.plan.n_groups else choose(found).n_groups
+    if problem.traits is None:
+        return search, search.settled(found[count - 1])
+    search = Search(problem, search.plan)
+    return search, search.settled(search.with_traits(found[:count]))
 
 
 def fit_mixture(problem: SubgroupProblem, plan: Plan, tick: Callable[[], object]) -> SubgroupFit:
     """Fit mixtures of one subgroup upwards, and return the chosen one."""
     problem = problem.in_standard_order()[0]
-    search = Search(problem, plan)
-    found = search.run(most_groups(search), tick)
-    best = found[-1] if plan.n_groups else choose(found)
-    chosen = search.at_least_cubic(search.settled(best))
+    search, found = count_subgroups(problem, plan, tick)
+    search, best = best_model(problem, search, found)
+    chosen = search.at_least_cubic(best)
     rows = [_describe(candidate) for candidate in found]
     top, converged = climb(chosen.fit, _FINE * len(problem.y), plan.maxiter)
     ordered = evaluate(top.sample, top.mixture.reordered(by_level(top.sample, top.mixture)))
     final, fit = _finished(search, replace(chosen, fit=ordered))
-    if chosen is best:  # otherwise the table keeps the model that won the comparison
+    if chosen in found:  # otherwise the table keeps the model that won the comparison
         rows[final.n_groups - 1] = _describe(final)
     table = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     table["llf"] -= len(problem.y) * np.log(problem.unit)

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from semivary._arrays import Array
-from semivary.errors import SemivaryError
 from semivary.models.subgroup.estimates import SubgroupEstimates
 from semivary.models.subgroup.fusion import MAX_GROUPS
 from semivary.results import plots
@@ -19,16 +18,10 @@ if TYPE_CHECKING:
 
 
 def _panels(
-    results: SubgroupEstimates, count: int, title: str, ax: Axes | None
+    results: SubgroupEstimates, count: int, title: str, ax: Any, style: dict[str, Any]
 ) -> tuple[Figure, list[Axes]]:
-    """New panels, or the user's own."""
-    if ax is None:
-        return plots.panels(count, plots.titled(results.design, title))
-    if not hasattr(ax, "fill_between"):
-        raise SemivaryError(f"ax must be one matplotlib Axes, not a {type(ax).__name__}.")
-    if count > 1:
-        raise SemivaryError(f"ax holds one panel, but there are {count}. Pick one with terms=.")
-    return cast("Figure", ax.figure.figure), [ax]
+    title, size = plots.titled(results.design, title), style.pop("figsize", None)
+    return plots.panels(count, title, ax=ax, figsize=size)
 
 
 def plot_curves(
@@ -36,38 +29,47 @@ def plot_curves(
     terms: Any,
     alpha: float,
     simultaneous: bool,
-    ax: Axes | None,
+    derivative: int,
+    ax: Any,
     style: dict[str, Any],
 ) -> Figure:
     design, fitted = results.design, results._fitted
-    if terms is None and not design.rows.indexes:
+    if terms is None and not design.rows.indexes and not derivative:
         return _plot_responses(results, ax, style)
     chosen = results._curve_columns(None, False, terms)
-    bands = results.bands(None, alpha, simultaneous, terms=terms, centred=False)
+    bands = results.bands(
+        None, alpha, simultaneous, terms=terms, centred=False, derivative=derivative
+    )
     kind = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} bands"
-    figure, panels = _panels(results, len(chosen), f"Subgroups, with {kind}", ax)
-    residuals = fitted.assigned(_residuals(results))
-    binary = fitted.family.is_binary(design.response.values)  # such rows say nothing to the eye
+    figure, panels = _panels(results, len(chosen), f"Subgroups, with {kind}", ax, style)
+    # Rows of 0 and 1 say nothing to the eye.
+    dots = not derivative and not fitted.family.is_binary(design.response.values)
     for panel, (index, column) in zip(panels, chosen.items(), strict=True):
         axis, z, name = design.encoder.axes[index], design.rows.indexes[index], design.names[column]
-        partial = residuals.copy()
+        shown, points, seen = bands[bands["term"] == name], grid(z), []
         for k in range(results.n_groups):
-            own = fitted.labels == k
-            partial[own] += fitted.curve(column, z[own], k, False).centre
-            if own.any() and not binary:
-                plots.scatter(panel, plots.positions(axis, z[own]), partial[own], k)
-            band = bands[(bands["group"] == k + 1) & (bands["term"] == name)]
-            plots.draw_band(panel, plots.positions(axis, grid(z)), band, k, f"subgroup {k + 1}")
-            panel.lines[-1].set(**style)
-        if binary:
-            shown = bands[bands["term"] == name]
-            partial = np.r_[shown["estimate"], shown["lower"].median(), shown["upper"].median()]
-        margin = (0.3 if binary else 0.08) * np.ptp(partial)
-        panel.set_ylim(partial.min() - margin, partial.max() + margin)
-        title = name + ", common" * (not design.terms[column].subgroup)
-        plots.label(panel, title, y=f"{_response(results)}, other terms at their mean")
-        plots.index_axis(panel, axis, z if binary else None)
-    _legend(figure, results.n_groups, ax)
+            own, band = fitted.labels == k, shown[shown["group"] == k + 1]
+            label = f"subgroup {k + 1}"
+            plots.draw_band(panel, plots.positions(axis, points), band, k, label, **style)
+            # The view fits the rows, not a curve that runs off where its subgroup has none.
+            if dots and own.any():
+                seen.append(
+                    _residuals(results)[k, own] + fitted.curve(column, z[own], k, False).centre
+                )
+                plots.scatter(panel, plots.positions(axis, z[own]), seen[-1], k)
+            elif own.any():
+                inner = band.iloc[np.searchsorted(points, z[own])]
+                seen += [inner["lower"].quantile([0.02]), inner["upper"].quantile([0.98])]
+        heights = np.concatenate(seen)
+        margin = 0.08 * np.ptp(heights)
+        panel.set_ylim(heights.min() - margin, heights.max() + margin)
+        height = f"{_response(results)}, other terms at their mean"
+        if derivative:
+            height = f"slope of {_response(results)}"
+            plots.zero_line(panel)
+        plots.label(panel, name + ", common" * (not design.terms[column].subgroup), y=height)
+        plots.index_axis(panel, axis, None if dots else z)
+    _legend(figure, results.n_groups, None if ax is None else panels[0])
     return figure
 
 
@@ -87,7 +89,7 @@ def _residuals(results: SubgroupEstimates) -> Array:
 
 def _legend(figure: Figure, count: int, ax: Axes | None) -> None:
     if ax is not None:
-        ax.legend(fontsize=9, frameon=False)
+        plots.legend(ax)
         return
     handles, names = figure.axes[0].get_legend_handles_labels()
     figure.legend(
@@ -95,9 +97,9 @@ def _legend(figure: Figure, count: int, ax: Axes | None) -> None:
     )
 
 
-def _plot_responses(results: SubgroupEstimates, ax: Axes | None, style: dict[str, Any]) -> Figure:
+def _plot_responses(results: SubgroupEstimates, ax: Any, style: dict[str, Any]) -> Figure:
     fitted, name = results._fitted, _response(results)
-    figure, (panel,) = _panels(results, 1, "Subgroups", ax)
+    figure, (panel,) = _panels(results, 1, "Subgroups", ax, style)
     left = fitted.shares @ _residuals(results)
     groups = range(results.n_groups)
     usual: dict[str, Any] = {
@@ -108,17 +110,17 @@ def _plot_responses(results: SubgroupEstimates, ax: Axes | None, style: dict[str
     }
     panel.hist([left[fitted.labels == k] for k in groups], **usual | style)
     plots.label(panel, x=f"{name} less the mixture mean", y="rows")
-    _legend(figure, results.n_groups, ax)
+    _legend(figure, results.n_groups, None if ax is None else panel)
     return figure
 
 
-def plot_criterion(results: SubgroupEstimates, ax: Axes | None, style: dict[str, Any]) -> Figure:
+def plot_criterion(results: SubgroupEstimates, ax: Any, style: dict[str, Any]) -> Figure:
     table, fusion = results.criterion.reset_index(), results.method == "fusion"
     table = table[table["n_groups"] <= max(MAX_GROUPS, 2 * results.n_groups)] if fusion else table
     chosen = table["chosen"] if fusion else table["n_groups"] == results.n_groups
-    figure, (panel,) = _panels(results, 1, "Choice of the number of subgroups", ax)
-    panel.plot(table["n_groups"], table["criterion"], "o-", color=plots.colour(0), markersize=4)
-    panel.lines[-1].set(**style)
+    figure, (panel,) = _panels(results, 1, "Choice of the number of subgroups", ax, style)
+    dots = {"marker": "o", "markersize": 4}
+    plots.draw_line(panel, table["n_groups"], table["criterion"], style=style, defaults=dots)
     point = table.loc[chosen, "n_groups"], table.loc[chosen, "criterion"]
     name = "given" if results._count_fixed else "chosen"
     panel.plot(*point, "o", color=plots.colour(1), markersize=9, label=name)
@@ -131,22 +133,24 @@ def plot_criterion(results: SubgroupEstimates, ax: Axes | None, style: dict[str,
     return figure
 
 
-def plot_posterior(results: SubgroupEstimates) -> Figure:
+def plot_posterior(results: SubgroupEstimates, ax: Any, style: dict[str, Any]) -> Figure:
     fitted = results._fitted
-    figure, panels = plots.panels(
-        results.n_groups, plots.titled(results.design, "Certainty of membership")
-    )
+    figure, panels = _panels(results, results.n_groups, "Certainty of membership", ax, style)
     for k, panel in enumerate(panels):
-        panel.hist(fitted.posterior[k, fitted.labels == k], 20, range=(0, 1), color=plots.colour(k))
+        usual: dict[str, Any] = {"bins": 20, "range": (0, 1), "color": plots.colour(k)}
+        panel.hist(fitted.posterior[k, fitted.labels == k], **usual | style)
         plots.label(panel, f"assigned to subgroup {k + 1}", "probability of being in it", "rows")
     return figure
 
 
-def plot_diagnostics(results: SubgroupEstimates) -> Figure:
-    design, fitted = results.design, results._fitted
-    errors = fitted.assigned(fitted.likelihood.errors) * fitted.mixture.noise.scale
-    means = design.response.values - fitted.assigned(fitted.likelihood.residuals)
-    if (law := fitted.likelihood.sample.counts) is not None:
-        means = law.mean(fitted.assigned(fitted.likelihood.predictors))
-    residuals = errors / np.sqrt(fitted.scale)
-    return plots.plot_diagnostics(design, means, residuals, "standardised residual")
+def plot_diagnostics(
+    results: SubgroupEstimates, seed: int | None, ax: Any, style: dict[str, Any]
+) -> Figure:
+    design, fitted, fit = results.design, results._fitted, results._fitted.likelihood
+    if (law := fit.sample.counts) is None:
+        means, kind = design.response.values - fitted.assigned(fit.residuals), "standardised"
+        residuals = fitted.assigned(fit.errors) * fitted.mixture.noise.scale / np.sqrt(fitted.scale)
+    else:
+        means, kind = fitted.shares @ law.mean(fit.predictors), "quantile"
+        residuals = results.quantile_residuals(seed).to_numpy()
+    return plots.plot_diagnostics(design, means, residuals, f"{kind} residual", ax=ax, **style)

@@ -95,8 +95,8 @@ class Predictor:
         return self._for_known(self.fitted.likelihood.unexplained, ratio)
 
     @cached_property
-    def variance(self) -> Array:
-        """Of `mean`, by the delta method. A known subject adds its own uncertainty."""
+    def gradient(self) -> Array:
+        """Of `mean` in the coefficients and log odds: shape (parameters, rows)."""
         fitted, d = self.fitted, self.fitted.fit.expansion.n_own
         gaps, slopes = self.means - self.mean, fitted.family.slope(self.means)
         each = [c * s for c, s in zip(self._shrunk_columns, self.chances * slopes, strict=True)]
@@ -107,8 +107,14 @@ class Predictor:
             if traits is None:  # a named subgroup's mean does not depend on them
                 traits = np.zeros((fitted.mixture.tilts.shape[1], 1))
             parts += [np.nan_to_num(traits) * row for row in in_odds]
-        whole = np.vstack(parts)
-        own = fitted.scale * self._intercept_variances * slopes**2 + gaps**2
+        return np.vstack(parts)
+
+    @cached_property
+    def variance(self) -> Array:
+        """Of `mean`, by the delta method. A known subject adds its own uncertainty."""
+        fitted, whole = self.fitted, self.gradient
+        own = fitted.scale * self._intercept_variances * fitted.family.slope(self.means) ** 2
+        own = own + (self.means - self.mean) ** 2
         variance = (fitted.fit.covariance @ whole * whole).sum(axis=0)
         return (variance + self.known * (self.chances * own).sum(axis=0)).clip(0)
 
@@ -141,7 +147,7 @@ class Predictor:
         nodes = special.ndtri((np.arange(_NODES) + 0.5) / _NODES)
         law = Counts(family, none, weights, none)
         means = law.mean(self.predictors + (nodes / nodes.std())[:, None, None] * widths)
-        scale = law.inflation(means, self.fitted.mixture.noise.dispersion)
+        scale = law.scale(means, self.fitted.mixture.noise.dispersion)
 
         def below(log_events: Array) -> Array:
             return family.cdf(np.floor(np.expm1(log_events)), means, scale, weights).mean(axis=0)

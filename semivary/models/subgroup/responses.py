@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from semivary._arrays import Array
-from semivary.errors import SemivaryError
+from semivary.errors import SemivaryError, refuse_unused
 from semivary.families import Family
 from semivary.formula.design import Design
 from semivary.formula.problem import prior_weights
@@ -27,6 +27,7 @@ def check_response(design: Design, family: Family, allow_binary: bool) -> None:
                 "artefact, pass allow_binary=True."
             )
         return
+    refuse_unused(f"the {family.label} family", allow_binary=allow_binary or None)
     if np.isin(y, (0, 1)).all() and not repeated:
         raise SemivaryError(
             f"{name} is 0 or 1 with one row per subject, so the subgroups would just be the "

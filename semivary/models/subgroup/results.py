@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -15,9 +16,11 @@ from semivary.formula.factors import as_numbers
 from semivary.formula.response import Response
 from semivary.formula.table import Table, take
 from semivary.models.subgroup import stored
-from semivary.models.subgroup.checks import SubgroupChecks
+from semivary.models.subgroup.checks import model_checks
 from semivary.models.subgroup.columns import SubgroupProblem
 from semivary.models.subgroup.fitted import subgroup_problem
+from semivary.models.subgroup.hypotheses import SubgroupHypotheses
+from semivary.models.subgroup.margins import marginal_effects
 from semivary.models.subgroup.membership import check_constant, new_traits
 from semivary.models.subgroup.plots import (
     plot_criterion,
@@ -27,16 +30,17 @@ from semivary.models.subgroup.plots import (
 )
 from semivary.models.subgroup.prediction import Predictor
 from semivary.models.subgroup.responses import check_whole
-from semivary.models.subgroup.summary import summary_parts
+from semivary.models.subgroup.summary import describe_noise, summary_parts
+from semivary.results.checks import Check
 from semivary.results.curves import warn_if_outside
+from semivary.results.margins import MarginalEffects
 from semivary.results.prediction import Prediction
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class SubgroupAPLMResults(SubgroupChecks):
+class SubgroupAPLMResults(SubgroupHypotheses):
     """A fitted subgroup model, as returned by `SubgroupAPLM.fit`.
 
     Subgroups are numbered from 1, in rising order of their mean response over all rows.
@@ -55,6 +59,14 @@ class SubgroupAPLMResults(SubgroupChecks):
     def resid(self) -> pd.Series:
         """The response less `fittedvalues`, which leaves in what separates the subgroups."""
         return self.design.response.values - self.fittedvalues
+
+    @property
+    def noise(self) -> str:
+        """The fitted law of the noise, in words. `group_scale` has each subgroup's variance."""
+        return describe_noise(self)
+
+    def _checks(self) -> list[Check]:
+        return model_checks(self)
 
     def _predictor(
         self, table: Table | None, group: int | None, random_effects: bool, **given: Any
@@ -140,6 +152,26 @@ class SubgroupAPLMResults(SubgroupChecks):
         rows = self.design.encoder.encode(table, only=held)
         return rows.spread(Predictor(self._fitted, rows, self._traits(table, rows), None).mean)
 
+    def get_margeff(
+        self, at: str | Mapping[str, Any] = "overall", *, group: int | None = None
+    ) -> MarginalEffects:
+        """Return each column's effect on the response's scale, averaged over the rows.
+
+        It is the slope of `predict`, so it includes the column's effect on the shares. A level's
+        effect is the step to it from the first. Subjects' intercepts are set to zero.
+
+        Parameters
+        ----------
+        at : "overall" or dict
+            A dict holds columns at one value each.
+        group : int, optional
+            Give the effects within this subgroup.
+        """
+        view = self._with_lags_as_columns
+        return marginal_effects(
+            self._inputs, lambda frame: view._predictor(Table(frame), group, False), at, group
+        )
+
     def predict_shares(self, data: Any = None) -> pd.DataFrame:
         """Return each subgroup's probability before the response is seen.
 
@@ -213,7 +245,8 @@ class SubgroupAPLMResults(SubgroupChecks):
         *,
         alpha: float = 0.05,
         simultaneous: bool = False,
-        ax: Axes | None = None,
+        derivative: int = 0,
+        ax: Any = None,
         **style: Any,
     ) -> Figure:
         """Plot each subgroup's curves at its own level, over its rows' partial residuals.
@@ -222,23 +255,26 @@ class SubgroupAPLMResults(SubgroupChecks):
 
         Parameters
         ----------
-        terms, alpha, simultaneous
+        terms, alpha, simultaneous, derivative
             As in `bands`.
-        ax : matplotlib Axes, optional
-            Where to draw, if there is one panel.
+        ax : matplotlib Axes or several, optional
+            Where to draw, with one for each curve.
         **style
-            matplotlib properties of the curves, such as `linewidth`.
+            `figsize`, and matplotlib's arguments for the lines.
         """
-        return plot_curves(self, terms, alpha, simultaneous, ax, style)
+        return plot_curves(self, terms, alpha, simultaneous, derivative, ax, style)
 
-    def plot_criterion(self, *, ax: Axes | None = None, **style: Any) -> Figure:
+    def plot_criterion(self, *, ax: Any = None, **style: Any) -> Figure:
         """Plot the criterion against the number of subgroups. The options are as in `plot`."""
         return plot_criterion(self, ax, style)
 
-    def plot_posterior(self) -> Figure:
-        """Plot how probable each subgroup is for the rows assigned to it."""
-        return plot_posterior(self)
+    def plot_posterior(self, *, ax: Any = None, **style: Any) -> Figure:
+        """Plot how probable each subgroup is for the rows assigned to it, as histograms."""
+        return plot_posterior(self, ax, style)
 
-    def plot_diagnostics(self) -> Figure:
-        """Plot each row's standardised residual from its own subgroup."""
-        return plot_diagnostics(self)
+    def plot_diagnostics(self, *, seed: int | None = 0, ax: Any = None, **style: Any) -> Figure:
+        """Plot each row's standardised residual from its own subgroup.
+
+        For counts and binomial responses, it plots `quantile_residuals` with this `seed`.
+        """
+        return plot_diagnostics(self, seed, ax, style)

@@ -128,9 +128,21 @@ class Search:
             return old
         return better(old, self._climb(evaluate(old.fit.sample, mixture), old.basis))
 
-    def run(self, most: int, tick: Callable[[], object] = lambda: None) -> list[Candidate]:
+    @property
+    def most(self) -> int:
+        """The most subgroups that the plan allows and the data can identify."""
+        problem, asked = self.problem, self.plan.n_groups
+        most = min(len(problem.y) // (self.expansion(self.smallest).n_own + 1), problem.n_subjects)
+        if asked is not None and asked > most:
+            raise SemivaryError(
+                f"n_groups={asked} is more than the data can carry: at most {most} subgroups have "
+                "a subject each, and more rows than coefficients. Lower it, or remove terms."
+            )
+        return min(asked or self.plan.max_groups, most)
+
+    def run(self, tick: Callable[[], object]) -> list[Candidate]:
         """Add subgroups up to `most` or, unless their number is fixed, until they stop helping."""
-        found = [self._first()]
+        most, found = self.most, [self._first()]
         if self.plan.thorough and self.plan.n_groups in (None, 1):
             found[0] = self._sweep(found[0], beaten=False)
         tick()
@@ -194,6 +206,18 @@ class Search:
 
     def _moved(self, old: Candidate, basis: Basis) -> Candidate:
         return self._climb(moved_to(self.sample(basis), old.fit), basis)
+
+    def with_traits(self, found: list[Candidate]) -> Candidate:
+        """Let the shares of the last of these models follow the traits, and start afresh too."""
+        tilted = []
+        for old in found[-2:]:
+            sample = self.sample(old.basis)
+            assert sample.traits is not None
+            mixture = replace(old.fit.mixture, tilts=np.zeros((old.n_groups, len(sample.traits))))
+            tilted.append(self._climb(evaluate(sample, mixture), old.basis))
+        if len(tilted) == 1:
+            return tilted[0]
+        return self._afresh([tilted[0], self._improve(tilted[1])], 1)
 
     def settled(self, chosen: Candidate) -> Candidate:
         """With the count decided, let subgroups have their own noise even if they then nest."""

@@ -175,16 +175,15 @@ def _solve(columns: Array, weights: Array, pulls: Array) -> Array:
 def first_start(sample: Sample) -> Mixture:
     """One subgroup, fitted as if its rows were independent and of the plainest law."""
     ratio, everyone = None if sample.subjects is None else 0.5, np.ones((1, len(sample.y)))
-    tilts = None if sample.traits is None else np.zeros((1, len(sample.traits)))
     if sample.counts is None:
         weights = everyone if sample.weights is None else sample.weights[None]
-        pooled = Mixture(*regress(sample, sample.y, weights), np.ones(1), Noise(1.0), tilts)
+        pooled = Mixture(*regress(sample, sample.y, weights), np.ones(1), Noise(1.0))
         scale = np.std(np.sqrt(weights) * (sample.y - pooled.means(sample.columns)))
         return replace(pooled, noise=Noise(max(float(scale), LEAST_SCALE), ratio=ratio))
     law = sample.counts
     near = law.family.start(law.y, law.weights) - law.offset
     own, common = regress(sample, near, everyone * law.working(near, None)[1])
-    return Mixture(own, common, np.ones(1), Noise(1.0, ratio=ratio, has_scale=False), tilts)
+    return Mixture(own, common, np.ones(1), Noise(1.0, ratio=ratio, has_scale=False))
 
 
 def find_start(

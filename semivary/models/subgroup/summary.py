@@ -32,6 +32,12 @@ def summary_parts(results: SubgroupEstimates, alpha: float) -> dict[str, Any]:
             f"The data support {listing(sorted([results.n_groups, *rivals]))} subgroups about "
             "equally well. Compare them with n_groups=, and see stability()."
         )
+    if results._membership:
+        notes.append(
+            "The criterion compares models with constant shares; membership is added afterwards."
+            if results.n_groups > 1
+            else "There is one subgroup, so membership has nothing to explain."
+        )
     if scale := results._fitted.family.scale_label:
         notes.append(f"Coefficients and curves are on the {scale}.")
     if results.method == "mixture":
@@ -74,14 +80,14 @@ def _facts(results: SubgroupEstimates) -> list[tuple[str, str]]:
         if results._fit.placed:
             splines = f"cubic splines on knots placed by the data (up to {size} per curve)"
         facts.append(("Smoother", {2: "straight lines", 3: "parabolas"}.get(size, splines)))
-    return [*facts, ("Noise", _noise(results))]
+    return [*facts, ("Noise", describe_noise(results))]
 
 
-def _noise(results: SubgroupEstimates) -> str:
+def describe_noise(results: SubgroupEstimates) -> str:
     noise, problem = results._fit.mixture.noise, results._fitted.problem
     if not noise.has_scale:
         if noise.dispersion is None:
-            return "the family's own"
+            return f"{results._fitted.family.label}, not overdispersed"
         if results._fitted.family.takes_trials:
             correlation = number(noise.dispersion / (1 + noise.dispersion))
             return f"overdispersed: beta-binomial, with correlation {correlation} between trials"
