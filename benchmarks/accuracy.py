@@ -36,8 +36,8 @@ result <- do.call(rbind, lapply(split(data, data$sample), function(rows) {{
 """
 
 
-def compare(family, seeds, n):
-    samples = [five_curves(n, family, seed) for seed in seeds]
+def compare(family, seeds, n, origin=0):
+    samples = [five_curves(n, family, seed, origin) for seed in seeds]
     ours = np.array([sv.vcm(FORMULA, data, family=family).fit().curves(GRID) for data in samples])
     stacked = pd.concat([data.assign(sample=i) for i, data in enumerate(samples)])
     theirs = run_r(MGCV.format(formula=MGCV_FORMULA, family=family), stacked).to_numpy()
@@ -48,7 +48,7 @@ def compare(family, seeds, n):
     ratio = ours.mean() / theirs.mean()
     error = np.std(ours - ratio * theirs, ddof=1) / np.sqrt(len(ours)) / theirs.mean()
     return {
-        "Family": family,
+        "Family": family + f", x1 near {origin}" * bool(origin),
         "semivary": f"{ours.mean():.4f}",
         "mgcv": f"{theirs.mean():.4f}",
         "Ratio (s.e.)": f"{ratio:.3f} ({error:.3f})",
@@ -58,14 +58,12 @@ def compare(family, seeds, n):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=60)
+    parser.add_argument("--first-seed", type=int, default=710_000)
     parser.add_argument("--rows", type=int, default=500)
     arguments = parser.parse_args()
     if not has_r("mgcv"):
         parser.exit(1, "This needs R with mgcv: apt install r-cran-mgcv\n")
     warnings.simplefilter("ignore", sv.SemivaryWarning)
-    print_table(
-        [
-            compare(family, range(700_000, 700_000 + arguments.samples), arguments.rows)
-            for family in STRENGTH
-        ]
-    )
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.samples)
+    cells = [*((family, 0) for family in STRENGTH), ("gaussian", 10)]
+    print_table([compare(family, seeds, arguments.rows, origin) for family, origin in cells])

@@ -33,6 +33,7 @@ CELLS = {
     "binomial": ("binomial", "", {}),
     "gamma": ("gamma", "", {}),
     "negative binomial": ("negative_binomial", "", {}),
+    "index in two clumps": ("gaussian", "", {}),
     "overdispersed, X2": ("poisson", "", {"scale": "X2"}),
     "heteroscedastic, HC1": ("gaussian", "", {"cov_type": "HC1"}),
     "AR(1), HAC": ("gaussian", "", {"cov_type": "HAC"}),
@@ -55,6 +56,8 @@ def simulate(cell, seed):
     u, cluster = rng.uniform(size=N), np.arange(N) % CLUSTERS
     if cell.startswith("AR"):  # the index is time, and the covariates move slowly too
         u, x, noise = np.arange(N) / (N - 1), autoregress(x), autoregress(noise)
+    if cell.endswith("clumps"):  # the bands still span the gap, which hides the bump
+        u = np.where(u < 0.5, u / 5, 1 - (1 - u) / 5)
     if clustered:  # half of each covariate's variance lies between clusters
         x = (x + rng.standard_normal((CLUSTERS, 5))[cluster]) / np.sqrt(2)
     data = pd.DataFrame(x, columns=[*list(TRUTH)[1:], "z"]).assign(u=u, id=cluster, Intercept=1.0)

@@ -34,13 +34,13 @@ def true_curves(u, family):
     return STRENGTH[family] * np.column_stack([curve(u) for curve in CURVES.values()])
 
 
-def five_curves(n, family="gaussian", seed=0):
-    """Simulated rows with a uniform index and standard normal covariates."""
+def five_curves(n, family="gaussian", seed=0, origin=0):
+    """Simulated rows with a uniform index and standard normal covariates; x1 is about `origin`."""
     rng = np.random.default_rng(seed)
     data = {"u": rng.uniform(size=n)}
     eta = CURVES["Intercept"](data["u"])
     for name in list(CURVES)[1:]:
-        data[name] = rng.standard_normal(n)
+        data[name] = rng.standard_normal(n) + origin * (name == "x1")
         eta += CURVES[name](data["u"]) * data[name]
     return pd.DataFrame(data | {"y": respond(rng, STRENGTH[family] * eta, family)}, copy=False)
 

@@ -19,8 +19,8 @@ from semivary.smoothing.prior import Prior
 from semivary.smoothing.shrinkage import ROUGH_TOLERANCE, Search
 
 #: A shape is freed when the curves reproduce this share of a covariate, beyond chance. Below it
-#: the bias is a small part of a standard error.
-_NOTABLE = 0.1
+#: the standard errors' allowance for smoothing bias is enough, and freeing costs accuracy.
+_NOTABLE = 0.4
 #: That share is looked for in each curve's first so many coordinates...
 _LADDER = (1, 2, 3, 5, 8, 12, 20, 40)
 #: ...while they number under this share of the rows.

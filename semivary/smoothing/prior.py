@@ -30,10 +30,10 @@ _DETAIL_WIDTH = 7.0
 #: A size is a part's mean square over the variance of the mean of all rows, so one is about the
 #: least that the data can detect. Below that, the prior of its log rises at this rate, which keeps
 #: the optimum finite...
-_RISE = 0.1
+_RISE = 0.25
 #: ...and above it falls at these rates: gently for a line or a smooth part, and faster for detail
 #: and for one level's departure, which have to earn their place. Rates are in units of -2 log.
-_FALL, _STEEP_FALL = 0.3, 1.0
+_FALL, _STEEP_FALL = 0.3, 2.0
 
 
 @dataclass(frozen=True, eq=False)
