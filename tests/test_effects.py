@@ -35,8 +35,10 @@ def closed_figures():
 
 
 def differences(results, data, name, step=1e-7):
-    ends = [results.predict(data.assign(**{name: data[name] + h})) for h in (-step, step)]
-    return (ends[1] - ends[0]) / (2 * step)
+    """One-sided at the ends of the data, beyond which the curves are flat."""
+    low, high = ((data[name] + h).clip(DATA[name].min(), DATA[name].max()) for h in (-step, step))
+    ends = [results.predict(data.assign(**{name: values})) for values in (low, high)]
+    return (ends[1] - ends[0]) / (high - low)
 
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(outside the fitted range|overdispersed)")
@@ -50,7 +52,7 @@ def test_effects_are_finite_differences_of_the_predictions(more, options):
     results = counts(more, **options)
     effects = results.get_margeff(dummy=True).margeff
     for name in ("x", "z", "v", "u"):
-        close(effects[name], differences(results, DATA, name).mean(), 0.01)
+        close(effects[name], differences(results, DATA, name).mean(), 1e-3)
     step = results.predict(DATA.assign(g="c")) - results.predict(DATA.assign(g="a"))
     close(effects["g[T.c]"], step.mean())
 

@@ -160,7 +160,7 @@ def test_awkward_terms_dates_missing_rows_and_smooths():
     assert_recovered(results, ['Q("a b")', "np.log(x2)", "x3:k", "center(x4)", "x5"])
     assert results.nobs == 249
     assert isinstance(results.group_curves().index, pd.DatetimeIndex)
-    figure, curves = results.plot(), results.group_curves()
+    figure, curves = results.plot(baseline=False), results.group_curves()
     for panel, group in zip(figure.axes[:-1], curves.loc[:, curves.any()], strict=True):
         assert_draws(panel, curves[group])
     assert_draws_band(figure.axes[3], results.bands(terms="s(z)"))

@@ -167,7 +167,7 @@ def test_tidy_and_the_table_hold_constants_and_curves():
     close(tidy.loc["x", ["min", "max"]], results.curves()["x"].agg(["min", "max"]))
     close(tidy["pvalue_constant"][:2], results.test_constant()["pvalue"])
     table = sv.side_by_side({"a_<b>": fit("y ~ x + x2"), "curves": results})
-    assert f"{tidy['min']['x']:.3g} to {tidy['max']['x']:.3g}***" in str(table)
+    assert f"{tidy['min']['x']:#.3g} to {tidy['max']['x']:#.3g}***" in str(table)
     assert max(map(len, str(table).splitlines())) <= 80
     assert "a_&lt;b&gt;" in table.as_html() and r"a\_\textless{}b" in table.as_latex()
 

@@ -80,7 +80,10 @@ def test_successes_and_failures_match_statsmodels():
     theirs = smf.glm("s + f ~ x", data, family=sm.families.Binomial()).fit()
     close([*ours.params, *ours.bse, ours.llf], [*theirs.params, *theirs.bse, theirs.llf], 1e-8)
     shares = sv.vcm("I(s / 6) ~ x", data, family="binomial", weights=np.full(len(data), 6)).fit()
-    close([*shares.bse, shares.llf], [*ours.bse, ours.llf])
+    theirs = smf.glm(
+        "I(s / 6) ~ x", data, family=sm.families.Binomial(), var_weights=0 * data.s + 6
+    )
+    close([*shares.bse, shares.llf], [*ours.bse, theirs.fit().llf])  # which is not ours.llf
 
 
 @pytest.mark.parametrize("random", [False, True])

@@ -167,7 +167,8 @@ def _read_candidates(
             model, formulas = VCM.from_formula(model, data, **model_options), True
         if not isinstance(model, Model):
             raise SemivaryError(
-                f"cross_validate takes formulas, models or their results, not a {type(model).__name__}."
+                "cross_validate takes formulas, models or their results, "
+                f"not a {type(model).__name__}."
             )
         if name is None:
             kind = [] if type(model) is VCM else [type(model).__name__]

@@ -38,8 +38,8 @@ def compare(*fits: Any, **named: Results) -> pd.DataFrame:
     --------
     >>> import semivary as sv
     >>> boston = sv.datasets.load("boston")
-    >>> constant = sv.vcm("medv ~ s(lstat) + rm", boston).fit()
-    >>> varying = sv.vcm("medv ~ vc(rm, by=lstat)", boston).fit()
+    >>> constant = sv.vcm("medv ~ s(lstat) + rm + cluster(town)", boston).fit()
+    >>> varying = sv.vcm("medv ~ vc(rm, by=lstat) + cluster(town)", boston).fit()
     >>> bool(sv.compare(constant, varying)["pvalue"].iloc[1] < 0.001)
     True
     """

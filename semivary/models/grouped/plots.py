@@ -16,11 +16,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot_groups(
-    results: GroupedEstimates, alpha: float, simultaneous: bool, ax: Any = None, **options: Any
-) -> Figure:
+def plot_groups(results: GroupedEstimates, ax: Any = None, **options: Any) -> Figure:
     """Draw one panel per group and smooth term; zero groups only if there is nothing else."""
-    look, style = Look.among(alpha=alpha, simultaneous=simultaneous, **options)
+    look, style = Look.among(**options)
     tables, plan, named = results._tables, results._plan, results._by_group._coefficients
     divide, curves, scaled = divisors(results._stated, plan), [], set()
     for group, (columns, _) in zip(named, groups_of(plan, results._grouping), strict=False):

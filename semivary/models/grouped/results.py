@@ -68,25 +68,22 @@ class GroupedVCMResults(GroupedEstimates):
     def _summary_parts(self, alpha: float) -> dict[str, Any]:
         return summary_parts(self, alpha)
 
-    def plot(self, terms: Any = None, *, alpha: float = 0.05, simultaneous: bool = False) -> Figure:
+    def plot(self, terms: Any = None, *, ax: Any = None, **options: Any) -> Figure:
         """Plot each group's curve with its band, or the curves of the covariates in `terms`.
 
-        Parameters
-        ----------
-        terms, alpha, simultaneous
-            As in `bands`. A simultaneous band is drawn around the pointwise one.
+        The options are those of `VCMResults.plot`.
         """
         if terms is not None:
-            return super().plot(terms, alpha=alpha, simultaneous=simultaneous)
-        return plot_groups(self, alpha, simultaneous)
+            return super().plot(terms, ax=ax, **options)
+        return plot_groups(self, ax, **options)
 
-    def plot_dendrogram(self) -> Figure:
+    def plot_dendrogram(self, *, ax: Any = None) -> Figure:
         """Plot the tree of merges, with the covariates coloured by their final group.
 
         The search starts from its tree but may then move covariates between branches.
         """
-        return plot_dendrogram(self)
+        return plot_dendrogram(self, ax)
 
-    def plot_criterion(self) -> Figure:
+    def plot_criterion(self, *, ax: Any = None) -> Figure:
         """Plot the criterion against the number of groups."""
-        return plot_criterion(self)
+        return plot_criterion(self, ax)

@@ -15,6 +15,7 @@ from semivary.models.sparse.estimates import SparseEstimates
 from semivary.models.sparse.plots import plot_criterion, plot_nothing
 from semivary.models.sparse.procedure import kinds_of
 from semivary.models.sparse.summary import extend_summary
+from semivary.models.vcm.plots import Look
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -70,20 +71,17 @@ class SparseVCMResults(SparseEstimates):
     def _summary_parts(self, alpha: float) -> dict[str, Any]:
         return extend_summary(self, super()._summary_parts(alpha))
 
-    def plot(self, terms: Any = None, *, alpha: float = 0.05, simultaneous: bool = False) -> Figure:
+    def plot(self, terms: Any = None, *, ax: Any = None, **options: Any) -> Figure:
         """Plot the varying coefficients with their bands; if there are none, the constant ones.
 
-        Parameters
-        ----------
-        terms, alpha, simultaneous
-            As in `bands`. A simultaneous band is drawn around the pointwise one.
+        The options are those of `VCMResults.plot`.
         """
         if terms is None and not any(c.index and c.weights for c in self._coefficients):
-            return plot_nothing(self)
+            return plot_nothing(self, ax, **Look.among(**options)[1])
         if terms is None:
             terms = [c.name for c in self._coefficients if c.kind == "varying"] or None
-        return super().plot(terms, alpha=alpha, simultaneous=simultaneous)
+        return super().plot(terms, ax=ax, **options)
 
-    def plot_criterion(self) -> Figure:
+    def plot_criterion(self, *, ax: Any = None) -> Figure:
         """Plot the criterion along the selection's path, and the gaps of the runners-up."""
-        return plot_criterion(self)
+        return plot_criterion(self, ax)
