@@ -11,6 +11,8 @@ from semivary.smoothing.laplace import cluster_blocks, predictor_variance
 
 #: The detail looked for has from this few to this many half-waves for each basis function.
 _COARSEST, _FINEST = 0.75, 3
+#: A row with a leverage this near to one is fitted exactly, and its residual is rounding error.
+_LEAST_LEFT = 1e-6
 
 
 def leverages(score: Score) -> tuple[Array, Array]:
@@ -27,6 +29,20 @@ def leverages(score: Score) -> tuple[Array, Array]:
         shrunk = own @ cluster_blocks(linear)[0][..., :-1]
         variance = predictor_variance(linear.matrix, fit.inverse, random, clusters, own, shrunk)
     return (linear.weights * variance).clip(0, 1), np.sqrt(linear.weights) * linear.response
+
+
+def largest_shifts(score: Score) -> Array:
+    """How far leaving out each row can move any of the curves and constants, in standard errors.
+
+    This is DFFITS, less the row's hold on its own cluster's effects, which harms no estimate.
+    """
+    linear, fit = score.linear, score.fit
+    leverage, residuals = leverages(score)
+    shared, z, clusters = leverage, linear.problem.random, linear.problem.clusters
+    if fit.random is not None and z is not None and clusters is not None:
+        own = np.einsum("ia,iab,ib->i", z, fit.random.conditional[clusters], z)
+        shared = (leverage - linear.weights * own).clip(0)
+    return np.abs(residuals) * np.sqrt(shared / fit.scale) / (1 - leverage).clip(_LEAST_LEFT)
 
 
 def missed_detail(score: Score) -> Array:

@@ -157,7 +157,7 @@ def _read_candidates(
     candidates: dict[str, tuple[Model, dict[str, Any]]] = {}
     formulas = False
     for name, entry in entries:
-        model, options = entry if is_pair(entry) else (entry, {})
+        model, options = (entry[0], dict(entry[1])) if is_pair(entry) else (entry, {})
         if isinstance(model, Results):
             model, given = _recipe(model)
             options = {**given, **options}

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.cluster import hierarchy
 
 from semivary.models.grouped.estimates import GroupedEstimates
-from semivary.models.grouped.terms import divisors, groups_of
+from semivary.models.grouped.terms import groups_of
 from semivary.models.vcm.plots import Look, plot_curves
 from semivary.results import plots
 
@@ -19,14 +19,9 @@ if TYPE_CHECKING:
 def plot_groups(results: GroupedEstimates, ax: Any = None, **options: Any) -> Figure:
     """Draw one panel per group and smooth term; zero groups only if there is nothing else."""
     look, style = Look.among(**options)
-    tables, plan, named = results._tables, results._plan, results._by_group._coefficients
-    divide, curves, scaled = divisors(results._stated, plan), [], set()
-    for group, (columns, _) in zip(named, groups_of(plan, results._grouping), strict=False):
-        first = {results._stated.names[columns[0]]: float(divide[columns[0]])}
-        curves.append(tables.combine(group.name, first, group.index))
-        if plan.standardize and columns[0] in plan.members:
-            scaled.add(group.name)
-    curves += [c for c in named[len(curves) :] if c.index]
+    plan, curves = results._plan, [c for c in results._by_group._coefficients if c.index]
+    groups = zip(curves, groups_of(plan, results._grouping), strict=False)
+    scaled = {c.name for c, (own, _) in groups if plan.standardize and own[0] in plan.members}
     shown = [c for c in curves if c.kind != "zero"] or curves
     figure = plot_curves(results, shown, look, ax, style)
     for panel, curve in zip(figure.axes if ax is None else np.ravel(ax), shown, strict=False):

@@ -15,9 +15,11 @@ from semivary.formula.design import Design
 from semivary.inference.resampling import resample
 from semivary.models.selection.chosen import Chosen
 from semivary.models.selection.firmness import Firmness
+from semivary.models.selection.margins import SelectionMargins
 from semivary.models.selection.tables import SelectionTables
 from semivary.models.selection.wider import Wider
 from semivary.models.vcm.curves import Coefficient, CurveTables
+from semivary.models.vcm.effects import Margins
 from semivary.models.vcm.results import VCMResults
 from semivary.noise.model import Noise
 from semivary.noise.searching import misleads_search
@@ -84,6 +86,11 @@ class SelectedResults(VCMResults):
     def _constants(self) -> Constants:
         with one_thread():
             return self._wider.constants if self._is_selective else self._fitted.constants
+
+    def _margins(self, *options: Any) -> Margins:
+        if self._is_selective:
+            return SelectionMargins(self._wider, *options)
+        return super()._margins(*options)
 
     @property
     def structure(self) -> pd.DataFrame:

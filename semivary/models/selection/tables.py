@@ -4,18 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
 from semivary._arrays import Array, one_thread
+from semivary.formula.design import Design
 from semivary.inference.hypotheses import CurveTest
+from semivary.models.selection.chosen import Chosen
 from semivary.models.selection.wider import Wider
 from semivary.models.vcm.curves import Coefficient, CurveTables
+from semivary.results.curves import GRID_SIZE
 
 #: So many wider fits are kept, for a band that is asked for again, and beside its test.
 _KEPT = 8
+
+
+def stated_shares(chosen: Chosen, design: Design) -> Array:
+    """The matrix that turns the stated columns into those of a wider fit's `design`."""
+    position = {name: j for j, name in enumerate(chosen.stated.names)}
+    shares = np.zeros((len(position), len(design.names)))
+    apart = {position[name] for name in design.names if name in position}
+    for k, name in enumerate(design.names):
+        if name in position:
+            shares[position[name], k] = 1
+            continue
+        for j, factor in chosen.sums[chosen.fitted.design.names.index(name)].items():
+            shares[j, k] = factor * (j not in apart)
+    return shares
 
 
 class SelectionTables(CurveTables):
@@ -45,9 +62,25 @@ class SelectionTables(CurveTables):
                 found[key] = found.get(key, 0) + factor * weight
         return found
 
+    @cached_property
+    def _means(self) -> dict[str, float]:
+        matrix = self.stated.rows.matrix
+        columns = zip(self.stated.names, matrix.mean(axis=0), np.ptp(matrix, axis=0), strict=True)
+        return {name: mean for name, mean, spread in columns if spread}
+
+    def _held(self, parts: dict[str, float]) -> dict[str, float]:
+        """The covariates that a sum only holds at their means, where their slopes hardly matter."""
+        return {
+            name: factor
+            for name, factor in parts.items()
+            if len(parts) > 1 and np.isclose(factor, self._means.get(name, np.nan), 1e-9, 1e-12)
+        }
+
     def _widened(self, *asked: Coefficient) -> tuple[CurveTables, list[Coefficient]] | None:
         """A wider fit's tables, and the coefficients in its terms; None if none can be fitted."""
         parts = [self._parts(coefficient) for coefficient in asked]
+        held = [self._held(each) for each in parts]
+        parts = [{n: p[n] for n in p if n not in h} for p, h in zip(parts, held, strict=True)]
         names = list(dict.fromkeys(name for each in parts for name in each))
         own = [self.position[name] for name in names if name in self.position]
         groups = [self.fitted.design.names.index(n) for n in names if n not in self.position]
@@ -55,8 +88,12 @@ class SelectionTables(CurveTables):
             if (tables := self._tables_of(*plan)) is None:
                 continue
             design, widened = tables.fitted.design, []
-            for coefficient, each in zip(asked, parts, strict=True):
+            for coefficient, each, means in zip(asked, parts, held, strict=True):
                 weights = {design.names.index(name): w for name, w in each.items()}
+                if means:
+                    row = np.array([means.get(name, 0) for name in self.stated.names])
+                    row = row @ stated_shares(self.wider.chosen, design)
+                    weights |= {k: weights.get(k, 0) + row[k] for k in np.flatnonzero(row).tolist()}
                 kind = "varying" if any(design.terms[j].index for j in weights) else "constant"
                 widened.append(replace(coefficient, kind=kind, weights=weights))
             return tables, widened
@@ -68,6 +105,24 @@ class SelectionTables(CurveTables):
         if (found := self._widened(coefficient)) is None:
             return np.inf, (-np.inf, np.inf)
         return found[0]._band(found[1][0], points, estimate, *options)
+
+    def own_error(self, coefficient: Coefficient) -> tuple[float, float] | None:
+        """A covariate may not belong to the group whose constant it shares.
+
+        So its error is that of its own curve's average, with the distance between the two.
+        """
+        if self.wider.chosen.alone[self.position[coefficient.name]]:
+            return None
+        with one_thread():
+            if (found := self._widened(coefficient)) is None:
+                return np.inf, np.inf
+            inference, contrast = found[0].fitted._spline_inference, found[0]._contrast(found[1][0])
+            index = self.stated.rows.indexes[str(coefficient.index)]
+            at = np.quantile(index, (np.arange(GRID_SIZE) + 0.5) / GRID_SIZE)
+            row = inference.fit.layout.reader(at, np.tile(contrast, (len(at), 1))).mean(axis=0)
+            gap = row @ inference.fit.params - self.values([coefficient], at[:1], True).item()
+            dof = inference.dof(inference.fit.inverse @ row[:, None])
+            return float(np.sqrt(row @ inference.covariance @ row + gap**2)), float(np.min(dof))
 
     def _test(self, *coefficients: Coefficient) -> tuple[CurveTest, CurveTest]:
         key = repr([self._parts(coefficient) for coefficient in coefficients])

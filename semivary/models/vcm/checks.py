@@ -10,7 +10,7 @@ from semivary._arrays import one_thread
 from semivary.errors import listing
 from semivary.formula.noise import read_request
 from semivary.inference.covariance import WHITE, CovarianceSpec
-from semivary.inference.influence import missed_detail
+from semivary.inference.influence import largest_shifts, missed_detail
 from semivary.models.vcm.estimates import VCMEstimates
 from semivary.models.vcm.noise_cautions import ignored_noise_cautions, row_order_cautions
 from semivary.noise.dispersion import dispersion, is_overdispersed
@@ -22,13 +22,15 @@ from semivary.smoothing.kernel import KernelFit
 _MOST_USED = 0.9
 #: Detail in the residuals counts at this p-value, after allowing for the number of curves.
 _CLEAR = 0.01
-#: A row is influential if leaving it out moves its own fitted value by this many standard errors.
+#: Concurvity is strong from this share, where it multiplies an effect's variance by five.
+_STRONG = 0.8
+#: A row is influential if leaving it out can move an estimate by this many standard errors.
 _LARGE_SHIFT = 3.0
 
 
 def model_checks(results: VCMEstimates) -> list[Check]:
     with one_thread():
-        found = [check(results) for check in (_noise, _basis, _influence, _dispersion)]
+        found = [check(results) for check in _CHECKS]
     return [check for check in found if check]
 
 
@@ -79,14 +81,29 @@ def _basis(results: VCMEstimates) -> Check | None:
     return Check("basis size", chance >= _CLEAR and not full, evidence, advice)
 
 
+def concurvity_check(results: VCMEstimates) -> Check | None:
+    shares = results._concurvity
+    if shares.empty:
+        return None
+    strong = shares[shares >= _STRONG]
+    shown = strong if len(strong) else shares.head(1)
+    named = listing((f"{share:.0%} of {name}" for name, share in shown.items()), 4)
+    evidence = f"the other terms' curves can reproduce {'at most ' * strong.empty}{named}"
+    advice = (
+        f"The data can hardly tell {'these effects' if len(strong) > 1 else 'its effect'} from "
+        "those curves. Predictions are unharmed, but compare a fit without one of the terms before "
+        "you interpret either."
+    )
+    return Check("concurvity", strong.empty, evidence, advice)
+
+
 def _influence(results: VCMEstimates) -> Check:
-    influence = results.get_influence()
-    shifts, leverage = np.abs(influence.dffits_internal[0]), influence.hat_matrix_diag
-    order = np.argsort(-np.nan_to_num(shifts.to_numpy()))
-    large = shifts.index[order[shifts.to_numpy()[order] > _LARGE_SHIFT]]
+    shifts = results._per_row(largest_shifts(results._fitted._spline_inference))
+    shifts = shifts.sort_values(ascending=False, kind="stable")
+    large = shifts.index[shifts > _LARGE_SHIFT]
     evidence = (
-        f"leaving out row {shifts.index[order[0]]} moves its fitted value the most, by "
-        f"{shifts.iloc[order[0]]:.1f} standard errors; the largest leverage is {leverage.max():.2f}"
+        f"leaving out row {shifts.index[0]} moves the estimates the most, by up to "
+        f"{shifts.iloc[0]:.1f} standard errors"
     )
     advice = (
         f"Check row{'s' * (len(large) > 1)} {listing(large)} for mistakes, and compare a fit "
@@ -108,3 +125,6 @@ def _dispersion(results: VCMEstimates) -> Check | None:
     if fit.family.estimate_alpha:
         advice = "Pass cov_type='HC1'."
     return Check("dispersion", not is_overdispersed(problem, fit), evidence, advice)
+
+
+_CHECKS = _noise, _basis, concurvity_check, _influence, _dispersion

@@ -215,6 +215,10 @@ class CurveTables:
             lower, upper = np.minimum(lower, low), np.maximum(upper, high)
         return pointwise.se, (np.minimum(lower, estimate), np.maximum(upper, estimate))
 
+    def own_error(self, coefficient: Coefficient) -> tuple[float, float] | None:
+        """A constant's standard error and its degrees of freedom, if `bse` does not give them."""
+        return None
+
     def by_term(self, terms: Any = None) -> dict[str, list[Coefficient]]:
         """What is tested together: each varying term, or else each entry of `terms`."""
         if terms is not None:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import itertools
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,12 +18,13 @@ import pandas as pd
 
 from semivary._arrays import Array, one_thread
 from semivary.errors import SemivaryError, SemivaryWarning, check_choice, listing, warn
+from semivary.formula.design import Design
 from semivary.formula.encoder import Rows
 from semivary.formula.expression import Expression
 from semivary.formula.table import Table
 from semivary.models.vcm.fitted import Fitted
 from semivary.results.curves import warn_if_outside
-from semivary.results.inputs import Inputs
+from semivary.results.inputs import Inputs, without_lags
 from semivary.results.margins import METHODS, MarginalEffects
 from semivary.smoothing.matrix import SplineMatrix
 
@@ -58,8 +59,23 @@ class _Effect:
     pulls: tuple[tuple[_Point, Array], ...]
 
 
+#: For each set of effects: what labels it, and the columns that it sets.
+Settings = Sequence[tuple[tuple[Any, ...], Mapping[str, Any]]]
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """Average effects. Each has a key, its name and then its setting, and a column of the data."""
+
+    keys: list[tuple[Any, ...]]
+    columns: list[str]
+    values: Array
+    covariance: Array
+    dof: Array
+
+
 def marginal_effects(
-    fitted: Fitted,
+    build: Callable[..., Margins],
     inputs: Inputs,
     at: Any,
     method: str,
@@ -83,39 +99,31 @@ def marginal_effects(
     several = [name for name, values in fixed.items() if len(values) > 1]
     if several and at == "all":
         raise SemivaryError(f"With at='all', give {listing(several)} one value.")
-    margins = _Margins(fitted, inputs, at, method, dummy, count, random_effects)
-    facts = [("Formula", fitted.design.formula), ("Effects", _PLACES[at])]
+    margins, design = build(inputs, at, method, dummy, count, random_effects), inputs.design
+    facts = [("Formula", design.formula), ("Effects", _PLACES[at])]
     if held := [f"{name} = {values[0]}" for name, values in fixed.items() if len(values) == 1]:
         facts.append(("Holding", listing(held)))
-    if fitted.design.provenance:
-        facts.append(("Data", fitted.design.provenance))
-    settings = [dict(zip(fixed, each, strict=True)) for each in itertools.product(*fixed.values())]
-    found = (
-        ((name, *(setting[column] for column in several)), effect)
-        for setting in settings
-        for name, effect in margins.effects(setting)
-    )
+    if design.provenance:
+        facts.append(("Data", design.provenance))
+    each = [dict(zip(fixed, values, strict=True)) for values in itertools.product(*fixed.values())]
     with one_thread():
         if at == "all":
-            rows = {key[0]: effect.values for key, effect in found}
-            frame = pd.DataFrame(rows, fitted.design.rows.used_labels)
+            rows = {label: effect.values for _, label, effect in margins.effects(each[0])}
+            frame = pd.DataFrame(rows, design.rows.used_labels)
             return MarginalEffects(frame, None, np.zeros(0), method, tuple(facts), ())
-        averages = {key: margins.average(effect) for key, effect in found}
-        if not averages:
-            raise SemivaryError("The model has no covariates, so it has no marginal effects.")
-        names = list(dict.fromkeys(key[0] for key in averages))
-        keys = sorted(averages, key=lambda key: names.index(key[0]))
-        values, gaps, gradients = map(np.array, zip(*map(averages.get, keys), strict=True))
-        inference = fitted._spline_inference
-        covariance = gradients @ inference.covariance @ gradients.T + np.outer(gaps, gaps)
-        dof = np.array(fitted._textbook_dof or inference.dof(fitted.pilot.inverse @ gradients.T))
-    index = pd.MultiIndex.from_tuples(keys, names=[None, *several]) if several else names
-    effects = pd.Series(values, index)
-    return MarginalEffects(effects, covariance, dof, method, tuple(facts), margins.notes())
+        found = margins.estimates([(tuple(one[name] for name in several), one) for one in each])
+    index = pd.MultiIndex.from_tuples(found.keys, names=[None, *several])
+    effects = pd.Series(found.values, index if several else [key[0] for key in found.keys])
+    notes = margins.notes()
+    return MarginalEffects(effects, found.covariance, found.dof, method, tuple(facts), notes)
 
 
-class _Margins:
-    """The effects in one kind of place, on one scale."""
+class Margins:
+    """The effects in one kind of place, on one scale.
+
+    A fit that cannot code rows itself has a `source`: a design that can, and the matrix that
+    turns its columns into the fit's.
+    """
 
     def __init__(
         self,
@@ -126,13 +134,15 @@ class _Margins:
         dummy: bool,
         count: bool,
         random_effects: bool,
+        source: tuple[Design, Array] | None = None,
     ) -> None:
+        design, self.shares = source or (fitted.design, None)
         self.fitted, self.inputs, self.at, self.method = fitted, inputs, at, method
         self.dummy, self.count, self.family = dummy, count, fitted.fit.family
         known = random_effects and at in ("overall", "all")
         self.clusters = fitted.design.rows.clusters if known else None
         # A factor such as I(age >= 18) has no slope in age. It is held still, as its own variable.
-        self.whole = encoder = inputs.encoders[0]
+        self.whole = encoder = without_lags(design.encoder)
         self.cut = [
             code
             for code, factor in encoder.factors.items()
@@ -141,7 +151,7 @@ class _Margins:
         columns = {code: Expression.of_column(code) for code in self.cut}
         self.encoder = replace(encoder, expressions=encoder.expressions | columns)
         self.uses: dict[str, list[str]] = {}
-        codes = [code for term in fitted.design.terms for code in term.factors]
+        codes = [code for term in design.terms for code in term.factors]
         for code in dict.fromkeys([*codes, *encoder.axes]):
             for name in self.encoder.expressions[code].inputs:
                 self.uses.setdefault(str(name), []).append(code)
@@ -159,15 +169,37 @@ class _Margins:
             notes.append("A level's effect is a slope. For the step to it, pass dummy=True.")
         return tuple(notes)
 
-    def effects(self, setting: Mapping[str, Any]) -> Iterator[tuple[str, _Effect]]:
+    def estimates(self, settings: Settings, only: str | None = None) -> Estimates:
+        """The average effects of every column, or of `only` one, with their covariance."""
+        found = {
+            (label, *place): (name, *self._average(effect))
+            for place, setting in settings
+            for name, label, effect in self.effects(setting, only)
+        }
+        if not found:
+            raise SemivaryError("The model has no covariates, so it has no marginal effects.")
+        labels = list(dict.fromkeys(key[0] for key in found))
+        keys = sorted(found, key=lambda key: labels.index(key[0]))
+        columns, *numbers = zip(*(found[key] for key in keys), strict=True)
+        values, gaps, gradients = map(np.array, numbers)
+        fitted, inference = self.fitted, self.fitted._spline_inference
+        covariance = gradients @ inference.covariance @ gradients.T + np.outer(gaps, gaps)
+        dof = np.array(fitted._textbook_dof or inference.dof(fitted.pilot.inverse @ gradients.T))
+        return Estimates(keys, list(columns), values, covariance, dof)
+
+    def effects(
+        self, setting: Mapping[str, Any], only: str | None = None
+    ) -> Iterator[tuple[str, str, _Effect]]:
+        """Each column's name, with the label and the values of each of its effects."""
         frame = self._frame(setting)
         here = self._point(frame)
-        warn_if_outside(self.fitted.design, here.rows.indexes)
-        for name in self.uses:
+        if only is None:
+            warn_if_outside(self.fitted.design, here.rows.indexes)
+        for name in self.uses if only is None else [only]:
             if name in self.cut or name in self.inputs.labelled:
-                yield from self._level_effects(frame, here, name)
+                yield from ((name, *each) for each in self._level_effects(frame, here, name))
             else:
-                yield name, self._number_effect(frame, here, name)
+                yield name, name, self._number_effect(frame, here, name)
 
     def _frame(self, setting: Mapping[str, Any]) -> pd.DataFrame:
         """The data with its numbers set. Labels stay, to be summarised as coded columns."""
@@ -201,7 +233,7 @@ class _Margins:
             )
         rows = replace(
             rows,
-            matrix=one(rows.matrix),
+            matrix=one(rows.matrix if self.shares is None else rows.matrix @ self.shares),
             indexes={name: one(values) for name, values in rows.indexes.items()},
             offset=None if rows.offset is None else one(rows.offset),
             clusters=self.clusters,
@@ -308,7 +340,7 @@ class _Margins:
         pulls = (below, -factor * slope), (above, factor * slope), (here, bend * change)
         return _Effect(slope * change, pulls)
 
-    def average(self, effect: _Effect) -> tuple[float, float, Array]:
+    def _average(self, effect: _Effect) -> tuple[float, float, Array]:
         """The mean effect; how far a kernel fit's lies from its spline pilot's; its gradient."""
         fitted, pilot = self.fitted, self.fitted.pilot
         gradient, gap = np.zeros(pilot.layout.size), 0.0

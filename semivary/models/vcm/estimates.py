@@ -14,6 +14,7 @@ import pandas as pd
 from semivary._arrays import Array, one_thread
 from semivary.errors import listing
 from semivary.formula.design import Design
+from semivary.inference.concurvity import concurvity
 from semivary.inference.covariance import CovarianceSpec
 from semivary.inference.influence import leverages
 from semivary.models.vcm.curves import Coefficient, CurveTables, stated_coefficients
@@ -162,6 +163,15 @@ class VCMEstimates(Results):
             leverage, residuals = leverages(self._fitted._spline_inference)
         rows = map(self._per_row, (leverage, residuals / np.sqrt(pilot.scale)))
         return Influence(next(rows), next(rows), float(leverage.sum()), pilot.residual_dof)
+
+    @cached_property
+    def _concurvity(self) -> pd.Series:
+        """The share of each covariate that other terms' curves reproduce, largest first."""
+        if not self._fitted.indexes:
+            return pd.Series(dtype=float)
+        with one_thread():
+            shares = concurvity(self._fitted.problem, self._fitted.pilot)
+        return pd.Series(shares, self._fitted_names).dropna().sort_values(ascending=False)
 
     def _ratio_label(self) -> str:
         return self._fit.family.ratio_label()

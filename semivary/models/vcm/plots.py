@@ -169,11 +169,11 @@ def _draw_residuals(
     """Draw the curve plus what the residuals would add to it: by row, or within bins of rows."""
     tables, fitted, name = results._tables, results._fitted, str(coefficient.index)
     stated, family = tables.stated, fitted.fit.family
-    if len(coefficient.weights) == 1:
+    if coefficient.name in stated.names:
+        x = stated.rows.matrix[:, stated.names.index(coefficient.name)]
+    elif len(coefficient.weights) == 1:
         ((j, weight),) = coefficient.weights.items()
         x = fitted.problem.x[:, j] / weight
-    elif coefficient.name in stated.names:
-        x = stated.rows.matrix[:, stated.names.index(coefficient.name)]
     else:
         raise SemivaryError(f"{coefficient.name} is a contrast, which has no partial residuals.")
     index = stated.rows.indexes[name]

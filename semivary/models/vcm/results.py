@@ -16,7 +16,7 @@ from semivary.formula.table import Table
 from semivary.inference.hypotheses import CurveTest
 from semivary.models.vcm import levels, stored
 from semivary.models.vcm.checks import model_checks
-from semivary.models.vcm.effects import marginal_effects
+from semivary.models.vcm.effects import Margins, marginal_effects
 from semivary.models.vcm.estimates import VCMEstimates
 from semivary.models.vcm.fitted import new_weights, predict_with_errors
 from semivary.models.vcm.nesting import nested_test
@@ -170,7 +170,10 @@ class VCMResults(VCMEstimates):
             Whether the rows keep their clusters' effects. A made-up row has none.
         """
         options = at, method, atexog, dummy, count, random_effects
-        return marginal_effects(self._fitted, self._inputs, *options)
+        return marginal_effects(self._margins, self._inputs, *options)
+
+    def _margins(self, *options: Any) -> Margins:
+        return Margins(self._fitted, *options)
 
     def _checks(self) -> list[Check]:
         return model_checks(self)

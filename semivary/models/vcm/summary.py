@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from semivary.models.vcm.checks import concurvity_check
 from semivary.models.vcm.curves import Coefficient
 from semivary.models.vcm.estimates import VCMEstimates
 from semivary.models.vcm.levels import coded_differences
 from semivary.noise.dispersion import dispersion
 from semivary.results.summary import Table, number, pvalue
-from semivary.results.tidy import Row, constant_rows
+from semivary.results.tidy import Row, constant_row, constant_rows
 from semivary.smoothing.kernel import KernelFit
 
 #: A term's curves are tested one by one only up to this many, since each test is a refit.
@@ -47,6 +48,8 @@ def summary_parts(results: VCMEstimates, alpha: float) -> dict[str, Any]:
             f"In a row for {_DIFFERENCES}, a small P(zero) says that the levels' curves differ, "
             "and a small P(constant) that they are not parallel. See plot_differences()."
         )
+    if (overlap := concurvity_check(results)) and not overlap.ok:
+        notes.append(f"Strong concurvity: {overlap.evidence}. See check().")
     if family.scale_label:
         notes.append(f"Coefficients are on the {family.scale_label}.")
     return {
@@ -185,6 +188,8 @@ def tidy_rows(results: VCMEstimates, alpha: float) -> list[Row]:
             ((j, factor),) = c.weights.items()
             row = constants[results.design.names[j]]
             row = row | {key: factor * row[key] for key in ("estimate", "se", "lower", "upper")}
+            if error := tables.own_error(c):
+                row = constant_row(c.name, row["estimate"], *error, alpha)
         rows.append(row | {"term": c.name, "kind": c.kind})
     return rows
 
