@@ -1,7 +1,8 @@
 """Coverage of slopes and marginal effects, and the size of contrasts and of compare's tests.
 
 Each sample has 400 simulated rows. The intercept is a sine wave, x1's effect a hump, x2's is
-constant and x3's rises gently. The three levels of g are alike, and v acts linearly.
+constant and x3's rises gently. The three levels of g are alike, and v acts linearly. The selecting
+models are also offered w1 to w3, which have no effect and correlate at 0.7 with x1 to x3.
 """
 
 import argparse
@@ -38,7 +39,11 @@ CELLS = {
     "random intercept": ("gaussian", " + cluster(id)", {}),
     "cluster-robust": ("gaussian", " + cluster(id, random=0)", {}),
     "kernel": ("gaussian", "", {"smoother": "kernel"}),
+    "sparse_vcm": ("gaussian", "", {}),
+    "grouped_vcm": ("gaussian", "", {}),
 }
+SELECTING = {"sparse_vcm": sv.sparse_vcm, "grouped_vcm": sv.grouped_vcm}
+OFFERED = "y ~ vc(x1 + x2 + x3 + g + z + v + w1 + w2 + w3, by=u)"
 MEANS = {"gaussian": lambda eta: eta, "poisson": np.exp, "binomial": special.expit}
 
 
@@ -62,12 +67,15 @@ def simulate(cell, seed):
         noise = signal.lfilter([0.75**0.5], [1, -0.5], noise)
     if cluster:
         noise += 0.7 * rng.normal(size=CLUSTERS)[data.id]
+    for k in "123":
+        data[f"w{k}"] = 0.7 * data[f"x{k}"] + 0.51**0.5 * rng.normal(size=ROWS)
     return data.assign(y=eta + noise if family == "gaussian" else np.round(eta + noise))
 
 
 def fit(cell, formula, data, **options):
     family, cluster, own = CELLS[cell]
-    return sv.vcm(formula + cluster, data, family=family).fit(**own | options)
+    model = SELECTING.get(cell, sv.vcm)
+    return model(formula + cluster, data, family=family).fit(**own | options)
 
 
 def intervals(results, data, mean):
@@ -79,14 +87,14 @@ def intervals(results, data, mean):
             covered = (band.lower <= slope) & (slope <= band.upper)
             row[f"{kind} {name}"] = covered.all() if simultaneous else covered.mean()
     limits = results.get_margeff().conf_int()
-    for name, (low, high) in limits.filter(regex="^[^g]", axis=0).iterrows():
+    for name, (low, high) in limits.filter(regex="^[^gw]", axis=0).iterrows():
         ends = [mean(predictor(data.assign(**{name: data[name] + h}))) for h in (-1e-6, 1e-6)]
         row[f"effect {name}"] = low <= np.mean(ends[1] - ends[0]) / 2e-6 <= high
     return row | {f"alarm {name}": not ok for name, ok in results.check()["ok"].items()}
 
 
 def tests(cell, larger, data):
-    row = {"pairs": larger.test_zero("g", pairs=True)["pvalue"].min() < 0.05}
+    row = {}
     for name, formula in SMALLER.items():  # only the form of the smaller fit matters to the test
         smaller = fit(cell, formula, data, noise="independent", n_basis=4)
         row[name] = float(sv.compare(smaller, larger)["pvalue"].iloc[1])
@@ -97,10 +105,12 @@ def tests(cell, larger, data):
 
 def measure(cell, seed):
     with warnings.catch_warnings(action="ignore", category=sv.SemivaryWarning):
-        data, kernel = simulate(cell, seed), cell == "kernel"
-        results = fit(cell, LARGER.replace("s(v)", "v") if kernel else LARGER, data)
+        data = simulate(cell, seed)
+        formula = LARGER.replace("s(v)", "v") if cell == "kernel" else LARGER
+        results = fit(cell, OFFERED if cell in SELECTING else formula, data)
         row = intervals(results, data, MEANS[CELLS[cell][0]])
-        return row if kernel else row | tests(cell, results, data)
+        row["pairs"] = results.test_zero("g", pairs=True)["pvalue"].min() < 0.05
+        return row if cell in ("kernel", *SELECTING) else row | tests(cell, results, data)
 
 
 def summarise(cell, seeds, jobs, detail):
@@ -126,8 +136,8 @@ def summarise(cell, seeds, jobs, detail):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=300)
-    parser.add_argument("--first-seed", type=int, default=700_000)
+    parser.add_argument("--samples", type=int, default=150)
+    parser.add_argument("--first-seed", type=int, default=820_000)
     parser.add_argument("--cells", nargs="+", choices=CELLS, default=list(CELLS), metavar="CELL")
     parser.add_argument("--detail", action="store_true", help="print every curve's own figures")
     parser.add_argument("--jobs", type=int, default=-1)

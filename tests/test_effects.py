@@ -202,3 +202,43 @@ def test_levels_are_overlaid_beside_their_differences():
 def test_mistakes_are_named(ask, message):
     with pytest.raises(sv.SemivaryError, match=message):
         ask(counts())
+
+
+@cache
+def selected(model, **options):
+    data = simulate().eval("x = x + 4").eval("y = y + 0.5 * x2")
+    return model("y ~ vc(x + z + x2 + v, by=u)", data).fit(noise="independent", **options), data
+
+
+def test_effects_and_slopes_allow_for_the_selection():
+    results, data = selected(sv.sparse_vcm)
+    assert list(results.structure["kind"]) == ["varying", "varying", "constant", "constant", "zero"]
+    close(results.get_margeff().conf_int().loc[["z", "x2"]], results.conf_int())
+    ours = results.get_margeff({"u": 0.05})
+    naive = selected(sv.sparse_vcm, inference="conditional")[0].get_margeff({"u": 0.05})
+    close(ours.margeff, naive.margeff)
+    freed = sv.vcm("y ~ vc(x + z, by=u) + x2", data).fit(noise="independent").bands(0.05, terms="z")
+    expected = np.hypot(freed["se"][0], freed["estimate"][0] - results.params["z"])
+    close(ours.margeff_se["z"], expected, 0.02)
+    assert expected > 1.1 * naive.margeff_se["z"]
+    slopes = results.bands(terms=["z", "v"], derivative=1)
+    assert (slopes["estimate"] == 0).all() and (slopes["upper"] > slopes["lower"]).all()
+
+
+def test_a_member_of_a_constant_group_has_its_own_error():
+    results = selected(sv.grouped_vcm)[0]
+    tidy, effects = results.tidy().set_index("term"), results.get_margeff()
+    assert tidy["estimate"]["z"] == tidy["estimate"]["x2"] == results.params.item()
+    assert (tidy["se"][["z", "x2"]] > 1.2 * results.bse.item()).all()
+    close(tidy["se"][["z", "x2"]], effects.margeff_se[["z", "x2"]], 0.01)
+
+
+@pytest.mark.parametrize("model", [sv.sparse_vcm, sv.grouped_vcm])
+def test_a_selected_baseline_is_as_certain_as_the_refits(model):
+    results, data = selected(model)
+    means = {"Intercept": 1, **data[["x", "z", "x2", "v"]].mean()}
+    band = results.bands(terms=means)
+    close(band["se"], selected(model, inference="conditional")[0].bands(terms=means)["se"], 0.1)
+    panels = pyplot.subplots(1, 3)[1]
+    results.plot(ax=panels, color="red")
+    assert_draws_band(panels[0], band)

@@ -1,5 +1,6 @@
 """Slopes, regions, contrasts and comparisons, against finite differences and identities."""
 
+import pickle
 from functools import cache
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy import stats
 
 import semivary as sv
 from semivary.inference.bands import Spread
+from semivary.inference.influence import largest_shifts
 from semivary.inference.slopes import either_side, slope_spread
 from semivary.results.regions import find_regions
 
@@ -44,7 +46,7 @@ def test_the_slope_of_a_date_is_per_day():
     columns = ["estimate", "se"]
     close(100 * results.bands(derivative=1)[columns], plain.bands(derivative=1)[columns], 1e-3)
     days = (results.regions("x")["end"] - pd.Timestamp("2020-01-01")) / pd.Timedelta(days=100)
-    close(days, plain.regions("x")["end"], 1e-4)
+    close(days, plain.regions("x")["end"], 1e-3)  # dates are rounded
 
 
 def test_a_slopes_spread_equals_that_of_the_differentiated_basis():
@@ -235,3 +237,53 @@ def test_each_check_fails_on_its_own_fault():
 def test_mistakes_are_named(ask, message):
     with pytest.raises(sv.SemivaryError, match=message):
         ask(fit("y ~ vc(x, by=u) + z"))
+
+
+def test_slopes_are_the_inside_ones_at_the_ends_and_zero_beyond():
+    results, low, high = fit("y ~ vc(x, by=u) + z"), DATA.u.min(), DATA.u.max()
+    ends = results.curves([low, high], derivative=1)
+    close(ends, results.curves([low + 1e-3, high - 1e-3], derivative=1), 0.01)
+    with pytest.warns(sv.SemivaryWarning, match="outside the fitted range"):
+        beyond = results.bands([-0.5, 1.5], derivative=1)
+    assert (beyond["estimate"] == 0).all() and (beyond["se"] > 0.1).all()
+
+
+def test_a_slopes_error_does_not_spike_beside_a_gap():
+    data = DATA[(DATA.u < 0.4) | (DATA.u > 0.7)]
+    results, edge = sv.vcm("y ~ vc(x, by=u) + z", data).fit(), data.u[data.u < 0.4].max()
+    inside, beside, middle = results.bands([edge - 0.01, edge, 0.55], terms="x", derivative=1).se
+    assert beside < 1.2 * inside < middle
+
+
+def test_regions_of_dates_end_on_whole_days():
+    data = DATA.assign(day=pd.Timestamp("2020") + pd.to_timedelta(np.round(700 * DATA.u), "D"))
+    ends = sv.vcm("y ~ vc(x, by=day)", data).fit().regions("Intercept")["end"]
+    assert len(ends) > 1 and (ends == ends.dt.normalize()).all()
+
+
+def test_concurvity_is_checked_and_reported_only_when_strong():
+    data = DATA.assign(near=np.sin(5 * DATA.u) + 0.1 * DATA.x2)
+    results = sv.vcm("y ~ vc(x, by=u) + z + near", data).fit()
+    ok, evidence, _ = results.check().loc["concurvity"]
+    share = smf.ols("near ~ x * bs(u, 10) + z", data).fit().rsquared_adj
+    assert not ok and f"{share:.0%} of near" in evidence and " z" not in evidence
+    assert "Strong concurvity" in str(results.summary())
+    assert "concurvity" not in str(fit("y ~ vc(x, by=u) + z").summary())
+
+
+def test_the_influence_check_is_dffits_but_spares_a_cluster_of_one_row():
+    shifts = largest_shifts(fit("y ~ x + z")._fitted._spline_inference)
+    close(shifts, np.abs(smf.ols("y ~ x + z", DATA).fit().get_influence().dffits_internal[0]))
+    data = simulate(cluster_sd=3)
+    data.loc[0, ["id", "y"]] = 99, 6.0
+    results = sv.vcm("y ~ vc(x, by=u) + z + cluster(id)", data).fit(noise="independent")
+    assert abs(results.get_influence().dffits_internal[0][0]) > 3
+    assert results.check()["ok"]["influence"]
+
+
+def test_cross_validate_refits_results_with_their_options():
+    results = fit("y ~ vc(x, by=u)", n_basis=4)
+    stated = ("y ~ vc(x, by=u)", {"noise": "independent", "n_basis": 4})
+    close(sv.cross_validate(results, folds=2), sv.cross_validate(stated, DATA, folds=2))
+    with pytest.raises(sv.SemivaryError, match="Pass the model"):
+        sv.cross_validate(pickle.loads(pickle.dumps(results)))

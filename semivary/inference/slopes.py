@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from semivary._arrays import Array
 from semivary.inference.bands import Spread
+from semivary.inference.kernel import KernelInference
+from semivary.inference.spline import SplineInference
 
 #: The step, as a share of the index's range. A slope's variance is a difference of variances, and
 #: loses twice as many digits as this has zeros.
 _STEP = 1e-4
+#: How far a curve may have wandered in a gap, it may have gone within this share of the range.
+_STRIDE = 0.1
 
 
 def either_side(points: Array, low: float, high: float) -> tuple[Array, Array]:
@@ -39,3 +44,38 @@ def slope_spread(spread: Callable[[Array], Spread], below: Array, above: Array) 
         (db - bc - ad + ca)[:-1] / (width[:-1] * width[1:]),
         np.broadcast_to(walk.dof, walk.centre.shape)[::6],
     )
+
+
+def curve_slopes(
+    inference: SplineInference | KernelInference,
+    contrast: Array,
+    ends: tuple[float, float],
+    at: Array,
+    second: bool,
+) -> Spread:
+    """The spread of the slope of one combination of curves, whose data lie between `ends`.
+
+    Inside a long gap a spline's variance includes a random walk, which has no slope. It is taken
+    out before differencing, and put back as a rate of change.
+    """
+    (low, high), width = ends, len(contrast)
+
+    def wandering(points: Array) -> Array:
+        if not isinstance(inference, SplineInference):
+            return np.zeros(len(points))
+        indexes = (points,) * len(inference.fit.layout.bases)
+        return inference._away.variance(np.broadcast_to(contrast, (len(points), width)), indexes)
+
+    def smooth(points: Array) -> Spread:
+        whole = inference.spread(points, np.broadcast_to(contrast, (len(points), width)), second)
+        away = wandering(points)
+        return _plus(_plus(whole, away, -1), away * ((points < low) | (points > high)))
+
+    gaps = wandering(at) * ((at >= low) & (at <= high)) / (_STRIDE * (high - low)) ** 2
+    return _plus(slope_spread(smooth, *either_side(at, low, high)), gaps)
+
+
+def _plus(spread: Spread, variance: Array, sign: int = 1) -> Spread:
+    """Add, or take away, an error that all the points share."""
+    neighbour = spread.neighbour + sign * np.sqrt(variance[1:] * variance[:-1])
+    return replace(spread, variance=spread.variance + sign * variance, neighbour=neighbour)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import wraps
 from typing import Any, ClassVar, Self
 
 from semivary._arrays import within_means
@@ -13,6 +15,18 @@ from semivary.formula.problem import check_design, uncounted
 from semivary.smoothing.identify import check_random
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.standardise import check_rank, triangle
+
+
+def _keeping_recipe(fit: Callable[..., Any]) -> Callable[..., Any]:
+    """Let the results remember their model and options, so `cross_validate` can refit them."""
+
+    @wraps(fit)
+    def method(model: Model, *given: Any, **options: Any) -> Any:
+        results = fit(model, *given, **options)
+        results._recipe = model, options
+        return results
+
+    return method
 
 
 class Model(ABC):
@@ -33,7 +47,8 @@ class Model(ABC):
         super().__init_subclass__(**options)
         if "fit" in vars(cls):
             way_out = "Use fewer terms or rows, and cluster(id) for labels of units."
-            cls.fit = within_means("The fit", way_out)(cls.fit)  # type: ignore[method-assign]
+            fit = _keeping_recipe(cls.fit)
+            cls.fit = within_means("The fit", way_out)(fit)  # type: ignore[method-assign]
 
     def __init__(self, design: Design, *, family: Any = "gaussian") -> None:
         if not isinstance(design, Design):

@@ -90,9 +90,8 @@ def concurvity_check(results: VCMEstimates) -> Check | None:
     named = listing((f"{share:.0%} of {name}" for name, share in shown.items()), 4)
     evidence = f"the other terms' curves can reproduce {'at most ' * strong.empty}{named}"
     advice = (
-        f"The data can hardly tell {'these effects' if len(strong) > 1 else 'its effect'} from "
-        "those curves. Predictions are unharmed, but compare a fit without one of the terms before "
-        "you interpret either."
+        "An effect rests on the little that is left, so its interval is wide, and it changes if "
+        "those curves are dropped. Keep any curve that may confound it. Predictions are unharmed."
     )
     return Check("concurvity", strong.empty, evidence, advice)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from semivary.formula.design import Design
 from semivary.inference.bands import Spread
 from semivary.inference.hypotheses import CurveTest
 from semivary.inference.restrictions import examine_contrasts
-from semivary.inference.slopes import either_side, slope_spread
+from semivary.inference.slopes import curve_slopes, either_side
 from semivary.models.vcm.fitted import Fitted
 from semivary.results.curves import (
     band_frame,
@@ -101,15 +100,15 @@ class CurveTables:
                     table[:, k] += weight * fitted[:, position[j]]
         return table
 
-    def _sides(self, index: str | None, points: Array) -> tuple[Array, Array]:
+    def _ends(self, index: str | None) -> tuple[float, float]:
         assert index is not None
         fitted = self.stated.rows.indexes[index]
-        return either_side(points, fitted.min(), fitted.max())
+        return fitted.min(), fitted.max()
 
     def _estimates(self, chosen: Sequence[Coefficient], points: Array, derivative: int) -> Array:
         if not derivative:
             return self.values(chosen, points)
-        below, above = self._sides(chosen[0].index, points)
+        below, above = either_side(points, *self._ends(chosen[0].index))
         change = self.values(chosen, above) - self.values(chosen, below, quiet=True)
         return change / (above - below)[:, None]
 
@@ -200,7 +199,7 @@ class CurveTables:
             return inference.spread(at, np.broadcast_to(contrast, (len(at), len(contrast))), second)
 
         def slope(at: Array, second: bool) -> Spread:
-            return slope_spread(partial(level, second=second), *self._sides(coefficient.index, at))
+            return curve_slopes(inference, contrast, self._ends(coefficient.index), at, second)
 
         spread = slope if derivative else level
         pointwise = spread(points, False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
@@ -229,16 +230,17 @@ def plot_differences(
         _draw(panels[0], tables, pairs[0], own, overlaid, plain, k, level)
     heading = f"effect of {numeric}" if numeric else "at average covariates"
     plots.label(panels[0], heading, y=labels[0])
-    plots.legend(panels[0])
+    plots.legend(panels[0], ":".join(code for code in terms[0].factors if factors[code].levels))
     tests = tables.pair_tests(1, pairs)["pvalue"]
-    for panel, pair in zip(panels[1:], shown, strict=True):
+    named = zip(panels[1:], shown, itertools.combinations(sums, 2), strict=False)
+    for panel, pair, (before, after) in named:
         band = _draw(
             panel, tables, pair, None, look, style if "c" in style else {"color": "0.25"} | style
         )
         _no_effect_line(panel, look)
         plots.frame_band(panel, band, look.exponentiate)
         chance = "p < 0.001" if tests[pair.name] < 0.001 else f"p = {tests[pair.name]:.3f}"
-        heading = f"{pair.name.removeprefix(f'{name}: ')} ({chance})"
+        heading = f"{after} {'over' if look.exponentiate else 'minus'} {before} ({chance})"
         plots.label(panel, heading, y=labels[1].replace("coefficient", "difference"))
     for panel in panels:
         _index_axis(panel, tables, index)
