@@ -7,6 +7,7 @@ import contextlib
 import html
 import inspect
 import io
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -61,8 +62,8 @@ def _regions(results: Any, alpha: float) -> str:
     if not tables:
         return ""
     note = (
-        f"From {100 * (1 - alpha):g}% simultaneous bands. Elsewhere, and for any curve that is not "
-        "listed, the data do not settle it."
+        f"From {100 * (1 - alpha):g}% simultaneous bands. Elsewhere, and for any effect that is not "
+        "listed, the data do not settle it. The intercept is not an effect, and is left out."
     )
     return "<h2>Regions</h2>\n" + ModelSummary("", [], [], tables, [note]).as_html()
 
@@ -73,7 +74,8 @@ def html_report(results: Any, alpha: float, simultaneous: bool) -> str:
 
     title = html.escape(shorten(results.model.formula, 200))
     parts = [f"<h1>{title}</h1>", "<h2>Summary</h2>", results.summary(alpha).as_html()]
-    parts += ["<h2>Checks</h2>", results.check()._repr_html_(), _regions(results, alpha)]
+    checks = re.sub("<caption.*?</caption>", "", results.check()._repr_html_(), count=1)
+    parts += ["<h2>Checks</h2>", checks, _regions(results, alpha)]
     for heading, figure in _figures(results, alpha, simultaneous):
         image = io.BytesIO()
         figure.savefig(image, format="png", dpi=150)

@@ -87,6 +87,16 @@ class SelectedResults(VCMResults):
         with one_thread():
             return self._wider.constants if self._is_selective else self._fitted.constants
 
+    def regions(
+        self, terms: Any = None, alpha: float = 0.05, derivative: int = 0, **options: Any
+    ) -> pd.DataFrame:
+        """As `VCMResults.regions`."""
+        if terms is None and not options.get("pairs"):  # a band about zero excludes nothing
+            chosen = self._tables.select(None, options.get("by"))
+            kept = [c for c in chosen if (c.kind == "varying" if derivative else c.weights)]
+            terms = [c.name for c in kept]
+        return super().regions(terms, alpha, derivative, **options)
+
     def _margins(self, *options: Any) -> Margins:
         if self._is_selective:
             return SelectionMargins(self._wider, *options)
