@@ -79,11 +79,12 @@ def fit(cell, formula, data, **options):
 
 
 def intervals(results, data, mean):
-    row = {}
+    row, curves = {}, CURVES | {"s(v)": lambda v: 0.5 * v}
+    curves = {name: curve for name, curve in curves.items() if name in results.structure.index}
     for kind, simultaneous in (("point", False), ("whole", True)):
-        bands = results.bands(simultaneous=simultaneous, terms=list(CURVES), derivative=1)
+        bands = results.bands(simultaneous=simultaneous, terms=list(curves), derivative=1)
         for name, band in bands.groupby("term"):
-            slope = (CURVES[name](band["at"] + 1e-6) - CURVES[name](band["at"] - 1e-6)) / 2e-6
+            slope = (curves[name](band["at"] + 1e-6) - curves[name](band["at"] - 1e-6)) / 2e-6
             covered = (band.lower <= slope) & (slope <= band.upper)
             row[f"{kind} {name}"] = covered.all() if simultaneous else covered.mean()
     limits = results.get_margeff().conf_int()
@@ -136,8 +137,8 @@ def summarise(cell, seeds, jobs, detail):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=150)
-    parser.add_argument("--first-seed", type=int, default=820_000)
+    parser.add_argument("--samples", type=int, default=100)
+    parser.add_argument("--first-seed", type=int, default=830_000)
     parser.add_argument("--cells", nargs="+", choices=CELLS, default=list(CELLS), metavar="CELL")
     parser.add_argument("--detail", action="store_true", help="print every curve's own figures")
     parser.add_argument("--jobs", type=int, default=-1)

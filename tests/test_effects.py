@@ -242,3 +242,10 @@ def test_a_selected_baseline_is_as_certain_as_the_refits(model):
     panels = pyplot.subplots(1, 3)[1]
     results.plot(ax=panels, color="red")
     assert_draws_band(panels[0], band)
+
+
+def test_an_index_whose_line_is_shrunk_has_at_least_a_lines_error():
+    data = simulate()
+    results = sv.vcm("y ~ vc(x, by=u) + z + s(v)", data).fit(noise="independent")
+    line = sv.vcm("y ~ vc(x, by=u) + z + v", data).fit(noise="independent")
+    assert results.get_margeff().margeff_se["v"] > line.bse["v"]

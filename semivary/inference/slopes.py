@@ -11,6 +11,7 @@ from semivary._arrays import Array
 from semivary.inference.bands import Spread
 from semivary.inference.kernel import KernelInference
 from semivary.inference.spline import SplineInference
+from semivary.inference.widening import WARY
 
 #: The step, as a share of the index's range. A slope's variance is a difference of variances, and
 #: loses twice as many digits as this has zeros.
@@ -73,6 +74,21 @@ def curve_slopes(
 
     gaps = wandering(at) * ((at >= low) & (at <= high)) / (_STRIDE * (high - low)) ** 2
     return _plus(slope_spread(smooth, *either_side(at, low, high)), gaps)
+
+
+def unshrunk_variance(inference: SplineInference, rows: Array) -> Array:
+    """The mean square error of ``rows @ params``, judged by a fit whose lines are not shrunk.
+
+    An average slope is little more than a curve's line, which the default spline may shrink to
+    nothing. The classical spline never does, and gets zeros.
+    """
+    fit = inference.fit
+    if fit.layout.turn is None or not len(rows):
+        return np.zeros(len(rows))
+    penalty = WARY.penalty(fit, inference.own_information, fit.layout.order_of == 1)
+    params, inverse = inference.refit(penalty)
+    variance = np.sum(rows @ inference._sandwich(inverse, penalty) * rows, axis=1)
+    return variance + (rows @ (params - fit.params)) ** 2
 
 
 def _plus(spread: Spread, variance: Array, sign: int = 1) -> Spread:

@@ -22,6 +22,7 @@ from semivary.formula.design import Design
 from semivary.formula.encoder import Rows
 from semivary.formula.expression import Expression
 from semivary.formula.table import Table
+from semivary.inference.slopes import unshrunk_variance
 from semivary.models.vcm.fitted import Fitted
 from semivary.results.curves import warn_if_outside
 from semivary.results.inputs import Inputs, without_lags
@@ -185,6 +186,15 @@ class Margins:
         fitted, inference = self.fitted, self.fitted._spline_inference
         covariance = gradients @ inference.covariance @ gradients.T + np.outer(gaps, gaps)
         dof = np.array(fitted._textbook_dof or inference.dof(fitted.pilot.inverse @ gradients.T))
+        if self.at == "overall":
+            fixed = {name for _, setting in settings for name in setting}
+            along = [
+                k
+                for k, name in enumerate(columns)
+                if name not in fixed and set(self.uses[name]) & set(self.encoder.axes)
+            ]
+            least = unshrunk_variance(inference, gradients[along])
+            covariance[along, along] = np.maximum(covariance[along, along], least)
         return Estimates(keys, list(columns), values, covariance, dof)
 
     def effects(
