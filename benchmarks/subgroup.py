@@ -193,7 +193,7 @@ def real(line):
     model = sv.subgroup_aplm("y ~ subgroup(s(z))", data)
     fits = [model.fit(seed=seed) for seed in range(5)]
     groups = {"default": fits[0].groups, "quick": model.fit(search="quick", noise="equal").groups}
-    if has_r("flexmix"):
+    if label and has_r("flexmix"):
         groups |= {f"flexmix, {key}": each for key, each in run_r(FLEXMIX, data).items()}
     truth = pd.factorize(raw.eval(label[0]))[0] if label else None
     row = {"Data": f"{source}: {y} on {z}", "Labels": truth.max() + 1 if label else "-"}

@@ -55,6 +55,18 @@ def test_unequal_noise_adds_no_subgroup():
         assert fit(data, **CHEAP).n_groups == 3
 
 
+def test_a_noisy_subgroup_is_not_cut_in_two_around_a_quiet_one():
+    rng = np.random.default_rng(0)
+    z = rng.uniform(size=500)
+    data = {"z": z, "y": z + rng.normal(size=500) * np.resize([0.2, 1.5], 500)}
+    assert fit(data, "y ~ subgroup(z)", search="quick", noise="equal", max_groups=4).n_groups == 3
+    close(
+        np.sqrt(fit(data, "y ~ subgroup(z)", max_groups=3).group_scale.sort_values()),
+        [0.2, 1.5],
+        0.1,
+    )
+
+
 def test_a_subgroup_on_an_exact_line_keeps_some_noise():
     rng = np.random.default_rng(0)
     z = rng.uniform(size=100)

@@ -41,7 +41,9 @@ def marginal_effects(
     if inputs.design.provenance:
         facts.append(("Data", inputs.design.provenance))
     covariance = np.array(gradients) @ low.fitted.fit.covariance @ np.array(gradients).T
-    notes = ("A level's effect is the step to it, and a date's is per day.",)
+    notes = ("A level's effect is the step to it from the first.",) * bool(inputs.labelled)
+    timed = any(dtype.kind in "Mm" for dtype in frame.dtypes)
+    notes += ("The effect of a date or a time span is per day.",) * timed
     dof = np.asarray(low.fitted.dof, dtype=float)
     return MarginalEffects(pd.Series(effects), covariance, dof, "dydx", tuple(facts), notes)
 

@@ -163,7 +163,19 @@ class Search:
             gains = [old - new.criterion for old, new in zip(before, found, strict=False)]
             if len(found) == len(before) and max(gains) < _PROGRESS:
                 break
+        if self.plan.thorough and self.may_differ and not self.may_nest:
+            self._nest(found)
         return found
+
+    def _nest(self, found: list[Candidate]) -> None:
+        """Let fewer subgroups nest, if three or more have won.
+
+        Nested subgroups cannot show that there are several. Once that is shown, they must have
+        their chance, or a noisy one would be cut in two around the quiet one inside it.
+        """
+        self.may_nest, tried = True, None
+        while (k := choose(found).n_groups - 2) > 0 and k != tried:
+            found[k], tried = self._afresh(found, k), k
 
     def _extend(self, found: list[Candidate], most: int, tick: Callable[[], object]) -> None:
         while len(found) < most and (self.plan.n_groups or choose(found) in found[-_PATIENCE:]):
