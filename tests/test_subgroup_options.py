@@ -112,6 +112,24 @@ def test_membership_sets_the_shares_of_predict_and_classify(fits):
     assert results.classify(holes)[1].isna().tolist() == [True] + [False] * 8
 
 
+def test_subgroups_on_different_stretches_get_shares_that_follow_the_argument(tmp_path):
+    rng = np.random.default_rng(0)
+    z = rng.uniform(size=150)
+    second = rng.random(150) < special.expit(6 * (z - 0.5))
+    data = pd.DataFrame({"z": z, "y": z + 2.5 * second + rng.normal(size=150) / 2})
+    results, stated = (
+        fit(data, "y ~ subgroup(s(z))", n_groups=2, membership=m) for m in (None, "z")
+    )
+    assert "found to change along z" in str(results.summary())
+    results.save(tmp_path / "model.zip")
+    results, new = sv.load(tmp_path / "model.zip"), data.head(9)
+    close(results.membership, stated.membership, 1e-4)
+    for method in ("predict", "predict_shares", "classify"):
+        close(getattr(results, method)(new), getattr(stated, method)(new), 1e-4)
+    constant = fit(data, "y ~ subgroup(s(z))", n_groups=2, membership="1")
+    assert constant.predict_shares(new)[1].nunique() == 1 and constant.bic > results.bic
+
+
 def test_membership_ignores_order_and_units_and_drops_missing_rows():
     expected = fit(AGED[5:], membership="age", n_groups=2, **FIXED)
     moved = AGED.assign(age=(1e3 * AGED.age + 1e6).mask(AGED.index < 5)).iloc[::-1]
@@ -131,7 +149,7 @@ def test_a_trait_that_moves_the_response_adds_no_subgroup_and_is_flagged(fits):
 
 
 def test_a_trait_that_separates_the_subgroups_warns():
-    with pytest.warns(sv.SemivaryWarning, match="all but decide"):
+    with pytest.warns(sv.SemivaryWarning, match="all but decided"):
         data = AGED.assign(kind=AGED_TRUTH.groups)
         results = fit(data, membership="C(kind)", n_groups=2, **FIXED)
     assert (results.groups == data.kind).all()

@@ -55,12 +55,12 @@ def _separation_cautions(results: SubgroupEstimates) -> list[str]:
                 + " in many of its rows (separation). Its predictions hold, but its coefficients "
                 "and curves there mean little."
             )
-    if results.n_groups > 1 and results._membership is not None:
+    if results.n_groups > 1 and results._trait_names:
         chances = np.exp(fit.log_chances)
         if np.mean(chances.max(axis=0) > _CERTAIN) > _NEARLY_ALL:
             found.append(
-                "The terms of membership all but decide the subgroups (separation), so the size "
-                "of their coefficients means little."
+                f"The subgroups are all but decided by {listing(results._trait_names)} "
+                "(separation), so the size of the coefficients of membership means little."
             )
     return found
 

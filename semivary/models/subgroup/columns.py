@@ -73,6 +73,10 @@ class SubgroupProblem:
         order = np.lexsort(np.column_stack([*ties, self.values, self.y]).T)
         return self.take(order), order
 
+    def tilted(self) -> SubgroupProblem:
+        """The same rows, with the arguments of the subgroups' curves as their traits."""
+        return replace(self, traits=self.values[:, self.smooth & self.own])
+
     def take(self, rows: Array) -> SubgroupProblem:
         """These rows, with the subjects numbered in order of appearance."""
         names = ("y", "values", "subjects", "weights", "offset", "traits")

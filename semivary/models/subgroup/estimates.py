@@ -49,7 +49,19 @@ class SubgroupEstimates(Results):
     @cached_property
     def _fitted(self) -> SubgroupFitted:
         problem = subgroup_problem(self.design, self._family, self._membership)
-        return SubgroupFitted(self.design, problem, self._fit)
+        return SubgroupFitted(self.design, problem.tilted() if self._tilted else problem, self._fit)
+
+    @property
+    def _tilted(self) -> bool:
+        """Whether the search let the shares follow the arguments of the subgroups' curves."""
+        return self._membership is None and self._fit.mixture.tilts is not None
+
+    @property
+    def _trait_names(self) -> list[str]:
+        """The coefficients of the shares, apart from the intercept."""
+        if self._membership is not None:
+            return list(self._membership.names[1:])
+        return [t.argument for t in self.design.terms if self._tilted and t.subgroup and t.argument]
 
     def _linear(self, own: bool, group: int) -> Constants:
         problem = self._fitted.problem
@@ -122,7 +134,7 @@ class SubgroupEstimates(Results):
 
     @property
     def membership(self) -> pd.DataFrame:
-        """The coefficients of ``membership=``, as log odds of each subgroup against the first.
+        """The coefficients of the shares, as log odds of each subgroup against the first.
 
         The frame is indexed by `group` and `term`. Its columns are `coef`, `se`, `pvalue`, and
         the 95% limits `lower` and `upper`.
@@ -130,7 +142,7 @@ class SubgroupEstimates(Results):
         return self._membership_table(0.05)
 
     def _membership_table(self, alpha: float) -> pd.DataFrame:
-        if self._membership is None:
+        if not self._trait_names:
             raise AttributeError(
                 "The shares are constant; see separation. To relate them to covariates, pass "
                 "membership='age + sex' to fit."
@@ -138,7 +150,7 @@ class SubgroupEstimates(Results):
         values, errors = (part.ravel() for part in self._fitted.odds())
         half = critical_value(alpha, np.inf) * errors
         table = {"coef": values, "se": errors, "pvalue": 2 * special.ndtr(-np.abs(values / errors))}
-        names = [self._labels[1:], pd.Index(self._membership.names, name="term")]
+        names = [self._labels[1:], pd.Index(["Intercept", *self._trait_names], name="term")]
         limits = {"lower": values - half, "upper": values + half}
         return pd.DataFrame(table | limits, pd.MultiIndex.from_product(names))
 

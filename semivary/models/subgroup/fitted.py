@@ -15,6 +15,7 @@ from semivary.formula.problem import prior_weights
 from semivary.inference.bands import Spread
 from semivary.models.subgroup.columns import SubgroupFit, SubgroupProblem
 from semivary.models.subgroup.likelihood import Likelihood, evaluate
+from semivary.results.curves import grid
 
 #: Probabilities stay this far from zero and one, so that their normal quantiles are finite.
 _EDGE = 1e-12
@@ -109,6 +110,14 @@ class SubgroupFitted:
     def assigned(self, values: Array) -> Array:
         """From one value per subgroup and row, pick each row's own subgroup's."""
         return values[self.labels, np.arange(len(self.labels))]
+
+    def present(self, group: int, z: Array) -> Array:
+        """Flag the points of z's grid to show. If shares change, a subgroup may not reach all."""
+        points, own = grid(z), z[self.labels == group]
+        if self.mixture.tilts is None or not len(own):
+            return np.full(len(points), True)
+        step = points[1] - points[0]
+        return (own.min() - step < points) & (points < own.max() + step)
 
     def normal_scores(self, uniform: Array) -> Array:
         """Each row's place in the mixture's distribution, as a normal quantile."""

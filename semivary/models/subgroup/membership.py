@@ -18,6 +18,10 @@ from semivary.models.subgroup.columns import first_rows
 from semivary.smoothing.standardise import check_rank, triangle
 
 
+def is_constant(formula: Any) -> bool:
+    return isinstance(formula, str) and formula.strip("~ ") == "1"
+
+
 def membership_design(design: Design, formula: Any) -> tuple[Design, Design]:
     """Return the model's design and the formula's, on the rows that are complete in both."""
     if not isinstance(formula, str) or "~" in formula.strip()[1:] or not formula.strip("~ "):
@@ -34,8 +38,8 @@ def membership_design(design: Design, formula: Any) -> tuple[Design, Design]:
         )
     if len(asked.terms) < 2 or not asked.terms[0].is_intercept:
         raise SemivaryError(
-            f"membership needs a term, and keeps its intercept, so it cannot be {formula!r}. For "
-            "constant shares, leave it out."
+            f"membership needs named terms, and keeps its intercept, so it cannot be {formula!r}. "
+            "For constant shares, write '1'."
         )
     lagged = parsed.cluster and any(r.name == "lag" and r.called for r in references(right))
     built = design.rebuild(

@@ -38,12 +38,23 @@ def count_subgroups(
 def best_model(
     problem: SubgroupProblem, search: Search, found: list[Candidate]
 ) -> tuple[Search, Candidate]:
-    """Settle the number of subgroups, and then add what could not be allowed to decide it."""
-    count = len(found) if search.plan.n_groups else choose(found).n_groups
-    if problem.traits is None:
-        return search, search.settled(found[count - 1])
-    search = Search(problem, search.plan)
-    return search, search.settled(search.with_traits(found[:count]))
+    """Settle the number of subgroups, and then add what could not be allowed to decide it.
+
+    Real subgroups often occupy different stretches of an argument. With constant shares each
+    curve must find rows all along it, and so the curves cross from one subgroup to another.
+    """
+    plan = search.plan
+    found = found[: plan.n_groups or choose(found).n_groups]
+    best = search.settled(found[-1])
+    if plan.may_tilt and len(found) > 1:
+        other = Search(problem.tilted(), plan)
+        rival = other.with_traits(found, best.criterion)
+        if rival.large_enough and rival.criterion < best.criterion - TOSS_UP:
+            return other, other.settled(rival)
+    elif problem.traits is not None and not plan.may_tilt:
+        other = Search(problem, plan)
+        return other, other.settled(other.with_traits(found))
+    return search, best
 
 
 def fit_mixture(problem: SubgroupProblem, plan: Plan, tick: Callable[[], object]) -> SubgroupFit:

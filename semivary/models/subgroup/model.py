@@ -16,7 +16,7 @@ from semivary.models.subgroup import fusion
 from semivary.models.subgroup.cautions import subgroup_cautions
 from semivary.models.subgroup.climb import MAXITER
 from semivary.models.subgroup.fitted import subgroup_problem
-from semivary.models.subgroup.membership import membership_design
+from semivary.models.subgroup.membership import is_constant, membership_design
 from semivary.models.subgroup.mixture import fit_mixture
 from semivary.models.subgroup.responses import check_response, identified_groups
 from semivary.models.subgroup.results import SubgroupAPLMResults
@@ -109,13 +109,15 @@ class SubgroupAPLM(Model):
             Basis functions per curve. The mixture chooses up to 24; fusion uses 5.
         membership : str, optional
             A formula for the subgroups' shares, such as ``"age + sex"``: a multinomial logit.
+            ``"1"`` keeps them constant. By default they follow the arguments of the subgroups'
+            curves if the data clearly ask for that, unless there is a ``cluster()``.
         noise : {"auto", "equal", "unequal", "independent"}, optional
             By default the data decide whether subgroups have their own noise, whether it is
             skewed or changes along a covariate, and whether counts are overdispersed. "equal"
             and "unequal" settle the first. "independent" is the family's own law, with one scale.
         search : {"thorough", "quick"}, optional
-            "quick" makes one pass of starts, on quantile knots only, and its bands take the
-            chosen basis as given.
+            "quick" makes one pass of starts, with quantile knots and constant shares, and its
+            bands take the chosen basis as given.
         concave : {"scad", "mcp"}, optional
             Fusion only. The kind of penalty; SCAD by default.
         bic_constant : float, optional
@@ -137,15 +139,17 @@ class SubgroupAPLM(Model):
         if method == "mixture":
             context = "the mixture. Pass method='fusion'"
             refuse_unused(context, concave=concave, bic_constant=bic_constant)
-            if membership is not None:
+            if membership is not None and not is_constant(membership):
                 design, stated = membership_design(design, membership)
                 check_design(design, family)
             check_response(design, family, allow_binary)
             cap = max_groups or MAX_GROUPS
             most = identified_groups(design, family, n_groups, cap)
             noise, thorough = self._search_options(noise, search)
-            plan = Plan(n_groups, most, n_basis, noise, thorough, maxiter, seed)
             problem = subgroup_problem(design, family, stated)
+            may_tilt = thorough and membership is None and problem.subjects is None
+            may_tilt = may_tilt and bool(np.any(problem.smooth & problem.own))
+            plan = Plan(n_groups, most, n_basis, noise, thorough, maxiter, seed, may_tilt)
             with one_thread(), progress_bar(progress, "subgroups", total=most) as bar:
                 check_random_design(design, to_problem(design, family))
                 fit = fit_mixture(problem, plan, tick=bar.update)

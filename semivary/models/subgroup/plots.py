@@ -50,7 +50,9 @@ def plot_curves(
         for k in range(results.n_groups):
             own, band = fitted.labels == k, shown[shown["group"] == k + 1]
             label = f"subgroup {k + 1}"
-            plots.draw_band(panel, plots.positions(axis, points), band, k, label, **style)
+            drawn = fitted.present(k, z)
+            x = plots.positions(axis, points[drawn])
+            plots.draw_band(panel, x, band[drawn], k, label, **style)
             # The view fits the rows, not a curve that runs off where its subgroup has none.
             if dots and own.any():
                 seen.append(

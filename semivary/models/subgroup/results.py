@@ -18,7 +18,7 @@ from semivary.formula.table import Table, take
 from semivary.models.subgroup import stored
 from semivary.models.subgroup.checks import model_checks
 from semivary.models.subgroup.columns import SubgroupProblem
-from semivary.models.subgroup.fitted import subgroup_problem
+from semivary.models.subgroup.fitted import covariates, subgroup_problem
 from semivary.models.subgroup.hypotheses import SubgroupHypotheses
 from semivary.models.subgroup.margins import marginal_effects
 from semivary.models.subgroup.membership import check_constant, new_traits
@@ -80,8 +80,11 @@ class SubgroupAPLMResults(SubgroupHypotheses):
         return Predictor(self._fitted, rows, None if group else self._traits(table, rows), group)
 
     def _traits(self, table: Table | None, rows: Rows) -> Array | None:
+        problem = self._fitted.problem
+        if self._tilted:
+            return covariates(self.design, rows)[:, problem.smooth & problem.own]
         if self._membership is None or table is None:
-            return self._fitted.problem.traits
+            return problem.traits
         return new_traits(self._membership, table, rows)
 
     def _weights(self, table: Table, rows: Rows, given: Any) -> Array | None:
@@ -175,7 +178,7 @@ class SubgroupAPLMResults(SubgroupHypotheses):
     def predict_shares(self, data: Any = None) -> pd.DataFrame:
         """Return each subgroup's probability before the response is seen.
 
-        It needs only the columns of ``membership=``. Without that formula, all rows are alike.
+        With a formula for ``membership=``, `data` needs only its columns.
         """
         fitted, labels = self._fitted, self.design.rows.used_labels
         traits = fitted.problem.traits
@@ -183,6 +186,10 @@ class SubgroupAPLMResults(SubgroupHypotheses):
             labels = Table(data).frame.index
             if self._membership is not None:
                 traits = self._membership.transform(data).to_numpy()[:, 1:]
+            elif self._tilted:
+                rows = replace(self.design.encoder, arguments={}).encode(data, clusters=False)
+                own = fitted.problem.smooth & fitted.problem.own
+                traits = rows.spread(covariates(self.design, rows)[:, own])
         chances = np.exp(fitted.mixture.log_chances(fitted.problem.coded_traits(traits))).T
         shape = len(labels), self.n_groups
         return pd.DataFrame(np.broadcast_to(chances, shape), labels, self._labels, copy=True)

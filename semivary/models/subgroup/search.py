@@ -53,7 +53,10 @@ _ROUNDS, _PROGRESS = 4, 0.5
 
 @dataclass(frozen=True)
 class Plan:
-    """The options of ``fit`` that the mixture follows."""
+    """The options of ``fit`` that the mixture follows.
+
+    If `may_tilt`, the shares may change along the arguments of the subgroups' curves.
+    """
 
     n_groups: int | None = None
     max_groups: int = MAX_GROUPS
@@ -62,6 +65,7 @@ class Plan:
     thorough: bool = True
     maxiter: int = MAXITER
     seed: int | None = 0
+    may_tilt: bool = False
 
 
 class Search:
@@ -219,8 +223,11 @@ class Search:
     def _moved(self, old: Candidate, basis: Basis) -> Candidate:
         return self._climb(moved_to(self.sample(basis), old.fit), basis)
 
-    def with_traits(self, found: list[Candidate]) -> Candidate:
-        """Let the shares of the last of these models follow the traits, and start afresh too."""
+    def with_traits(self, found: list[Candidate], bar: float = np.inf) -> Candidate:
+        """Let the shares of the last of these models follow the traits, and start afresh too.
+
+        Only the starts whose criterion is under `bar` are followed up.
+        """
         tilted = []
         for old in found[-2:]:
             sample = self.sample(old.basis)
@@ -229,7 +236,8 @@ class Search:
             tilted.append(self._climb(evaluate(sample, mixture), old.basis))
         if len(tilted) == 1:
             return tilted[0]
-        return self._afresh([tilted[0], self._improve(tilted[1])], 1)
+        starts = [tilted[1], *self._following(tilted[0])]
+        return better(*(self._improve(s) if s.criterion < bar else s for s in starts))
 
     def settled(self, chosen: Candidate) -> Candidate:
         """With the count decided, let subgroups have their own noise even if they then nest."""

@@ -25,7 +25,7 @@ _PARTS = {
 }
 _SAME = "covariance criterion converged labels placed"
 _FIT = Record(SubgroupFit, _SAME, finer=Record(SubgroupFit, _SAME, **_PARTS), **_PARTS)
-_PLAN = Record(Plan, "n_groups max_groups n_basis noise thorough maxiter seed")
+_PLAN = Record(Plan, "n_groups max_groups n_basis noise thorough maxiter seed may_tilt")
 _WHOLE = Record(
     dict, fit=("_fit", _FIT), concave="_concave", count_fixed="_count_fixed", plan=("_plan", _PLAN)
 )

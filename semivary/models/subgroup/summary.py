@@ -19,7 +19,7 @@ def summary_parts(results: SubgroupEstimates, alpha: float) -> dict[str, Any]:
     tables = [
         results._constants_table(alpha, "Common coefficients"),
         _separation_table(results),
-        *([_membership_table(results, alpha)] if results._membership else []),
+        *([_membership_table(results, alpha)] if results._trait_names else []),
         _coefficient_table(results),
         _curve_table(results),
         *([_criterion_table(results)] if results.method == "mixture" else []),
@@ -32,7 +32,7 @@ def summary_parts(results: SubgroupEstimates, alpha: float) -> dict[str, Any]:
             f"The data support {listing(sorted([results.n_groups, *rivals]))} subgroups about "
             "equally well. Compare them with n_groups=, and see stability()."
         )
-    if results._membership:
+    if results._trait_names:
         notes.append(
             "The criterion compares models with constant shares; membership is added afterwards."
             if results.n_groups > 1
@@ -75,6 +75,9 @@ def _facts(results: SubgroupEstimates) -> list[tuple[str, str]]:
     facts.append(("Subgroups", f"{results.n_groups}, {how}"))
     if results._membership:
         facts.append(("Membership", membership_text(results._membership)))
+    elif results._tilted:
+        names = listing(results._trait_names)
+        facts.append(("Membership", f"the shares were found to change along {names}"))
     if size := results._fit.expansion.n_basis:
         splines = f"cubic splines on quantile knots ({size} per curve)"
         if results._fit.placed:
@@ -163,8 +166,9 @@ def _curve_table(results: SubgroupEstimates) -> Table:
     rows = []
     for j, term in enumerate(results.design.terms):
         if term.argument:
-            points = grid(results.design.rows.indexes[term.argument])
+            z = results.design.rows.indexes[term.argument]
             for k in range(results.n_groups if term.subgroup else 1):
+                points = grid(z)[results._fitted.present(k, z)] if term.subgroup else grid(z)
                 values = results._fitted.curve(j, points, k, True).centre
                 name = f"{term.name}, {f'subgroup {k + 1}' if term.subgroup else 'common'}"
                 rows.append([name, number(values.min()), number(values.max())])
