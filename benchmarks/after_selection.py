@@ -80,4 +80,4 @@ if __name__ == "__main__":
     parser.add_argument("--cells", nargs="+", default=CELLS)
     given = parser.parse_args()
     seeds = range(given.first_seed, given.first_seed + given.samples)
-    print_table([row(cell, seeds) for cell in given.cells])
+    print_table(row(cell, seeds) for cell in given.cells)

@@ -128,10 +128,8 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.samples)
     print_table(
-        [
-            summarise(cell, smoother, seeds, arguments.jobs)
-            for cell in arguments.cells
-            for smoother in arguments.smoothers
-            if smoother == "spline" or not cell.startswith("random intercept,")
-        ]
+        summarise(cell, smoother, seeds, arguments.jobs)
+        for cell in arguments.cells
+        for smoother in arguments.smoothers
+        if smoother == "spline" or not cell.startswith("random intercept,")
     )

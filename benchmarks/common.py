@@ -67,11 +67,10 @@ def run_r(code, data):
 
 
 def print_table(rows):
-    """Print a list of dicts as a Markdown table."""
-    header = list(dict.fromkeys(key for row in rows for key in row))
-    for cells in (
-        header,
-        ["---"] * len(header),
-        *([row.get(key, "") for key in header] for row in rows),
-    ):
-        print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+    """Print dicts as a Markdown table. From a generator, each is printed as it comes."""
+    header = list(dict.fromkeys(k for row in rows for k in row)) if isinstance(rows, list) else None
+    for number, row in enumerate(rows):
+        header = header or list(row)
+        lines = [] if number else [header, ["---"] * len(header)]
+        for cells in (*lines, [row.get(key, "") for key in header]):
+            print("| " + " | ".join(map(str, cells)) + " |", flush=True)

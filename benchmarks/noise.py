@@ -130,7 +130,7 @@ def row(kind, parts, seeds, baseline):
     for part in parts:
         new, old = (
             pd.DataFrame(Parallel(-1)(delayed(measure)(kind, part, noise, s) for s in some)).mean()
-            for noise, some in (("auto", seeds), ("independent", seeds if baseline else seeds[:2]))
+            for noise, some in (("auto", seeds), ("independent", seeds if baseline else seeds[:1]))
         )
 
         def shown(key, new=new, old=old):
@@ -162,4 +162,4 @@ if __name__ == "__main__":
     parser.add_argument("--baseline", action=argparse.BooleanOptionalAction, default=True)
     given = parser.parse_args()
     seeds = range(given.first_seed, given.first_seed + given.samples)
-    print_table([row(kind, given.parts, seeds, given.baseline) for kind in given.kinds])
+    print_table(row(kind, given.parts, seeds, given.baseline) for kind in given.kinds)
