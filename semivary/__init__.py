@@ -13,7 +13,7 @@ from semivary._version import __version__ as __version__
 from semivary.errors import SemivaryError, SemivaryWarning
 
 if TYPE_CHECKING:
-    from semivary import datasets, replication
+    from semivary import datasets, families, replication
     from semivary.formula.design import Design
     from semivary.io.reader import read_table
     from semivary.models.grouped.model import GroupedVCM, grouped_vcm
@@ -73,6 +73,7 @@ __all__ = [
     "compare",
     "cross_validate",
     "datasets",
+    "families",
     "grouped_vcm",
     "load",
     "panel_vcam",

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -10,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from semivary._arrays import Array
-from semivary.errors import SemivaryError, suggestion
+from semivary.errors import SemivaryError, listing, suggestion
 
 #: Means stay this far from 0 (and from 1 for proportions), so that weights stay positive.
 EDGE = 1e-13
@@ -60,9 +62,22 @@ class Family:
     is_discrete: ClassVar[bool] = True
     #: For each link that makes effects multiply, what they are the ratios of.
     multiplied: ClassVar[dict[str, str]] = {"log": "rate"}
+    #: Whether it is a `Shaped` family, or a `Location`; and its parameters besides alpha and scale.
+    is_shaped: ClassVar[bool] = False
+    is_location: ClassVar[bool] = False
+    n_shapes: ClassVar[int] = 0
+    #: Whether a row's weight changes its working residual, and not only what that counts for.
+    weights_reshape: ClassVar[bool] = False
+    #: For a continuous response: whether it can be exactly zero; whether working residuals bunch.
+    has_zeros: ClassVar[bool] = False
+    is_lumpy: ClassVar[bool] = False
+    #: Whether it has a `cdf`, and at how many values of an uncertain mean that is worth averaging.
+    has_distribution: ClassVar[bool] = True
+    n_nodes: ClassVar[int] = 40
 
     def __init_subclass__(cls) -> None:
-        FAMILIES[cls.name] = cls
+        if "name" in vars(cls):
+            FAMILIES[cls.name] = cls
 
     @classmethod
     def default(cls) -> Family:
@@ -75,22 +90,40 @@ class Family:
         extra = {} if alpha is None else {"alpha": alpha}
         return cls(cls.statsmodels(link, check_link=False, **extra), estimate_alpha)
 
+    @classmethod
+    def given(cls, number: float) -> Family:
+        """The family that its name means with a number after it, as in "quantile(0.9)"."""
+        raise SemivaryError(f"The family {cls.name!r} takes no number. Leave out ({number:g}).")
+
+    @classmethod
+    def adopted(cls, family: Any) -> Family:
+        """A copy of a statsmodels family, since a fit leaves its trials in the original."""
+        return cls.linked(copy.deepcopy(family.link), getattr(family, "alpha", None))
+
+    @classmethod
+    def restored(cls, link: Any, saved: Mapping[str, Any]) -> Family:
+        """The family that a saved file describes."""
+        return cls.linked(link, saved["alpha"], saved["estimate_alpha"])
+
     @staticmethod
     def of(family: Any) -> Family:
         """Read a name or a statsmodels family, which keeps its own link and alpha."""
         if isinstance(family, Family):
             return family
         if isinstance(family, str):
-            name = family.lower().replace("-", "_").replace(" ", "_")
+            called = re.fullmatch(r"(\w+)\(\s*(\d*\.?\d+)\s*\)", family)
+            name = (called[1] if called else family).lower().replace("-", "_").replace(" ", "_")
             for kind in FAMILIES.values():
                 if name in (kind.name, *kind.aliases):
-                    return kind.default()
+                    return kind.given(float(called[2])) if called else kind.default()
             raise SemivaryError(f"There is no family {family!r}. {suggestion(name, FAMILIES)}")
         for name, kind in FAMILIES.items():
-            if family is kind.statsmodels:
+            if family is kind:
+                return kind.default()
+            if family is kind.statsmodels is not None:
                 raise SemivaryError(f"Pass a family object, {family.__name__}(), or {name!r}.")
-            if type(family) is kind.statsmodels:  # a fresh one, since a fit leaves its trials there
-                return kind.linked(copy.deepcopy(family.link), getattr(family, "alpha", None))
+            if type(family) is kind.statsmodels:
+                return kind.adopted(family)
         raise SemivaryError(
             f"family must be one of {', '.join(map(repr, FAMILIES))}, or the statsmodels "
             f"family object for one of them, not {type(family).__name__}."
@@ -153,6 +186,38 @@ class Family:
         """The family with its alpha estimated from these means, if it estimates one."""
         return self
 
+    @property
+    def public(self) -> Any:
+        """What results show as their family."""
+        return self.base
+
+    @property
+    def target(self) -> str:
+        """What of the response is fitted, if not its mean or centre."""
+        return ""
+
+    @property
+    def shape(self) -> dict[str, Any]:
+        """The fields that a `Shaped` family adds."""
+        return {}
+
+    @property
+    def dispersion(self) -> float | None:
+        """The scale that `loglike` and `cdf` take, if the family estimates its own."""
+        return None
+
+    def refit_shape(self, y: Array, mean: Array, weights: Array, edf: float) -> Family:
+        """The family with all that it estimates refitted, given means with this many df."""
+        return self.refit_alpha(y, mean, weights, edf)
+
+    def statistics(self, y: Array, mean: Array, weights: Array) -> dict[str, float]:
+        """What a summary says of a fitted shape."""
+        return {}
+
+    def for_scoring(self, fitted: Sequence[Family]) -> Family:
+        """One shape for all of several fits, or the worst fit's would make it look best."""
+        return self
+
     def saturated_gain(self, y: Array, weights: Array) -> float:
         """The part of -2 log-likelihood that changes with alpha, which the deviance leaves out."""
         return 0.0
@@ -178,10 +243,26 @@ class Family:
         if low < 0:
             raise SemivaryError(f"Counts cannot be negative, but {name} goes down to {low:g}.")
 
-    def check_response(self, y: Array, name: str) -> None:
-        """Refuse impossible values, and a response that leaves nothing to estimate."""
+    def outside(self, y: Array) -> Array:
+        """Flag the values that `check_range` refuses."""
+        return (y < 0) | (y > self.limits[1])
+
+    def caution(self, y: Array, name: str) -> str | None:
+        """What to say of possible responses that the family does not suit."""
+        return None
+
+    def check_response(self, y: Array, name: str, labels: Any = None) -> None:
+        """Refuse impossible values, by their rows' `labels`, and a response that never changes."""
         low, high = y.min(), y.max()
-        self.check_range(low, high, name)
+        try:
+            self.check_range(low, high, name)
+        except SemivaryError as error:
+            if labels is None:
+                raise
+            rows = labels[self.outside(y)]
+            raise SemivaryError(
+                f"{error} See row{'s' * (len(rows) > 1)} {listing(rows)}."
+            ) from None
         if low == high and len(y) > 1:
             raise SemivaryError(f"The response {name} is {low:g} in every row used.")
 
@@ -250,9 +331,20 @@ class Family:
         with np.errstate(all="ignore"):
             return self.base._resid_dev(y, self.inside(mean))
 
+    def deviances(self, y: Array, mean: Array, weights: Array) -> Array:
+        return weights * self.unit_deviance(y, mean)
+
     def deviance(self, y: Array, mean: Array, weights: Array) -> float:
-        total = float(np.sum(weights * self.unit_deviance(y, mean)))
+        total = float(np.sum(self.deviances(y, mean, weights)))
         return total if np.isfinite(total) else np.inf
+
+    def loss(self, y: Array, mean: Array, weights: Array) -> float:
+        """What the working model's weighted sum of squares approximates."""
+        return self.deviance(y, mean, weights)
+
+    def spread_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
+        """If `weights_reshape`: values whose squares grow in step with a row's dispersion."""
+        raise NotImplementedError
 
     def loglike(
         self, y: Array, mean: Array, weights: Array, scale: float, trials: Array | None = None
@@ -280,4 +372,6 @@ class Family:
         if self.is_discrete:
             below = self.cdf((value - 1).clip(0), mean, scale, weights) * (value > 1 - 1e-9)
             share = below + uniform * (share - below)
+        elif self.has_zeros:
+            share = np.where(y > 0, share, uniform * share)
         return special.ndtri(share.clip(EDGE, 1 - EDGE))

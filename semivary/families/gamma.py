@@ -25,7 +25,13 @@ class Gamma(Family):
 
     def check_range(self, low: float, high: float, name: str) -> None:
         if low <= 0:
-            raise SemivaryError(f"A gamma response must be positive, but {name} has {low:g}.")
+            remedy = " For amounts with zeros, use family='tweedie'." * bool(low == 0)
+            raise SemivaryError(
+                f"A gamma response must be positive, but {name} has {low:g}.{remedy}"
+            )
+
+    def outside(self, y: Array) -> Array:
+        return y <= 0
 
     def cdf(self, value: Array, mean: Array, scale: float | Array, weights: Array) -> Array:
         return special.gammainc(weights / scale, value * weights / (scale * mean))

@@ -30,7 +30,7 @@ def check_design(design: Design, family: Family) -> None:
         raise SemivaryError(
             f"exposure needs a log link, but this family's link is {family.link_name}. Use offset."
         )
-    family.check_response(response.values, response.name)
+    family.check_response(response.values, response.name, design.rows.used_labels)
     for name, values in design.rows.indexes.items():
         if not can_carry_curve(values):
             raise SemivaryError(
@@ -57,11 +57,12 @@ def uncounted(design: Design, family: Family) -> str | None:
     if family.takes_trials:
         return (
             f"{name} gives shares that are not whole successes out of known trials. If you know "
-            "the trials, pass them as weights=, or write successes + failures ~ ..."
+            "the trials, pass them as weights=, or write successes + failures ~ ... If there are "
+            "no trials, use family='beta'."
         )
     return (
         f"{name} holds fractions, so it is not a count. If it is a rate, fit the counts and pass "
-        "exposure=; if an amount, consider family='gamma'."
+        "exposure=; if an amount, consider family='gamma', or 'tweedie' if it has zeros."
     )
 
 

@@ -9,11 +9,9 @@ import numpy as np
 from scipy import special
 
 from semivary._arrays import Array
+from semivary.errors import SemivaryError
 from semivary.families import Family
 from semivary.inference.bands import critical_value
-
-#: The predictor's normal error is represented by this many equally likely values.
-_NODES = 40
 
 
 def observation_interval(
@@ -26,18 +24,31 @@ def observation_interval(
     alpha: float,
 ) -> tuple[Array, Array]:
     """Return limits for new responses. For the binomial, `weights` are the trials."""
+    if not family.has_distribution:
+        raise SemivaryError(
+            f"A {family.label} gives no interval for a new observation. Fit a low and a high "
+            "quantile, such as 0.025 and 0.975, and predict with both."
+        )
     if family.is_normal:
         mean = family.mean(eta)
         spread = variance * family.slope(mean) ** 2 + scale / weights
         half = critical_value(alpha, dof) * np.sqrt(spread)
         return mean - half, mean + half
     variance = variance * (critical_value(alpha, dof) / critical_value(alpha, np.inf)) ** 2
-    nodes = special.ndtri((np.arange(_NODES) + 0.5) / _NODES)
-    means = family.inside(family.mean(eta + (nodes / nodes.std())[:, None] * np.sqrt(variance)))
+    nodes = special.ndtri((np.arange(family.n_nodes) + 0.5) / family.n_nodes)
+    errors = (nodes / nodes.std())[:, None] * np.sqrt(variance)  # equally likely ones
+    if family.is_location:  # the mixture is symmetric, and lies on both sides of zero
+        around = partial(family.cdf, mean=errors, scale=scale, weights=weights)
+        half = _quantile(around, 1 - alpha / 2, np.sqrt(variance + scale / weights), False)
+        return eta - half, eta + half
+    means = family.inside(family.mean(eta + errors))
     cdf = partial(family.cdf, mean=means.clip(max=1e100), scale=scale, weights=weights)
     discrete = family.is_discrete
     start = np.nanmedian(means, axis=0).clip(max=1e100) * (weights if discrete else 1)
     lower, upper = (_quantile(cdf, p, start, discrete) for p in (alpha / 2, 1 - alpha / 2))
+    if family.has_zeros:
+        none = np.nanmean(cdf(np.zeros(len(eta))), axis=0)
+        return np.where(none < alpha / 2, lower, 0), np.where(none < 1 - alpha / 2, upper, 0)
     return (lower / weights, upper / weights) if discrete else (lower, upper)
 
 

@@ -28,10 +28,11 @@ def write_family(family: Family) -> dict[str, Any]:
         )
     state = {key: value for key, value in vars(link).items() if key in ("power", "alpha")}
     alpha = {"alpha": family.alpha, "estimate_alpha": family.estimate_alpha}
-    return {"name": family.name, "link": name, "link_state": state, **alpha}
+    shape = {"shape": family.shape} if family.shape else {}
+    return {"name": family.name, "link": name, "link_state": state, **alpha, **shape}
 
 
 def read_family(saved: dict[str, Any]) -> Family:
     link = _LINKS[saved["link"].replace("_", "").replace("nbinom", "negativebinomial")]()
     vars(link).update(saved["link_state"])
-    return FAMILIES[saved["name"]].linked(link, saved["alpha"], saved["estimate_alpha"])
+    return FAMILIES[saved["name"]].restored(link, saved)

@@ -57,6 +57,10 @@ def learn_noise(
         and (noise.correlation or (noise.slopes and noise.variance))
     ):
         noise = replace(noise, levels=_levels(problem, fit, first))
+    if noise.variance and fit.family.weights_reshape:  # its level is the family's own
+        typical = float(np.mean(noise.variances(request, fit, problem.clusters)))
+        level = noise.variance.level * fit.dispersion / typical
+        noise = replace(noise, variance=replace(noise.variance, level=level))
     return fit, noise
 
 
@@ -116,7 +120,7 @@ class Learner:
         residuals = Residuals(problem, fit, old.spread)
         size = (
             np.std(problem.y[:1000]) * np.sqrt(problem.weights[:1000].mean())
-            if family.is_normal
+            if family.is_normal or family.is_location
             else 1
         )
         if fit.separated or np.abs(residuals.pearson).max() <= 10 * _EXACT * size:
@@ -153,7 +157,9 @@ class Learner:
         rows, corrected = robust.residuals.corrected
         if len(rows) < _FEWEST_ROWS and not request.stated:
             return None, None
-        bounded = not fit.family.is_discrete and (not request.stated or robust.tails is not None)
+        family = fit.family
+        smooth = not (family.is_discrete or family.has_zeros)
+        bounded = smooth and (not request.stated or robust.tails is not None or family.is_location)
         lag_one = old.correlation.autocorrelation(1)[1] ** 2 if old.correlation else 0.0
         model = VarianceModel(
             corrected**2,
@@ -168,7 +174,9 @@ class Learner:
             return None, None
         spread = np.array(variance(reader(request.x, request.indexes, fit.eta), clusters))
         spread /= spread.mean()
-        if not request.stated:  # the weights under which a mean of these rows would vary least
+        # The weights under which a mean of these rows would vary least. A loss whose shape follows
+        # the weights needs the spread as it is.
+        if not request.stated and not family.weights_reshape:
             weights = 1 / (spread[rows] + _FLOORS[:, None])
             spread += _FLOORS[np.argmin(weights**2 @ model.squares / weights.sum(axis=1) ** 2)]
             # What a cluster shares is part of a row's error too, unless it has an effect for it.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -29,6 +30,9 @@ class Residuals:
     def __init__(self, problem: Problem, fit: SplineFit, spread: Array | None) -> None:
         self.problem, self.fit, self.spread = problem, fit, spread
         self.working = fit.family.working(problem.y, fit.eta, problem.weights)
+        if fit.family.weights_reshape and spread is not None:
+            fitted = fit.family.working(problem.y, fit.eta, problem.weights / spread)
+            self.working = replace(fitted, weights=fitted.weights * spread)
         self.pearson = np.sqrt(self.working.weights) * self.working.residual
         shared = problem.clusters is not None and 1 < problem.clusters.max() + 1 < len(problem)
         self.clusters = problem.clusters if shared else None
@@ -73,7 +77,17 @@ class Residuals:
             variance += 1 / np.bincount(clusters, weights)[clusters]
         leverage = weights * variance
         kept = leverage < _MOST_LEVERAGE
-        return rows[kept], self.within[rows[kept]] / np.sqrt(1 - leverage[kept])
+        return rows[kept], self._sizes[rows[kept]] / np.sqrt(1 - leverage[kept])
+
+    @property
+    def _sizes(self) -> Array:
+        """What shows the variance. A bounded working residual would hide it."""
+        problem, family = self.problem, self.fit.family
+        if not family.weights_reshape:
+            return self.within
+        spread = 1.0 if self.spread is None else self.spread
+        sizes = family.spread_residuals(problem.y, self.fit.eta, problem.weights / spread)
+        return sizes * np.sqrt(spread)
 
     def serial_model(self, times: Times, errors: Array, scales: Array | float) -> SerialModel:
         """The working model whose residuals are `errors`, which are `pearson` over `scales`."""
@@ -86,8 +100,9 @@ class Residuals:
             columns = root_weights * self._matrix(rows).dot(np.eye(len(active))[:, active])
             ridge = fit.penalty[active]
             response = response + columns @ (fit.params[active] * (ridge > 0))
+        latent = fit.family.is_discrete or fit.family.is_lumpy
         if self.clusters is None:
-            return SerialModel(times, response, columns, ridge, latent=fit.family.is_discrete)
+            return SerialModel(times, response, columns, ridge, latent=latent)
         random, root = root_weights, np.eye(1) / np.sqrt(np.mean(root_weights**2))
         if fit.random is not None and problem.random is not None:
             random = root_weights * problem.random[rows]
@@ -97,6 +112,4 @@ class Residuals:
             least = 0.01 * np.linalg.inv(random.T @ random / len(rows))
             root = matrix_root(fit.random.covariance / fit.scale + least)
         clusters = np.unique(self.clusters[rows], return_inverse=True)[1]
-        return SerialModel(
-            times, response, columns, ridge, clusters, random, root, fit.family.is_discrete
-        )
+        return SerialModel(times, response, columns, ridge, clusters, random, root, latent)

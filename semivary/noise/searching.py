@@ -20,7 +20,15 @@ def misleads_search(noise: Noise, family: Family) -> bool:
     variance = noise.variance
     if variance and family.is_discrete and all(piece.key == MEAN for piece in variance.pieces):
         variance = None
-    return bool(noise.correlation or variance or noise.slopes or noise.tails)
+    return bool(noise.correlation or variance or noise.slopes or noise.tails or family.is_shaped)
+
+
+def first_search(problem: Problem) -> Problem:
+    """A family whose shape is yet to be fitted begins with least squares, on the link's scale."""
+    if not problem.family.is_shaped:
+        return problem
+    start = problem.family.start(problem.y, problem.weights)
+    return replace(problem, y=start, family=Family.of("gaussian"))
 
 
 def search_problem(

@@ -76,13 +76,17 @@ class Prediction:
         return pd.DataFrame(self._rows.spread(np.column_stack(limits)), self._rows.labels)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the mean, its standard error and interval, and the interval for a new value."""
+        """Return the mean, its standard error and interval, and the interval for a new value.
+
+        A fitted quantile stands in the place of the mean, and has no interval for a new value.
+        """
         parts = [
             self.predicted_mean,
             self.se_mean,
             self.conf_int(False, alpha),
-            self.conf_int(True, alpha),
         ]
+        if self._family.has_distribution:
+            parts.append(self.conf_int(True, alpha))
         names = [
             "mean",
             "mean_se",
@@ -91,4 +95,5 @@ class Prediction:
             "obs_ci_lower",
             "obs_ci_upper",
         ]
-        return pd.DataFrame(np.column_stack(parts), self._rows.labels, names)
+        values = np.column_stack(parts)
+        return pd.DataFrame(values, self._rows.labels, names[: values.shape[1]])

@@ -19,7 +19,7 @@ class Fit:
     Attributes
     ----------
     family : Family
-        With its estimated alpha, if it has one.
+        With its estimated alpha or shape, if it has one.
     eta : ndarray
         The linear predictor, with the offset and the random effects.
     column_edf : ndarray
@@ -53,13 +53,18 @@ class Fit:
         """The degrees of freedom behind the scale; infinite if it is known."""
         return self.residual_dof if self.free_scale else np.inf
 
+    @property
+    def dispersion(self) -> float:
+        """The scale of the response's distribution; `scale` is that of the working residuals."""
+        return self.family.dispersion or self.scale
+
     def loglike(self, problem: Problem) -> float:
         """The log-likelihood; with random effects the marginal one, by Laplace's method.
 
         Without them a Gaussian variance is at its maximum, as in statsmodels' OLS. Only a
         Gaussian response has a likelihood under a filter, and counts have none under a spread.
         """
-        family, mean, scale = self.family, self.family.mean(self.eta), self.scale
+        family, mean, scale = self.family, self.family.mean(self.eta), self.dispersion
         y, weights = problem.y, problem.precisions if family.has_scale else problem.weights
         if family.is_normal and problem.filter is not None:
             y, mean = problem.filter.after(weights)(y - mean) / np.sqrt(weights), 0 * mean

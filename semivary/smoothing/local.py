@@ -215,8 +215,8 @@ class LocalSmoother:
                     eta += tile.distance * (local[:, p:] @ x.T)
                 if tile.kernel.shape[0] > 1:  # outside its own window a node's line means nothing
                     eta = np.where(tile.kernel > 0, eta, inside[rows])
-                working = family.working(y[rows], eta, weights[rows] * tile.kernel)
-                kernel, d, terms = working.weights, tile.distance, self.degree + 1
+                working = family.working(y[rows], eta, weights[rows])
+                kernel, d, terms = working.weights * tile.kernel, tile.distance, self.degree + 1
                 whole[tile.points, :, :split] = tile_sums(kernel, d, self.pairs[rows], n_powers)
                 right = np.empty((len(local), terms, p, 1 + others.shape[1]))
                 right[..., 0] = tile_sums(kernel * working.residual, d, x, terms)

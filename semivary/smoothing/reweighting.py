@@ -82,14 +82,15 @@ def reweight(
         step = _Step(eta, change, params, solved.params - params, solved.penalty)
         length = _step_length(problem, family, working, step, on_model)
         eta, params = eta + length * change, params + length * step.params_change
-        on_model, before = on_model or length == 1, family.alpha or 0
-        if family.estimate_alpha and solved.edf is not None:
-            mean = family.inside(family.mean(eta))
-            family = family.refit_alpha(y, mean, problem.weights, solved.edf)
+        on_model, before = on_model or length == 1, family
+        if (family.estimate_alpha or family.is_shaped) and solved.edf is not None:
+            weights = problem.precisions if family.has_scale else problem.weights
+            family = family.refit_shape(y, family.inside(family.mean(eta)), weights, solved.edf)
         if iteration and moved < max(tolerance, NEARLY_STILL):
             # Under separation the predictor keeps moving where the weights have vanished.
-            separated = not family.has_scale and bool(np.abs(change).max() > 0.05)
-            steady = np.isclose(before, family.alpha or 0, rtol=1e-5, atol=1e-9)
+            separable = family.has_zeros or not family.has_scale
+            separated = separable and bool(np.abs(change).max() > 0.05)
+            steady = np.isclose(before.alpha or 0, family.alpha or 0, rtol=1e-5, atol=1e-9)
             if steady and not separated and moved < tolerance:
                 return Reweighted(family, solved.eta, solved.params, True)
             if separated and moved < NEARLY_STILL / 30:
@@ -109,7 +110,7 @@ def _step_length(
         return length
 
     def objective(length: float) -> float:
-        deviance = family.deviance(y, family.mean(step.eta + length * step.change), weights)
+        deviance = family.loss(y, family.mean(step.eta + length * step.change), weights)
         return deviance + step.cost(step.params + length * step.params_change)
 
     # The random effects' penalty moves from step to step, and filtered rows have no deviance.

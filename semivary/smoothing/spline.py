@@ -95,6 +95,7 @@ class _Steps:
         drift = working.family.drift(eta) if laplace else None
         self.fixed = fixed = self._solve(working.weights, response, drift)
         edf = fixed.edf.sum() + (self.random.edf if self.random else 0) if self.tuned else 0
+        edf = edf or problem.family.is_location * len(fixed.params)
         return Solved(self.predictor(fixed.params), fixed.params, fixed.penalty, fixed.scale, edf)
 
     def _solve(self, weights: Array, response: Array, drift: Array | None) -> Penalised:

@@ -19,7 +19,7 @@ from semivary.models.vcm.curves import Coefficient
 from semivary.models.vcm.fitting import Asked, FitOptions, fit_design, fit_mean
 from semivary.noise.learning import learn_noise
 from semivary.noise.model import Noise
-from semivary.noise.searching import misleads_search, search_problem
+from semivary.noise.searching import first_search, misleads_search, search_problem
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.spline import MAXITER, SplineFit, fit_spline
 
@@ -57,6 +57,10 @@ class SelectingModel(Model):
 
     def _ask(self, options: FitOptions, method: str) -> Asked:
         """The published methods take the noise to be independent, and only warn if it is not."""
+        if method != "search" and self._family.is_shaped:
+            raise SemivaryError(
+                f"method={method!r} is not for the {self._family.label} family. Use method='search'."
+            )
         if method != "search":
             stated = options.noise if options.noise == "ar1" else None
             refuse_unused(
@@ -75,9 +79,10 @@ class SelectingModel(Model):
 
         `build` gives an outcome's design. The last item is `fit_mean` of it, if that is at hand.
         """
-        outcome = select(problem)
+        outcome = select(first_search(problem))
         built, family, request = build(outcome), self._family, asked.request
-        if not asked.applies or (request.mode == "independent" and not request.stated):
+        plain = request.mode == "independent" and not request.stated
+        if not asked.applies or (plain and not family.is_shaped):
             return outcome, built, None
         pilot: Pilot | None = None
         for _ in range(_MOST_ROUNDS):

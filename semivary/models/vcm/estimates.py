@@ -81,8 +81,11 @@ class VCMEstimates(Results):
 
     @property
     def family(self) -> Any:
-        """The statsmodels family. A negative binomial's ``family.alpha`` is its dispersion."""
-        return self._fit.family.base
+        """The statsmodels family, with a negative binomial's `alpha`; or else our own.
+
+        A t has its `df` and `width`, a beta its `precision`, and a Tweedie its `power` and `phi`.
+        """
+        return self._fit.family.public
 
     @property
     def converged(self) -> bool:
@@ -182,7 +185,7 @@ class VCMEstimates(Results):
     def resid_deviance(self) -> pd.Series:
         """The signed roots of the rows' deviances."""
         problem = self._fitted.problem
-        deviances = problem.weights * self._fit.family.unit_deviance(problem.y, self._mean)
+        deviances = self._fit.family.deviances(problem.y, self._mean, problem.weights)
         return np.sign(self.resid) * np.sqrt(deviances.clip(0))
 
     @cached_property
@@ -224,7 +227,9 @@ class VCMEstimates(Results):
         effects = len(self.design.random_names)
         family, spline = self._fit.family, not isinstance(self._fit, KernelFit)
         noise = self._noise.n_parameters * (spline and family.has_scale)
-        return self.edf + family.estimate_alpha + effects * (effects + 1) / 2 + noise
+        return (
+            self.edf + family.estimate_alpha + family.n_shapes + effects * (effects + 1) / 2 + noise
+        )
 
     @property
     def bandwidth(self) -> Any:

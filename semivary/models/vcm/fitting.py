@@ -90,6 +90,8 @@ class FitOptions:
         """The scale if it is fixed; None if it is to be estimated."""
         if self.scale is None:
             return family.known_scale
+        if family.is_shaped and not isinstance(self.scale, str):
+            raise SemivaryError(f"A {family.label} fit estimates its own scale. Leave out scale.")
         if isinstance(self.scale, str) and self.scale.upper() == "X2":
             if family.estimate_alpha:
                 raise SemivaryError(
@@ -212,6 +214,10 @@ def _window(design: Design, family: Family, options: FitOptions) -> Window | Non
         raise SemivaryError(
             f"The kernel smoother does not centre curves. Write s({indexes[0]}) as a varying "
             f"intercept, vc(1, by={indexes[0]}), or use smoother='spline'."
+        )
+    if not family.has_distribution:
+        raise SemivaryError(
+            f"The kernel smoother cannot fit a {family.label}. Use smoother='spline'."
         )
     if design.rows.random is not None and not family.is_linear:
         raise SemivaryError(

@@ -38,8 +38,10 @@ class FittedNoise:
             )
         if noise.variance:
             low, high = np.quantile(self.variance, [0.05, 0.95])
-            name = "std dev" if family.is_normal else "dispersion"
-            fold = (high / low) ** (0.5 if family.is_normal else 1)
+            name = (
+                "std dev" if family.is_normal else "spread" if family.is_location else "dispersion"
+            )
+            fold = (high / low) ** (0.5 if family.is_normal or family.is_location else 1)
             parts.append(f"{name} changes {fold:.1f}-fold with {listing(self.variance_terms)}")
         if noise.slopes:
             parts.append(f"clusters have their own slopes in {listing(self.cluster_slopes)}")
@@ -148,7 +150,7 @@ class FittedNoise:
 
     @cached_property
     def _pearson(self) -> Array:
-        return Residuals(self._fitted.problem, self._fitted.pilot, None).within
+        return Residuals(self._fitted.problem, self._fitted.pilot, self._noise.spread).within
 
     @property
     def _standardised(self) -> Array:
@@ -161,7 +163,7 @@ class FittedNoise:
         """The scale at coded `rows` of a table, or of the fit if that is None."""
         variance, holder = self._noise.variance, self._holder
         if variance is None:
-            return self._fitted.pilot.scale if self._noise.correlation else self._fitted.fit.scale
+            return (self._fitted.pilot if self._noise.correlation else self._fitted.fit).dispersion
         if table is None or all(piece.key == MEAN for piece in variance.pieces):
             return variance(self._read(eta), rows.clusters)
         if holder is self._fitted.design:

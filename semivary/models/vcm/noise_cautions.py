@@ -35,7 +35,7 @@ def row_order_cautions(
     )
     if request.times is not None or spec.kind == "cluster" or sorted_by_y or fit.separated:
         return []
-    errors = Residuals(problem, fit, None).within[:_MOST_ROWS]
+    errors = Residuals(problem, fit, problem.spread).within[:_MOST_ROWS]
     errors = errors.clip(*np.quantile(errors, [0.01, 0.99]))
     errors = errors - errors.mean()
     products = errors[1:] * errors[:-1]
