@@ -210,6 +210,10 @@ class Family:
         """The family with all that it estimates refitted, given means with this many df."""
         return self.refit_alpha(y, mean, weights, edf)
 
+    def shape_dof(self, n: int) -> float:
+        """The degrees of freedom of what a shape from `n` rows does to the standard errors."""
+        return np.inf
+
     def statistics(self, y: Array, mean: Array, weights: Array) -> dict[str, float]:
         """What a summary says of a fitted shape."""
         return {}
@@ -343,7 +347,7 @@ class Family:
         return self.deviance(y, mean, weights)
 
     def spread_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
-        """If `weights_reshape`: values whose squares grow in step with a row's dispersion."""
+        """If `is_shaped`: values whose squares grow in step with a row's dispersion."""
         raise NotImplementedError
 
     def loglike(

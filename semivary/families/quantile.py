@@ -6,12 +6,12 @@ import numbers
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.families.base import EDGE, Family
-from semivary.families.shaped import Location, tied_share
+from semivary.families.shaped import Location, average_leverage, tied_share, typical_size
 
 #: With this share of the responses equal to the quantile, it has no density there.
 _MANY_TIES = 0.15
@@ -19,6 +19,8 @@ _MANY_TIES = 0.15
 _FEWEST_BEYOND = 10
 #: The width stays above this share of the residuals' typical size, whatever the ties.
 _NARROWEST = 1e-3
+#: All rows together have at least this slope; one row that is on the fit has a quarter.
+_FLATTEST = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,26 +95,44 @@ class Quantile(Location):
         return (y - mean) * (self.q - (y < mean))
 
     def refit_shape(self, y: Array, mean: Array, weights: Array, edf: float) -> Family:
-        """Estimate the width and the density from each row's residual, had it been left out.
+        residuals = np.sqrt(weights) * (y - mean)
+        leverage = average_leverage(max(edf, 1), len(y))
+        width = self._best_width(self._restored(residuals, leverage, 1), leverage, np.std(y))
+        return self._with(width=width, density=self._slope(residuals / width, leverage) / width)
 
-        Fasiolo's width, (9 edf f / (pi^4 n f'^2))^(1/3), needs the density f and its slope. The
-        slope is a normal density's, kept off zero in the manner of Hall and Sheather (1988).
+    def _best_width(self, errors: Array, leverage: float, size: float) -> float:
+        """Fasiolo's width, (9 leverage f / (pi^4 f'^2))^(1/3), for a density f at the quantile.
+
+        f is read off the errors' quantiles, short of the far end of each tail. f' / f^2 is a
+        normal density's, kept off zero in the manner of Hall and Sheather (1988).
         """
-        errors, n = self._restored(np.sqrt(weights) * (y - mean), edf, 1), len(y)
         z = special.ndtri(self.q)
-        squared = np.exp(-(z**2)) / (2 * np.pi)
-        share = (9 / np.pi**4 * max(edf, 1) / n * squared / (z**2 + 1)) ** (1 / 3)
-        levels = np.clip(self.q + 3 * share * np.array([-1, 0, 1]), *self._innermost)
-        low, centre, high = np.quantile(errors, levels)
-        typical = max(float(np.quantile(np.abs(errors), 0.9)), 1e-12 * float(np.std(y)))
-        width = max(share * (high - low) / (levels[2] - levels[0]), _NARROWEST * typical)
-        above = special.expit((errors - centre) / width)
-        return self._with(width=width, density=max(np.mean(above * (1 - above)), 0.25 / n) / width)
+        share = (9 / np.pi**4 * leverage * np.exp(-(z**2)) / (2 * np.pi) / (z**2 + 1)) ** (1 / 3)
+        levels = np.clip(self.q + np.array([-3, 3]) * share, self.q / 4, 1 - (1 - self.q) / 4)
+        sparsity = np.ptp(np.quantile(errors, levels)) / np.ptp(levels)
+        return float(max(share * sparsity, _NARROWEST * typical_size(errors, size)))
 
-    @property
-    def _innermost(self) -> tuple[float, float]:
-        """The levels that the width is read between leave out the far end of each tail."""
-        return self.q / 4, 1 - (1 - self.q) / 4
+    def _slope(self, scaled: Array, leverage: float) -> float:
+        """The mean slope of the pull, for residuals in widths.
+
+        A fit draws the nearest rows onto itself, so their slopes s overstate it. They count as
+        s / (1 + k s), where k makes their leverages add up (Donoho and Montanari 2016).
+        """
+        level = optimize.brentq(  # zero, once a fit with an intercept has converged
+            lambda c: special.expit(c - scaled).mean() - self.q,
+            scaled.min() - 40,
+            scaled.max() + 40,
+        )
+        above = special.expit(scaled - level)
+        slopes = above * (1 - above) + _FLATTEST / len(scaled)
+        log_k = optimize.brentq(
+            lambda log_k: special.expit(log_k + np.log(slopes)).mean() - leverage, -40, 40
+        )
+        return float(leverage / np.exp(log_k) / (1 - leverage))
+
+    def shape_dof(self, n: int) -> float:
+        """The density is a kernel estimate, whose log has a variance of 1 / (6 n width density)."""
+        return max(3 * n * self.width * self.density, 2)
 
     def statistics(self, y: Array, mean: Array, weights: Array) -> dict[str, float]:
         return {"Share of rows below the fit": float(np.mean(y < mean))}

@@ -81,9 +81,8 @@ class Location(Shaped):
     def _pull(self, residuals: Array) -> Array:
         raise NotImplementedError
 
-    def _restored(self, residuals: Array, edf: float, power: float) -> Array:
+    def _restored(self, residuals: Array, leverage: float, power: float) -> Array:
         """Undo each row's pull on its own fit: wholly if `power` is one."""
-        leverage = min(edf / len(residuals), _MOST_LEVERAGE)
         if not self.width:
             return residuals / (1 - leverage) ** power
         return residuals + ((1 - leverage) ** -power - 1) * self._pull(residuals)
@@ -128,6 +127,15 @@ class Location(Shaped):
     def loss(self, y: Array, mean: Array, weights: Array) -> float:
         residuals = np.sqrt(weights) * (y - mean)
         return float(np.sum(self._loss(residuals) if self.width else residuals**2))
+
+
+def average_leverage(edf: float, n: int) -> float:
+    return min(edf / n, _MOST_LEVERAGE)
+
+
+def typical_size(errors: Array, spread: float) -> float:
+    """A size that few errors exceed, and that is not lost in rounding a response of this spread."""
+    return max(float(np.quantile(np.abs(errors), 0.9)), 1e-12 * float(spread))
 
 
 def tied_share(y: Array, level: float) -> tuple[float, float]:

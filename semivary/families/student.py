@@ -9,7 +9,7 @@ from scipy import optimize, special
 
 from semivary._arrays import Array
 from semivary.families.base import Family
-from semivary.families.shaped import Location, tied_share
+from semivary.families.shaped import Location, average_leverage, tied_share, typical_size
 
 #: The degrees of freedom run from Cauchy's to where the errors are as good as normal.
 _DF_RANGE = (1.0, 200.0)
@@ -40,8 +40,8 @@ class StudentT(Location):
 
     def refit_shape(self, y: Array, mean: Array, weights: Array, edf: float) -> Family:
         """Maximum likelihood, on residuals that are restored to the size of the errors."""
-        errors = self._restored(np.sqrt(weights) * (y - mean), edf, 0.5)
-        unit = max(float(np.quantile(np.abs(errors), 0.9)), 1e-12 * float(np.std(y)))
+        errors = self._restored(np.sqrt(weights) * (y - mean), average_leverage(edf, len(y)), 0.5)
+        unit = typical_size(errors, np.std(y))
         squares = (errors / unit) ** 2
 
         def misfit(logs: Array) -> tuple[float, Array]:

@@ -13,7 +13,7 @@ from statsmodels.genmod import families
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
-from semivary.families.base import Family
+from semivary.families.base import EDGE, Family
 from semivary.families.shaped import Shaped
 
 #: The range searched for the power. At 1 the response is a multiple of a count, and at 2 gamma.
@@ -96,6 +96,16 @@ class Tweedie(Shaped):
     def unit_deviance(self, y: Array, mean: Array) -> Array:
         with np.errstate(all="ignore"):
             return _deviance(y, self.inside(mean), self.power)
+
+    def spread_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
+        """Normal scores, since Pearson's residuals are too skewed to show a change in variance.
+
+        A zero gets the root mean square of the scores that it stands for.
+        """
+        share = self.cdf(y, self.inside(self.mean(eta)), self.phi, weights).clip(EDGE, 1 - EDGE)
+        z = special.ndtri(share)
+        squares = np.where(y > 0, z**2, 1 - z * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) / share)
+        return np.sqrt(self.phi * squares)
 
     def refit_shape(self, y: Array, mean: Array, weights: Array, edf: float) -> Family:
         """Estimate phi and the power by likelihood, charging for the mean's `edf` as REML does."""

@@ -155,6 +155,9 @@ class Score:
 
     def dof(self, loadings: Array) -> Array:
         """The degrees of freedom of the variances of ``loadings' @ score``."""
+        return np.minimum(self._dof(loadings), self.fit.shape_dof)
+
+    def _dof(self, loadings: Array) -> Array:
         if not self.robust and self.fit.random is None:
             return np.full(loadings.shape[1], self.fit.scale_dof)
         if not self.robust:

@@ -57,7 +57,7 @@ def learn_noise(
         and (noise.correlation or (noise.slopes and noise.variance))
     ):
         noise = replace(noise, levels=_levels(problem, fit, first))
-    if noise.variance and fit.family.weights_reshape:  # its level is the family's own
+    if noise.variance and fit.family.is_shaped:  # its level is the family's own
         typical = float(np.mean(noise.variances(request, fit, problem.clusters)))
         level = noise.variance.level * fit.dispersion / typical
         noise = replace(noise, variance=replace(noise.variance, level=level))
@@ -174,9 +174,9 @@ class Learner:
             return None, None
         spread = np.array(variance(reader(request.x, request.indexes, fit.eta), clusters))
         spread /= spread.mean()
-        # The weights under which a mean of these rows would vary least. A loss whose shape follows
-        # the weights needs the spread as it is.
-        if not request.stated and not family.weights_reshape:
+        # The weights under which a mean of these rows would vary least. A family that fits its own
+        # dispersion needs the spread as it is.
+        if not request.stated and not family.is_shaped:
             weights = 1 / (spread[rows] + _FLOORS[:, None])
             spread += _FLOORS[np.argmin(weights**2 @ model.squares / weights.sum(axis=1) ** 2)]
             # What a cluster shares is part of a row's error too, unless it has an effect for it.

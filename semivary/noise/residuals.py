@@ -83,7 +83,7 @@ class Residuals:
     def _sizes(self) -> Array:
         """What shows the variance. A bounded working residual would hide it."""
         problem, family = self.problem, self.fit.family
-        if not family.weights_reshape:
+        if not family.is_shaped:
             return self.within
         spread = 1.0 if self.spread is None else self.spread
         sizes = family.spread_residuals(problem.y, self.fit.eta, problem.weights / spread)

@@ -51,7 +51,11 @@ class Fit:
     @property
     def scale_dof(self) -> float:
         """The degrees of freedom behind the scale; infinite if it is known."""
-        return self.residual_dof if self.free_scale else np.inf
+        return min(self.residual_dof, self.shape_dof) if self.free_scale else np.inf
+
+    @property
+    def shape_dof(self) -> float:
+        return self.family.shape_dof(len(self.eta))
 
     @property
     def dispersion(self) -> float:

@@ -113,7 +113,7 @@ class Fitted:
         if self.indexes or self.fit.random is not None:
             return None
         exact = self.fit.family.is_linear and self.spec.kind == "nonrobust"
-        return self.fit.scale_dof if exact else np.inf
+        return self.fit.scale_dof if exact else self.fit.shape_dof
 
     @cached_property
     def constants(self) -> Constants:
