@@ -35,8 +35,10 @@ def closed_figures():
 
 
 def differences(results, data, name, step=1e-7):
-    ends = [results.predict(data.assign(**{name: data[name] + h})) for h in (-step, step)]
-    return (ends[1] - ends[0]) / (2 * step)
+    """One-sided at the ends of the data, beyond which the curves are flat."""
+    low, high = ((data[name] + h).clip(DATA[name].min(), DATA[name].max()) for h in (-step, step))
+    ends = [results.predict(data.assign(**{name: values})) for values in (low, high)]
+    return (ends[1] - ends[0]) / (high - low)
 
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(outside the fitted range|overdispersed)")
@@ -50,7 +52,7 @@ def test_effects_are_finite_differences_of_the_predictions(more, options):
     results = counts(more, **options)
     effects = results.get_margeff(dummy=True).margeff
     for name in ("x", "z", "v", "u"):
-        close(effects[name], differences(results, DATA, name).mean(), 0.01)
+        close(effects[name], differences(results, DATA, name).mean(), 1e-3)
     step = results.predict(DATA.assign(g="c")) - results.predict(DATA.assign(g="a"))
     close(effects["g[T.c]"], step.mean())
 
@@ -200,3 +202,50 @@ def test_levels_are_overlaid_beside_their_differences():
 def test_mistakes_are_named(ask, message):
     with pytest.raises(sv.SemivaryError, match=message):
         ask(counts())
+
+
+@cache
+def selected(model, **options):
+    data = simulate().eval("x = x + 4").eval("y = y + 0.5 * x2")
+    return model("y ~ vc(x + z + x2 + v, by=u)", data).fit(noise="independent", **options), data
+
+
+def test_effects_and_slopes_allow_for_the_selection():
+    results, data = selected(sv.sparse_vcm)
+    assert list(results.structure["kind"]) == ["varying", "varying", "constant", "constant", "zero"]
+    close(results.get_margeff().conf_int().loc[["z", "x2"]], results.conf_int())
+    ours = results.get_margeff({"u": 0.05})
+    naive = selected(sv.sparse_vcm, inference="conditional")[0].get_margeff({"u": 0.05})
+    close(ours.margeff, naive.margeff)
+    freed = sv.vcm("y ~ vc(x + z, by=u) + x2", data).fit(noise="independent").bands(0.05, terms="z")
+    expected = np.hypot(freed["se"][0], freed["estimate"][0] - results.params["z"])
+    close(ours.margeff_se["z"], expected, 0.02)
+    assert expected > 1.1 * naive.margeff_se["z"]
+    slopes = results.bands(terms=["z", "v"], derivative=1)
+    assert (slopes["estimate"] == 0).all() and (slopes["upper"] > slopes["lower"]).all()
+
+
+def test_a_member_of_a_constant_group_has_its_own_error():
+    results = selected(sv.grouped_vcm)[0]
+    tidy, effects = results.tidy().set_index("term"), results.get_margeff()
+    assert tidy["estimate"]["z"] == tidy["estimate"]["x2"] == results.params.item()
+    assert (tidy["se"][["z", "x2"]] > 1.2 * results.bse.item()).all()
+    close(tidy["se"][["z", "x2"]], effects.margeff_se[["z", "x2"]], 0.01)
+
+
+@pytest.mark.parametrize("model", [sv.sparse_vcm, sv.grouped_vcm])
+def test_a_selected_baseline_is_as_certain_as_the_refits(model):
+    results, data = selected(model)
+    means = {"Intercept": 1, **data[["x", "z", "x2", "v"]].mean()}
+    band = results.bands(terms=means)
+    close(band["se"], selected(model, inference="conditional")[0].bands(terms=means)["se"], 0.1)
+    panels = pyplot.subplots(1, 3)[1]
+    results.plot(ax=panels, color="red")
+    assert_draws_band(panels[0], band)
+
+
+def test_an_index_whose_line_is_shrunk_has_at_least_a_lines_error():
+    data = simulate()
+    results = sv.vcm("y ~ vc(x, by=u) + z + s(v)", data).fit(noise="independent")
+    line = sv.vcm("y ~ vc(x, by=u) + z + v", data).fit(noise="independent")
+    assert results.get_margeff().margeff_se["v"] > line.bse["v"]
