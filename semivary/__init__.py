@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from semivary.models.subgroup.results import SubgroupAPLMResults
     from semivary.models.validation import cross_validate
     from semivary.models.vcm.model import VCM, vcm
+    from semivary.models.vcm.quantiles import plot_quantiles
     from semivary.models.vcm.results import VCMResults
     from semivary.replication.runner import replicate
     from semivary.results.compare import compare, side_by_side
@@ -48,6 +49,7 @@ _HOMES = {
     "grouped_vcm": "models.grouped.model",
     "load": "models.loading",
     "panel_vcam": "models.panel.model",
+    "plot_quantiles": "models.vcm.quantiles",
     "read_table": "io.reader",
     "replicate": "replication.runner",
     "side_by_side": "results.compare",
@@ -77,6 +79,7 @@ __all__ = [
     "grouped_vcm",
     "load",
     "panel_vcam",
+    "plot_quantiles",
     "read_table",
     "replicate",
     "replication",

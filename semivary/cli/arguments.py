@@ -103,7 +103,11 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help=f"{', '.join(MODELS)}; by default vcm, unless the formula calls for another",
     )
-    group.add_argument("--family", help="gaussian, poisson, binomial, gamma or negative_binomial")
+    group.add_argument(
+        "--family",
+        help="gaussian, t, poisson, negative_binomial, binomial, beta, gamma, tweedie, "
+        "or a quantile, as in 'quantile(0.9)'",
+    )
     for name in ("weights", "offset", "exposure"):
         group.add_argument(f"--{name}", metavar="COLUMN")
     group.add_argument("--missing", choices=("drop", "raise"))

@@ -210,11 +210,15 @@ class Family:
         """The family with all that it estimates refitted, given means with this many df."""
         return self.refit_alpha(y, mean, weights, edf)
 
+    def least_step(self, tolerance: float) -> float:
+        """The change in a linear predictor that a `tolerance` without units stands for."""
+        return tolerance
+
     def shape_dof(self, n: int) -> float:
         """The degrees of freedom of what a shape from `n` rows does to the standard errors."""
         return np.inf
 
-    def statistics(self, y: Array, mean: Array, weights: Array) -> dict[str, float]:
+    def statistics(self, y: Array, mean: Array, deviance: float) -> dict[str, float]:
         """What a summary says of a fitted shape."""
         return {}
 

@@ -114,7 +114,7 @@ class Beta(Shaped):
                 return self._with(precision=np.exp(optimize.brentq(score, *ends, xtol=1e-9)))
         return self._with(precision=np.exp(high if score(low) > 0 else low))
 
-    def statistics(self, y: Array, mean: Array, weights: Array) -> dict[str, float]:
+    def statistics(self, y: Array, mean: Array, deviance: float) -> dict[str, float]:
         return {"Precision": self.precision}
 
     def loglike(

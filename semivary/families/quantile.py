@@ -134,8 +134,11 @@ class Quantile(Location):
         """The density is a kernel estimate, whose log has a variance of 1 / (6 n width density)."""
         return max(3 * n * self.width * self.density, 2)
 
-    def statistics(self, y: Array, mean: Array, weights: Array) -> dict[str, float]:
-        return {"Share of rows below the fit": float(np.mean(y < mean))}
+    def statistics(self, y: Array, mean: Array, deviance: float) -> dict[str, float]:
+        return {
+            "Mean check loss": deviance / len(y),
+            "Share below the fit": float(np.mean(y < mean)),
+        }
 
     def caution(self, y: Array, name: str) -> str | None:
         value, share = tied_share(y, self.q)

@@ -22,6 +22,8 @@ from semivary.families.base import Family, Working
 _FURTHEST = 2.0
 #: No row's leverage is taken to be larger.
 _MOST_LEVERAGE = 0.5
+#: Scoring closes in slowly on a bounded loss, so a local fit ends at steps of this many widths.
+_FINEST = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +111,9 @@ class Location(Shaped):
             return Working(self, self.start(y, weights) - eta, weights)
         root = np.sqrt(weights)
         return Working(self, self._pull(root * (y - eta)) / root, weights)
+
+    def least_step(self, tolerance: float) -> float:
+        return max(tolerance, _FINEST) * self.width
 
     def drift(self, eta: Array) -> Array:
         return np.zeros(len(eta))

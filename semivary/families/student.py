@@ -61,8 +61,8 @@ class StudentT(Location):
         )
         return self._with(df=np.exp(found.x[0]), width=unit * np.exp(found.x[1]))
 
-    def statistics(self, y: Array, mean: Array, weights: Array) -> dict[str, float]:
-        return {"Degrees of freedom of t": self.df, "Width of t": self.width}
+    def statistics(self, y: Array, mean: Array, deviance: float) -> dict[str, float]:
+        return {"Df of t": self.df, "Width of t": self.width}
 
     def caution(self, y: Array, name: str) -> str | None:
         value, share = tied_share(y, 0.5)

@@ -136,7 +136,7 @@ class Tweedie(Shaped):
         power = found.x[0]
         return self._with(power=power, phi=np.exp(found.x[1]) * unit ** (2 - power))
 
-    def statistics(self, y: Array, mean: Array, weights: Array) -> dict[str, float]:
+    def statistics(self, y: Array, mean: Array, deviance: float) -> dict[str, float]:
         power = f"Power ({'estimated' if self.estimate_power else 'fixed'})"
         return {power: self.power, "Dispersion": self.phi}
 

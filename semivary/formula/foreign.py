@@ -38,6 +38,7 @@ _FAMILIES = {
     "probit": _LINKED.format("Binomial", "Probit"),
     "cloglog": _LINKED.format("Binomial", "CLogLog"),
     "lognormal": "np.log(y) as the response, with family='gaussian'",
+    "median": "family='quantile(0.5)'",
     **dict.fromkeys(["logit", "logistic", "bernoulli"], "family='binomial'"),
     **dict.fromkeys(["negbin", "nbinom2", "negbinomial"], "family='negative_binomial'"),
 }
@@ -58,7 +59,7 @@ def read_family(family: object) -> Family:
         if near and len(key) <= len(near[0]) + 1:
             raise
         raise SemivaryError(
-            f"There is no family {family!r}. The families are {listing(map(repr, FAMILIES))}. "
+            f"There is no family {family!r}. The families are {listing(map(repr, FAMILIES), len(FAMILIES))}. "
             "For another link, pass a statsmodels family object."
         ) from None
 

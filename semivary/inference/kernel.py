@@ -65,7 +65,7 @@ class KernelInference:
 
     @cached_property
     def errors(self) -> Errors:
-        fit, spec, problem = self.fit, self.pilot.spec, self.pilot.problem
+        fit, spec, problem = self.fit, self.pilot.spec, self.pilot.problem.for_kernel()
         pilot, linear, white = (
             fit.pilot,
             self.pilot.linear,

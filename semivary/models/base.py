@@ -36,8 +36,8 @@ class Model(ABC):
     ----------
     design : Design
     family : str or statsmodels family
-        "gaussian", "poisson", "binomial", "gamma" (log link) or "negative_binomial"
-        (dispersion estimated); or a statsmodels family object, with any of its links.
+        "gaussian", "t", "poisson", "negative_binomial", "binomial", "beta", "gamma" or
+        "tweedie"; a `families.Quantile`; or a statsmodels family, with any of its links.
     """
 
     _takes_smooth_in_vc: ClassVar[bool] = False
@@ -94,8 +94,8 @@ class Model(ABC):
         data : DataFrame or dict
             A pandas or polars frame, or a dict of columns. It is never changed.
         family : str or statsmodels family
-            "gaussian", "poisson", "binomial", "gamma" (log link) or "negative_binomial"
-            (dispersion estimated); or a statsmodels family object, with any of its links.
+            "gaussian", "t", "poisson", "negative_binomial", "binomial", "beta", "gamma" or
+            "tweedie"; a `families.Quantile`; or a statsmodels family, with any of its links.
         weights : str or array_like, optional
             Precision weights: a row's variance is the family's over its weight. For
             proportions they are the trials. Rows of weight zero are dropped.

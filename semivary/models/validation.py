@@ -130,15 +130,18 @@ def cross_validate(
         name: (scoring[name].unit_deviance(y, predicted[tested]), y - predicted[tested])
         for name, predicted in table.items()
     }
-    comparable = len(set(map(type, scoring.values()))) == 1
+    comparable = len({family.label for family in scoring.values()}) == 1
     return _score(losses, weights, units[tested], comparable)
 
 
 def _scoring_families(fitted: Mapping[str, list[Family]]) -> dict[str, Family]:
     """Negative binomial models share one alpha, or the worst fit's would make it look best."""
     alphas = [np.mean([f.alpha or 0 for f in each]) for each in fitted.values() if each[0].alpha]
+    every = [family for each in fitted.values() for family in each]
     return {
-        name: each[0].with_alpha(float(min(alphas))) if each[0].alpha else each[0]
+        name: each[0].with_alpha(float(min(alphas)))
+        if each[0].alpha
+        else each[0].for_scoring(every)
         for name, each in fitted.items()
     }
 

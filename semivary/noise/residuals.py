@@ -77,10 +77,10 @@ class Residuals:
             variance += 1 / np.bincount(clusters, weights)[clusters]
         leverage = weights * variance
         kept = leverage < _MOST_LEVERAGE
-        return rows[kept], self._sizes[rows[kept]] / np.sqrt(1 - leverage[kept])
+        return rows[kept], self.sizes[rows[kept]] / np.sqrt(1 - leverage[kept])
 
     @property
-    def _sizes(self) -> Array:
+    def sizes(self) -> Array:
         """What shows the variance. A bounded working residual would hide it."""
         problem, family = self.problem, self.fit.family
         if not family.is_shaped:

@@ -35,7 +35,7 @@ def plot_prediction(
     style: dict[str, Any],
 ) -> Figure:
     check_alpha(alpha)
-    x, by = inputs.column_for(x or _first_column(inputs)), by and inputs.column_for(by)
+    x, by = inputs.column_for(x or first_column(inputs)), by and inputs.column_for(by)
     if x == by:
         raise SemivaryError(f"x and by are both {x}. Leave out by, or name another column.")
     held = {(name := inputs.column_for(k)): inputs.values(name, v) for k, v in at.items()}
@@ -49,7 +49,10 @@ def plot_prediction(
 
     response = inputs.design.response
     fixed = "".join(f"{name} = {_show(value)}, " for name, (value,) in held.items())
-    title = f"Predicted {response.name}, with {100 * (1 - alpha):g}% intervals"
+    name = (
+        f"{target} of {response.name}" if (target := prediction._family.target) else response.name
+    )
+    title = f"Predicted {name}, with {100 * (1 - alpha):g}% intervals"
     size = style.pop("figsize", None)
     figure, (panel,) = plots.panels(1, plots.titled(inputs.design, title), ax=ax, figsize=size)
     names = [_show(value) for value in lines[by]] if by else [None]
@@ -74,7 +77,7 @@ def plot_prediction(
     return figure
 
 
-def _first_column(inputs: Inputs) -> str:
+def first_column(inputs: Inputs) -> str:
     for design, encoder in zip(inputs.designs, inputs.encoders, strict=True):
         for term in design.terms:
             if term.index:

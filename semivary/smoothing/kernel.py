@@ -150,7 +150,7 @@ def fit_kernel(
         free_scale=scale is None,
         random=random,
         converged=converged,
-        separated=not converged
+        separated=not (converged or local.family.is_location)
         and (pilot.separated or np.abs(fit.local.levels[:, :, 0]).max() > 15),
         window=replace(window, bandwidth=window.bandwidth or float(bandwidth * local.range)),
         pilot=pilot,

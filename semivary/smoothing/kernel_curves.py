@@ -104,6 +104,6 @@ class KernelCurves:
             step = limited(local.coefficients[:, :, 0], smoother, family)
             step[local.singular] = 0
             local.coefficients[:, :, 0] = coefficients = coefficients + step
-            if np.abs(step).max() < TOLERANCE:
+            if np.abs(step).max() < family.least_step(TOLERANCE):
                 break
         return local

@@ -82,6 +82,12 @@ class Problem:
         """The weights that the mean is fitted with."""
         return self.weights if self.spread is None else self.weights / self.spread
 
+    def for_kernel(self) -> Problem:
+        """A local fit ignores the spread, unless the family's own loss depends on it."""
+        if self.spread is None or not self.family.weights_reshape:
+            return self
+        return replace(self, weights=self.precisions, spread=None)
+
     def for_selection(self) -> Problem:
         """Give clusters that have no random effects a random intercept.
 

@@ -159,7 +159,7 @@ def profile_likelihood(
             constants = constants + change
             local.coefficients[:, :, 0] -= local.coefficients[:, :, 1:] @ change
             coefficients = local.coefficients[:, :, 0].copy()
-        if max(np.abs(step).max(), np.abs(change).max(initial=0)) < tolerance:
+        if max(np.abs(step).max(), np.abs(change).max(initial=0)) < family.least_step(tolerance):
             converged = True
             break
         if family.takes_trials and np.abs(coefficients[:, :p]).max() > _SEPARATED:

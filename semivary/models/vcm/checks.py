@@ -51,7 +51,8 @@ def _noise(results: VCMEstimates) -> Check:
         if fitted.indexes and fitted.noise.mode == "independent":
             remedies = "The default method, with noise='auto', looks for this and allows for it."
         return Check("noise", False, findings, f"Errors and tests may be too confident. {remedies}")
-    return Check("noise", True, f"{results.noise}; covariance: {fitted.spec.label}")
+    tails = "; family='t' would give the far rows less weight" * bool(fitted.noise.tails)
+    return Check("noise", True, f"{results.noise}; covariance: {fitted.spec.label}{tails}")
 
 
 def _basis(results: VCMEstimates) -> Check | None:

@@ -99,7 +99,7 @@ class Fitted:
     @cached_property
     def _kernel(self) -> KernelCurves:
         assert isinstance(self.fit, KernelFit)
-        return KernelCurves(self.problem, self.fit)
+        return KernelCurves(self.noisy.for_kernel(), self.fit)
 
     @cached_property
     def inference(self) -> SplineInference | KernelInference:

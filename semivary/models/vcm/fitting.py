@@ -19,7 +19,11 @@ from semivary.models.base import check_random_design
 from semivary.models.vcm.cautions import fit_cautions
 from semivary.models.vcm.cluster_cautions import cluster_cautions
 from semivary.models.vcm.cov_options import read_covariance
-from semivary.models.vcm.noise_cautions import ignored_noise_cautions, row_order_cautions
+from semivary.models.vcm.noise_cautions import (
+    ignored_noise_cautions,
+    row_order_cautions,
+    sandwich_cautions,
+)
 from semivary.noise.learning import learn_noise
 from semivary.noise.model import Noise, Request
 from semivary.smoothing.basis import ORDER
@@ -127,6 +131,7 @@ class Asked:
         )
         if request.stated and isinstance(options.scale, numbers.Real):
             raise SemivaryError("variance estimates the scale, so leave out scale.")
+        applies |= family.weights_reshape  # whose errors no sandwich could mend
         return cls(request, holder, applies or request.mode != "auto" or request.stated)
 
 
@@ -172,6 +177,7 @@ def fit_design(
     problem, fit = noise.apply(to_problem(design, family)), cast("SplineFit | KernelFit", pilot)
     spec = read_covariance(design, options.cov_type, options.cov_kwds, noise)
     if window is not None:
+        problem = problem.for_kernel()
         scale = None if pilot.free_scale else pilot.scale
         with one_thread(), progress_bar(options.progress, "bandwidths") as bar:
             try:
@@ -181,6 +187,7 @@ def fit_design(
             except WindowError as error:
                 raise _window_error(design, window, error) from None
     cautions = fit_cautions(design, problem, fit, spec)
+    cautions += sandwich_cautions(family, noise, spec)
     cautions += cluster_cautions(design, problem, pilot, spec)
     if asked.request.mode == "auto" and options.cov_type is None:
         with one_thread():

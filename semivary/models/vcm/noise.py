@@ -153,6 +153,15 @@ class FittedNoise:
         return Residuals(self._fitted.problem, self._fitted.pilot, self._noise.spread).within
 
     @property
+    def _sizes(self) -> Array:
+        """Residuals whose mean square should be `variance`."""
+        fitted = self._fitted
+        if not fitted.fit.family.is_shaped:
+            return self._pearson
+        sizes = Residuals(fitted.problem, fitted.pilot, self._noise.spread).sizes
+        return sizes / np.sqrt(np.mean(sizes**2 / self.variance.to_numpy()))
+
+    @property
     def _standardised(self) -> Array:
         return self._pearson / np.sqrt(self.variance.to_numpy())
 

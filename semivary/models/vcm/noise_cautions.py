@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from semivary.families import Family
 from semivary.formula.design import Design
-from semivary.inference.covariance import CovarianceSpec
+from semivary.inference.covariance import WHITE, CovarianceSpec
 from semivary.inference.spline import SplineInference
 from semivary.models.vcm.cautions import is_exact
 from semivary.models.vcm.cov_options import read_covariance
 from semivary.noise.learning import Learner
-from semivary.noise.model import Request
+from semivary.noise.model import Noise, Request
 from semivary.noise.residuals import Residuals
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.spline import SplineFit
@@ -53,6 +54,20 @@ def row_order_cautions(
     ]
 
 
+def sandwich_cautions(family: Family, noise: Noise, spec: CovarianceSpec) -> list[str]:
+    """A bounded residual does not grow with the spread, so White's errors cannot see that."""
+    if (
+        not (family.is_location and spec.kind in WHITE)
+        or noise.mode != "independent"
+        or noise.variance
+    ):
+        return []
+    return [
+        f"In a {family.label} fit cov_type={spec.kind!r} cannot allow for an unequal spread, so "
+        f"{TOO_CONFIDENT}. Leave out noise, or state the variance."
+    ]
+
+
 def ignored_noise_cautions(
     design: Design, problem: Problem, fit: SplineFit, request: Request, spec: CovarianceSpec
 ) -> list[str]:
@@ -63,6 +78,8 @@ def ignored_noise_cautions(
     noise = learner.update(problem, fit, learner.start)
     if not (noise.correlation or noise.variance or noise.slopes):
         return []
+    if noise.variance and fit.family.is_location:
+        return [f"The noise has an unequal spread, so {TOO_CONFIDENT}. Pass noise='auto'."]
     robust = read_covariance(design, None, None, noise)
     plain = fit.penalty == 0
     ratios = SplineInference(problem, fit, robust).covariance.diagonal() / fit.inverse.diagonal()

@@ -33,7 +33,7 @@ def _compare_spreads(noise: FittedNoise, groups: Array) -> tuple[Array, Array]:
     """The observed and the fitted standard deviation in each group of rows."""
     sums = partial(np.bincount, groups)
     observed, fitted = (
-        np.sqrt(sums(v) / sums()) for v in (noise._pearson**2, noise.variance.to_numpy())
+        np.sqrt(sums(v) / sums()) for v in (noise._sizes**2, noise.variance.to_numpy())
     )
     return observed, fitted
 

@@ -50,6 +50,8 @@ def summary_parts(results: VCMEstimates, alpha: float) -> dict[str, Any]:
         )
     if (overlap := concurvity_check(results)) and not overlap.ok:
         notes.append(f"Strong concurvity: {overlap.evidence}. See check().")
+    if family.target:
+        notes.append(f"Coefficients and predictions are of the {family.target}, not the mean.")
     if family.scale_label:
         notes.append(f"Coefficients are on the {family.scale_label}.")
     return {
@@ -108,6 +110,8 @@ def _statistics(results: VCMEstimates) -> list[tuple[str, str]]:
     rows = [("Effective df", f"{results.edf:.1f}")]
     if fit.family.is_normal:
         rows.append(("Residual std dev", number(np.sqrt(fit.scale))))
+    elif shape := fit.family.statistics(problem.y, results._mean, results.deviance):
+        rows += [(name, number(value)) for name, value in shape.items()]
     else:
         rows.append(("Deviance", number(results.deviance, 5)))
         if fit.free_scale or fit.scale != 1:
