@@ -255,8 +255,8 @@ class Family:
         """Flag the values that `check_range` refuses."""
         return (y < 0) | (y > self.limits[1])
 
-    def caution(self, y: Array, name: str) -> str | None:
-        """What to say of possible responses that the family does not suit."""
+    def caution(self, y: Array, mean: Array, name: str) -> str | None:
+        """What to say of responses, or their fitted means, that do not suit the family."""
         return None
 
     def check_response(self, y: Array, name: str, labels: Any = None) -> None:

@@ -17,6 +17,8 @@ from semivary.families.shaped import Location, average_leverage, tied_share, typ
 _MANY_TIES = 0.15
 #: With fewer rows than this beyond the quantile, its errors cannot be estimated.
 _FEWEST_BEYOND = 10
+#: The share of rows below the fit is amiss if it is off by this much, and so many standard errors.
+_NOTABLE, _CLEAR = 0.02, 3.0
 #: The width stays above this share of the residuals' typical size, whatever the ties.
 _NARROWEST = 1e-3
 #: All rows together have at least this slope; one row that is on the fit has a quarter.
@@ -140,7 +142,7 @@ class Quantile(Location):
             "Share below the fit": float(np.mean(y < mean)),
         }
 
-    def caution(self, y: Array, name: str) -> str | None:
+    def caution(self, y: Array, mean: Array, name: str) -> str | None:
         value, share = tied_share(y, self.q)
         if share >= _MANY_TIES:
             return (
@@ -152,6 +154,12 @@ class Quantile(Location):
             return (
                 f"Only about {beyond:.2g} of the {len(y):,} rows lie beyond the {self.label}, too "
                 "few for its errors and tests to hold. Choose a level nearer to 0.5."
+            )
+        below, error = np.mean(y < mean), np.sqrt(self.q * (1 - self.q) / len(y))
+        if abs(below - self.q) > max(_NOTABLE, _CLEAR * error):
+            return (
+                f"{below:.0%} of the rows lie below the fitted {self.label}, so the model misses "
+                f"some of its shape. Add curves, or fit a transform of {name} such as its log."
             )
         return None
 

@@ -93,6 +93,10 @@ class Tweedie(Shaped):
     def variance(self, mean: Array) -> Array:
         return mean**self.power
 
+    def skewness_correction(self, y: Array, mean: Array) -> float:
+        """Fletcher's (2012)."""
+        return max(1 + self.power * float(np.mean(y / self.inside(mean) - 1)), 0.1)
+
     def unit_deviance(self, y: Array, mean: Array) -> Array:
         with np.errstate(all="ignore"):
             return _deviance(y, self.inside(mean), self.power)

@@ -116,7 +116,7 @@ def profile_linear(smoother: LocalSmoother, data: Sorted, nodes: Array) -> Profi
 def limited(step: Array, smoother: LocalSmoother, family: Family) -> Array:
     """Shorten the nodes' scoring steps where they are long enough to overshoot."""
     if not family.is_unitless:
-        return step
+        return step.copy()  # callers overwrite the array that it is a part of
     size = np.sqrt(np.sum(step**2, axis=1, keepdims=True))
     return step * (_LONGEST_STEP / np.maximum(size, _LONGEST_STEP))
 
