@@ -13,7 +13,7 @@ from semivary._version import __version__ as __version__
 from semivary.errors import SemivaryError, SemivaryWarning
 
 if TYPE_CHECKING:
-    from semivary import datasets, replication
+    from semivary import datasets, families, replication
     from semivary.formula.design import Design
     from semivary.io.reader import read_table
     from semivary.models.grouped.model import GroupedVCM, grouped_vcm
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from semivary.models.subgroup.results import SubgroupAPLMResults
     from semivary.models.validation import cross_validate
     from semivary.models.vcm.model import VCM, vcm
+    from semivary.models.vcm.quantiles import plot_quantiles
     from semivary.models.vcm.results import VCMResults
     from semivary.replication.runner import replicate
     from semivary.results.compare import compare, side_by_side
@@ -48,6 +49,7 @@ _HOMES = {
     "grouped_vcm": "models.grouped.model",
     "load": "models.loading",
     "panel_vcam": "models.panel.model",
+    "plot_quantiles": "models.vcm.quantiles",
     "read_table": "io.reader",
     "replicate": "replication.runner",
     "side_by_side": "results.compare",
@@ -73,9 +75,11 @@ __all__ = [
     "compare",
     "cross_validate",
     "datasets",
+    "families",
     "grouped_vcm",
     "load",
     "panel_vcam",
+    "plot_quantiles",
     "read_table",
     "replicate",
     "replication",
