@@ -45,3 +45,20 @@ def test_fractions_are_reported(y, family, advice):
 )
 def test_counts_in_any_form_keep_a_scale_of_one(y, family, weights):
     assert sv.vcm(y + RIGHT, counted(), family=family, weights=weights).fit().scale == 1
+
+
+@pytest.mark.parametrize(
+    ("y", "counts", "family", "size"),
+    [("rate", "count", "poisson", "exposure"), ("share", "share", "binomial", "weights")],
+)
+def test_fractions_get_the_errors_and_the_structure_of_their_counts(y, counts, family, size):
+    right = sv.vcm(counts + RIGHT, counted(), family=family, **{size: "size"}).fit()
+    with pytest.warns(sv.SemivaryWarning, match="scale estimated"):
+        fit = sv.vcm(y + RIGHT, counted(), family=family).fit()
+    assert fit.bse.z == pytest.approx(right.bse.z, rel=0.1)
+    for model in (sv.sparse_vcm, sv.grouped_vcm):
+        with pytest.warns(sv.SemivaryWarning, match="scale estimated"):
+            found = model(y + " ~ vc(x + z + x2, by=u)", counted(), family=family).fit()
+        kinds = found.structure["kind"]
+        assert (kinds.x, kinds.x2) == ("varying", "zero") and kinds.z != "zero"
+    sv.vcm(y + RIGHT, counted(), family=family).fit(scale="X2")  # as asked, so with no warning

@@ -15,7 +15,7 @@ from semivary.formula.design import Design
 from semivary.formula.encoder import Rows, finite
 from semivary.formula.expression import references
 from semivary.formula.parse import Term, parse
-from semivary.formula.problem import index_names
+from semivary.formula.problem import index_names, uncounted
 from semivary.formula.table import normalise
 from semivary.noise.model import Request
 from semivary.noise.variance import MEAN, Source
@@ -116,4 +116,5 @@ def read_request(
     stated = variance is not None
     holder = variance_design(design, variance) if stated else design
     sources, values = variance_sources(holder, stated), source_values(holder, holder.rows)
-    return Request(noise, sources, *values, stated, *(clock or (None, ""))), holder
+    fractions = noise != "independent" and not family.estimate_alpha and uncounted(design, family)
+    return Request(noise, sources, *values, stated, *(clock or (None, "")), bool(fractions)), holder

@@ -42,6 +42,7 @@ class Model(ABC):
 
     _takes_smooth_in_vc: ClassVar[bool] = False
     _takes_subgroup: ClassVar[bool] = False
+    _allows_for_rates: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -66,8 +67,8 @@ class Model(ABC):
                 raise SemivaryError("subgroup() belongs to subgroup_aplm. Use that model.")
         self._check()
         check_design(design, self._family)
-        if caution := uncounted(design, self._family):
-            warn(f"{caution} Otherwise the standard errors are wrong without fit(scale='X2').")
+        if not self._allows_for_rates and (caution := uncounted(design, self._family)):
+            warn(f"{caution} Otherwise the standard errors may be wrong.")
 
     def _check(self) -> None:  # noqa: B027
         """Refuse a design or family that this particular model cannot fit."""

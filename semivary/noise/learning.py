@@ -38,6 +38,8 @@ def learn_noise(
     problem: Problem, request: Request, scale: float | None, fixed_scale: bool, refit: Refit
 ) -> tuple[SplineFit, Noise]:
     """Fit the mean under the noise that the request states, or that the data give evidence for."""
+    if request.uncounted and not fixed_scale:
+        scale = None
     fit, learner = refit(problem, scale, None), Learner(problem, request, fixed_scale)
     first, noise, noisy = fit, learner.start, problem
     for _ in range(_MOST_ROUNDS):

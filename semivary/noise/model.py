@@ -29,6 +29,8 @@ class Request:
         The values of the `sources` of the variance, which are all used if `stated`.
     times : ndarray or None
         Each row's time, within its cluster. None if the rows have no known order.
+    uncounted : bool
+        A family of counts was given rates or shares, so its scale of one has no meaning.
     """
 
     mode: str = "independent"
@@ -38,6 +40,7 @@ class Request:
     stated: bool = False
     times: Array | None = None
     time_name: str = ""
+    uncounted: bool = False
 
 
 def reader(x: Array, indexes: Sequence[Array], eta: Array, rows: Any = slice(None)) -> Reader:

@@ -35,6 +35,8 @@ Pilot = tuple[SplineFit, Noise]
 class SelectingModel(Model):
     """Base of `SparseVCM` and `GroupedVCM`."""
 
+    _allows_for_rates = True
+
     def _refit_options(self, kernel_method: bool, inference: str, **given: Any) -> FitOptions:
         """Check the refit's options before the selection, which may take long.
 
@@ -92,7 +94,7 @@ class SelectingModel(Model):
                 fit, noise = pilot = fit_mean(built[0], family, FitOptions(), asked)
             else:  # without their effects, the clusters' levels would pass for uneven noise
                 fit, noise = learn_noise(searched, request, family.known_scale, False, _plain_fit)
-            if not misleads_search(noise, family):
+            if not (misleads_search(noise, family) or request.uncounted):
                 return outcome, built, pilot
             seen = search_problem(problem, searched, fit, noise, request)
             outcome = select(seen)

@@ -6,6 +6,7 @@ import numpy as np
 
 from semivary.errors import listing
 from semivary.formula.design import Design
+from semivary.formula.problem import uncounted
 from semivary.inference.covariance import CovarianceSpec
 from semivary.models.vcm.cov_options import FEW_CLUSTERS
 from semivary.models.vcm.kernel_cautions import failed_windows, kernel_cautions
@@ -81,3 +82,14 @@ def _basis_cautions(problem: Problem, fit: SplineFit) -> list[str]:
                 f"n_basis={2 * basis.size}."
             )
     return cautions
+
+
+def uncounted_cautions(design: Design, fit: SplineFit, spec: CovarianceSpec) -> list[str]:
+    """Of rates or shares in a family of counts, and whether the errors allow for them."""
+    caution = uncounted(design, fit.family)
+    if caution is None or (spec.kind != "nonrobust" and not design.rows.indexes):
+        return []
+    if fit.free_scale:
+        return [f"{caution} Meanwhile the errors use a scale estimated from the data."]
+    remedy = "" if fit.family.estimate_alpha else " without fit(scale='X2')"
+    return [f"{caution} Otherwise the standard errors are wrong{remedy}."]

@@ -16,7 +16,7 @@ from semivary.formula.design import Design
 from semivary.formula.noise import read_request
 from semivary.formula.problem import index_names, to_problem
 from semivary.models.base import check_random_design
-from semivary.models.vcm.cautions import fit_cautions
+from semivary.models.vcm.cautions import fit_cautions, uncounted_cautions
 from semivary.models.vcm.cluster_cautions import cluster_cautions
 from semivary.models.vcm.cov_options import read_covariance
 from semivary.models.vcm.noise_cautions import (
@@ -151,7 +151,9 @@ def fit_mean(
             style=options.style,
         )
 
-    request = asked.request if asked.applies else replace(asked.request, mode="independent")
+    request = asked.request
+    if not asked.applies:
+        request = replace(request, mode="independent", uncounted=False)
     with one_thread():
         check_random_design(design, problem)
         return learn_noise(problem, request, scale, isinstance(options.scale, numbers.Real), refit)
@@ -188,6 +190,8 @@ def fit_design(
                 raise _window_error(design, window, error) from None
     cautions = fit_cautions(design, problem, fit, spec)
     cautions += sandwich_cautions(family, noise, spec)
+    if options.scale is None:
+        cautions += uncounted_cautions(design, pilot, spec)
     cautions += cluster_cautions(design, problem, pilot, spec)
     if asked.request.mode == "auto" and options.cov_type is None:
         with one_thread():

@@ -29,6 +29,8 @@ class VCM(Model):
     (['Intercept', 'rm'], ['ptratio'])
     """
 
+    _allows_for_rates = True
+
     def fit(
         self,
         *,
