@@ -91,11 +91,14 @@ def intervals(results, data, mean):
     for name, (low, high) in limits.filter(regex="^[^gw]", axis=0).iterrows():
         ends = [mean(predictor(data.assign(**{name: data[name] + h}))) for h in (-1e-6, 1e-6)]
         row[f"effect {name}"] = low <= np.mean(ends[1] - ends[0]) / 2e-6 <= high
-    return row | {f"alarm {name}": not ok for name, ok in results.check()["ok"].items()}
+    return row
 
 
 def tests(cell, larger, data):
-    row = {}
+    row = {f"alarm {name}": not ok for name, ok in larger.check()["ok"].items()}
+    row["pairs"] = larger.test_zero("g", pairs=True)["pvalue"].min() < 0.05
+    if cell in ("kernel", *SELECTING):
+        return row
     for name, formula in SMALLER.items():  # only the form of the smaller fit matters to the test
         smaller = fit(cell, formula, data, noise="independent", n_basis=4)
         row[name] = float(sv.compare(smaller, larger)["pvalue"].iloc[1])
@@ -104,18 +107,18 @@ def tests(cell, larger, data):
     return row
 
 
-def measure(cell, seed):
+def measure(part, cell, seed):
     with warnings.catch_warnings(action="ignore", category=sv.SemivaryWarning):
         data = simulate(cell, seed)
         formula = LARGER.replace("s(v)", "v") if cell == "kernel" else LARGER
         results = fit(cell, OFFERED if cell in SELECTING else formula, data)
-        row = intervals(results, data, MEANS[CELLS[cell][0]])
-        row["pairs"] = results.test_zero("g", pairs=True)["pvalue"].min() < 0.05
-        return row if cell in ("kernel", *SELECTING) else row | tests(cell, results, data)
+        if part == "tests":
+            return tests(cell, results, data)
+        return intervals(results, data, MEANS[CELLS[cell][0]])
 
 
-def summarise(cell, seeds, jobs, detail):
-    rows = pd.DataFrame(Parallel(jobs)(delayed(measure)(cell, seed) for seed in seeds))
+def summarise(part, cell, seeds, jobs, detail):
+    rows = pd.DataFrame(Parallel(jobs)(delayed(measure)(part, cell, seed) for seed in seeds))
     mean = 100 * rows.astype(float).mean()
     if detail:
         print(cell, mean.round(1).to_dict(), flush=True)
@@ -124,19 +127,20 @@ def summarise(cell, seeds, jobs, detail):
         found = mean.filter(regex=f"^{kind} ")
         return f"{found.min():.0f}-{found.max():.0f}"
 
+    if part == "intervals":
+        kinds = {"Slopes, pointwise": "point", "Slopes, simultaneous": "whole", "Effects": "effect"}
+        return {"Design": cell, **{title: span(kind) for title, kind in kinds.items()}}
     sizes = {"Pairs": "pairs", "One curve": "constant", "Several": "several"}
     return {
         "Design": cell,
-        "Slopes, pointwise": span("point"),
-        "Slopes, simultaneous": span("whole"),
-        "Effects": span("effect"),
-        **{title: f"{mean[key]:.1f}" for title, key in sizes.items() if key in mean},
+        **{title: f"{mean[key]:.1f}" if key in mean else "" for title, key in sizes.items()},
         "Any check": f"{100 * rows.filter(like='alarm').any(axis=1).mean():.1f}",
     }
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=["intervals", "tests"])
     parser.add_argument("--samples", type=int, default=100)
     parser.add_argument("--first-seed", type=int, default=830_000)
     parser.add_argument("--cells", nargs="+", choices=CELLS, default=list(CELLS), metavar="CELL")
@@ -144,4 +148,6 @@ if __name__ == "__main__":
     parser.add_argument("--jobs", type=int, default=-1)
     given = parser.parse_args()
     seeds = range(given.first_seed, given.first_seed + given.samples)
-    print_table([summarise(cell, seeds, given.jobs, given.detail) for cell in given.cells])
+    print_table(
+        [summarise(given.part, cell, seeds, given.jobs, given.detail) for cell in given.cells]
+    )

@@ -11,7 +11,7 @@ from semivary._arrays import Array
 from semivary.inference.bands import Spread
 from semivary.inference.kernel import KernelInference
 from semivary.inference.spline import SplineInference
-from semivary.inference.widening import WARY
+from semivary.inference.widening import LIGHT
 
 #: The step, as a share of the index's range. A slope's variance is a difference of variances, and
 #: loses twice as many digits as this has zeros.
@@ -77,15 +77,15 @@ def curve_slopes(
 
 
 def unshrunk_variance(inference: SplineInference, rows: Array) -> Array:
-    """The mean square error of ``rows @ params``, judged by a fit whose lines are not shrunk.
+    """The mean square error of ``rows @ params``, by a light fit with unshrunk lines.
 
-    An average slope is little more than a curve's line, which the default spline may shrink to
-    nothing. The classical spline never does, and gets zeros.
+    An average slope rests on a curve's line and on its ends, where the default spline's shrinkage
+    tells the most. The classical spline gets zeros.
     """
     fit = inference.fit
     if fit.layout.turn is None or not len(rows):
         return np.zeros(len(rows))
-    penalty = WARY.penalty(fit, inference.own_information, fit.layout.order_of == 1)
+    penalty = LIGHT.penalty(fit, inference.own_information, fit.layout.order_of == 1)
     params, inverse = inference.refit(penalty)
     variance = np.sum(rows @ inference._sandwich(inverse, penalty) * rows, axis=1)
     return variance + (rows @ (params - fit.params)) ** 2
