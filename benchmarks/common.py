@@ -34,13 +34,13 @@ def true_curves(u, family):
     return STRENGTH[family] * np.column_stack([curve(u) for curve in CURVES.values()])
 
 
-def five_curves(n, family="gaussian", seed=0):
-    """Simulated rows with a uniform index and standard normal covariates."""
+def five_curves(n, family="gaussian", seed=0, origin=0):
+    """Simulated rows with a uniform index and standard normal covariates; x1 is about `origin`."""
     rng = np.random.default_rng(seed)
     data = {"u": rng.uniform(size=n)}
     eta = CURVES["Intercept"](data["u"])
     for name in list(CURVES)[1:]:
-        data[name] = rng.standard_normal(n)
+        data[name] = rng.standard_normal(n) + origin * (name == "x1")
         eta += CURVES[name](data["u"]) * data[name]
     return pd.DataFrame(data | {"y": respond(rng, STRENGTH[family] * eta, family)}, copy=False)
 
@@ -67,11 +67,10 @@ def run_r(code, data):
 
 
 def print_table(rows):
-    """Print a list of dicts as a Markdown table."""
-    header = list(dict.fromkeys(key for row in rows for key in row))
-    for cells in (
-        header,
-        ["---"] * len(header),
-        *([row.get(key, "") for key in header] for row in rows),
-    ):
-        print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+    """Print dicts as a Markdown table. From a generator, each is printed as it comes."""
+    header = list(dict.fromkeys(k for row in rows for k in row)) if isinstance(rows, list) else None
+    for number, row in enumerate(rows):
+        header = header or list(row)
+        lines = [] if number else [header, ["---"] * len(header)]
+        for cells in (*lines, [row.get(key, "") for key in header]):
+            print("| " + " | ".join(map(str, cells)) + " |", flush=True)
