@@ -36,12 +36,13 @@ class Model(ABC):
     ----------
     design : Design
     family : str or statsmodels family
-        "gaussian", "poisson", "binomial", "gamma" (log link) or "negative_binomial"
-        (dispersion estimated); or a statsmodels family object, with any of its links.
+        "gaussian", "t", "poisson", "negative_binomial", "binomial", "beta", "gamma" or
+        "tweedie"; a `families.Quantile`; or a statsmodels family, with any of its links.
     """
 
     _takes_smooth_in_vc: ClassVar[bool] = False
     _takes_subgroup: ClassVar[bool] = False
+    _allows_for_rates: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -66,8 +67,8 @@ class Model(ABC):
                 raise SemivaryError("subgroup() belongs to subgroup_aplm. Use that model.")
         self._check()
         check_design(design, self._family)
-        if caution := uncounted(design, self._family):
-            warn(f"{caution} Otherwise the standard errors are wrong without fit(scale='X2').")
+        if not self._allows_for_rates and (caution := uncounted(design, self._family)):
+            warn(f"{caution} Otherwise the standard errors may be wrong.")
 
     def _check(self) -> None:  # noqa: B027
         """Refuse a design or family that this particular model cannot fit."""
@@ -94,8 +95,8 @@ class Model(ABC):
         data : DataFrame or dict
             A pandas or polars frame, or a dict of columns. It is never changed.
         family : str or statsmodels family
-            "gaussian", "poisson", "binomial", "gamma" (log link) or "negative_binomial"
-            (dispersion estimated); or a statsmodels family object, with any of its links.
+            "gaussian", "t", "poisson", "negative_binomial", "binomial", "beta", "gamma" or
+            "tweedie"; a `families.Quantile`; or a statsmodels family, with any of its links.
         weights : str or array_like, optional
             Precision weights: a row's variance is the family's over its weight. For
             proportions they are the trials. Rows of weight zero are dropped.

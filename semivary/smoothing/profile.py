@@ -116,7 +116,7 @@ def profile_linear(smoother: LocalSmoother, data: Sorted, nodes: Array) -> Profi
 def limited(step: Array, smoother: LocalSmoother, family: Family) -> Array:
     """Shorten the nodes' scoring steps where they are long enough to overshoot."""
     if not family.is_unitless:
-        return step
+        return step.copy()  # callers overwrite the array that it is a part of
     size = np.sqrt(np.sum(step**2, axis=1, keepdims=True))
     return step * (_LONGEST_STEP / np.maximum(size, _LONGEST_STEP))
 
@@ -159,7 +159,7 @@ def profile_likelihood(
             constants = constants + change
             local.coefficients[:, :, 0] -= local.coefficients[:, :, 1:] @ change
             coefficients = local.coefficients[:, :, 0].copy()
-        if max(np.abs(step).max(), np.abs(change).max(initial=0)) < tolerance:
+        if max(np.abs(step).max(), np.abs(change).max(initial=0)) < family.least_step(tolerance):
             converged = True
             break
         if family.takes_trials and np.abs(coefficients[:, :p]).max() > _SEPARATED:
