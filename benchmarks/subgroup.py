@@ -226,11 +226,11 @@ if __name__ == "__main__":
     seeds = range(first, first + arguments.samples)
     if arguments.part in (None, "accuracy"):
         names = [arguments.only] if arguments.only else list(SETTINGS)
-        print_table([accuracy(n, [measure(SETTINGS[n], seed) for seed in seeds]) for n in names])
+        print_table(accuracy(n, [measure(SETTINGS[n], seed) for seed in seeds]) for n in names)
     if arguments.part in (None, "tests"):
         print_table(tests(seeds))
     if arguments.part in (None, "real"):
-        print_table([real(line) for line in REAL])
+        print_table(map(real, REAL))
     if arguments.part in (None, "cost"):
         names = ["Example 1, alpha 1", "Example 2, alpha 1", "Example 3, lognormal noise"]
         jobs = [(name, n, first) for name in names for n in (10_000, 100_000)]

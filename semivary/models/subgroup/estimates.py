@@ -17,7 +17,7 @@ from semivary.formula.design import Design
 from semivary.inference.bands import critical_value
 from semivary.models.subgroup.columns import SubgroupFit, first_rows
 from semivary.models.subgroup.fitted import SubgroupFitted, subgroup_problem
-from semivary.models.subgroup.search import Plan
+from semivary.models.subgroup.refine import Plan
 from semivary.results.base import Constants, Results
 from semivary.results.curves import (
     band_frame,

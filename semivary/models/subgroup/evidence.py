@@ -14,7 +14,7 @@ from semivary.models.subgroup.columns import SubgroupFit, SubgroupProblem
 from semivary.models.subgroup.criterion import Candidate
 from semivary.models.subgroup.likelihood import Likelihood, evaluate
 from semivary.models.subgroup.mixture import best_model, count_subgroups
-from semivary.models.subgroup.search import Plan
+from semivary.models.subgroup.refine import Plan
 
 
 def _advantage(found: list[Candidate]) -> float:

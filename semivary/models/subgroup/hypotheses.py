@@ -14,7 +14,7 @@ from semivary.errors import SemivaryError, check_choice, check_count
 from semivary.inference.resampling import repeat, resample
 from semivary.models.subgroup.estimates import SubgroupEstimates
 from semivary.models.subgroup.evidence import Bootstrap, compare_curves, refound
-from semivary.models.subgroup.search import Plan
+from semivary.models.subgroup.refine import Plan
 
 
 class SubgroupHypotheses(SubgroupEstimates):

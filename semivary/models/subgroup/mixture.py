@@ -17,7 +17,8 @@ from semivary.models.subgroup.columns import (
 from semivary.models.subgroup.criterion import TOSS_UP, Candidate, choose, margins
 from semivary.models.subgroup.likelihood import Likelihood, evaluate
 from semivary.models.subgroup.parameters import Noise
-from semivary.models.subgroup.search import Plan, Search
+from semivary.models.subgroup.refine import Plan
+from semivary.models.subgroup.search import Search
 
 #: The chosen model's climb stops at this gain in log-likelihood per row.
 _FINE = 1e-11

@@ -18,9 +18,9 @@ from semivary.models.subgroup.climb import MAXITER
 from semivary.models.subgroup.fitted import subgroup_problem
 from semivary.models.subgroup.membership import is_constant, membership_design
 from semivary.models.subgroup.mixture import fit_mixture
+from semivary.models.subgroup.refine import MAX_GROUPS, Plan
 from semivary.models.subgroup.responses import check_response, identified_groups
 from semivary.models.subgroup.results import SubgroupAPLMResults
-from semivary.models.subgroup.search import MAX_GROUPS, Plan
 from semivary.smoothing.basis import ORDER
 
 

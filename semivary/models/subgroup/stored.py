@@ -11,7 +11,7 @@ from semivary.io.values import Keyed, Record
 from semivary.models.subgroup.columns import Expansion, SubgroupFit
 from semivary.models.subgroup.laws import SkewT
 from semivary.models.subgroup.parameters import Mixture, Noise
-from semivary.models.subgroup.search import Plan
+from semivary.models.subgroup.refine import Plan
 from semivary.smoothing.basis import SplineBasis
 
 _NOISE = Record(
