@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 
 import pandas as pd
@@ -13,6 +14,10 @@ from semivary.errors import SemivaryError, listing, require
 
 _HOST = "https://raw.githubusercontent.com"
 _TIMEOUT_SECONDS = 30
+
+
+def _cache() -> Path:
+    return Path(os.environ.get("SEMIVARY_DATA") or require("pooch", "fetch").os_cache("semivary"))
 
 
 def _hong_kong(path: Path) -> pd.DataFrame:
@@ -50,10 +55,16 @@ class Remote:
     read: Callable[[Path], pd.DataFrame]
     lacks: tuple[str, ...] = ()
 
+    def kept(self) -> Path | None:
+        """The file, if it has been downloaded."""
+        if not (os.environ.get("SEMIVARY_DATA") or find_spec("pooch")):
+            return None
+        file = _cache() / self.url.rpartition("/")[2]
+        return file if file.is_file() else None
+
     def download(self, name: str) -> Path:
         """Return the cached file, fetching and verifying it first if need be."""
-        pooch = require("pooch", "fetch")
-        cache = os.environ.get("SEMIVARY_DATA") or pooch.os_cache("semivary")
+        pooch, cache = require("pooch", "fetch"), _cache()
         by_hand = f"Get {self.url} some other way, and call fetch({name!r}, path=THE_FILE)."
         try:
             downloader = pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS)

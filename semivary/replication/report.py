@@ -16,6 +16,9 @@ from semivary.results.summary import WIDTH, Table, number
 _KEYS = ["experiment", "setting", "rep", "seed"]
 _WAYS = ("paper", "default")
 
+ANALYSIS = "Data analysis"
+_FIGURES = ["published", "paper", "paper_se", "default", "default_se"]
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Replication:
@@ -87,7 +90,8 @@ def tabulate(
                     "data": experiment.data,
                 }
                 rows.append({**row, **figures, **counts})
-    table = pd.DataFrame(rows)
+    columns = ["experiment", "setting", "measure", *_FIGURES, "reps", "failed", "data"]
+    table = pd.DataFrame(rows, columns=columns)
     runs = pd.DataFrame(
         [
             [*(record[key] for key in _KEYS), way, measure, value]
@@ -99,12 +103,11 @@ def tabulate(
     )
     failures = pd.DataFrame([r for r in records if r["error"]], columns=[*_KEYS, "error"])
     lines = [_fill(f"Replication of {citation}"), "=" * WIDTH]
-    lines.append(
-        _fill(
-            "'published' is the paper's own figure, 'paper's method' is its procedure as "
-            "implemented here, and 'default' is semivary's. Monte Carlo errors are in brackets."
-        )
+    key = (
+        "'published' is the paper's own figure, 'paper's method' is its procedure as "
+        "implemented here, and 'default' is semivary's. Monte Carlo errors are in brackets."
     )
+    lines += [_fill(key)] * bool(experiments)
     for experiment in experiments:
         own_failures = failures[failures["experiment"] == experiment.title]
         lines += [
@@ -112,7 +115,7 @@ def tabulate(
             *_section(experiment, table[table["experiment"] == experiment.title], own_failures),
         ]
     if findings:
-        lines += ["", "Data analysis", "-" * WIDTH, *map(_fill, findings.splitlines())]
+        lines += ["", ANALYSIS, "-" * WIDTH, *map(_fill, findings.splitlines())]
     return Replication(table, runs, failures, "\n".join(lines))
 
 

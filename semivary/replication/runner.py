@@ -21,10 +21,11 @@ from semivary._progress import progress_bar
 from semivary._version import __version__
 from semivary.errors import SemivaryError, SemivaryWarning, check_choice, check_count, listing
 from semivary.formula.table import as_frame
-from semivary.replication.report import Replication, tabulate
+from semivary.replication.report import ANALYSIS, Replication, tabulate
 from semivary.replication.study import Experiment, Measurements, Study
 
 STUDIES = ("homogeneity", "selection", "clustered", "panel", "subgroups")
+_FIGURES, _FIGURE_SAMPLES, _QUICK_SAMPLES = "Figures", 100, 3
 
 
 @dataclass(frozen=True)
@@ -59,11 +60,13 @@ def replicate(
     reps : int, optional
         Replications per setting. By default the paper's number, which can take hours.
     only : str, optional
-        Run only the experiments whose title contains this text.
+        Run only the parts whose title contains this text. Besides the tables there are
+        "Data analysis" and "Figures".
     data : DataFrame, optional
         The application's real data, where it is not bundled; see `semivary.datasets.fetch`.
     figures : str or path, optional
-        A folder to write the figures to.
+        A folder to write the figures to. Those that summarise a simulation use `reps` samples:
+        by default the papers' 100, or 3 in a quick run or beside chosen tables.
     checkpoint : str or path, optional
         The folder in which finished replications are kept, so that the same call resumes after
         an interruption. By default a folder in the user's cache, emptied when the run ends.
@@ -92,10 +95,19 @@ def replicate(
         warnings.simplefilter("ignore", SemivaryWarning)  # the report says which data it ran on
         built: Study = importlib.import_module(f"semivary.replication.studies.{study}").build(frame)
         experiments = _chosen(built.experiments, quick, reps, only)
+        analysis, drawn = _is_wanted(ANALYSIS, only), _is_wanted(_FIGURES, only)
+        if not (experiments or analysis or drawn):
+            titles = [*(experiment.title for experiment in built.experiments), ANALYSIS, _FIGURES]
+            raise SemivaryError(
+                f"No part has {only!r} in its title. They are {listing(map(repr, titles), 12)}."
+            )
+        if not (experiments or analysis) and figures is None:
+            raise SemivaryError("Name a folder for the figures, with figures=.")
         # The findings come first, so that unusable data or an unwritable folder fails at once.
-        findings = "" if only else built.findings()
+        findings = built.findings() if analysis else ""
         if figures is not None:
-            _write_figures(built, Path(figures).expanduser())
+            samples = reps or (_FIGURE_SAMPLES if drawn and not quick else _QUICK_SAMPLES)
+            _write_figures(built, samples, Path(figures).expanduser())
     name = f"{study}-{content_hash((__version__, seed, frame))[:12]}.jsonl"
     log = Path(checkpoint or _cache_folder()).expanduser() / name
     records = run_experiments(experiments, seed, log, n_jobs, progress)
@@ -121,26 +133,26 @@ def _chosen(
     chosen = []
     for experiment in experiments:
         cells = [cell for cell in experiment.cells if cell.quick or not quick]
+        cells = cells or list(experiment.cells[: bool(only)])  # too slow for quick, but asked for
         usual = experiment.quick_reps if quick else experiment.reps
         count = 1 if experiment.reps == 1 else reps or usual
-        if cells and (only or "").lower() in experiment.title.lower():
+        if cells and _is_wanted(experiment.title, only):
             chosen.append(replace(experiment, cells=cells, reps=count))
-    if not chosen:
-        titles = listing((repr(experiment.title) for experiment in experiments), 12)
-        raise SemivaryError(
-            f"No experiment of this run has {only!r} in its title. They are {titles}."
-        )
     return chosen
 
 
-def _write_figures(study: Study, folder: Path) -> None:
+def _is_wanted(title: str, only: str | None) -> bool:
+    return (only or "").lower() in title.lower()
+
+
+def _write_figures(study: Study, samples: int, folder: Path) -> None:
     from matplotlib import pyplot
 
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise SemivaryError(f"Cannot make the folder {folder}: {error.strerror}.") from None
-    for stem, figure in study.figures().items():
+    for stem, figure in study.figures(samples).items():
         with replacing(folder / f"{stem}.png") as scratch:
             figure.savefig(scratch, dpi=120)
         pyplot.close(figure)

@@ -66,9 +66,13 @@ class Experiment:
 
 @dataclass(frozen=True)
 class Study:
-    """One paper. `findings` words the data analysis; `figures` are keyed by file stem."""
+    """One paper. `findings` words the data analysis.
+
+    `figures` takes the number of samples behind any that summarise a simulation, and keys them by
+    file stem.
+    """
 
     citation: str
     experiments: Sequence[Experiment]
     findings: Callable[[], str]
-    figures: Callable[[], Mapping[str, Figure]]
+    figures: Callable[[int], Mapping[str, Figure]]

@@ -116,15 +116,17 @@ def _prediction(seed: int) -> Measurements:
 
 
 def _findings() -> str:
-    results = vcm(_SURVEY, datasets.load("bangladesh"), family="binomial").fit()
+    fits = _survey_fits(datasets.load("bangladesh"))
     return (
         "The paper analyses the first birth interval in the 1996-97 Demographic and Health Survey, "
         "which cannot be redistributed. This is the bundled 1988/89 survey of contraceptive use, "
-        f"so nothing below can be compared with the paper's Table 2.\n\n{results.summary()}"
+        "so the constants below stand in for the paper's Table 2 and cannot be compared with it."
+        f"\n\nThe paper's estimator, on the probability of use:\n\n{fits['paper'].summary()}"
+        f"\n\nThe default, on its log odds:\n\n{fits['default'].summary()}"
     )
 
 
-def _figures() -> dict[str, Figure]:
+def _figures(samples: int) -> dict[str, Figure]:
     data, truth = make_clustered(seed=0)
     curves = {
         way: vcm(TRUE_FORMULA, data).fit(**options).curves() for way, options in _OPTIONS.items()
@@ -137,8 +139,12 @@ def _figures() -> dict[str, Figure]:
         panel.plot(u, curves["default"][name], color=plots.colour(0), label="default")
         plots.label(panel, f"{PAPER_NAMES[name]} ({name})", "u")
     panels[0].legend(fontsize=8, frameon=False)
-    survey = vcm(_SURVEY, datasets.load("bangladesh"), family="binomial").fit()
-    return {"clustered_simulation": figure, "clustered_bangladesh": survey.plot()}
+    survey = _survey_fits(datasets.load("bangladesh"))
+    return {
+        "clustered_simulation": figure,
+        "clustered_bangladesh_paper": survey["paper"].plot(),
+        "clustered_bangladesh": survey["default"].plot(),
+    }
 
 
 def build(data: pd.DataFrame | None = None) -> Study:

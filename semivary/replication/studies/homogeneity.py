@@ -16,9 +16,9 @@ from semivary.models.grouped.model import grouped_vcm
 from semivary.models.grouped.results import GroupedVCMResults
 from semivary.models.vcm.model import vcm
 from semivary.replication.designs.homogeneity import FORMULA, GroupedTruth, make_example
+from semivary.replication.figures import homogeneity as drawn
 from semivary.replication.metrics import maee, nmi, purity, same_partition
 from semivary.replication.study import Cell, Experiment, Measurements, Study
-from semivary.results import plots
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -215,19 +215,14 @@ def _findings() -> str:
     )
 
 
-def _figures() -> dict[str, Figure]:
+def _figures(samples: int) -> dict[str, Figure]:
     fit = _published_fit()
-    figure, panels = plots.panels(fit.n_groups, "Boston: the three stages, by cluster")
-    pilot, clustered, penalised = map(fit.stage_curves, _STAGES)
-    for panel, (_, members) in zip(panels, fit.structure.groupby("group"), strict=True):
-        names = list(members.index)
-        panel.plot(pilot[names], color="0.65", linewidth=1)[0].set_label("pilot")
-        panel.plot(clustered[names[0]], color=plots.colour(0), label="clustered")
-        panel.plot(penalised[names[0]], color=plots.colour(1), label="penalised")
-        plots.zero_line(panel)
-        plots.label(panel, ", ".join(names), "root of lstat, scaled", "coefficient")
-    panels[0].legend(fontsize=8, frameon=False)
-    return {"homogeneity_boston": figure, "homogeneity_dendrogram": fit.plot_dendrogram()}
+    return {
+        "homogeneity_truth": drawn.true_curves(),
+        "homogeneity_index": drawn.index_histograms(boston()["u"]),
+        "homogeneity_boston": drawn.stages(fit),
+        "homogeneity_dendrogram": fit.plot_dendrogram(),
+    }
 
 
 def _example(example: str, tables: str, note: str) -> Experiment:
@@ -261,8 +256,9 @@ def build(data: pd.DataFrame | None = None) -> Study:
         _example(
             "5.1",
             "1 to 3",
-            "The paper does not give the exponent of its criterion; 0.9 is used. With it "
-            "the tables largely reproduce. Purity takes the true groups first, as the published "
+            "The paper does not give the exponent of its criterion. 0.9 is used because these "
+            "tables then largely reproduce, so their match is not independent evidence. "
+            "Purity takes the true groups first, as the published "
             "values imply, so merging cannot lower it. The final MAEE is the penalised "
             "fit's, or the default's refit's.",
         ),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -15,6 +16,8 @@ from semivary.errors import SemivaryError, SemivaryWarning, listing
 from semivary.models.panel.model import panel_vcam
 from semivary.models.panel.results import PanelVCAMResults
 from semivary.replication.designs.panel import FORMULA, curve_errors, group_scores, make_panel
+from semivary.replication.figures.panel import simulation_figures
+from semivary.replication.figures.shapes import describe_shape
 from semivary.replication.study import Cell, Experiment, Measurements, Study
 
 if TYPE_CHECKING:
@@ -45,6 +48,7 @@ _TABLE_2 = {
 }
 #: The paper's window, and the days at its end that are forecast.
 _WINDOW, _DAYS = ("2020-01-23", "2020-04-08"), 14
+_PAPER_GROUPS = (6, 5)
 _COVARIATES = ("wuhan_share_lag14", "tmax_darksky")
 
 _NOTE_1 = (
@@ -160,12 +164,25 @@ class Covid:
             f"Data: {self.source}. The response is zero on "
             f"{(self.data['y'].dropna() == 0).mean():.0%} of the days, and the first week holds "
             f"{squares[first_week].sum() / squares.sum():.0%} of its variance. The paper finds six "
-            f"groups of a and five of g in its own data.\n\n{self.results.summary()}"
+            f"groups of a and five of g in its own data.\n\n{self.results.summary()}\n\n"
+            "By the paper's method, told its numbers of groups (after Tables 3 to 5):\n"
+            + "\n".join(self._described())
         )
 
-    def figures(self) -> dict[str, Figure]:
+    def _described(self) -> Iterator[str]:
+        """Each curve's shape in words, with the provinces that share it."""
+        fit = _quietly(self.formula(), self.data, method="threshold", n_groups=_PAPER_GROUPS)
+        for (term, kind, group), curve in fit.bands().groupby(["term", "curve", "group"]):
+            shape = describe_shape(curve["estimate"].to_numpy())
+            if kind == "trend":
+                yield f"  The trend {shape}."
+                continue
+            own = fit.groups[(fit.groups["term"] == term) & (fit.groups[f"{kind}_group"] == group)]
+            yield f"  {kind} {group} of {term} {shape}. {', '.join(own['unit'])}."
+
+    def figures(self, samples: int) -> dict[str, Figure]:
         simulated = _quietly(FORMULA, make_panel(20, 200)[0])
-        return {
+        return simulation_figures(samples) | {
             "simulated_units": simulated.plot_units(),
             "simulated_groups": simulated.plot(),
             "covid_units": self.results.plot_units(),

@@ -12,6 +12,7 @@ import pandas as pd
 
 from semivary import datasets
 from semivary._arrays import Array
+from semivary.datasets.identity import identify
 from semivary.errors import SemivaryError, SemivaryWarning, listing
 from semivary.families import Family
 from semivary.formula.candidates import to_candidates
@@ -65,6 +66,11 @@ _TABLES_3_4 = {
 }
 _TABLE_5 = {50: (3, 1.37), 200: (3, 2.18)}
 
+_SOURCES = {
+    "real": "the Hong Kong data",
+    "simulated": "a simulated stand-in for the Hong Kong data",
+    "other": "your data, which is not the paper's",
+}
 _FACTORS = ("so2", "no2", "dust", "temperature", "change", "humidity", "ozone")
 _ADMISSIONS = f"admissions ~ vc({' + '.join(_FACTORS)}, by=day)"
 #: The application predicts each of this many last days from the days before it.
@@ -189,6 +195,8 @@ def _admissions(data: pd.DataFrame | None) -> pd.DataFrame:
             f"The data lacks {listing(lacking)}. Pass sv.datasets.fetch('hong_kong')."
         )
     data = data.sort_values("day")
+    if identify("hong_kong", data) == "simulated":
+        data.attrs["simulated"] = _SOURCES["simulated"]
     return data.assign(change=data["temperature"].diff().fillna(0))
 
 
@@ -241,7 +249,7 @@ def _findings(data: pd.DataFrame, source: str, real: bool) -> str:
     return "\n".join(lines)
 
 
-def _figures(data: pd.DataFrame) -> dict[str, Figure]:
+def _figures(data: pd.DataFrame, samples: int) -> dict[str, Figure]:
     scad, search = _select(data, "scad"), _select(data, "search")
     return {
         "admissions_scad": scad.plot(),
@@ -318,8 +326,8 @@ def _simulations() -> list[Experiment]:
 
 def build(data: pd.DataFrame | None = None) -> Study:
     """Describe the study. `data` is the real Hong Kong data; without it a stand-in is used."""
-    real = data is not None and not data.attrs.get("simulated")
-    source = "the Hong Kong data" if real else "a simulated stand-in for the Hong Kong data"
+    kind = "simulated" if data is None else identify("hong_kong", data)
+    real, source = kind == "real", _SOURCES[kind]
     days = _admissions(data)
     published = {"selected": 18.7, "full": 41.6} if real else {}
     application = Experiment(

@@ -11,6 +11,7 @@ import pandas as pd
 
 from semivary import datasets
 from semivary._arrays import Array
+from semivary.datasets.identity import identify
 from semivary.errors import SemivaryError, SemivaryWarning, listing
 from semivary.formula.design import Design
 from semivary.models.subgroup.fitted import subgroup_problem
@@ -19,6 +20,8 @@ from semivary.models.subgroup.model import subgroup_aplm
 from semivary.models.subgroup.results import SubgroupAPLMResults
 from semivary.models.vcm.model import vcm
 from semivary.replication.designs.subgroups import SubgroupTruth, make_subgroups
+from semivary.replication.figures.shapes import describe_shape
+from semivary.replication.figures.subgroups import simulation_figures
 from semivary.replication.metrics import misclassification
 from semivary.replication.study import Cell, Experiment, Measurements, Study
 
@@ -36,6 +39,11 @@ _ORACLE_BASES = (4, 5, 6, 7, 8)
 #: The paper's two knots for age, and a constant of the BIC that admits many subgroups as it does.
 _CAR_OPTIONS = {"method": "fusion", "n_basis": 6, "bic_constant": 5}
 
+_SOURCES = {
+    "real": "car buyers of the paper",
+    "simulated": "simulated car buyers",
+    "other": "car buyers supplied, who are not the paper's",
+}
 _DESIGNS: dict[str, dict[str, Any]] = {
     "alpha 1": {"example": "1"},
     "alpha 2": {"example": "1", "strength": 2},
@@ -201,7 +209,7 @@ def _read_cars(data: pd.DataFrame | None) -> tuple[pd.DataFrame, str]:
     if not cars["american"].isin([0, 1]).all():
         raise SemivaryError("american must be 1 for an American car and 0 for a Japanese one.")
     cars = cars.assign(y=np.log((0.01 + cars["american"]) / (1.01 - cars["american"])))
-    source = "simulated car buyers" if data.attrs.get("simulated") else "car buyers supplied"
+    source = _SOURCES[identify("car_sales", data)]
     lacking = [name for name in ("size", "type") if name not in cars]
     words = f"the {len(cars)} {source}" + f", without {listing(lacking)}" * bool(lacking)
     return cars.reset_index(drop=True), words
@@ -220,12 +228,24 @@ def _findings(cars: pd.DataFrame, source: str) -> str:
         "once the purchases are shuffled among the buyers. A buyer's subgroup is known only after "
         "the purchase, so this error does not measure prediction, and subgroup_aplm refuses a "
         "two-valued response unless allow_binary=True. A logistic model suits the question: its "
-        f"test of no effect of age gives p = {logistic.test_zero()['pvalue'].iloc[0]:.2g}."
+        f"test of no effect of age gives p = {logistic.test_zero()['pvalue'].iloc[0]:.2g}.\n\n"
+        f"The subgroups, after Table 7:\n{_table_7(results, cars)}"
     )
 
 
-def _figures() -> dict[str, Figure]:
-    figures = {}
+def _table_7(results: SubgroupAPLMResults, cars: pd.DataFrame) -> str:
+    """Who is in each subgroup, and the directions of its own effects."""
+    own = cars.groupby(results.groups)
+    signs = np.sign(results.group_params.T.round(8)).map({1: "+", -1: "-", 0: "0"}.get)
+    ages = results.curves().groupby("group")["s(age)"]
+    table = pd.DataFrame({"buyers": own.size(), "American": own["american"].sum()})
+    table = table.join(signs.drop(columns="Intercept"))
+    shapes = ages.apply(lambda curve: describe_shape(curve.to_numpy()).partition(":")[0])
+    return table.assign(age=shapes).to_string()
+
+
+def _figures(samples: int) -> dict[str, Figure]:
+    figures = simulation_figures(samples, _NOISE_SD)
     for example in ("1", "1b", "2", "3"):
         strength = 2 if example in ("1", "2") else 1
         data, truth = make_subgroups(example, strength=strength, noise_sd=_NOISE_SD)
@@ -238,7 +258,7 @@ def build(data: pd.DataFrame | None = None) -> Study:
     cars, source = _read_cars(data)
     simulated = f"simulated, with noise sd {_NOISE_SD}"
     # Only the full set of the paper's columns makes its figures comparable.
-    comparable = source == "the 263 car buyers supplied"
+    comparable = source == f"the 263 {_SOURCES['real']}"
     printed = {"subgroups": 9, "with both responses": 0}
     printed_errors = {"MSE, own subgroup": 0.0008, "MSE, no subgroups": 15.76}
     stated = {key: figures for key, figures in _EXAMPLE_1.items() if key[0] == "alpha 1"}
@@ -251,7 +271,8 @@ def build(data: pd.DataFrame | None = None) -> Study:
             10,
             note="Errors are averaged over the samples with the right number of subgroups, and "
             "g is scored in each row's true subgroup. The paper gives neither its knots nor its "
-            "BIC's constant; fusion here uses one knot and c = 10.",
+            "BIC's constant. Fusion here uses one knot and c = 10, which suit this example, so "
+            "its match is not independent evidence.",
         ),
         Experiment(
             "Tables 1 and 2 at the stated noise",
@@ -261,7 +282,7 @@ def build(data: pd.DataFrame | None = None) -> Study:
             10,
             note="The text gives the noise's sd as 0.5. The oracle's errors, which involve no "
             "search, are then about twice those printed, and agree at 0.25. The other tables "
-            "therefore use 0.25.",
+            "therefore use 0.25, so their match in size is not independent evidence.",
         ),
         Experiment("Tables 3 and 4: Example 2", simulated, _cells(_EXAMPLE_2, example="2"), 100, 6),
         Experiment(

@@ -1,0 +1,1 @@
+"""Counterparts of the papers' figures, one module per paper."""
