@@ -33,6 +33,11 @@ nav:
       - grouped_vcm: grouped_vcm.md
       - panel_vcam: panel_vcam.md
       - subgroup_aplm: subgroup_aplm.md
+  - After the fit:
+      - Interpreting a fit: interpreting.md
+      - Comparing groups and models: comparing.md
+      - Checking a fit: checking.md
+      - Tables, plots and scikit-learn: reporting.md
   - Using it:
       - Correlated and uneven noise: noise.md
       - Inference: inference.md
@@ -40,7 +45,7 @@ nav:
       - Datasets and files: datasets.md
       - Saving models: saving.md
       - The command: command.md
-      - Coming from mgcv or tvReg: coming-from.md
+      - Coming from R or statsmodels: coming-from.md
   - Evidence:
       - Replication: replication.md
       - Speed: speed.md
