@@ -16,10 +16,14 @@ from semivary.formula.design import Design
 from semivary.formula.noise import read_request
 from semivary.formula.problem import index_names, to_problem
 from semivary.models.base import check_random_design
-from semivary.models.vcm.cautions import fit_cautions
+from semivary.models.vcm.cautions import fit_cautions, uncounted_cautions
 from semivary.models.vcm.cluster_cautions import cluster_cautions
 from semivary.models.vcm.cov_options import read_covariance
-from semivary.models.vcm.noise_cautions import ignored_noise_cautions, row_order_cautions
+from semivary.models.vcm.noise_cautions import (
+    ignored_noise_cautions,
+    row_order_cautions,
+    sandwich_cautions,
+)
 from semivary.noise.learning import learn_noise
 from semivary.noise.model import Noise, Request
 from semivary.smoothing.basis import ORDER
@@ -90,6 +94,8 @@ class FitOptions:
         """The scale if it is fixed; None if it is to be estimated."""
         if self.scale is None:
             return family.known_scale
+        if family.is_shaped and not isinstance(self.scale, str):
+            raise SemivaryError(f"A {family.label} fit estimates its own scale. Leave out scale.")
         if isinstance(self.scale, str) and self.scale.upper() == "X2":
             if family.estimate_alpha:
                 raise SemivaryError(
@@ -125,6 +131,7 @@ class Asked:
         )
         if request.stated and isinstance(options.scale, numbers.Real):
             raise SemivaryError("variance estimates the scale, so leave out scale.")
+        applies |= family.weights_reshape  # whose errors no sandwich could mend
         return cls(request, holder, applies or request.mode != "auto" or request.stated)
 
 
@@ -144,7 +151,9 @@ def fit_mean(
             style=options.style,
         )
 
-    request = asked.request if asked.applies else replace(asked.request, mode="independent")
+    request = asked.request
+    if not asked.applies:
+        request = replace(request, mode="independent", uncounted=False)
     with one_thread():
         check_random_design(design, problem)
         return learn_noise(problem, request, scale, isinstance(options.scale, numbers.Real), refit)
@@ -170,6 +179,7 @@ def fit_design(
     problem, fit = noise.apply(to_problem(design, family)), cast("SplineFit | KernelFit", pilot)
     spec = read_covariance(design, options.cov_type, options.cov_kwds, noise)
     if window is not None:
+        problem = problem.for_kernel()
         scale = None if pilot.free_scale else pilot.scale
         with one_thread(), progress_bar(options.progress, "bandwidths") as bar:
             try:
@@ -179,6 +189,9 @@ def fit_design(
             except WindowError as error:
                 raise _window_error(design, window, error) from None
     cautions = fit_cautions(design, problem, fit, spec)
+    cautions += sandwich_cautions(family, noise, spec)
+    if options.scale is None:
+        cautions += uncounted_cautions(design, pilot, spec)
     cautions += cluster_cautions(design, problem, pilot, spec)
     if asked.request.mode == "auto" and options.cov_type is None:
         with one_thread():
@@ -212,6 +225,10 @@ def _window(design: Design, family: Family, options: FitOptions) -> Window | Non
         raise SemivaryError(
             f"The kernel smoother does not centre curves. Write s({indexes[0]}) as a varying "
             f"intercept, vc(1, by={indexes[0]}), or use smoother='spline'."
+        )
+    if not family.has_distribution:
+        raise SemivaryError(
+            f"The kernel smoother cannot fit a {family.label}. Use smoother='spline'."
         )
     if design.rows.random is not None and not family.is_linear:
         raise SemivaryError(
