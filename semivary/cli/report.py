@@ -62,8 +62,8 @@ def _regions(results: Any, alpha: float) -> str:
     if not tables:
         return ""
     note = (
-        f"From {100 * (1 - alpha):g}% simultaneous bands. Elsewhere, and for any effect that is not "
-        "listed, the data do not settle it. The intercept is not an effect, and is left out."
+        f"From {100 * (1 - alpha):g}% simultaneous bands. Elsewhere, and for any effect that is "
+        "not listed, the data do not settle it. The intercept is not an effect, and is left out."
     )
     return "<h2>Regions</h2>\n" + ModelSummary("", [], [], tables, [note]).as_html()
 

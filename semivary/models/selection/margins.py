@@ -90,7 +90,8 @@ class SelectionMargins(Margins):
         for plan in self.wider.plans(own, flat):
             if (fitted := self.wider.with_curves(*plan)) is not None:
                 shares = stated_shares(chosen, fitted.design)
-                return Margins(fitted, *self.options, source=(stated, shares))
+                options: tuple[Any, ...] = (*self.options, (stated, shares))
+                return Margins(fitted, *options)
         return None
 
 

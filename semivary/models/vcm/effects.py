@@ -137,7 +137,8 @@ class Margins:
         random_effects: bool,
         source: tuple[Design, Array] | None = None,
     ) -> None:
-        design, self.shares = source or (fitted.design, None)
+        design = source[0] if source else fitted.design
+        self.shares = source[1] if source else None
         self.fitted, self.inputs, self.at, self.method = fitted, inputs, at, method
         self.dummy, self.count, self.family = dummy, count, fitted.fit.family
         known = random_effects and at in ("overall", "all")
