@@ -57,11 +57,14 @@ class Candidate:
 
         That term counts only past half a parameter's price; BIC is strict enough until then.
         As in the extended BIC, a noise slope also pays for being the best of several columns,
-        and a knot that was placed by the data pays for its place.
+        and a knot that was placed by the data pays for its place. A subgroup with its own noise is
+        a regression of its own, so it pays that term for its own rows too.
         """
         sample, k = self.fit.sample, self.fit.mixture.n_parameters
-        small_sample = 2 * k * (k + 1) / max(len(sample.y) - k - 1, 1)
-        extra = max(small_sample - np.log(len(sample.y)) / 2, 0)
+        extra = max(_small_sample(k, len(sample.y)) - np.log(len(sample.y)) / 2, 0)
+        if self.fit.mixture.noise.spreads:
+            sizes = self.fit.posterior @ sample.sizes
+            extra += sum(_small_sample(sample.n_own + 1, rows) for rows in sizes)
         if slopes := self.fit.mixture.noise.slopes:
             extra += 2 * len(slopes) * np.log(len(sample.noise_columns))
         k += sum(map(len, self.basis.knots))
@@ -112,6 +115,10 @@ class Candidate:
     @property
     def rank(self) -> tuple[bool, bool, float]:
         return not self.large_enough, self.nested and not self.may_nest, self.criterion
+
+
+def _small_sample(parameters: int, rows: float) -> float:
+    return 2 * parameters * (parameters + 1) / max(rows - parameters - 1, 1)
 
 
 def better(*candidates: Candidate) -> Candidate:
