@@ -44,6 +44,7 @@ FITTING: dict[str, dict[str, Any]] = {
     "extrapolate": {"choices": ("flat", "linear"), "help": "how curves go on beyond the data"},
     "estimator": {"choices": ("adaptive", "plain"), "help": "of the kernel smoother"},
     "noise": {"help": "auto (the default) learns it; or independent, ar1, equal or unequal"},
+    "inference": {"choices": ("selective", "conditional"), "help": "after a selection"},
     "variance": {"metavar": "FORMULA", "help": "a formula for the log variance, as 's(u) + x'"},
     "cov_type": {"metavar": "TYPE", "help": "nonrobust, HC0 to HC3, cluster or HAC"},
     "scale": {"type": _number_or_word, "help": "X2 estimates the scale of overdispersed counts"},
@@ -134,7 +135,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
 
 
 def parser() -> argparse.ArgumentParser:
-    """Build the parser of all four subcommands."""
+    """Build the parser of all the subcommands."""
     top = _Parser(
         prog="semivary",
         description="Fit semi-varying coefficient models.",
@@ -180,7 +181,7 @@ def parser() -> argparse.ArgumentParser:
     replicate.add_argument("--jobs", type=int, metavar="N", help="workers; -1 for every core")
     replicate.add_argument("--seed", type=int, default=0)
     replicate.add_argument(
-        "--only", metavar="TEXT", help="only the tables whose title has this text"
+        "--only", metavar="TEXT", help="only parts with this in the title, as 'Data analysis'"
     )
     replicate.add_argument(
         "--data", metavar="FILE", help="your copy of the application's real data"
@@ -188,4 +189,7 @@ def parser() -> argparse.ArgumentParser:
     replicate.add_argument("--figures", metavar="FOLDER", help="write the figures here")
     replicate.add_argument("--output", "-o", metavar="FILE", help="write the table as CSV")
     replicate.add_argument("--checkpoint", metavar="FOLDER", help="keep finished replications here")
+
+    lessons = command("lessons", "write six lessons for a class, as Jupyter notebooks", "FOLDER")
+    lessons.add_argument("folder", metavar="FOLDER", help="made if need be")
     return top

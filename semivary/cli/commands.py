@@ -20,6 +20,7 @@ from semivary.datasets.catalogue import CATALOGUE
 from semivary.errors import SemivaryError, check_alpha, listing, refuse_unused, suggestion
 from semivary.formula.design import Design
 from semivary.io.reader import read_table
+from semivary.lessons import write as write_lessons
 from semivary.results.summary import spreadsheet_text
 
 _CLASSES = {
@@ -182,3 +183,8 @@ def replicate(arguments: Namespace) -> None:
     )
     if arguments.output:
         _write_csv(replication.table, arguments.output)
+
+
+def lessons(arguments: Namespace) -> None:
+    """Write the notebooks, and list them."""
+    print(*write_lessons(Path(arguments.folder).expanduser()), sep="\n")
