@@ -17,7 +17,8 @@ from semivary.models.subgroup.columns import (
 from semivary.models.subgroup.criterion import TOSS_UP, Candidate, choose, margins
 from semivary.models.subgroup.likelihood import Likelihood, evaluate
 from semivary.models.subgroup.parameters import Noise
-from semivary.models.subgroup.search import Plan, Search
+from semivary.models.subgroup.refine import Plan
+from semivary.models.subgroup.search import Search
 
 #: The chosen model's climb stops at this gain in log-likelihood per row.
 _FINE = 1e-11
@@ -38,12 +39,23 @@ def count_subgroups(
 def best_model(
     problem: SubgroupProblem, search: Search, found: list[Candidate]
 ) -> tuple[Search, Candidate]:
-    """Settle the number of subgroups, and then add what could not be allowed to decide it."""
-    count = len(found) if search.plan.n_groups else choose(found).n_groups
-    if problem.traits is None:
-        return search, search.settled(found[count - 1])
-    search = Search(problem, search.plan)
-    return search, search.settled(search.with_traits(found[:count]))
+    """Settle the number of subgroups, and then add what could not be allowed to decide it.
+
+    Real subgroups often occupy different stretches of an argument. With constant shares each
+    curve must find rows all along it, and so the curves cross from one subgroup to another.
+    """
+    plan = search.plan
+    found = found[: plan.n_groups or choose(found).n_groups]
+    best = search.settled(found[-1])
+    if plan.may_tilt and len(found) > 1:
+        other = Search(problem.tilted(), plan)
+        rival = other.with_traits(found, best.criterion)
+        if rival.large_enough and rival.criterion < best.criterion - TOSS_UP:
+            return other, other.settled(rival)
+    elif problem.traits is not None and not plan.may_tilt:
+        other = Search(problem, plan)
+        return other, other.settled(other.with_traits(found))
+    return search, best
 
 
 def fit_mixture(problem: SubgroupProblem, plan: Plan, tick: Callable[[], object]) -> SubgroupFit:
