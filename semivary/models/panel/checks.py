@@ -26,11 +26,6 @@ def check_terms(design: Design) -> None:
     """Refuse a formula that is not a trend, products a(u) g(x), constants and a unit effect."""
     formula = design.encoder.formula
     indexes = list(dict.fromkeys(term.by for term in formula.terms if term.by))
-    if design.encoder.arguments:
-        raise SemivaryError(
-            f"panel_vcam takes no {listing(design.encoder.arguments)}. To allow for an offset, "
-            "subtract it from the response."
-        )
     if formula.cluster is None or formula.cluster.label is None:
         raise SemivaryError(f"panel_vcam needs to know the units. Add cluster(), as in {EXAMPLE}.")
     if design.random_names != ["Intercept"]:
@@ -84,6 +79,13 @@ def check_rows(coding: Coding) -> None:
         raise SemivaryError(
             f"{listing([*involved, 'the trend'])} are collinear: the trend already includes any "
             f"function of {coding.index}. Remove that term."
+        )
+
+
+def check_noise(coding: Coding, noise: str) -> None:
+    if noise == "ar1" and (coding.panel.time is None or not coding.panel.times.n_pairs):
+        raise SemivaryError(
+            "noise='ar1' needs to know the order of the rows. Write cluster(id, time=t)."
         )
 
 

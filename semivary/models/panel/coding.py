@@ -13,6 +13,7 @@ from semivary.formula.axis import Axis
 from semivary.formula.design import Design
 from semivary.formula.encoder import Rows
 from semivary.formula.expression import Expression, Lag
+from semivary.formula.noise import find_time
 from semivary.formula.table import Table
 from semivary.models.panel.data import Panel
 from semivary.models.panel.slots import is_g, term_of
@@ -30,7 +31,7 @@ class Scale:
 
 
 class Coding:
-    """Standardises a design's rows, and new ones in the same way.
+    """Standardises a design's rows, and new ones in the same way. `counts` are left as they are.
 
     Attributes
     ----------
@@ -42,7 +43,7 @@ class Coding:
         The design's rows in the order of `panel`, which does not depend on the frame's.
     """
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, counts: bool = False) -> None:
         terms, rows, y = design.terms, design.rows, design.response.values
         assert rows.clusters is not None and terms[0].by is not None
         self.design, self.index = design, terms[0].by
@@ -53,8 +54,14 @@ class Coding:
         self.arguments = [terms[j].argument or design.names[j] for j in self._inner]
         self.smooth = np.array([terms[j].argument is not None for j in self._inner])
         u, x, z = rows.indexes[self.index], self.argument_values(rows), rows.matrix[:, self._outer]
+        if rows.offset is not None and not counts:
+            y = y - rows.offset
         means = np.bincount(rows.clusters, y - y[0]) / np.bincount(rows.clusters)
         self.y = Scale(y.mean(), _positive(np.std(y - y[0] - means[rows.clusters])))
+        if counts:
+            self.y = Scale(np.zeros(()), np.ones(()))
+        given = design.weights
+        self.counts, self.mean_weight = counts, 1.0 if given is None or counts else given.mean()
         self.u = Scale(u.min(), np.ptp(u))
         self.z = Scale(z.mean(axis=0), _positive(z.std(axis=0)))
         # Lags of one variable share its range, so that they can share a g.
@@ -63,9 +70,10 @@ class Coding:
         self.x = Scale(
             low, _positive(np.array([x[:, roots == root].max() for root in roots]) - low)
         )
-        time = [] if design.time is None else [design.time]
-        self.order = np.lexsort([y, *x.T, u, *time, rows.clusters])
-        self.panel = self.code(rows, self.order, rows.clusters[self.order], self.y(y))
+        order = [] if design.time is None else [design.time]
+        self.order = np.lexsort([y, *x.T, u, *order, rows.clusters])
+        time, self.time_name = _time(design)
+        self.panel = self.code(rows, self.order, rows.clusters[self.order], self.y(y), time, given)
 
     def _root(self, column: int) -> str:
         argument = self.design.terms[column].argument
@@ -86,7 +94,15 @@ class Coding:
         parts = zip(self._inner, self.arguments, self.smooth, strict=True)
         return np.column_stack([rows.indexes[x] if s else rows.matrix[:, j] for j, x, s in parts])
 
-    def code(self, rows: Rows, chosen: Array, unit: Array, y: Array | None = None) -> Panel:
+    def code(
+        self,
+        rows: Rows,
+        chosen: Array,
+        unit: Array,
+        y: Array | None = None,
+        time: Array | None = None,
+        weights: Array | None = None,
+    ) -> Panel:
         """Standardise the `chosen` rows, whose units are numbered 0, 1, ... by `unit`."""
         return Panel(
             np.zeros(len(chosen)) if y is None else y[chosen],
@@ -95,6 +111,9 @@ class Coding:
             self.z(rows.matrix[:, self._outer][chosen]),
             unit,
             self.smooth,
+            None if time is None else time[chosen],
+            None if weights is None else weights[chosen] / self.mean_weight,
+            rows.offset[chosen] if self.counts and rows.offset is not None else None,
         )
 
     def axis(self, slot: int) -> Axis:
@@ -125,6 +144,12 @@ class Coding:
         return f"{'g' if is_g(slot) else 'a'} of {self.names[term_of(slot)]}"
 
 
+def _time(design: Design) -> tuple[Array | None, str | None]:
+    """The rows' times, if they are those of cluster() or the index; and their name."""
+    time, name = find_time(design) or (None, None)
+    return (time, name) if design.time is not None or name == design.terms[0].by else (None, None)
+
+
 def _positive(width: Array) -> Array:
     """A column with no spread is refused by name later; until then it must not divide."""
     return np.where(width > 0, width, 1.0)
@@ -142,22 +167,26 @@ def _reach(expression: Expression) -> tuple[int, set[str]]:
     return depth, columns
 
 
+def deepest_lag(design: Design) -> int:
+    return max(_reach(expression)[0] for expression in design.encoder.expressions.values())
+
+
 def recent_rows(design: Design) -> pd.DataFrame | None:
     """The rows of the original data that the lags of a forecast may need; None without lags."""
     encoder = design.encoder
     if encoder.clock is None or design.source is None:
         return None
     table, reaches = design.source.table, [_reach(e) for e in encoder.expressions.values()]
-    keys = _keys(design, table).dropna()
+    keys = unit_and_tick(design, table).dropna()
     last = keys[design.used[keys.index]].groupby("unit")["tick"].max()
-    recent = keys.index[keys["tick"] > keys["unit"].map(last) - max(depth for depth, _ in reaches)]
+    recent = keys.index[keys["tick"] > keys["unit"].map(last) - deepest_lag(design)]
     names = sorted(set().union(*(columns for _, columns in reaches)))
     return pd.DataFrame(
         {name: table.raw(name).iloc[recent].reset_index(drop=True) for name in names}
     )
 
 
-def _keys(design: Design, table: Table) -> pd.DataFrame:
+def unit_and_tick(design: Design, table: Table) -> pd.DataFrame:
     """Each row's unit and period, as numbers; NaN where either is missing."""
     evaluator, clock = design.encoder.evaluator(table), design.encoder.clock
     label, time = evaluator.label, evaluator.time
@@ -175,6 +204,7 @@ def after_history(design: Design, history: pd.DataFrame, table: Table) -> Table:
     present = [e for e in (evaluator.label, evaluator.time) if e is not None]
     present += [encoder.expressions[code] for code in (*encoder.factors, *encoder.axes)]
     needed = {name for e in present for name in e.inputs if isinstance(name, str)}
+    needed |= {encoder.arguments[r] for r in ("offset", "exposure") if r in encoder.arguments}
     absent = sorted(name for name in needed if name not in table)
     if absent:
         raise SemivaryError(f"A forecast needs the new rows' {listing(absent)}. Add them to data.")
@@ -184,5 +214,5 @@ def after_history(design: Design, history: pd.DataFrame, table: Table) -> Table:
             new[name], history = pd.to_datetime(new[name]), history.copy()
             history[name] = pd.to_datetime(history[name])
     both = pd.concat([new, history], ignore_index=True)
-    repeated = _keys(design, Table(both)).duplicated() & (both.index >= len(new))
+    repeated = unit_and_tick(design, Table(both)).duplicated() & (both.index >= len(new))
     return Table(both[~repeated])

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from semivary._arrays import Array, one_thread
+from semivary.errors import check_choice
 from semivary.inference.bands import Spread
 from semivary.models.panel.coding import Coding
 from semivary.models.panel.inference import PanelInference
@@ -63,35 +64,52 @@ class PanelCurves:
             values = values[self.estimates.members(slot, curve)[self.coding.panel.unit]]
         return grid(values)
 
-    def spread(self, slot: int, curve: int, points: Array) -> Spread:
+    def spread(self, slot: int, curve: int, points: Array, derivative: int = 0) -> Spread:
         """One curve and its uncertainty, in the user's units."""
         coding, at = self.coding, self.coding.scale(slot)(points)
         with one_thread():
             if slot == TREND:
-                spread = self.estimates.trend(at, self._origin)
+                spread = self.estimates.trend(at, self._origin, derivative)
                 size, level = float(coding.y.width), float(coding.y.origin)
             else:
-                spread, size, level = self.estimates.curve(slot, curve, at), coding.size(slot), 0.0
+                spread = self.estimates.curve(slot, curve, at, derivative)
+                size, level = coding.size(slot), 0.0
+        if derivative:
+            size, level = size / float(coding.scale(slot).width) ** derivative, 0.0
         variance, neighbour = size**2 * spread.variance, size**2 * spread.neighbour
         centre = level + size * spread.centre
         return replace(spread, centre=centre, variance=variance, neighbour=neighbour)
 
-    def band(self, slot: int, curve: int, points: Array, alpha: float, whole: bool) -> pd.DataFrame:
+    def band(
+        self, slot: int, curve: int, points: Array, alpha: float, whole: bool, derivative: int = 0
+    ) -> pd.DataFrame:
         check_band(alpha, whole)
-        spread = self.spread(slot, curve, points)
-        length = self.spread(slot, curve, self.span(slot, curve)).length if whole else 0.0
+        check_choice("derivative", derivative, (0, 1, 2))
+        spread = self.spread(slot, curve, points, derivative)
+        length = (
+            self.spread(slot, curve, self.span(slot, curve), derivative).length if whole else 0.0
+        )
         kind = "trend" if slot == TREND else "g" if is_g(slot) else "a"
         group = 0 if slot == TREND else self.numbers[curve]
         place = {"term": self.term(slot), "curve": kind, "group": group}
         at = self.coding.axis(slot).labels(points)
         return band_frame(place, at, spread.centre, spread.se, spread.interval(alpha, length))
 
-    def bands(self, at: Any, by: str | None, terms: Any, alpha: float, whole: bool) -> pd.DataFrame:
+    def bands(
+        self, at: Any, by: str | None, terms: Any, alpha: float, whole: bool, derivative: int = 0
+    ) -> pd.DataFrame:
         slots = self.slots(by, terms)
         name = self.coding.axis(slots[0]).name
         points = None if at is None else points_along(self.coding.design, name, at)
         frames = [
-            self.band(s, curve, self.span(s, curve) if points is None else points, alpha, whole)
+            self.band(
+                s,
+                curve,
+                self.span(s, curve) if points is None else points,
+                alpha,
+                whole,
+                derivative,
+            )
             for s in slots
             for curve in self.curves_in(s)
         ]

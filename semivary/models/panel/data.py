@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from semivary._arrays import Array, check_memory
 from semivary.models.panel.slots import A_SLOTS, G_SLOTS, is_g, partner, slots_of, term_of
+from semivary.noise.times import Times
 from semivary.smoothing.basis import SplineBasis
 
 #: A direction of a unit's trend basis counts as unobserved below this share of the strongest.
@@ -25,6 +27,8 @@ class Panel:
     """Rows sorted by `unit`, with `index` and the columns of `arguments` scaled to [0, 1].
 
     `smooth` says of each term whether its g is a spline, rather than a straight line.
+    `offset` is for counts alone. `whitener` is a sparse matrix that acts within units, through
+    which a search sees the rows.
     """
 
     y: Array
@@ -33,6 +37,10 @@ class Panel:
     constants: Array
     unit: Array
     smooth: Array
+    time: Array | None = None
+    weights: Array | None = None
+    offset: Array | None = None
+    whitener: Any = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -44,6 +52,36 @@ class Panel:
     @cached_property
     def starts(self) -> Array:
         return np.cumsum(self.sizes) - self.sizes
+
+    @cached_property
+    def weight(self) -> Array:
+        return np.ones(len(self)) if self.weights is None else self.weights
+
+    @property
+    def shift(self) -> Array | float:
+        return 0.0 if self.offset is None else self.offset
+
+    @cached_property
+    def times(self) -> Times:
+        assert self.time is not None
+        return Times.of(self.time, self.unit)
+
+    @cached_property
+    def periods(self) -> tuple[Array, Array]:
+        """The distinct times, and each row's place among them."""
+        assert self.time is not None
+        return np.unique(self.time, return_inverse=True)
+
+    @cached_property
+    def along_time(self) -> bool:
+        """Whether the index is the time, in any guise."""
+        if self.time is None:
+            return False
+        steps, ticks = (np.diff(v[np.argsort(self.time)]) for v in (self.index, self.time))
+        return bool(np.array_equal(np.sign(steps), np.sign(ticks)))
+
+    def whiten(self, rows: Array) -> Array:
+        return rows if self.whitener is None else self.whitener @ rows
 
     @property
     def n_units(self) -> int:
@@ -67,11 +105,12 @@ class Panel:
         return (np.add.reduceat(values, self.starts).T / self.sizes).T
 
     def take(self, rows: Array) -> Panel:
-        """Keep the flagged rows, and renumber the units that are left."""
+        """Keep the flagged rows, and renumber the units that are left. No `whitener` is kept."""
         unit = np.unique(self.unit[rows], return_inverse=True)[1]
         columns = (self.y, self.index, self.arguments, self.constants)
         y, index, arguments, constants = (column[rows] for column in columns)
-        return Panel(y, index, arguments, constants, unit, self.smooth)
+        optional = (None if v is None else v[rows] for v in (self.time, self.weights, self.offset))
+        return Panel(y, index, arguments, constants, unit, self.smooth, *optional)
 
 
 @dataclass(frozen=True)
@@ -210,9 +249,9 @@ class Splines:
 
     def grams(self, local: Array) -> Array:
         """Each unit's [J, r]'[J, r]."""
-        return self._unit_grams(self.linearise(local))
+        return self.unit_grams(self.panel.whiten(self.linearise(local)))
 
-    def _unit_grams(self, rows: Array) -> Array:
+    def unit_grams(self, rows: Array) -> Array:
         grams = np.empty((self.panel.n_units, rows.shape[1], rows.shape[1]))
         for gram, start, size in zip(grams, self.panel.starts, self.panel.sizes, strict=True):
             own = rows[start : start + size]
@@ -230,13 +269,14 @@ class Splines:
     @cached_property
     def own_trends(self) -> Array:
         """The `nuisance` that gives every unit a trend of its own. See `remove`."""
-        values, vectors = np.linalg.eigh(self._unit_grams(self.columns[0]))
+        values, vectors = np.linalg.eigh(self.unit_grams(self.panel.whiten(self.columns[0])))
         seen = values > _UNOBSERVED * values[:, -1:]
         return (vectors * (seen / np.sqrt(np.where(seen, values, 1)))[:, None, :]).mT
 
     def unit_effects(self, ratio: float) -> Array:
         """The `nuisance` of a unit effect; `ratio` is the noise's variance over the effects'."""
-        weights = 1 / np.sqrt(self.panel.sizes + ratio)
+        ones = self.panel.whiten(np.ones(len(self.panel)))
+        weights = 1 / np.sqrt(np.add.reduceat(ones**2, self.panel.starts) + ratio)
         return weights[:, None, None] * np.ones((1, self.trend.stop))  # B-splines sum to one
 
     def remove(self, grams: Array, nuisance: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Two ways in which residuals can contradict the model, and make its groups misleading."""
+"""Ways in which residuals can contradict the model, and make its groups misleading."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import numpy as np
 from semivary._arrays import Array
 from semivary.models.panel.data import Panel, Splines, choose_bases
 from semivary.models.panel.final import PanelFit
+from semivary.models.panel.shrunk import Fitter, ShrunkFit
 from semivary.models.panel.solver import RSS_FLOOR
 from semivary.smoothing.basis import ORDER
 
@@ -14,6 +15,11 @@ from semivary.smoothing.basis import ORDER
 _UNEVEN = 0.5
 #: With fewer rows than this, a tenth of them can hold that share by chance.
 _FEWEST_ROWS = 200
+
+
+def overdispersed(panel: Panel, fit: ShrunkFit) -> bool:
+    """Whether counts vary more than their family says."""
+    return Fitter(Splines(panel, fit.bases), fit).residuals().overdispersed
 
 
 def within_residuals(panel: Panel, fit: PanelFit) -> Array:

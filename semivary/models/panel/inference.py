@@ -16,7 +16,9 @@ from semivary.inference.bands import Spread
 from semivary.models.panel.data import Panel, Splines
 from semivary.models.panel.final import PanelFit, Posterior
 from semivary.models.panel.search import slot_equations
+from semivary.models.panel.shrunk import ShrunkFit
 from semivary.models.panel.slots import is_a, is_g, partner, slots_of, term_of
+from semivary.models.panel.system import Layout
 
 #: An a is averaged over the index's range at the midpoints of this many intervals.
 _NODES = 200
@@ -24,6 +26,8 @@ _NODES = 200
 _NEARLY_CENTRED = 0.2
 #: Derivatives in all the coefficients are held for about this many cells at a time.
 _CELLS = 2_000_000
+#: Derivatives are differences across twice this share of the range; the curves are cubics.
+_NUDGE = 1e-5
 
 
 def _divisors(mean: Array, square: Array) -> tuple[Array, Array]:
@@ -36,12 +40,32 @@ class PanelInference:
     """A fit together with its panel. Everything is on the standardised scale."""
 
     def __init__(self, panel: Panel, fit: PanelFit) -> None:
-        self.panel, self.fit, self.state = panel, fit, fit.state(panel)
-        self.splines, self.layout = self.state.splines, self.state.layout
+        self.state = fit.state(panel)
         self.posterior = Posterior(self.state, fit.ratio)
-        self.params = self.layout.average(fit.local)
+        self._hold(panel, fit, self.state.layout)
+        self.edf, self.residual_dof = self.posterior.edf, self.posterior.residual_dof
+        self.effects = self.posterior.effects
+
+    def _hold(self, panel: Panel, fit: PanelFit | ShrunkFit, layout: Layout) -> None:
+        self.panel, self.fit, self.layout, self.splines = panel, fit, layout, layout.splines
+        self.params = layout.average(fit.local)
         nodes = fit.bases[0]((np.arange(_NODES) + 0.5) / _NODES)
         self._integral, self._squares = nodes.mean(axis=0), nodes.T @ nodes / _NODES
+
+    def whiten(self, contrasts: Array) -> Array:
+        """Return Z, where Z Z' is the contrasts' covariance over the scale."""
+        return self.posterior.system.whiten(contrasts)
+
+    def reach(self, index: Array) -> Array:
+        """Where the curves are read, for values of the index that may lie beyond the data."""
+        return index
+
+    def basis(self, s: int, at: Array, derivative: int = 0) -> Array:
+        """The basis functions of slot s, or their derivatives."""
+        if derivative:
+            ends = (self.basis(s, at + step, derivative - 1) for step in (_NUDGE, -_NUDGE))
+            return np.subtract(*ends) / (2 * _NUDGE)
+        return self.fit.bases[s](self.reach(at) if is_a(s) else at)
 
     @cached_property
     def fitted(self) -> Array:
@@ -56,12 +80,12 @@ class PanelInference:
 
     def covariance(self, contrasts: Array) -> Array:
         """The covariance of linear combinations of the distinct coefficients."""
-        whitened = self.posterior.system.whiten(contrasts)
+        whitened = self.whiten(contrasts)
         return self.fit.scale * whitened @ whitened.T
 
     def _spread(self, estimate: Array, derivatives: Array) -> Spread:
-        whitened = np.sqrt(self.fit.scale) * self.posterior.system.whiten(derivatives)
-        return Spread.of(estimate, whitened, whitened, self.posterior.residual_dof)
+        whitened = np.sqrt(self.fit.scale) * self.whiten(derivatives)
+        return Spread.of(estimate, whitened, whitened, self.residual_dof)
 
     @cached_property
     def _unit_means(self) -> dict[int, Array]:
@@ -100,14 +124,15 @@ class PanelInference:
         return self.fit.labels[:, s] == curve
 
     def _centred_basis(self, s: int, curve: int, at: Array) -> Array:
-        basis, members = self.fit.bases[s](at), self.members(s, curve)
+        basis, members = self.basis(s, at), self.members(s, curve)
         if is_a(s):
             return basis
         return basis - np.average(self._unit_means[s][members], 0, self.panel.sizes[members])
 
-    def curve(self, s: int, curve: int, at: Array) -> Spread:
+    def curve(self, s: int, curve: int, at: Array, derivative: int = 0) -> Spread:
         """A group's normalised curve. A g is centred on the group's rows in that slot."""
-        basis, span = self._centred_basis(s, curve, at), self.layout.span(curve)
+        basis = self.basis(s, at, derivative) if derivative else self._centred_basis(s, curve, at)
+        span = self.layout.span(curve)
         factor, slopes, _ = self.divisor(curve)
         power = 1 if is_g(s) else -1
         estimate = basis @ self.params[span] * factor**power
@@ -115,17 +140,25 @@ class PanelInference:
         derivatives[:, span] += basis * factor**power
         return self._spread(estimate, derivatives)
 
-    def unit_trends(self, at: Array, origin: Array) -> Array:
+    def unit_trends(self, at: Array, origin: Array, derivative: int = 0) -> Array:
         """The trend that goes with each unit's centred g curves, with the constants at `origin`."""
+        return self.trend_coefficients(origin) @ self.basis(0, at, derivative).T
+
+    def trend_coefficients(self, origin: Array) -> Array:
         splines, local = self.splines, self.fit.local
         coefficients = local[:, splines.trend].copy()
         for a, g in self.panel.pairs:
             coefficients += self._levels(g)[:, None] * local[:, splines.slots[a]]
         shift = origin @ local[0, splines.trend.stop : splines.common.stop]
-        return coefficients @ self.fit.bases[0](at).T + shift
+        return coefficients + shift
 
-    def trend(self, at: Array, origin: Array) -> Spread:
+    def trend(self, at: Array, origin: Array, derivative: int = 0) -> Spread:
         """The average of `unit_trends`."""
+        estimate = self.unit_trends(at, origin, derivative).mean(axis=0)
+        return self._spread(estimate, self.basis(0, at, derivative) @ self.trend_slopes(origin))
+
+    def trend_slopes(self, origin: Array) -> Array:
+        """The derivatives of that average's B-spline coefficients in the distinct ones."""
         splines, local, size = self.splines, self.fit.local, self.fit.bases[0].size
         slopes = np.zeros((size, *local.shape))  # of each B-spline coefficient of a unit's trend
         slopes[:, :, splines.trend] = np.eye(size)[:, None]
@@ -134,10 +167,7 @@ class PanelInference:
             a, g = splines.slots[partner(s)], splines.slots[s]
             slopes[:, :, a] = np.eye(size)[:, None] * self._levels(s)[:, None]
             slopes[:, :, g] = local[:, a].T[:, :, None] * self._unit_means[s]
-        average = np.array([self.layout.total(each) for each in slopes]) / len(local)
-        return self._spread(
-            self.unit_trends(at, origin).mean(axis=0), self.fit.bases[0](at) @ average
-        )
+        return np.array([self.layout.total(each) for each in slopes]) / len(local)
 
     def unit_curves(self, s: int, at: Array) -> Array:
         """Each unit's curve in slot s, scaled and centred for that unit alone."""
@@ -149,13 +179,13 @@ class PanelInference:
             factor = 1 / np.diff(local[:, g])
         if is_g(s):
             return factor * (local[:, g] @ self.fit.bases[s](at).T - self._levels(s)[:, None])
-        return local[:, a] @ self.fit.bases[s](at).T / factor
+        return local[:, a] @ self.basis(s, at).T / factor
 
     def own_curves(self, s: int, at: Array) -> Array:
         """Each unit's curve if it alone were refitted in slot s, on the scale of `curve`."""
         state, labels, slot = self.state, self.fit.labels[:, s], self.splines.slots[s]
         equations = slot_equations(
-            state, self.splines.remove(state.raw, self.splines.own_trends), s
+            state, state.splines.remove(state.raw, state.splines.own_trends), s
         )
         shared = self.fit.local[:, slot]
         pull = equations.rights - np.einsum("nab,nb->na", equations.matrices, shared)

@@ -13,11 +13,20 @@ from semivary._progress import progress_bar
 from semivary.errors import SemivaryError, check_choice, check_count, listing, refuse_unused, warn
 from semivary.formula.design import Design
 from semivary.models.base import Model
-from semivary.models.panel import diagnostics, final, search, threshold
-from semivary.models.panel.checks import check_rows, check_terms, read_groups, vanished_units
+from semivary.models.panel import diagnostics, final, rounds, search, threshold
+from semivary.models.panel.checks import (
+    check_noise,
+    check_rows,
+    check_terms,
+    read_groups,
+    vanished_units,
+)
 from semivary.models.panel.coding import Coding, recent_rows
+from semivary.models.panel.predicting import time_axis
 from semivary.models.panel.procedure import Settings, fit_found, fit_given
 from semivary.models.panel.results import PanelVCAMResults
+from semivary.models.panel.shrunk import ShrunkFit
+from semivary.models.panel.summary import TOO_SHORT
 from semivary.smoothing.basis import ORDER
 
 #: Warnings name this many units.
@@ -36,7 +45,7 @@ class PanelVCAM(Model):
         y = b(u) + sum_j a_ij(u) g_ij(x_j) + z'gamma + (effect of unit i) + noise.
 
     ``vc(s(x), by=u)`` gives a term a(u) g(x), and ``vc(x, by=u)`` one in which g is x itself.
-    Build one with `semivary.panel_vcam`. The response is Gaussian, without weights or offsets.
+    Build one with `semivary.panel_vcam`. The response is Gaussian, or a count whose log mean is that sum.
 
     Examples
     --------
@@ -52,10 +61,12 @@ class PanelVCAM(Model):
     _takes_smooth_in_vc = True
 
     def _check(self) -> None:
-        if not self._family.is_linear:
+        family = self._family
+        counts = family.is_discrete and family.takes_exposure and not family.takes_trials
+        if not (family.is_linear or counts):
             raise SemivaryError(
-                "panel_vcam is for a Gaussian response with the identity link. Transform the "
-                "response, or use vcm."
+                "panel_vcam is for a Gaussian response with the identity link, or for Poisson or "
+                "negative binomial counts with the log link. Transform the response, or use vcm."
             )
         check_terms(self.design)
 
@@ -63,6 +74,7 @@ class PanelVCAM(Model):
         self,
         *,
         method: str = "search",
+        noise: str | None = None,
         groups: Any = None,
         n_groups: tuple[int, int] | None = None,
         max_groups: int | None = None,
@@ -76,8 +88,14 @@ class PanelVCAM(Model):
         Parameters
         ----------
         method : {"search", "threshold"}
-            A search by BIC and then penalised splines; or the three stages of Huang, Pei, You
+            A search by BIC, checked on unseen periods, and then shrunken splines; or the three stages of Huang, Pei, You
             and Zhang. With `groups`, only the method's final fit is made.
+        noise : {"auto", "independent", "ar1"}, optional
+            The search's default, "auto", adopts the serial correlation, changing variance, period
+            shocks, units' own trends and slopes, and overdispersion that the data give evidence
+            for. "ar1" states AR(1) errors within units. "independent" states errors of one
+            variance, as the threshold method does. For a Gaussian response without weights or an
+            offset it also shrinks nothing, and splits by BIC alone.
         groups : "pooled", "separate", dict, Series or DataFrame, optional
             Fix the groups: one for all units; one for each unit; a label for each unit, which
             holds in every term; or a frame like `PanelVCAMResults.groups`, in which a label
@@ -99,33 +117,39 @@ class PanelVCAM(Model):
         progress : bool, optional
             Show a count of the groupings tried; by default, at a terminal after two seconds.
         """
-        settings = _settings(method, groups, n_groups, max_groups, n_basis, folds, maxiter)
-        design, cautions, path = self.design, [], None
+        settings = _settings(method, groups, n_groups, max_groups, n_basis, folds, maxiter, noise)
+        design, family, cautions = self.design, self._family, []
+        plain = family.is_linear and not design.encoder.arguments
+        if method == "threshold" and not plain:
+            raise SemivaryError(
+                "method='threshold' is the published procedure, for a Gaussian response without "
+                "weights or offsets. Use the default method."
+            )
         if gone := vanished_units(design):
             cautions.append(f"{_these(design, gone)} no usable rows, and so no part in the fit.")
         with one_thread(), progress_bar(progress, "groupings") as bar:
-            coding = Coding(design)
+            coding = Coding(design, not family.is_linear)
             check_rows(coding)
-            if groups is None:
-                long = _long_units(coding, settings, False, cautions)
-                fit, path = fit_found(coding.panel, long, settings, bar.update)
-            else:
-                if isinstance(groups, str) and groups == "separate":
-                    coding = _without(coding, ~_long_units(coding, settings, True, cautions))
-                fit = fit_given(coding.panel, read_groups(groups, coding), settings)
+            check_noise(coding, settings.noise)
+            if isinstance(groups, str) and groups == "separate":
+                coding = _without(coding, ~_long_units(coding, settings, True, cautions))
+            labels = None if groups is None else read_groups(groups, coding)
+            run = _fit_plainly if plain and settings.noise == "independent" else self._fit_shrunk
+            fit, path = run(coding, labels, settings, cautions, bar.update)
             if not fit.converged:
                 cautions.append("The fit did not converge. Raise maxiter, or simplify the model.")
             if groups is None and method == "search":
                 cautions += _search_cautions(coding, fit, settings.max_groups)
-            cautions += _residual_cautions(coding, fit, groups is None)
         results = PanelVCAMResults(
             coding.design,
             tuple(cautions),
             fit,
             method,
-            _grouping(groups, settings),
+            _grouping(groups, settings, fit, path),
             _criterion(coding, path) if path else None,
             recent_rows(coding.design),
+            time_axis(coding.design),
+            settings,
         )
         if results.df_resid < _FEWEST_DOF:
             raise SemivaryError(
@@ -136,6 +160,43 @@ class PanelVCAM(Model):
             warn(caution)
         return results
 
+    def _fit_shrunk(
+        self,
+        coding: Coding,
+        labels: Array | None,
+        settings: Settings,
+        cautions: list[str],
+        tick: Any,
+    ) -> tuple[ShrunkFit, list[Any]]:
+        panel, family, path = coding.panel, self._family, list[Any]()
+        if labels is not None:
+            fit = rounds.fit_stated(panel, labels, settings, family)
+        else:
+            long = settings.searched_units(panel)
+            fit, path = rounds.fit_searched(panel, long, settings, family, tick)
+            if np.ptp(fit.labels, axis=0).any():
+                _long_units(coding, settings, False, cautions)
+        if settings.noise == "independent" and diagnostics.overdispersed(panel, fit):
+            cautions.append(
+                "The counts are overdispersed, so bands are too narrow and groups may be noise. "
+                "Leave out noise=, or use family='negative_binomial'."
+            )
+        return fit, path
+
+
+def _fit_plainly(
+    coding: Coding, labels: Array | None, settings: Settings, cautions: list[str], tick: Any
+) -> tuple[final.PanelFit, list[Any]]:
+    """Fit without shrinkage, under independent errors of one variance."""
+    path: list[Any] = []
+    if labels is None:
+        long = _long_units(coding, settings, False, cautions)
+        fit, path = fit_found(coding.panel, long, settings, tick)
+    else:
+        fit = fit_given(coding.panel, labels, settings)
+    cautions += _residual_cautions(coding, fit, labels is None)
+    return fit, path
+
 
 def _settings(
     method: str,
@@ -145,8 +206,14 @@ def _settings(
     n_basis: int | None,
     folds: int | None,
     maxiter: int,
+    noise: str | None,
 ) -> Settings:
     check_choice("method", method, ("search", "threshold"))
+    if noise is not None:
+        check_choice("noise", noise, ("auto", "independent", "ar1"))
+    if method == "threshold" and noise != "independent":
+        refuse_unused("method='threshold', whose errors are independent", noise=noise)
+    noise = noise or ("auto" if method == "search" else "independent")
     check_count("maxiter", maxiter)
     if groups is not None:
         refuse_unused("given groups", n_groups=n_groups, max_groups=max_groups, folds=folds)
@@ -166,7 +233,7 @@ def _settings(
         if value is not None:
             check_count(name, value, bound)
     most = max_groups or (search if method == "search" else threshold).MOST_GROUPS
-    return Settings(method, n_basis, n_groups, most, folds or threshold.FOLDS, maxiter)
+    return Settings(method, n_basis, n_groups, most, folds or threshold.FOLDS, maxiter, noise)
 
 
 def _these(design: Design, units: Any) -> str:
@@ -203,12 +270,12 @@ def _without(coding: Coding, short: Array) -> Coding:
     design = coding.design
     kept = design.rebuild(only=design.rows.spread(short[design.rows.clusters] * 1.0) == 0)
     kept.dropped.update(design.dropped | {"of short units": design.nobs - kept.nobs})
-    coding = Coding(kept)
+    coding = Coding(kept, coding.counts)
     check_rows(coding)
     return coding
 
 
-def _search_cautions(coding: Coding, fit: final.PanelFit, most: int) -> list[str]:
+def _search_cautions(coding: Coding, fit: final.PanelFit | ShrunkFit, most: int) -> list[str]:
     counts = np.array([len(np.unique(column)) for column in fit.labels.T])
     full = np.flatnonzero((counts >= max(most, 2)) & (counts < len(fit.labels))).tolist()
     if not full:
@@ -240,13 +307,15 @@ def _residual_cautions(coding: Coding, fit: final.PanelFit, found: bool) -> list
     return cautions
 
 
-def _grouping(groups: Any, settings: Settings) -> str:
+def _grouping(groups: Any, settings: Settings, fit: object, path: list[Any]) -> str:
     """How the groups came about, in words."""
     if groups is not None:
         named = {"pooled": "with all units pooled", "separate": "with every unit on its own"}
         return named[groups] if isinstance(groups, str) else "as given"
+    if settings.method == "search" and not path:
+        return TOO_SHORT
     if settings.method == "search":
-        return "found by a search on BIC"
+        return "found by a search on BIC" + " and on unseen periods" * isinstance(fit, ShrunkFit)
     counts = "as given" if settings.n_groups else f"by {settings.folds}-fold cross-validation"
     return f"found by thresholds; their numbers {counts}"
 

@@ -11,6 +11,7 @@ from semivary._arrays import Array
 from semivary.models.panel import final, search, threshold
 from semivary.models.panel.data import Panel, Splines, by_slot, choose_bases
 from semivary.models.panel.final import PanelFit
+from semivary.models.panel.shrunk import ShrunkFit
 from semivary.models.panel.solver import State
 from semivary.smoothing.basis import ORDER
 
@@ -31,12 +32,17 @@ class Settings:
     max_groups: int
     folds: int
     maxiter: int
+    noise: str = "independent"
 
     def sizes(self, default: tuple[int, int], panel: Panel) -> tuple[int, int]:
         """The numbers of basis functions for the index and for each g."""
         if self.n_basis:
             return self.n_basis, self.n_basis
         return default[0], round(default[1] * max(panel.sizes.mean() / _LONG_SERIES, 1) ** 0.2)
+
+    def searched_units(self, panel: Panel) -> Array:
+        """Flag the units that are long enough to help find the groups."""
+        return panel.sizes >= self.fewest_rows(panel.smooth, False)
 
     def fewest_rows(self, smooth: Array, alone: bool) -> int:
         """The rows that a unit needs to help find the groups or, if `alone`, for its own curves."""
@@ -67,7 +73,7 @@ def fit_given(panel: Panel, labels: Array, settings: Settings) -> PanelFit:
     return _finish(splines, state.local, panel, labels, settings)
 
 
-def _nearest_units(fit: PanelFit, short: Panel) -> Array:
+def nearest_units(fit: PanelFit | ShrunkFit, short: Panel) -> Array:
     """For each short unit, a fitted unit whose curves give its rows the highest likelihood."""
     splines, sizes = Splines(short, fit.bases), short.sizes
     examples = np.unique(fit.labels, axis=0, return_index=True)[1]
@@ -97,5 +103,5 @@ def fit_found(
     if long.all():
         return fit, path
     like = np.cumsum(long) - 1
-    like[~long] = _nearest_units(fit, panel.take(~long[panel.unit]))
+    like[~long] = nearest_units(fit, panel.take(~long[panel.unit]))
     return _finish(state.splines, state.local[like], panel, fit.labels[like], settings), path

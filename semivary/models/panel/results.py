@@ -9,22 +9,26 @@ import numpy as np
 import pandas as pd
 
 from semivary._arrays import Array, one_thread
-from semivary.errors import check_choice
-from semivary.families import Family
-from semivary.formula.encoder import Rows
+from semivary.errors import SemivaryError, check_choice, check_count
+from semivary.formula.encoder import register
 from semivary.formula.table import Table
+from semivary.inference.resampling import resample
 from semivary.models.panel import stored
 from semivary.models.panel.coding import after_history
 from semivary.models.panel.estimates import PanelEstimates
+from semivary.models.panel.forecasting import Forecaster, next_periods
+from semivary.models.panel.outlook import ShrunkInference
 from semivary.models.panel.plots import plot_criterion, plot_groups, plot_units
-from semivary.models.panel.summary import summary_parts
+from semivary.models.panel.slots import A_SLOTS, G_SLOTS
+from semivary.models.panel.stability import FIRM, Regrouping, overlap
+from semivary.models.panel.summary import TOO_SHORT, summary_parts
 from semivary.results.curves import warn_if_outside
 from semivary.results.prediction import Prediction
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-#: Forecasts are meant to pass the end of the index; they warn beyond this share of its range.
+#: Forecasts warn where the index or a covariate leaves the data by this share of its range.
 _FORECAST_REACH = 0.1
 
 
@@ -37,7 +41,7 @@ class PanelVCAMResults(PanelEstimates):
     _tag = "panel"
     _stored: ClassVar = stored
 
-    def curves(self, at: Any = None, *, by: str | None = None) -> pd.DataFrame:
+    def curves(self, at: Any = None, *, by: str | None = None, derivative: int = 0) -> pd.DataFrame:
         """Return the groups' curves: columns term, curve, group and estimate, indexed by `at`.
 
         `curve` is "trend" (group 0), "a" or "g". Each g is centred on its group's rows, and the
@@ -51,8 +55,10 @@ class PanelVCAMResults(PanelEstimates):
         by : str, optional
             By default the index, which gives the trend and the a curves. The x of a term
             ``s(x)`` gives its g curves.
+        derivative : {0, 1, 2}
+            The curves themselves, their slopes or their curvatures. Dates count in days.
         """
-        table = self._curves.bands(at, by or self._coding.index, None, 0.05, False)
+        table = self._curves.bands(at, by or self._coding.index, None, 0.05, False, derivative)
         name = self._coding.axis(self._curves.slots(by or self._coding.index, None)[-1]).name
         return table.set_index("at").rename_axis(name)[["term", "curve", "group", "estimate"]]
 
@@ -64,12 +70,13 @@ class PanelVCAMResults(PanelEstimates):
         *,
         by: str | None = None,
         terms: Any = None,
+        derivative: int = 0,
     ) -> pd.DataFrame:
         """Return confidence bands: columns term, curve, group, at, estimate, se, lower and upper.
 
         Parameters
         ----------
-        at, by
+        at, by, derivative
             As in `curves`. With neither, every curve is covered.
         alpha : float
             One minus the coverage.
@@ -79,7 +86,7 @@ class PanelVCAMResults(PanelEstimates):
             The terms wanted; the trend is "Intercept".
         """
         by = by or (None if at is None else self._coding.index)
-        return self._curves.bands(at, by, terms, alpha, simultaneous)
+        return self._curves.bands(at, by, terms, alpha, simultaneous, derivative)
 
     def unit_curves(self, at: Any = None, *, by: str | None = None) -> pd.DataFrame:
         """Return each unit's curves: a column `unit` and one per term, indexed by `at`.
@@ -94,95 +101,226 @@ class PanelVCAMResults(PanelEstimates):
         """
         return self._curves.by_unit(at, by or self._coding.index)
 
-    def _prediction(self, rows: Rows, random_effects: bool) -> Prediction:
-        coding, estimates = self._coding, self._estimates
-        codes = np.full(len(rows), -1) if rows.clusters is None else rows.clusters
-        order = np.argsort(codes, kind="stable")
-        known, new = order[codes[order] >= 0], order[codes[order] < 0]
-        mean, variance, unseen = np.zeros((3, len(rows)))
-        with one_thread():
-            if len(known):
-                units, unit = np.unique(codes[known], return_inverse=True)
-                panel = coding.code(rows, known, unit)
-                mean[known], variance[known] = estimates.predict_known(panel, units, random_effects)
-            if len(new):
-                panel = coding.code(rows, new, np.zeros(len(new), dtype=int))
-                mean[new], variance[new], unseen[new] = estimates.predict_new(panel)
-        unseen += self._fit.effect_variance * ((codes < 0) | (not random_effects))
-        y, gaussian = coding.y, Family.of("gaussian")
-        variances = variance.clip(0) * y.width**2, unseen * y.width**2
-        mean = y.origin + y.width * mean
-        return Prediction(rows, gaussian, mean, *variances, self.scale, np.ones(len(rows)), np.inf)
+    def test_constant(self, terms: Any = None) -> pd.DataFrame:
+        """Test the trend and each group's a against a constant: columns group, statistic, pvalue.
 
-    def get_prediction(self, data: Any = None, *, random_effects: bool = True) -> Prediction:
-        """Predict as `predict` does, with standard errors and intervals."""
+        The curve is tested at four fixed degrees of smoothness. `statistic` is the most significant
+        of them, scaled like an F statistic, and `pvalue` allows for that choice.
+
+        Parameters
+        ----------
+        terms
+            As in `bands`.
+        """
+        return self._tests(False, terms)
+
+    def test_zero(self, terms: Any = None) -> pd.DataFrame:
+        """Test that a term has no effect, for each group's g, in the manner of `test_constant`."""
+        return self._tests(True, terms)
+
+    def stability(
+        self,
+        *,
+        n_resamples: int = 20,
+        n_jobs: int = 1,
+        seed: int | None = 0,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Return `groups` with how firm each membership is: `a_stability`, `g_stability`, `firm`.
+
+        The groups are found again in subsamples, each of 80% of the units' stretches of time,
+        with the options and the noise of the fit. A stability is the mean overlap between the
+        unit's group there and here: the units in both, over those in either. A membership is
+        `firm` if both are at least 0.8. A unit too short for the search has NaN, and is not firm.
+
+        Parameters
+        ----------
+        n_resamples : int
+        n_jobs : int
+            Worker processes, or -1 for one per core. The result does not depend on it.
+        seed : int, optional
+        progress : bool, optional
+            Show a bar; by default, at a terminal after two seconds.
+        """
+        if not self._grouping.startswith(("found", TOO_SHORT)):
+            raise SemivaryError("The groups were given, so there is no search to repeat.")
+        labels, long = self._fit.labels, self._options.searched_units(self._coding.panel)
+        shares = np.full(labels.shape, np.nan)
+        if long.sum() > 1:
+            with one_thread():
+                again = Regrouping.of(self._estimates, long, self._options)
+            found = resample(
+                again,
+                again.stretches,
+                n_resamples=n_resamples,
+                n_jobs=n_jobs,
+                seed=seed,
+                progress=progress,
+            )
+            shares[long] = np.mean([overlap(labels[long], other) for other in found], axis=0)
+        a, g = shares[:, A_SLOTS].ravel(), shares[:, G_SLOTS].ravel()
+        return self.groups.assign(a_stability=a, g_stability=g, firm=np.minimum(a, g) >= FIRM)
+
+    def get_prediction(
+        self,
+        data: Any = None,
+        *,
+        random_effects: bool = True,
+        offset: Any = None,
+        exposure: Any = None,
+        weights: Any = None,
+    ) -> Prediction:
+        """Predict as `predict` does, with standard errors and intervals.
+
+        Parameters
+        ----------
+        data, random_effects, offset, exposure
+            As in `predict`.
+        weights : str or array_like, optional
+            The new rows' weights, for the interval of an observation. A Gaussian model defaults to
+            its weights column, or else to the mean fitted weight; counts default to one.
+        """
         check_choice("random_effects", random_effects, (True, False))
-        encoder = self.design.encoder
+        encoder, predictor = self.design.encoder, self._predictor
         if data is None:
-            rows = self._encode(None, True)
-        else:
-            table = Table(data)
-            label = encoder.evaluator(table).label
-            assert label is not None
-            named = all(name in table for name in label.inputs if isinstance(name, str))
-            rows = encoder.encode(table, clusters=named or random_effects)
-            warn_if_outside(self.design, rows.indexes)
-        return self._prediction(rows, random_effects)
+            rows = self._encode(None, True, offset=offset, exposure=exposure, weights=weights)
+            return predictor(predictor.fitted_rows(rows), random_effects)
+        table = Table(data)
+        label = encoder.evaluator(table).label
+        assert label is not None
+        named = all(name in table for name in label.inputs if isinstance(name, str))
+        rows = encoder.encode(
+            table, clusters=named or random_effects, offset=offset, exposure=exposure
+        )
+        warn_if_outside(self.design, rows.indexes)
+        return predictor(predictor.new_rows(table, rows, weights), random_effects)
 
-    def predict(self, data: Any = None, *, random_effects: bool = True) -> pd.Series:
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        random_effects: bool = True,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> pd.Series:
         """Predict one value per row of `data`, on its index; NaN where an input is missing.
 
-        Lags come from the other rows of `data`. A unit that the fit did not see gets the average
-        of the fitted units' predictions, without their effects.
+        Lags come from the other rows of `data`. Under serial errors, a row at a time when its unit
+        was not seen borrows from the unit's errors at the times nearby. A unit that the fit did
+        not see gets the average of the fitted units' curves.
 
         Parameters
         ----------
         data : DataFrame or dict, optional
             New rows; by default the fitted ones.
         random_effects : bool
-            Whether fitted units get their effects. They keep their groups' curves either way.
+            Whether rows get their units' effects and errors, and their periods' shocks. Units keep
+            their groups' curves either way.
+        offset, exposure : str or array_like, optional
+            Needed if the model was given them as arrays; otherwise their columns are used.
         """
-        return self.get_prediction(data, random_effects=random_effects).predicted_mean
+        given = {"random_effects": random_effects, "offset": offset, "exposure": exposure}
+        return self.get_prediction(data, **given).predicted_mean
 
     def _predict_held_out(self, table: Table, held: Array) -> Array:
-        rows = self.design.encoder.encode(table, only=held)
-        return self._prediction(rows, True).predicted_mean.to_numpy()
+        new = self._predictor.new_rows(table, self.design.encoder.encode(table, only=held))
+        return self._predictor(new).predicted_mean.to_numpy()
 
-    def get_forecast(self, data: Any) -> Prediction:
+    def get_forecast(
+        self,
+        data: Any = None,
+        *,
+        steps: int | None = None,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> Prediction:
         """Forecast as `forecast` does, with standard errors and intervals."""
-        table = Table(data)
+        if (data is None) == (steps is None):
+            raise SemivaryError("A forecast takes either the new rows, as data, or steps=.")
+        if steps is not None:
+            check_count("steps", steps)
+            data = next_periods(self.design, self._history, steps)
+        table, predictor = Table(data), self._predictor
+        for role, value in {"offset": offset, "exposure": exposure}.items():
+            if value is not None:
+                if role not in self.design.encoder.arguments:
+                    raise SemivaryError(
+                        f"The model was fitted without an {role}, so it takes none."
+                    )
+                given = table.raw(register(table, role, value))
+                table.add(self.design.encoder.arguments[role], given.to_numpy())
         both = table if self._history is None else after_history(self.design, self._history, table)
-        rows = self.design.encoder.encode(both, only=np.arange(both.length) < table.length)
-        name, scale = self._coding.index, self._coding.u
-        index = rows.indexes[name]
-        far = index[(scale(index) < 0) | (scale(index) > 1 + _FORECAST_REACH)]
-        warn_if_outside(self.design, rows.indexes | {name: far})
-        return self._prediction(replace(rows, labels=table.frame.index), True)
+        if isinstance(self._estimates, ShrunkInference):
+            with one_thread():
+                found = Forecaster(predictor, self._estimates, both, table.length)()
+        else:
+            rows = self.design.encoder.encode(both, only=np.arange(both.length) < table.length)
+            found = predictor(predictor.new_rows(both, rows))
+        self._warn_if_far(found._rows.indexes)
+        return replace(found, _rows=replace(found._rows, labels=table.frame.index))
 
-    def forecast(self, data: Any) -> pd.Series:
-        """Forecast one step ahead, taking the lags from the end of the fitted data.
+    def _warn_if_far(self, indexes: dict[str, Array]) -> None:
+        """A forecast is meant to leave the data, but not by much. Damped curves go any distance."""
+        coding, far = self._coding, {}
+        damped = isinstance(self._estimates, ShrunkInference) and coding.panel.along_time
+        for name, values in indexes.items():
+            fitted = self.design.rows.indexes[name]
+            slack = _FORECAST_REACH * np.ptp(fitted)
+            out = (values < fitted.min() - slack) | (values > fitted.max() + slack)
+            far[name] = values[out & ~((values > fitted.max()) & (damped and name == coding.index))]
+        warn_if_outside(self.design, far)
+
+    def forecast(
+        self,
+        data: Any = None,
+        *,
+        steps: int | None = None,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> pd.Series:
+        """Forecast the next periods, taking the lags from the end of the fitted data.
 
         Parameters
         ----------
-        data : DataFrame or dict
-            The next period's unit, time, index and covariates. It may go on for more periods if
-            it holds the response too; each is then forecast from the one before. A row whose
-            lag is in neither place gets NaN.
+        data : DataFrame or dict, optional
+            The next periods' unit, time, index and covariates. Each row is forecast from the
+            responses before it: those fitted, any that `data` holds, and else their forecasts.
+            A row whose lag cannot be had gets NaN.
+        steps : int, optional
+            In place of `data`, if the formula needs only lags and the time: the number of periods
+            after each unit's last. The result is indexed by unit and time.
+        offset, exposure
+            As in `predict`.
         """
-        return self.get_forecast(data).predicted_mean
+        return self.get_forecast(data, steps=steps, offset=offset, exposure=exposure).predicted_mean
 
     def _summary_parts(self, alpha: float) -> dict[str, Any]:
         return summary_parts(self, alpha)
 
-    def plot(self, terms: Any = None, *, alpha: float = 0.05, simultaneous: bool = False) -> Figure:
+    def plot(
+        self,
+        terms: Any = None,
+        *,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        by: str | None = None,
+        ax: Any = None,
+        **style: Any,
+    ) -> Figure:
         """Plot the trend, and each term's a and g by group, with bands.
 
         Parameters
         ----------
         terms, alpha, simultaneous
             As in `bands`.
+        by : str, optional
+            Only the curves that are functions of this.
+        ax : matplotlib Axes, optional
+            Where to draw, if `terms` and `by` leave one panel.
+        **style
+            matplotlib's arguments for the curves' lines, such as `color` and `linestyle`.
         """
-        return plot_groups(self, terms, alpha, simultaneous)
+        return plot_groups(self, self._curves.slots(by, terms), alpha, simultaneous, ax, style)
 
     def plot_units(self, terms: Any = None) -> Figure:
         """Plot each unit's own estimate of each curve, coloured by its group.
@@ -192,6 +330,6 @@ class PanelVCAMResults(PanelEstimates):
         """
         return plot_units(self, terms)
 
-    def plot_criterion(self) -> Figure:
-        """Plot `criterion`."""
-        return plot_criterion(self)
+    def plot_criterion(self, *, ax: Any = None, **style: Any) -> Figure:
+        """Plot `criterion`. `ax` and `style` are as in `plot`."""
+        return plot_criterion(self, ax, style)

@@ -8,6 +8,8 @@ of saying which unit is in which group.
 At first every unit has a trend of its own, so that neither the unit effects nor the levels of
 the g curves can mislead the search. Then, under the common trend, where those levels count, units
 may change group and curves may merge across terms.
+
+The default fit's search is *wary*: a split must also predict unseen periods better.
 """
 
 from __future__ import annotations
@@ -17,12 +19,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from semivary._arrays import Array
 from semivary.models.panel.data import Panel, Splines, by_slot, canonical, choose_bases
 from semivary.models.panel.partitions import Partition, SlotEquations
 from semivary.models.panel.slots import A_SLOTS, G_SLOTS, is_a, is_g, term_of
 from semivary.models.panel.solver import RIDGE, State, minimise, start
+from semivary.models.panel.unseen import gains_clearly, held_out_errors, runs_of_periods
 
 #: Basis functions for the index and for each g. With fewer for g, what the splines cannot fit
 #: passes for a difference between units that cover different ranges.
@@ -38,6 +42,12 @@ MOST_STEPS = 30
 _MERGES_TRIED = 4
 #: Curves of different terms whose shapes correlate less than this are not tried as one.
 _ALIKE = 0.8
+#: A wary search takes two terms' curves for one only if they do not differ at this significance,
+#: although a difference of this share of their size would have shown.
+_SAME_CURVE, _RESOLUTION = 0.01, 0.05
+
+#: Labels, and the a curves that go with them in some bases.
+Begin = tuple[Array, Splines, Array]
 
 
 @dataclass(frozen=True)
@@ -154,10 +164,21 @@ def _likeness(state: State, first: int, second: int) -> tuple[float, float]:
     return abs(one @ other) / np.sqrt((one @ one) * (other @ other)), one @ other / (one @ one)
 
 
-def _across_terms(state: State, sizes: tuple[int, int]) -> Iterator[_Proposal]:
+def _is_sharp(state: State, curve: int) -> bool:
+    """Whether the data would show a small difference between this curve and another."""
+    splines, s = state.splines, state.layout.slot_of[curve]
+    members, slot = state.labels[:, s] == curve, splines.slots[s]
+    grams = splines.remove(state.raw[members], splines.own_trends[members])[:, slot, slot]
+    coefficients = state.local[members][0, slot]
+    signal = coefficients @ grams.sum(axis=0) @ coefficients * _free_rows(state) / state.rss
+    return bool(_RESOLUTION**2 * signal > special.chdtri(len(coefficients) - 1, _SAME_CURVE))
+
+
+def _across_terms(state: State, sizes: tuple[int, int], wary: bool) -> Iterator[_Proposal]:
     """Merges of two a curves, or two g curves, that have no term in common."""
     layout, splines, panel = state.layout, state.splines, state.splines.panel
     curves = np.flatnonzero(panel.smooth[term_of(layout.slot_of)]).tolist()
+    curves = [k for k in curves if not wary or _is_sharp(state, k)]
     held = {k: (state.labels == k).any(axis=0) for k in curves}
     pairs = [
         (*_likeness(state, k, m), k, m)
@@ -183,8 +204,9 @@ def _descend(
     propose: Callable[[State], Iterator[_Proposal]],
     common_trend: bool,
     tick: Callable[[], object],
+    wary: bool = False,
 ) -> tuple[State, list[Step]]:
-    """Accept the best proposal until none lowers the BIC."""
+    """Accept the best proposal until none lowers the BIC. If `wary`, it must earn its place too."""
     path, rows = [], _free_rows(state)
     slots: tuple[int, ...] = ()
     while True:
@@ -196,7 +218,7 @@ def _descend(
             target = rows * np.exp(min((bar - complexity(splines, labels)) / rows, 50))
             trial = start(splines, labels, proposal.guess, state.nuisance, SMOOTHING)
             trial = minimise(trial, TOLERANCE, MOST_STEPS, target)
-            if bic(trial) < bar:
+            if bic(trial) < bar and (not wary or _earns_its_place(state, trial, proposal.slots)):
                 best, bar, slots = trial, bic(trial), proposal.slots
             tick()
         if best is None:
@@ -209,16 +231,45 @@ def fit_roughly(splines: Splines, labels: Array, guess: Array, nuisance: Array) 
     return minimise(start(splines, labels, guess, nuisance, SMOOTHING), TOLERANCE, MOST_STEPS)
 
 
+def _earns_its_place(state: State, trial: State, slots: tuple[int, ...]) -> bool:
+    """Whether a split gains on unseen periods, or a merge across terms loses only by chance."""
+    s = slots[0]
+    if len(slots) > 1:
+        loss = _free_rows(state) * np.log(trial.rss / state.rss)
+        return bool(loss < special.chdtri(state.splines.bases[s].size - 1, _SAME_CURVE))
+    if len(np.unique(trial.labels[:, s])) <= len(np.unique(state.labels[:, s])):
+        return True
+    runs = runs_of_periods(state.splines.panel)
+    errors = (held_out_errors(x, s, slot_equations(x, x.grams, s), runs) for x in (state, trial))
+    return gains_clearly(*errors)
+
+
 def search(
-    panel: Panel, sizes: tuple[int, int], most: int, tick: Callable[[], object]
+    panel: Panel,
+    sizes: tuple[int, int],
+    most: int,
+    tick: Callable[[], object],
+    wary: bool = False,
+    common_trend: bool = True,
+    begin: Begin | None = None,
 ) -> tuple[State, list[Step]]:
-    """Find the groups, starting from one in each slot."""
-    labels = by_slot(np.zeros(panel.n_units, dtype=int), panel.smooth)
+    """Find the groups, from where they `begin` or from one in each slot.
+
+    The second stage is left out unless the units have a `common_trend`.
+    """
+    labels = begin[0] if begin else by_slot(np.zeros(panel.n_units, dtype=int), panel.smooth)
     splines = Splines(panel, choose_bases(panel, labels, sizes))
-    state = fit_roughly(splines, labels, splines.flat(), splines.own_trends)
-    state, path = _descend(state, lambda now: _within_terms(now, most), False, tick)
+    guess = splines.carry(*begin[1:]) if begin else splines.flat()
+    state = fit_roughly(splines, labels, guess, splines.own_trends)
+    state, path = _descend(state, lambda now: _within_terms(now, most), False, tick, wary)
+    if not common_trend:
+        return state, path
     state = fit_roughly(splines, state.labels, state.local, splines.unit_effects(0.0))
     state, more = _descend(
-        state, lambda now: itertools.chain(_moves(now), _across_terms(now, sizes)), True, tick
+        state,
+        lambda now: itertools.chain(_moves(now), _across_terms(now, sizes, wary)),
+        True,
+        tick,
+        wary,
     )
     return state, path + more * (len(more) > 1)

@@ -94,29 +94,42 @@ class State:
 
     def equations(self, shares: Array, damping: float = 0.0) -> tuple[System, Array]:
         """The Gauss-Newton system, and its right-hand side."""
-        layout, panel, grams = self.layout, self.splines.panel, self.grams
+        layout, grams = self.layout, self.grams
         hessians = grams[:, :-1, :-1] + shares
-        for anchor in self.anchors:
-            unit, slot = layout.unit_of[anchor], self.splines.slots[layout.slot_of[anchor]]
-            a = self.local[unit, slot]
-            hessians[unit, slot, slot] += _FIRMNESS * len(panel) / (a @ a) * np.outer(a, a)
+        hold_anchors(layout, self.anchors, self.local, hessians)
         diagonal = np.einsum("nii->ni", hessians)
         diagonal += damping * np.einsum("nii->ni", grams)[:, :-1].clip(0)
-        jitter = _JITTER * (np.abs(diagonal) + panel.sizes[:, None])
         gradient = layout.total(grams[:, :-1, -1] - _times(shares, self.local))
-        for extra in (1, 1e2, 1e4, 1e6):
-            diagonal += extra * jitter
-            try:
-                return System(layout, hessians), gradient
-            except np.linalg.LinAlgError:
-                continue
-        raise SemivaryError(
-            "The data cannot tell the curves apart. Use fewer terms, groups or basis functions."
-        )
+        return factor(layout, hessians), gradient
 
     def moved(self, local: Array) -> State:
-        local = _rescale(self.layout, self.anchors, local)
+        local = rescale(self.layout, self.anchors, local)
         return replace(self, local=local, raw=self.splines.grams(local))
+
+
+def hold_anchors(layout: Layout, anchors: Array, local: Array, hessians: Array) -> None:
+    """Add to the units' `hessians` what keeps a step from changing an anchor's norm."""
+    for anchor in anchors:
+        unit, slot = layout.unit_of[anchor], layout.splines.slots[layout.slot_of[anchor]]
+        a = local[unit, slot]
+        hessians[unit, slot, slot] += (
+            _FIRMNESS * len(layout.splines.panel) / (a @ a) * np.outer(a, a)
+        )
+
+
+def factor(layout: Layout, hessians: Array) -> System:
+    """Factor the sum of the units' `hessians`, adding to their diagonals what rounding needs."""
+    diagonal = np.einsum("nii->ni", hessians)
+    jitter = _JITTER * (np.abs(diagonal) + layout.splines.panel.sizes[:, None])
+    for extra in (1, 1e2, 1e4, 1e6):
+        diagonal += extra * jitter
+        try:
+            return System(layout, hessians)
+        except np.linalg.LinAlgError:
+            continue
+    raise SemivaryError(
+        "The data cannot tell the curves apart. Use fewer terms, groups or basis functions."
+    )
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
@@ -138,7 +151,7 @@ def choose_anchors(layout: Layout, local: Array) -> Array:
     return order[np.unique(layout.linked[order], return_index=True)[1]]
 
 
-def _rescale(layout: Layout, anchors: Array, local: Array) -> Array:
+def rescale(layout: Layout, anchors: Array, local: Array) -> Array:
     """Give every anchor a norm of one, leaving each product a g as it is."""
     factors = _norms(layout, local)[anchors][layout.linked[layout.labels]]
     local = local.copy()
@@ -147,17 +160,24 @@ def _rescale(layout: Layout, anchors: Array, local: Array) -> Array:
     return local
 
 
+def first_curves(layout: Layout, guess: Array) -> Array:
+    """The a curves of `guess`, averaged by group. All else is zero."""
+    splines = layout.splines
+    local = layout.average(guess * splines.is_a)[layout.columns]
+    vanished = _norms(layout, local)[layout.labels] < RIDGE
+    for s, _ in splines.panel.pairs:
+        local[vanished[:, s], splines.slots[s]] = 1
+    return local
+
+
 def start(
     splines: Splines, labels: Array, guess: Array, nuisance: Array, smoothing: float
 ) -> State:
     """Average the a curves of `guess` by group, and fit all else to them, which is linear."""
     layout = Layout(splines, labels)
-    local = layout.average(guess * splines.is_a)[layout.columns]
-    vanished = _norms(layout, local)[layout.labels] < RIDGE
-    for s, _ in splines.panel.pairs:
-        local[vanished[:, s], splines.slots[s]] = 1
+    local = first_curves(layout, guess)
     anchors = choose_anchors(layout, local)
-    local = _rescale(layout, anchors, local)
+    local = rescale(layout, anchors, local)
 
     def penalty(local: Array) -> Penalty:
         strength = np.append(layout.curve_means(splines.strength(local)), 1.0)

@@ -4,35 +4,66 @@ from __future__ import annotations
 
 from typing import Any
 
+from semivary.formula.axis import Axis
 from semivary.formula.design import Design
 from semivary.io.design import DesignReader
-from semivary.io.smoothing import BASIS
+from semivary.io.smoothing import BASIS, read_family, write_family
 from semivary.io.values import Record
 from semivary.models.panel.data import LineBasis
 from semivary.models.panel.final import PanelFit
+from semivary.models.panel.noise import PanelNoise
+from semivary.models.panel.procedure import Settings
+from semivary.models.panel.shrunk import ShrunkFit
 from semivary.models.panel.solver import Penalty
+from semivary.noise.serial import Correlation
+from semivary.noise.tails import Tails
+from semivary.noise.variance import Piece, Variance
 from semivary.smoothing.basis import SplineBasis
 
-_FIT = Record(
-    PanelFit,
-    "labels local anchors scale effect_variance converged",
-    penalty=Record(Penalty, "smoothing strength ridge"),
+_SHARED = "labels local anchors scale converged"
+_PLAIN = Record(
+    PanelFit, f"{_SHARED} effect_variance", penalty=Record(Penalty, "smoothing strength ridge")
 )
+_NOISE = Record(
+    PanelNoise,
+    "mode own shock spread overdispersed",
+    correlation=Record(Correlation, "partial ma share season seasonal"),
+    variance=Record(
+        Variance, "level by_cluster n_parameters", pieces=Record(Piece, "name key knots values")
+    ),
+    tails=Record(Tails, "dof centre width"),
+)
+_SHRUNK = Record(ShrunkFit, f"{_SHARED} variances eta", noise=_NOISE)
 _REST = Record(
-    dict, method="_method", grouping="_grouping", criterion="_criterion", history="_history"
+    dict,
+    method="_method",
+    grouping="_grouping",
+    criterion="_criterion",
+    history="_history",
+    clock=("_clock", Record(Axis, "name kind origin")),
+    options=(
+        "_settings",
+        Record(Settings, "method n_basis n_groups max_groups folds maxiter noise"),
+    ),
 )
 
 
 def write(results: Any) -> dict[str, Any]:
     """The basis of a plain term's g, which is a line, has no breaks."""
-    bases: list[Any] = [
-        BASIS.write(b) if isinstance(b, SplineBasis) else {} for b in results._fit.bases
-    ]
-    return {"fit": {**_FIT.write(results._fit), "bases": bases}, **_REST.write(results)}
+    fit = results._fit
+    if isinstance(fit, ShrunkFit):
+        saved = {**_SHRUNK.write(fit), "family": write_family(fit.family)}
+    else:
+        saved = _PLAIN.write(fit)
+    saved["bases"] = [BASIS.write(b) if isinstance(b, SplineBasis) else {} for b in fit.bases]
+    return {"fit": saved, **_REST.write(results)}
 
 
 def read(saved: dict[str, Any], design: Design, reader: DesignReader) -> dict[str, Any]:
-    bases: Any = tuple(
-        BASIS.read(basis) if basis else LineBasis() for basis in saved["fit"]["bases"]
-    )
-    return _REST.read(saved, _fit=_FIT.read(saved["fit"], bases=bases))
+    fit = saved["fit"]
+    bases: Any = tuple(BASIS.read(basis) if basis else LineBasis() for basis in fit["bases"])
+    if "noise" in fit:
+        return _REST.read(
+            saved, _fit=_SHRUNK.read(fit, bases=bases, family=read_family(fit["family"]))
+        )
+    return _REST.read(saved, _fit=_PLAIN.read(fit, bases=bases))

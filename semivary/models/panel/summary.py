@@ -9,11 +9,14 @@ import numpy as np
 
 from semivary.errors import listing
 from semivary.models.panel.estimates import PanelEstimates
+from semivary.models.panel.noise import DRIFT, SLOPES
+from semivary.models.panel.outlook import ShrunkInference
 from semivary.models.panel.slots import G_SLOTS, is_a, is_g
 from semivary.results.summary import Table, number
 
 #: The summary names this many units of a group.
 _MOST_NAMED = 30
+TOO_SHORT = "with all units pooled: the series are too short to tell groups apart"
 
 
 def summary_parts(results: PanelEstimates, alpha: float) -> dict[str, Any]:
@@ -21,18 +24,21 @@ def summary_parts(results: PanelEstimates, alpha: float) -> dict[str, Any]:
     coding, (a_groups, g_groups) = results._coding, results.n_groups
     facts = [
         *results._data_facts(),
+        *[("Family", _family(results))] * coding.counts,
         ("Clusters", results._cluster_sizes()),
         ("Groups", f"{a_groups} of a({coding.index}) and {g_groups} of g, {results._grouping}"),
         ("Smoother", _smoother(results)),
+        ("Noise", repr(results.noise)),
     ]
     statistics = [
         ("Effective df", f"{results.edf:.1f}"),
-        ("Residual std dev", number(np.sqrt(results.scale))),
+        ("Dispersion", number(results.scale))
+        if coding.counts
+        else ("Residual std dev", number(np.sqrt(results.scale))),
         ("R-squared", f"{results.rsquared:.3f}"),
         *results._likelihood_statistics(),
     ]
-    variances = {f"{coding.units.name}: Intercept": results.cov_re.iloc[0, 0]}
-    variances["Residual"] = results.scale
+    variances = _variances(results)
     rows = [[name, number(value), number(np.sqrt(value))] for name, value in variances.items()]
     return {
         "title": "Varying-coefficient additive panel model",
@@ -48,6 +54,26 @@ def summary_parts(results: PanelEstimates, alpha: float) -> dict[str, Any]:
     }
 
 
+def _family(results: PanelEstimates) -> str:
+    family = results._family
+    alpha = "" if family.alpha is None else f", alpha = {number(family.alpha)}"
+    return f"{family.label}, log link{alpha}"
+
+
+def _variances(results: PanelEstimates) -> dict[str, float]:
+    """The random parts, each as its variance over the fitted rows."""
+    coding, estimates, unit = results._coding, results._estimates, results._coding.units.name
+    variances = {f"{unit}: Intercept": results.cov_re.iloc[0, 0]}
+    if isinstance(estimates, ShrunkInference):
+        own, noise, square = estimates.fitter.own, estimates.noise, float(coding.y.width) ** 2
+        parts = square * noise.own * np.bincount(own.part, np.mean(own.fitted**2, axis=0))
+        names = [f"{unit}: own trend", *(f"{unit}: own slope in {x}" for x in coding.arguments)]
+        names.append(f"{coding.time_name}: shock")
+        sizes = [parts[DRIFT:SLOPES].sum(), *parts[SLOPES:], square * noise.shock]
+        variances |= {name: size for name, size in zip(names, sizes, strict=True) if size}
+    return variances if coding.counts else variances | {"Residual": results.scale}
+
+
 def _smoother(results: PanelEstimates) -> str:
     bases = results._fit.bases
     sizes = f"{bases[0].size} for {results._coding.index}"
@@ -55,6 +81,8 @@ def _smoother(results: PanelEstimates) -> str:
         sizes += f", {max(basis.size for basis in bases[G_SLOTS])} for g"
     if results.method == "threshold":
         return f"cubic splines ({sizes}), variances by moments"
+    if isinstance(results._estimates, ShrunkInference):
+        return f"cubic splines ({sizes}); a shrunk to a constant, g to a line, and groups together"
     return f"penalised cubic splines ({sizes}), smoothing by REML"
 
 
@@ -75,6 +103,16 @@ def _notes(results: PanelEstimates) -> list[str]:
         f"Each term is a({results._coding.index}) times g of its covariate. Standard errors and "
         "bands take the groups as known."
     ]
+    if results._grouping.startswith("found") and np.ptp(results._fit.labels, axis=0).any():
+        notes.append("stability() shows how firm each unit's membership is.")
+    if results._grouping == TOO_SHORT:
+        fewest = results._options.fewest_rows(results._coding.smooth, False)
+        notes.append(f"Telling groups apart takes at least two units with {fewest} usable rows.")
+    if results.noise._noise.correlation:
+        notes.append(
+            "The residuals and R-squared leave in the serial errors, which predictions at other "
+            "times and forecasts use."
+        )
     slots = curves.slots(None, None)[1:]
     if sum(len(curves.curves_in(s)) for s in slots) > len(np.unique(results._fit.labels[:, slots])):
         notes.append("A group number that appears in two terms is one curve, which they share.")

@@ -117,11 +117,11 @@ class System:
         return whitened
 
     def solve(self, right: Array) -> Array:
-        """Return H^-1 right."""
+        """Return H^-1 times `right`, or times each of its rows."""
         k, solution = self.layout.n_common, self.whiten(right)
-        solution[:k] = solution[:k] @ self._border
+        solution[..., :k] = common = solution[..., :k] @ self._border
         for block, root, cross in self._parts:
-            solution[block.own] = (solution[block.own] - cross @ solution[:k]) @ root
+            solution[..., block.own] = (solution[..., block.own] - common @ cross.T) @ root
         return solution
 
     def unit_inverses(self) -> Array:

@@ -1,0 +1,154 @@
+"""The joint posterior of curves, parents, shocks and unit effects, linearised at given curves.
+
+The unit effects are absorbed unit by unit. The curves then form a `System`, A, and the parents and
+shocks a *border* to it. The covariance of both is A^-1, padded with zeros, plus U U'.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from semivary._arrays import Array, inverse_root
+from semivary.models.panel.noise import Effects, Errors
+from semivary.models.panel.priors import DEPARTURE, PARENT, Kin
+from semivary.models.panel.solver import factor, hold_anchors
+from semivary.models.panel.system import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Working:
+    """A least-squares problem: the `response`, its errors, and the priors' `precisions`."""
+
+    layout: Layout
+    anchors: Array
+    kins: list[Kin]
+    precisions: Array
+    errors: Errors
+    response: Array
+
+    def effects(self, local: Array) -> Effects:
+        return self.errors.effects(self.response - self.layout.splines.mean(local))
+
+    def cost(self, local: Array) -> float:
+        params = self.layout.average(local)
+        return sum(k.cost(params, p) for k, p in zip(self.kins, self.precisions, strict=True))
+
+    def sums_of_squares(self, local: Array) -> Array:
+        """The size of each part of the curves that has a variance: shape (kins, 2, 3)."""
+        params, squares = self.layout.average(local), np.zeros(self.precisions.shape)
+        for kin, precisions, own in zip(self.kins, self.precisions, squares, strict=True):
+            parent, shapes = kin.parent(params, precisions)
+            own[int(kin.grouped)] = np.bincount(kin.parts, np.sum(shapes**2, axis=0), 3)
+            if kin.grouped:
+                own[PARENT] = np.bincount(kin.parts, parent**2, 3)
+        return squares
+
+
+class Joint:
+    """The posterior of a `Working` problem at the curves `local`. Covariances are over the scale.
+
+    Attributes
+    ----------
+    pull : ndarray
+        How each unit's effects give way to each of its coefficients.
+    root, shock_root : ndarray
+        The rows of U for the distinct coefficients, and for the shocks.
+    """
+
+    def __init__(self, problem: Working, local: Array) -> None:
+        layout, errors, whitening = problem.layout, problem.errors, problem.errors.whitening
+        splines = layout.splines
+        self.problem, self.local, self.params = problem, local, layout.average(local)
+        rows = splines.linearise(local)
+        self.effects = errors.effects(rows[:, -1] + problem.response - splines.panel.y)
+        rows = whitening.matrix @ rows
+        rows[:, -1] = self.effects.innovations
+        grams, totals = splines.unit_grams(rows), whitening.totals(rows)[:, :, :-1]
+        self.pull = errors.conditional @ totals
+        self.gradient = layout.total(grams[:, :-1, -1])
+        hessians = grams[:, :-1, :-1] - totals.mT @ self.pull
+        crosses, corners = self._add_priors(hessians)
+        hold_anchors(layout, problem.anchors, local, hessians)
+        self.system = factor(layout, hessians)
+        crosses.append(self._shock_cross(rows[:, :-1]))
+        cross = np.vstack(crosses)
+        self.root = np.zeros((layout.size, 0))
+        self._border = np.zeros((0, 0))
+        if len(cross):
+            solved = self.system.solve(cross)
+            corner = scipy.linalg.block_diag(*corners, errors.shock_information)
+            corner.flat[:: len(corner) + 1] *= 1 + 1e-10
+            self._border = inverse_root(corner - cross @ solved.T).T
+            self.root = -solved.T @ self._border
+        self.shock_root = self._border[len(cross) - len(errors.shock_prior) :]
+        self.inverses = self.system.unit_inverses()
+        self._count()
+
+    def _add_priors(self, hessians: Array) -> tuple[list[Array], list[Array]]:
+        """Add the priors to the hessians and gradient; return the parents' part of the border."""
+        crosses, corners = [], []
+        for kin, precisions in zip(self.problem.kins, self.problem.precisions, strict=True):
+            own = precisions[int(kin.grouped), kin.parts]
+            tie = own[:, None] * kin.reader
+            for unit, span in kin.places:
+                hessians[unit, span, span] += kin.reader.T @ tie
+            self.gradient[kin.columns] -= kin.parent(self.params, precisions)[1] @ tie
+            if kin.grouped:
+                crosses.append(np.zeros((len(own), len(self.params))))
+                crosses[-1][:, kin.columns] = -tie[:, None]
+                corners.append(np.diag(precisions[PARENT, kin.parts] + len(kin.places) * own))
+        return crosses, corners
+
+    def _shock_cross(self, white: Array) -> Array:
+        layout, errors = self.problem.layout, self.problem.errors
+        panel, whitening, count = layout.splines.panel, errors.whitening, len(errors.shock_prior)
+        if not count:
+            return np.zeros((0, layout.size))
+        left = white - whitening.own @ self.pull.reshape(-1, white.shape[1])
+        cells = panel.periods[1][:, None] * layout.size + layout.columns[panel.unit]
+        sums = np.bincount(cells.ravel(), (whitening.matrix.T @ left).ravel(), count * layout.size)
+        return sums.reshape(count, -1)
+
+    def _count(self) -> None:
+        """Find the degrees of freedom of every part that has a variance."""
+        problem, errors, start = self.problem, self.problem.errors, 0
+        self.curve_edf = np.zeros((len(problem.kins), 2, 3))
+        for k, (kin, precisions) in enumerate(zip(problem.kins, problem.precisions, strict=True)):
+            blocks = np.array([self.inverses[unit, span, span] for unit, span in kin.places])
+            doubt = np.sum(kin.reader @ blocks * kin.reader, axis=2)
+            root, levels = kin.reader @ self.root[kin.columns], []
+            if kin.grouped:
+                above, start = (
+                    self._border[start : start + len(kin.reader)],
+                    start + len(kin.reader),
+                )
+                root = root - above
+                levels.append((PARENT, np.sum(above**2, axis=1)[None]))
+            levels.append((DEPARTURE * kin.grouped, doubt + np.sum(root**2, axis=2)))
+            for level, variances in levels:
+                edf = np.sum(1 - precisions[level, kin.parts] * variances, axis=0).clip(0)
+                self.curve_edf[k, level] = np.bincount(kin.parts, edf, 3)
+        splines = problem.layout.splines
+        constants = splines.common.stop - splines.trend.stop
+        self.edf = float(self.curve_edf.sum()) + constants - len(problem.anchors)
+        own_root = (
+            self.pull @ self.root[problem.layout.columns] + errors.shock_pull @ self.shock_root
+        )
+        doubt = np.sum(self.pull @ self.inverses * self.pull, axis=2) + np.sum(own_root**2, axis=2)
+        doubt += np.einsum("naa->na", errors.conditional)
+        self.own_edf = np.sum(1 - errors.ratios * doubt, axis=0).clip(0)
+        explained = np.sum(errors.shock_prior @ self.shock_root * self.shock_root)
+        self.shock_edf = max(len(self.shock_root) - float(explained), 0.0)
+        spent = self.edf + self.own_edf.sum() + self.shock_edf
+        self.residual_dof = max(len(problem.response) - float(spent), 1.0)
+
+    def step(self) -> Array:
+        """The Gauss-Newton step in the distinct coefficients."""
+        return self.system.solve(self.gradient) + self.root @ (self.gradient @ self.root)
+
+    def whiten(self, contrasts: Array) -> Array:
+        """Return Z, where Z Z' is the covariance of `contrasts` in the distinct coefficients."""
+        return np.hstack([self.system.whiten(contrasts), contrasts @ self.root])

@@ -1,0 +1,238 @@
+"""Renewing a panel's noise from the residuals of its curves, with the shared noise layer."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy import special
+from scipy.sparse.linalg import spsolve
+
+from semivary._arrays import Array
+from semivary.families import Family
+from semivary.models.panel.data import Panel
+from semivary.models.panel.noise import INDEX, LEVEL, TIME, OwnColumns, PanelNoise, reader
+from semivary.models.panel.serial import UnitSeries
+from semivary.models.panel.slots import A_SLOTS, G_SLOTS
+from semivary.models.panel.solver import RSS_FLOOR
+from semivary.noise.dispersion import is_overdispersed
+from semivary.noise.serial import Correlation
+from semivary.noise.tails import find_tails
+from semivary.noise.variance import MEAN, ROBUST, Source, Variance, VarianceModel
+
+#: With fewer residual degrees of freedom, or pairs of neighbours, than this, nothing is adopted.
+_FEWEST_ROWS = 20
+#: Added to every variance before weighting, as a share of their mean, so that no row dominates.
+_FLOOR = 0.02
+#: Shocks need two rows a period on average, and cost the cube of the periods.
+_MOST_PERIODS = 1500
+#: Shocks are kept at this significance.
+_SHOCKS_DIFFER = 0.01
+#: Rounds end when no row's log spread, and no serial parameter, moves by more than these.
+_SPREAD_TOLERANCE, _SERIAL_TOLERANCE = 0.1, 0.05
+#: The variances tried for a part of the units' own, as multiples of a typical unit's doubt.
+_MULTIPLES = np.logspace(-3, 9, 61)
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """A fit, as the noise is learnt from it.
+
+    Attributes
+    ----------
+    left : ndarray
+        The working response less the curves and `shocks`; the units' own effects are still in it.
+    innovations : ndarray
+        The whitened errors.
+    values : list of ndarray
+        Each slot's curve at every row.
+    """
+
+    panel: Panel
+    own: OwnColumns
+    family: Family
+    eta: Array
+    left: Array
+    shocks: Array
+    weights: Array
+    innovations: Array
+    values: list[Array]
+    dof: float
+    trend_edf: float
+
+    @property
+    def overdispersed(self) -> bool:
+        """Whether counts vary more than a family with no dispersion to fit allows."""
+        rows: Any = SimpleNamespace(y=self.panel.y, weights=self.panel.weight)
+        fit: Any = SimpleNamespace(family=self.family, eta=self.eta, residual_dof=self.dof)
+        free = self.family.has_scale or self.family.estimate_alpha
+        return not free and is_overdispersed(rows, fit)
+
+    def tamed(self, noise: PanelNoise) -> Array:
+        """What must be added to the response to draw in the tails of its innovations."""
+        if noise.tails is None:
+            return np.zeros(len(self.panel))
+        size = np.sqrt(np.mean(self.innovations**2))
+        change = size * noise.tails.tamed(self.innovations / size) - self.innovations
+        return spsolve(noise.whitener(self.panel, self.weights)[0].tocsc(), change, "NATURAL")
+
+    def directions(self) -> Array:
+        """Orthonormal columns for the main ways in which the curves can give way to the noise."""
+        panel, a = self.panel, np.column_stack(self.values[A_SLOTS])
+        products = a * np.column_stack(self.values[G_SLOTS])
+        trend = legendre.legvander(2 * panel.index - 1, int(np.clip(self.trend_edf, 1, 6)))
+        columns = np.column_stack([trend, panel.constants, products, a * panel.arguments])
+        columns /= np.linalg.norm(columns, axis=0).clip(1e-300)
+        values, vectors = np.linalg.eigh(columns.T @ columns)
+        return columns @ (vectors[:, values > 1e-8] / np.sqrt(values[values > 1e-8]))
+
+
+def _can_shock(panel: Panel) -> bool:
+    count = 0 if panel.time is None else len(panel.periods[0])
+    return 2 < count <= min(len(panel) / 2, _MOST_PERIODS)
+
+
+def first_noise(panel: Panel, family: Family, eta: Array, mode: str, scale: float) -> PanelNoise:
+    """Unit levels; and shocks where the index is time, lest the trend chase them."""
+    own = np.zeros(OwnColumns(panel).part.max() + 1)
+    own[LEVEL] = max(float(np.var(panel.means(eta - panel.shift))), scale)
+    auto = mode == "auto"
+    shock = 0.1 * scale * (auto and _can_shock(panel) and panel.along_time)
+    loose = auto and not family.has_scale and not family.estimate_alpha
+    return PanelNoise(mode, own, shock, overdispersed=loose)
+
+
+def settled(new: PanelNoise, old: PanelNoise) -> bool:
+    forms = [
+        (*(n.own > 0), n.shock > 0, n.overdispersed, n.spread is None)
+        + (n.correlation and len(n.correlation.values),)
+        for n in (new, old)
+    ]
+    if forms[0] != forms[1]:
+        return False
+    if new.correlation and old.correlation:
+        moved = np.abs(np.arctanh(new.correlation.values) - np.arctanh(old.correlation.values))
+        if moved.max() > _SERIAL_TOLERANCE:
+            return False
+    if new.spread is None or old.spread is None:
+        return True
+    return bool(np.std(np.log(new.spread / old.spread)) < _SPREAD_TOLERANCE)
+
+
+def _correlation(
+    residuals: Residuals, old: PanelNoise, left: Array, grow: bool
+) -> tuple[Correlation | None, Array]:
+    """The serial correlation, and the innovations under it, at the old spread."""
+    panel, own, stated = residuals.panel, residuals.own, old.mode == "ar1"
+    if panel.time is None or not (stated or panel.times.n_pairs >= _FEWEST_ROWS):
+        return None, residuals.innovations
+    root, used = np.sqrt(residuals.weights)[:, None], old.own[own.part] > 0
+    scale, random = np.mean(residuals.innovations**2), root * own.fitted[:, used]
+    if old.correlation:
+        scale *= np.exp(old.correlation.filter(panel.times).logdet / panel.times.n_pairs)
+    least = 0.01 / np.mean(random**2, axis=0)  # effects that were found nil must be able to return
+    model = UnitSeries(
+        panel.times,
+        root[:, 0] * left,
+        root * residuals.directions(),
+        np.zeros(0),
+        panel.unit,
+        random,
+        np.sqrt(old.own[own.part[used]] / scale + least),
+        residuals.family.is_discrete,
+        np.ones(len(panel)) if old.spread is None else np.sqrt(old.spread),
+        panel.starts,
+    )
+    fit = model.renew(old.correlation, stated, grow)
+    return fit.correlation if fit.correlation.values else None, fit.innovations
+
+
+def sources(panel: Panel) -> list[Source]:
+    """What the variance may change with. Each is named by its key."""
+    keys = [INDEX, *[TIME] * (panel.time is not None and not panel.along_time), MEAN]
+    columns = np.column_stack([panel.arguments, panel.constants]).T
+    plain = [Source(str(j), (j,), len(np.unique(x)) > 2) for j, x in enumerate(columns)]
+    return [Source(str(key), (key,)) for key in keys] + plain
+
+
+def _variance(residuals: Residuals, innovations: Array) -> tuple[Variance | None, Array | None]:
+    panel, read = residuals.panel, reader(residuals.panel, residuals.eta)
+    dof = np.inf if residuals.family.is_discrete else ROBUST
+    model = VarianceModel(innovations**2, read, dof, 1.0, panel.unit, panel.n_units)
+    if (variance := model.fit(sources(panel))) is None:
+        return None, None
+    spread = np.array(variance(read, panel.unit))
+    return variance, (spread / spread.mean() + _FLOOR) / (1 + _FLOOR)
+
+
+def _own_variances(residuals: Residuals, noise: PanelNoise, left: Array, scale: float) -> Array:
+    """Give each part of the units' own its likeliest variance, or none unless it gains log(rows)."""
+    panel, part, variances = residuals.panel, residuals.own.part, noise.own.copy()
+    white = noise.whitener(panel, residuals.weights)[0] @ np.c_[residuals.own.fitted, left]
+    grams = (
+        np.stack([np.add.reduceat(z[:, None] * white, panel.starts) for z in white.T], 1) / scale
+    )
+    for k in range(len(variances) if noise.mode == "auto" else 1):
+        tried = np.append(np.flatnonzero(part == k), len(part))
+        others = np.flatnonzero((part != k) & (variances[part] > 0))
+        cross = grams[:, others][:, :, tried]
+        inner = grams[:, others][:, :, others] + np.diag(1 / variances[part[others]])
+        rest = grams[:, tried][:, :, tried] - cross.mT @ np.linalg.solve(inner, cross)
+        information, turn = np.linalg.eigh(rest[:, :-1, :-1])
+        scores, information = (turn.mT @ rest[:, :-1, -1:]).ravel(), information.ravel().clip(0)
+        grid = _MULTIPLES[:, None] / max(information.mean(), 1e-300)
+        gains = np.sum(
+            grid * scores**2 / (1 + grid * information) - np.log1p(grid * information), 1
+        )
+        kept = k == LEVEL or gains.max() > np.log(len(panel))
+        variances[k] = grid[gains.argmax(), 0] * kept
+    return variances
+
+
+def _shock(residuals: Residuals, noise: PanelNoise, innovations: Array, scale: float) -> float:
+    """The shocks' variance, if the periods' mean innovations differ by more than chance."""
+    panel = residuals.panel
+    if noise.mode != "auto" or not _can_shock(panel):
+        return 0.0
+    period, whitener = panel.periods[1], noise.whitener(panel, residuals.weights)[0]
+    white, loading = innovations + whitener @ residuals.shocks, whitener.diagonal()
+    information = np.bincount(period, loading**2)
+    between = np.sum(np.bincount(period, loading * white) ** 2 / information)
+    count, rest = len(information), residuals.dof - len(information)
+    free = max(count - (residuals.trend_edf if panel.along_time else 1), 1)
+    ratio = between / free / max((white @ white - between) / max(rest, 1), RSS_FLOOR)
+    if rest < 1 or special.fdtrc(free, rest, ratio) > _SHOCKS_DIFFER:
+        return 0.0
+    return float((ratio - 1) * scale / np.mean(np.bincount(period, residuals.weights)))
+
+
+def next_noise(residuals: Residuals, old: PanelNoise, grow: bool) -> tuple[PanelNoise, float]:
+    """The noise that the residuals give evidence for, and the scale that goes with it.
+
+    The serial correlation takes a larger form than AR(1), or than it had, only if it may `grow`.
+    """
+    panel, family = residuals.panel, residuals.family
+    squares = residuals.innovations @ residuals.innovations
+    scant = old.mode == "auto" and residuals.dof < _FEWEST_ROWS
+    if scant or squares < 100 * RSS_FLOOR * len(panel):
+        return replace(old, shock=0.0), max(squares / residuals.dof, RSS_FLOOR)
+    left = residuals.left + residuals.tamed(old)
+    correlation, innovations = _correlation(residuals, old, left, grow)
+    noise = replace(old, correlation=correlation)
+    if old.mode == "auto":
+        loose = residuals.overdispersed
+        whitener = noise.whitener(panel, residuals.weights)[0]
+        innovations = innovations - whitener @ (left - residuals.left)
+        innovations = innovations * (1 if old.spread is None else np.sqrt(old.spread))
+        may_change = family.has_scale or loose or family.estimate_alpha
+        variance, spread = _variance(residuals, innovations) if may_change else (None, None)
+        innovations = innovations / (1 if spread is None else np.sqrt(spread))
+        standard = innovations / np.sqrt(np.mean(innovations**2))
+        tails = None if family.is_discrete else find_tails(standard)
+        noise = replace(noise, variance=variance, spread=spread, tails=tails, overdispersed=loose)
+    scale = float(innovations @ innovations / residuals.dof)
+    own = _own_variances(residuals, noise, residuals.left, scale)
+    return replace(noise, own=own, shock=_shock(residuals, noise, innovations, scale)), scale

@@ -1,0 +1,214 @@
+"""What a panel's rows hold besides the curves, and how it is taken out of them.
+
+    y - curves = unit's own level, trend and slopes + period's shock + serially correlated error
+
+The errors' variance scales their innovations, not their levels: real series are nearly random
+walks, whose levels say nothing of how noisy they are now. Shocks have the errors' correlation.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from semivary._arrays import Array, invert
+from semivary.models.panel.data import Panel
+from semivary.noise.serial import Correlation
+from semivary.noise.tails import Tails
+from semivary.noise.times import Times
+from semivary.noise.variance import MEAN, Reader, Variance
+
+#: The parts of a unit's own: its level, its trend's slope and bends, and then a slope for each term.
+LEVEL, DRIFT, BENDS, SLOPES = range(4)
+#: A unit's trend bends by these multiples of half a cycle.
+_HALF_CYCLES = np.arange(2, 6)
+#: The keys of the index and of time among the sources of a variance.
+INDEX, TIME = -2, -3
+
+
+@dataclass(frozen=True, eq=False)
+class PanelNoise:
+    """The noise of a fit, on the standardised scale. A variance of zero was not adopted.
+
+    Attributes
+    ----------
+    own : ndarray
+        The variance among units of each part of their own.
+    shock : float
+        The variance of the shocks that are common to a period.
+    spread : ndarray or None
+        The rows' relative variances as the fit weighs them: `variance`, held off zero.
+    """
+
+    mode: str
+    own: Array
+    shock: float = 0.0
+    correlation: Correlation | None = None
+    variance: Variance | None = None
+    spread: Array | None = None
+    tails: Tails | None = None
+    overdispersed: bool = False
+
+    @property
+    def own_trends(self) -> bool:
+        return bool(self.own[DRIFT:SLOPES].any())
+
+    @property
+    def adopted(self) -> bool:
+        found = self.correlation or self.variance or self.overdispersed
+        return bool(found or self.shock or self.own[DRIFT:].any())
+
+    @property
+    def n_parameters(self) -> float:
+        """Those beyond the scale and the variance of the units' levels."""
+        serial = len(self.correlation.values) if self.correlation else 0
+        variance = self.variance.n_parameters if self.variance else 0
+        return serial + variance + np.count_nonzero(self.own[DRIFT:]) + bool(self.shock)
+
+    def whitener(self, panel: Panel, weights: Array) -> tuple[Any, float]:
+        """W, which leaves errors independent and alike; and the log-determinant of (W'W)^-1."""
+        spread = np.ones(len(panel)) if self.spread is None else self.spread
+        logdet = float(np.log(spread / weights).sum())
+        if self.correlation is None:
+            return sparse.diags_array(np.sqrt(weights / spread), format="csr"), logdet
+        filter = self.correlation.filter(panel.times).after(weights)
+        return sparse.diags_array(
+            spread**-0.5, format="csr"
+        ) @ filter.matrix, logdet + filter.logdet
+
+
+def reader(rows: Panel, eta: Array) -> Reader:
+    """Return what reads a source of the variance by its key. An unknown time reads as NaN."""
+    time = np.full(len(rows), np.nan) if rows.time is None else rows.time
+    named, columns = {MEAN: eta, INDEX: rows.index, TIME: time}, (rows.arguments, rows.constants)
+    return lambda key: named[key] if key < 0 else np.column_stack(columns)[:, key]
+
+
+class OwnColumns:
+    """The columns of the units' own parts. `part` says to which each belongs."""
+
+    def __init__(self, panel: Panel) -> None:
+        self._centres = panel.means(panel.arguments)
+        self._widths = np.std(panel.arguments - self._centres[panel.unit], axis=0).clip(1e-12)
+        slopes = SLOPES + np.arange(len(panel.smooth))
+        self.part = np.r_[LEVEL, DRIFT, np.full(len(_HALF_CYCLES), BENDS), slopes]
+        self.fitted = self(panel, panel.unit)
+
+    def __call__(self, rows: Panel, units: Array | None) -> Array:
+        """Evaluate at rows of the given fitted units. A new unit's slopes turn at the centre."""
+        centres = self._centres.mean(axis=0) if units is None else self._centres[units]
+        bends = np.cos(np.pi * np.outer(rows.index.clip(0, 1), _HALF_CYCLES)) * 4 / _HALF_CYCLES**2
+        slopes = (rows.arguments - centres) / self._widths
+        return np.column_stack([np.ones(len(rows)), 2 * rows.index - 1, bends, slopes])
+
+
+def period_correlation(panel: Panel, noise: PanelNoise) -> Correlation | None:
+    """The shocks' correlation: the errors', if the periods keep the units' step."""
+    if noise.correlation is None or not panel.times.regular:
+        return None
+    periods = Times.of(panel.periods[0], None)
+    alike = periods.regular and np.isclose(periods.step, panel.times.step, rtol=0.05)
+    return noise.correlation if alike else None
+
+
+def period_spread(panel: Panel, noise: PanelNoise) -> Array:
+    """Each period's relative variance, which its shock shares."""
+    times, period = panel.periods
+    if noise.spread is None:
+        return np.ones(len(times))
+    return np.exp(np.bincount(period, np.log(noise.spread)) / np.bincount(period))
+
+
+class Whitening:
+    """The part of `Errors` that does not change with the variances of the effects and shocks."""
+
+    def __init__(self, panel: Panel, own: OwnColumns, noise: PanelNoise, weights: Array) -> None:
+        self.panel, self.noise, self.weights = panel, noise, weights
+        self.matrix, self.logdet = noise.whitener(panel, weights)
+        self.used = noise.own[own.part] > 0
+        self.part, columns = own.part[self.used], self.matrix @ own.fitted[:, self.used]
+        count = len(self.part)
+        places = panel.unit[:, None] * count + np.arange(count)
+        cells = columns.ravel(), places.ravel(), np.arange(len(panel) + 1) * count
+        self.own = sparse.csr_array(cells, shape=(len(panel), panel.n_units * count))
+        self.own_grams = self.totals(columns)
+        self.shocks: Any = sparse.csr_array((len(panel), 0))
+        self.shock_prior, self.shock_logdet = np.zeros((0, 0)), 0.0
+        if noise.shock:
+            self._add_shocks()
+        self.shock_gram = (self.shocks.T @ self.shocks).toarray()
+        self.shock_totals = self.totals(self.shocks)
+
+    def _add_shocks(self) -> None:
+        (times, period), spread = self.panel.periods, period_spread(self.panel, self.noise)
+        self.shocks = self.matrix @ sparse.eye_array(len(times), format="csr")[period]
+        root, self.shock_logdet = sparse.diags_array(spread**-0.5), float(np.log(spread).sum())
+        if correlation := period_correlation(self.panel, self.noise):
+            filter = correlation.filter(Times.of(times, None))
+            root, self.shock_logdet = root @ filter.matrix, self.shock_logdet + filter.logdet
+        self.shock_prior = (root.T @ root).toarray()
+
+    def totals(self, white: Any) -> Array:
+        """Each unit's own columns times whitened ones: shape (units, own, columns)."""
+        totals = self.own.T @ white
+        totals = totals.toarray() if sparse.issparse(totals) else totals
+        return totals.reshape(self.panel.n_units, len(self.part), white.shape[1])
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """Predicted unit effects and shocks; the whitened errors left; and the penalised squares."""
+
+    own: Array
+    shocks: Array
+    innovations: Array
+    objective: float
+
+
+class Errors:
+    """The rows' covariance at given variances, over the `scale`.
+
+    `conditional` is the covariance of each unit's effects given the curves and shocks, and
+    `shock_information` the shocks' precision given the curves.
+    """
+
+    def __init__(self, whitening: Whitening, noise: PanelNoise, scale: float) -> None:
+        self.whitening, self.ratios = whitening, scale / noise.own[whitening.part]
+        self.conditional = np.linalg.inv(whitening.own_grams + np.diag(self.ratios))
+        self.shock_ratio = scale / noise.shock if noise.shock else 1.0
+        self.shock_pull = self.conditional @ whitening.shock_totals
+        absorbed = np.tensordot(whitening.shock_totals, self.shock_pull, ((0, 1), (0, 1)))
+        self.shock_prior = self.shock_ratio * whitening.shock_prior
+        self.shock_information = whitening.shock_gram - absorbed + self.shock_prior
+
+    @cached_property
+    def _shock_inverse(self) -> tuple[Array, float]:
+        return invert(self.shock_information)
+
+    @property
+    def logdet(self) -> float:
+        whitening = self.whitening
+        own = -np.linalg.slogdet(self.conditional * self.ratios)[1].sum()
+        shocks = self._shock_inverse[1] - len(self.shock_prior) * np.log(self.shock_ratio)
+        return float(whitening.logdet + own + shocks + whitening.shock_logdet)
+
+    def absorb(self, white: Array) -> tuple[Array, Array]:
+        """What the units' effects would be for each whitened column, and what they leave."""
+        pull = self.conditional @ self.whitening.totals(white)
+        return pull, white - self.whitening.own @ pull.reshape(-1, white.shape[1])
+
+    def effects(self, residuals: Array) -> Effects:
+        """Split residuals from the curves into their parts."""
+        whitening = self.whitening
+        white = (whitening.matrix @ residuals)[:, None]
+        shocks = np.zeros(0)
+        if len(self.shock_prior):
+            shocks = self._shock_inverse[0] @ (whitening.shocks.T @ self.absorb(white)[1][:, 0])
+            white = white - (whitening.shocks @ shocks)[:, None]
+        own, left = (part[..., 0] for part in self.absorb(white))
+        cost = np.sum(own**2 * self.ratios) + shocks @ self.shock_prior @ shocks
+        return Effects(own, shocks, left, float(left @ left + cost))

@@ -1,0 +1,279 @@
+"""What is reported from the default fit. Beyond the curves, it predicts with the noise.
+
+A row at a time when its unit was not seen borrows from the unit's errors at the times nearby: it
+is predicted as ``row - weights @ (fitted rows)``, whose own error is independent of theirs.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from semivary._arrays import Array, blocks
+from semivary.models.panel.data import Panel, Splines
+from semivary.models.panel.inference import PanelInference
+from semivary.models.panel.joint import Joint
+from semivary.models.panel.noise import period_correlation, period_spread, reader
+from semivary.models.panel.search import SMOOTHING
+from semivary.models.panel.shrunk import Fitter, ShrunkFit
+from semivary.models.panel.solver import RIDGE, Penalty, State
+from semivary.noise.serial import Correlation
+from semivary.noise.times import Times
+
+#: Beyond the data each step along the index goes on by this share of the one before.
+DAMPING = 0.8
+#: An index that is not time counts as this many steps long.
+_STEPS = 50
+#: A row borrows from this many rows on each side, and from two seasons more.
+_NEIGHBOURS = 16
+#: Correlations are tabled to this lag; and rows are predicted this many at a time.
+_LONGEST_LAG, _BATCH = 2000, 128
+#: What a count borrows cannot cut its mean below this share.
+_LEAST_SHARE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """Predictions of some rows, on the scale of the linear predictor.
+
+    The covariances are vectors of variances unless they were asked for jointly. `doubt` is that of
+    the `mean`; `unseen` that of effects and shocks that the fit did not see; and `left` the share
+    of the errors' variance that the fitted rows leave open.
+    """
+
+    mean: Array
+    doubt: Array
+    unseen: Array
+    left: Array
+
+
+class Memory:
+    """Predicts a correlated series at new times from its values at `known` ones."""
+
+    def __init__(self, correlation: Correlation | None, times: Times | None) -> None:
+        self.correlation, self.times = correlation, times
+        if correlation and times and times.regular:
+            self._table = np.append(correlation.autocorrelation(_LONGEST_LAG), 0)
+
+    def _between(self, first: Array, second: Array) -> Array:
+        assert self.correlation and self.times
+        lags = np.abs(first[:, None] - second) / self.times.step
+        if self.times.regular:
+            return self._table[lags.round().clip(max=_LONGEST_LAG + 1).astype(int)]
+        share = 1 if self.correlation.share is None else self.correlation.share
+        return share * self.correlation.partial[0] ** lags
+
+    def borrow(self, known: Array, new: Array) -> tuple[Array, Array, Array]:
+        """Return which known values are used, their weights, and the correlations left.
+
+        A new time that is unknown, or among the known ones, borrows nothing.
+        """
+        left = np.eye(len(new))
+        if self.correlation is None or self.times is None:
+            return np.zeros(0, dtype=int), np.zeros((len(new), 0)), left
+        place = known.searchsorted(new)
+        nearest = np.abs(known[(place[:, None] - [0, 1]).clip(0, len(known) - 1)] - new[:, None])
+        fresh = nearest.min(axis=1) > (0.5 if self.times.regular else 1e-9) * self.times.step
+        reach = _NEIGHBOURS + 2 * self.correlation.season
+        used = np.unique((place[fresh, None] + np.arange(-reach, reach)).clip(0, len(known) - 1))
+        among, own = self._between(known[used], known[used]), self._between(new[fresh], new[fresh])
+        np.fill_diagonal(among, 1 + 1e-9)
+        np.fill_diagonal(own, 1 + 1e-9)
+        across, weights = self._between(new[fresh], known[used]), np.zeros((len(new), len(used)))
+        weights[fresh] = np.linalg.solve(among, across.T).T
+        left[np.ix_(fresh, fresh)] = own - weights[fresh] @ across.T
+        return used, weights, left
+
+
+class ShrunkInference(PanelInference):
+    """`PanelInference` for the default fit."""
+
+    def __init__(self, panel: Panel, fit: ShrunkFit) -> None:
+        self.shrunk, self.noise = fit, fit.noise
+        self.fitter = Fitter(Splines(panel, fit.bases), fit)
+        self.joint = Joint(self.fitter.problem(), fit.local)
+        self._hold(panel, fit, self.fitter.layout)
+        self.edf, self.residual_dof = self.joint.edf, self.joint.residual_dof
+        self.effects = self.joint.effects.own[:, 0]
+        self._step = 1 / _STEPS
+        if panel.along_time:
+            self._step = panel.times.step / np.ptp(panel.periods[0])
+
+    def whiten(self, contrasts: Array) -> Array:
+        return self.joint.whiten(contrasts)
+
+    def reach(self, index: Array) -> Array:
+        beyond, length = index - index.clip(0, 1), self._step / -np.log(DAMPING)
+        return index - beyond - np.sign(beyond) * length * np.expm1(-np.abs(beyond) / length)
+
+    @cached_property
+    def fitted(self) -> Array:
+        return self.splines.mean(self.fit.local) + sum(self.fitter.parts(self.joint.effects))
+
+    @cached_property
+    def errors(self) -> Array:
+        """The working response less `fitted`."""
+        return self.fitter.response - self.fitted
+
+    @cached_property
+    def loglike(self) -> float:
+        """The marginal log-likelihood; for counts, in Laplace's approximation."""
+        fit, panel, effects = self.shrunk, self.panel, self.joint.effects
+        value = self.joint.problem.errors.logdet + effects.objective / fit.scale
+        value += len(panel) * np.log(fit.scale)
+        if fit.family.is_linear:
+            return float(-(value + len(panel) * np.log(2 * np.pi)) / 2)
+        weights, mean = self.fitter.whitening.weights, fit.family.mean(fit.eta)
+        independent = weights @ self.errors**2 - np.log(weights).sum()
+        return fit.family.loglike(panel.y, mean, panel.weight, 1.0) - float(value - independent) / 2
+
+    @cached_property
+    def state(self) -> State:  # type: ignore[override]
+        """The fit as a search would see it, for the units' own curves."""
+        whitener = self.fitter.whitening.matrix
+        whitener = whitener / np.sqrt(np.mean(whitener.diagonal() ** 2))
+        y = self.splines.mean(self.fit.local) + self.errors
+        splines = Splines(replace(self.panel, y=y, whitener=whitener), self.fit.bases)
+        strength = np.append(self.layout.curve_means(splines.strength(self.fit.local)), 1.0)
+        penalty = Penalty(np.full(len(strength), np.sqrt(SMOOTHING)), strength, RIDGE)
+        layout, local = type(self.layout)(splines, self.fit.labels), self.fit.local
+        return State(
+            layout, self.fit.anchors, penalty, splines.own_trends, local, splines.grams(local)
+        )
+
+    def variance_at(self, rows: Panel, units: Array, eta: Array) -> Array:
+        """The errors' variance at a weight of one, or a count's dispersion. New units are -1."""
+        variance = self.noise.variance
+        if variance is None:
+            return np.full(len(rows), self.fit.scale)
+        return self._variance_factor * np.array(variance(reader(rows, eta), units))
+
+    @cached_property
+    def _variance_factor(self) -> float:
+        variance, spread, panel = self.noise.variance, self.noise.spread, self.panel
+        assert variance is not None and spread is not None
+        shape = variance(reader(panel, self.fitted + panel.shift), panel.unit)
+        return float(np.sum(self.joint.effects.innovations**2 * spread / shape) / self.residual_dof)
+
+    @cached_property
+    def _memories(self) -> tuple[Memory, Memory]:
+        """Those of the errors, and of the shocks."""
+        times = None if self.panel.time is None else self.panel.times
+        shocks = period_correlation(self.panel, self.noise)
+        return Memory(self.noise.correlation, times), Memory(shocks, times)
+
+    @cached_property
+    def _slopes(self) -> Array:
+        return self.splines.linearise(self.fit.local)[:, :-1]
+
+    def _shocks(self, time: Array) -> tuple[Array, Array]:
+        """The rows' weights on the fitted shocks, and the covariance of what those leave open."""
+        if not self.noise.shock:
+            return np.zeros((len(time), 0)), np.zeros((len(time), len(time)))
+        known, spread = self.panel.periods[0], period_spread(self.panel, self.noise)
+        same = np.abs(time[:, None] - known) < 1e-6 * self.panel.times.step
+        distinct, which = np.unique(time, return_inverse=True)
+        used, borrowed, left = self._memories[1].borrow(known, distinct)
+        weights = np.zeros(same.shape)
+        weights[:, used] = borrowed[which]
+        size = np.sqrt(np.nan_to_num(np.interp(time, known, spread), nan=1)) * ~same.any(axis=1)
+        covariance = self.noise.shock * np.outer(size, size) * left[np.ix_(which, which)]
+        return np.where(same.any(axis=1, keepdims=True), same, weights), covariance
+
+    @cached_property
+    def _bending(self) -> tuple[float, Array]:
+        """The mean square of the trend's second differences, and its last steps at the two ends."""
+        at = np.linspace(0, 1, int(np.clip(round(1 / self._step), 2, _LONGEST_LAG)) + 1)
+        steps = np.diff(self.unit_trends(at, np.zeros(self.panel.constants.shape[1])).mean(axis=0))
+        return float(np.mean(np.diff(steps) ** 2)), steps[[0, -1]]
+
+    def _drift(self, index: Array) -> Array:
+        """The covariance of the trend's further bends beyond the data, and of what damping omits."""
+        beyond, (bend, ends) = index - index.clip(0, 1), self._bending
+        steps = np.abs(beyond) / self._step
+        near, far = np.minimum.outer(steps, steps), np.maximum.outer(steps, steps)
+        omitted = (index - self.reach(index)) / self._step * ends[(beyond > 0).astype(int)]
+        bends = bend * near * (near + 1) * (3 * far - near + 1) / 6 * (np.outer(beyond, beyond) > 0)
+        return bends + np.outer(omitted, omitted)
+
+    def structure(self, rows: Panel, units: Array) -> Array:
+        """The curves and the units' own effects, at rows whose units are the fitted `units`."""
+        rows = replace(rows, index=self.reach(rows.index))
+        own = self.fitter.own(rows, units[rows.unit])[:, self.fitter.whitening.used]
+        effects = np.sum(own * self.joint.effects.own[units[rows.unit]], axis=1)
+        return Splines(rows, self.fit.bases).mean(self.fit.local[units]) + effects
+
+    def known(
+        self, rows: Panel, units: Array, effects: bool, jointly: bool = False
+    ) -> list[Outlook]:
+        """Predict rows whose units are the fitted `units`: in batches or, `jointly`, unit by unit."""
+        held = replace(rows, index=self.reach(rows.index))
+        linear = Splines(held, self.fit.bases).linearise(self.fit.local[units])
+        own = self.fitter.own(held, units[rows.unit])[:, self.fitter.whitening.used]
+        time = np.full(len(rows), np.nan) if rows.time is None else rows.time
+        shift, found = np.broadcast_to(rows.shift, len(rows)), []
+        for unit, start, size in zip(units, rows.starts, rows.sizes, strict=True):
+            for part in blocks(size, size if jointly else _BATCH):
+                at = np.arange(start, start + size)[part]
+                given = rows.y[at] - linear[at, -1], linear[at, :-1], own[at], time[at], shift[at]
+                each = self._of_unit(unit, *given, rows.weight[at], effects)
+                each = replace(each, unseen=each.unseen + self._drift(rows.index[at]))
+                parts = (each.doubt, each.unseen, each.left)
+                found.append(each if jointly else Outlook(each.mean, *map(np.diag, parts)))
+        return found
+
+    def _of_unit(
+        self,
+        unit: int,
+        mean: Array,
+        slopes: Array,
+        own: Array,
+        time: Array,
+        shift: Array,
+        weight: Array,
+        effects: bool,
+    ) -> Outlook:
+        joint, errors, fitter = self.joint, self.joint.problem.errors, self.fitter
+        family, left = self.shrunk.family, np.eye(len(mean))
+        shocks, unseen = self._shocks(time if effects else np.full(len(time), np.nan))
+        if not effects:
+            unseen = unseen + own * self.noise.own[fitter.whitening.part] @ own.T
+            own = 0 * own
+        mean = mean + own @ joint.effects.own[unit] + shocks @ joint.effects.shocks
+        if effects and self.noise.correlation and self.panel.time is not None:
+            start = self.panel.starts[unit]
+            known = self.panel.time[start : start + self.panel.sizes[unit]]
+            used, weights, left = self._memories[0].borrow(known, time)
+            used = start + used
+            precision = family.working(mean, mean + shift, weight).weights
+            weights = weights * np.sqrt(fitter.whitening.weights[used] / precision[:, None])
+            borrowed = weights @ self.errors[used]
+            mean = mean + (
+                borrowed if family.is_linear else np.log1p(borrowed.clip(_LEAST_SHARE - 1))
+            )
+            slopes = slopes - weights @ self._slopes[used]
+            own = own - weights @ fitter.own.fitted[used][:, fitter.whitening.used]
+            if shocks.size:
+                np.subtract.at(shocks.T, self.panel.periods[1][used], weights.T)
+        slopes, shocks = slopes - own @ joint.pull[unit], shocks - own @ errors.shock_pull[unit]
+        root = slopes @ joint.root[self.layout.columns[unit]] + shocks @ joint.shock_root
+        doubt = slopes @ joint.inverses[unit] @ slopes.T + root @ root.T
+        doubt += own @ errors.conditional[unit] @ own.T
+        return Outlook(mean, self.fit.scale * doubt, unseen, left)
+
+    def new(self, rows: Panel, effects: bool) -> Outlook:
+        """Predict rows of a unit that the fit did not see. It shares the periods' shocks."""
+        held, whitening = replace(rows, index=self.reach(rows.index)), self.fitter.whitening
+        mean, doubt, unseen = self.predict_new(held)
+        unseen += (
+            self.fitter.own(held, None)[:, whitening.used] ** 2 @ self.noise.own[whitening.part]
+        )
+        time = rows.time if effects and rows.time is not None else np.full(len(rows), np.nan)
+        for part in blocks(len(rows), _BATCH):
+            weights, left = self._shocks(time[part])
+            mean[part] += weights @ self.joint.effects.shocks
+            doubt[part] += self.fit.scale * np.sum((weights @ self.joint.shock_root) ** 2, axis=1)
+            unseen[part] += np.diag(left + self._drift(rows.index[part]))
+        return Outlook(mean, doubt, unseen, np.ones(len(rows)))

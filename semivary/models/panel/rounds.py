@@ -1,0 +1,90 @@
+"""The default procedure: the noise and the groups are found in turn, each given the other."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from semivary._arrays import Array
+from semivary.families import Family
+from semivary.models.panel import final, search
+from semivary.models.panel.data import Panel, Splines, by_slot, canonical, choose_bases
+from semivary.models.panel.procedure import Settings, nearest_units
+from semivary.models.panel.shrunk import Fitter, ShrunkFit
+
+#: The search is made at most this often. The first sees the pooled model's misfit as noise.
+_MOST_SEARCHES = 3
+
+
+def _begin(
+    panel: Panel,
+    labels: Array,
+    settings: Settings,
+    family: Family,
+    source: tuple[Splines, Array] | None = None,
+) -> Fitter:
+    """Fit a grouping and its noise roughly, from flat a curves or from those of a `source`."""
+    splines = Splines(panel, choose_bases(panel, labels, settings.sizes(final.SIZES, panel)))
+    guess = splines.flat() if source is None else splines.carry(*source)
+    fitter = Fitter.start(splines, labels, guess, family, settings.noise)
+    fitter.learn(1)
+    return fitter
+
+
+def fit_stated(panel: Panel, labels: Array, settings: Settings, family: Family) -> ShrunkFit:
+    """Fit a stated grouping."""
+    return _begin(panel, labels, settings, family).finish(settings.maxiter)
+
+
+def as_searched(fitter: Fitter, rows: Array) -> Panel:
+    """The flagged rows as a search should see them: without shocks, tamed, and whitened."""
+    residuals, noise, panel = fitter.residuals(), fitter.fit.noise, fitter.panel
+    response = fitter.response - residuals.shocks + residuals.tamed(noise)
+    part = replace(panel, y=response, offset=None).take(rows)
+    noise = replace(noise, spread=None if noise.spread is None else noise.spread[rows])
+    whitener = noise.whitener(part, residuals.weights[rows])[0]
+    return replace(part, whitener=whitener / np.sqrt(np.mean(whitener.diagonal() ** 2)))
+
+
+def find_groups(
+    panel: Panel,
+    own_trends: bool,
+    settings: Settings,
+    tick: Callable[[], object],
+    begin: search.Begin | None = None,
+) -> tuple[search.State, list[search.Step]]:
+    sizes = settings.sizes(search.SIZES, panel)
+    return search.search(
+        panel, sizes, settings.max_groups, tick, True, not own_trends, begin
+    )
+
+
+def fit_searched(
+    panel: Panel, long: Array, settings: Settings, family: Family, tick: Callable[[], object]
+) -> tuple[ShrunkFit, list[search.Step]]:
+    """Find the groups from the `long` units. Each other unit joins those that fit it best."""
+    pooled = by_slot(np.zeros(panel.n_units, dtype=int), panel.smooth)
+    fitter = _begin(panel, pooled, settings, family)
+    path: list[search.Step] = []
+    tried = {pooled[long].tobytes(): fitter}
+    for _ in range(_MOST_SEARCHES * int(long.sum() > 1)):
+        searched = as_searched(fitter, long[panel.unit])
+        begin = (fitter.fit.labels[long], fitter.splines, fitter.fit.local[long]) if path else None
+        state, steps = find_groups(searched, fitter.fit.noise.own_trends, settings, tick, begin)
+        path += steps * (not path or any(step.slots for step in steps))
+        if known := tried.get(state.labels.tobytes()):
+            fitter = known
+            break
+        like = np.cumsum(long) - 1
+        if not long.all():
+            rows = long[panel.unit]
+            source = state.splines, state.local
+            first = _begin(panel.take(rows), state.labels, settings, family, source).fit
+            like[~long] = nearest_units(first, replace(panel, y=fitter.response).take(~rows))
+        labels, guess = canonical(state.labels[like]), state.local[like]
+        fitter = _begin(panel, labels, settings, family, (state.splines, guess))
+        fitter.learn()
+        tried[state.labels.tobytes()] = fitter
+    return fitter.finish(settings.maxiter), path

@@ -1,0 +1,114 @@
+"""The serial correlation of a panel's errors, by REML on a small working model.
+
+The shared layer chooses the form. Its parameters are found here by Gauss-Newton steps on the
+innovations, which take a tenth of the evaluations that a general optimiser would.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from semivary._arrays import Array
+from semivary.noise.serial import Correlation
+from semivary.noise.serial_fit import SerialFit, SerialModel, choose_correlation, first_order
+
+#: Nearer to one, a series cannot be told from a random walk.
+_LARGEST = 0.995
+#: A lagged response and slow errors can stand in for each other, so both ends are tried.
+_STARTS = (0.1, 0.6, 0.95)
+#: Steps end when they promise, or gain, less than this of -2 log-likelihood.
+_TOLERANCE, _MOST_STEPS, _NUDGE = 0.3, 6, 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class UnitSeries(SerialModel):
+    """A `SerialModel` whose innovations have unequal `scales`, and whose units begin at `starts`.
+
+    `columns` are unpenalised. `root` holds the standard deviations of independent effects, over
+    that of an innovation.
+    """
+
+    scales: Any = None
+    starts: Any = None
+    _fits: dict[Correlation, SerialFit] = field(default_factory=dict)
+
+    def solve(self, correlation: Correlation, rescale: Sequence[float] = ()) -> tuple[float, Array]:
+        """Return the REML criterion, and the whitened errors."""
+        assert self.root is not None and self.clusters is not None
+        stack, logdet, k = self._stack, 0.0, self.columns.shape[1]
+        if correlation.values:
+            filter = correlation.filter(self.times)
+            stack, logdet = filter(stack), filter.logdet
+        stack = stack / self.scales[:, None]
+        stack[:, k + 1 :] *= self.root * np.exp(logdet / max(self.times.n_pairs, 1) / 2)
+        both, own = stack[:, : k + 1], stack[:, k + 1 :]
+        totals = np.stack([np.add.reduceat(z[:, None] * stack, self.starts) for z in own.T], 1)
+        inner = totals[:, :, k + 1 :] + np.eye(len(self.root))
+        pull = np.linalg.solve(inner, totals[:, :, : k + 1])
+        gram = both.T @ both - np.tensordot(totals[:, :, : k + 1], pull, ((0, 1), (0, 1)))
+        pivots = np.linalg.cholesky(gram + 1e-12 * np.diag(np.sum(both**2, axis=0))).diagonal()
+        logdet += np.linalg.slogdet(inner)[1].sum() + 2 * np.log(pivots[:k]).sum()
+        mix = np.append(-np.linalg.solve(gram[:k, :k], gram[:k, k]), 1)
+        left = both @ mix - np.sum(own * (pull @ mix)[self.clusters], axis=1)
+        return float(2 * (len(stack) - k) * np.log(pivots[k]) + logdet), left
+
+    def _at(self, form: Correlation, values: Any) -> SerialFit:
+        correlation = form.with_values(values)
+        try:
+            return SerialFit(correlation, (), *self.solve(correlation))
+        except np.linalg.LinAlgError:
+            return SerialFit(correlation, (), 1e12, np.ones(len(self.response)))
+
+    def fit(self, start: Correlation, rescale: Sequence[float] = ()) -> SerialFit:
+        """Minimise the criterion over the parameters of one form."""
+        if start in self._fits:
+            return self._fits[start]
+        fit, lowest = self._at(start, start.values), -_LARGEST if self.times.regular else 1e-3
+        for _ in range(_MOST_STEPS * bool(start.values)):
+            values = np.array(fit.correlation.values)
+            nudged = [self._at(start, values + step) for step in _NUDGE * np.eye(len(values))]
+            gradient = np.array([each.criterion - fit.criterion for each in nudged]) / _NUDGE
+            free = np.where(gradient < 0, values < _LARGEST, values > lowest)
+            slopes = np.array([_unit(each) - _unit(fit) for each in nudged])[free] / _NUDGE
+            step = np.zeros(len(values))
+            step[free] = -np.linalg.solve(
+                2 * slopes @ slopes.T + np.eye(free.sum()), gradient[free]
+            )
+            if -step @ gradient < 2 * _TOLERANCE:
+                break
+            trials = (
+                self._at(start, (values + step / k).clip(lowest, _LARGEST)) for k in (1, 3, 10)
+            )
+            last, fit = fit, next((t for t in trials if t.criterion < fit.criterion), fit)
+            if last.criterion - fit.criterion < _TOLERANCE:
+                break
+        self._fits[fit.correlation] = fit
+        return fit
+
+    def renew(self, known: Correlation | None, stated: bool, grow: bool) -> SerialFit:
+        """Refit the `known` form, or AR(1); drop it unless it pays; and let it `grow`."""
+        if known is None:
+            first = first_order(self.times)
+            tried = [replace(first, partial=(value,)) for value in _STARTS]
+            known = min(tried, key=lambda form: self._at(form, form.values).criterion)
+        best = self.fit(known)
+        if stated:
+            return best
+        none, price = self.fit(Correlation()), np.log(len(self.response))
+        best = best if best.criterion + price < none.criterion else none
+        lags = max(self.times.longest // 4, 2)
+        correlations, pairs = self.times.autocorrelation(best.innovations, lags)
+        if grow and (
+            self.latent or np.max(correlations**2 * pairs) > price / (1 + (best is not none))
+        ):
+            found = choose_correlation(self, None if best is none else best.correlation)
+            return self.fit(found or Correlation())
+        return best
+
+
+def _unit(fit: SerialFit) -> Array:
+    return fit.innovations / np.sqrt(np.mean(fit.innovations**2))

@@ -1,0 +1,218 @@
+"""The default fit of a grouping: shrunken curves, under noise that is learnt along with them.
+
+Each pass takes one Gauss-Newton step in the curves, and one of Fellner and Schall's in every
+variance. For counts it also renews the working response, which is penalised quasi-likelihood.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from semivary._arrays import Array
+from semivary.families import Family
+from semivary.models.panel.data import Bases, Splines
+from semivary.models.panel.joint import Joint, Working
+from semivary.models.panel.learning import Residuals, first_noise, next_noise, settled
+from semivary.models.panel.noise import LEVEL, Effects, Errors, OwnColumns, PanelNoise, Whitening
+from semivary.models.panel.priors import find_kins, first_variances, next_variances
+from semivary.models.panel.solver import RSS_FLOOR, choose_anchors, first_curves, rescale
+from semivary.models.panel.system import Layout
+
+#: A fit has converged when no part's degrees of freedom move by more than this, times the root of
+#: their number, and a step gains less than this many variances; and what serves between rounds.
+_TOLERANCE, _ROUGH = 0.02, 0.3
+#: The noise is renewed at most this often, with at most so many passes in between.
+_MOST_ROUNDS, _PASSES = 4, 6
+#: The noise's first variance, as a share of the response's within units.
+_FIRST_NOISE = 0.05
+#: An update that turns back halves its pace; otherwise the pace grows by this, up to a limit.
+_RECOVERY, _FASTEST = 1.3, 2.0
+#: No pass moves a log variance, or a count's log mean, by more than this.
+_LONGEST = 3.0
+#: Variances of effects are kept within this factor of the noise's, from where they can return.
+_RANGE = 1e9
+
+
+@dataclass(frozen=True, eq=False)
+class ShrunkFit:
+    """A fitted grouping, on the standardised scale. `local` is as in `Splines`.
+
+    `variances` are those of `priors`. `eta` is the linear predictor at which counts are linearised.
+    """
+
+    bases: Bases
+    labels: Array
+    local: Array
+    anchors: Array
+    variances: Array
+    scale: float
+    noise: PanelNoise
+    family: Family
+    eta: Array
+    converged: bool = False
+
+    @property
+    def effect_variance(self) -> float:
+        return float(self.noise.own[LEVEL])
+
+    @property
+    def ratio(self) -> float:
+        """The noise's variance over the unit effects'."""
+        return self.scale / self.effect_variance
+
+
+class Fitter:
+    """Carries a `ShrunkFit` forward on its panel."""
+
+    def __init__(self, splines: Splines, fit: ShrunkFit) -> None:
+        self.splines, self.panel, self.fit = splines, splines.panel, fit
+        self.layout, self.own = Layout(splines, fit.labels), OwnColumns(splines.panel)
+        self.kins, self._rounds = find_kins(self.layout), 0
+        self._renew()
+
+    @classmethod
+    def start(
+        cls, splines: Splines, labels: Array, guess: Array, family: Family, mode: str
+    ) -> Fitter:
+        """Begin from the a curves of `guess`, with all else fitted to them."""
+        panel, layout = splines.panel, Layout(splines, labels)
+        local = first_curves(layout, guess)
+        anchors = choose_anchors(layout, local)
+        local, eta = rescale(layout, anchors, local), family.start(panel.y, panel.weight)
+        scale = _FIRST_NOISE if family.is_linear else 1.0
+        noise = first_noise(panel, family, eta, mode, scale)
+        parts = splines.bases, layout.labels, local, anchors, first_variances(find_kins(layout))
+        fitter = cls(splines, ShrunkFit(*parts, scale, noise, family, eta))
+        step = Joint(fitter.problem(), local).step()[layout.columns]
+        fitter.fit = replace(fitter.fit, local=local + step * ~splines.is_a)
+        return fitter
+
+    def _renew(self) -> None:
+        """Work out the working response and the whitening again."""
+        panel, fit = self.panel, self.fit
+        working = fit.family.working(panel.y, fit.eta, panel.weight)
+        self.response = (
+            panel.y if fit.family.is_linear else fit.eta + working.residual - panel.shift
+        )
+        self.whitening = Whitening(panel, self.own, fit.noise, working.weights)
+
+    def problem(self) -> Working:
+        fit = self.fit
+        errors = Errors(self.whitening, fit.noise, fit.scale)
+        precisions = fit.scale / fit.variances
+        return Working(self.layout, fit.anchors, self.kins, precisions, errors, self.response)
+
+    def parts(self, effects: Effects) -> tuple[Array, Array]:
+        """What the unit's own effects, and the period's shock, add to each row."""
+        own = np.sum(self.own.fitted[:, self.whitening.used] * effects.own[self.panel.unit], axis=1)
+        return own, effects.shocks[self.panel.periods[1]] if len(effects.shocks) else 0 * own
+
+    def residuals(self) -> Residuals:
+        """What the noise is learnt from."""
+        fit, joint = self.fit, Joint(self.problem(), self.fit.local)
+        (own, shocks), mean = self.parts(joint.effects), self.splines.mean(fit.local)
+        values = self.splines.curve_values(fit.local)
+        return Residuals(
+            self.panel,
+            self.own,
+            fit.family,
+            mean + own + shocks + self.panel.shift,
+            self.response - mean - shocks,
+            shocks,
+            self.whitening.weights,
+            joint.effects.innovations,
+            values,
+            joint.residual_dof + joint.shock_edf,
+            float(joint.curve_edf[0].sum()),
+        )
+
+    def _descend(self, joint: Joint) -> tuple[Array, Effects, float]:
+        """Take the longest halving of the step that helps; return also what that gained."""
+        problem, step = joint.problem, joint.step()
+        before = joint.effects.objective + problem.cost(joint.local)
+        for length in 0.5 ** np.arange(8):
+            moved = joint.local + length * step[self.layout.columns]
+            local = rescale(self.layout, problem.anchors, moved)
+            effects = problem.effects(local)
+            if (gain := before - effects.objective - problem.cost(local)) > 0:
+                return local, effects, gain
+        return joint.local, joint.effects, 0.0
+
+    def _wanted(self, joint: Joint, effects: Effects, local: Array) -> tuple[float, Array]:
+        """The next scale; and the next variances of the curves, the units and the shocks."""
+        fit, noise, whitening = self.fit, self.fit.noise, self.whitening
+        scale = max(effects.innovations @ effects.innovations / joint.residual_dof, RSS_FLOOR)
+        free = fit.family.has_scale or noise.overdispersed or noise.correlation or noise.variance
+        scale = scale if free else 1.0
+        typical = np.sqrt(scale * np.exp(whitening.logdet / len(self.panel)))
+        squares = joint.problem.sums_of_squares(local)
+        curves = next_variances(self.kins, fit.variances, squares, joint.curve_edf, typical)
+        count = len(noise.own)
+        squares = np.bincount(whitening.part, np.sum(effects.own**2, axis=0), count)
+        squares = np.append(squares, effects.shocks @ whitening.shock_prior @ effects.shocks)
+        edf = np.append(np.bincount(whitening.part, joint.own_edf, count), joint.shock_edf)
+        others = (squares / edf.clip(1e-12)).clip(typical**2 / _RANGE, typical**2 * _RANGE)
+        return scale, np.append(curves, others)
+
+    def converge(self, tolerance: float, passes: int) -> None:
+        """Make passes until the curves and every variance settle, under the present noise."""
+        before: Array | float = np.inf
+        move: Array | float = 0.0
+        pace: Array | float = 1 / _RECOVERY
+        for _ in range(passes):
+            fit, joint = self.fit, Joint(self.problem(), self.fit.local)
+            local, effects, gain = self._descend(joint)
+            edf = np.r_[joint.curve_edf.ravel(), joint.own_edf, joint.shock_edf]
+            calm = np.max(np.abs(edf - before) / np.sqrt(edf.clip(1))) < tolerance
+            scale, wanted = self._wanted(joint, effects, local)
+            if calm and gain < 5 * tolerance * scale:
+                self.fit = replace(fit, local=local, scale=scale, converged=True)
+                return
+            now = np.r_[fit.variances.ravel(), fit.noise.own, fit.noise.shock]
+            before, last, move = edf, move, np.log(wanted / np.where(now > 0, now, wanted))
+            pace = np.where(move * last < 0, pace / 2, np.minimum(pace * _RECOVERY, _FASTEST))
+            # Speeding a variance that is far from its goal would throw it past.
+            now = now * np.exp(move * np.where(np.abs(move) > 0.5, np.minimum(pace, 1), pace))
+            curves, own = np.split(now[:-1], [fit.variances.size])
+            noise = replace(fit.noise, own=own, shock=float(now[-1]))
+            variances = curves.reshape(fit.variances.shape)
+            self.fit = replace(
+                fit, local=local, variances=variances, scale=scale, noise=noise, converged=False
+            )
+            if not fit.family.is_linear:
+                self._reweight(effects, len(self.panel) - joint.residual_dof)
+
+    def _reweight(self, effects: Effects, edf: float) -> None:
+        fit, panel = self.fit, self.panel
+        eta = self.splines.mean(fit.local) + sum(self.parts(effects)) + panel.shift
+        eta = fit.eta + (eta - fit.eta).clip(-_LONGEST, _LONGEST)
+        mean = fit.family.inside(fit.family.mean(eta))
+        family = fit.family.refit_alpha(panel.y, mean, panel.weight, edf)
+        self.fit = replace(fit, eta=eta, family=family)
+        self._renew()
+
+    def learn(self, rounds: int = _MOST_ROUNDS) -> None:
+        """Fit the curves roughly and renew the noise, in turn, until it settles or has had `rounds`.
+
+        The first round's residuals are rough, so the serial form waits for the second to grow.
+        """
+        if not self._rounds:
+            self.converge(_ROUGH, _PASSES)
+        while self._rounds < rounds and self.fit.noise.mode != "independent":
+            old, grow = self.fit.noise, self._rounds == 1
+            noise, scale = next_noise(self.residuals(), old, grow)
+            self._rounds += 1
+            if settled(noise, old):
+                self.fit = replace(self.fit, noise=replace(old, tails=noise.tails))
+                self._rounds = _MOST_ROUNDS if self._rounds > 1 else 1
+                continue
+            self.fit = replace(self.fit, noise=noise, scale=scale)
+            self._renew()
+            self.converge(_ROUGH, _PASSES)
+
+    def finish(self, maxiter: int) -> ShrunkFit:
+        self.learn()
+        self.converge(_TOLERANCE, maxiter)
+        return self.fit
