@@ -158,5 +158,6 @@ class FittedPanelNoise:
         """Under heavy tails, the labels of the rows whose innovations lie far beyond the bulk."""
         found = np.zeros(0, dtype=int)
         if self._shrunk and self._noise.tails:
-            found = self._coding.order[find_outliers(self._shrunk.joint.effects.innovations)]
+            innovations = self._shrunk.joint.effects.innovations * self._noise.unfloored
+            found = self._coding.order[find_outliers(innovations)]
         return self._coding.design.rows.used_labels[np.sort(found)]

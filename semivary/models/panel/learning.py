@@ -14,7 +14,7 @@ from scipy.sparse.linalg import spsolve
 from semivary._arrays import Array
 from semivary.families import Family
 from semivary.models.panel.data import Panel
-from semivary.models.panel.noise import INDEX, LEVEL, TIME, OwnColumns, PanelNoise, reader
+from semivary.models.panel.noise import FLOOR, INDEX, LEVEL, TIME, OwnColumns, PanelNoise, reader
 from semivary.models.panel.serial import UnitSeries
 from semivary.models.panel.slots import A_SLOTS, G_SLOTS
 from semivary.models.panel.solver import RSS_FLOOR
@@ -25,8 +25,6 @@ from semivary.noise.variance import MEAN, ROBUST, Source, Variance, VarianceMode
 
 #: With fewer residual degrees of freedom, or pairs of neighbours, than this, nothing is adopted.
 _FEWEST_ROWS = 20
-#: Added to every variance before weighting, as a share of their mean, so that no row dominates.
-_FLOOR = 0.02
 #: Shocks need two rows a period on average, and cost the cube of the periods.
 _MOST_PERIODS = 1500
 #: Shocks are kept at this significance.
@@ -75,7 +73,7 @@ class Residuals:
         """What must be added to the response to draw in the tails of its innovations."""
         if noise.tails is None:
             return np.zeros(len(self.panel))
-        size = np.sqrt(np.mean(self.innovations**2))
+        size = np.sqrt(np.mean((self.innovations * noise.unfloored) ** 2)) / noise.unfloored
         change = size * noise.tails.tamed(self.innovations / size) - self.innovations
         return spsolve(noise.whitener(self.panel, self.weights)[0].tocsc(), change, "NATURAL")
 
@@ -165,7 +163,7 @@ def _variance(residuals: Residuals, innovations: Array) -> tuple[Variance | None
     if (variance := model.fit(sources(panel))) is None:
         return None, None
     spread = np.array(variance(read, panel.unit))
-    return variance, (spread / spread.mean() + _FLOOR) / (1 + _FLOOR)
+    return variance, spread / spread.mean() + FLOOR
 
 
 def _own_variances(residuals: Residuals, noise: PanelNoise, left: Array, scale: float) -> Array:
@@ -203,7 +201,8 @@ def _shock(residuals: Residuals, noise: PanelNoise, innovations: Array, scale: f
     between = np.sum(np.bincount(period, loading * white) ** 2 / information)
     count, rest = len(information), residuals.dof - len(information)
     free = max(count - (residuals.trend_edf if panel.along_time else 1), 1)
-    ratio = between / free / max((white @ white - between) / max(rest, 1), RSS_FLOOR)
+    within = (white @ white - between) / max(rest, 1)
+    ratio = between / free / max(within if noise.spread is None else scale, RSS_FLOOR)
     if rest < 1 or special.fdtrc(free, rest, ratio) > _SHOCKS_DIFFER:
         return 0.0
     return float((ratio - 1) * scale / np.mean(np.bincount(period, residuals.weights)))
@@ -219,20 +218,20 @@ def next_noise(residuals: Residuals, old: PanelNoise, grow: bool) -> tuple[Panel
     scant = old.mode == "auto" and residuals.dof < _FEWEST_ROWS
     if scant or squares < 100 * RSS_FLOOR * len(panel):
         return replace(old, shock=0.0), max(squares / residuals.dof, RSS_FLOOR)
-    left = residuals.left + residuals.tamed(old)
-    correlation, innovations = _correlation(residuals, old, left, grow)
+    change = residuals.tamed(old)
+    correlation, innovations = _correlation(residuals, old, residuals.left + change, grow)
     noise = replace(old, correlation=correlation)
     if old.mode == "auto":
         loose = residuals.overdispersed
-        whitener = noise.whitener(panel, residuals.weights)[0]
-        innovations = innovations - whitener @ (left - residuals.left)
+        innovations = innovations - noise.whitener(panel, residuals.weights)[0] @ change
         innovations = innovations * (1 if old.spread is None else np.sqrt(old.spread))
         may_change = family.has_scale or loose or family.estimate_alpha
         variance, spread = _variance(residuals, innovations) if may_change else (None, None)
         innovations = innovations / (1 if spread is None else np.sqrt(spread))
-        standard = innovations / np.sqrt(np.mean(innovations**2))
-        tails = None if family.is_discrete else find_tails(standard)
-        noise = replace(noise, variance=variance, spread=spread, tails=tails, overdispersed=loose)
-    scale = float(innovations @ innovations / residuals.dof)
+        noise = replace(noise, variance=variance, spread=spread, overdispersed=loose)
+        standard = innovations * noise.unfloored
+        tails = None if family.is_discrete else find_tails(standard / np.sqrt(np.mean(standard**2)))
+        noise = replace(noise, tails=tails)
+    scale = float(np.sum((innovations * noise.unfloored) ** 2) / residuals.dof)
     own = _own_variances(residuals, noise, residuals.left, scale)
     return replace(noise, own=own, shock=_shock(residuals, noise, innovations, scale)), scale

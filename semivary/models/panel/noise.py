@@ -28,6 +28,8 @@ LEVEL, DRIFT, BENDS, SLOPES = range(4)
 _HALF_CYCLES = np.arange(2, 6)
 #: The keys of the index and of time among the sources of a variance.
 INDEX, TIME = -2, -3
+#: Added to every variance before weighting, as a share of their mean, so that no row dominates.
+FLOOR = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,16 @@ class PanelNoise:
     @property
     def own_trends(self) -> bool:
         return bool(self.own[DRIFT:SLOPES].any())
+
+    @property
+    def unfloored(self) -> Array | float:
+        """What gives whitened errors one variance again, although the floor holds some down.
+
+        A scale that ignored this would be too small for the noisy rows, and curves would chase them.
+        """
+        if self.spread is None:
+            return 1.0
+        return np.sqrt(self.spread / (self.spread - FLOOR).clip(1e-12))
 
     @property
     def adopted(self) -> bool:

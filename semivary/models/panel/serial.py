@@ -22,6 +22,8 @@ _LARGEST = 0.995
 _STARTS = (0.1, 0.6, 0.95)
 #: Steps end when they promise, or gain, less than this of -2 log-likelihood.
 _TOLERANCE, _MOST_STEPS, _NUDGE = 0.3, 6, 1e-4
+#: An estimated variance may exceed its expectation this many times by chance.
+_CHANCE = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,16 +100,30 @@ class UnitSeries(SerialModel):
         best = self.fit(known)
         if stated:
             return best
-        none, price = self.fit(Correlation()), np.log(len(self.response))
-        best = best if best.criterion + price < none.criterion else none
-        lags = max(self.times.longest // 4, 2)
+        price, lags = np.log(len(self.response)), max(self.times.longest // 4, 2)
+        forms = [self.fit(Correlation()), best]
+        if len(known.values) > 1 and known.partial:
+            forms.insert(1, self.fit(replace(first_order(self.times), partial=known.partial[:1])))
+        best = _simplest(forms, price)
         correlations, pairs = self.times.autocorrelation(best.innovations, lags)
-        if grow and (
-            self.latent or np.max(correlations**2 * pairs) > price / (1 + (best is not none))
-        ):
-            found = choose_correlation(self, None if best is none else best.correlation)
-            return self.fit(found or Correlation())
+        if grow and (self.latent or np.max(correlations**2 * pairs) > price / 2):
+            found = choose_correlation(self, best.correlation if best.correlation.values else None)
+            best = _simplest([best, self.fit(found or Correlation())], price)
         return best
+
+
+def _simplest(fits: list[SerialFit], price: float) -> SerialFit:
+    """Move on to a larger form only if its gain is worth the `price`, and no few rows carry it.
+
+    Under normal errors a gain G has a variance of 4 G. It is discounted by a clear excess over that.
+    """
+    best = fits[0]
+    for fit in fits[1:]:
+        gain = best.criterion - fit.criterion
+        variance = np.sum((_unit(best) ** 2 - _unit(fit) ** 2) ** 2)
+        if gain > 0 and 4 * gain**2 > price * max(variance / _CHANCE, 4 * gain):
+            best = fit
+    return best
 
 
 def _unit(fit: SerialFit) -> Array:

@@ -143,7 +143,7 @@ class Fitter:
     def _wanted(self, joint: Joint, effects: Effects, local: Array) -> tuple[float, Array]:
         """The next scale; and the next variances of the curves, the units and the shocks."""
         fit, noise, whitening = self.fit, self.fit.noise, self.whitening
-        scale = max(effects.innovations @ effects.innovations / joint.residual_dof, RSS_FLOOR)
+        scale = max(np.sum((effects.innovations * noise.unfloored) ** 2) / joint.residual_dof, RSS_FLOOR)
         free = fit.family.has_scale or noise.overdispersed or noise.correlation or noise.variance
         scale = scale if free else 1.0
         typical = np.sqrt(scale * np.exp(whitening.logdet / len(self.panel)))
