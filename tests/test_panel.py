@@ -15,6 +15,7 @@ from semivary.replication.designs.panel import FORMULA, curve_errors, group_scor
 from semivary.replication.metrics import purity, same_partition
 from semivary.replication.studies.panel import Covid, build
 
+PLAIN = {"noise": "independent"}
 BAND = ["estimate", "se", "lower", "upper"]
 
 
@@ -95,7 +96,9 @@ def test_several_lags_can_share_a_curve():
     t, unit = np.indices(y.shape).reshape(2, -1)
     frame = pd.DataFrame({"id": unit, "t": t, "u": u.ravel(), "y": y.ravel()})
     found = fit(
-        frame[frame.t < 149], "y ~ vc(s(lag(y)) + s(lag(y, 2)), by=u) + cluster(id, time=t)"
+        frame[frame.t < 149],
+        "y ~ vc(s(lag(y)) + s(lag(y, 2)), by=u) + cluster(id, time=t)",
+        **PLAIN,
     )
     assert found.n_groups == (2, 1) and found.nobs == 4 * 147
     last = frame.t == 149
@@ -198,10 +201,10 @@ def test_short_units_are_named_with_what_was_done(data):
 @pytest.mark.parametrize(
     ("extra", "options", "message"),
     [
-        (lambda d: np.sin(6 * d.u + d.id), {}, "different trends"),
+        (lambda d: np.sin(6 * d.u + d.id), PLAIN, "different trends"),
         (
             lambda d: (d.u < 0.08) * 30 * (d.z - 0.5),
-            {"groups": "pooled", "n_basis": 4},
+            {"groups": "pooled", "n_basis": 4, **PLAIN},
             "far from constant",
         ),
         (lambda d: 0, {"max_groups": 2}, "stopped at max_groups=2 for g of s.x."),
@@ -235,10 +238,16 @@ def test_forecasts_take_their_lags_from_the_fitted_data(lagged):
     found, frame = lagged
     future = frame[frame["time"] >= "2020-03-20"].iloc[::-1]
     expected = found.predict(frame)[future.index]
-    pd.testing.assert_series_equal(found.forecast(future), expected)
+    first = future["time"] == "2020-03-20"
+    close(found.forecast(future), expected, 0.01)
     blind = found.forecast(future.drop(columns="y").astype({"time": str}))
-    close(blind, expected.where(future["time"] == "2020-03-20"))
-    close(found.forecast(frame), found.predict(frame))
+    close(blind[first], expected[first])
+    assert 0 < (blind - expected)[~first].abs().max() < 0.6
+    close(found.forecast(frame), found.predict(frame), 0.01)
+    plain = fit(frame[frame["time"] < "2020-03-20"], FORMULA, **PLAIN)
+    expected = plain.predict(frame)[future.index]
+    pd.testing.assert_series_equal(plain.forecast(future), expected)
+    close(plain.forecast(future.drop(columns="y")), expected.where(first))
     with pytest.raises(sv.SemivaryError, match="needs the new rows' x"):
         found.forecast(future.drop(columns="x"))
 
@@ -289,7 +298,7 @@ def test_summary_and_plots(results):
         ("vc(s(x), by=u) + I(2 * x) + cluster(id)", {}, "collinear"),
         ("vc(s(x), by=u) + cluster(I(0 * id))", {}, "at least two units"),
         ("vc(s(x), by=u) + cluster(z)", {}, "more parameters"),
-        ("vc(s(x), by=u) + cluster(t)", {}, "0 of 70 have that many"),
+        ("vc(s(x), by=u) + cluster(t)", PLAIN, "0 of 70 have that many"),
         (None, {"method": "scad"}, "not available"),
         (None, {"n_groups": (2, 2)}, "does not apply to method='search'"),
         (None, {"method": "threshold", "n_groups": 2}, "is a pair"),
@@ -297,6 +306,9 @@ def test_summary_and_plots(results):
         (None, {"groups": "pooled", "max_groups": 3}, "does not apply to given groups"),
         (None, {"groups": "all"}, "groups must be"),
         (None, {"groups": {0: "a"}}, "no label for id 1, 2"),
+        (None, {"noise": "ar2"}, "not available"),
+        (None, {"method": "threshold", "noise": "auto"}, "whose errors are independent"),
+        ("vc(s(x), by=u) + cluster(id)", {"noise": "ar1"}, "order of the rows"),
         (None, {"n_basis": 3}, "at least 4"),
     ],
 )
@@ -305,15 +317,15 @@ def test_refusals(data, right, options, message):
         fit(data, f"y ~ {right}" if right else TWO_TERMS, **options)
 
 
-@pytest.mark.parametrize("options", [{"family": "poisson"}, {"weights": "z"}, {"offset": "z"}])
+@pytest.mark.parametrize("options", [{"family": "gamma"}, {"weights": "z"}, {"offset": "z"}])
 def test_what_the_model_cannot_honour_is_refused(data, options):
-    with pytest.raises(sv.SemivaryError, match=r"panel_vcam (is for|takes no)"):
-        sv.panel_vcam(TWO_TERMS, data, **options)
+    with pytest.raises(sv.SemivaryError, match=r"panel_vcam is for|the published procedure"):
+        sv.panel_vcam(TWO_TERMS, data, **options).fit(method="threshold")
 
 
 def test_curves_that_pass_through_every_row_are_refused(data):
     with pytest.raises(sv.SemivaryError, match="pass through all"):
-        fit(data[data.t < 4], groups={i: i for i in range(6)})
+        fit(data[data.t < 4], groups={i: i for i in range(6)}, **PLAIN)
 
 
 def test_huge_unit_effects_do_not_leak_into_the_curves(data):
@@ -324,15 +336,14 @@ def test_huge_unit_effects_do_not_leak_into_the_curves(data):
 def test_the_bundled_counts_fit_with_a_warning_about_their_noise():
     covid = Covid.of(None)
     with pytest.warns(sv.SemivaryWarning) as raised:
-        found = fit(covid.data, covid.formula(), max_groups=2)
+        found = fit(covid.data, covid.formula(), max_groups=2, **PLAIN)
     assert any("from 2020-01-24" in str(warning.message) for warning in raised)
     assert len(found.groups) == 29 and isinstance(found.curves().index, pd.DatetimeIndex)
 
 
 def test_the_full_covid_model_fits_the_reconstruction():
     covid = Covid.of(pd.read_csv(validation_file("covid_china_panel.csv")))
-    with pytest.warns(sv.SemivaryWarning):
-        found = fit(covid.data, covid.formula(), groups="pooled")
+    found = fit(covid.data, covid.formula(), groups="pooled")
     assert found.converged and np.isfinite(found.bands()[BAND]).all(axis=None)
 
 

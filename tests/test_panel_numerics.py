@@ -26,7 +26,7 @@ MIXED = "y ~ vc(s(x) + w, by=u) + z + cluster(id)"
 def dense(request):
     """A small unbalanced fit, with its mixed model written out in full."""
     data = simulate(n=4, times=60).iloc[17:]
-    results = sv.panel_vcam(MIXED, data).fit(groups=request.param, n_basis=6)
+    results = sv.panel_vcam(MIXED, data).fit(groups=request.param, n_basis=6, noise="independent")
     estimates = results._estimates
     panel, fit, layout, params = estimates.panel, estimates.fit, estimates.layout, estimates.params
 

@@ -24,6 +24,11 @@ __all__ = ["FORMULA", "PanelTruth", "curve_errors", "group_scores", "make_panel"
 Curve = Callable[[Array], Array]
 
 FORMULA = "y ~ vc(s(lag(y)) + s(x), by=u) + cluster(unit, time=time)"
+NOISY_FORMULA = "y ~ vc(s(x1) + s(x2), by=t) + cluster(unit, time=t)"
+KINDS = (
+    "iid", "serial", "spread_in_covariate", "spread_by_unit", "heavy", "outliers", "shocks",
+    "own_trends", "counts",
+)  # fmt: skip
 _TERMS = {"s(lag(y))": "lag(y)", "s(x)": "x"}
 #: Periods simulated and discarded, so that the series forget their start.
 _BURN_IN = 50
@@ -154,6 +159,53 @@ def make_panel(
         np.column_stack([g.mean(axis=0, where=usable) for g in (g1, g2)]),
         effects,
     )
+
+
+def make_noisy_panel(
+    kind: str, *, groups: int = 2, n_units: int = 20, n_times: int = 50, seed: Any = 0
+) -> tuple[pd.DataFrame, Array]:
+    """Simulate a frame for `NOISY_FORMULA` whose noise is one of `KINDS`; and the units' groups.
+
+    Only the a of x1 has `groups`, 1 or 2. The a of x2 is 0.5 + u, and its g a sine.
+    "counts" is negative binomial with a column `exposure`, and with half the effects.
+    """
+    check_choice("kind", kind, KINDS)
+    rng, shape = np.random.default_rng(seed), (n_units, n_times)
+
+    def series(rho: float, rows: int = n_units) -> Array:
+        values = rng.normal(size=(rows, n_times))
+        for t in range(1, n_times):
+            values[:, t] = rho * values[:, t - 1] + np.sqrt(1 - rho**2) * values[:, t]
+        return values
+
+    u, labels, serial = np.linspace(0, 1, n_times), np.arange(n_units) % groups, kind == "serial"
+    x1, x2, errors = series(0.9 * serial), series(0.9 * serial), series(0.7 * serial)
+    a = 1 + np.where(labels, -0.5, 0.5)[:, None] * np.cos(np.pi * u)
+    mean = np.sin(2 * u) + 2 * a * np.tanh(x1) + (0.5 + u) * np.sin(x2)
+    mean += 0.5 * rng.normal(size=(n_units, 1))
+    if kind.startswith("spread"):
+        spread = np.exp(
+            0.5 * (x1 if kind == "spread_in_covariate" else rng.normal(size=(n_units, 1)))
+        )
+        errors *= spread / np.sqrt(np.mean(spread**2))
+    elif kind == "heavy":
+        errors = rng.standard_t(3, shape) / np.sqrt(3)
+    elif kind == "outliers":
+        errors += 10 * (rng.random(shape) < 0.02) * rng.choice([-1, 1], shape)
+    elif kind == "shocks":
+        errors += series(0.0, 1)
+    elif kind == "own_trends":
+        errors += 2 * rng.normal(size=(n_units, 1)) * (2 * u - 1)
+    unit, t = np.indices(shape).reshape(2, -1)
+    data = pd.DataFrame({"unit": unit, "t": t, "x1": x1.ravel(), "x2": x2.ravel()})
+    data["y"] = (mean + 0.5 * errors).ravel()
+    if kind == "counts":
+        data["exposure"] = rng.uniform(5, 40, len(data))
+        data["y"] = rng.poisson(
+            data["exposure"] * np.exp(mean.ravel() / 2) * rng.gamma(40, 1 / 40, len(data))
+        )
+    data.attrs["simulated"] = f"simulated, with noise of the kind {kind!r}"
+    return data, labels
 
 
 def _splits(layout: str, n: int) -> tuple[Array, Array]:
