@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from semivary._arrays import Array
-from semivary.errors import SemivaryError, check_alpha, check_choice, suggestion, warn
+from semivary.errors import SemivaryError, check_alpha, check_choice, check_count, suggestion, warn
 from semivary.formula.algebra import tidy
 from semivary.formula.design import Design
 from semivary.formula.text import without_backticks
@@ -58,9 +58,28 @@ def check_band(alpha: float, simultaneous: bool) -> None:
     check_choice("simultaneous", simultaneous, (False, True))
 
 
+def check_derivative(derivative: int) -> None:
+    check_count("derivative", derivative, 0)
+    check_choice("derivative", int(derivative), (0, 1))
+
+
 def band_frame(
     place: Mapping[str, Any], at: pd.Index, estimate: Array, se: Any, limits: tuple[Any, Any]
 ) -> pd.DataFrame:
     """One curve's rows of ``bands()``. `place` holds the columns that say which curve it is."""
     band = {"at": at, "estimate": estimate, "se": se, "lower": limits[0], "upper": limits[1]}
     return pd.DataFrame({**place, **band})
+
+
+def each_curve(bands: pd.DataFrame) -> tuple[list[str], list[tuple[tuple[Any, ...], pd.DataFrame]]]:
+    """The columns of ``bands()`` that say which curve a row is on, and each curve with its rows."""
+    keys = list(bands.columns[: bands.columns.get_loc("at")])
+    return keys, list(bands.drop_duplicates([*keys, "at"]).groupby(keys, sort=False, dropna=False))
+
+
+def exponentiated(frame: pd.DataFrame) -> pd.DataFrame:
+    """Turn estimates and limits into ratios, with standard errors by the delta method."""
+    logs = [name for name in ("estimate", "lower", "upper", "min", "max") if name in frame]
+    with np.errstate(over="ignore"):
+        ratios = frame.assign(**{name: np.exp(frame[name].astype(float)) for name in logs})
+    return ratios.assign(se=ratios["se"] * ratios["estimate"])
