@@ -64,7 +64,7 @@ class Residuals:
     @property
     def overdispersed(self) -> bool:
         """Whether counts vary more than a family with no dispersion to fit allows."""
-        rows: Any = SimpleNamespace(y=self.panel.y, weights=self.panel.weight)
+        rows: Any = SimpleNamespace(y=self.panel.y, weights=self.panel.weight, precisions=self.panel.weight)
         fit: Any = SimpleNamespace(family=self.family, eta=self.eta, residual_dof=self.dof)
         free = self.family.has_scale or self.family.estimate_alpha
         return not free and is_overdispersed(rows, fit)
