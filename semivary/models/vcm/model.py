@@ -36,10 +36,13 @@ class VCM(Model):
         noise: str = "auto",
         variance: str | None = None,
         time: Any = None,
+        spline: str | None = None,
+        extrapolate: str | None = None,
         n_basis: int | None = None,
         bandwidth: Any = None,
         degree: int | None = None,
         kernel: str | None = None,
+        estimator: str | None = None,
         cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
         scale: str | float | None = None,
@@ -61,6 +64,13 @@ class VCM(Model):
         time : str or array_like, optional
             Puts the rows in order, within their clusters. By default that of ``cluster()``, or an
             index that is a date or an evenly spaced counter.
+        spline : {"shrinkage", "curvature"}, optional
+            Spline only. The default, "shrinkage", draws a needless curve to a constant and follows
+            a rough one. "curvature" is the classical smoother, with one penalty on each term's
+            second derivative.
+        extrapolate : {"flat", "linear"}, optional
+            Spline only. Beyond the data, curves keep their last value or their last slope. The
+            default is "flat", or "linear" with ``spline="curvature"``.
         n_basis : int, optional
             Spline only. Basis functions per curve: 20, or fewer for small data.
         bandwidth : float, time span or "cv", optional
@@ -70,6 +80,10 @@ class VCM(Model):
             Kernel only. Local linear (the default) or local constant.
         kernel : {"epanechnikov", "biweight", "triweight"}, optional
             Kernel only.
+        estimator : {"adaptive", "plain"}, optional
+            Kernel only. "adaptive" widens the windows that hold too little, and its curves allow
+            for the random effects. "plain" is the published estimator, and the default when the
+            bandwidth is given.
         cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}, optional
             The covariance that constants, bands and tests follow. It leaves the estimates
             unchanged. The default is "nonrobust"; or the robust one that suits the noise that
@@ -98,9 +112,14 @@ class VCM(Model):
             noise,
             variance,
             time,
+            spline,
+            extrapolate,
+            estimator,
         )
         if not self.design.rows.indexes:
-            refuse_unused("a model with no vc() or s() term", n_basis=n_basis)
+            refuse_unused(
+                "a model with no vc() or s() term", n_basis=n_basis, extrapolate=extrapolate
+            )
         asked = Asked.of(self.design, self._family, options, bool(self.design.rows.indexes))
         return VCMResults(**fit_design(self.design, self._family, options, asked))
 

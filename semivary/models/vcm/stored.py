@@ -19,17 +19,19 @@ from semivary.smoothing.clustered import Variances
 from semivary.smoothing.gls import RandomEffects
 from semivary.smoothing.kernel import KernelFit, Window
 from semivary.smoothing.layout import Layout
+from semivary.smoothing.local import LeastWidths
 from semivary.smoothing.spline import SplineFit
 
 _SHARED = "eta column_edf scale free_scale converged separated"
 _RANDOM = Record(RandomEffects, "covariance effects conditional edf marginal_gap")
 _SPLINE = Record(SplineFit, f"{_SHARED} inverse penalty", coefficients="params", random=_RANDOM)
-_LAYOUT = Record(Layout, "naturals mix", bases=BASIS)
+_LAYOUT = Record(Layout, "naturals mix shrinks turn", bases=BASIS)
 _KERNEL = Record(
     KernelFit,
     f"{_SHARED} constants cv_score",
     random=_RANDOM,
-    window=Record(Window, "bandwidth degree kernel"),
+    window=Record(Window, "bandwidth degree kernel adaptive flat"),
+    least=Record(LeastWidths, "at widths"),
     search=Record(BandwidthSearch, "bandwidths scores"),
     variances=Record(Variances, "noise root clipped"),
 )
