@@ -137,7 +137,9 @@ def noise(seeds, _):
                 found = results.groups["a_group"][::2]
                 if results.n_groups == (count + 1, 2) and same_partition(found, labels):
                     exact += 1
-                    covered.append(noisy_coverage(results, data, labels, 1 - (kind == "counts") / 2))
+                    covered.append(
+                        noisy_coverage(results, data, labels, 1 - (kind == "counts") / 2)
+                    )
             row[f"exact, {count} true"] = f"{exact} of {len(seeds)}"
         rows.append(row | pd.DataFrame(covered).mean().map("{:.1%}".format).to_dict())
     print_table(rows)

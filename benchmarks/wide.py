@@ -72,7 +72,9 @@ def padded(task, count, seed):
     x, rng = data[names].to_numpy(float), np.random.default_rng(seed)
     x = (x - x.mean(axis=0)) / x.std(axis=0)
     rounds = [
-        (rng.permutation(x) if seed % 2 else rng.permuted(x, axis=0))[:, rng.permutation(len(names))]
+        (rng.permutation(x) if seed % 2 else rng.permuted(x, axis=0))[
+            :, rng.permutation(len(names))
+        ]
         for _ in range(count // len(names) + 1)
     ]
     y = data[task.response].to_numpy()

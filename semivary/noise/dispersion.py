@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from semivary._arrays import Array
+from semivary.families import Family
 from semivary.smoothing.fit import Fit, pearson_scale
 from semivary.smoothing.problem import Problem
 
@@ -22,8 +24,14 @@ def dispersion(problem: Problem, fit: Fit) -> float | None:
 def is_overdispersed(problem: Problem, fit: Fit) -> bool:
     """Whether the dispersion is clearly above one."""
     ratio = dispersion(problem, fit)
-    if ratio is None or ratio < _NOTABLE:
+    rows = fit.family, fit.eta, problem.weights, fit.residual_dof
+    return ratio is not None and exceeds_one(ratio, *rows)
+
+
+def exceeds_one(ratio: float, family: Family, eta: Array, weights: Array, dof: float) -> bool:
+    """Whether a Pearson dispersion of counts is too large for chance, and large enough to matter."""
+    if ratio < _NOTABLE:
         return False
-    expected = problem.weights * fit.family.variance(fit.family.inside(fit.family.mean(fit.eta)))
-    variance = np.sum(2 + 6 * (fit.family.alpha or 0) + 1 / expected.clip(0.01))
-    return bool((ratio - 1) * fit.residual_dof > _SIGNIFICANT * np.sqrt(variance))
+    expected = weights * family.variance(family.inside(family.mean(eta)))
+    variance = np.sum(2 + 6 * (family.alpha or 0) + 1 / expected.clip(0.01))
+    return bool((ratio - 1) * dof > _SIGNIFICANT * np.sqrt(variance))

@@ -21,7 +21,7 @@ from semivary.smoothing.gls import Precision, cluster_products, conditional_cova
 from semivary.smoothing.reml import solve_penalised
 
 #: Nearer to one, a series cannot be told from a random walk.
-_LARGEST = 0.995
+LARGEST = 0.995
 #: Later parameters cost this share of the first, since too short a memory misleads tests.
 _FURTHER = 0.5
 #: Errors that cancel each other cost this many times as much. Adopting them in error narrows the
@@ -51,6 +51,7 @@ class SerialModel:
 
     `root` is that of the covariance of the `random` effects, over the scale. If the process is
     `latent`, as behind counts, it is seen through noise of its own, which makes AR(1) ARMA(1, 1).
+    The innovations may have unequal `scales`.
     """
 
     times: Times
@@ -61,6 +62,7 @@ class SerialModel:
     random: Array | None = None
     root: Array | None = None
     latent: bool = False
+    scales: Array | None = None
 
     @cached_property
     def _stack(self) -> Array:
@@ -72,6 +74,8 @@ class SerialModel:
         if correlation.values:
             filter = correlation.filter(self.times)
             stack, logdet = filter(stack), filter.logdet
+        if self.scales is not None:
+            stack = stack / self.scales[:, None]
         both, random, totals = stack[:, :width], stack[:, width:], None
         if self.clusters is not None:
             totals = cluster_products(random, np.ones(len(stack)), stack, self.clusters)
@@ -101,8 +105,8 @@ class SerialModel:
     def fit(self, start: Correlation, rescale: Sequence[float] = (0.0, 0.0)) -> SerialFit:
         """Minimise the criterion over the parameters of one form."""
         count, free = len(start.values), np.array([self.ridge.any(), self.root is not None])
-        lowest = -_LARGEST if self.times.regular else 1e-6
-        bounds = [(lowest, _LARGEST)] * count + [_RESCALE] * int(free.sum())
+        lowest = -LARGEST if self.times.regular else 1e-6
+        bounds = [(lowest, LARGEST)] * count + [_RESCALE] * int(free.sum())
 
         filtered = lru_cache(count + 1)(self._filter)  # a gradient moves the rescaling by itself
 

@@ -81,7 +81,7 @@ class Panel:
         return bool(np.array_equal(np.sign(steps), np.sign(ticks)))
 
     def whiten(self, rows: Array) -> Array:
-        return rows if self.whitener is None else self.whitener @ rows
+        return rows if self.whitener is None else whitened(self.whitener, rows)
 
     @property
     def n_units(self) -> int:
@@ -111,6 +111,12 @@ class Panel:
         y, index, arguments, constants = (column[rows] for column in columns)
         optional = (None if v is None else v[rows] for v in (self.time, self.weights, self.offset))
         return Panel(y, index, arguments, constants, unit, self.smooth, *optional)
+
+
+def whitened(whitener: Any, rows: Array) -> Array:
+    """A sparse whitener times the rows. The identity, a common case, returns them uncopied."""
+    identity = whitener.nnz == len(rows) and (whitener.diagonal() == 1).all()
+    return rows if identity else whitener @ rows
 
 
 @dataclass(frozen=True)

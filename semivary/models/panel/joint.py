@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from semivary._arrays import Array, inverse_root
+from semivary.models.panel.data import whitened
 from semivary.models.panel.noise import Effects, Errors
 from semivary.models.panel.priors import DEPARTURE, PARENT, Kin
 from semivary.models.panel.solver import factor, hold_anchors
@@ -64,7 +65,7 @@ class Joint:
         self.problem, self.local, self.params = problem, local, layout.average(local)
         rows = splines.linearise(local)
         self.effects = errors.effects(rows[:, -1] + problem.response - splines.panel.y)
-        rows = whitening.matrix @ rows
+        rows = whitened(whitening.matrix, rows)
         rows[:, -1] = self.effects.innovations
         grams, totals = splines.unit_grams(rows), whitening.totals(rows)[:, :, :-1]
         self.pull = errors.conditional @ totals

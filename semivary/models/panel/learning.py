@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -18,7 +16,7 @@ from semivary.models.panel.noise import FLOOR, INDEX, LEVEL, TIME, OwnColumns, P
 from semivary.models.panel.serial import UnitSeries
 from semivary.models.panel.slots import A_SLOTS, G_SLOTS
 from semivary.models.panel.solver import RSS_FLOOR
-from semivary.noise.dispersion import is_overdispersed
+from semivary.noise.dispersion import exceeds_one
 from semivary.noise.serial import Correlation
 from semivary.noise.tails import find_tails
 from semivary.noise.variance import MEAN, ROBUST, Source, Variance, VarianceModel
@@ -64,10 +62,12 @@ class Residuals:
     @property
     def overdispersed(self) -> bool:
         """Whether counts vary more than a family with no dispersion to fit allows."""
-        rows: Any = SimpleNamespace(y=self.panel.y, weights=self.panel.weight, precisions=self.panel.weight)
-        fit: Any = SimpleNamespace(family=self.family, eta=self.eta, residual_dof=self.dof)
-        free = self.family.has_scale or self.family.estimate_alpha
-        return not free and is_overdispersed(rows, fit)
+        family, panel = self.family, self.panel
+        if family.has_scale or family.estimate_alpha:
+            return False
+        working = family.working(panel.y, self.eta, panel.weight)
+        ratio = working.weights @ working.residual**2 / self.dof
+        return exceeds_one(ratio, family, self.eta, panel.weight, self.dof)
 
     def tamed(self, noise: PanelNoise) -> Array:
         """What must be added to the response to draw in the tails of its innovations."""
@@ -132,17 +132,17 @@ def _correlation(
     if old.correlation:
         scale *= np.exp(old.correlation.filter(panel.times).logdet / panel.times.n_pairs)
     least = 0.01 / np.mean(random**2, axis=0)  # effects that were found nil must be able to return
+    columns = root * residuals.directions()
     model = UnitSeries(
         panel.times,
         root[:, 0] * left,
-        root * residuals.directions(),
-        np.zeros(0),
+        columns,
+        np.zeros(columns.shape[1]),
         panel.unit,
         random,
-        np.sqrt(old.own[own.part[used]] / scale + least),
+        np.diag(np.sqrt(old.own[own.part[used]] / scale + least)),
         residuals.family.is_discrete,
-        np.ones(len(panel)) if old.spread is None else np.sqrt(old.spread),
-        panel.starts,
+        None if old.spread is None else np.sqrt(old.spread),
     )
     fit = model.renew(old.correlation, stated, grow)
     return fit.correlation if fit.correlation.values else None, fit.innovations

@@ -147,6 +147,7 @@ class Whitening:
         places = panel.unit[:, None] * count + np.arange(count)
         cells = columns.ravel(), places.ravel(), np.arange(len(panel) + 1) * count
         self.own = sparse.csr_array(cells, shape=(len(panel), panel.n_units * count))
+        self._own_rows = self.own.T.tocsr()
         self.own_grams = self.totals(columns)
         self.shocks: Any = sparse.csr_array((len(panel), 0))
         self.shock_prior, self.shock_logdet = np.zeros((0, 0)), 0.0
@@ -166,7 +167,7 @@ class Whitening:
 
     def totals(self, white: Any) -> Array:
         """Each unit's own columns times whitened ones: shape (units, own, columns)."""
-        totals = self.own.T @ white
+        totals = self._own_rows @ white
         totals = totals.toarray() if sparse.issparse(totals) else totals
         return totals.reshape(self.panel.n_units, len(self.part), white.shape[1])
 

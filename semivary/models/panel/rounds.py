@@ -56,9 +56,7 @@ def find_groups(
     begin: search.Begin | None = None,
 ) -> tuple[search.State, list[search.Step]]:
     sizes = settings.sizes(search.SIZES, panel)
-    return search.search(
-        panel, sizes, settings.max_groups, tick, True, not own_trends, begin
-    )
+    return search.search(panel, sizes, settings.max_groups, tick, True, not own_trends, begin)
 
 
 def fit_searched(

@@ -14,10 +14,15 @@ import numpy as np
 
 from semivary._arrays import Array
 from semivary.noise.serial import Correlation
-from semivary.noise.serial_fit import SerialFit, SerialModel, choose_correlation, first_order
+from semivary.noise.serial_fit import (
+    LARGEST,
+    SerialFit,
+    SerialModel,
+    choose_correlation,
+    first_order,
+)
+from semivary.smoothing.gls import Precision
 
-#: Nearer to one, a series cannot be told from a random walk.
-_LARGEST = 0.995
 #: A lagged response and slow errors can stand in for each other, so both ends are tried.
 _STARTS = (0.1, 0.6, 0.95)
 #: Steps end when they promise, or gain, less than this of -2 log-likelihood.
@@ -28,35 +33,20 @@ _CHANCE = 2.0
 
 @dataclass(frozen=True, eq=False)
 class UnitSeries(SerialModel):
-    """A `SerialModel` whose innovations have unequal `scales`, and whose units begin at `starts`.
+    """A `SerialModel` whose effects' `root` is relative to an innovation, and is not refitted."""
 
-    `columns` are unpenalised. `root` holds the standard deviations of independent effects, over
-    that of an innovation.
-    """
-
-    scales: Any = None
-    starts: Any = None
     _fits: dict[Correlation, SerialFit] = field(default_factory=dict)
 
     def solve(self, correlation: Correlation, rescale: Sequence[float] = ()) -> tuple[float, Array]:
-        """Return the REML criterion, and the whitened errors."""
-        assert self.root is not None and self.clusters is not None
-        stack, logdet, k = self._stack, 0.0, self.columns.shape[1]
-        if correlation.values:
-            filter = correlation.filter(self.times)
-            stack, logdet = filter(stack), filter.logdet
-        stack = stack / self.scales[:, None]
-        stack[:, k + 1 :] *= self.root * np.exp(logdet / max(self.times.n_pairs, 1) / 2)
-        both, own = stack[:, : k + 1], stack[:, k + 1 :]
-        totals = np.stack([np.add.reduceat(z[:, None] * stack, self.starts) for z in own.T], 1)
-        inner = totals[:, :, k + 1 :] + np.eye(len(self.root))
-        pull = np.linalg.solve(inner, totals[:, :, : k + 1])
-        gram = both.T @ both - np.tensordot(totals[:, :, : k + 1], pull, ((0, 1), (0, 1)))
-        pivots = np.linalg.cholesky(gram + 1e-12 * np.diag(np.sum(both**2, axis=0))).diagonal()
-        logdet += np.linalg.slogdet(inner)[1].sum() + 2 * np.log(pivots[:k]).sum()
-        mix = np.append(-np.linalg.solve(gram[:k, :k], gram[:k, k]), 1)
-        left = both @ mix - np.sum(own * (pull @ mix)[self.clusters], axis=1)
-        return float(2 * (len(stack) - k) * np.log(pivots[k]) + logdet), left
+        """Return the REML criterion, and the innovations that the predicted effects leave."""
+        assert self.root is not None
+        rows = self._filter(correlation)
+        log_factor = rows.logdet / max(self.times.n_pairs, 1) / 2
+        criterion, params = self._solve(rows, (0.0, log_factor))
+        root, left = self.root * np.exp(log_factor), rows.both @ np.append(-params, 1)[:, None]
+        return criterion, Precision(np.ones(len(left)), self.clusters, rows.random, root)(left)[
+            :, 0
+        ]
 
     def _at(self, form: Correlation, values: Any) -> SerialFit:
         correlation = form.with_values(values)
@@ -69,12 +59,12 @@ class UnitSeries(SerialModel):
         """Minimise the criterion over the parameters of one form."""
         if start in self._fits:
             return self._fits[start]
-        fit, lowest = self._at(start, start.values), -_LARGEST if self.times.regular else 1e-3
+        fit, lowest = self._at(start, start.values), -LARGEST if self.times.regular else 1e-3
         for _ in range(_MOST_STEPS * bool(start.values)):
             values = np.array(fit.correlation.values)
             nudged = [self._at(start, values + step) for step in _NUDGE * np.eye(len(values))]
             gradient = np.array([each.criterion - fit.criterion for each in nudged]) / _NUDGE
-            free = np.where(gradient < 0, values < _LARGEST, values > lowest)
+            free = np.where(gradient < 0, values < LARGEST, values > lowest)
             slopes = np.array([_unit(each) - _unit(fit) for each in nudged])[free] / _NUDGE
             step = np.zeros(len(values))
             step[free] = -np.linalg.solve(
@@ -83,7 +73,7 @@ class UnitSeries(SerialModel):
             if -step @ gradient < 2 * _TOLERANCE:
                 break
             trials = (
-                self._at(start, (values + step / k).clip(lowest, _LARGEST)) for k in (1, 3, 10)
+                self._at(start, (values + step / k).clip(lowest, LARGEST)) for k in (1, 3, 10)
             )
             last, fit = fit, next((t for t in trials if t.criterion < fit.criterion), fit)
             if last.criterion - fit.criterion < _TOLERANCE:

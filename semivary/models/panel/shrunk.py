@@ -22,7 +22,7 @@ from semivary.models.panel.system import Layout
 
 #: A fit has converged when no part's degrees of freedom move by more than this, times the root of
 #: their number, and a step gains less than this many variances; and what serves between rounds.
-_TOLERANCE, _ROUGH = 0.02, 0.3
+_TOLERANCE, _ROUGH = 0.05, 0.3
 #: The noise is renewed at most this often, with at most so many passes in between.
 _MOST_ROUNDS, _PASSES = 4, 6
 #: The noise's first variance, as a share of the response's within units.
@@ -143,7 +143,9 @@ class Fitter:
     def _wanted(self, joint: Joint, effects: Effects, local: Array) -> tuple[float, Array]:
         """The next scale; and the next variances of the curves, the units and the shocks."""
         fit, noise, whitening = self.fit, self.fit.noise, self.whitening
-        scale = max(np.sum((effects.innovations * noise.unfloored) ** 2) / joint.residual_dof, RSS_FLOOR)
+        scale = max(
+            np.sum((effects.innovations * noise.unfloored) ** 2) / joint.residual_dof, RSS_FLOOR
+        )
         free = fit.family.has_scale or noise.overdispersed or noise.correlation or noise.variance
         scale = scale if free else 1.0
         typical = np.sqrt(scale * np.exp(whitening.logdet / len(self.panel)))

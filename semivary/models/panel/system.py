@@ -8,6 +8,7 @@ curves costs time in proportion to the units.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -27,6 +28,12 @@ class Block:
     units: Array
     own: slice
     columns: Array
+
+    @cached_property
+    def cells(self) -> Array:
+        """Where each entry of the units' matrices stands in the block's, flattened."""
+        size = self.columns.max() + 1
+        return self.columns[:, :, None] * size + self.columns[:, None, :]
 
 
 class Layout:
@@ -96,8 +103,7 @@ class System:
         border = np.zeros((k, k))
         for block in layout.blocks:
             size = k + block.own.stop - block.own.start
-            cells = block.columns[:, :, None] * size + block.columns[:, None, :]
-            matrix = np.bincount(cells.ravel(), hessians[block.units].ravel(), size**2)
+            matrix = np.bincount(block.cells.ravel(), hessians[block.units].ravel(), size**2)
             matrix = matrix.reshape(size, size)
             root = inverse_root(matrix[k:, k:])
             cross = root @ matrix[k:, :k]
@@ -132,5 +138,5 @@ class System:
             through = np.vstack([np.eye(k), -root.T @ cross]) @ self._border.T
             inverse = through @ through.T
             inverse[k:, k:] += root.T @ root
-            inverses[block.units] = inverse[block.columns[:, :, None], block.columns[:, None, :]]
+            inverses[block.units] = inverse.take(block.cells)
         return inverses

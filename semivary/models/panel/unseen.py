@@ -6,12 +6,10 @@ among them, are made again without it, while the other curves are held.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import special
 
-from semivary._arrays import Array, group_sums
+from semivary._arrays import Array
 from semivary.models.panel.data import Panel
 from semivary.models.panel.partitions import SlotEquations
 from semivary.models.panel.solver import State
@@ -33,21 +31,19 @@ def held_out_errors(state: State, s: int, equations: SlotEquations, runs: Array)
     splines, panel, slot = state.splines, state.splines.panel, state.splines.slots[s]
     white = panel.whiten(splines.linearise(state.local))
     rows = np.column_stack([white[:, slot], white[:, -1]])
-    trends = np.einsum("nab,nb->na", state.nuisance[panel.unit], white[:, splines.trend])
-    for column in trends.T:  # orthonormal within each unit
-        sums = np.add.reduceat(column[:, None] * rows, panel.starts)
-        rows -= column[:, None] * sums[panel.unit]
-    columns = rows[:, :-1]
-    response = rows[:, -1] + np.sum(columns * state.local[panel.unit, slot], axis=1)
+    for nuisance, start, size in zip(state.nuisance, panel.starts, panel.sizes, strict=True):
+        own = slice(start, start + size)
+        trends = white[own, splines.trend] @ nuisance.T  # orthonormal
+        rows[own] -= trends @ (trends.T @ rows[own])
+    rows[:, -1] += np.sum(rows[:, :-1] * state.local[panel.unit, slot], axis=1)
     errors = np.empty(len(panel))
     for fold in range(FOLDS):
         held = runs % FOLDS == fold
-        x, y, unit = columns[held], response[held], panel.unit[held]
-        seen = replace(
-            equations,
-            matrices=equations.matrices
-            - group_sums(x[:, :, None] * x[:, None], unit, panel.n_units),
-            rights=equations.rights - group_sums(x * y[:, None], unit, panel.n_units),
+        x, y, unit = rows[held, :-1], rows[held, -1], panel.unit[held]
+        grams = splines.unit_grams(rows * held[:, None])
+        matrices, rights = grams[:, :-1, :-1], grams[:, :-1, -1]
+        seen = SlotEquations(
+            equations.matrices - matrices, equations.rights - rights, equations.penalty
         )
         found = seen.reassign(seen.fit(state.labels[:, s]).curves)
         errors[held] = y - np.sum(x * found.curves[found.groups[unit]], axis=1)
