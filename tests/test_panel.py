@@ -82,7 +82,12 @@ def test_the_threshold_method_recovers_groups_and_cross_validates_their_number(d
     ],
 )
 def test_groups_span_terms(mean, counts):
-    found = fit(simulate(mean))
+    def on_one_range(d):  # shared g curves are equal once each covariate is scaled to its range
+        return mean(
+            d.assign(**{name: (d[name] - d[name].min()) / np.ptp(d[name]) for name in "xw"})
+        )
+
+    found = fit(simulate(on_one_range))
     assert found.n_groups == counts and "one curve, which they share" in str(found.summary())
     assert found.criterion["change"].iloc[-1].startswith("merge")
 
@@ -187,7 +192,7 @@ def test_order_labels_and_units_of_measurement_do_not_matter(data, results, seed
 
 def test_short_units_are_named_with_what_was_done(data):
     frame = data[(data.id != 1) | (data.t < 8)]
-    with pytest.warns(sv.SemivaryWarning, match="In id, 1 has fewer than 20 .* joined the groups"):
+    with pytest.warns(sv.SemivaryWarning, match="In id, 1 has fewer than 14 .* joined the groups"):
         found = fit(frame)
     assert same_partition(labels(found, "s(x)", "g"), np.arange(6) % 2)
     assert found.nobs == len(frame) and "1 has fewer than 20" in str(found.summary())

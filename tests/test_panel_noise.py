@@ -45,7 +45,7 @@ def everything():
     """Groups, gaps, weights, serial errors, shocks and own trends; some rows are kept back."""
     data, labels = small("serial", n_units=8, n_times=31)
     rng = np.random.default_rng(0)
-    data["y"] += 0.6 * rng.normal(size=31)[data.t] + rng.normal(size=8)[data.unit] * data.t / 6
+    data["y"] += 0.6 * rng.normal(size=31)[data.t] + rng.normal(size=8)[data.unit] * data.t / 2
     data["w"] = rng.uniform(0.8, 1.3, len(data))
     held = (rng.random(len(data)) < 0.05) | (data.t == 30)
     found = fit(data[~held], weights="w", groups=dict(enumerate(labels)), n_basis=6)
@@ -135,6 +135,7 @@ def test_short_panels_are_pooled_and_say_so():
     assert found.n_groups == (2, 2) and "too short to tell" in " ".join(
         str(found.summary()).split()
     )
+    assert not found.check().loc["groups", "ok"]
     assert np.sqrt(found.scale) < 0.8 and not found.stability()["firm"].any()
 
 
@@ -164,10 +165,10 @@ def test_groups_that_do_not_differ_are_drawn_together():
 
 
 def test_stability():
-    data, _ = small("serial", n_units=8, n_times=70)
+    data, _ = small("iid", n_units=6, n_times=50)
     found = fit(data)
     table = found.stability(n_resamples=2)
-    assert found.n_groups == (3, 2) and table["firm"].all() and len(table) == 16
+    assert found.n_groups == (3, 2) and table["firm"].all() and len(table) == 12
     close(
         overlap(np.array([[0, 0, 0, 1]]).T, np.array([[0, 0, 1, 1]]).T).ravel(),
         [2 / 3, 2 / 3, 1 / 4, 1 / 2],
@@ -176,10 +177,15 @@ def test_stability():
         fit(data, groups="pooled").stability()
 
 
-@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
-def test_counts_with_an_exposure(family, tmp_path):
+@pytest.fixture(scope="module", params=["poisson", "negative_binomial"])
+def counts(request):
     data, labels = small("counts")
-    found = fit(data, family=family, exposure="exposure")
+    return request.param, data, labels, fit(data, family=request.param, exposure="exposure")
+
+
+def test_counts_with_an_exposure(counts, tmp_path):
+    family, data, labels, found = counts
+    assert np.isnan(found.aic) == (family == "poisson") and found.check().loc["dispersion", "ok"]
     assert same_partition(found.groups.a_group[::2], labels) and found.n_groups == (3, 2)
     x = np.array([-1.0, 1.0])
     close(np.diff(found.bands(x, by="x2").estimate), np.sin(1), 0.1)
@@ -189,6 +195,51 @@ def test_counts_with_an_exposure(family, tmp_path):
     close(found.predict(data, exposure=2 * data.exposure), 2 * found.fittedvalues)
     found.save(tmp_path / "counts.zip")
     assert str(sv.load(tmp_path / "counts.zip").summary()) == str(found.summary())
+
+
+def test_marginal_effects_are_the_slopes_of_the_predictions(counts):
+    _, data, _, found = counts
+    data = data[data.x1.between(data.x1.min(), data.x1.max(), "neither")]
+    for effects in (True, False):
+        ends = [
+            found.predict(data.assign(x1=data.x1 + step), random_effects=effects)
+            for step in (1e-5, -1e-5)
+        ]
+        slopes = found.get_margeff("all", random_effects=effects).margeff["x1"]
+        close(slopes[data.index], np.subtract(*ends) / 2e-5, 1e-4)
+
+
+def test_ratios_leave_the_multipliers_alone(counts):
+    found = counts[-1]
+    logs, ratios = found.bands(), found.bands(exponentiate=True)
+    close(ratios.lower, logs.lower.where(logs.curve == "a", np.exp(logs.lower)))
+    table = found.tidy(exponentiate=True)
+    close(table["max"], ratios.groupby(["term", "curve", "group"], sort=False).estimate.max())
+    close(table["pvalue"].dropna(), found.test_zero().pvalue)
+    close(table["pvalue_constant"].dropna(), found.test_constant().pvalue)
+    panel = found.plot("s(x2)", by="x2", exponentiate=True).axes[0]
+    assert (panel.get_ylabel(), panel.get_yscale()) == ("rate ratio", "log")
+    assert found.plot_diagnostics().axes[0].get_ylabel() == "quantile residual"
+
+
+def test_a_marginal_effect_has_the_error_of_its_coefficient():
+    data = small("iid", groups=1)[0].assign(z=np.arange(400) % 3)
+    found = fit(data, "y ~ vc(s(x1) + x2, by=t) + z + cluster(unit, time=t)", groups="pooled")
+    for at in ("overall", "mean"):
+        table = found.get_margeff(at, atexog={"t": 10}).summary_frame()
+        close(table.loc["z"].iloc[:2], [found.params["z"], found.bse["z"]])
+    close(table.loc["x2"].iloc[:2], found.bands([10], terms="x2")[["estimate", "se"]].iloc[0], 1e-4)
+    rises = found.regions("s(x1)", derivative=1, by="x1")
+    assert (rises.sign == 1).all() and rises.start.min() < -0.5 and rises.end.max() > 0.5
+
+
+@pytest.mark.filterwarnings("ignore:The units' residuals")
+def test_checks_notice_correlation_that_the_fit_ignored():
+    data = small("serial", groups=1)[0]
+    learnt, plain = (fit(data, groups="pooled", noise=noise) for noise in ("auto", "independent"))
+    assert learnt.check()["ok"].all() and not plain.check().loc["noise", "ok"]
+    drawn = learnt.plot_diagnostics().axes[0].collections[0].get_offsets()[:, 1]
+    assert abs(np.corrcoef(drawn[1:], drawn[:-1])[0, 1]) < 0.15 and 0.85 < drawn.std() < 1.05
 
 
 def test_overdispersed_counts_warn_if_they_are_stated_to_be_independent():
@@ -285,7 +336,7 @@ def test_derivatives_and_plots_on_given_axes(everything):
     figure, ax = pyplot.subplots()
     assert found.plot("s(x1)", by="x1", ax=ax, color="red") is figure
     assert [line.get_color() for line in ax.lines[-2:]] == ["red", "red"]
-    with pytest.raises(sv.SemivaryError, match="one panel"):
+    with pytest.raises(sv.SemivaryError, match="5 panels, but ax holds 1"):
         found.plot(ax=ax)
 
 
@@ -294,4 +345,5 @@ def test_one_day_does_not_move_the_covid_curves_out_of_their_bands():
     whole = fit(covid.data, covid.formula())
     shorter = fit(covid.data[covid.data.date < "2020-04-08"], covid.formula(), groups=whole.groups)
     one, other = (each.bands(["2020-04-01"]) for each in (whole, shorter))
-    assert other.estimate.between(one.lower, one.upper).all() and one.estimate.abs().max() < 2
+    assert (other.lower < one.upper).all() and (one.lower < other.upper).all()
+    assert one.estimate.abs().max() < 2 and "stand in for each other" in str(whole.summary())

@@ -29,7 +29,7 @@ def is_overdispersed(problem: Problem, fit: Fit) -> bool:
 
 
 def exceeds_one(ratio: float, family: Family, eta: Array, weights: Array, dof: float) -> bool:
-    """Whether a Pearson dispersion of counts is too large for chance, and large enough to matter."""
+    """Whether a Pearson dispersion of counts is beyond chance, and large enough to matter."""
     if ratio < _NOTABLE:
         return False
     expected = weights * family.variance(family.inside(family.mean(eta)))

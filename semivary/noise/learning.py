@@ -42,7 +42,7 @@ def learn_noise(
     first, noise, noisy = fit, learner.start, problem
     for _ in range(_MOST_ROUNDS):
         found = learner.update(noisy, fit, noise)
-        if _settled(found, noise):
+        if settled(found, noise):
             noise = replace(noise, slopes=found.slopes, tails=found.tails)
             break
         free = found.overdispersed or (found.variance is not None and not fixed_scale)
@@ -76,7 +76,8 @@ def _levels(problem: Problem, fit: SplineFit, independent: SplineFit) -> RandomE
     return replace(levels, conditional=levels.conditional * independent.scale / fit.scale)
 
 
-def _settled(new: Noise, old: Noise) -> bool:
+def settled(new: Noise, old: Noise, slack: float = 1.0) -> bool:
+    """Whether another round would change little. `slack` multiplies the tolerances."""
     forms = [
         (n.overdispersed, n.spread is None, n.correlation and len(n.correlation.values))
         for n in (new, old)
@@ -85,11 +86,11 @@ def _settled(new: Noise, old: Noise) -> bool:
         return False
     if new.correlation and old.correlation:
         moved = np.abs(np.arctanh(new.correlation.values) - np.arctanh(old.correlation.values))
-        if moved.max() > _SERIAL_TOLERANCE:
+        if moved.max() > slack * _SERIAL_TOLERANCE:
             return False
     if new.spread is None or old.spread is None:
         return True
-    return bool(np.std(np.log(new.spread / old.spread)) < _SPREAD_TOLERANCE / 2)
+    return bool(np.std(np.log(new.spread / old.spread)) < slack * _SPREAD_TOLERANCE / 2)
 
 
 class Learner:

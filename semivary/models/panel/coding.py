@@ -171,6 +171,14 @@ def deepest_lag(design: Design) -> int:
     return max(_reach(expression)[0] for expression in design.encoder.expressions.values())
 
 
+def lags_response(design: Design) -> bool:
+    """Whether some term lags a column that the response reads."""
+    encoder = design.encoder
+    own = _reach(encoder.expressions[encoder.formula.response[0]])[1]
+    inputs = (given for e in encoder.expressions.values() for given in e.inputs)
+    return any(own & _reach(given.expression)[1] for given in inputs if isinstance(given, Lag))
+
+
 def recent_rows(design: Design) -> pd.DataFrame | None:
     """The rows of the original data that the lags of a forecast may need; None without lags."""
     encoder = design.encoder

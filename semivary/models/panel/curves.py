@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from semivary._arrays import Array, one_thread
-from semivary.errors import check_choice
 from semivary.inference.bands import Spread
 from semivary.models.panel.coding import Coding
 from semivary.models.panel.inference import PanelInference
@@ -17,6 +16,7 @@ from semivary.models.panel.slots import is_a, is_g, term_of
 from semivary.results.curves import (
     band_frame,
     check_band,
+    check_derivative,
     find_name,
     grid,
     points_along,
@@ -37,6 +37,14 @@ class PanelCurves:
 
     def term(self, slot: int) -> str:
         return "Intercept" if slot == TREND else self.coding.names[term_of(slot)]
+
+    def number(self, slot: int, curve: int) -> int:
+        return 0 if slot == TREND else int(self.numbers[curve])
+
+    def place(self, slot: int, curve: int) -> dict[str, Any]:
+        """The columns that say which curve a row is on."""
+        kind = "trend" if slot == TREND else "g" if is_g(slot) else "a"
+        return {"term": self.term(slot), "curve": kind, "group": self.number(slot, curve)}
 
     def slots(self, by: str | None, terms: Any) -> list[int]:
         """The slots of the chosen terms whose curves are functions of `by`; None means all."""
@@ -64,15 +72,18 @@ class PanelCurves:
             values = values[self.estimates.members(slot, curve)[self.coding.panel.unit]]
         return grid(values)
 
-    def spread(self, slot: int, curve: int, points: Array, derivative: int = 0) -> Spread:
-        """One curve and its uncertainty, in the user's units."""
+    def spread(
+        self, slot: int, curve: int, points: Array, derivative: int = 0, lighter: bool = False
+    ) -> Spread:
+        """One curve and its uncertainty, in the user's units; or that of the `lighter` fit."""
         coding, at = self.coding, self.coding.scale(slot)(points)
         with one_thread():
+            estimates = self.estimates.lighter if lighter else self.estimates
             if slot == TREND:
-                spread = self.estimates.trend(at, self._origin, derivative)
+                spread = estimates.trend(at, self._origin, derivative)
                 size, level = float(coding.y.width), float(coding.y.origin)
             else:
-                spread = self.estimates.curve(slot, curve, at, derivative)
+                spread = estimates.curve(slot, curve, at, derivative)
                 size, level = coding.size(slot), 0.0
         if derivative:
             size, level = size / float(coding.scale(slot).width) ** derivative, 0.0
@@ -84,16 +95,15 @@ class PanelCurves:
         self, slot: int, curve: int, points: Array, alpha: float, whole: bool, derivative: int = 0
     ) -> pd.DataFrame:
         check_band(alpha, whole)
-        check_choice("derivative", derivative, (0, 1, 2))
+        check_derivative(derivative)
         spread = self.spread(slot, curve, points, derivative)
-        length = (
-            self.spread(slot, curve, self.span(slot, curve), derivative).length if whole else 0.0
-        )
-        kind = "trend" if slot == TREND else "g" if is_g(slot) else "a"
-        group = 0 if slot == TREND else self.numbers[curve]
-        place = {"term": self.term(slot), "curve": kind, "group": group}
-        at = self.coding.axis(slot).labels(points)
-        return band_frame(place, at, spread.centre, spread.se, spread.interval(alpha, length))
+        limits = spread.interval(alpha)
+        if whole:
+            length = self.spread(slot, curve, self.span(slot, curve), derivative, True).length
+            low, high = self.spread(slot, curve, points, derivative, True).interval(alpha, length)
+            limits = np.minimum(low, limits[0]), np.maximum(high, limits[1])
+        place, at = self.place(slot, curve), self.coding.axis(slot).labels(points)
+        return band_frame(place, at, spread.centre, spread.se, limits)
 
     def bands(
         self, at: Any, by: str | None, terms: Any, alpha: float, whole: bool, derivative: int = 0

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from semivary._arrays import Array, one_thread
-from semivary.errors import SemivaryError
+from semivary.errors import SemivaryError, check_choice
 from semivary.families import Family
 from semivary.formula.axis import Axis
+from semivary.inference.hypotheses import CurveTest
 from semivary.models.panel import search, threshold
 from semivary.models.panel.coding import Coding
 from semivary.models.panel.curves import TREND, PanelCurves
@@ -25,8 +26,12 @@ from semivary.models.panel.predicting import Predictor
 from semivary.models.panel.procedure import Settings
 from semivary.models.panel.rounds import fit_stated
 from semivary.models.panel.shrunk import ShrunkFit
-from semivary.models.panel.slots import A_SLOTS, G_SLOTS
+from semivary.models.panel.slots import A_SLOTS, G_SLOTS, is_a, is_g, term_of
 from semivary.results.base import Constants, Results
+from semivary.results.curves import exponentiated
+from semivary.results.tidy import Row, constant_rows
+
+TOO_SHORT = "with all units pooled: the series are too short to tell groups apart"
 
 
 @dataclass(eq=False, repr=False)
@@ -80,22 +85,65 @@ class PanelEstimates(Results):
         panel, settings = self._coding.panel, replace(self._options, n_basis=None)
         return ShrunkInference(panel, fit_stated(panel, self._fit.labels, settings, self._family))
 
+    @property
+    def _searched(self) -> bool:
+        return self._grouping.startswith(("found", TOO_SHORT))
+
+    @cached_property
+    def _known_tests(self) -> dict[int, dict[int, CurveTest]]:
+        return {}
+
+    def _slot_tests(self, slot: int) -> dict[int, CurveTest]:
+        """Test each of a slot's curves against a constant, which for a g means no effect."""
+        if slot not in self._known_tests:
+            present, tested = self._curves.curves_in(slot), self._tested
+            with one_thread():
+                found = (
+                    [examine_trend(tested)] if slot == TREND else examine_curves(tested, present)
+                )
+            self._known_tests[slot] = dict(zip(present, found, strict=True))
+        return self._known_tests[slot]
+
     def _tests(self, zero: bool, terms: Any) -> pd.DataFrame:
         """Against zero each g is tested; against a constant, the trend and each a."""
-        curves, rows = self._curves, []
+        curves = self._curves
         slots = curves.slots(self._coding.index, terms)
         if zero and slots == [TREND]:
             raise SemivaryError("The trend holds the intercept. Test it with test_constant().")
-        with one_thread():
-            if TREND in slots and not zero:
-                rows.append(["Intercept", 0, *astuple(examine_trend(self._tested))])
-            for slot in (s + zero for s in slots if s != TREND):
-                present = curves.curves_in(slot)
-                for curve, test in zip(present, examine_curves(self._tested, present), strict=True):
-                    rows.append([curves.term(slot), curves.numbers[curve], *astuple(test)])
-        return pd.DataFrame(rows, columns=["term", "group", "statistic", "pvalue"]).set_index(
-            "term"
-        )
+        rows = [
+            [curves.term(slot), curves.number(slot, curve), *astuple(test)]
+            for slot in ([s + 1 for s in slots if s != TREND] if zero else slots)
+            for curve, test in self._slot_tests(slot).items()
+        ]
+        table = pd.DataFrame(rows, columns=["term", "group", "statistic", "pvalue"])
+        return table.set_index("term")
+
+    def _tidy_rows(self, alpha: float) -> list[Row]:
+        """A g is tested against zero and an a against a constant; a plain term's a against both."""
+        coding, curves, rows = self._coding, self._curves, []
+        for slot in curves.slots(None, None):
+            for curve, test in self._slot_tests(slot).items():
+                values = curves.spread(slot, curve, curves.span(slot, curve)).centre
+                row = {**curves.place(slot, curve), "kind": "varying", "by": coding.axis(slot).name}
+                row["pvalue" if is_g(slot) else "pvalue_constant"] = test.pvalue
+                if slot != TREND and is_a(slot) and not coding.smooth[term_of(slot)]:
+                    (line,) = self._slot_tests(slot + 1).values()
+                    row["pvalue"] = line.pvalue if len(curves.curves_in(slot)) == 1 else np.nan
+                rows.append(row | {"min": values.min(), "max": values.max()})
+        return [*rows, *constant_rows(self, alpha).values()]
+
+    def _ratio_label(self) -> str:
+        return self._family.ratio_label()
+
+    def _as_ratios(self, table: pd.DataFrame, exponentiate: bool) -> pd.DataFrame:
+        """Exponentiate what is on the log scale, which the a of an ``s()`` term is not."""
+        check_choice("exponentiate", exponentiate, (False, True))
+        if not exponentiate:
+            return table
+        self._ratio_label()
+        smooth = np.compress(self._coding.smooth, self._coding.names)
+        kept = table["curve"].isin(["a"]) & table["term"].isin(smooth)
+        return pd.concat([table[kept], exponentiated(table[~kept])]).sort_index()
 
     @cached_property
     def _curves(self) -> PanelCurves:
@@ -157,7 +205,7 @@ class PanelEstimates(Results):
     @cached_property
     def noise(self) -> FittedPanelNoise:
         """The noise that was found or stated. It prints as one line."""
-        return FittedPanelNoise(self._coding, self._estimates)
+        return FittedPanelNoise(self._coding, self._estimates, self._family)
 
     @property
     def converged(self) -> bool:
@@ -200,7 +248,7 @@ class PanelEstimates(Results):
 
     @property
     def llf(self) -> float:
-        """The marginal log-likelihood at the estimates."""
+        """The marginal log-likelihood; NaN for counts with overdispersed or serial errors."""
         return float(self._estimates.loglike - self.nobs * np.log(self._coding.y.width))
 
     @property

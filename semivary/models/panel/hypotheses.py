@@ -36,7 +36,7 @@ def _freed(estimates: ShrunkInference, k: int) -> tuple[Joint, Array]:
 
 
 def _test(estimates: ShrunkInference, joint: Joint, values: Array, contrasts: Array) -> CurveTest:
-    """Test that `values`, whose derivatives are `contrasts`, are zero. They come smoothest first."""
+    """Test that `values`, smoothest first, are zero. `contrasts` are their derivatives."""
     root, scale = joint.whiten(contrasts), estimates.fit.scale
     sizes = np.linalg.norm(root, axis=1)
     precision = invert((root @ root.T) / np.outer(sizes, sizes) + 1e-10 * np.eye(len(root)))[0]

@@ -56,6 +56,11 @@ class PanelInference:
         """Return Z, where Z Z' is the contrasts' covariance over the scale."""
         return self.posterior.system.whiten(contrasts)
 
+    @property
+    def lighter(self) -> PanelInference:
+        """The fit behind simultaneous bands."""
+        return self
+
     def reach(self, index: Array) -> Array:
         """Where the curves are read, for values of the index that may lie beyond the data."""
         return index

@@ -17,6 +17,7 @@ from semivary.models.panel.serial import UnitSeries
 from semivary.models.panel.slots import A_SLOTS, G_SLOTS
 from semivary.models.panel.solver import RSS_FLOOR
 from semivary.noise.dispersion import exceeds_one
+from semivary.noise.learning import settled
 from semivary.noise.serial import Correlation
 from semivary.noise.tails import find_tails
 from semivary.noise.variance import MEAN, ROBUST, Source, Variance, VarianceModel
@@ -27,8 +28,8 @@ _FEWEST_ROWS = 20
 _MOST_PERIODS = 1500
 #: Shocks are kept at this significance.
 _SHOCKS_DIFFER = 0.01
-#: Rounds end when no row's log spread, and no serial parameter, moves by more than these.
-_SPREAD_TOLERANCE, _SERIAL_TOLERANCE = 0.1, 0.05
+#: Rounds end at this multiple of the shared tolerances, since each costs a nonlinear fit.
+_SLACK = 2.0
 #: The variances tried for a part of the units' own, as multiples of a typical unit's doubt.
 _MULTIPLES = np.logspace(-3, 9, 61)
 
@@ -60,14 +61,17 @@ class Residuals:
     trend_edf: float
 
     @property
+    def dispersion(self) -> float:
+        """Pearson's."""
+        working = self.family.working(self.panel.y, self.eta, self.panel.weight)
+        return float(working.weights @ working.residual**2 / self.dof)
+
+    @property
     def overdispersed(self) -> bool:
         """Whether counts vary more than a family with no dispersion to fit allows."""
-        family, panel = self.family, self.panel
-        if family.has_scale or family.estimate_alpha:
-            return False
-        working = family.working(panel.y, self.eta, panel.weight)
-        ratio = working.weights @ working.residual**2 / self.dof
-        return exceeds_one(ratio, family, self.eta, panel.weight, self.dof)
+        free = self.family.has_scale or self.family.estimate_alpha
+        rows = self.family, self.eta, self.panel.weight, self.dof
+        return not free and exceeds_one(self.dispersion, *rows)
 
     def tamed(self, noise: PanelNoise) -> Array:
         """What must be added to the response to draw in the tails of its innovations."""
@@ -100,24 +104,12 @@ def first_noise(panel: Panel, family: Family, eta: Array, mode: str, scale: floa
     auto = mode == "auto"
     shock = 0.1 * scale * (auto and _can_shock(panel) and panel.along_time)
     loose = auto and not family.has_scale and not family.estimate_alpha
-    return PanelNoise(mode, own, shock, overdispersed=loose)
+    return PanelNoise(mode, own=own, shock=shock, overdispersed=loose)
 
 
-def settled(new: PanelNoise, old: PanelNoise) -> bool:
-    forms = [
-        (*(n.own > 0), n.shock > 0, n.overdispersed, n.spread is None)
-        + (n.correlation and len(n.correlation.values),)
-        for n in (new, old)
-    ]
-    if forms[0] != forms[1]:
-        return False
-    if new.correlation and old.correlation:
-        moved = np.abs(np.arctanh(new.correlation.values) - np.arctanh(old.correlation.values))
-        if moved.max() > _SERIAL_TOLERANCE:
-            return False
-    if new.spread is None or old.spread is None:
-        return True
-    return bool(np.std(np.log(new.spread / old.spread)) < _SPREAD_TOLERANCE)
+def has_settled(new: PanelNoise, old: PanelNoise) -> bool:
+    parts = [(*(noise.own > 0), noise.shock > 0) for noise in (new, old)]
+    return parts[0] == parts[1] and settled(new, old, _SLACK)
 
 
 def _correlation(
@@ -167,7 +159,7 @@ def _variance(residuals: Residuals, innovations: Array) -> tuple[Variance | None
 
 
 def _own_variances(residuals: Residuals, noise: PanelNoise, left: Array, scale: float) -> Array:
-    """Give each part of the units' own its likeliest variance, or none unless it gains log(rows)."""
+    """Give each part of the units' own its likeliest variance, if that gains log(rows)."""
     panel, part, variances = residuals.panel, residuals.own.part, noise.own.copy()
     white = noise.whitener(panel, residuals.weights)[0] @ np.c_[residuals.own.fitted, left]
     grams = (

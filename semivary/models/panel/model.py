@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -22,11 +22,11 @@ from semivary.models.panel.checks import (
     vanished_units,
 )
 from semivary.models.panel.coding import Coding, recent_rows
+from semivary.models.panel.estimates import TOO_SHORT
 from semivary.models.panel.predicting import time_axis
 from semivary.models.panel.procedure import Settings, fit_found, fit_given
 from semivary.models.panel.results import PanelVCAMResults
 from semivary.models.panel.shrunk import ShrunkFit
-from semivary.models.panel.summary import TOO_SHORT
 from semivary.smoothing.basis import ORDER
 
 #: Warnings name this many units.
@@ -45,7 +45,8 @@ class PanelVCAM(Model):
         y = b(u) + sum_j a_ij(u) g_ij(x_j) + z'gamma + (effect of unit i) + noise.
 
     ``vc(s(x), by=u)`` gives a term a(u) g(x), and ``vc(x, by=u)`` one in which g is x itself.
-    Build one with `semivary.panel_vcam`. The response is Gaussian, or a count whose log mean is that sum.
+    Build one with `semivary.panel_vcam`. The response is Gaussian, or a count whose log mean is
+    that sum.
 
     Examples
     --------
@@ -88,8 +89,8 @@ class PanelVCAM(Model):
         Parameters
         ----------
         method : {"search", "threshold"}
-            A search by BIC, checked on unseen periods, and then shrunken splines; or the three stages of Huang, Pei, You
-            and Zhang. With `groups`, only the method's final fit is made.
+            A search by BIC, checked on unseen periods, and then shrunken splines; or the three
+            stages of Huang, Pei, You and Zhang. With `groups`, only the method's final fit is made.
         noise : {"auto", "independent", "ar1"}, optional
             The search's default, "auto", adopts the serial correlation, changing variance, period
             shocks, units' own trends and slopes, and overdispersion that the data give evidence
@@ -125,6 +126,7 @@ class PanelVCAM(Model):
                 "method='threshold' is the published procedure, for a Gaussian response without "
                 "weights or offsets. Use the default method."
             )
+        settings = replace(settings, shrunk=not plain or settings.noise != "independent")
         if gone := vanished_units(design):
             cautions.append(f"{_these(design, gone)} no usable rows, and so no part in the fit.")
         with one_thread(), progress_bar(progress, "groupings") as bar:
@@ -134,7 +136,7 @@ class PanelVCAM(Model):
             if isinstance(groups, str) and groups == "separate":
                 coding = _without(coding, ~_long_units(coding, settings, True, cautions))
             labels = None if groups is None else read_groups(groups, coding)
-            run = _fit_plainly if plain and settings.noise == "independent" else self._fit_shrunk
+            run = self._fit_shrunk if settings.shrunk else _fit_plainly
             fit, path = run(coding, labels, settings, cautions, bar.update)
             if not fit.converged:
                 cautions.append("The fit did not converge. Raise maxiter, or simplify the model.")
@@ -173,7 +175,8 @@ class PanelVCAM(Model):
             fit = rounds.fit_stated(panel, labels, settings, family)
         else:
             long = settings.searched_units(panel)
-            fit, path = rounds.fit_searched(panel, long, settings, family, tick)
+            fitter, path = rounds.regroup(panel, long, settings, family, tick)
+            fit = fitter.finish(settings.maxiter)
             if np.ptp(fit.labels, axis=0).any():
                 _long_units(coding, settings, False, cautions)
         if settings.noise == "independent" and diagnostics.overdispersed(panel, fit):

@@ -17,12 +17,12 @@ from scipy import sparse
 
 from semivary._arrays import Array, invert
 from semivary.models.panel.data import Panel
+from semivary.noise.model import Noise
 from semivary.noise.serial import Correlation
-from semivary.noise.tails import Tails
 from semivary.noise.times import Times
-from semivary.noise.variance import MEAN, Reader, Variance
+from semivary.noise.variance import MEAN, Reader
 
-#: The parts of a unit's own: its level, its trend's slope and bends, and then a slope for each term.
+#: The parts of a unit's own: its level, its trend's slope and bends, and a slope for each term.
 LEVEL, DRIFT, BENDS, SLOPES = range(4)
 #: A unit's trend bends by these multiples of half a cycle.
 _HALF_CYCLES = np.arange(2, 6)
@@ -32,8 +32,8 @@ INDEX, TIME = -2, -3
 FLOOR = 0.02
 
 
-@dataclass(frozen=True, eq=False)
-class PanelNoise:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PanelNoise(Noise):
     """The noise of a fit, on the standardised scale. A variance of zero was not adopted.
 
     Attributes
@@ -42,18 +42,10 @@ class PanelNoise:
         The variance among units of each part of their own.
     shock : float
         The variance of the shocks that are common to a period.
-    spread : ndarray or None
-        The rows' relative variances as the fit weighs them: `variance`, held off zero.
     """
 
-    mode: str
     own: Array
     shock: float = 0.0
-    correlation: Correlation | None = None
-    variance: Variance | None = None
-    spread: Array | None = None
-    tails: Tails | None = None
-    overdispersed: bool = False
 
     @property
     def own_trends(self) -> bool:
@@ -63,7 +55,7 @@ class PanelNoise:
     def unfloored(self) -> Array | float:
         """What gives whitened errors one variance again, although the floor holds some down.
 
-        A scale that ignored this would be too small for the noisy rows, and curves would chase them.
+        A scale that ignored this would be too small for noisy rows, which curves would chase.
         """
         if self.spread is None:
             return 1.0
@@ -71,15 +63,12 @@ class PanelNoise:
 
     @property
     def adopted(self) -> bool:
-        found = self.correlation or self.variance or self.overdispersed
-        return bool(found or self.shock or self.own[DRIFT:].any())
+        return bool(self.reweights or self.shock or self.own[DRIFT:].any())
 
     @property
     def n_parameters(self) -> float:
         """Those beyond the scale and the variance of the units' levels."""
-        serial = len(self.correlation.values) if self.correlation else 0
-        variance = self.variance.n_parameters if self.variance else 0
-        return serial + variance + np.count_nonzero(self.own[DRIFT:]) + bool(self.shock)
+        return super().n_parameters + np.count_nonzero(self.own[DRIFT:]) + bool(self.shock)
 
     def whitener(self, panel: Panel, weights: Array) -> tuple[Any, float]:
         """W, which leaves errors independent and alike; and the log-determinant of (W'W)^-1."""

@@ -6,6 +6,7 @@ is predicted as ``row - weights @ (fitted rows)``, whose own error is independen
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -30,6 +31,8 @@ _STEPS = 50
 _NEIGHBOURS = 16
 #: Correlations are tabled to this lag; and rows are predicted this many at a time.
 _LONGEST_LAG, _BATCH = 2000, 128
+#: A simultaneous band comes from a fit with this share of the penalty, as in `vcm`.
+_LIGHTER = 0.25
 #: What a count borrows cannot cut its mean below this share.
 _LEAST_SHARE = 0.05
 
@@ -104,6 +107,14 @@ class ShrunkInference(PanelInference):
     def whiten(self, contrasts: Array) -> Array:
         return self.joint.whiten(contrasts)
 
+    @cached_property
+    def lighter(self) -> ShrunkInference:
+        """One step towards a fit with less shrinkage, in which bias matters less."""
+        fitter = copy.copy(self.fitter)
+        fitter.fit = replace(self.shrunk, variances=self.shrunk.variances / _LIGHTER)
+        local = fitter.descend(Joint(fitter.problem(), self.fit.local))[0]
+        return ShrunkInference(self.panel, replace(fitter.fit, local=local))
+
     def reach(self, index: Array) -> Array:
         beyond, length = index - index.clip(0, 1), self._step / -np.log(DAMPING)
         return index - beyond - np.sign(beyond) * length * np.expm1(-np.abs(beyond) / length)
@@ -119,8 +130,13 @@ class ShrunkInference(PanelInference):
 
     @cached_property
     def loglike(self) -> float:
-        """The marginal log-likelihood; for counts, in Laplace's approximation."""
+        """The marginal log-likelihood; for counts, in Laplace's approximation.
+
+        Counts with a dispersion or a correlation of their own have only a quasi-likelihood.
+        """
         fit, panel, effects = self.shrunk, self.panel, self.joint.effects
+        if self.noise.reweights and not fit.family.is_linear:
+            return np.nan
         value = self.joint.problem.errors.logdet + effects.objective / fit.scale
         value += len(panel) * np.log(fit.scale)
         if fit.family.is_linear:
@@ -190,7 +206,7 @@ class ShrunkInference(PanelInference):
         return float(np.mean(np.diff(steps) ** 2)), steps[[0, -1]]
 
     def _drift(self, index: Array) -> Array:
-        """The covariance of the trend's further bends beyond the data, and of what damping omits."""
+        """The covariance of the trend's bends beyond the data, and of what damping omits."""
         beyond, (bend, ends) = index - index.clip(0, 1), self._bending
         steps = np.abs(beyond) / self._step
         near, far = np.minimum.outer(steps, steps), np.maximum.outer(steps, steps)
@@ -208,7 +224,7 @@ class ShrunkInference(PanelInference):
     def known(
         self, rows: Panel, units: Array, effects: bool, jointly: bool = False
     ) -> list[Outlook]:
-        """Predict rows whose units are the fitted `units`: in batches or, `jointly`, unit by unit."""
+        """Predict rows of the fitted `units`: in batches or, `jointly`, unit by unit."""
         held = replace(rows, index=self.reach(rows.index))
         linear = Splines(held, self.fit.bases).linearise(self.fit.local[units])
         own = self.fitter.own(held, units[rows.unit])[:, self.fitter.whitening.used]

@@ -75,7 +75,7 @@ class Predictor:
         return take(times, rows.positions)
 
     def _weights(self, table: Table, rows: Rows, given: Any) -> Array:
-        """As given; else from the weights' column; else the mean fitted weight, or one for counts."""
+        """As given; else from their column; else the mean fitted weight, or one for counts."""
         name, usual = self.coding.design.encoder.arguments.get("weights"), self.coding.mean_weight
         if given is not None:
             name = register(table, "weights", given)

@@ -113,7 +113,7 @@ def find_kins(layout: Layout) -> list[Kin]:
         if not is_a(own[0]):  # times an a that all units share, a level is part of the trend
             level = free if np.ptp(labels[:, own - 1], axis=0).any() else _PINNED
             fixed = np.array([[level, _FLAT, free], [free] * 3])
-        places = [(layout.unit_of[k], splines.slots[layout.slot_of[k]]) for k in curves]
+        places = [(int(layout.unit_of[k]), splines.slots[layout.slot_of[k]]) for k in curves]
         columns = layout.starts[curves, None] + np.arange(len(readers[own[0]]))
         kins.append(Kin(places, columns, readers[own[0]], fixed, is_a(own[0])))
     return kins

@@ -17,6 +17,9 @@ from semivary.smoothing.basis import ORDER
 
 #: To take part in the search a unit needs this many rows beyond those that its trend uses up.
 _SPARE_ROWS = 12
+#: In the default search, which unseen periods guard, a unit needs this many rows; and its trend
+#: uses up at most this share of them.
+_FEWEST_ROWS, _TREND_SHARE = 14, 0.4
 #: Beyond this many rows per unit the bases of g grow, as the fifth root of the rows. A longer
 #: series shows smaller errors of approximation, which would otherwise pass for groups.
 _LONG_SERIES = 200
@@ -33,6 +36,7 @@ class Settings:
     folds: int
     maxiter: int
     noise: str = "independent"
+    shrunk: bool = False
 
     def sizes(self, default: tuple[int, int], panel: Panel) -> tuple[int, int]:
         """The numbers of basis functions for the index and for each g."""
@@ -40,12 +44,19 @@ class Settings:
             return self.n_basis, self.n_basis
         return default[0], round(default[1] * max(panel.sizes.mean() / _LONG_SERIES, 1) ** 0.2)
 
+    def wary_sizes(self, panel: Panel) -> tuple[int, int]:
+        """Those of the default search, whose trends shrink to leave short series some rows."""
+        index, g = self.sizes(search.SIZES, panel)
+        return self.n_basis or min(index, int(_TREND_SHARE * np.median(panel.sizes))), g
+
     def searched_units(self, panel: Panel) -> Array:
         """Flag the units that are long enough to help find the groups."""
         return panel.sizes >= self.fewest_rows(panel.smooth, False)
 
     def fewest_rows(self, smooth: Array, alone: bool) -> int:
         """The rows that a unit needs to help find the groups or, if `alone`, for its own curves."""
+        if self.shrunk and not alone:
+            return self.n_basis + _SPARE_ROWS if self.n_basis else _FEWEST_ROWS
         rows = (self.n_basis or search.SIZES[0]) + _SPARE_ROWS
         if self.method == "threshold":
             return max(rows, threshold.unit_parameters(smooth, self.n_basis or ORDER + 1) + 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -14,15 +15,20 @@ from semivary.formula.encoder import register
 from semivary.formula.table import Table
 from semivary.inference.resampling import resample
 from semivary.models.panel import stored
+from semivary.models.panel.assumptions import model_checks
 from semivary.models.panel.coding import after_history
 from semivary.models.panel.estimates import PanelEstimates
 from semivary.models.panel.forecasting import Forecaster, next_periods
 from semivary.models.panel.outlook import ShrunkInference
-from semivary.models.panel.plots import plot_criterion, plot_groups, plot_units
+from semivary.models.panel.plots import plot_criterion, plot_groups, plot_residuals, plot_units
 from semivary.models.panel.slots import A_SLOTS, G_SLOTS
 from semivary.models.panel.stability import FIRM, Regrouping, overlap
-from semivary.models.panel.summary import TOO_SHORT, summary_parts
+from semivary.models.panel.summary import summary_parts
+from semivary.models.panel.surface import PanelSurface
+from semivary.results.checks import Check
 from semivary.results.curves import warn_if_outside
+from semivary.results.effects import marginal_effects
+from semivary.results.margins import MarginalEffects
 from semivary.results.prediction import Prediction
 
 if TYPE_CHECKING:
@@ -55,8 +61,8 @@ class PanelVCAMResults(PanelEstimates):
         by : str, optional
             By default the index, which gives the trend and the a curves. The x of a term
             ``s(x)`` gives its g curves.
-        derivative : {0, 1, 2}
-            The curves themselves, their slopes or their curvatures. Dates count in days.
+        derivative : {0, 1}
+            The curves themselves, or their slopes. Dates count in days.
         """
         table = self._curves.bands(at, by or self._coding.index, None, 0.05, False, derivative)
         name = self._coding.axis(self._curves.slots(by or self._coding.index, None)[-1]).name
@@ -71,6 +77,7 @@ class PanelVCAMResults(PanelEstimates):
         by: str | None = None,
         terms: Any = None,
         derivative: int = 0,
+        exponentiate: bool = False,
     ) -> pd.DataFrame:
         """Return confidence bands: columns term, curve, group, at, estimate, se, lower and upper.
 
@@ -84,9 +91,23 @@ class PanelVCAMResults(PanelEstimates):
             Cover each whole curve over the range of its group's rows, rather than each point.
         terms : str or list of str, optional
             The terms wanted; the trend is "Intercept".
+        exponentiate : bool
+            For counts, give rate ratios. The a of an ``s()`` term is a multiplier, and stays so.
         """
         by = by or (None if at is None else self._coding.index)
-        return self._curves.bands(at, by, terms, alpha, simultaneous, derivative)
+        table = self._curves.bands(at, by, terms, alpha, simultaneous, derivative)
+        return self._as_ratios(table, exponentiate)
+
+    def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
+        """Return one row per constant, and per group's curve with its `min` and `max`.
+
+        `pvalue` tests a constant or a g against zero, and `pvalue_constant` the trend or an a
+        against a constant. `alpha` and `exponentiate` are as in `bands`.
+        """
+        return self._as_ratios(super().tidy(alpha), exponentiate)
+
+    def _checks(self) -> list[Check]:
+        return model_checks(self)
 
     def unit_curves(self, at: Any = None, *, by: str | None = None) -> pd.DataFrame:
         """Return each unit's curves: a column `unit` and one per term, indexed by `at`.
@@ -128,10 +149,10 @@ class PanelVCAMResults(PanelEstimates):
     ) -> pd.DataFrame:
         """Return `groups` with how firm each membership is: `a_stability`, `g_stability`, `firm`.
 
-        The groups are found again in subsamples, each of 80% of the units' stretches of time,
-        with the options and the noise of the fit. A stability is the mean overlap between the
-        unit's group there and here: the units in both, over those in either. A membership is
-        `firm` if both are at least 0.8. A unit too short for the search has NaN, and is not firm.
+        The noise and the groups are found again in subsamples, each of 80% of the units' stretches
+        of time. A stability is the mean overlap between the unit's group there and here: the units
+        in both, over those in either. A membership is `firm` if both are at least 0.8. A panel
+        that was too short to search has NaN, and is not firm.
 
         Parameters
         ----------
@@ -142,13 +163,14 @@ class PanelVCAMResults(PanelEstimates):
         progress : bool, optional
             Show a bar; by default, at a terminal after two seconds.
         """
-        if not self._grouping.startswith(("found", TOO_SHORT)):
+        if not self._searched:
             raise SemivaryError("The groups were given, so there is no search to repeat.")
         labels, long = self._fit.labels, self._options.searched_units(self._coding.panel)
         shares = np.full(labels.shape, np.nan)
         if long.sum() > 1:
-            with one_thread():
-                again = Regrouping.of(self._estimates, long, self._options)
+            again = Regrouping(
+                self._coding.panel, self._options, self._family if self._options.shrunk else None
+            )
             found = resample(
                 again,
                 again.stretches,
@@ -157,7 +179,7 @@ class PanelVCAMResults(PanelEstimates):
                 seed=seed,
                 progress=progress,
             )
-            shares[long] = np.mean([overlap(labels[long], other) for other in found], axis=0)
+            shares = np.mean([overlap(labels, other) for other in found], axis=0)
         a, g = shares[:, A_SLOTS].ravel(), shares[:, G_SLOTS].ravel()
         return self.groups.assign(a_stability=a, g_stability=g, firm=np.minimum(a, g) >= FIRM)
 
@@ -225,6 +247,42 @@ class PanelVCAMResults(PanelEstimates):
     def _predict_held_out(self, table: Table, held: Array) -> Array:
         new = self._predictor.new_rows(table, self.design.encoder.encode(table, only=held))
         return self._predictor(new).predicted_mean.to_numpy()
+
+    def get_margeff(
+        self,
+        at: str | Mapping[str, Any] = "overall",
+        method: str = "dydx",
+        atexog: Mapping[str, Any] | None = None,
+        dummy: bool = False,
+        count: bool = False,
+        *,
+        random_effects: bool = True,
+    ) -> MarginalEffects:
+        """Return each column's effect on the response's scale, as statsmodels does.
+
+        A column's effect runs through every term that it enters. An index has one too.
+        A lag counts as a column of its own, so these are the effects within one period.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero", "all"} or dict
+            Average the effects over the rows; take them at one made-up row; or give each row's.
+            A dict is `atexog` for the average.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            The derivative; or with the log of both, of the column, or of the mean.
+        atexog : dict, optional
+            Columns to set, each to a value or in turn to several.
+        dummy : bool
+            For levels and 0/1 columns, give the step from the reference in place of a slope.
+        count : bool
+            For whole numbers, give the mean step over one unit either way.
+        random_effects : bool
+            Whether the rows keep their units' effects and their periods' shocks. A made-up row has
+            none, and takes the average of the units' curves.
+        """
+        options = at, method, atexog, dummy, count, random_effects
+        options = at, method, atexog, dummy, count, random_effects
+        return marginal_effects(PanelSurface(self._predictor), self._inputs, *options)
 
     def get_forecast(
         self,
@@ -304,6 +362,7 @@ class PanelVCAMResults(PanelEstimates):
         alpha: float = 0.05,
         simultaneous: bool = False,
         by: str | None = None,
+        exponentiate: bool = False,
         ax: Any = None,
         **style: Any,
     ) -> Figure:
@@ -311,25 +370,34 @@ class PanelVCAMResults(PanelEstimates):
 
         Parameters
         ----------
-        terms, alpha, simultaneous
+        terms, alpha, simultaneous, exponentiate
             As in `bands`.
         by : str, optional
             Only the curves that are functions of this.
-        ax : matplotlib Axes, optional
-            Where to draw, if `terms` and `by` leave one panel.
+        ax : matplotlib Axes, or several, optional
+            Where to draw: one for each panel.
         **style
-            matplotlib's arguments for the curves' lines, such as `color` and `linestyle`.
+            `figsize`, and matplotlib's arguments for the lines.
         """
-        return plot_groups(self, self._curves.slots(by, terms), alpha, simultaneous, ax, style)
+        slots = self._curves.slots(by, terms)
+        return plot_groups(self, slots, alpha, simultaneous, exponentiate, ax, style)
 
-    def plot_units(self, terms: Any = None) -> Figure:
+    def plot_units(self, terms: Any = None, *, ax: Any = None, **style: Any) -> Figure:
         """Plot each unit's own estimate of each curve, coloured by its group.
 
         One curve at a time is freed from its group, with the others held. A unit that sits badly
-        in its group stands out.
+        in its group stands out. The arguments are as in `plot`.
         """
-        return plot_units(self, terms)
+        return plot_units(self, terms, ax, style)
 
     def plot_criterion(self, *, ax: Any = None, **style: Any) -> Figure:
         """Plot `criterion`. `ax` and `style` are as in `plot`."""
         return plot_criterion(self, ax, style)
+
+    def plot_diagnostics(self, *, seed: int | None = 0, ax: Any = None, **style: Any) -> Figure:
+        """Plot residuals against the fit, the index and normal quantiles; and their correlation.
+
+        They are the standardised innovations or, for counts, quantile residuals randomised from
+        `seed`. `ax` is as in `plot`, and `style` is for the points.
+        """
+        return plot_residuals(self, seed, ax, style)

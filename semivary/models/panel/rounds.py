@@ -38,7 +38,7 @@ def fit_stated(panel: Panel, labels: Array, settings: Settings, family: Family) 
     return _begin(panel, labels, settings, family).finish(settings.maxiter)
 
 
-def as_searched(fitter: Fitter, rows: Array) -> Panel:
+def _as_searched(fitter: Fitter, rows: Array) -> Panel:
     """The flagged rows as a search should see them: without shocks, tamed, and whitened."""
     residuals, noise, panel = fitter.residuals(), fitter.fit.noise, fitter.panel
     response = fitter.response - residuals.shocks + residuals.tamed(noise)
@@ -48,29 +48,21 @@ def as_searched(fitter: Fitter, rows: Array) -> Panel:
     return replace(part, whitener=whitener / np.sqrt(np.mean(whitener.diagonal() ** 2)))
 
 
-def find_groups(
-    panel: Panel,
-    own_trends: bool,
-    settings: Settings,
-    tick: Callable[[], object],
-    begin: search.Begin | None = None,
-) -> tuple[search.State, list[search.Step]]:
-    sizes = settings.sizes(search.SIZES, panel)
-    return search.search(panel, sizes, settings.max_groups, tick, True, not own_trends, begin)
-
-
-def fit_searched(
+def regroup(
     panel: Panel, long: Array, settings: Settings, family: Family, tick: Callable[[], object]
-) -> tuple[ShrunkFit, list[search.Step]]:
+) -> tuple[Fitter, list[search.Step]]:
     """Find the groups from the `long` units. Each other unit joins those that fit it best."""
     pooled = by_slot(np.zeros(panel.n_units, dtype=int), panel.smooth)
     fitter = _begin(panel, pooled, settings, family)
     path: list[search.Step] = []
     tried = {pooled[long].tobytes(): fitter}
     for _ in range(_MOST_SEARCHES * int(long.sum() > 1)):
-        searched = as_searched(fitter, long[panel.unit])
+        searched = _as_searched(fitter, long[panel.unit])
         begin = (fitter.fit.labels[long], fitter.splines, fitter.fit.local[long]) if path else None
-        state, steps = find_groups(searched, fitter.fit.noise.own_trends, settings, tick, begin)
+        options = settings.wary_sizes(searched), settings.max_groups, tick
+        state, steps = search.search(
+            searched, *options, True, not fitter.fit.noise.own_trends, begin
+        )
         path += steps * (not path or any(step.slots for step in steps))
         if known := tried.get(state.labels.tobytes()):
             fitter = known
@@ -85,4 +77,4 @@ def fit_searched(
         fitter = _begin(panel, labels, settings, family, (state.splines, guess))
         fitter.learn()
         tried[state.labels.tobytes()] = fitter
-    return fitter.finish(settings.maxiter), path
+    return fitter, path

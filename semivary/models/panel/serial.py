@@ -105,7 +105,7 @@ class UnitSeries(SerialModel):
 def _simplest(fits: list[SerialFit], price: float) -> SerialFit:
     """Move on to a larger form only if its gain is worth the `price`, and no few rows carry it.
 
-    Under normal errors a gain G has a variance of 4 G. It is discounted by a clear excess over that.
+    Under normal errors a gain G has a variance of 4 G. A clear excess over that discounts it.
     """
     best = fits[0]
     for fit in fits[1:]:

@@ -14,7 +14,7 @@ from semivary._arrays import Array
 from semivary.families import Family
 from semivary.models.panel.data import Bases, Splines
 from semivary.models.panel.joint import Joint, Working
-from semivary.models.panel.learning import Residuals, first_noise, next_noise, settled
+from semivary.models.panel.learning import Residuals, first_noise, has_settled, next_noise
 from semivary.models.panel.noise import LEVEL, Effects, Errors, OwnColumns, PanelNoise, Whitening
 from semivary.models.panel.priors import find_kins, first_variances, next_variances
 from semivary.models.panel.solver import RSS_FLOOR, choose_anchors, first_curves, rescale
@@ -128,7 +128,7 @@ class Fitter:
             float(joint.curve_edf[0].sum()),
         )
 
-    def _descend(self, joint: Joint) -> tuple[Array, Effects, float]:
+    def descend(self, joint: Joint) -> tuple[Array, Effects, float]:
         """Take the longest halving of the step that helps; return also what that gained."""
         problem, step = joint.problem, joint.step()
         before = joint.effects.objective + problem.cost(joint.local)
@@ -165,7 +165,7 @@ class Fitter:
         pace: Array | float = 1 / _RECOVERY
         for _ in range(passes):
             fit, joint = self.fit, Joint(self.problem(), self.fit.local)
-            local, effects, gain = self._descend(joint)
+            local, effects, gain = self.descend(joint)
             edf = np.r_[joint.curve_edf.ravel(), joint.own_edf, joint.shock_edf]
             calm = np.max(np.abs(edf - before) / np.sqrt(edf.clip(1))) < tolerance
             scale, wanted = self._wanted(joint, effects, local)
@@ -196,7 +196,7 @@ class Fitter:
         self._renew()
 
     def learn(self, rounds: int = _MOST_ROUNDS) -> None:
-        """Fit the curves roughly and renew the noise, in turn, until it settles or has had `rounds`.
+        """Fit the curves roughly and renew the noise, in turn, until it settles or `rounds` end.
 
         The first round's residuals are rough, so the serial form waits for the second to grow.
         """
@@ -206,7 +206,7 @@ class Fitter:
             old, grow = self.fit.noise, self._rounds == 1
             noise, scale = next_noise(self.residuals(), old, grow)
             self._rounds += 1
-            if settled(noise, old):
+            if has_settled(noise, old):
                 self.fit = replace(self.fit, noise=replace(old, tails=noise.tails))
                 self._rounds = _MOST_ROUNDS if self._rounds > 1 else 1
                 continue

@@ -1,18 +1,17 @@
-"""How firm the groups are: the search again, on subsamples of the units' stretches of time."""
+"""How firm the groups are: the whole procedure again, on subsamples of stretches of time."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
-from semivary.models.panel import rounds, search, threshold
+from semivary.families import Family
 from semivary.models.panel.data import Panel
-from semivary.models.panel.inference import PanelInference
-from semivary.models.panel.outlook import ShrunkInference
-from semivary.models.panel.procedure import Settings
+from semivary.models.panel.procedure import Settings, fit_found
+from semivary.models.panel.rounds import regroup
 from semivary.models.panel.unseen import runs_of_periods
 
 #: A unit's membership counts as firm from this stability.
@@ -21,19 +20,11 @@ FIRM = 0.8
 
 @dataclass(frozen=True, eq=False)
 class Regrouping:
-    """The searched rows. Under the default fit they keep its noise, already filtered out."""
+    """The fitted rows and options. `family` is None for a fit without shrinkage."""
 
     panel: Panel
     settings: Settings
-    own_trends: bool
-
-    @classmethod
-    def of(cls, estimates: PanelInference, long: Array, settings: Settings) -> Regrouping:
-        rows = long[estimates.panel.unit]
-        if isinstance(estimates, ShrunkInference):
-            panel = rounds.as_searched(estimates.fitter, rows)
-            return cls(panel, settings, estimates.noise.own_trends)
-        return cls(estimates.panel.take(rows), settings, False)
+    family: Family | None
 
     @property
     def stretches(self) -> Array:
@@ -42,20 +33,16 @@ class Regrouping:
         return np.unique(self.panel.unit * (runs.max() + 1) + runs, return_inverse=True)[1]
 
     def __call__(self, positions: Array) -> Array:
-        """The labels that the rows at these positions give."""
-        panel, settings = self.panel, self.settings
-        kept = np.isin(np.arange(len(panel)), positions)
-        if not np.bincount(panel.unit, kept).all():
-            raise SemivaryError("A unit was left with no rows.")
-        if panel.whitener is not None:  # leave out innovations, so that no gaps open in the series
-            thinned = replace(panel, whitener=panel.whitener.multiply(kept[:, None]).tocsr())
-            return rounds.find_groups(thinned, self.own_trends, settings, _quiet)[0].labels
-        panel = panel.take(kept)
-        if settings.method == "threshold":
-            options = settings.n_basis, settings.n_groups, settings.max_groups, settings.folds
-            return threshold.identify(panel, *options, _quiet)[0].labels
-        sizes = settings.sizes(search.SIZES, panel)
-        return search.search(panel, sizes, settings.max_groups, _quiet)[0].labels
+        """The labels that the rows at these positions give. A unit that has none keeps one."""
+        kept = np.isin(np.arange(len(self.panel)), positions)
+        kept[self.panel.starts] |= np.bincount(self.panel.unit, kept) == 0
+        panel = self.panel.take(kept)
+        long = self.settings.searched_units(panel)
+        if self.family is not None:
+            return regroup(panel, long, self.settings, self.family, _quiet)[0].fit.labels
+        if long.sum() < 2:
+            raise SemivaryError("Too few rows were left to tell the units apart.")
+        return fit_found(panel, long, self.settings, _quiet)[0].labels
 
 
 def _quiet() -> None:
@@ -63,7 +50,7 @@ def _quiet() -> None:
 
 
 def overlap(labels: Array, others: Array) -> Array:
-    """By unit and slot: the units that share its group both times, over those that do either time."""
+    """By unit and slot: the units in its group both times, over those in it either time."""
     shares = np.empty(labels.shape)
     for s, (first, second) in enumerate(zip(labels.T, others.T, strict=True)):
         pairs = first * (second.max() + 1) + second

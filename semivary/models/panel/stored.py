@@ -43,7 +43,7 @@ _REST = Record(
     clock=("_clock", Record(Axis, "name kind origin")),
     options=(
         "_settings",
-        Record(Settings, "method n_basis n_groups max_groups folds maxiter noise"),
+        Record(Settings, "method n_basis n_groups max_groups folds maxiter noise shrunk"),
     ),
 )
 

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from semivary.errors import listing
-from semivary.models.panel.estimates import PanelEstimates
+from semivary.models.panel.coding import lags_response
+from semivary.models.panel.estimates import TOO_SHORT, PanelEstimates
 from semivary.models.panel.noise import DRIFT, SLOPES
 from semivary.models.panel.outlook import ShrunkInference
 from semivary.models.panel.slots import G_SLOTS, is_a, is_g
-from semivary.results.summary import Table, number
+from semivary.results.summary import Table, number, pvalue
 
 #: The summary names this many units of a group.
 _MOST_NAMED = 30
-TOO_SHORT = "with all units pooled: the series are too short to tell groups apart"
 
 
 def summary_parts(results: PanelEstimates, alpha: float) -> dict[str, Any]:
@@ -36,7 +36,7 @@ def summary_parts(results: PanelEstimates, alpha: float) -> dict[str, Any]:
         if coding.counts
         else ("Residual std dev", number(np.sqrt(results.scale))),
         ("R-squared", f"{results.rsquared:.3f}"),
-        *results._likelihood_statistics(),
+        *results._likelihood_statistics() * bool(np.isfinite(results.llf)),
     ]
     variances = _variances(results)
     rows = [[name, number(value), number(np.sqrt(value))] for name, value in variances.items()]
@@ -87,21 +87,25 @@ def _smoother(results: PanelEstimates) -> str:
 
 
 def _members(results: PanelEstimates, kind: Callable[[int], bool], title: str) -> Table:
+    """Each group's units. The default fit's curves are tested too, which costs little."""
     curves, rows = results._curves, []
-    for slot in curves.slots(None, None)[1:]:
-        for k, curve in enumerate(curves.curves_in(slot) if kind(slot) else []):
+    tested = isinstance(results._estimates, ShrunkInference)
+    for slot in filter(kind, curves.slots(None, None)[1:]):
+        for k, curve in enumerate(curves.curves_in(slot)):
             members = results._estimates.members(slot, curve)
             names = "all" if members.all() else listing(results._coding.units[members], _MOST_NAMED)
+            test = [pvalue(results._slot_tests(slot)[curve].pvalue)] if tested else []
             term = "" if k else curves.term(slot)
-            rows.append([term, str(curves.numbers[curve]), f"{members.sum():,}", names])
-    return Table(title, ["", "group", "units", "members"], rows, text=(0, 3))
+            rows.append([term, str(curves.numbers[curve]), f"{members.sum():,}", *test, names])
+    test = ["P(constant)" if kind is is_a else "P(zero)"] * tested
+    return Table(title, ["", "group", "units", *test, "members"], rows, text=(0, 3 + tested))
 
 
 def _notes(results: PanelEstimates) -> list[str]:
     curves, estimates = results._curves, results._estimates
     notes = [
-        f"Each term is a({results._coding.index}) times g of its covariate. Standard errors and "
-        "bands take the groups as known."
+        f"Each term is a({results._coding.index}) times g of its covariate. Standard errors, "
+        "tests and bands take the groups as known."
     ]
     if results._grouping.startswith("found") and np.ptp(results._fit.labels, axis=0).any():
         notes.append("stability() shows how firm each unit's membership is.")
@@ -113,6 +117,11 @@ def _notes(results: PanelEstimates) -> list[str]:
             "The residuals and R-squared leave in the serial errors, which predictions at other "
             "times and forecasts use."
         )
+        if lags_response(results.design):
+            notes.append(
+                "A lagged response and serial errors can stand in for each other. Forecasts use "
+                "both, but the lag's curves show only its part of the memory."
+            )
     slots = curves.slots(None, None)[1:]
     if sum(len(curves.curves_in(s)) for s in slots) > len(np.unique(results._fit.labels[:, slots])):
         notes.append("A group number that appears in two terms is one curve, which they share.")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from semivary._arrays import Array
-from semivary.errors import SemivaryError, check_count, listing, warn
+from semivary.errors import SemivaryError, listing, warn
 from semivary.formula.design import Design
 from semivary.formula.encoder import Rows
 from semivary.formula.noise import source_values
@@ -17,12 +17,13 @@ from semivary.formula.table import Table, take
 from semivary.models.vcm.fitted import Fitted
 from semivary.noise.model import reader
 from semivary.noise.residuals import Residuals
-from semivary.noise.serial import Correlation
 from semivary.noise.tails import find_outliers
+from semivary.noise.times import Times
 from semivary.noise.variance import MEAN, Reader
+from semivary.results.noise import NoiseMembers
 
 
-class FittedNoise:
+class FittedNoise(NoiseMembers):
     """The noise model of a fit. It prints as the summary's line."""
 
     def __init__(self, fitted: Fitted, holder: Design) -> None:
@@ -30,83 +31,22 @@ class FittedNoise:
 
     def __repr__(self) -> str:
         noise, family = self._noise, self._fitted.fit.family
-        parts = [self._serial_words()] if noise.correlation else []
-        if noise.overdispersed:
-            parts.append(
-                f"overdispersed, at {self._fitted.pilot.scale:.3g} times "
-                f"the {family.label} variance"
-            )
-        if noise.variance:
-            low, high = np.quantile(self.variance, [0.05, 0.95])
-            name = "std dev" if family.is_normal else "dispersion"
-            fold = (high / low) ** (0.5 if family.is_normal else 1)
-            parts.append(f"{name} changes {fold:.1f}-fold with {listing(self.variance_terms)}")
-        if noise.slopes:
-            parts.append(f"clusters have their own slopes in {listing(self.cluster_slopes)}")
-        if not parts:
-            looked = "no serial correlation or " * (noise.times is not None)
-            plain = f"{looked or 'no '}change in variance found"
-            if family.is_binary(self._fitted.problem.y):
-                plain = "no serial correlation found" if looked else "taken as independent"
-            parts = [plain if noise.mode == "auto" else "taken as independent"]
-        if noise.tails:
-            count = len(self.outliers)
-            outliers = f", with {count:,} outlier{'s' * (count > 1)}" * (count > 0)
-            parts.append(f"heavy tails (like t on {noise.tails.dof:g} df){outliers}")
-        return "; ".join(parts)
-
-    def _serial_words(self) -> str:
-        correlation = self._noise.correlation
-        assert correlation is not None
-        order = len(correlation.partial)
-        form = f"ARMA({order}, 1)" if correlation.ma is not None else f"AR({order})"
-        forms = [form + " plus white noise" * (correlation.share is not None)] * bool(order)
-        if correlation.season:
-            forms.append(f"a season of {correlation.season} steps")
-        lag = 1 if order else correlation.season
-        return (
-            f"serially correlated along {self.time}: {' with '.join(forms)}, "
-            f"{correlation.autocorrelation(lag)[lag]:.2f} at lag {lag}"
-        )
-
-    @property
-    def adopted(self) -> bool:
-        """Whether the fit allows for anything beyond its family and its random effects."""
-        return self._noise.adopted
+        slopes = [f"clusters have their own slopes in {listing(self.cluster_slopes)}"]
+        looked = "no serial correlation or " * (noise.times is not None)
+        nothing = f"{looked or 'no '}change in variance found"
+        if family.is_binary(self._fitted.problem.y):
+            nothing = "no serial correlation found" if looked else "taken as independent"
+        return self._words(family, self._fitted.pilot.scale, slopes * bool(noise.slopes), nothing)
 
     @property
     def time(self) -> str | None:
         """What put the rows in order; None if nothing did."""
         return self._noise.time_name or None
 
-    @property
-    def serial(self) -> pd.Series:
-        """The serial parameters: `ar1`, `ar2`, ..., `ma1`, `seasonal12` and so on; or none.
-
-        At irregular times the correlation at h typical steps is `share` times `ar1` to the power h.
-        """
-        found = self._noise.correlation or Correlation()
-        values = {f"ar{k}": value for k, value in enumerate(found.ar, start=1)}
-        values |= {"ma1": found.ma, "share": found.share, f"seasonal{found.season}": found.seasonal}
-        return pd.Series({k: v for k, v in values.items() if v is not None}, dtype=float)
-
-    def autocorrelation(self, lags: int = 20) -> pd.DataFrame:
-        """Return the `fitted` and the `observed` correlation of the errors at each lag.
-
-        Lags count typical steps of time. `pairs` is the number of pairs of rows behind each.
-        """
-        check_count("lags", lags)
+    def _timeline(self) -> Times:
         if self._noise.times is None:
             raise SemivaryError("The rows have no known order. Pass time= to fit().")
-        times = self._noise.timeline(self._fitted.problem.clusters)
-        observed, pairs = times.autocorrelation(self._standardised, lags)
-        fitted = (self._noise.correlation or Correlation()).autocorrelation(lags)[1:]
-        table = {
-            "fitted": fitted,
-            "observed": np.where(pairs, observed, np.nan),
-            "pairs": pairs.astype(int),
-        }
-        return pd.DataFrame(table, pd.RangeIndex(1, lags + 1, name="lag"))
+        return self._noise.timeline(self._fitted.problem.clusters)
 
     @property
     def variance(self) -> pd.Series:
@@ -124,21 +64,11 @@ class FittedNoise:
         return list(dict.fromkeys(names))
 
     @property
-    def overdispersed(self) -> bool:
-        """Whether counts were found to vary more than their family says."""
-        return self._noise.overdispersed
-
-    @property
     def cluster_slopes(self) -> list[str]:
         """The indexes and covariates along which clusters differ, beyond their random effects."""
         names, indexes = self._holder.names, index_names(self._holder)
         found = (names[key] if key >= 0 else indexes[-2 - key] for key, _ in self._noise.slopes)
         return list(dict.fromkeys(found))
-
-    @property
-    def tail_dof(self) -> float:
-        """The degrees of freedom of the t that the errors resemble; infinite if normal will do."""
-        return self._noise.tails.dof if self._noise.tails else np.inf
 
     @property
     def outliers(self) -> pd.Index:

@@ -26,7 +26,7 @@ def noise_panels(noise: FittedNoise) -> list[Callable[[Axes], None]]:
     ]
     if variance and variance.by_cluster is not None:
         drawn.append(partial(_draw_cluster_spread, noise))
-    return drawn + [partial(_draw_autocorrelation, noise)] * (noise.time is not None)
+    return drawn + [noise._draw_autocorrelation] * (noise.time is not None)
 
 
 def _compare_spreads(noise: FittedNoise, groups: Array) -> tuple[Array, Array]:
@@ -82,16 +82,4 @@ def _draw_cluster_spread(noise: FittedNoise, panel: Axes) -> None:
     plots.scatter(panel, np.arange(len(order)) + 1, observed[order])
     panel.plot(np.arange(len(order)) + 1, fitted[order], color=plots.colour(1), label="fitted")
     plots.label(panel, f"Spread by {name}", f"{name}, by rank", "std dev")
-    panel.legend(fontsize=8, frameon=False)
-
-
-def _draw_autocorrelation(noise: FittedNoise, panel: Axes) -> None:
-    season = noise._noise.correlation.season if noise._noise.correlation else 0
-    table = noise.autocorrelation(max(20, 2 * season + 2)).dropna()
-    chance = 2 / np.sqrt(table["pairs"].clip(4))
-    panel.fill_between(table.index, -chance, chance, color="0.9", linewidth=0, label="chance")
-    panel.bar(table.index, table["observed"], 0.5, color=plots.colour(0), label="residuals")
-    panel.plot(table.index, table["fitted"], color=plots.colour(1), label="fitted")
-    plots.label(panel, f"Autocorrelation along {noise.time}", "lag", "correlation")
-    plots.count_axis(panel)
     panel.legend(fontsize=8, frameon=False)

@@ -16,16 +16,17 @@ from semivary.formula.table import Table
 from semivary.inference.hypotheses import CurveTest
 from semivary.models.vcm import levels, stored
 from semivary.models.vcm.checks import model_checks
-from semivary.models.vcm.effects import marginal_effects
 from semivary.models.vcm.estimates import VCMEstimates
 from semivary.models.vcm.fitted import new_weights, predict_with_errors
 from semivary.models.vcm.nesting import nested_test
 from semivary.models.vcm.noise_plots import noise_panels
 from semivary.models.vcm.plots import Look, plot_curves, plot_differences
 from semivary.models.vcm.summary import summary_parts, tidy_rows
+from semivary.models.vcm.surface import VCMSurface
 from semivary.results.base import NO_EFFECTS, Results
 from semivary.results.checks import Check
 from semivary.results.curves import exponentiated
+from semivary.results.effects import marginal_effects
 from semivary.results.margins import MarginalEffects
 from semivary.results.plots import plot_diagnostics, plot_effects
 from semivary.results.prediction import Prediction
@@ -170,7 +171,7 @@ class VCMResults(VCMEstimates):
             Whether the rows keep their clusters' effects. A made-up row has none.
         """
         options = at, method, atexog, dummy, count, random_effects
-        return marginal_effects(self._fitted, self._inputs, *options)
+        return marginal_effects(VCMSurface(self._fitted), self._inputs, *options)
 
     def _checks(self) -> list[Check]:
         return model_checks(self)

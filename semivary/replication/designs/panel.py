@@ -19,7 +19,15 @@ from semivary._arrays import Array
 from semivary.errors import SemivaryError, check_choice, check_count
 from semivary.replication.metrics import mise, nmi, same_partition
 
-__all__ = ["FORMULA", "PanelTruth", "curve_errors", "group_scores", "make_panel"]
+__all__ = [
+    "FORMULA",
+    "NOISY_FORMULA",
+    "PanelTruth",
+    "curve_errors",
+    "group_scores",
+    "make_noisy_panel",
+    "make_panel",
+]
 
 Curve = Callable[[Array], Array]
 

@@ -1,7 +1,7 @@
 """Marginal effects: how the fitted mean moves with each column of the data.
 
 A column is changed in the data itself, so its effect runs through every term that it enters,
-and through the curves if it is an index. Each effect is a smooth function of the spline's
+and through the curves if it is an index. Each effect is a smooth function of the model's
 parameters, whose gradient gives its standard error.
 """
 
@@ -11,21 +11,21 @@ import itertools
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from semivary._arrays import Array, one_thread
 from semivary.errors import SemivaryError, SemivaryWarning, check_choice, listing, warn
+from semivary.families import Family
+from semivary.formula.design import Design
 from semivary.formula.encoder import Rows
 from semivary.formula.expression import Expression
 from semivary.formula.table import Table
-from semivary.models.vcm.fitted import Fitted
 from semivary.results.curves import warn_if_outside
 from semivary.results.inputs import Inputs
 from semivary.results.margins import METHODS, MarginalEffects
-from semivary.smoothing.matrix import SplineMatrix
 
 _PLACES = {
     "overall": "averaged over the rows",
@@ -39,6 +39,24 @@ _STEP = 1e-5
 #: A slope that changes by this share when its step is four times as long is not a slope.
 _UNSTEADY = 0.05
 _DAY = pd.Timedelta(days=1)
+INDEX_NOTE = "An index's effect is that of moving along all of its curves at once."
+
+
+class Surface(Protocol):
+    """What a model supplies. Rows are the fitted ones, moved; or one made-up row of no cluster."""
+
+    design: Design
+    family: Family
+    notes: tuple[str, ...]
+
+    def predictors(self, rows: Rows, effects: bool) -> tuple[Array, Array]:
+        """The linear predictor without the offset; and without the random `effects` too."""
+
+    def gradient(self, rows: Rows, pull: Array, own: Array) -> tuple[float, Array]:
+        """Of the mean of `pull` times that `own` part: a bias to allow for, and its gradient."""
+
+    def covariance(self, gradients: Array) -> tuple[Array, Array]:
+        """The covariance of estimates with these gradients, and their degrees of freedom."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +77,7 @@ class _Effect:
 
 
 def marginal_effects(
-    fitted: Fitted,
+    surface: Surface,
     inputs: Inputs,
     at: Any,
     method: str,
@@ -83,12 +101,12 @@ def marginal_effects(
     several = [name for name, values in fixed.items() if len(values) > 1]
     if several and at == "all":
         raise SemivaryError(f"With at='all', give {listing(several)} one value.")
-    margins = _Margins(fitted, inputs, at, method, dummy, count, random_effects)
-    facts = [("Formula", fitted.design.formula), ("Effects", _PLACES[at])]
+    margins = _Margins(surface, inputs, at, method, dummy, count, random_effects)
+    facts = [("Formula", surface.design.formula), ("Effects", _PLACES[at])]
     if held := [f"{name} = {values[0]}" for name, values in fixed.items() if len(values) == 1]:
         facts.append(("Holding", listing(held)))
-    if fitted.design.provenance:
-        facts.append(("Data", fitted.design.provenance))
+    if surface.design.provenance:
+        facts.append(("Data", surface.design.provenance))
     settings = [dict(zip(fixed, each, strict=True)) for each in itertools.product(*fixed.values())]
     found = (
         ((name, *(setting[column] for column in several)), effect)
@@ -98,7 +116,7 @@ def marginal_effects(
     with one_thread():
         if at == "all":
             rows = {key[0]: effect.values for key, effect in found}
-            frame = pd.DataFrame(rows, fitted.design.rows.used_labels)
+            frame = pd.DataFrame(rows, surface.design.rows.used_labels)
             return MarginalEffects(frame, None, np.zeros(0), method, tuple(facts), ())
         averages = {key: margins.average(effect) for key, effect in found}
         if not averages:
@@ -106,9 +124,8 @@ def marginal_effects(
         names = list(dict.fromkeys(key[0] for key in averages))
         keys = sorted(averages, key=lambda key: names.index(key[0]))
         values, gaps, gradients = map(np.array, zip(*map(averages.get, keys), strict=True))
-        inference = fitted._spline_inference
-        covariance = gradients @ inference.covariance @ gradients.T + np.outer(gaps, gaps)
-        dof = np.array(fitted._textbook_dof or inference.dof(fitted.pilot.inverse @ gradients.T))
+        covariance, dof = surface.covariance(gradients)
+        covariance = covariance + np.outer(gaps, gaps)
     index = pd.MultiIndex.from_tuples(keys, names=[None, *several]) if several else names
     effects = pd.Series(values, index)
     return MarginalEffects(effects, covariance, dof, method, tuple(facts), margins.notes())
@@ -119,7 +136,7 @@ class _Margins:
 
     def __init__(
         self,
-        fitted: Fitted,
+        surface: Surface,
         inputs: Inputs,
         at: str,
         method: str,
@@ -127,10 +144,10 @@ class _Margins:
         count: bool,
         random_effects: bool,
     ) -> None:
-        self.fitted, self.inputs, self.at, self.method = fitted, inputs, at, method
-        self.dummy, self.count, self.family = dummy, count, fitted.fit.family
-        known = random_effects and at in ("overall", "all")
-        self.clusters = fitted.design.rows.clusters if known else None
+        self.surface, self.inputs, self.at, self.method = surface, inputs, at, method
+        self.dummy, self.count, self.family = dummy, count, surface.family
+        self.clusters = surface.design.rows.clusters if at in ("overall", "all") else None
+        self.random_effects = random_effects
         # A factor such as I(age >= 18) has no slope in age. It is held still, as its own variable.
         self.whole = encoder = inputs.encoders[0]
         self.cut = [
@@ -141,15 +158,13 @@ class _Margins:
         columns = {code: Expression.of_column(code) for code in self.cut}
         self.encoder = replace(encoder, expressions=encoder.expressions | columns)
         self.uses: dict[str, list[str]] = {}
-        codes = [code for term in fitted.design.terms for code in term.factors]
+        codes = [code for term in surface.design.terms for code in term.factors]
         for code in dict.fromkeys([*codes, *encoder.axes]):
             for name in self.encoder.expressions[code].inputs:
                 self.uses.setdefault(str(name), []).append(code)
 
     def notes(self) -> tuple[str, ...]:
-        notes = []
-        if self.fitted.indexes:
-            notes.append("An index's effect is that of moving along all of its curves at once.")
+        notes = list(self.surface.notes)
         if any(
             self.inputs.frame[name].dtype.kind in "Mm" for name in self.uses if name not in self.cut
         ):
@@ -162,7 +177,7 @@ class _Margins:
     def effects(self, setting: Mapping[str, Any]) -> Iterator[tuple[str, _Effect]]:
         frame = self._frame(setting)
         here = self._point(frame)
-        warn_if_outside(self.fitted.design, here.rows.indexes)
+        warn_if_outside(self.surface.design, here.rows.indexes)
         for name in self.uses:
             if name in self.cut or name in self.inputs.labelled:
                 yield from self._level_effects(frame, here, name)
@@ -207,11 +222,8 @@ class _Margins:
             clusters=self.clusters,
         )
         with warnings.catch_warnings(action="ignore", category=SemivaryWarning):
-            own = self.fitted.predictor(replace(rows, offset=None, clusters=None))
-        eta, random = own + (0 if rows.offset is None else rows.offset), self.fitted.random
-        if random is not None and rows.random is not None and self.clusters is not None:
-            eta += random.predictor(rows.random, self.clusters)
-        return _Point(rows, eta, own)
+            eta, own = self.surface.predictors(rows, self.random_effects)
+        return _Point(rows, eta + (0 if rows.offset is None else rows.offset), own)
 
     def _levels(self, name: str) -> dict[str, Any]:
         """Each level's label and its value in the column, with the reference level first."""
@@ -309,16 +321,10 @@ class _Margins:
         return _Effect(slope * change, pulls)
 
     def average(self, effect: _Effect) -> tuple[float, float, Array]:
-        """The mean effect; how far a kernel fit's lies from its spline pilot's; its gradient."""
-        fitted, pilot = self.fitted, self.fitted.pilot
-        gradient, gap = np.zeros(pilot.layout.size), 0.0
-        for point, pull in effect.pulls:
-            rows = point.rows
-            matrix = SplineMatrix(pilot.layout, rows.matrix, fitted.index_values(rows))
-            gradient += matrix.transpose_dot(pull / len(rows))
-            if fitted.fit is not pilot:
-                gap += np.mean(pull * (point.own - matrix.dot(pilot.params)))
-        return float(effect.values.mean()), gap, gradient
+        """The mean effect, a bias to allow for, and its gradient."""
+        parts = [self.surface.gradient(point.rows, pull, point.own) for point, pull in effect.pulls]
+        gaps, gradients = zip(*parts, strict=True)
+        return float(effect.values.mean()), sum(gaps), np.sum(gradients, axis=0)
 
 
 def _with(frame: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:

@@ -1,0 +1,39 @@
+"""A semi-varying fit, as its marginal effects read it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from semivary._arrays import Array
+from semivary.formula.encoder import Rows
+from semivary.models.vcm.fitted import Fitted
+from semivary.results.effects import INDEX_NOTE
+from semivary.smoothing.matrix import SplineMatrix
+
+
+class VCMSurface:
+    """See `results.effects.Surface`. A kernel fit's bias is how far it lies from its pilot."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        self.fitted, self.design, self.family = fitted, fitted.design, fitted.fit.family
+        self.notes: tuple[str, ...] = (INDEX_NOTE,) if fitted.indexes else ()
+
+    def predictors(self, rows: Rows, effects: bool) -> tuple[Array, Array]:
+        own = self.fitted.predictor(replace(rows, offset=None, clusters=None))
+        random = self.fitted.random
+        if not effects or random is None or rows.random is None or rows.clusters is None:
+            return own, own
+        return own + random.predictor(rows.random, rows.clusters), own
+
+    def gradient(self, rows: Rows, pull: Array, own: Array) -> tuple[float, Array]:
+        fitted, pilot = self.fitted, self.fitted.pilot
+        matrix = SplineMatrix(pilot.layout, rows.matrix, fitted.index_values(rows))
+        gap = 0.0 if fitted.fit is pilot else np.mean(pull * (own - matrix.dot(pilot.params)))
+        return float(gap), matrix.transpose_dot(pull / len(rows))
+
+    def covariance(self, gradients: Array) -> tuple[Array, Array]:
+        fitted, inference = self.fitted, self.fitted._spline_inference
+        dof = fitted._textbook_dof or inference.dof(fitted.pilot.inverse @ gradients.T)
+        return gradients @ inference.covariance @ gradients.T, np.array(dof)
