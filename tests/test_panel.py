@@ -195,7 +195,7 @@ def test_short_units_are_named_with_what_was_done(data):
     with pytest.warns(sv.SemivaryWarning, match="In id, 1 has fewer than 14 .* joined the groups"):
         found = fit(frame)
     assert same_partition(labels(found, "s(x)", "g"), np.arange(6) % 2)
-    assert found.nobs == len(frame) and "1 has fewer than 20" in str(found.summary())
+    assert found.nobs == len(frame) and "1 has fewer than 14" in str(found.summary())
     with pytest.warns(sv.SemivaryWarning, match="In id, 1 has .* left out of the fit"):
         found = fit(frame, groups="separate")
     assert 1 not in set(found.groups["unit"]) and "8 of short units" in str(found.summary())

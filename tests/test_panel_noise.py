@@ -150,6 +150,14 @@ def test_the_a_of_a_term_with_no_effect_stays_near_one():
     assert plainly.test_constant("s(x2)").pvalue.item() < 1e-3
 
 
+def test_an_a_that_averages_zero_is_found_to_vary():
+    data = small("iid", groups=1)[0].assign(z=np.random.default_rng(5).normal(size=400))
+    data["y"] += np.cos(np.pi * data.t / 39) * data.z**2
+    found = fit(data, NOISY_FORMULA.replace("s(x2)", "s(x2) + s(z)"), groups="pooled")
+    assert max(found.test_zero().pvalue["s(z)"], found.test_constant().pvalue["s(z)"]) < 1e-6
+    assert "averages nearly zero" in str(found.summary())
+
+
 def test_groups_that_do_not_differ_are_drawn_together():
     data, given = small("iid", groups=1)[0], {i: i % 2 for i in range(10)}
     gaps = [

@@ -99,8 +99,13 @@ class PanelEstimates(Results):
             present, tested = self._curves.curves_in(slot), self._tested
             with one_thread():
                 found = (
-                    [examine_trend(tested)] if slot == TREND else examine_curves(tested, present)
+                    [examine_trend(tested)]
+                    if slot == TREND
+                    else examine_curves(tested, slot, present)
                 )
+            if slot != TREND and is_a(slot):  # a term with no effect has a constant a too
+                least = min(test.pvalue for test in self._slot_tests(slot + 1).values())
+                found = [replace(test, pvalue=max(test.pvalue, least)) for test in found]
             self._known_tests[slot] = dict(zip(present, found, strict=True))
         return self._known_tests[slot]
 

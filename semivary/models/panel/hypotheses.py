@@ -3,6 +3,9 @@
 Shrinkage that the data chose would make a test reject too often. So the tested curve is all but
 freed from its prior, and the sum of squares of its first 1, 2, 4 and 8 shapes is each tested, as
 in `inference.hypotheses`. The groups are taken as known.
+
+A curve's partner was fitted to the same noise. So a g is charged for the freedom of its a, and an a
+is tested as a multiple of its g, whose size may be in doubt.
 """
 
 from __future__ import annotations
@@ -18,12 +21,15 @@ from semivary.inference.tails import smallest_of_nested
 from semivary.models.panel.joint import Joint
 from semivary.models.panel.outlook import ShrunkInference
 from semivary.models.panel.priors import DEPARTURE, LINE, PARENT
+from semivary.models.panel.slots import is_a, partner
 
 _LADDER = (1, 2, 4, 8)
 #: The variance that a freed curve's line and wiggles keep, as a multiple of the response's.
 _FREED = 1e3
 #: A shape is tested if the data hold at least this share of what is known about it.
 _INFORMED = 0.5
+#: A degree of freedom that the data chose to spend fits about this many of noise.
+_CHOSEN = 2.0
 
 
 def _freed(estimates: ShrunkInference, k: int) -> tuple[Joint, Array]:
@@ -35,8 +41,13 @@ def _freed(estimates: ShrunkInference, k: int) -> tuple[Joint, Array]:
     return joint, joint.params + joint.step()
 
 
-def _test(estimates: ShrunkInference, joint: Joint, values: Array, contrasts: Array) -> CurveTest:
-    """Test that `values`, smoothest first, are zero. `contrasts` are their derivatives."""
+def _test(
+    estimates: ShrunkInference, joint: Joint, values: Array, contrasts: Array, more: float = 0.0
+) -> CurveTest:
+    """Test that `values`, smoothest first, are zero. `contrasts` are their derivatives.
+
+    Every rung is charged `more` degrees of freedom.
+    """
     root, scale = joint.whiten(contrasts), estimates.fit.scale
     sizes = np.linalg.norm(root, axis=1)
     precision = invert((root @ root.T) / np.outer(sizes, sizes) + 1e-10 * np.eye(len(root)))[0]
@@ -45,21 +56,45 @@ def _test(estimates: ShrunkInference, joint: Joint, values: Array, contrasts: Ar
     prior = scale / _FREED * (sizes / factor.diagonal()) ** 2
     informed = max(int(np.sum(np.cumprod(prior < 1 - _INFORMED))), 1)
     ladder = np.unique(np.minimum(_LADDER, informed))
-    ratios = squares[ladder - 1] / ladder
-    pvalues = special.fdtrc(ladder, estimates.residual_dof, ratios)
+    ratios = squares[ladder - 1] / (ladder + more)
+    pvalues = special.fdtrc(ladder + more, estimates.residual_dof, ratios)
     pvalue = smallest_of_nested(float(pvalues.min()), ladder.tolist())
     return CurveTest(float(ratios[pvalues.argmin()]), pvalue)
 
 
-def examine_curves(estimates: ShrunkInference, curves: list[int]) -> list[CurveTest]:
-    """Test each of a slot's `curves` against a constant."""
-    layout, kins, tests = estimates.layout, estimates.joint.problem.kins, []
-    k = next(k for k, kin in enumerate(kins) if layout.starts[curves[0]] in kin.columns)
-    joint, params = _freed(estimates, k)
+def _kin_of(estimates: ShrunkInference, curve: int) -> int:
+    start = estimates.layout.starts[curve]
+    return next(k for k, kin in enumerate(estimates.fitter.kins) if start in kin.columns)
+
+
+def _partner_size(estimates: ShrunkInference, s: int, curve: int) -> Array:
+    """The derivatives of the log size of the centred g curves that an a of slot s multiplies."""
+    splines, panel, g = estimates.splines, estimates.panel, partner(s)
+    rows = estimates.members(s, curve)[panel.unit]
+    values = splines.curve_values(estimates.fit.local)[g]
+    values = rows * (values - panel.means(values)[panel.unit])
+    slopes = np.zeros(estimates.fit.local.shape)
+    slopes[:, splines.slots[g]] = np.add.reduceat(
+        splines.columns[g] * values[:, None], panel.starts
+    )
+    return estimates.layout.total(slopes) / max(values @ values, 1e-300)
+
+
+def examine_curves(estimates: ShrunkInference, s: int, curves: list[int]) -> list[CurveTest]:
+    """Test each of the `curves` of slot s against a constant."""
+    layout, k, tests = estimates.layout, _kin_of(estimates, curves[0]), []
+    (joint, params), reader = _freed(estimates, k), estimates.fitter.kins[k].reader[1:]
     for curve in curves:
-        contrasts = np.zeros((len(kins[k].reader) - 1, layout.size))
-        contrasts[:, layout.span(curve)] = kins[k].reader[1:]
-        tests.append(_test(estimates, joint, contrasts @ params, contrasts))
+        contrasts, more = np.zeros((len(reader), layout.size)), 0.0
+        contrasts[:, layout.span(curve)] = reader
+        fitted = contrasts @ joint.params
+        if is_a(s):
+            contrasts += np.outer(fitted, _partner_size(estimates, s, curve))
+        else:
+            own = _kin_of(estimates, layout.labels[estimates.members(s, curve), partner(s)][0])
+            more = _CHOSEN * estimates.joint.curve_edf[own, :, LINE:].sum()
+        values = fitted + contrasts @ (params - joint.params)
+        tests.append(_test(estimates, joint, values, contrasts, more))
     return tests
 
 

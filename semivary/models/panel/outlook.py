@@ -93,8 +93,8 @@ class Memory:
 class ShrunkInference(PanelInference):
     """`PanelInference` for the default fit."""
 
-    def __init__(self, panel: Panel, fit: ShrunkFit) -> None:
-        self.shrunk, self.noise = fit, fit.noise
+    def __init__(self, panel: Panel, fit: ShrunkFit, is_lighter: bool = False) -> None:
+        self.shrunk, self.noise, self._is_lighter = fit, fit.noise, is_lighter
         self.fitter = Fitter(Splines(panel, fit.bases), fit)
         self.joint = Joint(self.fitter.problem(), fit.local)
         self._hold(panel, fit, self.fitter.layout)
@@ -105,7 +105,12 @@ class ShrunkInference(PanelInference):
             self._step = panel.times.step / np.ptp(panel.periods[0])
 
     def whiten(self, contrasts: Array) -> Array:
-        return self.joint.whiten(contrasts)
+        """The shrinkage is itself an estimate, so the move to `lighter` adds to the doubt."""
+        whitened = self.joint.whiten(contrasts)
+        if self._is_lighter:
+            return whitened
+        moved = contrasts @ (self.lighter.params - self.params) / np.sqrt(self.fit.scale)
+        return np.column_stack([whitened, moved])
 
     @cached_property
     def lighter(self) -> ShrunkInference:
@@ -113,7 +118,7 @@ class ShrunkInference(PanelInference):
         fitter = copy.copy(self.fitter)
         fitter.fit = replace(self.shrunk, variances=self.shrunk.variances / _LIGHTER)
         local = fitter.descend(Joint(fitter.problem(), self.fit.local))[0]
-        return ShrunkInference(self.panel, replace(fitter.fit, local=local))
+        return ShrunkInference(self.panel, replace(fitter.fit, local=local), True)
 
     def reach(self, index: Array) -> Array:
         beyond, length = index - index.clip(0, 1), self._step / -np.log(DAMPING)

@@ -126,7 +126,8 @@ class PanelVCAMResults(PanelEstimates):
         """Test the trend and each group's a against a constant: columns group, statistic, pvalue.
 
         The curve is tested at four fixed degrees of smoothness. `statistic` is the most significant
-        of them, scaled like an F statistic, and `pvalue` allows for that choice.
+        of them, scaled like an F statistic, and `pvalue` allows for that choice. For an a it is
+        never less than that of `test_zero`.
 
         Parameters
         ----------
