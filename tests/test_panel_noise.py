@@ -90,6 +90,7 @@ def test_the_posterior_is_that_of_the_mixed_model_written_out(everything):
     residuals = panel.y - mean(params)[:n]
     gradient = slopes[:n].T @ precision @ residuals - prior @ params
     assert gradient @ inverse @ gradient < 0.2
+    close(estimates.joint.leverage().sum(), n - found.df_resid, 1e-3)
     close(found.edf, np.trace(inverse @ information), 2e-3)
     close(
         found.llf, stats.multivariate_normal(cov=whole[:n, :n] * width**2).logpdf(residuals * width)
@@ -322,6 +323,15 @@ def test_forecasts_use_the_serial_errors_and_do_not_run_away():
     assert abs(far.diff().iloc[1]) < 1e-3
     with pytest.raises(sv.SemivaryError, match="steps= needs a lagged formula"):
         found.forecast(steps=2)
+
+
+def test_a_last_row_that_is_an_outlier_is_not_carried_forward():
+    data = small("serial", groups=1)[0]
+    data["y"] += 15 * ((data.unit == 0) & (data.t == 36)) + 15 * ((data.unit == 1) & (data.t == 37))
+    found = fit(data[data.t < 37], groups="pooled")
+    assert found.noise.serial["ar1"] > 0.5 and 36 in found.noise.outliers
+    errors = data.y - found.forecast(data[data.t >= 37])
+    assert abs(errors[37]) < 2.5 and abs(errors[40 + 38]) < 2.5
 
 
 def test_the_noise_saves_and_the_rows_order_does_not_matter(everything, tmp_path):

@@ -14,7 +14,6 @@ from semivary.models.panel.coding import Coding
 from semivary.models.panel.inference import PanelInference
 from semivary.models.panel.noise import INDEX, SLOPES, TIME, PanelNoise
 from semivary.models.panel.outlook import ShrunkInference
-from semivary.noise.tails import find_outliers
 from semivary.noise.times import Times
 from semivary.noise.variance import MEAN
 from semivary.results.noise import NoiseMembers
@@ -59,10 +58,7 @@ class FittedPanelNoise(NoiseMembers):
     @property
     def _innovations(self) -> Array:
         """What is new in each error, over its standard deviation. The rows are the panel's."""
-        if self._shrunk is None:
-            return self._standardised
-        spread = 1.0 if self._noise.spread is None else self._noise.spread
-        return self._shrunk.joint.effects.innovations * np.sqrt(spread / self._variances)
+        return self._shrunk.innovations if self._shrunk else self._standardised
 
     @cached_property
     def _variances(self) -> Array:
@@ -109,5 +105,5 @@ class FittedPanelNoise(NoiseMembers):
     @property
     def outliers(self) -> pd.Index:
         """Under heavy tails, the labels of the rows whose innovations lie far beyond the bulk."""
-        found = find_outliers(self._innovations) if self._noise.tails else np.zeros(0, dtype=int)
+        found = self._shrunk.outlying if self._shrunk else np.zeros(0, dtype=int)
         return self._coding.design.rows.used_labels[np.sort(self._coding.order[found])]

@@ -21,6 +21,7 @@ from semivary.formula.encoder import Encoder
 from semivary.formula.expression import Expression, Lag
 from semivary.formula.table import Table
 from semivary.models.panel.coding import deepest_lag, unit_and_tick
+from semivary.models.panel.noise import GROSS
 from semivary.models.panel.outlook import ShrunkInference
 from semivary.models.panel.predicting import NewRows, Predictor
 from semivary.results.prediction import Prediction
@@ -142,11 +143,12 @@ class Forecaster:
         seen[turn > 0] = np.nan
         noise = _paths(int(rows.sizes.max())) if turn.any() else np.zeros((rows.sizes.max(), 0))
         shift, total, errors = *np.zeros((2, len(ahead))), np.zeros((len(ahead), noise.shape[1]))
+        gross = GROSS if self.estimates.noise.tails else np.inf
         joint = self.estimates.known(rows, units, True, jointly=True)
         for each, start in zip(joint, rows.starts, strict=True):
             own = slice(start, start + len(each.mean))
             covariance = each.doubt + each.unseen + each.left * np.outer(size[own], size[own])
-            shift[own], root = _given_earlier(covariance, seen[own])
+            shift[own], root = _given_earlier(covariance, seen[own], gross)
             total[own], errors[own] = np.sum(root**2, axis=1), root @ noise[: len(root)]
         mean = outlook.mean[ahead] + (shift if family.is_linear else np.log1p(shift.clip(-0.95)))
         if turn.any():
@@ -233,13 +235,18 @@ def _paths(length: int) -> Array:
     return np.hstack([half, -half])
 
 
-def _given_earlier(covariance: Array, seen: Array) -> tuple[Array, Array]:
-    """Each error's mean given the earlier ones that were `seen`, and a root of what is left."""
+def _given_earlier(covariance: Array, seen: Array, gross: float) -> tuple[Array, Array]:
+    """Each error's mean given the earlier ones that were `seen`, and a root of what is left.
+
+    One that was more than `gross` standard deviations off counts as unseen.
+    """
     root = np.linalg.cholesky(covariance + 1e-9 * np.diag(covariance.diagonal()))
     known, surprises = ~np.isnan(seen), np.zeros(len(seen))
     if known.any():
         surprises[known] = scipy.linalg.solve_triangular(
             root[np.ix_(known, known)], seen[known], lower=True
         )
+    if (outlying := np.abs(surprises) > gross).any():
+        return _given_earlier(covariance, np.where(outlying, np.nan, seen), np.inf)
     below = np.tril(root, -1)
     return below @ surprises, root - below * known

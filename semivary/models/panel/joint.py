@@ -146,6 +146,24 @@ class Joint:
         spent = self.edf + self.own_edf.sum() + self.shock_edf
         self.residual_dof = max(len(problem.response) - float(spent), 1.0)
 
+    def leverage(self) -> Array:
+        """The share of each whitened row's variance that the fit takes up."""
+        layout, errors = self.problem.layout, self.problem.errors
+        panel, whitening = layout.splines.panel, errors.whitening
+        white = whitened(whitening.matrix, layout.splines.linearise(self.local))[:, :-1]
+        shares = np.empty(len(panel))
+        for i, (start, size) in enumerate(zip(panel.starts, panel.sizes, strict=True)):
+            rows = slice(start, start + size)
+            own = whitening.own_columns[rows]
+            left = white[rows] - own @ self.pull[i]
+            root = left @ self.root[layout.columns[i]]
+            if len(self.shock_root):
+                root += whitening.shocks[rows] @ self.shock_root
+                root -= own @ (errors.shock_pull[i] @ self.shock_root)
+            parts = left @ self.inverses[i] * left, own @ errors.conditional[i] * own, root**2
+            shares[rows] = sum(part.sum(axis=1) for part in parts)
+        return shares
+
     def step(self) -> Array:
         """The Gauss-Newton step in the distinct coefficients."""
         return self.system.solve(self.gradient) + self.root @ (self.gradient @ self.root)

@@ -12,7 +12,16 @@ from scipy.sparse.linalg import spsolve
 from semivary._arrays import Array
 from semivary.families import Family
 from semivary.models.panel.data import Panel
-from semivary.models.panel.noise import FLOOR, INDEX, LEVEL, TIME, OwnColumns, PanelNoise, reader
+from semivary.models.panel.noise import (
+    FLOOR,
+    GROSS,
+    INDEX,
+    LEVEL,
+    TIME,
+    OwnColumns,
+    PanelNoise,
+    reader,
+)
 from semivary.models.panel.serial import UnitSeries
 from semivary.models.panel.slots import A_SLOTS, G_SLOTS
 from semivary.models.panel.solver import RSS_FLOOR
@@ -28,8 +37,12 @@ _FEWEST_ROWS = 20
 _MOST_PERIODS = 1500
 #: Shocks are kept at this significance.
 _SHOCKS_DIFFER = 0.01
+#: A row that the fit all but passes through says nothing of its variance.
+_MOST_LEVERAGE = 0.9
 #: Rounds end at this multiple of the shared tolerances, since each costs a nonlinear fit.
 _SLACK = 2.0
+#: Nor may the log of any outlier's excess variance still move by this.
+_EXCESS_TOLERANCE = 0.7
 #: The variances tried for a part of the units' own, as multiples of a typical unit's doubt.
 _MULTIPLES = np.logspace(-3, 9, 61)
 
@@ -42,8 +55,8 @@ class Residuals:
     ----------
     left : ndarray
         The working response less the curves and `shocks`; the units' own effects are still in it.
-    innovations : ndarray
-        The whitened errors.
+    innovations, leverage : ndarray
+        The whitened errors, and the share of each one's variance that the fit took up.
     values : list of ndarray
         Each slot's curve at every row.
     """
@@ -56,6 +69,7 @@ class Residuals:
     shocks: Array
     weights: Array
     innovations: Array
+    leverage: Array
     values: list[Array]
     dof: float
     trend_edf: float
@@ -72,6 +86,10 @@ class Residuals:
         free = self.family.has_scale or self.family.estimate_alpha
         rows = self.family, self.eta, self.panel.weight, self.dof
         return not free and exceeds_one(self.dispersion, *rows)
+
+    def corrected(self, innovations: Array) -> Array:
+        """Their squares, with what the fit took up put back."""
+        return innovations**2 / (1 - self.leverage.clip(max=_MOST_LEVERAGE))
 
     def tamed(self, noise: PanelNoise) -> Array:
         """What must be added to the response to draw in the tails of its innovations."""
@@ -109,7 +127,8 @@ def first_noise(panel: Panel, family: Family, eta: Array, mode: str, scale: floa
 
 def has_settled(new: PanelNoise, old: PanelNoise) -> bool:
     parts = [(*(noise.own > 0), noise.shock > 0) for noise in (new, old)]
-    return parts[0] == parts[1] and settled(new, old, _SLACK)
+    moved = np.max(np.abs(np.log(new.excess / old.excess)))
+    return parts[0] == parts[1] and moved < _EXCESS_TOLERANCE and settled(new, old, _SLACK)
 
 
 def _correlation(
@@ -134,7 +153,7 @@ def _correlation(
         random,
         np.diag(np.sqrt(old.own[own.part[used]] / scale + least)),
         residuals.family.is_discrete,
-        None if old.spread is None else np.sqrt(old.spread),
+        np.sqrt(np.ones(len(panel)) * old.row_spread),
     )
     fit = model.renew(old.correlation, stated, grow)
     return fit.correlation if fit.correlation.values else None, fit.innovations
@@ -151,11 +170,20 @@ def sources(panel: Panel) -> list[Source]:
 def _variance(residuals: Residuals, innovations: Array) -> tuple[Variance | None, Array | None]:
     panel, read = residuals.panel, reader(residuals.panel, residuals.eta)
     dof = np.inf if residuals.family.is_discrete else ROBUST
-    model = VarianceModel(innovations**2, read, dof, 1.0, panel.unit, panel.n_units)
+    squares = residuals.corrected(innovations)
+    model = VarianceModel(squares, read, dof, 1.0, panel.unit, panel.n_units)
     if (variance := model.fit(sources(panel))) is None:
         return None, None
     spread = np.array(variance(read, panel.unit))
     return variance, spread / spread.mean() + FLOOR
+
+
+def _excess(squares: Array) -> Array:
+    """The factors that hold every square to `GROSS` deviations of the squares so held."""
+    held = squares
+    for _ in range(20):
+        held = squares.clip(max=GROSS**2 * held.mean())
+    return (squares / held.max()).clip(1)
 
 
 def _own_variances(residuals: Residuals, noise: PanelNoise, left: Array, scale: float) -> Array:
@@ -216,14 +244,18 @@ def next_noise(residuals: Residuals, old: PanelNoise, grow: bool) -> tuple[Panel
     if old.mode == "auto":
         loose = residuals.overdispersed
         innovations = innovations - noise.whitener(panel, residuals.weights)[0] @ change
-        innovations = innovations * (1 if old.spread is None else np.sqrt(old.spread))
+        innovations = innovations * np.sqrt(old.row_spread)
         may_change = family.has_scale or loose or family.estimate_alpha
         variance, spread = _variance(residuals, innovations) if may_change else (None, None)
         innovations = innovations / (1 if spread is None else np.sqrt(spread))
         noise = replace(noise, variance=variance, spread=spread, overdispersed=loose)
         standard = innovations * noise.unfloored
         tails = None if family.is_discrete else find_tails(standard / np.sqrt(np.mean(standard**2)))
-        noise = replace(noise, tails=tails)
+        excess = _excess(residuals.corrected(standard)) if tails else 1.0
+        noise, innovations = (
+            replace(noise, tails=tails, excess=excess),
+            innovations / np.sqrt(excess),
+        )
     scale = float(np.sum((innovations * noise.unfloored) ** 2) / residuals.dof)
     own = _own_variances(residuals, noise, residuals.left, scale)
     return replace(noise, own=own, shock=_shock(residuals, noise, innovations, scale)), scale

@@ -30,6 +30,8 @@ _HALF_CYCLES = np.arange(2, 6)
 INDEX, TIME = -2, -3
 #: Added to every variance before weighting, as a share of their mean, so that no row dominates.
 FLOOR = 0.02
+#: Under heavy tails, no innovation counts for more than this many standard deviations.
+GROSS = 4.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,14 +44,22 @@ class PanelNoise(Noise):
         The variance among units of each part of their own.
     shock : float
         The variance of the shocks that are common to a period.
+    excess : ndarray or float
+        What each row's variance is multiplied by, so that no outlier can bend the curves.
     """
 
     own: Array
     shock: float = 0.0
+    excess: Array | float = 1.0
 
     @property
     def own_trends(self) -> bool:
         return bool(self.own[DRIFT:SLOPES].any())
+
+    @property
+    def row_spread(self) -> Array | float:
+        """The innovations' relative variances, as the fit weighs them."""
+        return self.excess * (1.0 if self.spread is None else self.spread)
 
     @property
     def unfloored(self) -> Array | float:
@@ -68,11 +78,12 @@ class PanelNoise(Noise):
     @property
     def n_parameters(self) -> float:
         """Those beyond the scale and the variance of the units' levels."""
-        return super().n_parameters + np.count_nonzero(self.own[DRIFT:]) + bool(self.shock)
+        more = np.count_nonzero(self.own[DRIFT:]) + np.count_nonzero(self.excess > 1)
+        return super().n_parameters + more + bool(self.shock)
 
     def whitener(self, panel: Panel, weights: Array) -> tuple[Any, float]:
         """W, which leaves errors independent and alike; and the log-determinant of (W'W)^-1."""
-        spread = np.ones(len(panel)) if self.spread is None else self.spread
+        spread = np.ones(len(panel)) * self.row_spread
         logdet = float(np.log(spread / weights).sum())
         if self.correlation is None:
             return sparse.diags_array(np.sqrt(weights / spread), format="csr"), logdet
@@ -137,7 +148,7 @@ class Whitening:
         cells = columns.ravel(), places.ravel(), np.arange(len(panel) + 1) * count
         self.own = sparse.csr_array(cells, shape=(len(panel), panel.n_units * count))
         self._own_rows = self.own.T.tocsr()
-        self.own_grams = self.totals(columns)
+        self.own_columns, self.own_grams = columns, self.totals(columns)
         self.shocks: Any = sparse.csr_array((len(panel), 0))
         self.shock_prior, self.shock_logdet = np.zeros((0, 0)), 0.0
         if noise.shock:

@@ -1,7 +1,8 @@
 """What is reported from the default fit. Beyond the curves, it predicts with the noise.
 
 A row at a time when its unit was not seen borrows from the unit's errors at the times nearby: it
-is predicted as ``row - weights @ (fitted rows)``, whose own error is independent of theirs.
+is predicted as ``row - weights @ (fitted rows)``, whose own error is independent of theirs. It does
+not borrow from an outlier, which slow errors would take for the start of a lasting move.
 """
 
 from __future__ import annotations
@@ -16,11 +17,12 @@ from semivary._arrays import Array, blocks
 from semivary.models.panel.data import Panel, Splines
 from semivary.models.panel.inference import PanelInference
 from semivary.models.panel.joint import Joint
-from semivary.models.panel.noise import period_correlation, period_spread, reader
+from semivary.models.panel.noise import INDEX, TIME, period_correlation, period_spread, reader
 from semivary.models.panel.search import SMOOTHING
 from semivary.models.panel.shrunk import Fitter, ShrunkFit
 from semivary.models.panel.solver import RIDGE, Penalty, State
 from semivary.noise.serial import Correlation
+from semivary.noise.tails import find_outliers
 from semivary.noise.times import Times
 
 #: Beyond the data each step along the index goes on by this share of the one before.
@@ -33,6 +35,8 @@ _NEIGHBOURS = 16
 _LONGEST_LAG, _BATCH = 2000, 128
 #: A simultaneous band comes from a fit with this share of the penalty, as in `vcm`.
 _LIGHTER = 0.25
+#: The last periods, as a share of all, whose variance a forecast does not fall below.
+_RECENT = 0.25
 #: What a count borrows cannot cut its mean below this share.
 _LEAST_SHARE = 0.05
 
@@ -169,7 +173,33 @@ class ShrunkInference(PanelInference):
         variance = self.noise.variance
         if variance is None:
             return np.full(len(rows), self.fit.scale)
-        return self._variance_factor * np.array(variance(reader(rows, eta), units))
+        values = self._variance_factor * np.array(variance(reader(rows, eta), units))
+        return values if rows.time is None else values * self._unrest(rows.time)
+
+    def _unrest(self, time: Array) -> Array:
+        """What keeps later periods as noisy as the recent ones, however quiet the last."""
+        panel, variance = self.panel, self.noise.variance
+        if variance is None or panel.time is None:
+            return np.ones(len(time))
+        periods, read = panel.periods[0], reader(panel, self.fitted)
+        keys = (TIME, INDEX) if panel.along_time else (TIME,)
+        timed = replace(variance, pieces=tuple(p for p in variance.pieces if p.key in keys))
+        course = np.ones(len(panel)) * replace(timed, by_cluster=None)(read)
+        recent = course[panel.time >= np.quantile(periods, 1 - _RECENT)].mean()
+        return np.where(time > periods[-1], max(recent / course[panel.time.argmax()], 1), 1)
+
+    @cached_property
+    def innovations(self) -> Array:
+        """What is new in each error, over its standard deviation."""
+        panel, spread = self.panel, self.noise.row_spread
+        variances = self.variance_at(panel, panel.unit, self.fitted + panel.shift)
+        return self.joint.effects.innovations * np.sqrt(spread / variances)
+
+    @cached_property
+    def outlying(self) -> Array:
+        """Under heavy tails, flags for the rows whose innovations lie far beyond the bulk."""
+        found = find_outliers(self.innovations) if self.noise.tails else []
+        return np.isin(np.arange(len(self.panel)), found)
 
     @cached_property
     def _variance_factor(self) -> float:
@@ -199,7 +229,8 @@ class ShrunkInference(PanelInference):
         used, borrowed, left = self._memories[1].borrow(known, distinct)
         weights = np.zeros(same.shape)
         weights[:, used] = borrowed[which]
-        size = np.sqrt(np.nan_to_num(np.interp(time, known, spread), nan=1)) * ~same.any(axis=1)
+        spread = np.nan_to_num(np.interp(time, known, spread), nan=1) * self._unrest(time)
+        size = np.sqrt(spread) * ~same.any(axis=1)
         covariance = self.noise.shock * np.outer(size, size) * left[np.ix_(which, which)]
         return np.where(same.any(axis=1, keepdims=True), same, weights), covariance
 
@@ -264,10 +295,12 @@ class ShrunkInference(PanelInference):
             own = 0 * own
         mean = mean + own @ joint.effects.own[unit] + shocks @ joint.effects.shocks
         if effects and self.noise.correlation and self.panel.time is not None:
-            start = self.panel.starts[unit]
-            known = self.panel.time[start : start + self.panel.sizes[unit]]
-            used, weights, left = self._memories[0].borrow(known, time)
-            used = start + used
+            lenders = self.panel.starts[unit] + np.arange(self.panel.sizes[unit])
+            fresh = np.where(np.isin(time, self.panel.time[lenders]), np.nan, time)
+            if not self.outlying[lenders].all():
+                lenders = lenders[~self.outlying[lenders]]
+            used, weights, left = self._memories[0].borrow(self.panel.time[lenders], fresh)
+            used = lenders[used]
             precision = family.working(mean, mean + shift, weight).weights
             weights = weights * np.sqrt(fitter.whitening.weights[used] / precision[:, None])
             borrowed = weights @ self.errors[used]

@@ -43,7 +43,7 @@ def _as_searched(fitter: Fitter, rows: Array) -> Panel:
     residuals, noise, panel = fitter.residuals(), fitter.fit.noise, fitter.panel
     response = fitter.response - residuals.shocks + residuals.tamed(noise)
     part = replace(panel, y=response, offset=None).take(rows)
-    noise = replace(noise, spread=None if noise.spread is None else noise.spread[rows])
+    noise = replace(noise, spread=(np.ones(len(panel)) * noise.row_spread)[rows], excess=1.0)
     whitener = noise.whitener(part, residuals.weights[rows])[0]
     return replace(part, whitener=whitener / np.sqrt(np.mean(whitener.diagonal() ** 2)))
 

@@ -123,6 +123,7 @@ class Fitter:
             shocks,
             self.whitening.weights,
             joint.effects.innovations,
+            joint.leverage(),
             values,
             joint.residual_dof + joint.shock_edf,
             float(joint.curve_edf[0].sum()),

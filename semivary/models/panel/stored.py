@@ -26,7 +26,7 @@ _PLAIN = Record(
 )
 _NOISE = Record(
     PanelNoise,
-    "mode own shock spread overdispersed",
+    "mode own shock excess spread overdispersed",
     correlation=Record(Correlation, "partial ma share season seasonal"),
     variance=Record(
         Variance, "level by_cluster n_parameters", pieces=Record(Piece, "name key knots values")
