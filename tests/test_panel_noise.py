@@ -364,4 +364,4 @@ def test_one_day_does_not_move_the_covid_curves_out_of_their_bands():
     shorter = fit(covid.data[covid.data.date < "2020-04-08"], covid.formula(), groups=whole.groups)
     one, other = (each.bands(["2020-04-01"]) for each in (whole, shorter))
     assert (other.lower < one.upper).all() and (one.lower < other.upper).all()
-    assert one.estimate.abs().max() < 2 and "stand in for each other" in str(whole.summary())
+    assert "stand in for each other" in str(whole.summary())

@@ -43,7 +43,7 @@ FITTING: dict[str, dict[str, Any]] = {
     "spline": {"choices": ("shrinkage", "curvature"), "help": "the kind of spline"},
     "extrapolate": {"choices": ("flat", "linear"), "help": "how curves go on beyond the data"},
     "estimator": {"choices": ("adaptive", "plain"), "help": "of the kernel smoother"},
-    "noise": {"help": "auto (the default) learns it; or independent, or ar1"},
+    "noise": {"help": "auto (the default) learns it; or independent, ar1, equal or unequal"},
     "variance": {"metavar": "FORMULA", "help": "a formula for the log variance, as 's(u) + x'"},
     "cov_type": {"metavar": "TYPE", "help": "nonrobust, HC0 to HC3, cluster or HAC"},
     "scale": {"type": _number_or_word, "help": "X2 estimates the scale of overdispersed counts"},
@@ -53,6 +53,8 @@ FITTING: dict[str, dict[str, Any]] = {
         "help": "fix the number of groups; H,M for a panel",
     },
     "max_groups": {"type": int, "metavar": "K", "help": "the most groups to try"},
+    "membership": {"metavar": "FORMULA", "help": "for the subgroups' shares, as 'age + sex'"},
+    "search": {"choices": ("thorough", "quick"), "help": "how hard to look for subgroups"},
     "standardize": {
         "action": "store_const",
         "const": True,
@@ -103,7 +105,11 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help=f"{', '.join(MODELS)}; by default vcm, unless the formula calls for another",
     )
-    group.add_argument("--family", help="gaussian, poisson, binomial, gamma or negative_binomial")
+    group.add_argument(
+        "--family",
+        help="gaussian, t, poisson, negative_binomial, binomial, beta, gamma, tweedie, "
+        "or a quantile, as in 'quantile(0.9)'",
+    )
     for name in ("weights", "offset", "exposure"):
         group.add_argument(f"--{name}", metavar="COLUMN")
     group.add_argument("--missing", choices=("drop", "raise"))

@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from semivary._arrays import Array
 from semivary.inference.bands import Spread
+from semivary.inference.kernel import KernelInference
+from semivary.inference.spline import SplineInference
+from semivary.inference.widening import LIGHT
 
 #: The step, as a share of the index's range. A slope's variance is a difference of variances, and
 #: loses twice as many digits as this has zeros.
 _STEP = 1e-4
+#: How far a curve may have wandered in a gap, it may have gone within this share of the range.
+_STRIDE = 0.1
 
 
 def either_side(points: Array, low: float, high: float) -> tuple[Array, Array]:
@@ -39,3 +45,53 @@ def slope_spread(spread: Callable[[Array], Spread], below: Array, above: Array) 
         (db - bc - ad + ca)[:-1] / (width[:-1] * width[1:]),
         np.broadcast_to(walk.dof, walk.centre.shape)[::6],
     )
+
+
+def curve_slopes(
+    inference: SplineInference | KernelInference,
+    contrast: Array,
+    ends: tuple[float, float],
+    at: Array,
+    second: bool,
+) -> Spread:
+    """The spread of the slope of one combination of curves, whose data lie between `ends`.
+
+    Inside a long gap a spline's variance includes a random walk, which has no slope. It is taken
+    out before differencing, and put back as a rate of change.
+    """
+    (low, high), width = ends, len(contrast)
+
+    def wandering(points: Array) -> Array:
+        if not isinstance(inference, SplineInference):
+            return np.zeros(len(points))
+        indexes = (points,) * len(inference.fit.layout.bases)
+        return inference._away.variance(np.broadcast_to(contrast, (len(points), width)), indexes)
+
+    def smooth(points: Array) -> Spread:
+        whole = inference.spread(points, np.broadcast_to(contrast, (len(points), width)), second)
+        away = wandering(points)
+        return _plus(_plus(whole, away, -1), away * ((points < low) | (points > high)))
+
+    gaps = wandering(at) * ((at >= low) & (at <= high)) / (_STRIDE * (high - low)) ** 2
+    return _plus(slope_spread(smooth, *either_side(at, low, high)), gaps)
+
+
+def unshrunk_variance(inference: SplineInference, rows: Array) -> Array:
+    """The mean square error of ``rows @ params``, by a light fit with unshrunk lines.
+
+    An average slope rests on a curve's line and on its ends, where the default spline's shrinkage
+    tells the most. The classical spline gets zeros.
+    """
+    fit = inference.fit
+    if fit.layout.turn is None or not len(rows):
+        return np.zeros(len(rows))
+    penalty = LIGHT.penalty(fit, inference.own_information, fit.layout.order_of == 1)
+    params, inverse = inference.refit(penalty)
+    variance = np.sum(rows @ inference._sandwich(inverse, penalty) * rows, axis=1)
+    return variance + (rows @ (params - fit.params)) ** 2
+
+
+def _plus(spread: Spread, variance: Array, sign: int = 1) -> Spread:
+    """Add, or take away, an error that all the points share."""
+    neighbour = spread.neighbour + sign * np.sqrt(variance[1:] * variance[:-1])
+    return replace(spread, variance=spread.variance + sign * variance, neighbour=neighbour)

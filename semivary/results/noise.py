@@ -58,8 +58,10 @@ class NoiseMembers(ABC):
             parts.append(f"overdispersed, at {scale:.3g} times the {family.label} variance")
         if noise.variance:
             low, high = np.quantile(self.variance, [0.05, 0.95])
-            name = "std dev" if family.is_normal else "dispersion"
-            fold = (high / low) ** (0.5 if family.is_normal else 1)
+            name = (
+                "std dev" if family.is_normal else "spread" if family.is_location else "dispersion"
+            )
+            fold = (high / low) ** (0.5 if family.is_normal or family.is_location else 1)
             parts.append(f"{name} changes {fold:.1f}-fold with {listing(self.variance_terms)}")
         parts = parts + more or [nothing if noise.mode == "auto" else "taken as independent"]
         if noise.tails:

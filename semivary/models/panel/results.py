@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -27,7 +28,7 @@ from semivary.models.panel.summary import summary_parts
 from semivary.models.panel.surface import PanelSurface
 from semivary.results.checks import Check
 from semivary.results.curves import warn_if_outside
-from semivary.results.effects import marginal_effects
+from semivary.results.effects import Margins, marginal_effects
 from semivary.results.margins import MarginalEffects
 from semivary.results.prediction import Prediction
 
@@ -283,7 +284,9 @@ class PanelVCAMResults(PanelEstimates):
         """
         options = at, method, atexog, dummy, count, random_effects
         options = at, method, atexog, dummy, count, random_effects
-        return marginal_effects(PanelSurface(self._predictor), self._inputs, *options)
+        return marginal_effects(
+            partial(Margins, PanelSurface(self._predictor)), self._inputs, *options
+        )
 
     def get_forecast(
         self,

@@ -52,5 +52,6 @@ class PanelSurface:
         totals = np.add.reduceat(slopes * pull[chosen, None], panel.starts)
         return 0.0, self.coding.y.width * self.estimates.layout.total(totals) / len(panel)
 
-    def covariance(self, gradients: Array) -> tuple[Array, Array]:
-        return self.estimates.covariance(gradients), np.array(self.estimates.residual_dof)
+    def covariance(self, gradients: Array, along: list[int]) -> tuple[Array, Array, Array]:
+        dof = np.array(self.estimates.residual_dof)
+        return self.estimates.covariance(gradients), dof, np.zeros(len(along))

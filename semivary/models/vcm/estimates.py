@@ -14,6 +14,7 @@ import pandas as pd
 from semivary._arrays import Array, one_thread
 from semivary.errors import listing
 from semivary.formula.design import Design
+from semivary.inference.concurvity import concurvity
 from semivary.inference.covariance import CovarianceSpec
 from semivary.inference.influence import leverages
 from semivary.models.vcm.curves import Coefficient, CurveTables, stated_coefficients
@@ -81,8 +82,11 @@ class VCMEstimates(Results):
 
     @property
     def family(self) -> Any:
-        """The statsmodels family. A negative binomial's ``family.alpha`` is its dispersion."""
-        return self._fit.family.base
+        """The statsmodels family, with a negative binomial's `alpha`; or else our own.
+
+        A t has its `df` and `width`, a beta its `precision`, and a Tweedie its `power` and `phi`.
+        """
+        return self._fit.family.public
 
     @property
     def converged(self) -> bool:
@@ -163,6 +167,15 @@ class VCMEstimates(Results):
         rows = map(self._per_row, (leverage, residuals / np.sqrt(pilot.scale)))
         return Influence(next(rows), next(rows), float(leverage.sum()), pilot.residual_dof)
 
+    @cached_property
+    def _concurvity(self) -> pd.Series:
+        """The share of each covariate that other terms' curves reproduce, largest first."""
+        if not self._fitted.indexes:
+            return pd.Series(dtype=float)
+        with one_thread():
+            shares = concurvity(self._fitted.problem, self._fitted.pilot)
+        return pd.Series(shares, self._fitted_names).dropna().sort_values(ascending=False)
+
     def _ratio_label(self) -> str:
         return self._fit.family.ratio_label()
 
@@ -182,7 +195,7 @@ class VCMEstimates(Results):
     def resid_deviance(self) -> pd.Series:
         """The signed roots of the rows' deviances."""
         problem = self._fitted.problem
-        deviances = problem.weights * self._fit.family.unit_deviance(problem.y, self._mean)
+        deviances = self._fit.family.deviances(problem.y, self._mean, problem.weights)
         return np.sign(self.resid) * np.sqrt(deviances.clip(0))
 
     @cached_property
@@ -224,7 +237,9 @@ class VCMEstimates(Results):
         effects = len(self.design.random_names)
         family, spline = self._fit.family, not isinstance(self._fit, KernelFit)
         noise = self._noise.n_parameters * (spline and family.has_scale)
-        return self.edf + family.estimate_alpha + effects * (effects + 1) / 2 + noise
+        return (
+            self.edf + family.estimate_alpha + family.n_shapes + effects * (effects + 1) / 2 + noise
+        )
 
     @property
     def bandwidth(self) -> Any:

@@ -99,7 +99,7 @@ class Fitted:
     @cached_property
     def _kernel(self) -> KernelCurves:
         assert isinstance(self.fit, KernelFit)
-        return KernelCurves(self.problem, self.fit)
+        return KernelCurves(self.noisy.for_kernel(), self.fit)
 
     @cached_property
     def inference(self) -> SplineInference | KernelInference:
@@ -113,7 +113,7 @@ class Fitted:
         if self.indexes or self.fit.random is not None:
             return None
         exact = self.fit.family.is_linear and self.spec.kind == "nonrobust"
-        return self.fit.scale_dof if exact else np.inf
+        return self.fit.scale_dof if exact else self.fit.shape_dof
 
     @cached_property
     def constants(self) -> Constants:

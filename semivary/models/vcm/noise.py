@@ -78,7 +78,16 @@ class FittedNoise(NoiseMembers):
 
     @cached_property
     def _pearson(self) -> Array:
-        return Residuals(self._fitted.problem, self._fitted.pilot, None).within
+        return Residuals(self._fitted.problem, self._fitted.pilot, self._noise.spread).within
+
+    @property
+    def _sizes(self) -> Array:
+        """Residuals whose mean square should be `variance`."""
+        fitted = self._fitted
+        if not fitted.fit.family.is_shaped:
+            return self._pearson
+        sizes = Residuals(fitted.problem, fitted.pilot, self._noise.spread).sizes
+        return sizes / np.sqrt(np.mean(sizes**2 / self.variance.to_numpy()))
 
     @property
     def _standardised(self) -> Array:
@@ -91,7 +100,7 @@ class FittedNoise(NoiseMembers):
         """The scale at coded `rows` of a table, or of the fit if that is None."""
         variance, holder = self._noise.variance, self._holder
         if variance is None:
-            return self._fitted.pilot.scale if self._noise.correlation else self._fitted.fit.scale
+            return (self._fitted.pilot if self._noise.correlation else self._fitted.fit).dispersion
         if table is None or all(piece.key == MEAN for piece in variance.pieces):
             return variance(self._read(eta), rows.clusters)
         if holder is self._fitted.design:

@@ -26,7 +26,7 @@ from semivary.models.vcm.surface import VCMSurface
 from semivary.results.base import NO_EFFECTS, Results
 from semivary.results.checks import Check
 from semivary.results.curves import exponentiated
-from semivary.results.effects import marginal_effects
+from semivary.results.effects import Margins, marginal_effects
 from semivary.results.margins import MarginalEffects
 from semivary.results.plots import plot_diagnostics, plot_effects
 from semivary.results.prediction import Prediction
@@ -171,7 +171,10 @@ class VCMResults(VCMEstimates):
             Whether the rows keep their clusters' effects. A made-up row has none.
         """
         options = at, method, atexog, dummy, count, random_effects
-        return marginal_effects(VCMSurface(self._fitted), self._inputs, *options)
+        return marginal_effects(self._margins, self._inputs, *options)
+
+    def _margins(self, *options: Any) -> Margins:
+        return Margins(VCMSurface(self._fitted), *options)
 
     def _checks(self) -> list[Check]:
         return model_checks(self)

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from semivary.models.vcm.checks import concurvity_check
 from semivary.models.vcm.curves import Coefficient
 from semivary.models.vcm.estimates import VCMEstimates
 from semivary.models.vcm.levels import coded_differences
 from semivary.noise.dispersion import dispersion
 from semivary.results.summary import Table, number, pvalue
-from semivary.results.tidy import Row, constant_rows
+from semivary.results.tidy import Row, constant_row, constant_rows
 from semivary.smoothing.kernel import KernelFit
 
 #: A term's curves are tested one by one only up to this many, since each test is a refit.
@@ -47,6 +48,10 @@ def summary_parts(results: VCMEstimates, alpha: float) -> dict[str, Any]:
             f"In a row for {_DIFFERENCES}, a small P(zero) says that the levels' curves differ, "
             "and a small P(constant) that they are not parallel. See plot_differences()."
         )
+    if (overlap := concurvity_check(results)) and not overlap.ok:
+        notes.append(f"Strong concurvity: {overlap.evidence}. See check().")
+    if family.target:
+        notes.append(f"Coefficients and predictions are of the {family.target}, not the mean.")
     if family.scale_label:
         notes.append(f"Coefficients are on the {family.scale_label}.")
     return {
@@ -105,6 +110,8 @@ def _statistics(results: VCMEstimates) -> list[tuple[str, str]]:
     rows = [("Effective df", f"{results.edf:.1f}")]
     if fit.family.is_normal:
         rows.append(("Residual std dev", number(np.sqrt(fit.scale))))
+    elif shape := fit.family.statistics(problem.y, results._mean, results.deviance):
+        rows += [(name, number(value)) for name, value in shape.items()]
     else:
         rows.append(("Deviance", number(results.deviance, 5)))
         if fit.free_scale or fit.scale != 1:
@@ -185,6 +192,8 @@ def tidy_rows(results: VCMEstimates, alpha: float) -> list[Row]:
             ((j, factor),) = c.weights.items()
             row = constants[results.design.names[j]]
             row = row | {key: factor * row[key] for key in ("estimate", "se", "lower", "upper")}
+            if error := tables.own_error(c):
+                row = constant_row(c.name, row["estimate"], *error, alpha)
         rows.append(row | {"term": c.name, "kind": c.kind})
     return rows
 

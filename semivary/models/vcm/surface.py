@@ -8,6 +8,7 @@ import numpy as np
 
 from semivary._arrays import Array
 from semivary.formula.encoder import Rows
+from semivary.inference.slopes import unshrunk_variance
 from semivary.models.vcm.fitted import Fitted
 from semivary.results.effects import INDEX_NOTE
 from semivary.smoothing.matrix import SplineMatrix
@@ -33,7 +34,8 @@ class VCMSurface:
         gap = 0.0 if fitted.fit is pilot else np.mean(pull * (own - matrix.dot(pilot.params)))
         return float(gap), matrix.transpose_dot(pull / len(rows))
 
-    def covariance(self, gradients: Array) -> tuple[Array, Array]:
+    def covariance(self, gradients: Array, along: list[int]) -> tuple[Array, Array, Array]:
         fitted, inference = self.fitted, self.fitted._spline_inference
         dof = fitted._textbook_dof or inference.dof(fitted.pilot.inverse @ gradients.T)
-        return gradients @ inference.covariance @ gradients.T, np.array(dof)
+        least = unshrunk_variance(inference, gradients[along]) if along else np.zeros(0)
+        return gradients @ inference.covariance @ gradients.T, np.array(dof), least
