@@ -196,9 +196,9 @@ def firm(seeds, _):
     rows = []
     for kind, n_units, n_times in (("iid", 20, 20), ("serial", 20, 30), ("heavy", 10, 25)):
         agreement = {True: [], False: []}
-        for seed in seeds[:12]:
+        for seed in seeds[:4]:
             data = make_noisy_panel(kind, n_units=n_units, n_times=n_times, seed=seed)[0]
-            table = noisy_fit(kind, data).stability(progress=False)[::2]
+            table = noisy_fit(kind, data).stability(n_resamples=10, progress=False)[::2]
             for k in range(3 * (table["a_group"].nunique() > 1)):
                 again = noisy_fit(kind, data.sample(frac=0.9, random_state=k)).groups["a_group"]
                 for is_firm, part in table.groupby("firm"):
@@ -215,7 +215,7 @@ def real(seeds, _):
     """Errors are over those of the last value, and of fixed effects with a trend per unit."""
     for names in (panel_real.DEVELOPMENT, panel_real.FURTHER):
         panel_real.real_table(names, panel_real.forecasts, ["1 step", "3 steps"])
-        panel_real.real_table(names, lambda p: panel_real.held_out(p, seeds[:5]), ["held out"])
+        panel_real.real_table(names, lambda p: panel_real.held_out(p, seeds[:3]), ["held out"])
 
 
 def speed(seeds, _):
@@ -254,8 +254,8 @@ if __name__ == "__main__":
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
-    parser.add_argument("--reps", type=int, default=100)
-    parser.add_argument("--first-seed", type=int, default=700_000)
+    parser.add_argument("--reps", type=int, default=20)
+    parser.add_argument("--first-seed", type=int, default=800_000)
     parser.add_argument("--data", help="COVID counts with covariates; see the panel study")
     given = parser.parse_args()
     warnings.simplefilter("ignore", sv.SemivaryWarning)

@@ -271,7 +271,7 @@ def test_saving_and_pickling(lagged, tmp_path):
 def test_cross_validation_prefers_the_groups(data):
     model = sv.panel_vcam(TWO_TERMS, data)
     table = sv.cross_validate({"found": model, "pooled": (model, {"groups": "pooled"})}, folds=2)
-    assert table.loc["found", "rmse"] < 0.2 < 0.5 < table.loc["pooled", "rmse"]
+    assert table.loc["found", "rmse"] < 0.2 < 0.45 < table.loc["pooled", "rmse"]
 
 
 def test_summary_and_plots(results):

@@ -288,6 +288,7 @@ def test_forecasts_of_several_steps_follow_an_autoregression():
     filled = pd.concat([data, future.assign(y=table["mean"].to_numpy())], ignore_index=True)
     with pytest.warns(sv.SemivaryWarning, match="t lies outside"):
         close(found.predict(filled).tail(72), table["mean"], 1e-6)
+        close(found.curves([60])["estimate"], found.curves([39])["estimate"], 1e-12)
     slope = found.curves([39])["estimate"].iloc[1]
     expected = np.sqrt(found.scale * np.cumsum(slope ** (2 * np.arange(6))))
     half = (table.obs_ci_upper - table["mean"]).groupby("t").mean() / 1.96

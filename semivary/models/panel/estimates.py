@@ -15,7 +15,7 @@ from semivary.families import Family
 from semivary.formula.axis import Axis
 from semivary.inference.hypotheses import CurveTest
 from semivary.models.panel import search, threshold
-from semivary.models.panel.coding import Coding
+from semivary.models.panel.coding import Coding, lags_response
 from semivary.models.panel.curves import TREND, PanelCurves
 from semivary.models.panel.final import MAXITER, PanelFit
 from semivary.models.panel.fitted_noise import FittedPanelNoise
@@ -68,7 +68,7 @@ class PanelEstimates(Results):
     def _estimates(self) -> PanelInference:
         with one_thread():
             if isinstance(self._fit, ShrunkFit):
-                return ShrunkInference(self._coding.panel, self._fit)
+                return ShrunkInference(self._coding.panel, self._fit, lags_response(self.design))
             return PanelInference(self._coding.panel, self._fit)
 
     @property

@@ -68,6 +68,8 @@ class PanelInference:
     def basis(self, s: int, at: Array, derivative: int = 0) -> Array:
         """The basis functions of slot s, or their derivatives."""
         if derivative:
+            inside = is_a(s) & (at >= 0) & (at <= 1)  # a curve may be held beyond its ends
+            at = np.where(inside, at.clip(_NUDGE, 1 - _NUDGE), at)
             ends = (self.basis(s, at + step, derivative - 1) for step in (_NUDGE, -_NUDGE))
             return np.subtract(*ends) / (2 * _NUDGE)
         return self.fit.bases[s](self.reach(at) if is_a(s) else at)

@@ -95,9 +95,16 @@ class Memory:
 
 
 class ShrunkInference(PanelInference):
-    """`PanelInference` for the default fit."""
+    """`PanelInference` for the default fit.
 
-    def __init__(self, panel: Panel, fit: ShrunkFit, is_lighter: bool = False) -> None:
+    A lagged response turns the curves' last level into a drift, and their last slope into an
+    acceleration. So the time curves of a `dynamic` model are held at their ends.
+    """
+
+    def __init__(
+        self, panel: Panel, fit: ShrunkFit, dynamic: bool = False, is_lighter: bool = False
+    ) -> None:
+        self._held = dynamic and panel.along_time
         self.shrunk, self.noise, self._is_lighter = fit, fit.noise, is_lighter
         self.fitter = Fitter(Splines(panel, fit.bases), fit)
         self.joint = Joint(self.fitter.problem(), fit.local)
@@ -122,9 +129,11 @@ class ShrunkInference(PanelInference):
         fitter = copy.copy(self.fitter)
         fitter.fit = replace(self.shrunk, variances=self.shrunk.variances / _LIGHTER)
         local = fitter.descend(Joint(fitter.problem(), self.fit.local))[0]
-        return ShrunkInference(self.panel, replace(fitter.fit, local=local), True)
+        return ShrunkInference(self.panel, replace(fitter.fit, local=local), self._held, True)
 
     def reach(self, index: Array) -> Array:
+        if self._held:
+            return index.clip(0, 1)
         beyond, length = index - index.clip(0, 1), self._step / -np.log(DAMPING)
         return index - beyond - np.sign(beyond) * length * np.expm1(-np.abs(beyond) / length)
 
