@@ -16,6 +16,7 @@ from semivary.models.panel.slots import is_a, is_g, term_of
 from semivary.results.curves import (
     band_frame,
     check_band,
+    check_derivative,
     find_name,
     grid,
     points_along,
@@ -36,6 +37,14 @@ class PanelCurves:
 
     def term(self, slot: int) -> str:
         return "Intercept" if slot == TREND else self.coding.names[term_of(slot)]
+
+    def number(self, slot: int, curve: int) -> int:
+        return 0 if slot == TREND else int(self.numbers[curve])
+
+    def place(self, slot: int, curve: int) -> dict[str, Any]:
+        """The columns that say which curve a row is on."""
+        kind = "trend" if slot == TREND else "g" if is_g(slot) else "a"
+        return {"term": self.term(slot), "curve": kind, "group": self.number(slot, curve)}
 
     def slots(self, by: str | None, terms: Any) -> list[int]:
         """The slots of the chosen terms whose curves are functions of `by`; None means all."""
@@ -63,35 +72,54 @@ class PanelCurves:
             values = values[self.estimates.members(slot, curve)[self.coding.panel.unit]]
         return grid(values)
 
-    def spread(self, slot: int, curve: int, points: Array) -> Spread:
-        """One curve and its uncertainty, in the user's units."""
+    def spread(
+        self, slot: int, curve: int, points: Array, derivative: int = 0, lighter: bool = False
+    ) -> Spread:
+        """One curve and its uncertainty, in the user's units; or that of the `lighter` fit."""
         coding, at = self.coding, self.coding.scale(slot)(points)
         with one_thread():
+            estimates = self.estimates.lighter if lighter else self.estimates
             if slot == TREND:
-                spread = self.estimates.trend(at, self._origin)
+                spread = estimates.trend(at, self._origin, derivative)
                 size, level = float(coding.y.width), float(coding.y.origin)
             else:
-                spread, size, level = self.estimates.curve(slot, curve, at), coding.size(slot), 0.0
+                spread = estimates.curve(slot, curve, at, derivative)
+                size, level = coding.size(slot), 0.0
+        if derivative:
+            size, level = size / float(coding.scale(slot).width) ** derivative, 0.0
         variance, neighbour = size**2 * spread.variance, size**2 * spread.neighbour
         centre = level + size * spread.centre
         return replace(spread, centre=centre, variance=variance, neighbour=neighbour)
 
-    def band(self, slot: int, curve: int, points: Array, alpha: float, whole: bool) -> pd.DataFrame:
+    def band(
+        self, slot: int, curve: int, points: Array, alpha: float, whole: bool, derivative: int = 0
+    ) -> pd.DataFrame:
         check_band(alpha, whole)
-        spread = self.spread(slot, curve, points)
-        length = self.spread(slot, curve, self.span(slot, curve)).length if whole else 0.0
-        kind = "trend" if slot == TREND else "g" if is_g(slot) else "a"
-        group = 0 if slot == TREND else self.numbers[curve]
-        place = {"term": self.term(slot), "curve": kind, "group": group}
-        at = self.coding.axis(slot).labels(points)
-        return band_frame(place, at, spread.centre, spread.se, spread.interval(alpha, length))
+        check_derivative(derivative)
+        spread = self.spread(slot, curve, points, derivative)
+        limits = spread.interval(alpha)
+        if whole:
+            length = self.spread(slot, curve, self.span(slot, curve), derivative, True).length
+            low, high = self.spread(slot, curve, points, derivative, True).interval(alpha, length)
+            limits = np.minimum(low, limits[0]), np.maximum(high, limits[1])
+        place, at = self.place(slot, curve), self.coding.axis(slot).labels(points)
+        return band_frame(place, at, spread.centre, spread.se, limits)
 
-    def bands(self, at: Any, by: str | None, terms: Any, alpha: float, whole: bool) -> pd.DataFrame:
+    def bands(
+        self, at: Any, by: str | None, terms: Any, alpha: float, whole: bool, derivative: int = 0
+    ) -> pd.DataFrame:
         slots = self.slots(by, terms)
         name = self.coding.axis(slots[0]).name
         points = None if at is None else points_along(self.coding.design, name, at)
         frames = [
-            self.band(s, curve, self.span(s, curve) if points is None else points, alpha, whole)
+            self.band(
+                s,
+                curve,
+                self.span(s, curve) if points is None else points,
+                alpha,
+                whole,
+                derivative,
+            )
             for s in slots
             for curve in self.curves_in(s)
         ]

@@ -1,7 +1,7 @@
 """Marginal effects: how the fitted mean moves with each column of the data.
 
 A column is changed in the data itself, so its effect runs through every term that it enters,
-and through the curves if it is an index. Each effect is a smooth function of the spline's
+and through the curves if it is an index. Each effect is a smooth function of the model's
 parameters, whose gradient gives its standard error.
 """
 
@@ -11,23 +11,21 @@ import itertools
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from semivary._arrays import Array, one_thread
 from semivary.errors import SemivaryError, SemivaryWarning, check_choice, listing, warn
+from semivary.families import Family
 from semivary.formula.design import Design
 from semivary.formula.encoder import Rows
 from semivary.formula.expression import Expression
 from semivary.formula.table import Table
-from semivary.inference.slopes import unshrunk_variance
-from semivary.models.vcm.fitted import Fitted
 from semivary.results.curves import warn_if_outside
 from semivary.results.inputs import Inputs, without_lags
 from semivary.results.margins import METHODS, MarginalEffects
-from semivary.smoothing.matrix import SplineMatrix
 
 _PLACES = {
     "overall": "averaged over the rows",
@@ -41,6 +39,24 @@ _STEP = 1e-5
 #: A slope that changes by this share when its step is four times as long is not a slope.
 _UNSTEADY = 0.05
 _DAY = pd.Timedelta(days=1)
+INDEX_NOTE = "An index's effect is that of moving along all of its curves at once."
+
+
+class Surface(Protocol):
+    """What a model supplies. Rows are the fitted ones, moved; or one made-up row of no cluster."""
+
+    design: Design
+    family: Family
+    notes: tuple[str, ...]
+
+    def predictors(self, rows: Rows, effects: bool) -> tuple[Array, Array]:
+        """The linear predictor without the offset; and without the random `effects` too."""
+
+    def gradient(self, rows: Rows, pull: Array, own: Array) -> tuple[float, Array]:
+        """Of the mean of `pull` times that `own` part: a bias to allow for, and its gradient."""
+
+    def covariance(self, gradients: Array, along: list[int]) -> tuple[Array, Array, Array]:
+        """The estimates' covariance and dof; and the least variance of those `along` an index."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +144,7 @@ class Margins:
 
     def __init__(
         self,
-        fitted: Fitted,
+        surface: Surface,
         inputs: Inputs,
         at: str,
         method: str,
@@ -137,12 +153,11 @@ class Margins:
         random_effects: bool,
         source: tuple[Design, Array] | None = None,
     ) -> None:
-        design = source[0] if source else fitted.design
-        self.shares = source[1] if source else None
-        self.fitted, self.inputs, self.at, self.method = fitted, inputs, at, method
-        self.dummy, self.count, self.family = dummy, count, fitted.fit.family
-        known = random_effects and at in ("overall", "all")
-        self.clusters = fitted.design.rows.clusters if known else None
+        design, self.shares = source or (surface.design, None)
+        self.surface, self.inputs, self.at, self.method = surface, inputs, at, method
+        self.dummy, self.count, self.family = dummy, count, surface.family
+        self.clusters = surface.design.rows.clusters if at in ("overall", "all") else None
+        self.random_effects = random_effects
         # A factor such as I(age >= 18) has no slope in age. It is held still, as its own variable.
         self.whole = encoder = without_lags(design.encoder)
         self.cut = [
@@ -159,9 +174,7 @@ class Margins:
                 self.uses.setdefault(str(name), []).append(code)
 
     def notes(self) -> tuple[str, ...]:
-        notes = []
-        if self.fitted.indexes:
-            notes.append("An index's effect is that of moving along all of its curves at once.")
+        notes = list(self.surface.notes)
         if any(
             self.inputs.frame[name].dtype.kind in "Mm" for name in self.uses if name not in self.cut
         ):
@@ -184,18 +197,17 @@ class Margins:
         keys = sorted(found, key=lambda key: labels.index(key[0]))
         columns, *numbers = zip(*(found[key] for key in keys), strict=True)
         values, gaps, gradients = map(np.array, numbers)
-        fitted, inference = self.fitted, self.fitted._spline_inference
-        covariance = gradients @ inference.covariance @ gradients.T + np.outer(gaps, gaps)
-        dof = np.array(fitted._textbook_dof or inference.dof(fitted.pilot.inverse @ gradients.T))
-        if self.at == "overall":
-            fixed = {name for _, setting in settings for name in setting}
-            along = [
-                k
-                for k, name in enumerate(columns)
-                if name not in fixed and set(self.uses[name]) & set(self.encoder.axes)
-            ]
-            least = unshrunk_variance(inference, gradients[along])
-            covariance[along, along] = np.maximum(covariance[along, along], least)
+        fixed = {name for _, setting in settings for name in setting}
+        along = [
+            k
+            for k, name in enumerate(columns)
+            if self.at == "overall"
+            and name not in fixed
+            and set(self.uses[name]) & set(self.encoder.axes)
+        ]
+        covariance, dof, least = self.surface.covariance(gradients, along)
+        covariance = covariance + np.outer(gaps, gaps)
+        covariance[along, along] = np.maximum(covariance[along, along], least)
         return Estimates(keys, list(columns), values, covariance, dof)
 
     def effects(
@@ -205,7 +217,7 @@ class Margins:
         frame = self._frame(setting)
         here = self._point(frame)
         if only is None:
-            warn_if_outside(self.fitted.design, here.rows.indexes)
+            warn_if_outside(self.surface.design, here.rows.indexes)
         for name in self.uses if only is None else [only]:
             if name in self.cut or name in self.inputs.labelled:
                 yield from ((name, *each) for each in self._level_effects(frame, here, name))
@@ -250,11 +262,8 @@ class Margins:
             clusters=self.clusters,
         )
         with warnings.catch_warnings(action="ignore", category=SemivaryWarning):
-            own = self.fitted.predictor(replace(rows, offset=None, clusters=None))
-        eta, random = own + (0 if rows.offset is None else rows.offset), self.fitted.random
-        if random is not None and rows.random is not None and self.clusters is not None:
-            eta += random.predictor(rows.random, self.clusters)
-        return _Point(rows, eta, own)
+            eta, own = self.surface.predictors(rows, self.random_effects)
+        return _Point(rows, eta + (0 if rows.offset is None else rows.offset), own)
 
     def _levels(self, name: str) -> dict[str, Any]:
         """Each level's label and its value in the column, with the reference level first."""
@@ -352,16 +361,10 @@ class Margins:
         return _Effect(slope * change, pulls)
 
     def _average(self, effect: _Effect) -> tuple[float, float, Array]:
-        """The mean effect; how far a kernel fit's lies from its spline pilot's; its gradient."""
-        fitted, pilot = self.fitted, self.fitted.pilot
-        gradient, gap = np.zeros(pilot.layout.size), 0.0
-        for point, pull in effect.pulls:
-            rows = point.rows
-            matrix = SplineMatrix(pilot.layout, rows.matrix, fitted.index_values(rows))
-            gradient += matrix.transpose_dot(pull / len(rows))
-            if fitted.fit is not pilot:
-                gap += np.mean(pull * (point.own - matrix.dot(pilot.params)))
-        return float(effect.values.mean()), gap, gradient
+        """The mean effect, a bias to allow for, and its gradient."""
+        parts = [self.surface.gradient(point.rows, pull, point.own) for point, pull in effect.pulls]
+        gaps, gradients = zip(*parts, strict=True)
+        return float(effect.values.mean()), sum(gaps), np.sum(gradients, axis=0)
 
 
 def _with(frame: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
