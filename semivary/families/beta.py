@@ -12,12 +12,14 @@ from statsmodels.genmod import families
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.families.base import EDGE, Family, Working
-from semivary.families.shaped import Shaped
+from semivary.families.shaped import Shaped, drawn_in
 
 #: The range searched for the precision of a row of average weight.
 _PRECISION_RANGE = (1e-2, 1e12)
 #: A first fit sees no share nearer than this to 0 or 1, as a multiple of their mean's distance.
 _NEAREST = 0.02
+#: A share looks like a nudged 0 or 1 if it is this near one, and its logit is far from the rest.
+_NUDGE = 1e-5
 
 
 def _trigamma(values: Array) -> Array:
@@ -116,6 +118,16 @@ class Beta(Shaped):
 
     def statistics(self, y: Array, mean: Array, deviance: float) -> dict[str, float]:
         return {"Precision": self.precision}
+
+    def caution(self, y: Array, mean: Array, name: str) -> str | None:
+        logits = special.logit(y)
+        count = int(np.sum((drawn_in(logits) != logits) & (np.minimum(y, 1 - y) <= _NUDGE)))
+        if not count:
+            return None
+        return (
+            f"{name} is all but 0 or 1 in {count:,} row{'s' * (count > 1)}, which sways a beta fit "
+            "greatly. For shares that reach 0 or 1, use family='binomial' and fit(scale='X2')."
+        )
 
     def loglike(
         self, y: Array, mean: Array, weights: Array, scale: float, trials: Array | None = None

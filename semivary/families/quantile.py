@@ -146,9 +146,9 @@ class Quantile(Location):
         value, share = tied_share(y, self.q)
         if share >= _MANY_TIES:
             return (
-                f"{name} is {value:g} in {np.mean(y == value):.0%} of the rows, so its {self.label} "
-                "moves in steps, and errors and tests do not hold. Fit its mean: family='poisson' "
-                "for counts, or 'tweedie' for amounts with zeros."
+                f"{name} is {value:g} in {np.mean(y == value):.0%} of the rows, so its "
+                f"{self.label} moves in steps, and errors and tests do not hold. Fit its mean: "
+                "family='poisson' for counts, or 'tweedie' for amounts with zeros."
             )
         if (beyond := len(y) * min(self.q, 1 - self.q)) < _FEWEST_BEYOND - 1e-9:
             return (

@@ -18,7 +18,7 @@ from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.families.base import Family, Working
 
-#: A first fit sees no response further beyond the middle nine tenths than this many times their span.
+#: A value is far out if it lies beyond the middle nine tenths by this many times their span.
 _FURTHEST = 2.0
 #: No row's leverage is taken to be larger.
 _MOST_LEVERAGE = 0.5
@@ -102,9 +102,7 @@ class Location(Shaped):
         return SemivaryError(f"The response is too large for a {self.label} fit. Rescale it.")
 
     def start(self, y: Array, weights: Array) -> Array:
-        low, high = np.quantile(y, [0.05, 0.95])
-        reach = _FURTHEST * (high - low) or np.inf
-        return y.clip(low - reach, high + reach)
+        return drawn_in(y)
 
     def working(self, y: Array, eta: Array, weights: Array) -> Working:
         if not self.width:
@@ -134,6 +132,13 @@ class Location(Shaped):
         return float(np.sum(self._loss(residuals) if self.width else residuals**2))
 
 
+def drawn_in(values: Array) -> Array:
+    """The values, with those that lie far beyond the rest brought nearer."""
+    low, high = np.quantile(values, [0.05, 0.95])
+    reach = _FURTHEST * (high - low) or np.inf
+    return values.clip(low - reach, high + reach)
+
+
 def average_leverage(edf: float, n: int) -> float:
     return min(edf / n, _MOST_LEVERAGE)
 
@@ -145,5 +150,5 @@ def typical_size(errors: Array, spread: float) -> float:
 
 def tied_share(y: Array, level: float) -> tuple[float, float]:
     """A quantile of the responses, and the share of the other rows that have the same value."""
-    value = float(np.quantile(y, level, method="nearest"))
+    value = float(np.quantile(y, level, method="nearest")) + 0.0  # not -0
     return value, float(np.sum(y == value) - 1) / len(y)

@@ -69,8 +69,8 @@ class StudentT(Location):
         if share < _MANY_TIES:
             return None
         return (
-            f"{name} is {value:g} in {np.mean(y == value):.0%} of the rows, so a t fit may take the "
-            "others for outliers. Use family='gaussian'; or 'tweedie', for amounts with zeros."
+            f"{name} is {value:g} in {np.mean(y == value):.0%} of the rows, so a t fit may take "
+            "the others for outliers. Use family='gaussian'; or 'tweedie', for amounts with zeros."
         )
 
     def loglike(

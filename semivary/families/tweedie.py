@@ -21,7 +21,7 @@ _POWER_RANGE = (1.02, 1.98)
 #: The part of the likelihood that is free of the means is averaged over at most this many rows.
 _MOST_ROWS = 1000
 #: The density's series is summed over this many terms either side of its largest.
-_TERMS = 12
+_TERMS = 14
 #: Beyond this mean number of amounts, a saddlepoint gives the distribution function to 1e-4.
 _MANY_AMOUNTS = 12.0
 
@@ -38,7 +38,7 @@ def _saturated(y: Array, power: float, scale: Array) -> Array:
     """
     rate, shape = y ** (2 - power) / (scale * (2 - power)), (2 - power) / (power - 1)
     rate, limit = rate.clip(max=1e7), rate  # beyond that the terms lose their digits
-    stride = np.ceil(0.6 * np.sqrt(rate / (1 + shape)))
+    stride = np.floor(0.8 * np.sqrt(rate / (1 + shape))).clip(1)
     first = np.maximum(np.round(rate) - _TERMS * stride, 1)
     counts = first + stride * np.arange(2 * _TERMS + 1)[:, None]
     terms = counts * (np.log(rate) + shape * np.log(shape * rate))
@@ -66,7 +66,7 @@ class Tweedie(Shaped):
     def adopted(cls, family: Any) -> Family:
         if not 1 < family.var_power < 2:
             raise SemivaryError(
-                f"A Tweedie's var_power must lie strictly between 1 and 2, not {family.var_power:g}. "
+                f"A Tweedie's var_power must lie between 1 and 2, not {family.var_power:g}. "
                 "Pass family='tweedie' to estimate it; 1 is 'poisson', and 2 is 'gamma'."
             )
         shape = {"power": float(family.var_power), "estimate_power": False}

@@ -49,7 +49,7 @@ def read_family(family: object) -> Family:
     try:
         return Family.of(family)
     except SemivaryError:
-        if not isinstance(family, str):
+        if not isinstance(family, str) or family.lower().partition("(")[0] in FAMILIES:
             raise
         key = re.sub(r"[\W_]", "", family.lower())
         if key in _FAMILIES:
@@ -58,8 +58,9 @@ def read_family(family: object) -> Family:
         near = difflib.get_close_matches(key, names, n=1, cutoff=0.75)
         if near and len(key) <= len(near[0]) + 1:
             raise
+        known = listing(map(repr, sorted(FAMILIES)), len(FAMILIES))
         raise SemivaryError(
-            f"There is no family {family!r}. The families are {listing(map(repr, FAMILIES), len(FAMILIES))}. "
+            f"There is no family {family!r}. The families are {known}. "
             "For another link, pass a statsmodels family object."
         ) from None
 

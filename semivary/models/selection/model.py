@@ -59,7 +59,7 @@ class SelectingModel(Model):
         """The published methods take the noise to be independent, and only warn if it is not."""
         if method != "search" and self._family.is_shaped:
             raise SemivaryError(
-                f"method={method!r} is not for the {self._family.label} family. Use method='search'."
+                f"method={method!r} cannot fit a {self._family.label} model. Use method='search'."
             )
         if method != "search":
             stated = options.noise if options.noise == "ar1" else None

@@ -95,7 +95,7 @@ class VCMEstimates(Results):
 
     @property
     def scale(self) -> float:
-        """The residual variance, or the family's dispersion."""
+        """The residual variance, or the family's dispersion: that of the working residuals."""
         return self._fit.scale
 
     @property
