@@ -100,7 +100,7 @@ def test_the_working_weight_is_fishers_information(family, law, ratio):
 
 @pytest.mark.parametrize("precision", [0.3, 6.0, 500.0])
 def test_a_beta_deviance_is_zero_at_the_best_mean(precision):
-    family, means = Beta(precision=precision), special.expit(np.linspace(-8, 8, 20_001))
+    family, means = Beta(precision=precision), special.expit(np.linspace(-10, 10, 20_001))
     for y in (1e-9, 0.3, 0.999):
         least = family.unit_deviance(np.full(len(means), y), means).min()
         assert -1e-9 < least < 1e-6

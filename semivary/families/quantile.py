@@ -42,7 +42,8 @@ class Quantile(Location):
     --------
     >>> import semivary as sv
     >>> boston = sv.datasets.load("boston")
-    >>> dear = sv.vcm("medv ~ vc(rm, by=lstat)", boston, family=sv.families.Quantile(0.9)).fit()
+    >>> family = sv.families.Quantile(0.9)
+    >>> dear = sv.vcm("medv ~ vc(rm + nox, by=lstat) + ptratio", boston, family=family).fit()
     >>> round(float((dear.resid < 0).mean()), 1)
     0.9
     """
@@ -99,10 +100,10 @@ class Quantile(Location):
     def refit_shape(self, y: Array, mean: Array, weights: Array, edf: float) -> Family:
         residuals = np.sqrt(weights) * (y - mean)
         leverage = average_leverage(max(edf, 1), len(y))
-        width = self._best_width(self._restored(residuals, leverage, 1), leverage, np.std(y))
+        width = self._best_width(self._restored(residuals, leverage, 1), leverage, y)
         return self._with(width=width, density=self._slope(residuals / width, leverage) / width)
 
-    def _best_width(self, errors: Array, leverage: float, size: float) -> float:
+    def _best_width(self, errors: Array, leverage: float, y: Array) -> float:
         """Fasiolo's width, (9 leverage f / (pi^4 f'^2))^(1/3), for a density f at the quantile.
 
         f is read off the errors' quantiles, short of the far end of each tail. f' / f^2 is a
@@ -112,7 +113,7 @@ class Quantile(Location):
         share = (9 / np.pi**4 * leverage * np.exp(-(z**2)) / (2 * np.pi) / (z**2 + 1)) ** (1 / 3)
         levels = np.clip(self.q + np.array([-3, 3]) * share, self.q / 4, 1 - (1 - self.q) / 4)
         sparsity = np.ptp(np.quantile(errors, levels)) / np.ptp(levels)
-        return float(max(share * sparsity, _NARROWEST * typical_size(errors, size)))
+        return float(max(share * sparsity, _NARROWEST * typical_size(errors, y)))
 
     def _slope(self, scaled: Array, leverage: float) -> float:
         """The mean slope of the pull, for residuals in widths.

@@ -143,9 +143,9 @@ def average_leverage(edf: float, n: int) -> float:
     return min(edf / n, _MOST_LEVERAGE)
 
 
-def typical_size(errors: Array, spread: float) -> float:
-    """A size that few errors exceed, and that is not lost in rounding a response of this spread."""
-    return max(float(np.quantile(np.abs(errors), 0.9)), 1e-12 * float(spread))
+def typical_size(errors: Array, y: Array) -> float:
+    """A size that few errors exceed, and that is not lost in rounding the responses."""
+    return max(float(np.quantile(np.abs(errors), 0.9)), 1e-12 * float(np.std(y)))
 
 
 def tied_share(y: Array, level: float) -> tuple[float, float]:

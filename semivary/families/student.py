@@ -41,7 +41,7 @@ class StudentT(Location):
     def refit_shape(self, y: Array, mean: Array, weights: Array, edf: float) -> Family:
         """Maximum likelihood, on residuals that are restored to the size of the errors."""
         errors = self._restored(np.sqrt(weights) * (y - mean), average_leverage(edf, len(y)), 0.5)
-        unit = typical_size(errors, np.std(y))
+        unit = typical_size(errors, y)
         squares = (errors / unit) ** 2
 
         def misfit(logs: Array) -> tuple[float, Array]:

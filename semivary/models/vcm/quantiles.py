@@ -75,7 +75,7 @@ def plot_quantiles(
     figure, panels = plots.panels(
         len(chosen) or 1, plots.titled(first.design, title), ax=ax, figsize=size
     )
-    styles = {q: {"label": f"{q:g}"} | _shade(q, style) | style for q in found}
+    styles = {q: _usual_style(q, style) | style for q in found}
     for panel, coefficient in zip(panels, chosen, strict=False):
         axis = first._stated_design.encoder.axes[str(coefficient.index)]
         for q, fit in found.items():
@@ -115,12 +115,12 @@ def _by_level(fits: Any, data: Any, quantiles: Any) -> dict[float, VCMResults]:
     return found
 
 
-def _shade(q: float, style: Mapping[str, Any]) -> dict[str, Any]:
+def _usual_style(q: float, style: Mapping[str, Any]) -> dict[str, Any]:
     """Blue for low quantiles, through grey at the median, to red for high ones."""
     from matplotlib.colors import LinearSegmentedColormap
 
     scale = LinearSegmentedColormap.from_list("", [plots.colour(0), "0.25", plots.colour(1)])
-    return {} if "c" in style else {"color": scale(q)}
+    return {"label": f"{q:g}", "c" if "c" in style else "color": scale(q)}
 
 
 def _draw_response(
