@@ -104,7 +104,6 @@ def test_pythons_own_syntax(term, plain):
         ("s(u, by=g)", "0 + vc(g, by=u)"),
         ("s(u, k=8, bs='cr')", "s(u)"),
         ("s(u, k=5, fx=TRUE)", "cr(u, df=4, constraints='center')"),
-        ("s(u, bs='cc')", "cc(u, df=8, constraints='center')"),
         ("s(u, v)", "te(cr(u, df=5), cr(v, df=5), constraints='center')"),
         ("te(u, v)", "te(cr(u, df=5), cr(v, df=5), constraints='center')"),
         ("te(u, v, k=4)", "te(cr(u, df=4), cr(v, df=4), constraints='center')"),

@@ -13,7 +13,7 @@ from semivary._arrays import Array
 from semivary.errors import SemivaryError, listing
 from semivary.formula.table import Values, normalise
 
-_DAY = pd.Timedelta(days=1)
+DAY = pd.Timedelta(days=1)
 _ISO_DATE = re.compile(r"\s*\d{4}-\d\d-\d\d")
 
 
@@ -49,11 +49,17 @@ def _kind(values: Values, name: str) -> str:
 
 @dataclass(frozen=True)
 class Axis:
-    """How a quantity maps to numbers. Dates and spans count in days; dates from `origin`."""
+    """How a quantity maps to numbers. Dates and spans count in days; dates from `origin`.
+
+    The last three fields serve `cycle.CyclicAxis`.
+    """
 
     name: str
     kind: str = "number"
     origin: pd.Timestamp | None = None
+    period: float = 0.0
+    start: float = 0.0
+    calendar: str | None = None
 
     @classmethod
     def of(cls, values: Values, name: str) -> Axis:
@@ -77,7 +83,15 @@ class Axis:
                     f"{self.name} was fitted on dates without a time zone, but these have one."
                 )
             values = values - self.origin
-        return values if kind == "number" else (values / _DAY).to_numpy(dtype=float)
+        return values if kind == "number" else (values / DAY).to_numpy(dtype=float)
+
+    def within(self, numbers: Array) -> Array:
+        """Move numbers by whole periods into the cycle that results cover."""
+        return numbers
+
+    def extent(self, fitted: Array) -> tuple[float, float]:
+        """The stretch that curves are reported over, given the fitted rows' numbers."""
+        return fitted.min(), fitted.max()
 
     def points(self, at: Any) -> Array:
         """Convert the user's ``at=`` to floats."""
@@ -103,7 +117,7 @@ class Axis:
         """Convert a positive distance along the axis. For dates, a number counts days."""
         try:
             timed = self.kind != "number" and not pd.api.types.is_number(value)
-            width = pd.Timedelta(value) / _DAY if timed else float(value)
+            width = pd.Timedelta(value) / DAY if timed else float(value)
         except (TypeError, ValueError):
             width = np.nan
         if isinstance(value, bool) or not 0 < width < np.inf:

@@ -14,6 +14,7 @@ from semivary._arrays import Array
 from semivary.errors import SemivaryError, listing, warn
 from semivary.formula.axis import Axis
 from semivary.formula.coding import choose_blocks
+from semivary.formula.cycle import cyclic_axis, read_period
 from semivary.formula.encoder import Encoder, evaluator_for, finite
 from semivary.formula.evaluation import Evaluator
 from semivary.formula.expression import Expression, compile_expression
@@ -47,7 +48,9 @@ def build(formula: Formula, source: Source, only: Array | None = None) -> dict[s
         raise SemivaryError("The data has no rows.")
     random = cluster.random if cluster else ()
     factor_codes = list(dict.fromkeys(c for t in (*formula.terms, *random) for c in t.factors))
-    index_codes = list(dict.fromkeys(c for t in formula.terms for c in (t.by, t.argument) if c))
+    indexes = list(dict.fromkeys(c for t in formula.terms for c in (t.by, t.argument) if c))
+    index_codes = list(map(formula.code_of, indexes))
+    periods = {name: read_period(c.period, source.scope) for name, c in formula.cycles.items()}
     other_codes = [
         *formula.response,
         *filter(None, [cluster.label, cluster.time] if cluster else []),
@@ -111,11 +114,17 @@ def build(formula: Formula, source: Source, only: Array | None = None) -> dict[s
         cluster_codes = labels.get_indexer(pd.Index(seen.tolist()))[seen_codes]
     if cluster and cluster.time:
         time = np.array(Axis.of(values[cluster.time], cluster.time).numbers(values[cluster.time]))
+    axes = {
+        name: cyclic_axis(values[code], code, periods[name])
+        if name in periods
+        else Axis.of(values[code], code)
+        for name, code in zip(indexes, index_codes, strict=True)
+    }
     encoder = Encoder(
         formula,
         expressions,
         factors,
-        {code: Axis.of(values[code], code) for code in index_codes},
+        axes,
         choose_blocks(formula.terms, factors, contrasts, int(keep.sum())),
         choose_blocks(random, factors, contrasts, int(keep.sum())),
         source.arguments,
@@ -123,8 +132,15 @@ def build(formula: Formula, source: Source, only: Array | None = None) -> dict[s
         evaluator.clock,
     )
     rows = encoder.assemble(table, positions, values, cluster_codes)
+    unwrapped = {name: np.array(a.numbers(values[a.name])) for name, a in axes.items() if a.period}
     return dict(
-        encoder=encoder, rows=rows, response=response, weights=weights, time=time, dropped=dropped
+        encoder=encoder,
+        rows=rows,
+        response=response,
+        weights=weights,
+        time=time,
+        dropped=dropped,
+        unwrapped=unwrapped,
     )
 
 

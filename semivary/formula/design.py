@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -36,6 +36,8 @@ class Design:
     dropped: dict[str, int]
     provenance: str | None = None
     source: Source | None = None
+    #: The numbers of each periodic index before they were wrapped, which put the rows in order.
+    unwrapped: dict[str, Array] = field(default_factory=dict)
 
     @classmethod
     def from_formula(
@@ -191,6 +193,16 @@ class Design:
         return [block.term for block in self.encoder.blocks for _ in block.names]
 
     @property
+    def clocks(self) -> dict[str, Array]:
+        """The indexes as times would run: the periodic ones last, and unwrapped."""
+        plain = {name: v for name, v in self.rows.indexes.items() if name not in self.unwrapped}
+        return plain | self.unwrapped
+
+    def extent(self, index: str) -> tuple[float, float]:
+        """The stretch of an index that curves are reported over: the data's, or one cycle."""
+        return self.encoder.axes[index].extent(self.rows.indexes[index])
+
+    @property
     def random_names(self) -> list[str]:
         return [name for block in self.encoder.random_blocks for name in block.names]
 
@@ -214,7 +226,9 @@ class Design:
 
         `only` covers the whole frame. Lags still come from all its rows.
         """
-        parsed = self.encoder.formula if formula is None else parse(formula)
+        parsed = (
+            self.encoder.formula if formula is None else parse(formula, parent=self.encoder.formula)
+        )
         design = self._build(parsed, self.origin, self.used if only is None else self.used & only)
         return replace(design, dropped=self.dropped) if only is None else design
 

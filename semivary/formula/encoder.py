@@ -34,7 +34,7 @@ class Rows:
     matrix : ndarray
         One column per coefficient. The column of ``s(z)`` holds ones.
     indexes : dict of ndarray
-        Each ``by=`` index and each argument of ``s()``, as floats.
+        Each ``by=`` index and each argument of ``s()``, as floats; periodic ones within a cycle.
     offset : ndarray or None
         The offset plus the log of the exposure.
     clusters : ndarray or None
@@ -85,6 +85,11 @@ class Encoder:
     cluster_labels: pd.Index | None
     clock: Clock | None
 
+    @property
+    def index_codes(self) -> list[str]:
+        """The expressions of the indexes."""
+        return [axis.name for axis in self.axes.values()]
+
     def encode(
         self,
         data: Any,
@@ -97,7 +102,7 @@ class Encoder:
         """Code new rows. `only` flags the rows wanted; the others still supply lags."""
         table = data if isinstance(data, Table) else Table(data)
         evaluator = self.evaluator(table)
-        wanted = {code: self.expressions[code] for code in (*self.factors, *self.axes)}
+        wanted = {code: self.expressions[code] for code in (*self.factors, *self.index_codes)}
         wanted |= self._arguments(table, {"offset": offset, "exposure": exposure})
         label = evaluator.label if clusters else None
         if label is not None and not all(
@@ -146,7 +151,10 @@ class Encoder:
         """Build the arrays from evaluated expressions."""
         length = table.length if positions is None else len(positions)
         encoded = {code: finite(f.encode(values[code]), code) for code, f in self.factors.items()}
-        indexes = {c: finite(np.array(a.numbers(values[c])), c) for c, a in self.axes.items()}
+        indexes = {
+            name: axis.within(finite(np.array(axis.numbers(values[axis.name])), name))
+            for name, axis in self.axes.items()
+        }
         offset = None
         if "<offset>" in values:
             offset = finite(as_numbers(values["<offset>"], "offset"), "offset").copy()

@@ -145,11 +145,13 @@ def smooth_advice(positional: list[str], named: dict[str, str]) -> str | None:
     if len(positional) > 1:
         return surface_advice(positional, named)
     fixed = named.get("fx", "F")[:1] == "T"
-    if basis in ("cc", "cp") or fixed:
-        df = int(size) - 1 - (not fixed) if size.isdigit() else 8
+    if basis in ("cc", "cp") and not fixed:
+        spelt = f"s({z}, period=p)" if by is None else f"vc(0 + {by}, by={z}, period=p)"
+        return f"Write {spelt}, where p is the length of one cycle."
+    if fixed:
+        df = int(size) - 1 if size.isdigit() else 8
         spline = f"{'cc' if basis in ('cc', 'cp') else 'cr'}({z}, df={df}, constraints='center')"
-        lead = "Write" if fixed else "A penalised cyclic curve is not fitted. With no penalty it is"
-        return f"{lead} {spline if by is None else f'{by} + {by}:{spline}'}."
+        return f"Write {spline if by is None else f'{by} + {by}:{spline}'}."
     if basis not in _PLAIN_BASES or set(named) - {"bs", "by", "k", "fx"}:
         return None
     sized = f" For k, pass fit(n_basis={size})." * ("k" in named)

@@ -36,9 +36,9 @@ def find_time(design: Design, given: Any = None) -> tuple[Array, str] | None:
     cluster = design.encoder.formula.cluster
     if design.time is not None and cluster and cluster.time:
         return design.time, cluster.time
-    for name, values in design.rows.indexes.items():
+    for name, values in design.clocks.items():
         if design.encoder.axes[name].kind == "date" or _is_counter(values, design.rows.clusters):
-            return values, name
+            return values, design.encoder.axes[name].name
     return None
 
 

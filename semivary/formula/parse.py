@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from semivary.errors import SemivaryError, listing
 from semivary.formula import text as scan
@@ -11,8 +11,10 @@ from semivary.formula.algebra import SPECIALS, Product, Sum, expand, refuse_spec
 from semivary.formula.foreign import refuse_bars, smooth_advice
 
 _USAGE = {
-    "vc": "vc(x1 + x2, by=u), where the coefficients of x1 and x2 vary with the index u",
-    "s": "s(z), with one variable. Its basis and penalty take no options but fit(n_basis=...)",
+    "vc": "vc(x1 + x2, by=u), where the coefficients of x1 and x2 vary with the index u. Its "
+    "only other option is period=",
+    "s": "s(z) or s(z, period=p), with one variable. For the size of its basis, pass "
+    "fit(n_basis=...)",
     "cluster": "cluster(id), cluster(id, random=x1 + x2) or cluster(id, time=t)",
     "subgroup": "subgroup(s(z) + x)",
 }
@@ -70,17 +72,45 @@ class ClusterTerm:
 
 
 @dataclass(frozen=True)
+class Cycle:
+    """A periodic index: the texts of its expression and of its period."""
+
+    code: str
+    period: str
+
+    @property
+    def long_name(self) -> str:
+        """What it is called in a formula that uses its expression as another index too."""
+        return f"{self.code} mod " + self.period.strip("'\"")
+
+
+@dataclass(frozen=True)
 class Formula:
-    """A parsed formula. `response` has two entries for successes and failures."""
+    """A parsed formula. `response` has two entries for successes and failures.
+
+    Terms know an index by name. That is its expression, unless `cycles` says otherwise.
+    """
 
     text: str
     response: tuple[str, ...]
     terms: tuple[Term, ...]
     cluster: ClusterTerm | None
+    cycles: dict[str, Cycle] = field(default_factory=dict)
+
+    def code_of(self, index: str) -> str:
+        """The expression of an index."""
+        return self.cycles[index].code if index in self.cycles else index
 
 
-def parse(formula: str, columns: Sequence[str] = (), reserved: Collection[str] = ()) -> Formula:
+def parse(
+    formula: str,
+    columns: Sequence[str] = (),
+    reserved: Collection[str] = (),
+    parent: Formula | None = None,
+) -> Formula:
     """Parse a formula. ``.`` takes the `columns` that are neither `reserved` nor mentioned.
+
+    One that was derived from a `parent` keeps its names for the indexes.
 
     Examples
     --------
@@ -118,15 +148,47 @@ def parse(formula: str, columns: Sequence[str] = (), reserved: Collection[str] =
             f"The response must be one expression, or successes + failures. For arithmetic "
             f"write I({left})."
         )
-    terms, cluster = _right_side(expand(right, dot), dot)
+    cycles: dict[str, Cycle] = {}
+    terms, cluster = _right_side(expand(right, dot), dot, cycles)
+    names = _short_names(terms, cycles, parent.cycles if parent else {})
+    terms = tuple(
+        replace(
+            term, by=names.get(term.by, term.by), argument=names.get(term.argument, term.argument)
+        )
+        for term in terms
+    )
+    cycles = {names.get(name, name): cycle for name, cycle in cycles.items()}
     explaining = (*terms, *(cluster.random if cluster else ()))
     used = {code for term in explaining for code in (*term.factors, term.by, term.argument) if code}
+    used |= {cycle.code for cycle in cycles.values()}
     if both := [code for code in response if code in used]:
         raise SemivaryError(
             f"{listing(both)} is the response, so it cannot be a term or an index as well. "
             f"For its earlier values write lag({both[0]})."
         )
-    return Formula(" ".join(formula.split()), response, terms, cluster)
+    return Formula(" ".join(formula.split()), response, terms, cluster, cycles)
+
+
+def _short_names(
+    terms: Sequence[Term], cycles: Mapping[str, Cycle], kept: Collection[str]
+) -> dict[str | None, str]:
+    """Call a cycle by its expression, if no other index has that and its name is not `kept`."""
+    names = {name for term in terms for name in (term.by, term.argument) if name}
+    codes = [cycles[name].code if name in cycles else name for name in names]
+    return {
+        name: cycle.code
+        for name, cycle in cycles.items()
+        if name in names and codes.count(cycle.code) == 1 and name not in kept
+    }
+
+
+def _periodic(code: str, named: Mapping[str, str], cycles: dict[str, Cycle]) -> str:
+    """The name of an index, which is entered in `cycles` if its call gives a period."""
+    if "period" not in named:
+        return code
+    cycle = Cycle(code, tidy(named["period"]))
+    cycles[cycle.long_name] = cycle
+    return cycle.long_name
 
 
 def _special(product: Product) -> tuple[str, list[str], dict[str, str]] | None:
@@ -145,7 +207,7 @@ def _single(code: str) -> str:
     return tidy(code)
 
 
-def _plain(product: Product, inside: str) -> Term:
+def _plain(product: Product, inside: str, cycles: dict[str, Cycle]) -> Term:
     """Read an ordinary term or ``s(z)``."""
     special = _special(product)
     if special is None:  # a column called Intercept must not pass for the intercept
@@ -155,25 +217,30 @@ def _plain(product: Product, inside: str) -> Term:
         raise SemivaryError("s() cannot stand inside cluster(): random curves are not fitted.")
     if function != "s":
         raise SemivaryError(f"{function}() cannot stand inside {inside}().")
-    if len(positional) != 1 or named or len(scan.split(positional[0], "+")) > 1:
+    if len(positional) != 1 or set(named) - {"period"} or len(scan.split(positional[0], "+")) > 1:
         if advice := smooth_advice(positional, named):
             raise SemivaryError(f"{scan.shorten(product[0])} is mgcv's spelling. {advice}")
         raise _misuse(product[0], "s")
-    return Term(argument=_single(positional[0]))
+    return Term(argument=_periodic(_single(positional[0]), named, cycles))
 
 
-def _right_side(outer: Sum, dot: Sequence[str]) -> tuple[tuple[Term, ...], ClusterTerm | None]:
+def _right_side(
+    outer: Sum, dot: Sequence[str], cycles: dict[str, Cycle]
+) -> tuple[tuple[Term, ...], ClusterTerm | None]:
     terms: list[Term] = []
     intercepts: list[Term] = []
     clusters = []
     for product in outer.products.values():
         function, positional, named = _special(product) or ("", [], {})
         if function == "cluster":
-            clusters.append(_cluster(product[0], positional, named, dot))
+            clusters.append(_cluster(product[0], positional, named, dot, cycles))
         elif function in ("vc", "subgroup"):
-            if len(positional) != 1 or set(named) != ({"by"} if function == "vc" else set()):
+            options = [{"by"}, {"by", "period"}] if function == "vc" else [set()]
+            if len(positional) != 1 or set(named) not in options:
                 raise _misuse(product[0], function)
-            place = Term(by=_index(named["by"])) if function == "vc" else Term(subgroup=True)
+            place = Term(subgroup=True)
+            if function == "vc":
+                place = Term(by=_periodic(_index(named["by"]), named, cycles))
             inner = expand(positional[0], dot)
             if inner.intercept and outer.intercept is False:
                 raise SemivaryError(
@@ -185,11 +252,11 @@ def _right_side(outer: Sum, dot: Sequence[str]) -> tuple[tuple[Term, ...], Clust
             elif not inner.products:
                 raise SemivaryError(f"{scan.shorten(product[0])} holds no terms.")
             terms += [
-                replace(_plain(inside, function), by=place.by, subgroup=place.subgroup)
+                replace(_plain(inside, function, cycles), by=place.by, subgroup=place.subgroup)
                 for inside in inner.products.values()
             ]
         else:
-            terms.append(_plain(product, ""))
+            terms.append(_plain(product, "", cycles))
     if len(clusters) > 1:
         raise SemivaryError("A formula takes one cluster(); nested or crossed ones are not fitted.")
     if outer.intercept is not False:
@@ -227,7 +294,11 @@ def _distinct(terms: list[Term], removed: list[Product]) -> tuple[Term, ...]:
 
 
 def _cluster(
-    code: str, positional: list[str], named: dict[str, str], dot: Sequence[str]
+    code: str,
+    positional: list[str],
+    named: dict[str, str],
+    dot: Sequence[str],
+    cycles: dict[str, Cycle],
 ) -> ClusterTerm:
     series = not positional and set(named) == {"time"}
     if not series and (len(positional) != 1 or set(named) - {"random", "time"}):
@@ -241,6 +312,6 @@ def _cluster(
             "clusters are not fitted."
         )
     random = expand(named.get("random", "1"), dot)
-    slopes = [_plain(product, "cluster") for product in random.products.values()]
+    slopes = [_plain(product, "cluster", cycles) for product in random.products.values()]
     intercept = [] if random.intercept is False else [Term()]
     return ClusterTerm(code, _single(positional[0]), (*intercept, *slopes), time)

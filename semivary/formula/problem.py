@@ -32,6 +32,11 @@ def check_design(design: Design, family: Family) -> None:
         )
     family.check_response(response.values, response.name)
     for name, values in design.rows.indexes.items():
+        if not can_carry_curve(values) and can_carry_curve(design.clocks[name]):
+            raise SemivaryError(
+                f"{name} falls at only {len(np.unique(values))} of the places in its cycle, and a "
+                f"curve needs {FEWEST_VALUES}. Check the period, which is in the index's own units."
+            )
         if not can_carry_curve(values):
             raise SemivaryError(
                 f"{name} needs at least {FEWEST_VALUES} different values to carry a curve, but "
@@ -97,6 +102,7 @@ def _lower_order_curves(terms: Sequence[Term]) -> Margins:
 def to_problem(design: Design, family: Family, margins: Margins | None = None) -> Problem:
     """Describe the design's mean as constants and curves. `margins` is as in `Columns`."""
     rows, terms, indexes = design.rows, design.terms, index_names(design)
+    axes = design.encoder.axes
     number = {term: i for i, term in enumerate(dict.fromkeys(terms))}
     columns = Columns(
         names=tuple(design.names),
@@ -117,4 +123,5 @@ def to_problem(design: Design, family: Family, margins: Margins | None = None) -
         trials=design.response.trials,
         clusters=rows.clusters,
         random=rows.random,
+        periods={i: axes[name].period for i, name in enumerate(indexes) if axes[name].period},
     )

@@ -22,12 +22,14 @@ def write_formula(
     'y ~ vc(0 + a, by=u) + b'
     """
     has_intercept = any(term.is_intercept for term in stated.terms)
+    spelt = {name: f"{c.code}, period={c.period}" for name, c in stated.cycles.items()}
+    smooths = {f"s({name})": f"s({text})" for name, text in spelt.items()}
     parts = [] if has_intercept else ["0"]
     for index, names in varying.items():
         if names:
             level = ["0"] * (has_intercept and "Intercept" not in names)
             inner = [name for name in dict.fromkeys(names) if name != "Intercept"]
-            parts.append(f"vc({' + '.join(level + inner) or 1}, by={index})")
-    parts = [*parts, *(name for name in plain if name != "Intercept")] or ["1"]
+            parts.append(f"vc({' + '.join(level + inner) or 1}, by={spelt.get(index, index)})")
+    parts = [*parts, *(smooths.get(name, name) for name in plain if name != "Intercept")] or ["1"]
     parts += [stated.cluster.text] if stated.cluster else []
     return f"{' + '.join(stated.response)} ~ {' + '.join(parts)}"

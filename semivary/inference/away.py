@@ -48,7 +48,8 @@ class Away:
 
     def _distances(self, i: int, at: Array) -> tuple[Array, Array]:
         """As shares of the range: the distance beyond it, and a tied walk's variance in a gap."""
-        low, high = self.fit.layout.bases[i].breaks[[0, -1]]
+        basis = self.fit.layout.bases[i]
+        (low, high), at = basis.breaks[[0, -1]], basis.wrapped(at)
         inside = np.zeros(len(at))
         for start, end in self._gaps[i]:
             inside += ((at - start) * (end - at) / (end - start)).clip(0)
@@ -57,7 +58,8 @@ class Away:
     @cached_property
     def _gaps(self) -> list[Array]:
         gaps = []
-        for values in map(np.unique, self.problem.indexes):
+        for index, basis in zip(self.problem.indexes, self.fit.layout.bases, strict=True):
+            values = np.union1d(index, basis.breaks[-1:])  # around a circle, back to the first
             steps = np.diff(values)
             long = steps > max(_LONG_GAP * np.ptp(values), _USUAL_STEPS * np.median(steps))
             gaps.append(np.column_stack([values[:-1][long], values[1:][long]]))

@@ -19,7 +19,8 @@ def concurvity(problem: Problem, fit: SplineFit) -> Array:
     It is a partial R-squared, given the other columns and adjusted for the curves' degrees of
     freedom: 0 for a covariate that has nothing to do with them, and near 1 for one that is almost
     a function of an index. Leaving those curves free multiplies the variance of its effect by
-    about 1 / (1 - share). The covariate of ``s(z)`` is z. The intercept gets NaN.
+    about 1 / (1 - share). The covariate of ``s(z)`` is z. The intercept, and a periodic
+    ``s(z)``, get NaN.
     """
     layout, columns = replace(fit.layout, turn=None), problem.columns
     weights = fit.family.working(problem.y, fit.eta, problem.precisions).weights
@@ -31,6 +32,8 @@ def concurvity(problem: Problem, fit: SplineFit) -> Array:
     owner = np.where(columns.index < 0, -1, columns.term)
     for term in np.unique(owner):
         own, inside = np.flatnonzero(owner == term), owner[layout.column_of] == term
+        if (columns.centred & layout.periodic)[own[0]]:
+            continue
         line = inside & (layout.order_of == 1) & columns.centred[layout.column_of]
         plain = np.flatnonzero((layout.order_of == 0) | line)
         most = int(MOST_PER_ROW * (len(problem) - len(plain)))

@@ -49,15 +49,15 @@ def examine_term(inference: SplineInference, own: Array) -> tuple[CurveTest, Cur
     # Read the user's curves, in units in which the term's columns are orthonormal.
     reader = np.stack([layout.to_user[layout.span(j)] for j in own])
     reader = np.einsum("ab,bkp->akp", np.linalg.inv(layout.mix[np.ix_(own, own)]), reader)
-    results = []
+    results, periodic = [], int(layout.periodic[own[0]])  # wiggles then come in pairs
     for first in (1, int(layout.columns.centred[own[0]])):  # the level counts only against zero
         rows = reader[:, first:].reshape(-1, layout.size)
-        roughness = np.tile((np.arange(reader.shape[1]) >= 2)[first:], len(own))
+        roughness = np.tile((np.arange(reader.shape[1]) >= 2 - periodic)[first:], len(own))
         components = _components(rows, roughness, inverse, len(own))
         loadings = inverse @ components.T
         informed = np.sum(loadings * ((gram + others) @ loadings), axis=0) > 0.5
         available = max(int(informed.sum()), len(own))
-        sizes = [k + 1 - first for k in (0,) * (1 - first) + _LADDER]
+        sizes = [k + 1 - first for k in (0,) * (1 - first) + _LADDER[periodic:]]
         ladder = sorted({min(len(own) * size, available) for size in sizes})
         loadings, scores = loadings[:, : ladder[-1]], components[: ladder[-1]] @ params
         null = loadings.T @ (inference.meat + fit.scale * others) @ loadings

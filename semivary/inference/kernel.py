@@ -151,7 +151,7 @@ class KernelInference:
         """
         local = self.curves.local
         ends = at.clip(local.low, local.low + local.range)
-        beyond = (at != ends) & self.fit.window.flat
+        beyond = (at != ends) & (self.fit.window.flat and not smoother.cyclic)
         spread = self._continued(smoother, np.where(beyond, ends, at), contrast)
         if beyond.any():
             line = self.curves.smoother.using(self.curves.smoother.bandwidth, 1)
@@ -199,8 +199,9 @@ class KernelInference:
             beyond = (unit - nodes)[waiting, None] / current.reaches(local.nodes)
             readout = np.hstack([level[waiting], beyond * slope[waiting]])
             readers = np.einsum("kj,kjc->kc", readout[:, : local.inverse.shape[1]], local.inverse)
+            loadings[:, waiting] = 0
             for tile, weights in row_weights(current, local.nodes, readers):
-                loadings[tile.rows, waiting[tile.points]] = weights.T
+                loadings[tile.rows, waiting[tile.points]] += weights.T
             waiting = waiting[local.singular]
             if not len(waiting):
                 break

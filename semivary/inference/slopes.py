@@ -14,9 +14,13 @@ from semivary.inference.bands import Spread
 _STEP = 1e-4
 
 
-def either_side(points: Array, low: float, high: float) -> tuple[Array, Array]:
+def either_side(
+    points: Array, low: float, high: float, periodic: bool = False
+) -> tuple[Array, Array]:
     """Step down and up from each point, but not across an end of the data, where curves bend."""
     step, inside = _STEP * (high - low), (points >= low) & (points <= high)
+    if periodic:
+        return points - step, points + step
     floor = np.where(inside, low, np.where(points > high, high, -np.inf))
     ceiling = np.where(inside, high, np.where(points < low, low, np.inf))
     return np.maximum(points - step, floor), np.minimum(points + step, ceiling)

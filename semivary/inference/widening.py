@@ -20,7 +20,7 @@ class Widening:
     """The fitted prior covariance is multiplied by `times`, and a floor is added to each curve's.
 
     That is a line and a smooth part. The slope, and the wiggle numbered `last`, gain `floor` times
-    their sampling variance.
+    their sampling variance. A periodic curve has one more wiggle in place of the slope.
     """
 
     times: float
@@ -38,9 +38,10 @@ class Widening:
             self.times * (layout.turn[:, shapes] / fit.penalty[shapes]) @ layout.turn[:, shapes].T
         )
         for places in layout.places.T:
-            slope, *wiggles = places[places >= 0]
+            own = places[places >= 0]
+            slope, wiggles = own[layout.order_of[own] == 1], own[layout.order_of[own] > 1]
             prior[slope, slope] += self.floor / information[slope]
-            prior[wiggles, wiggles] += self.floor / information[wiggles[: self.last][-1]]
+            prior[wiggles, wiggles] += self.floor / information[own[: self.last + 1][-1]]
         root = inverse_root(prior[np.ix_(kept, kept)]) @ layout.turn[kept]
         return root.T @ root
 

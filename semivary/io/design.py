@@ -15,16 +15,24 @@ from typing import Any
 from semivary.formula import text as scan
 from semivary.formula.axis import Axis
 from semivary.formula.coding import Block
+from semivary.formula.cycle import CyclicAxis
 from semivary.formula.design import Design
 from semivary.formula.encoder import Encoder, Rows
 from semivary.formula.expression import Expression, Lag, compile_expression, references
 from semivary.formula.factors import Factor
 from semivary.formula.lags import Clock
 from semivary.formula.outside import Imported
-from semivary.formula.parse import ClusterTerm, Formula, Term
+from semivary.formula.parse import ClusterTerm, Cycle, Formula, Term
 from semivary.formula.response import Response
 from semivary.formula.table import Table
 from semivary.io.values import Keyed, Record, is_plain
+
+
+def _axis(name: str, kind: str, origin: Any, **cycle: Any) -> Axis:
+    return (
+        CyclicAxis(name, kind, origin, **cycle) if cycle.get("period") else Axis(name, kind, origin)
+    )
+
 
 _TERM = Record(Term, "factors by argument subgroup")
 _CLUSTER = Record(ClusterTerm, "text label time", random=_TERM)
@@ -32,16 +40,18 @@ _AXIS, _BLOCK = "name kind origin", Record(Block, "names factors contrasts", ter
 _CODING = Record(
     Encoder,
     "arguments cluster_labels",
-    formula=Record(Formula, "text response", terms=_TERM, cluster=_CLUSTER),
+    formula=Record(
+        Formula, "text response", terms=_TERM, cluster=_CLUSTER, cycles=Keyed(Cycle, "code period")
+    ),
     factors=Keyed(Factor, "code levels width", axis=Record(Axis, _AXIS)),
-    axes=Keyed(Axis, _AXIS),
+    axes=Keyed(_axis, f"{_AXIS} period start calendar"),
     blocks=_BLOCK,
     random_blocks=_BLOCK,
     clock=Record(Clock, "name unit step"),
 )
 _ROWS = Record(
     Design,
-    "weights time dropped provenance",
+    "weights time dropped provenance unwrapped",
     rows=Record(Rows, "labels positions matrix indexes offset clusters random"),
     response=Record(Response, "name values levels trials"),
 )

@@ -9,14 +9,20 @@ from statsmodels.genmod.families import links
 from semivary.families import Family
 from semivary.families.base import FAMILIES
 from semivary.io.values import Record, Unsavable
-from semivary.smoothing.basis import SplineBasis
+from semivary.smoothing.basis import CyclicBasis, SplineBasis
 
 _LINKS = {
     name.lower(): getattr(links, name)
     for name in dir(links)
     if name[0].isupper() and hasattr(getattr(links, name), "inverse") and name != "CDFLink"
 }
-BASIS = Record(SplineBasis, "breaks flat")
+
+
+def _basis(breaks: Any, flat: bool = False, period: float = 0.0) -> SplineBasis:
+    return (CyclicBasis if period else SplineBasis)(breaks, flat)
+
+
+BASIS = Record(_basis, "breaks flat period")
 
 
 def write_family(family: Family) -> dict[str, Any]:

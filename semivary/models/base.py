@@ -49,6 +49,8 @@ class Model(ABC):
                 )
             if term.subgroup and not self._takes_subgroup:
                 raise SemivaryError("subgroup() belongs to subgroup_aplm. Use that model.")
+        if self._takes_smooth_in_vc or self._takes_subgroup:
+            _refuse_wider_terms(design)
         self._check()
         check_design(design, self._family)
         if caution := uncounted(design, self._family):
@@ -103,6 +105,16 @@ class Model(ABC):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self.design.nobs:,} rows, not yet fitted; call fit()>"
+
+
+def _refuse_wider_terms(design: Design) -> None:
+    """The models of latent groups have bases and random effects of their own."""
+    formula = design.encoder.formula
+    if formula.cycles:
+        raise SemivaryError(
+            "This model's curves cannot join up, so it takes no period=. Use vcm, sparse_vcm or "
+            "grouped_vcm; or leave the period out, and give the place in the cycle as the index."
+        )
 
 
 def check_random_design(design: Design, problem: Problem) -> None:

@@ -214,9 +214,7 @@ def _split_values(designs: Sequence[Design], split: str, by: Any) -> tuple[Desig
         values = normalise(column, "by")
         return designs[0], Axis.of(values, by if isinstance(by, str) else "by").numbers(values)
     for design in designs:
-        dated = [
-            v for name, v in design.rows.indexes.items() if design.encoder.axes[name].kind == "date"
-        ]
+        dated = [v for name, v in design.clocks.items() if design.encoder.axes[name].kind == "date"]
         options = [design.rows.clusters] if split == "clusters" else [design.time, *dated]
         for option in options:
             if option is not None:

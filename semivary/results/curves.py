@@ -34,6 +34,8 @@ def warn_if_outside(design: Design, indexes: Mapping[str, Array]) -> None:
     """Warn about values of an index beyond those that were fitted."""
     for name, values in indexes.items():
         fitted, axis = design.rows.indexes[name], design.encoder.axes[name]
+        if axis.period:
+            continue
         low, high = fitted.min(), fitted.max()
         slack = 1e-9 * (high - low)
         count = int(np.sum((values < low - slack) | (values > high + slack)))
@@ -47,7 +49,7 @@ def warn_if_outside(design: Design, indexes: Mapping[str, Array]) -> None:
 def points_along(design: Design, index: str, at: Any) -> Array:
     """The user's ``at=`` in the index's numbers; by default a grid that spans the data."""
     if at is None:
-        return grid(design.rows.indexes[index])
+        return grid(np.array(design.extent(index)))
     points = design.encoder.axes[index].points(at)
     warn_if_outside(design, {index: points})
     return points

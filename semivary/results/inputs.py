@@ -28,7 +28,7 @@ def input_name(given: str | Lag) -> str:
 
 
 def _covariates(encoder: Encoder) -> list[Expression]:
-    return [encoder.expressions[code] for code in (*encoder.factors, *encoder.axes)]
+    return [encoder.expressions[code] for code in (*encoder.factors, *encoder.index_codes)]
 
 
 def lag_names(encoder: Encoder) -> set[str]:
@@ -102,7 +102,9 @@ class Inputs:
     def _dated(self) -> Iterator[str]:
         for encoder in self.encoders:
             dated = [code for code, factor in encoder.factors.items() if factor.axis]
-            for expression in (encoder.expressions[code] for code in (*dated, *encoder.axes)):
+            for expression in (
+                encoder.expressions[code] for code in (*dated, *encoder.index_codes)
+            ):
                 if expression.is_input:
                     yield str(expression.inputs[0])
 

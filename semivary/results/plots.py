@@ -116,12 +116,23 @@ def index_axis(panel: Axes, axis: Axis, values: Array | None = None) -> None:
             "marker": "|",
         }
         panel.plot(marks, np.full(len(marks), 0.02), transform=panel.get_xaxis_transform(), **style)
-    if axis.kind == "date":
+    if axis.period:
+        cycle_ticks(panel, axis)
+    elif axis.kind == "date":
         from matplotlib import dates
 
         locator = dates.AutoDateLocator(minticks=3, maxticks=6)
         panel.xaxis.set_major_locator(locator)
         panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def cycle_ticks(panel: Axes, axis: Axis) -> None:
+    """Mark a cycle's months or weekdays, or else its quarters."""
+    months = np.array([0, 59, 120, 181, 243, 304, 365.0])
+    marks = {"year": (months, slice(3, None)), "week": (np.arange(8.0), slice(3))}
+    quarters = axis.start + axis.period * np.arange(5) / 4, slice(None)
+    at, part = marks.get(axis.calendar or "", quarters)
+    panel.set_xticks(positions(axis, at), [axis.show(value)[part] for value in at])
 
 
 def count_axis(panel: Axes) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.linalg
 from scipy.interpolate import BSpline
 
 from semivary._arrays import Array
@@ -43,14 +44,7 @@ class SplineBasis:
         distinct values. Half of each serves both a skewed index and one with long gaps.
         """
         distinct = np.unique(values)
-        size = max(min(size, len(distinct)), ORDER)
-        distinct_rank = np.linspace(0, len(distinct) - 1, min(len(distinct), 4096)).round()
-        points = distinct[distinct_rank.astype(int)]
-        share = evenness * (points - points[0]) / (points[-1] - points[0])
-        share += (1 - evenness) * distinct_rank / distinct_rank[-1]
-        breaks = np.interp(np.linspace(0, 1, size - 2), share, points)
-        breaks[[0, -1]] = points[[0, -1]]
-        return cls(breaks)
+        return cls(_breaks(distinct, max(min(size, len(distinct)), ORDER) - 2, evenness))
 
     @classmethod
     def following(cls, values: Array, size: int) -> SplineBasis:
@@ -75,6 +69,19 @@ class SplineBasis:
     def size(self) -> int:
         return len(self.breaks) + 2
 
+    @property
+    def period(self) -> float:
+        """Zero, unless the functions repeat."""
+        return 0.0
+
+    def wrapped(self, values: Array) -> Array:
+        """The values, moved by whole periods to lie between the breaks."""
+        return self.breaks[0] + (values - self.breaks[0]) % self.period if self.period else values
+
+    def active(self, interval: Array | int) -> Array:
+        """The four functions that are non-zero in each interval, along a new last axis."""
+        return (np.asarray(interval)[..., None] + np.arange(ORDER)) % self.size
+
     @cached_property
     def _spline(self) -> BSpline:
         """All basis functions, with the range mapped to [0, 1]."""
@@ -87,11 +94,12 @@ class SplineBasis:
         unit = self._spline.t[ORDER - 1 : 1 - ORDER]
         width = np.diff(unit)[:, None]
         taylor = [self._spline(unit[:-1], nu=k) * width**k / (1, 1, 2, 6)[k] for k in range(ORDER)]
-        return np.stack([np.array(taylor)[:, i, i : i + ORDER].T for i in range(len(width))])
+        return np.stack([np.array(taylor)[:, i, self.active(i)].T for i in range(len(width))])
 
     def interval(self, values: Array) -> Array:
         """Number the knot interval of each value; the end intervals reach outwards."""
         interval: Array = np.zeros(len(values), dtype=np.uint8 if self.size < 256 else np.int32)
+        values = self.wrapped(values)
         for knot in self.breaks[1:-1]:  # quicker than a binary search among so few
             interval += values >= knot
         return interval
@@ -99,7 +107,7 @@ class SplineBasis:
     def powers(self, values: Array, interval: Array | int) -> Array:
         """Return 1, t, t^2 and t^3 as rows, for t the position within the interval."""
         left = self.breaks[interval]
-        t = (values - left) / (self.breaks[1:][interval] - left)
+        t = (self.wrapped(values) - left) / (self.breaks[1:][interval] - left)
         if self.flat:
             t = t.clip(0, 1)
         powers = np.empty((ORDER, len(t)))
@@ -116,7 +124,7 @@ class SplineBasis:
         interval = self.interval(values).astype(int)
         local = np.einsum("nab,bn->na", self.pieces[interval], self.powers(values, interval))
         dense = np.zeros((len(values), self.size))
-        np.put_along_axis(dense, interval[:, None] + np.arange(ORDER), local, axis=1)
+        np.put_along_axis(dense, self.active(interval), local, axis=1)
         return dense
 
     def shapes(self, values: Array, size: int) -> Array:
@@ -166,6 +174,86 @@ class SplineBasis:
         return np.column_stack([self.natural[:, :2], wiggles]), strength[0] / strength
 
 
+class CyclicBasis(SplineBasis):
+    """Cubic B-splines around a circle, on which the first break and the last are one point.
+
+    Value, slope and curvature join up there. No line does, so all but the constant are wiggles.
+
+    Examples
+    --------
+    >>> basis = CyclicBasis.around(np.arange(24.0), size=8, period=24)
+    >>> np.allclose(basis(np.array([1.5])), basis(np.array([49.5])))
+    True
+    """
+
+    @classmethod
+    def around(cls, values: Array, size: int, period: float) -> CyclicBasis:
+        """Place a knot at each of the `values`, which lie within one period, if `size` allows."""
+        distinct = np.unique(values)
+        closed = np.append(distinct, distinct[0] + period)
+        if ORDER <= len(distinct) <= size:
+            return cls(closed)
+        return cls(_breaks(closed, max(min(size, len(distinct)), ORDER) + 1, 0.5))
+
+    @property
+    def size(self) -> int:
+        return len(self.breaks) - 1
+
+    @property
+    def period(self) -> float:
+        return float(self.breaks[-1] - self.breaks[0])
+
+    @cached_property
+    def _spline(self) -> BSpline:
+        unit = (self.breaks - self.breaks[0]) / self.period
+        knots = np.concatenate([unit[-ORDER:-1] - 1, unit, unit[1:ORDER] + 1])
+        return BSpline(knots, np.eye(self.size)[np.arange(len(knots) - ORDER) % self.size], 3)
+
+    def shapes(self, values: Array, size: int) -> Array:
+        """Each pair of wiggles is turned into a cosine and a sine, so that an odd cut is unique."""
+        shapes = self.natural.copy()
+        for k in range(1, self.size - 1, 2):
+            cos, sin = shapes[0, k : k + 2]
+            shapes[:, k : k + 2] = shapes[:, k : k + 2] @ [[cos, -sin], [sin, cos]]
+            shapes[:, k : k + 2] /= np.hypot(cos, sin)
+        return shapes[:, : min(size, len(np.unique(values)))]
+
+    @cached_property
+    def roughness(self) -> Array:
+        unit = self._spline.t[ORDER - 2 : 1 - ORDER]
+        return self._spline(unit[1:-1], nu=2) * np.sqrt((unit[2:] - unit[:-2]) / 2)[:, None]
+
+    @cached_property
+    def natural(self) -> Array:
+        """A constant, then wiggles of unit penalty: on even knots, pairs of sines and cosines."""
+        return self.modes[0]
+
+    @cached_property
+    def modes(self) -> tuple[Array, Array]:
+        knots = self._spline.t
+        areas = (knots[ORDER:] - knots[:-ORDER])[: self.size] / ORDER
+        bends, shapes = scipy.linalg.eigh(self.roughness.T @ self.roughness, np.diag(areas))
+        functions = np.column_stack([np.ones(self.size), shapes[:, 1:] / np.sqrt(bends[1:])])
+        return functions, bends[1:] ** 0.25 / np.pi
+
+
+def basis_for(values: Array, size: int, period: float = 0.0) -> SplineBasis:
+    """The basis that spans the values; or, given a period, the one that goes around it."""
+    return (
+        CyclicBasis.around(values, size, period) if period else SplineBasis.spanning(values, size)
+    )
+
+
+def _breaks(distinct: Array, count: int, evenness: float) -> Array:
+    distinct_rank = np.linspace(0, len(distinct) - 1, min(len(distinct), 4096)).round()
+    points = distinct[distinct_rank.astype(int)]
+    share = evenness * (points - points[0]) / (points[-1] - points[0])
+    share += (1 - evenness) * distinct_rank / distinct_rank[-1]
+    breaks = np.interp(np.linspace(0, 1, count), share, points)
+    breaks[[0, -1]] = points[[0, -1]]
+    return breaks
+
+
 def _longest_step(steps: Array) -> float:
     """Longer steps are chasms: each spans more than all the shorter ones, which are most of them.
 
@@ -177,9 +265,11 @@ def _longest_step(steps: Array) -> float:
     return float(shorter[chasms.argmax()]) if chasms.any() else np.inf
 
 
-def orthonormal_basis(values: Array, size: int, weights: Array | None = None) -> Array:
+def orthonormal_basis(
+    values: Array, size: int, weights: Array | None = None, period: float = 0.0
+) -> Array:
     """Cubic splines at `values`, orthonormal over the rows: ones, then ever rougher wiggles."""
-    basis = SplineBasis.spanning(values, size)
+    basis = basis_for(values, size, period)
     shares = np.ones(len(values)) if weights is None else weights
     root = np.sqrt(shares / shares.sum())[:, None]
     wiggles = np.linalg.qr(root * (basis(values) @ basis.shapes(values, size)))[0][:, 1:] / root

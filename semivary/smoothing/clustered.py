@@ -35,31 +35,46 @@ def _spaced_out(smoother: LocalSmoother, clusters: Array) -> tuple[Array, Array,
     """The rows by cluster, their places on an index where no window spans two, and their widths."""
     order = np.argsort(clusters, kind="stable")
     widths = smoother.widths(smoother.index[order])
-    return order, smoother.index[order] + clusters[order] * (1.5 + np.max(widths)), widths
+    return (
+        order,
+        smoother.index[order] + clusters[order] * (1.5 + 2 * smoother.cyclic + np.max(widths)),
+        widths,
+    )
+
+
+def _own_sums(smoother: LocalSmoother, values: Array, clusters: Array, n_powers: int) -> Array:
+    """The sums of `values` over each row's window, but only within its own cluster."""
+    order, apart, widths = _spaced_out(smoother, clusters)
+    rows, places = order, apart
+    if smoother.cyclic:
+        places = np.concatenate([apart - 1, apart, apart + 1])
+        rows, places = np.tile(order, 3)[places.argsort(kind="stable")], np.sort(places)
+    own = np.empty((len(order), n_powers, values.shape[1]))
+    for points, sums in window_sums(places, values[rows], apart, widths, smoother.power, n_powers):
+        own[order[points]] = sums
+    return own
 
 
 def own_pull(smoother: LocalSmoother, local: LocalFit, weighted: Array, clusters: Array) -> Array:
     """What each row's smooth owes to its own cluster, given the rows' `weighted` residuals."""
+    terms, n, largest = smoother.degree + 1, len(clusters), np.bincount(clusters).max()
+    readers = at_rows(local.nodes, local.inverse, smoother.index, smoother.x).reshape(n, terms, -1)
+    values = smoother.x * weighted[:, None]
+    if largest > _MOST_PAIRED or smoother.cyclic:
+        return np.einsum("itj,itj->i", readers, _own_sums(smoother, values, clusters, terms))
     order, apart, widths = _spaced_out(smoother, clusters)
-    terms, n, largest = smoother.degree + 1, len(order), np.bincount(clusters).max()
-    readers = at_rows(local.nodes, local.inverse, smoother.index, smoother.x)[order]
-    readers, values = readers.reshape(n, terms, -1), (smoother.x * weighted[:, None])[order]
-    pull = np.einsum("ij,ij->i", readers[:, 0], values)
-    if largest > _MOST_PAIRED:
-        for points, sums in window_sums(apart, values, apart, widths, smoother.power, terms):
-            pull[points] = np.einsum("itj,itj->i", readers[points], sums)
-    else:
-        readers, values = readers.transpose(1, 2, 0).copy(), values.T.copy()
-        widths, units = (np.broadcast_to(each, n) for each in (widths, reach(widths)))
-        for lag in range(1, largest):
-            early, late = slice(-lag), slice(lag, None)
-            gap = apart[late] - apart[early]
-            if gap.min() >= widths.max():
-                break
-            for here, there, sign in ((early, late, 1), (late, early, -1)):
-                parts = np.einsum("tji,ji->ti", readers[..., here], values[:, there])
-                line = parts[0] + sign * gap / units[here] * parts[1] if terms > 1 else parts[0]
-                pull[here] += kernel_weights(gap / widths[here], smoother.power) * line
+    readers, values = readers[order].transpose(1, 2, 0).copy(), values[order].T.copy()
+    pull = np.einsum("ji,ji->i", readers[0], values)
+    widths, units = (np.broadcast_to(each, n) for each in (widths, reach(widths)))
+    for lag in range(1, largest):
+        early, late = slice(-lag), slice(lag, None)
+        gap = apart[late] - apart[early]
+        if gap.min() >= widths.max():
+            break
+        for here, there, sign in ((early, late, 1), (late, early, -1)):
+            parts = np.einsum("tji,ji->ti", readers[..., here], values[:, there])
+            line = parts[0] + sign * gap / units[here] * parts[1] if terms > 1 else parts[0]
+            pull[here] += kernel_weights(gap / widths[here], smoother.power) * line
     pull[order] = pull.copy()
     return pull
 
@@ -69,10 +84,8 @@ def leave_cluster_out(
 ) -> Array:
     """Return each response less its local fit from the other clusters' rows."""
     values = np.hstack([smoother.pairs, smoother.crossed(responses)]) * weights[:, None]
-    n_powers, (order, apart, widths) = 2 * smoother.degree + 1, _spaced_out(smoother, clusters)
-    own = np.empty((len(order), n_powers, values.shape[1]))
-    for points, sums in window_sums(apart, values[order], apart, widths, smoother.power, n_powers):
-        own[order[points]] = sums
+    n_powers = 2 * smoother.degree + 1
+    own = _own_sums(smoother, values, clusters, n_powers)
 
     def others() -> Iterator[tuple[slice, Array]]:
         for points, sums in smoother.sums(values, smoother.index, n_powers):

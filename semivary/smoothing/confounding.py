@@ -47,7 +47,7 @@ def _regressions(layout: Layout) -> Iterator[Regression]:
     yield Regression(np.flatnonzero(constant), np.flatnonzero(level & ~constant), shapes)
     varying = level & ~constant & ~intercept
     yield Regression(np.flatnonzero(varying), np.flatnonzero(level & ~varying), additive)
-    for j in np.flatnonzero(columns.centred):
+    for j in np.flatnonzero(columns.centred & ~layout.periodic):
         line = np.flatnonzero(column == j)[:1]
         yield Regression(line, np.flatnonzero(level), additive[column[additive] != j])
 
@@ -66,7 +66,7 @@ def _followers(regression: Regression, layout: Layout, gram: Array, nobs: int) -
     """The combinations of the covariates that the curves reproduce, by canonical correlation."""
     covariates, first = regression.covariates, len(regression.levels)
     orders, rows = layout.order_of[regression.shapes], nobs - first
-    counts = sorted({int(np.sum(orders <= most)) for most in _LADDER})
+    counts = sorted({int(np.sum(orders <= most)) for most in _LADDER} - {0}) or [0]
     counts = [k for k in counts if k == counts[0] or k <= MOST_PER_ROW * nobs]
     if not len(covariates) or not 0 < counts[0] < rows - len(covariates):
         return np.zeros((len(covariates), 0))

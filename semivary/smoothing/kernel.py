@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from semivary._arrays import Array, matrix_root
-from semivary.smoothing.bandwidth import GRID, BandwidthSearch, search_bandwidth
+from semivary.smoothing.bandwidth import BandwidthSearch, search_bandwidth
 from semivary.smoothing.clustered import (
     Variances,
     moment_variances,
@@ -63,7 +63,7 @@ class KernelFit(Fit):
 
     def widths(self, index: Array) -> Array:
         """The half-width of each fitted row's window, in the units of `index`, their own."""
-        span = np.ptp(index)
+        span = self.pilot.layout.bases[0].period or np.ptp(index)
         least = 0 * index if self.least is None else span * self.least((index - index.min()) / span)
         return np.maximum(least, self.bandwidth)
 
@@ -115,7 +115,7 @@ def fit_kernel(
     if given is None and search is None:
         if local.family.is_linear or problem.clusters is not None:
             raise WindowError
-        given = GRID[0]  # separated in every window; the final fit will say so
+        given = local.grid[0]  # separated in every window; the final fit will say so
     for bandwidth in np.array([given]) if search is None else _candidates(search):
         try:
             fit = local.profile(bandwidth, maxiter)

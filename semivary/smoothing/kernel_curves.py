@@ -47,7 +47,8 @@ class KernelCurves:
         self.levels[local.constants] += fit.constants
 
     def unit(self, at: Array) -> Array:
-        return (at - self.local.low) / self.local.range
+        unit = (at - self.local.low) / self.local.range
+        return unit % 1 if self.smoother.cyclic else unit
 
     def coefficients(self, at: Array) -> tuple[Array, Array]:
         """Return all columns' coefficients at `at`, and where a fixed window had to be widened."""
@@ -67,7 +68,7 @@ class KernelCurves:
                 after = nodes.searchsorted(unit).clip(1, len(nodes) - 1)
                 widths = self.smoother.widths(nodes[after])
                 gap = nodes[after] - nodes[after - 1] > 2 * widths / FINAL_NODES
-                exact = gap | (unit < 0) | (unit > 1)
+                exact = gap | (unit < 0) | (unit > nodes[-1])
                 table = self._standardised(nodes)[0][:, :, None]
                 curves[~exact] = at_rows(nodes, table, unit[~exact], varying[~exact])[:, 0]
         widened = np.zeros(len(x), dtype=bool)

@@ -76,7 +76,7 @@ class KernelProblem:
         (index,) = problem.indexes
         layout, columns = pilot.layout, problem.columns
         self.pilot, self.family = pilot, pilot.family
-        self.low, self.range = index.min(), np.ptp(index)
+        self.low, self.range = index.min(), problem.period(0) or np.ptp(index)
         self.curves = np.arange(problem.x.shape[1]) if all_varying else columns.curves
         self.constants = np.setdiff1d(columns.constants, self.curves)
         self.anchor = pilot.params[layout.order_of == 0]
@@ -85,7 +85,13 @@ class KernelProblem:
         unit = (index[order] - self.low) / self.range
         varying = np.ascontiguousarray(x[:, self.curves])
         self.smoother = LocalSmoother(
-            unit, varying, 1.0, window.degree, KERNELS[window.kernel], strict=not pilot.separated
+            unit,
+            varying,
+            1.0,
+            window.degree,
+            KERNELS[window.kernel],
+            strict=not pilot.separated,
+            cyclic=bool(problem.period(0)),
         )
         self.data = Sorted(
             y=problem.y[order],
@@ -115,9 +121,10 @@ class KernelProblem:
     def grid(self) -> Array:
         """The bandwidths to scan. With widening, they end where most rows' windows are widened."""
         index, least = self.smoother.index, self.smoother.least
+        grid = GRID if least is None else grid_for(index)
+        grid = grid * min(self.smoother.widest / grid[0], 1)
         if least is None:
-            return GRID
-        grid = grid_for(index)
+            return grid
         return grid[: np.sum(grid > np.median(least(index))) + 1]
 
     @cached_property
@@ -145,7 +152,8 @@ class KernelProblem:
         params = np.where(layout.order_of > 0, self.pilot.params, 0)
         table = np.column_stack([params[layout.column_of == j] for j in self.curves])
         # The pilot's mean and slope over three points across the window.
-        points = np.clip(nodes[:, None] + smoother.bandwidth * np.array([-0.55, 0, 0.55]), 0, 1)
+        points = nodes[:, None] + smoother.bandwidth * np.array([-0.55, 0, 0.55])
+        points = points if smoother.cyclic else points.clip(0, 1)
         values = (
             layout.bases[0](self.low + self.range * points.ravel()) @ layout.naturals[0] @ table
         )

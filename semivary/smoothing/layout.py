@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from semivary._arrays import Array, blocks, check_memory
-from semivary.smoothing.basis import DEFAULT_SIZE, SplineBasis
+from semivary.smoothing.basis import DEFAULT_SIZE, CyclicBasis, SplineBasis
 from semivary.smoothing.problem import Columns, Problem
 
 #: By default the basis shrinks until the parameters number at most this share of the rows...
@@ -38,7 +38,8 @@ class Layout:
     """The parameters of a spline fit.
 
     Each standardised column has one coordinate if constant, and otherwise one per function
-    of `naturals`: a level, a slope and penalised wiggles. A centred curve has no level.
+    of `naturals`: a level, a slope and penalised wiggles. A centred curve has no level, and a
+    periodic one has no slope.
 
     Attributes
     ----------
@@ -72,7 +73,13 @@ class Layout:
             )
             n_basis = int(np.clip(room, _SMALLEST_DEFAULT, DEFAULT_SIZE))
         place = SplineBasis.following if style.shrinks else SplineBasis.spanning
-        bases = tuple(replace(place(u, n_basis), flat=style.flat) for u in problem.indexes)
+        placed = (
+            CyclicBasis.around(u, n_basis, period)
+            if (period := problem.period(i))
+            else place(u, n_basis)
+            for i, u in enumerate(problem.indexes)
+        )
+        bases = tuple(replace(basis, flat=style.flat) for basis in placed)
         size = len(columns.constants) + sum(bases[i].size for i in columns.index[columns.curves])
         check_memory(
             12 * size**2,
@@ -114,7 +121,13 @@ class Layout:
     @cached_property
     def order_of(self) -> Array:
         """0 for a level, 1 for a slope, and 2, 3, ... for ever rougher wiggles."""
-        return self.free - self.starts[self.column_of]
+        position = self.free - self.starts[self.column_of]
+        return position + (self.periodic[self.column_of] & (position > 0))
+
+    @cached_property
+    def periodic(self) -> Array:
+        """Flags for the columns whose curves join up."""
+        return np.array([i >= 0 and self.bases[i].period > 0 for i in self.columns.index], bool)
 
     @cached_property
     def penalty_of(self) -> Array:
@@ -125,7 +138,7 @@ class Layout:
 
     @cached_property
     def places(self) -> Array:
-        """Each curve's parameters from the slope up, as a column; -1 beyond a smaller basis."""
+        """Each curve's parameters from the slope up, as a column; -1 where it lacks an order."""
         curves, own = self.columns.curves, np.flatnonzero(self.order_of > 0)
         places = np.full((self.order_of.max(initial=0), len(curves)), -1)
         places[self.order_of[own] - 1, curves.searchsorted(self.column_of[own])] = own
@@ -206,7 +219,7 @@ def _conditioned(basis: SplineBasis, values: Array) -> Array:
     loses what sets them apart. So their lines are taken out, and they are made orthogonal.
     """
     natural, widths = basis.natural.copy(), np.diff(basis.breaks)
-    if widths.max() > _CROWDED * widths.min():
+    if widths.max() > _CROWDED * widths.min() and not basis.period:
         distinct = np.unique(values)
         rows = basis(np.append(distinct[:: len(distinct) // 2000 + 1], distinct[-1]))
         for first in (1, 2):

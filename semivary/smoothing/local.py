@@ -14,7 +14,15 @@ import numpy as np
 
 from semivary._arrays import Array, blocks, check_memory, group_sums
 from semivary.families import Family
-from semivary.smoothing.windows import Tile, reach, tile_sums, tiles, window_ends, window_sums
+from semivary.smoothing.windows import (
+    Tile,
+    reach,
+    tile_sums,
+    tiles,
+    unrolled,
+    window_ends,
+    window_sums,
+)
 
 #: Added to each local Gram matrix, relative to its size, so that a singular one can be inverted.
 _RIDGE = 1e-14
@@ -64,7 +72,8 @@ class LocalSmoother:
     """Sorted rows and a window. `power` picks the kernel, as in `windows.KERNELS`.
 
     Unless `strict`, a singular window is not flagged, and gets the fit that `ridge` gives.
-    Where `least` exceeds the bandwidth, the window is that wide instead.
+    Where `least` exceeds the bandwidth, the window is that wide instead. If `cyclic`, 0 and 1 are
+    one point. Windows then wrap around, and reach no further than back to their own centres.
     """
 
     index: Array
@@ -75,6 +84,7 @@ class LocalSmoother:
     strict: bool = True
     ridge: float = _RIDGE
     least: LeastWidths | None = None
+    cyclic: bool = False
 
     def using(self, bandwidth: float, degree: int | None = None) -> LocalSmoother:
         """The same rows with another window; what does not depend on it is shared."""
@@ -90,15 +100,23 @@ class LocalSmoother:
     def widths(self, at: Array) -> Array | float:
         """The windows' half-widths at some points; one number if none is widened anywhere."""
         if self.least is None or self.least.widths.max() <= self.bandwidth:
-            return self.bandwidth
-        return np.maximum(self.least(at), self.bandwidth)
+            return min(self.bandwidth, self.widest)
+        return np.maximum(self.least(at), self.bandwidth).clip(max=self.widest)
+
+    @property
+    def widest(self) -> float:
+        return 1.0 if self.cyclic else np.inf
 
     def reaches(self, at: Array) -> Array:
         """The unit of distance at each point, as a column."""
         return np.broadcast_to(reach(self.widths(at)), at.shape)[:, None]
 
     def tiles(self, at: Array) -> Iterator[Tile]:
-        return tiles(self.index, at, self.widths(at), self.power)
+        """Cover the windows. One that wraps around lies in several tiles, whose sums add up."""
+        if not self.cyclic:
+            return tiles(self.index, at, self.widths(at), self.power)
+        turns = (tiles(self.index, at + turn, self.widths(at), self.power) for turn in (-1, 0, 1))
+        return (tile for turn in turns for tile in turn if tile.kernel.size)
 
     @cached_property
     def distinct(self) -> Array:
@@ -135,7 +153,17 @@ class LocalSmoother:
         return (self.x[:, :, None] * responses[:, None, :]).reshape(len(responses), -1)
 
     def sums(self, values: Array, at: Array, n_powers: int) -> Iterator[tuple[slice, Array]]:
-        return window_sums(self.index, values, at, self.widths(at), self.power, n_powers)
+        return self.sums_over(self.index, values, at, self.widths(at), n_powers)
+
+    def sums_over(
+        self, index: Array, values: Array, at: Array, widths: Array | float, n_powers: int
+    ) -> Iterator[tuple[slice, Array]]:
+        """`window_sums` with this kernel, for any sorted rows and any widths."""
+        if self.cyclic:
+            widths = np.minimum(widths, self.widest)
+            rows, index = unrolled(index, widths)
+            values = values[rows]
+        return window_sums(index, values, at, widths, self.power, n_powers)
 
     def fit(self, nodes: Array, weights: Array, responses: Array, slopes: bool = False) -> LocalFit:
         """Fit each column of `responses` at the sorted `nodes`.
@@ -217,14 +245,14 @@ class LocalSmoother:
                     eta = np.where(tile.kernel > 0, eta, inside[rows])
                 working = family.working(y[rows], eta, weights[rows] * tile.kernel)
                 kernel, d, terms = working.weights, tile.distance, self.degree + 1
-                whole[tile.points, :, :split] = tile_sums(kernel, d, self.pairs[rows], n_powers)
+                whole[tile.points, :, :split] += tile_sums(kernel, d, self.pairs[rows], n_powers)
                 right = np.empty((len(local), terms, p, 1 + others.shape[1]))
                 right[..., 0] = tile_sums(kernel * working.residual, d, x, terms)
                 if others.shape[1]:
                     right[..., 1:] = tile_sums(kernel, d, crossed[rows], terms).reshape(
                         len(local), terms, p, -1
                     )
-                whole[tile.points, :terms, split:] = right.reshape(len(local), terms, -1)
+                whole[tile.points, :terms, split:] += right.reshape(len(local), terms, -1)
             yield slice(None), whole
 
         inside = np.broadcast_to(family.start(y[:1] * 0 + y.mean(), np.ones(1)), len(y))

@@ -74,9 +74,10 @@ class SplineMatrix:
     def _bucket(self, rows: Array | slice, x: Array, interval: int) -> _Bucket:
         layout, lead = self.layout, ORDER * len(self._leading)
         values = np.empty((self._width, x.shape[1]))
-        places = [(layout.starts[self._leading, None] + interval + np.arange(ORDER)).ravel()]
+        places = [np.zeros(0, int)]
         if lead:
             basis = layout.bases[self._lead]
+            places = [(layout.starts[self._leading, None] + basis.active(interval)).ravel()]
             local = basis.pieces[interval] @ basis.powers(self.indexes[self._lead][rows], interval)
             np.multiply(x[self._leading, None], local, out=values[:lead].reshape(-1, *local.shape))
         dense = {-1: np.ones((1, 1))}
@@ -124,8 +125,8 @@ class SplineMatrix:
         product = self.x @ (layout.mix[:, constants] @ splines[layout.starts[constants]])
         for i, basis in enumerate(layout.bases):
             own = np.flatnonzero(index == i)
-            places = layout.starts[own, None, None] + np.arange(len(basis.pieces))[:, None]
-            cubics = np.einsum("jka,kab->kbj", splines[places + np.arange(ORDER)], basis.pieces)
+            places = layout.starts[own, None, None] + basis.active(np.arange(len(basis.pieces)))
+            cubics = np.einsum("jka,kab->kbj", splines[places], basis.pieces)
             for rows in blocks(len(self), _BLOCK_CELLS // (32 * len(own))):
                 values = self.indexes[i][rows]
                 interval = basis.interval(values).astype(np.intp)

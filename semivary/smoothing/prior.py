@@ -9,7 +9,8 @@ order k, across the columns, have the covariance
 
 where the direction d says which columns a part moves. Most parts move one column. Each level of
 a factor has a part of its own. A covariate's parts may also move the varying intercept, by its
-lean: the distance from the covariate's mean to the value that its effect pivots about.
+lean: the distance from the covariate's mean to the value that its effect pivots about. A periodic
+curve has no line.
 """
 
 from __future__ import annotations
@@ -70,7 +71,8 @@ class Prior:
         for term in np.unique(columns.term[curves]):
             own = np.flatnonzero(columns.term[curves] == term)
             line, smooth, detail = spectra[columns.index[curves[own[0]]]]
-            parts += [(line, own, _FALL), (smooth, own, _FALL), (detail, own, _STEEP_FALL)]
+            parts += [(line, own, _FALL)] if line.any() else []
+            parts += [(smooth, own, _FALL), (detail, own, _STEEP_FALL)]
             base = layout.intercept_of(term)
             if base is not None and len(own) == 1:
                 leans.append((own[0], curves.searchsorted(base)))
@@ -114,8 +116,10 @@ class Prior:
 def _spectra(basis: SplineBasis, orders: int) -> Array:
     """The variance of each order in a line, a smooth part and detail, each of mean square one."""
     functions, frequency = basis.modes
-    spectra = np.zeros((3, orders))
-    spectra[0, 0] = spectra[1, 1 : basis.size - 1] = 1
+    spectra, first, end = np.zeros((3, orders)), int(basis.period > 0), 1 + len(frequency)
+    spectra[0, 0] = spectra[1, 1:end] = 1
     # A wiggle's curvature is one, so its mean square goes as frequency^-4.
-    spectra[2, 1 : basis.size - 1] = frequency**4 * np.exp(-((frequency / _DETAIL_WIDTH) ** 2))
-    return spectra / (spectra[:, : basis.size - 1] @ functions[:, 1:].var(axis=0))[:, None]
+    spectra[2, 1:end] = frequency**4 * np.exp(-((frequency / _DETAIL_WIDTH) ** 2))
+    spectra[:first] = 0
+    spectra[first:] /= (spectra[first:, first:end] @ functions[:, 1:].var(axis=0))[:, None]
+    return spectra

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -59,6 +59,7 @@ class Problem:
     `weights` includes the binomial's `trials`. `clusters` holds codes 0, 1, ...; `random`
     holds the columns that have random effects, and is None if there are none. Beyond
     its weight, a row's variance is multiplied by its `spread`; `filter` undoes serial correlation.
+    `periods` holds those of the indexes that have one, by position. Their values span less.
     """
 
     y: Array
@@ -73,9 +74,14 @@ class Problem:
     random: Array | None = None
     spread: Array | None = None
     filter: Filter | None = None
+    periods: dict[int, float] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.y)
+
+    def period(self, index: int) -> float:
+        """The period of an index; zero if it has none."""
+        return self.periods.get(index, 0.0)
 
     @property
     def precisions(self) -> Array:

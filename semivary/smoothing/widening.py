@@ -15,7 +15,6 @@ import numpy as np
 from semivary._arrays import Array
 from semivary.smoothing.bandwidth import GRID, grid_for
 from semivary.smoothing.local import LeastWidths, LocalSmoother
-from semivary.smoothing.windows import window_sums
 
 #: The most that tr(M G^-1) may be.
 _MOST_VARIANCE = 1.0
@@ -59,7 +58,7 @@ class Support:
     def suffices(self, at: Array, widths: Array) -> Array:
         """Whether the windows at the sorted points `at` determine the curves."""
         smoother, p = self.smoother, len(self._typical)
-        sums = window_sums(*self._values, at, widths, smoother.power, 2 * smoother.degree + 1)
+        sums = smoother.sums_over(*self._values, at, widths, 2 * smoother.degree + 1)
         local = smoother.solve(at, sums, 0)
         variance = np.einsum("kab,ab->k", local.inverse[:, :, :p], self._typical)
         return ~local.singular & (variance > 0) & (variance <= _MOST_VARIANCE)
@@ -71,8 +70,12 @@ class Support:
         order, sizes = np.argsort(self.clusters, kind="stable"), np.bincount(self.clusters)
         index, starts = self.smoother.index[order], np.cumsum(sizes) - sizes
         rank = min((self.smoother.degree + 1) * len(self._typical) + 1, len(sizes) // 2)
-        nearest = (np.minimum.reduceat(np.abs(index - point), starts) for point in at)
+        nearest = (np.minimum.reduceat(self._apart(index, point), starts) for point in at)
         return np.array([np.partition(distances, rank)[rank] for distances in nearest])
+
+    def _apart(self, index: Array, point: float) -> Array:
+        distance = np.abs(index - point)
+        return np.minimum(distance, 1 - distance) if self.smoother.cyclic else distance
 
     def needed(self, at: Array) -> Array:
         """The least half-widths, between the narrowest and the widest that are ever tried."""
@@ -114,7 +117,7 @@ class Support:
             return "clusters", -1
         if whole > _MUCH * plain:
             return "weights", -1
-        near = np.abs(index - point) < least
+        near = self._apart(index, point) < least
         if plain > _MUCH * least and np.ptp(x, axis=0).any():
             varying = np.flatnonzero(np.ptp(x, axis=0))
             shares = x[near][:, varying].var(axis=0) / x[:, varying].var(axis=0)

@@ -60,6 +60,16 @@ def tiles(index: Array, at: Array, bandwidth: Array | float, power: int) -> Iter
         start = stop
 
 
+def unrolled(index: Array, bandwidth: Array | float) -> tuple[Array, Array]:
+    """Lay a circle of length one out along a line, with as much again at each end as windows read.
+
+    Return the row at each place on that line, and the sorted places.
+    """
+    places = np.concatenate([index - 1, index, index + 1])
+    near = np.flatnonzero(np.abs(places - 0.5) < 0.5 + np.max(bandwidth))
+    return near % len(index), places[near]
+
+
 def reach(bandwidth: Array | float) -> Array:
     """The unit of distance in local fits: the bandwidth, but no more than the index's range."""
     return np.minimum(bandwidth, 1.0)

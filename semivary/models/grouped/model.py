@@ -191,6 +191,9 @@ class GroupedVCM(SelectingModel):
             "takes rows to be independent, so it cannot fit cluster()": (
                 self.design.rows.clusters is not None
             ),
+            "has windows that do not wrap, so it cannot fit period=": bool(
+                self.design.encoder.formula.cycles
+            ),
             "smooths within windows of one index, so it cannot fit s()": any(
                 term.argument for term in self.design.terms
             ),

@@ -55,7 +55,9 @@ def spline_moments(
     effects, over the scale.
     """
     columns, x = problem.columns, problem.x
-    bases = [orthonormal_basis(values, size) for values in problem.indexes]
+    bases = [
+        orthonormal_basis(u, size, None, problem.period(i)) for i, u in enumerate(problem.indexes)
+    ]
     others = np.setdiff1d(np.arange(x.shape[1]), members)
 
     def plain(rows: Any) -> Array:

@@ -78,7 +78,8 @@ def _pooled(problem: Problem, members: Array, x: Array, partition: Partition) ->
         ),
     )
     indexes = tuple(problem.indexes[i] for i in used)
-    return replace(problem, x=x[:, kept], columns=pooled, indexes=indexes)
+    periods = dict(enumerate(map(problem.period, used.tolist())))
+    return replace(problem, x=x[:, kept], columns=pooled, indexes=indexes, periods=periods)
 
 
 def _linearise(problem: Problem, fit: SplineFit | None) -> Linearised:

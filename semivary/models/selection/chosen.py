@@ -70,7 +70,10 @@ class Chosen:
     def bases(self) -> list[Array]:
         """For each stated index, ones and then ever rougher wiggles."""
         size = max([DEFAULT_SIZE, *(basis.size for basis in self.fitted.pilot.layout.bases)])
-        return [orthonormal_basis(u, size, self.working.weights) for u in self.problem.indexes]
+        return [
+            orthonormal_basis(u, size, self.working.weights, self.problem.period(i))
+            for i, u in enumerate(self.problem.indexes)
+        ]
 
     def centred(self, x: Array) -> Array:
         """Columns of mean square one, about their means if the model has an intercept."""

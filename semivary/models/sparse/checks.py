@@ -40,6 +40,9 @@ def check_method(design: Design, family: Family, method: str, smoother: str) -> 
         "takes rows to be independent, so it cannot fit cluster()": (
             method in PENALISED and design.rows.clusters is not None
         ),
+        "has windows that do not wrap, so it cannot fit period=": (
+            method in PENALISED and bool(design.encoder.formula.cycles)
+        ),
         "is for linear Gaussian, Poisson and binomial models": method in PENALISED and not standard,
         f"starts with every candidate varying, so it takes at most {MOST_CURVES}, and one for "
         f"every four rows; this model has {curves:,}": (
@@ -66,7 +69,11 @@ def check_columns(design: Design, problem: Problem) -> None:
         checked[:] = True
     chosen = np.flatnonzero(checked & ~columns.centred)
     x, names = problem.x[:, chosen], [columns.names[j] for j in chosen]
-    if columns.intercept is not None and columns.index[0] >= 0:
+    if (
+        columns.intercept is not None
+        and columns.index[0] >= 0
+        and not problem.period(columns.index[0])
+    ):
         index = problem.indexes[columns.index[0]]
         x = np.insert(x, 1, index - index.mean(), axis=1)
         names.insert(1, f"the Intercept's curve in {index_names(design)[columns.index[0]]}")

@@ -60,6 +60,15 @@ def wiggle_shares(size: int) -> Array:
     return shares / shares.sum()
 
 
+def _wiggles(index: Array, size: int, weights: Array, period: float) -> Array:
+    """A sine and its cosine are rescaled to have equal shares, so that no phase is favoured."""
+    wiggles = orthonormal_basis(index, size, weights, period)[:, 1:]
+    if not period:
+        return wiggles
+    shares, pair = wiggle_shares(wiggles.shape[1]), np.arange(wiggles.shape[1]) // 2
+    return wiggles * np.sqrt((np.bincount(pair, shares) / np.bincount(pair))[pair] / shares)
+
+
 @dataclass(frozen=True, eq=False)
 class Variation:
     """The family, with its overdispersion; and a root of the random effects' covariance."""
@@ -100,8 +109,8 @@ class Evidence:
         self.n, self.y = len(problem), problem.y
         self.weights = problem.weights / (problem.weights.mean() if family.has_scale else 1)
         self.bases = [
-            orthonormal_basis(u, n_basis or DEFAULT_SIZE, self.weights)[:, 1:]
-            for u in problem.indexes
+            _wiggles(u, n_basis or DEFAULT_SIZE, self.weights, problem.period(i))
+            for i, u in enumerate(problem.indexes)
         ]
         every = np.full(len(terms), terms.intercept is not None)
         self.levels = self.carriers = standardised(problem, terms, every)

@@ -103,8 +103,8 @@ class CurveTables:
 
     def _sides(self, index: str | None, points: Array) -> tuple[Array, Array]:
         assert index is not None
-        fitted = self.stated.rows.indexes[index]
-        return either_side(points, fitted.min(), fitted.max())
+        periodic = bool(self.stated.encoder.axes[index].period)
+        return either_side(points, *self.stated.extent(index), periodic)
 
     def _estimates(self, chosen: Sequence[Coefficient], points: Array, derivative: int) -> Array:
         if not derivative:

@@ -142,7 +142,7 @@ class _Margins:
         self.encoder = replace(encoder, expressions=encoder.expressions | columns)
         self.uses: dict[str, list[str]] = {}
         codes = [code for term in fitted.design.terms for code in term.factors]
-        for code in dict.fromkeys([*codes, *encoder.axes]):
+        for code in dict.fromkeys([*codes, *encoder.index_codes]):
             for name in self.encoder.expressions[code].inputs:
                 self.uses.setdefault(str(name), []).append(code)
 
@@ -263,7 +263,7 @@ class _Margins:
             return self._slope(here, moved(below), moved(above), size / self._summarise(width))
 
         computed = not all(self.encoder.expressions[code].is_input for code in self.uses[name])
-        if not computed and not set(self.uses[name]) & set(self.encoder.axes):
+        if not computed and not set(self.uses[name]) & set(self.encoder.index_codes):
             return slope(data.std(), False)  # the predictor is linear in it
         step = _STEP * (data.std().as_unit("us") if timed else data.std())
         if not timed:  # a log needs a step that is small beside the value itself

@@ -223,6 +223,8 @@ def _window(design: Design, family: Family, options: FitOptions) -> Window | Non
     given = options.bandwidth
     search = given is None or (isinstance(given, str) and given == "cv")
     bandwidth = None if search else design.encoder.axes[indexes[0]].width(given, "bandwidth")
+    if bandwidth and 0 < design.encoder.axes[indexes[0]].period < bandwidth:
+        raise SemivaryError(f"bandwidth cannot exceed the period of {indexes[0]}.")
     return Window(
         bandwidth,
         1 if options.degree is None else int(options.degree),

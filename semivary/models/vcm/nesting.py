@@ -71,7 +71,7 @@ def _columns(larger: Fitted, smaller: Fitted) -> Iterator[Array | None]:
         yield x[:, problem.columns.constants]
     for i, index in enumerate(problem.indexes):
         same = [k for k, own in enumerate(larger.problem.indexes) if np.array_equal(own, index)]
-        if not same:
+        if not same or larger.problem.period(same[0]) != problem.period(i):
             yield None
             return
         basis = bases[same[0]](index)
