@@ -15,7 +15,7 @@ from semivary.errors import SemivaryError, listing, warn
 from semivary.formula.axis import Axis
 from semivary.formula.coding import choose_blocks
 from semivary.formula.cycle import cyclic_axis, read_period
-from semivary.formula.encoder import Encoder, evaluator_for, finite
+from semivary.formula.encoder import Encoder, Labelled, evaluator_for, finite
 from semivary.formula.evaluation import Evaluator
 from semivary.formula.expression import Expression, compile_expression
 from semivary.formula.factors import Factor, as_numbers, sorted_levels
@@ -43,17 +43,17 @@ def build(formula: Formula, source: Source, only: Array | None = None) -> dict[s
     Rows are dropped before any transform learns from them, so the fit is the one that the
     complete rows alone would give.
     """
-    table, cluster = source.table, formula.cluster
+    table = source.table
     if not table.length:
         raise SemivaryError("The data has no rows.")
-    random = cluster.random if cluster else ()
+    random = [term for cluster in formula.clusters for term in cluster.random]
     factor_codes = list(dict.fromkeys(c for t in (*formula.terms, *random) for c in t.factors))
     indexes = list(dict.fromkeys(c for t in formula.terms for c in (t.by, t.argument) if c))
     index_codes = list(map(formula.code_of, indexes))
     periods = {name: read_period(c.period, source.scope) for name, c in formula.cycles.items()}
     other_codes = [
         *formula.response,
-        *filter(None, [cluster.label, cluster.time] if cluster else []),
+        *(code for c in formula.clusters for code in (c.label, c.time) if code),
     ]
     keep = np.ones(table.length, dtype=bool) if only is None else only.copy()
     dropped: dict[str, int] = {}
@@ -101,17 +101,20 @@ def build(formula: Formula, source: Source, only: Array | None = None) -> dict[s
         for code, box in ((code, coded[code][1]) for code in factor_codes)
     }
     contrasts = {code: box.contrast for code, (_, box) in coded.items() if box is not None}
-    labels = cluster_codes = time = None
-    if cluster and cluster.label:
-        expression = expressions[cluster.label]
-        column = (
-            evaluator.labels(expression, positions)
-            if expression.is_input
-            else values[cluster.label]
-        )
-        labels = pd.Index(sorted_levels(pd.Series(column)), name=cluster.label)
-        seen_codes, seen = pd.factorize(pd.Series(column))
-        cluster_codes = labels.get_indexer(pd.Index(seen.tolist()))[seen_codes]
+    labelled = {
+        cluster: _labels(evaluator, expressions[code], positions, values[code])
+        for cluster in formula.clusters
+        if (code := cluster.label)
+    }
+    if formula.others:  # without a time=, the main term is the finest that has random effects
+        ranks = {c: (bool(c.time), bool(c.random), len(own)) for c, (own, _) in labelled.items()}
+        formula = formula.led_by(max(ranks, key=ranks.__getitem__))
+    main, *others = [
+        Labelled(labelled[c][0], choose_blocks(c.random, factors, contrasts, int(keep.sum())))
+        for c in formula.clusters
+        if c.label
+    ] or [None]
+    cluster, time = formula.cluster, None
     if cluster and cluster.time:
         time = np.array(Axis.of(values[cluster.time], cluster.time).numbers(values[cluster.time]))
     axes = {
@@ -126,12 +129,15 @@ def build(formula: Formula, source: Source, only: Array | None = None) -> dict[s
         factors,
         axes,
         choose_blocks(formula.terms, factors, contrasts, int(keep.sum())),
-        choose_blocks(random, factors, contrasts, int(keep.sum())),
+        main.blocks if main else (),
         source.arguments,
-        labels,
+        main.labels if main else None,
         evaluator.clock,
+        tuple(filter(None, others)),
     )
-    rows = encoder.assemble(table, positions, values, cluster_codes)
+    rows = encoder.assemble(
+        table, positions, values, [labelled[c][1] for c in formula.clusters if c.label]
+    )
     unwrapped = {name: np.array(a.numbers(values[a.name])) for name, a in axes.items() if a.period}
     return dict(
         encoder=encoder,
@@ -142,6 +148,16 @@ def build(formula: Formula, source: Source, only: Array | None = None) -> dict[s
         dropped=dropped,
         unwrapped=unwrapped,
     )
+
+
+def _labels(
+    evaluator: Evaluator, expression: Expression, rows: Array | None, values: Any
+) -> tuple[pd.Index, Array]:
+    """The clusters' sorted labels, and each row's position among them."""
+    column = pd.Series(evaluator.labels(expression, rows) if expression.is_input else values)
+    labels = pd.Index(sorted_levels(column), name=expression.code)
+    seen_codes, seen = pd.factorize(column)
+    return labels, labels.get_indexer(pd.Index(seen.tolist()))[seen_codes]
 
 
 def _attempt(evaluator: Evaluator, expression: Expression, rows: Array | None) -> tuple[Any, ...]:

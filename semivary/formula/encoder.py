@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,6 +19,7 @@ from semivary.formula.factors import Factor, as_numbers
 from semivary.formula.lags import Clock
 from semivary.formula.parse import Formula, Term
 from semivary.formula.table import Table, Values, is_missing, take
+from semivary.smoothing.clustering import Clustering
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,8 @@ class Rows:
         Positions in the fitted cluster labels; -1 for a cluster that the fit did not see.
     random : ndarray or None
         One column per random effect.
+    others : tuple of Clustering
+        Those two for each further cluster() term. They are known only if `clusters` are.
     """
 
     labels: pd.Index
@@ -50,9 +53,24 @@ class Rows:
     offset: Array | None
     clusters: Array | None
     random: Array | None
+    others: tuple[Clustering, ...] = ()
 
     def __len__(self) -> int:
         return len(self.matrix)
+
+    @property
+    def mixed(self) -> tuple[Clustering, ...]:
+        """The cluster() terms that have random effects."""
+        terms = [Clustering(np.full(len(self), -1), t.random) for t in (self, *self.others)]
+        if self.clusters is not None:
+            terms = [Clustering(self.clusters, self.random), *self.others]
+        return tuple(term for term in terms if term.random is not None)
+
+    def in_clusters_of(self, known: Rows) -> Rows:
+        """The same columns, with each row in the clusters of that row of `known`."""
+        each = zip(self.others, known.others, strict=True)
+        others = tuple(replace(own, clusters=theirs.clusters) for own, theirs in each)
+        return replace(self, clusters=known.clusters, others=others)
 
     @property
     def used_labels(self) -> pd.Index:
@@ -68,11 +86,37 @@ class Rows:
 
 
 @dataclass(frozen=True, eq=False)
+class Labelled:
+    """A cluster() term's fitted labels, and the coding of its random effects."""
+
+    labels: pd.Index
+    blocks: tuple[Block, ...]
+
+    @property
+    def names(self) -> list[str]:
+        return [name for block in self.blocks for name in block.names]
+
+    def match(self, labels: pd.Series) -> Array:
+        """The positions of some labels among the fitted ones; -1 for a new one."""
+        known, given = self.labels, pd.Index(labels.tolist())
+        codes = known.get_indexer(given)
+        if (codes < 0).all() and (known.inferred_type == "string") != (
+            given.inferred_type == "string"
+        ):
+            raise SemivaryError(
+                f"The cluster labels were fitted as {listing(map(repr, known[:2].tolist()))}, "
+                f"but here they are like {given[:1].tolist()[0]!r}. Convert them to the same type."
+            )
+        return codes
+
+
+@dataclass(frozen=True, eq=False)
 class Encoder:
     """Everything learnt from the fitted rows that new rows must be coded by.
 
     `arguments` maps "weights", "offset" and "exposure" to their column; one that came as an
-    array has its role in angle brackets as its column.
+    array has its role in angle brackets as its column. `random_blocks` and `cluster_labels` are
+    the main cluster() term's, and `others` follows the formula's.
     """
 
     formula: Formula
@@ -84,6 +128,14 @@ class Encoder:
     arguments: dict[str, str]
     cluster_labels: pd.Index | None
     clock: Clock | None
+    others: tuple[Labelled, ...] = ()
+
+    @property
+    def labelled(self) -> tuple[Labelled, ...]:
+        """All cluster() terms that have labels, the main one first."""
+        if self.cluster_labels is None:
+            return ()
+        return (Labelled(self.cluster_labels, self.random_blocks), *self.others)
 
     @property
     def index_codes(self) -> list[str]:
@@ -104,21 +156,26 @@ class Encoder:
         evaluator = self.evaluator(table)
         wanted = {code: self.expressions[code] for code in (*self.factors, *self.index_codes)}
         wanted |= self._arguments(table, {"offset": offset, "exposure": exposure})
-        label = evaluator.label if clusters else None
-        if label is not None and not all(
-            name in table for name in label.inputs if isinstance(name, str)
-        ):
-            raise SemivaryError(
-                f"The data has no column for the clusters, {label.code!r}. To predict for the "
-                "population, pass random_effects=False."
-            )
+        labels = {
+            k: self.expressions[term.labels.name]
+            for k, term in enumerate(self.labelled)
+            if clusters and (not k or term.blocks)
+        }
+        for label in labels.values():
+            if not all(name in table for name in label.inputs if isinstance(name, str)):
+                raise SemivaryError(
+                    f"The data has no column for the clusters, {label.code!r}. To predict for the "
+                    "population, pass random_effects=False."
+                    + " For a new cluster, give a label that the fit did not see."
+                    * (len(labels) > 1)
+                )
         keep = np.ones(table.length, dtype=bool) if only is None else only.copy()
-        for expression in (*wanted.values(), *filter(None, [label])):
+        for expression in (*wanted.values(), *labels.values()):
             for missing in evaluator.missing(expression).values():
                 keep &= ~missing
         positions = None if keep.all() else np.flatnonzero(keep)
         if not keep.any():
-            return self._no_rows(table, label is not None)
+            return self._no_rows(table, bool(labels))
         values = {code: evaluator.values(wanted[code], positions) for code in wanted}
         defined = ~np.any([is_missing(v) for v in values.values()], axis=0) if values else keep
         if values and not defined.all():
@@ -126,7 +183,10 @@ class Encoder:
             return self.encode(
                 table, clusters=clusters, offset=offset, exposure=exposure, only=keep
             )
-        codes = None if label is None else self._match(evaluator.labels(label, positions))
+        codes = [
+            term.match(evaluator.labels(labels[k], positions)) if k in labels else None
+            for k, term in enumerate(self.labelled)
+        ]
         return self.assemble(table, positions, values, codes)
 
     def only(self, part: Term | str) -> Encoder:
@@ -135,7 +195,13 @@ class Encoder:
         factors = {code: self.factors[code] for block in blocks for code in block.factors}
         axes = {part: self.axes[part]} if isinstance(part, str) else {}
         return replace(
-            self, factors=factors, axes=axes, blocks=blocks, random_blocks=(), arguments={}
+            self,
+            factors=factors,
+            axes=axes,
+            blocks=blocks,
+            random_blocks=(),
+            arguments={},
+            others=(),
         )
 
     def evaluator(self, table: Table) -> Evaluator:
@@ -146,7 +212,7 @@ class Encoder:
         table: Table,
         positions: Array | None,
         values: Mapping[str, Values],
-        codes: Array | None,
+        codes: Sequence[Array | None],
     ) -> Rows:
         """Build the arrays from evaluated expressions."""
         length = table.length if positions is None else len(positions)
@@ -168,7 +234,15 @@ class Encoder:
             offset = np.log(exposure) + (0 if offset is None else offset)
         random = fill(self.random_blocks, encoded, length) if self.random_blocks else None
         matrix = fill(self.blocks, encoded, length)
-        return Rows(table.frame.index, positions, matrix, indexes, offset, codes, random)
+        others = tuple(
+            Clustering(
+                np.full(length, -1) if own is None else own,
+                fill(term.blocks, encoded, length) if term.blocks else None,
+            )
+            for term, own in zip(self.others, codes[1:], strict=True)
+        )
+        main = codes[0] if codes else None
+        return Rows(table.frame.index, positions, matrix, indexes, offset, main, random, others)
 
     def _no_rows(self, table: Table, clustered: bool) -> Rows:
         none = np.zeros(0, dtype=int)
@@ -177,8 +251,18 @@ class Encoder:
             for blocks in (self.blocks, self.random_blocks)
         )
         indexes = dict.fromkeys(self.axes, np.zeros(0))
+        others = tuple(
+            Clustering(none, np.zeros((0, len(t.names))) if t.blocks else None) for t in self.others
+        )
         return Rows(
-            table.frame.index, none, matrix, indexes, None, none if clustered else None, random
+            table.frame.index,
+            none,
+            matrix,
+            indexes,
+            None,
+            none if clustered else None,
+            random,
+            others,
         )
 
     def _arguments(self, table: Table, given: Mapping[str, Any]) -> dict[str, Expression]:
@@ -195,19 +279,6 @@ class Encoder:
                     )
                 wanted[f"<{role}>"] = Expression.of_column(name)
         return wanted
-
-    def _match(self, labels: pd.Series) -> Array:
-        assert self.cluster_labels is not None
-        known, given = self.cluster_labels, pd.Index(labels.tolist())
-        codes = known.get_indexer(given)
-        if (codes < 0).all() and (known.inferred_type == "string") != (
-            given.inferred_type == "string"
-        ):
-            raise SemivaryError(
-                f"The cluster labels were fitted as {listing(map(repr, known[:2].tolist()))}, "
-                f"but here they are like {given[:1].tolist()[0]!r}. Convert them to the same type."
-            )
-        return codes
 
 
 def evaluator_for(

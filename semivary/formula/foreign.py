@@ -110,9 +110,12 @@ def refuse_operators(piece: str) -> None:
 
 
 def _random(piece: str, slopes: str, label: str) -> str:
-    if len(_pieces(label, "/")) > 1:
-        return "Nested clusters are not fitted: a formula takes one cluster()."
     ours = "" if slopes == "1" else f", random={slopes}"
+    if len(nested := _pieces(label, "/")) > 1:
+        return (
+            f"Write {' + '.join(f'cluster({name}{ours})' for name in nested)}. Each label must "
+            f"name one cluster in all the data, and not start again in each {nested[0]}."
+        )
     if len(crossed := _pieces(label, ":")) > 1:
         return (
             f"Make a column id that labels each combination of {listing(crossed)}, and write "

@@ -63,12 +63,16 @@ class Term:
 
 @dataclass(frozen=True)
 class ClusterTerm:
-    """The parts of ``cluster()``. `label` is None for a single series, ``cluster(time=t)``."""
+    """The parts of ``cluster()``. `label` is None for a single series, ``cluster(time=t)``.
+
+    `place` counts the formula's earlier ones.
+    """
 
     text: str
     label: str | None
     random: tuple[Term, ...]
     time: str | None
+    place: int = 0
 
 
 @dataclass(frozen=True)
@@ -89,6 +93,7 @@ class Formula:
     """A parsed formula. `response` has two entries for successes and failures.
 
     Terms know an index by name. That is its expression, unless `cycles` says otherwise.
+    `cluster` is the main cluster() term, which lags and serial errors stay within.
     """
 
     text: str
@@ -96,6 +101,16 @@ class Formula:
     terms: tuple[Term, ...]
     cluster: ClusterTerm | None
     cycles: dict[str, Cycle] = field(default_factory=dict)
+    others: tuple[ClusterTerm, ...] = ()
+
+    @property
+    def clusters(self) -> tuple[ClusterTerm, ...]:
+        """All cluster() terms, the main one first."""
+        return (self.cluster, *self.others) if self.cluster else ()
+
+    def led_by(self, main: ClusterTerm) -> Formula:
+        """The same formula with another main cluster() term."""
+        return replace(self, cluster=main, others=tuple(c for c in self.clusters if c != main))
 
     def code_of(self, index: str) -> str:
         """The expression of an index."""
@@ -149,7 +164,7 @@ def parse(
             f"write I({left})."
         )
     cycles: dict[str, Cycle] = {}
-    terms, cluster = _right_side(expand(right, dot), dot, cycles)
+    terms, clusters = _right_side(expand(right, dot), dot, cycles)
     names = _short_names(terms, cycles, parent.cycles if parent else {})
     terms = tuple(
         replace(
@@ -158,7 +173,7 @@ def parse(
         for term in terms
     )
     cycles = {names.get(name, name): cycle for name, cycle in cycles.items()}
-    explaining = (*terms, *(cluster.random if cluster else ()))
+    explaining = (*terms, *(term for cluster in clusters for term in cluster.random))
     used = {code for term in explaining for code in (*term.factors, term.by, term.argument) if code}
     used |= {cycle.code for cycle in cycles.values()}
     if both := [code for code in response if code in used]:
@@ -166,7 +181,10 @@ def parse(
             f"{listing(both)} is the response, so it cannot be a term or an index as well. "
             f"For its earlier values write lag({both[0]})."
         )
-    return Formula(" ".join(formula.split()), response, terms, cluster, cycles)
+    main, *others = sorted(clusters, key=lambda cluster: cluster.time is None) or [None]
+    return Formula(
+        " ".join(formula.split()), response, terms, main, cycles, tuple(filter(None, others))
+    )
 
 
 def _short_names(
@@ -226,14 +244,16 @@ def _plain(product: Product, inside: str, cycles: dict[str, Cycle]) -> Term:
 
 def _right_side(
     outer: Sum, dot: Sequence[str], cycles: dict[str, Cycle]
-) -> tuple[tuple[Term, ...], ClusterTerm | None]:
+) -> tuple[tuple[Term, ...], list[ClusterTerm]]:
     terms: list[Term] = []
     intercepts: list[Term] = []
-    clusters = []
+    clusters: list[ClusterTerm] = []
     for product in outer.products.values():
         function, positional, named = _special(product) or ("", [], {})
         if function == "cluster":
-            clusters.append(_cluster(product[0], positional, named, dot, cycles))
+            clusters.append(
+                replace(_cluster(product[0], positional, named, dot, cycles), place=len(clusters))
+            )
         elif function in ("vc", "subgroup"):
             options = [{"by"}, {"by", "period"}] if function == "vc" else [set()]
             if len(positional) != 1 or set(named) not in options:
@@ -258,12 +278,32 @@ def _right_side(
         else:
             terms.append(_plain(product, "", cycles))
     if len(clusters) > 1:
-        raise SemivaryError("A formula takes one cluster(); nested or crossed ones are not fitted.")
+        _check_together(clusters)
     if outer.intercept is not False:
         first, *later = intercepts or [Term()]
         # Only one curve can carry the level, so the intercept of a later vc() is centred.
         terms = [first, *terms, *(Term(argument=t.by) for t in later if t.by and t.by != first.by)]
-    return _distinct(terms, outer.removed), clusters[0] if clusters else None
+    return _distinct(terms, outer.removed), clusters
+
+
+def _check_together(clusters: Sequence[ClusterTerm]) -> None:
+    labels, timed = [c.label for c in clusters], [c for c in clusters if c.time]
+    if None in labels or len(timed) > 1:
+        raise SemivaryError(
+            "Give time= to one cluster(), that whose rows form a series, as in "
+            "cluster(school) + cluster(pupil, time=t)."
+        )
+    if twice := [label for k, label in enumerate(labels) if label in labels[:k]]:
+        raise SemivaryError(
+            f"{twice[0]} has more than one cluster(). Write all its effects in one, as in "
+            f"cluster({twice[0]}, random=x1 + x2)."
+        )
+    mixed = any(c.random for c in clusters)
+    if mixed and timed and not timed[0].random:
+        raise SemivaryError(
+            f"Beside random effects, the cluster() with time= needs some too. Leave random=0 out "
+            f"of {scan.shorten(timed[0].text)}."
+        )
 
 
 def _index(code: str) -> str:
@@ -308,8 +348,9 @@ def _cluster(
         return ClusterTerm(code, None, (), time)
     if len(scan.split(positional[0], "+-*/:|")) > 1:
         raise SemivaryError(
-            f"cluster() takes one column of labels, not {positional[0]!r}. Nested or crossed "
-            "clusters are not fitted."
+            f"cluster() takes one column of labels, not {positional[0]!r}. For nested or crossed "
+            "clusters write cluster(a) + cluster(b), where each label names one cluster in all the "
+            "data."
         )
     random = expand(named.get("random", "1"), dot)
     slopes = [_plain(product, "cluster", cycles) for product in random.products.values()]

@@ -123,5 +123,6 @@ def to_problem(design: Design, family: Family, margins: Margins | None = None) -
         trials=design.response.trials,
         clusters=rows.clusters,
         random=rows.random,
+        others=rows.others,
         periods={i: axes[name].period for i, name in enumerate(indexes) if axes[name].period},
     )

@@ -31,5 +31,5 @@ def write_formula(
             inner = [name for name in dict.fromkeys(names) if name != "Intercept"]
             parts.append(f"vc({' + '.join(level + inner) or 1}, by={spelt.get(index, index)})")
     parts = [*parts, *(smooths.get(name, name) for name in plain if name != "Intercept")] or ["1"]
-    parts += [stated.cluster.text] if stated.cluster else []
+    parts += [cluster.text for cluster in sorted(stated.clusters, key=lambda c: c.place)]
     return f"{' + '.join(stated.response)} ~ {' + '.join(parts)}"

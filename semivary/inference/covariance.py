@@ -8,7 +8,8 @@ freedom for the resulting variances, which are low where few rows or clusters ca
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -38,6 +39,8 @@ class CovarianceSpec:
         For "HAC", what an estimated serial filter adds to 1 / (degrees of freedom).
     learnt : bool
         Whether the fit adopted a noise model. Residuals are then always corrected for leverage.
+    second : ndarray or None
+        For two-way "cluster", the codes of the clusters that cross `groups`.
     """
 
     kind: str = "nonrobust"
@@ -48,6 +51,19 @@ class CovarianceSpec:
     prewhiten: bool = False
     doubt: float = 0.0
     learnt: bool = False
+    second: Array | None = None
+
+    @property
+    def n_clusters(self) -> float:
+        """The clusters behind a "cluster" covariance; of two ways, the fewer. Else infinite."""
+        codes = (self.groups, self.second) if self.kind == "cluster" else ()
+        return min((int(own.max()) + 1 for own in codes if own is not None), default=np.inf)
+
+    def one_way(self) -> list[CovarianceSpec]:
+        """The parts of a two-way covariance: each clustering, and then their cells."""
+        assert self.groups is not None and self.second is not None
+        cells = np.unique(self.groups * (self.second.max() + 1) + self.second, return_inverse=True)
+        return [replace(self, groups=g, second=None) for g in (self.groups, self.second, cells[1])]
 
 
 class Errors(Protocol):
@@ -86,7 +102,7 @@ class ModelBased:
             return np.full(loadings.shape[1], self.residual_dof)
         totals = cluster_products(self.random, np.ones(len(loadings)), loadings, self.clusters)
         variance = np.sum(loadings * self.apply(loadings), axis=0) / self.scale
-        return self.components.dof(variance, totals)
+        return self.components.dof(variance, [totals])
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +141,29 @@ class Clustered:
         shares = (1 - correlation) * group_sums(loadings**2, self.groups, count)
         shares += correlation * group_sums(loadings, self.groups, count) ** 2
         return np.minimum(_satterthwaite(shares), count - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class TwoWay:
+    """Omega = first + second - cells, each clustered one way (Cameron, Gelbach and Miller 2011).
+
+    With random effects the residuals are those from the mean, and `less_effects` puts V^-1 on both
+    sides of Omega.
+    """
+
+    first: Errors
+    second: Errors
+    cells: Errors
+    less_effects: Callable[[Array], Array]
+
+    def apply(self, loadings: Array) -> Array:
+        loadings = self.less_effects(loadings)
+        applied = self.first.apply(loadings) + self.second.apply(loadings)
+        return self.less_effects(applied - self.cells.apply(loadings))
+
+    def dof(self, loadings: Array) -> Array:
+        loadings = self.less_effects(loadings)
+        return np.minimum(self.first.dof(loadings), self.second.dof(loadings))
 
 
 class Timeline:

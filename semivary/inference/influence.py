@@ -7,7 +7,6 @@ from scipy import special
 
 from semivary._arrays import Array, blocks, group_sums
 from semivary.inference.score import BLOCK_CELLS, Score
-from semivary.smoothing.laplace import cluster_blocks, predictor_variance
 
 #: The detail looked for has from this few to this many half-waves for each basis function.
 _COARSEST, _FINEST = 0.75, 3
@@ -19,13 +18,10 @@ def leverages(score: Score) -> tuple[Array, Array]:
     Under serial errors both belong to what the earlier rows do not predict.
     """
     linear, fit = score.linear, score.fit
-    random, clusters = linear.problem.random, linear.problem.clusters
-    if fit.random is None or random is None or clusters is None:
+    if fit.random is None or linear.z is None:
         variance = linear.matrix.quadratic(fit.inverse)
     else:
-        own = fit.random.conditional
-        shrunk = own @ cluster_blocks(linear)[0][..., :-1]
-        variance = predictor_variance(linear.matrix, fit.inverse, random, clusters, own, shrunk)
+        variance = score.coupling.variance(linear.matrix, linear.z.matrix, fit.inverse)
     return (linear.weights * variance).clip(0, 1), np.sqrt(linear.weights) * linear.response
 
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from semivary._arrays import Array
 from semivary.inference.score import Score
+from semivary.smoothing.clustering import Clustering
 from semivary.smoothing.matrix import SplineMatrix
 
 #: One row's degrees of freedom cost a pass over the fitted rows. This many cells are spent on them,
@@ -20,25 +21,25 @@ def prediction_dof(
     variance: Array,
     x: Array,
     indexes: tuple[Array, ...],
-    random: Array | None,
-    clusters: Array | None,
+    terms: Sequence[Clustering],
 ) -> Array:
     """The degrees of freedom of `variance`, that of new rows' predictors with known effects."""
     fit = score.fit
     if not score.robust and fit.random is None:
         return np.full(len(x), fit.scale_dof)
 
+    z = score.random_rows(terms) if fit.random is not None and terms else None
+
     def exact(rows: Array) -> Array:
         matrix = SplineMatrix(fit.layout, x[rows], tuple(values[rows] for values in indexes))
         reader, own = matrix.dot(np.eye(fit.layout.size)), np.zeros(len(rows))
-        if fit.random is not None and random is not None and clusters is not None:
-            z = random[rows] * (clusters[rows] >= 0)[:, None]
-            half = np.einsum("ia,iab->ib", z, fit.random.conditional[clusters[rows]])
-            reader -= np.einsum("ib,ibp->ip", half, score._crossed[clusters[rows]])
-            own = (fit.scale * np.sum(half * z, axis=1) / variance[rows].clip(1e-300)).clip(0, 1)
+        if z is not None:
+            reader -= z[rows] @ score.coupling.shrunk
+            own = fit.scale * score.coupling.conditional.variance(z[rows])
+            own = (own / variance[rows].clip(1e-300)).clip(0, 1)
         return pooled_dof((1 - own, score.dof(fit.inverse @ reader.T)), (own, fit.scale_dof))
 
-    passed = len(score.problem) if score.robust or not fit.random else fit.random.effects.size
+    passed = len(score.problem) if score.robust or not fit.random else len(score.coupling.crossed)
     return _interpolated(exact, variance, max(int(_MOST_CELLS / passed), _FEWEST_ROWS))
 
 

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from semivary._arrays import Array, blocks
 from semivary.inference.components import Components
@@ -13,11 +16,12 @@ from semivary.inference.covariance import (
     CovarianceSpec,
     Errors,
     Heteroscedastic,
+    TwoWay,
     sandwich_errors,
 )
 from semivary.inference.prewhiten import prewhitened_errors
-from semivary.smoothing.gls import cluster_products
-from semivary.smoothing.laplace import cluster_blocks
+from semivary.smoothing.clustering import Clustering, RandomDesign
+from semivary.smoothing.laplace import Coupling
 from semivary.smoothing.matrix import Linear, SplineMatrix
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.spline import SplineFit
@@ -48,29 +52,32 @@ class Score:
         return self.linear.matrix
 
     @cached_property
-    def _blocks(self) -> tuple[Array, Array]:
-        return cluster_blocks(self.linear)
-
-    @property
-    def _crossed(self) -> Array:
-        """Each cluster's Z'WB."""
-        return self._blocks[0][..., :-1]
+    def coupling(self) -> Coupling:
+        assert self.fit.random is not None
+        return Coupling.of(self.linear, self.fit.random, self.fit.scale)
 
     @cached_property
     def components(self) -> Components:
         """What is known of the random effects' covariance and the scale."""
         fit = self.fit
-        assert fit.random is not None
         dof = len(fit.eta) - fit.edf if fit.free_scale else np.inf
-        return Components(self._crossed, self._blocks[1], fit.random.conditional, fit.inverse, dof)
+        return Components(self.coupling, fit.inverse, self._hessian, dof)
 
     @cached_property
     def information(self) -> Array:
         """B'V^-1 B, where V includes any random effects."""
         if self.fit.random is None:
             return self.linear.gram[:-1, :-1]
-        shrunk = self.fit.random.conditional @ self._crossed
-        return self.linear.gram[:-1, :-1] - np.tensordot(self._crossed, shrunk, ((0, 1), (0, 1)))
+        return self.linear.gram[:-1, :-1] - self.coupling.crossed.T @ self.coupling.shrunk
+
+    @property
+    def _hessian(self) -> Array:
+        return self.information + np.diag(self.fit.penalty)
+
+    def random_rows(self, terms: Sequence[Clustering]) -> Any:
+        """Z for new rows."""
+        assert self.fit.random is not None
+        return RandomDesign.of(terms, [len(term.effects) for term in self.fit.random.terms]).matrix
 
     @property
     def score(self) -> Array:
@@ -90,9 +97,24 @@ class Score:
             self.spec.kind != "HC1" or (plain and not self.spec.learnt)
         ):
             return Heteroscedastic(residuals * self._white_factor(root, plain))
+        if self.spec.second is not None:
+            return self._two_way(residuals, root, plain)
         if not self.spec.learnt and (plain or fit.random is not None):
             return sandwich_errors(self.spec, residuals, fit.edf)
-        return sandwich_errors(self.spec, self._without_leverage(residuals, root), None)
+        return sandwich_errors(self.spec, self._without_leverage(self.spec, residuals, root), None)
+
+    def _two_way(self, residuals: Array, root: Array, plain: bool) -> TwoWay:
+        fit, z = self.fit, self.linear.z
+        if fit.random is not None and z is not None:
+            effects = np.concatenate([term.effects.ravel() for term in fit.random.terms])
+            residuals = residuals + root * (z.matrix @ effects)
+        first, second, cells = (
+            sandwich_errors(spec, residuals, fit.edf)
+            if plain or fit.random is not None
+            else sandwich_errors(spec, self._without_leverage(spec, residuals, root), None)
+            for spec in self.spec.one_way()
+        )
+        return TwoWay(first, second, cells, self._less_effects)
 
     def _white_factor(self, root: Array, plain: bool) -> Array | float:
         """The corrections of statsmodels' OLS. Its GLM, which has no curves, makes none."""
@@ -104,42 +126,37 @@ class Score:
         left = (1 - root**2 * self.matrix.quadratic(self.fit.inverse)).clip(1e-8)
         return left ** (-0.5 if kind == "HC2" else -1)
 
-    def _without_leverage(self, residuals: Array, root: Array) -> Array:
+    def _without_leverage(self, spec: CovarianceSpec, residuals: Array, root: Array) -> Array:
         """Divide each row's residual by 1 - leverage, or a cluster's by the root of I - H_gg.
 
         Curves shrink the residuals most where data are thin, so one factor for all rows is
         not enough. These are the HC3 and CR2 corrections, as power series that are cut short
         to stay finite at a leverage of one.
         """
-        groups, inverse = self.spec.groups, self.fit.inverse
-        by_cluster = self.spec.kind == "cluster" and groups is not None
-        leverage = None if by_cluster else root**2 * self.matrix.quadratic(inverse)
+        inverse, leverage, members = self.fit.inverse, None, None
+        if spec.kind == "cluster" and spec.groups is not None:
+            members = RandomDesign.of([Clustering(spec.groups, np.ones((len(root), 1)))])
+        else:
+            leverage = root**2 * self.matrix.quadratic(inverse)
         total, term = residuals.copy(), residuals
         # Weights that a cluster's own residuals have set call for the whole of I - H_gg.
         short = 0.5 if self.problem.spread is None else 0.0
         for k in range(1, _LEVERAGE_TERMS + 1):
-            if by_cluster and groups is not None:
-                sums = self.matrix.group_sums(root * term, groups, int(groups.max()) + 1)
-                term = (
-                    (k - short)
-                    / k
-                    * self._less_effects(
-                        root * self.matrix.paired_dot(sums @ inverse, groups), root
-                    )
-                )
+            if members is not None:
+                sums = self.matrix.crossed(members.weighted(root * term))
+                fitted = root * self.matrix.paired_products(members.matrix, sums @ inverse)
+                term = (k - short) / k * self._less_effects(fitted[:, None])[:, 0]
             else:
                 term = leverage * term
             total += term
         return total
 
-    def _less_effects(self, values: Array, root: Array) -> Array:
-        """What the random effects leave of a Pearson residual."""
-        random, clusters = self.linear.problem.random, self.problem.clusters
-        if self.fit.random is None or random is None or clusters is None:
+    def _less_effects(self, values: Array) -> Array:
+        """What the random effects leave of columns of Pearson residuals."""
+        if self.fit.random is None or self.linear.z is None:
             return values
-        totals = cluster_products(random, root, values[:, None], clusters)
-        effects = (self.fit.random.conditional @ totals)[clusters, :, 0]
-        return values - root * np.einsum("ia,ia->i", random, effects)
+        z = self.linear.z.weighted(np.sqrt(self.linear.weights))
+        return values - z @ (self.coupling.conditional @ (z.T @ values))
 
     @cached_property
     def meat(self) -> Array:
@@ -151,16 +168,22 @@ class Score:
         for part in blocks(size, BLOCK_CELLS // len(root)):
             applied = self.errors.apply(root * self.matrix.dot(np.eye(size)[:, part]))
             meat[:, part] = self.matrix.transpose_dot(root * applied)
-        return (meat + meat.T) / 2
+        meat = (meat + meat.T) / 2
+        if self.spec.second is None:
+            return meat
+        # A two-way estimate can have negative eigenvalues. Those relative to H are set to zero.
+        values, vectors = scipy.linalg.eigh(meat, self._hessian)
+        negative = self._hessian @ vectors * np.sqrt(-values.clip(max=0))
+        return meat + negative @ negative.T
 
     def dof(self, loadings: Array) -> Array:
         """The degrees of freedom of the variances of ``loadings' @ score``."""
         if not self.robust and self.fit.random is None:
             return np.full(loadings.shape[1], self.fit.scale_dof)
         if not self.robust:
-            hessian, left = self.information + np.diag(self.fit.penalty), self.components.left
-            variance = np.sum(loadings * (hessian @ loadings), axis=0)
-            return self.components.dof(variance, left @ loadings)
+            assert self.linear.z is not None
+            variance = np.sum(loadings * (self._hessian @ loadings), axis=0)
+            return self.components.dof(variance, self.linear.z.split(self.coupling.left @ loadings))
         root = np.sqrt(self.linear.weights)[:, None]
         parts = blocks(loadings.shape[1], BLOCK_CELLS // len(root))
         return np.concatenate(

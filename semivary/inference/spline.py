@@ -7,6 +7,7 @@ is the Bayesian covariance, scale * H^-1. A shrinkage spline takes S from `widen
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -17,8 +18,9 @@ from semivary.inference.away import Away
 from semivary.inference.bands import Spread
 from semivary.inference.score import Score
 from semivary.inference.widening import DOUBTING, LIGHT, LIGHT_BIAS, WARY, own_information
+from semivary.smoothing.clustering import Clustering
 from semivary.smoothing.gls import RandomEffects
-from semivary.smoothing.laplace import cluster_blocks, predictor_variance
+from semivary.smoothing.laplace import Coupling
 from semivary.smoothing.matrix import Linear, SplineMatrix
 
 #: A curvature spline's simultaneous band comes from a fit with this share of the penalty...
@@ -108,8 +110,7 @@ class SplineInference(Score):
         self,
         x: Array,
         indexes: tuple[Array, ...],
-        random: Array | None,
-        clusters: Array | None,
+        terms: Sequence[Clustering],
         levels: RandomEffects | None = None,
     ) -> Array:
         """The variance of new rows' predictors; for a known cluster, with its effects.
@@ -118,17 +119,15 @@ class SplineInference(Score):
         """
         matrix = SplineMatrix(self.fit.layout, x, indexes)
         away = self._away.variance(x, indexes)
-        if self.fit.random is None or random is None or clusters is None:
+        if self.fit.random is None or not terms:
             return matrix.quadratic(self.covariance) + away
-        conditional, crossed, problem = self.fit.random.conditional, self._crossed, self.problem
+        coupling, problem, scale = self.coupling, replace(self.problem, filter=None), self.fit.scale
         if levels is not None:
             whole = SplineMatrix(self.fit.layout, problem.x, problem.indexes)
-            crossed = cluster_blocks(Linear(problem, whole, problem.weights, problem.y))[0][
-                ..., :-1
-            ]
-            conditional = levels.conditional
-        shrunk, own = conditional @ crossed, self.fit.scale * conditional
-        return predictor_variance(matrix, self.covariance, random, clusters, own, shrunk) + away
+            coupling = Coupling.of(
+                Linear.of(problem, whole, problem.weights, problem.y), levels, scale
+            )
+        return coupling.variance(matrix, self.random_rows(terms), self.covariance, scale) + away
 
 
 def _as_matrix(penalty: Array) -> Array:

@@ -17,7 +17,7 @@ from semivary.formula.axis import Axis
 from semivary.formula.coding import Block
 from semivary.formula.cycle import CyclicAxis
 from semivary.formula.design import Design
-from semivary.formula.encoder import Encoder, Rows
+from semivary.formula.encoder import Encoder, Labelled, Rows
 from semivary.formula.expression import Expression, Lag, compile_expression, references
 from semivary.formula.factors import Factor
 from semivary.formula.lags import Clock
@@ -26,6 +26,7 @@ from semivary.formula.parse import ClusterTerm, Cycle, Formula, Term
 from semivary.formula.response import Response
 from semivary.formula.table import Table
 from semivary.io.values import Keyed, Record, is_plain
+from semivary.smoothing.clustering import Clustering
 
 
 def _axis(name: str, kind: str, origin: Any, **cycle: Any) -> Axis:
@@ -35,24 +36,34 @@ def _axis(name: str, kind: str, origin: Any, **cycle: Any) -> Axis:
 
 
 _TERM = Record(Term, "factors by argument subgroup")
-_CLUSTER = Record(ClusterTerm, "text label time", random=_TERM)
+_CLUSTER = Record(ClusterTerm, "text label time place", random=_TERM)
 _AXIS, _BLOCK = "name kind origin", Record(Block, "names factors contrasts", term=_TERM)
 _CODING = Record(
     Encoder,
     "arguments cluster_labels",
     formula=Record(
-        Formula, "text response", terms=_TERM, cluster=_CLUSTER, cycles=Keyed(Cycle, "code period")
+        Formula,
+        "text response",
+        terms=_TERM,
+        cluster=_CLUSTER,
+        others=_CLUSTER,
+        cycles=Keyed(Cycle, "code period"),
     ),
     factors=Keyed(Factor, "code levels width", axis=Record(Axis, _AXIS)),
     axes=Keyed(_axis, f"{_AXIS} period start calendar"),
     blocks=_BLOCK,
     random_blocks=_BLOCK,
+    others=Record(Labelled, "labels", blocks=_BLOCK),
     clock=Record(Clock, "name unit step"),
 )
 _ROWS = Record(
     Design,
     "weights time dropped provenance unwrapped",
-    rows=Record(Rows, "labels positions matrix indexes offset clusters random"),
+    rows=Record(
+        Rows,
+        "labels positions matrix indexes offset clusters random",
+        others=Record(Clustering, "clusters random"),
+    ),
     response=Record(Response, "name values levels trials"),
 )
 #: What an expression learnt at the fit, each with what a file that lacks it meant.

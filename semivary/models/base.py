@@ -10,6 +10,7 @@ from semivary.errors import SemivaryError, warn
 from semivary.formula.design import Design
 from semivary.formula.foreign import read_family
 from semivary.formula.problem import check_design, uncounted
+from semivary.smoothing.clustering import lies_within
 from semivary.smoothing.identify import check_random
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.standardise import check_rank, triangle
@@ -110,6 +111,11 @@ class Model(ABC):
 def _refuse_wider_terms(design: Design) -> None:
     """The models of latent groups have bases and random effects of their own."""
     formula = design.encoder.formula
+    if formula.others:
+        raise SemivaryError(
+            "This model takes one cluster(), which names its units. For nested or crossed "
+            "clusters use vcm, sparse_vcm or grouped_vcm."
+        )
     if formula.cycles:
         raise SemivaryError(
             "This model's curves cannot join up, so it takes no period=. Use vcm, sparse_vcm or "
@@ -119,7 +125,14 @@ def _refuse_wider_terms(design: Design) -> None:
 
 def check_random_design(design: Design, problem: Problem) -> None:
     """Refuse random effects that the data cannot estimate."""
-    if problem.random is not None and design.encoder.cluster_labels is not None:
-        names = design.random_names
-        check_rank(triangle(problem.random, problem.weights), names, names[0] == "Intercept")
-        check_random(problem, design.encoder.cluster_labels.name)
+    terms = [term for term in design.encoder.labelled if term.blocks]
+    for k, (own, term) in enumerate(zip(problem.mixed, terms, strict=True)):
+        names, label = term.names, term.labels.name
+        check_rank(triangle(own.random, problem.weights), names, names[0] == "Intercept")
+        check_random(problem.clustered_by(own), label)
+        for other, earlier in zip(problem.mixed, terms[:k], strict=False):
+            if own.count == other.count and lies_within(own.clusters, other.clusters):
+                raise SemivaryError(
+                    f"{label} and {earlier.labels.name} label the same clusters, so their "
+                    "variances cannot be told apart. Remove one."
+                )

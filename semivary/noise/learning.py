@@ -53,6 +53,7 @@ def learn_noise(
         fit, noise = trial, found
     if (
         first.random
+        and not first.random.others
         and problem.family.is_linear
         and (noise.correlation or (noise.slopes and noise.variance))
     ):

@@ -35,7 +35,8 @@ def search_problem(
     robust = robust_residuals(noisy, fit, noise.variances(request, fit, pilot.clusters))
     weights = robust.residuals.working.weights
     response = robust.residuals.fit.eta + robust.tamed / np.sqrt(weights)
-    random = stated.for_selection().random
+    stated = stated.for_selection()
+    random = stated.random
     if noise.slopes and random is not None:
         read = reader(request.x, request.indexes, fit.eta)
         for name in noise.slopes:

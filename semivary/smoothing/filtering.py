@@ -33,7 +33,11 @@ class Filter:
 
     def part(self, rows: Array | slice) -> tuple[Any, Array]:
         """Some rows of F, without the columns that they ignore; and the columns that are left."""
-        some = self.matrix[rows]
-        read, position = np.unique(some.indices, return_inverse=True)
-        shape = some.shape[0], len(read)
-        return scipy.sparse.csr_array((some.data, position, some.indptr), shape=shape), read
+        return compact(self.matrix[rows])
+
+
+def compact(rows: Any) -> tuple[Any, Array]:
+    """Sparse rows without their empty columns; and the columns that are left."""
+    read, position = np.unique(rows.indices, return_inverse=True)
+    shape = rows.shape[0], len(read)
+    return scipy.sparse.csr_array((rows.data, position, rows.indptr), shape=shape), read

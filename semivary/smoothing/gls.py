@@ -15,14 +15,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from semivary._arrays import Array, group_sums
+from semivary.smoothing.clustering import Clustering
 from semivary.smoothing.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
 class RandomEffects:
-    """Estimated random effects.
+    """Estimated random effects. With several terms, the arrays are the first one's.
 
     Attributes
     ----------
@@ -36,6 +38,8 @@ class RandomEffects:
         The degrees of freedom that predicting them uses.
     marginal_gap : float
         What integrating them out adds to -2 log-likelihood.
+    others : tuple of RandomEffects
+        The further terms, in the order of `Problem.mixed`. The two numbers above include them.
     """
 
     covariance: Array
@@ -43,9 +47,24 @@ class RandomEffects:
     conditional: Array
     edf: float
     marginal_gap: float
+    others: tuple[RandomEffects, ...] = ()
+
+    @property
+    def terms(self) -> tuple[RandomEffects, ...]:
+        return (self, *self.others)
+
+    @property
+    def whole_covariance(self) -> Array:
+        """That of all terms' effects side by side."""
+        return scipy.linalg.block_diag(*(term.covariance for term in self.terms))
+
+    def total(self, terms: Sequence[Clustering]) -> Array:
+        """Each row's random part of the linear predictor, from all terms."""
+        each = zip(self.terms, terms, strict=True)
+        return np.sum([own.predictor(term.random, term.clusters) for own, term in each], axis=0)
 
     def predictor(self, random: Array, clusters: Array) -> Array:
-        """Each row's random part of the linear predictor; zero where the cluster is -1."""
+        """The first term's part of the linear predictor; zero where the cluster is -1."""
         return np.einsum("ij,ij->i", random, self.effects[clusters]) * (clusters >= 0)
 
 
@@ -127,6 +146,10 @@ class Precision:
         assert self.root is not None
         totals = self.totals(residuals[:, None])[:, :, 0]
         return predict_effects(self.root, self.within, totals, scale)
+
+    def predicted(self, residuals: Array) -> Array:
+        """The same effects, as one vector."""
+        return self.effects(residuals, 1).effects.ravel()
 
     @cached_property
     def shrink(self) -> Array:

@@ -2,63 +2,72 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 
-from semivary._arrays import Array, group_sums
-from semivary.smoothing.gls import cluster_products
+from semivary._arrays import Array, blocks
+from semivary.smoothing.conditional import Conditional, Within
+from semivary.smoothing.gls import RandomEffects
 from semivary.smoothing.matrix import Linear, SplineMatrix
 from semivary.smoothing.mixed import MixedSolution
-from semivary.smoothing.problem import Problem
+
+#: The effects' part of the rows' variances is found this many cells at a time.
+_CELLS = 2**20
 
 
-def cluster_blocks(linear: Linear) -> tuple[Array, Array]:
-    """Return each cluster's Z'W[B, z] and Z'WZ."""
-    matrix, weights, response = linear.matrix, linear.weights, linear.response
-    random, clusters = linear.problem.random, linear.problem.clusters
-    assert random is not None and clusters is not None
-    small = cluster_products(random, weights, np.column_stack([random, response]), clusters)
-    crossed = np.empty((len(small), random.shape[1], matrix.layout.size + 1))
-    crossed[:, :, -1] = small[:, :, -1]
-    for a, z in enumerate(random.T):
-        crossed[:, a, :-1] = matrix.group_sums(weights * z, clusters, len(small))
-    return crossed, small[:, :, :-1]
+def cluster_blocks(linear: Linear) -> tuple[Array, Within]:
+    """Return Z'W[B, z] and Z'WZ."""
+    assert linear.z is not None
+    weighted = linear.z.weighted(linear.weights)
+    crossed = np.column_stack([linear.matrix.crossed(weighted), weighted.T @ linear.response])
+    return crossed, Within(linear.z, linear.weights)
 
 
-def predictor_variance(
-    matrix: SplineMatrix,
-    covariance: Array,
-    random: Array,
-    clusters: Array,
-    conditional: Array,
-    shrunk: Array,
-) -> Array:
-    """Return the variance of B theta + Z b for each row; a cluster of -1 has no effects.
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    """Z'WB and C. The predicted effects move against the parameters theta by `shrunk`."""
 
-    `covariance` is theta's, and `conditional` is b's given theta. The predicted effects move
-    against theta by `shrunk`, which holds each C_i Z_i'W_i B_i.
-    """
-    random, half = random * (clusters >= 0)[:, None], shrunk @ covariance
-    variance = matrix.quadratic(covariance)
-    for a, z in enumerate(random.T):
-        variance -= 2 * z * matrix.paired_dot(half[:, a], clusters)
-    own = conditional + half @ shrunk.transpose(0, 2, 1)
-    return variance + np.einsum("ia,iab,ib->i", random, own[clusters], random)
+    crossed: Array
+    conditional: Conditional
+
+    @classmethod
+    def of(cls, linear: Linear, random: RandomEffects, scale: float) -> Coupling:
+        crossed, within = cluster_blocks(linear)
+        return cls(crossed[:, :-1], within.of_fit(random, scale))
+
+    @cached_property
+    def shrunk(self) -> Array:
+        return self.conditional @ self.crossed
+
+    @cached_property
+    def left(self) -> Array:
+        """Z'V^-1 B."""
+        return self.crossed - self.conditional.within @ self.shrunk
+
+    def variance(self, matrix: SplineMatrix, z: Any, covariance: Array, scale: float = 1) -> Array:
+        """The variance of B theta + Z b for each row, if theta has this `covariance`."""
+        half = self.shrunk @ covariance
+        variance = matrix.quadratic(covariance) - 2 * matrix.paired_products(z, half)
+        for rows in blocks(len(matrix), _CELLS // max(len(covariance), 1)):
+            variance[rows] += np.einsum("ip,ip->i", z[rows] @ half, z[rows] @ self.shrunk)
+        return variance + scale * self.conditional.variance(z)
 
 
-def laplace_tilt(
-    problem: Problem, matrix: SplineMatrix, last: MixedSolution, crossed: Array, slopes: Array
-) -> Array:
+def laplace_tilt(linear: Linear, last: MixedSolution, crossed: Array, slopes: Array) -> Array:
     """Return the `tilt` of `solve_mixed` that turns quasi-likelihood into Laplace's method.
 
     REML on the working model treats the weights as fixed, and so underestimates variances.
     In truth log|H| moves with them by g' d(eta), where g is each row's variance of eta times
     `slopes`, the derivative of its weight. The tilt has that term's gradient at the last fit.
     """
-    random, clusters = problem.random, problem.clusters
-    assert random is not None and clusters is not None
-    fixed, conditional, design = last.fixed, last.random.conditional, crossed[..., :-1]
-    shrunk = conditional @ design
-    g = slopes * predictor_variance(matrix, fixed.inverse, random, clusters, conditional, shrunk)
-    totals = group_sums(g[:, None] * random, clusters, len(crossed))
-    pull = fixed.inverse @ (matrix.transpose_dot(g) - np.einsum("ma,map->p", totals, shrunk))
-    return np.stack([totals - design @ pull, crossed @ np.append(-fixed.params, 1)], axis=2)
+    assert linear.z is not None
+    fixed, z, coupling = last.fixed, linear.z.matrix, Coupling(crossed[:, :-1], last.conditional)
+    g = slopes * coupling.variance(linear.matrix, z, fixed.inverse)
+    totals = z.T @ g
+    pull = fixed.inverse @ (linear.matrix.transpose_dot(g) - totals @ coupling.shrunk)
+    return np.column_stack(
+        [totals - coupling.crossed @ pull, crossed @ np.append(-fixed.params, 1)]
+    )

@@ -9,13 +9,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from semivary._arrays import Array, blocks
 from semivary.smoothing.basis import ORDER
-from semivary.smoothing.filtering import Filter
+from semivary.smoothing.clustering import RandomDesign
+from semivary.smoothing.filtering import Filter, compact
 from semivary.smoothing.layout import Layout
 from semivary.smoothing.problem import Problem
 
@@ -151,23 +152,22 @@ class SplineMatrix:
             diagonal[bucket.rows] = np.einsum("ij,ij->j", part, bucket.values)
         return diagonal
 
-    def paired_dot(self, table: Array, which: Array) -> Array:
-        """Return B[i] @ table[which[i]] for each row i."""
+    def paired_products(self, z: Any, table: Array) -> Array:
+        """Return B[i] @ (z[i] @ table) for each row i of a sparse matrix z."""
         table = table @ self.layout.to_splines.T
         product = np.empty(len(self))
         for bucket in self._buckets():
-            chosen = table[which[bucket.rows, None], bucket.places]
+            part, present = compact(z[bucket.rows])
+            chosen = part @ table[present[:, None], bucket.places]
             product[bucket.rows] = np.einsum("ij,ji->i", chosen, bucket.values)
         return product
 
-    def group_sums(self, weights: Array, groups: Array, n_groups: int) -> Array:
-        """Return the sum of weights[i] * B[i] within each group."""
-        sums = np.zeros((n_groups, self.layout.starts[-1]))
+    def crossed(self, z: Any) -> Array:
+        """Return z' B, for a sparse matrix z."""
+        sums = np.zeros((z.shape[1], self.layout.starts[-1]))
         for bucket in self._buckets():
-            present, codes = np.unique(groups[bucket.rows], return_inverse=True)
-            ends = np.arange(len(codes) + 1)
-            adder = scipy.sparse.csc_array((weights[bucket.rows], codes, ends))
-            sums[present[:, None], bucket.places] += adder @ bucket.values.T
+            part, present = compact(z[bucket.rows])
+            sums[present[:, None], bucket.places] += part.T @ bucket.values.T
         return sums @ self.layout.to_splines
 
 
@@ -209,16 +209,20 @@ class Linear:
     matrix: SplineMatrix
     weights: Array
     response: Array
+    z: RandomDesign | None
 
     @classmethod
     def of(cls, problem: Problem, matrix: SplineMatrix, weights: Array, response: Array) -> Linear:
         """Apply the problem's filter, if it has one."""
+        z = RandomDesign.of(problem.mixed) if problem.mixed else None
         if problem.filter is None:
-            return cls(problem, matrix, weights, response)
+            return cls(problem, matrix, weights, response, z)
         filter, ones = problem.filter.after(weights), np.broadcast_to(1.0, len(response))
         random = None if problem.random is None else filter(problem.random)
         white = replace(problem, random=random)
-        return cls(white, FilteredMatrix(matrix, filter), ones, filter(response))
+        return cls(
+            white, FilteredMatrix(matrix, filter), ones, filter(response), z and z.filtered(filter)
+        )
 
     @cached_property
     def gram(self) -> Array:

@@ -1,7 +1,8 @@
-"""REML for the covariance Psi of the random effects. The notation is that of `gls`."""
+"""REML for the covariance Psi of each term's random effects. The notation is `conditional`'s."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,9 @@ from scipy import optimize
 
 from semivary._arrays import Array, inverse_root
 from semivary.errors import SemivaryError
-from semivary.smoothing.gls import RandomEffects, conditional_covariance, predict_effects
+from semivary.smoothing.clustering import untied
+from semivary.smoothing.conditional import Conditional, Within
+from semivary.smoothing.gls import RandomEffects
 from semivary.smoothing.reml import Penalised, solve_reml
 from semivary.smoothing.shrinkage import Shrinkage
 
@@ -25,14 +28,53 @@ class MixedSolution:
 
     fixed: Penalised
     random: RandomEffects
+    conditional: Conditional
     position: Array
     converged: bool
+
+
+class Form:
+    """The values that one term's L may take: the sum of sinh(position[k]) * parts[k].
+
+    That is free of units, log-like when large, and smooth at zero. There is a part for each entry
+    of a lower triangle, and one for each set of `tied` effects. `typical` is a cluster's Z'WZ.
+    """
+
+    def __init__(self, typical: Array, tied: Sequence[Array]) -> None:
+        free, axes = untied(len(typical), tied), np.eye(len(typical))
+        unit = inverse_root(typical[np.ix_(free, free)]) @ axes[free] if len(free) else axes[:0]
+        pairs = list(zip(*np.tril_indices(len(free)), strict=True))
+        shared = [axes[own].T @ axes[own] / np.sqrt(typical[own, own].sum()) for own in tied]
+        self.parts = np.array([*(np.outer(unit[a], axes[free[b]]) for a, b in pairs), *shared])
+        self.start = np.array([*(a == b for a, b in pairs), *(True for _ in tied)], float)
+        #: Covariance matrices that span the changes which Psi may undergo.
+        self.directions = np.array(
+            [np.outer(unit[a] + unit[b], unit[a] + unit[b]) for a, b in pairs]
+            + [part @ part for part in shared]
+        )
+
+    def root(self, position: Array) -> Array:
+        return np.tensordot(np.sinh(position), self.parts, 1)
+
+    def gradient(self, position: Array, derivative: Array) -> Array:
+        """Turn a derivative in Psi into one in the position."""
+        return 2 * np.tensordot(self.parts, derivative @ self.root(position)) * np.cosh(position)
+
+
+def psi_derivatives(conditional: Conditional, left: Array, spread: Array) -> list[Array]:
+    """For each term, the sum over its clusters of Z'V^-1 Z - left @ spread @ left'."""
+    found, split = [], conditional.within.z.split
+    for own, rows, half in zip(
+        conditional.information(), split(left), split(left @ spread), strict=True
+    ):
+        found.append(own - np.tensordot(half, rows, ((0, 2), (0, 2))))
+    return found
 
 
 def solve_mixed(
     gram: Array,
     crossed: Array,
-    within: Array,
+    within: Within,
     smoothing: Array | Shrinkage,
     nobs: int,
     scale: float | None,
@@ -42,28 +84,26 @@ def solve_mixed(
 ) -> MixedSolution:
     """Minimise the REML criterion over Psi, and for each Psi over the smoothing parameters.
 
-    `gram` is [B, z]'W[B, z], `crossed` holds each Z_i'W_i[B, z], and `within` each Z_i'W_iZ_i.
-    `smoothing` is the `penalty_of` of `solve_reml`, or a solver to use in its place.
-    `tilt`, of shape (clusters, q, 2), adds sum_i tilt_i0' C_i tilt_i1 to the criterion.
-    With `afresh`, only Psi is taken from `start`.
+    `gram` is [B, z]'W[B, z], and `crossed` is Z'W[B, z]. `smoothing` is the `penalty_of` of
+    `solve_reml`, or a solver to use in its place. `tilt`, with two columns t and s, adds t'Cs to
+    the criterion. With `afresh`, only Psi is taken from `start`.
     """
-    count, q, width = crossed.shape
-    # L = whiten @ sinh(lower triangle): free of units, log-like when large, and smooth at zero.
-    whiten = inverse_root(within.mean(axis=0)).T
-    triangle = np.tril_indices(q)
-    flat = crossed.reshape(-1, width)
+    z = within.z
+    forms = [Form(own.mean(axis=0), tied) for own, tied in zip(within.blocks, z.tied, strict=True)]
+    lengths, counts = [len(form.parts) for form in forms], np.array([m for m, _ in z.shapes])
+    # The optimiser's units make the criterion about as curved in one term as in another.
+    count, cuts = counts.min(), np.cumsum(lengths)[:-1]
+    stretch = np.repeat(np.sqrt(counts / count), lengths)
     latest = [start.fixed] if start and not afresh else []
 
-    def root_at(position: Array) -> Array:
-        lower = np.zeros((q, q))
-        lower[triangle] = np.sinh(position)
-        return whiten @ lower
+    def conditional_at(position: Array) -> Conditional:
+        return within.given(list(map(Form.root, forms, np.split(position, cuts))))
 
-    def criterion(position: Array) -> tuple[float, Array]:
-        root = root_at(position)
-        conditional, _, logdet = conditional_covariance(root, within)
-        shrunk = conditional * crossed if q == 1 else conditional @ crossed
-        reduced = gram - flat.T @ shrunk.reshape(-1, width)
+    def criterion(stretched: Array) -> tuple[float, Array]:
+        position = stretched / stretch
+        conditional = conditional_at(position)
+        shrunk, logdet = conditional @ crossed, conditional.logdet
+        reduced = gram - crossed.T @ shrunk
         begin = latest[-1].log_smoothing if latest else None
         reduced = (reduced + reduced.T) / 2
         if isinstance(smoothing, Shrinkage):
@@ -72,37 +112,39 @@ def solve_mixed(
             latest[:] = [solve_reml(reduced, smoothing, nobs, scale, begin)]
         fixed = latest[0]
         # The derivative in Psi is the sum of Z'V^-1 (V - B H^-1 B' - rr' / scale) V^-1 Z.
-        left = (crossed - (within * shrunk if q == 1 else within @ shrunk)).transpose(1, 0, 2)
         residual = np.append(-fixed.params, 1)
         spread = np.pad(fixed.inverse, (0, 1)) + np.outer(residual, residual) / fixed.scale
-        derivative = (within - within @ conditional @ within).sum(axis=0)
-        derivative -= (left @ spread).reshape(q, -1) @ left.reshape(q, -1).T
+        derivatives = psi_derivatives(conditional, crossed - within @ shrunk, spread)
         if tilt is not None:
-            logdet += np.einsum("ma,mab,mb->", tilt[..., 0], conditional, tilt[..., 1])
-            rest = tilt - within @ conditional @ tilt
-            derivative += (rest[..., 0].T @ rest[..., 1] + rest[..., 1].T @ rest[..., 0]) / 2
-        gradient = 2 * (whiten.T @ derivative @ root)[triangle] * np.cosh(position)
-        return (fixed.criterion + logdet) / count, gradient / count
+            pulled = conditional @ tilt
+            logdet += tilt[:, 0] @ pulled[:, 1]
+            for derivative, rest in zip(derivatives, z.split(tilt - within @ pulled), strict=True):
+                derivative += (rest[..., 0].T @ rest[..., 1] + rest[..., 1].T @ rest[..., 0]) / 2
+        gradient = np.concatenate(
+            list(map(Form.gradient, forms, np.split(position, cuts), derivatives))
+        )
+        return (fixed.criterion + logdet) / count, gradient / stretch / count
 
-    position = np.eye(q)[triangle]
+    position = np.concatenate([form.start for form in forms])
     if start is not None:  # a zero on the diagonal is a stationary point, so begin clear of it
         position = np.where((position > 0) & (np.abs(start.position) < 0.05), 0.3, start.position)
     try:
         found = optimize.minimize(
             criterion,
-            position,
+            position * stretch,
             jac=True,
             method="L-BFGS-B",
-            bounds=[(-_LARGEST, _LARGEST)] * len(position),
+            bounds=np.outer(stretch, [-_LARGEST, _LARGEST]),
             options={"ftol": 0, "gtol": 1e-7, "maxiter": 200, "maxls": 8},
         )
-        gradient = criterion(found.x)[1]
+        gradient, position = criterion(found.x)[1], found.x / stretch
+        conditional = conditional_at(np.where(np.abs(position) < _NEGLIGIBLE, 0, position))
     except np.linalg.LinAlgError:
         raise SemivaryError(
             "The random effects leave no noise within clusters, so the variances cannot be "
             "estimated. Check that the response varies within clusters, or use random=0."
         ) from None
-    fixed, root = latest[0], root_at(np.where(np.abs(found.x) < _NEGLIGIBLE, 0, found.x))
-    random = predict_effects(root, within, crossed @ np.append(-fixed.params, 1), fixed.scale)
+    fixed = latest[0]
+    random = conditional.effects(crossed @ np.append(-fixed.params, 1), fixed.scale)
     settled = np.abs(gradient).max() * np.sqrt(count) < 0.01
-    return MixedSolution(fixed, random, found.x, bool(settled and fixed.converged))
+    return MixedSolution(fixed, random, conditional, position, bool(settled and fixed.converged))

@@ -9,6 +9,7 @@ import numpy as np
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.families import Family
+from semivary.smoothing.clustering import Clustering
 from semivary.smoothing.filtering import Filter
 
 #: A curve's unpenalised part is a line, which two values of the index would fit exactly.
@@ -60,6 +61,8 @@ class Problem:
     holds the columns that have random effects, and is None if there are none. Beyond
     its weight, a row's variance is multiplied by its `spread`; `filter` undoes serial correlation.
     `periods` holds those of the indexes that have one, by position. Their values span less.
+    With `tied`, as in `Clustering`, `clusters` and `random` are the main cluster() term: the one
+    that serial errors run within. If any of the `others` has random effects, so has that one.
     """
 
     y: Array
@@ -75,9 +78,28 @@ class Problem:
     spread: Array | None = None
     filter: Filter | None = None
     periods: dict[int, float] = field(default_factory=dict)
+    tied: tuple[Array, ...] = ()
+    others: tuple[Clustering, ...] = ()
 
     def __len__(self) -> int:
         return len(self.y)
+
+    @property
+    def clusterings(self) -> tuple[Clustering, ...]:
+        """All cluster() terms, the main one first."""
+        if self.clusters is None:
+            return ()
+        return (Clustering(self.clusters, self.random, self.tied), *self.others)
+
+    @property
+    def mixed(self) -> tuple[Clustering, ...]:
+        """Those that have random effects."""
+        return tuple(term for term in self.clusterings if term.random is not None)
+
+    def clustered_by(self, main: Clustering, *others: Clustering) -> Problem:
+        return replace(
+            self, clusters=main.clusters, random=main.random, tied=main.tied, others=others
+        )
 
     def period(self, index: int) -> float:
         """The period of an index; zero if it has none."""
@@ -94,10 +116,12 @@ class Problem:
         A cluster's rows are not independent evidence for a structure, even if the refit allows
         for them only in its standard errors.
         """
-        if self.clusters is None or self.random is not None:
-            return self
-        shared = 1 < self.clusters.max() + 1 < len(self)
-        return replace(self, random=np.ones((len(self), 1)) if shared else None)
+        terms = [
+            term if term.random is not None else replace(term, random=np.ones((len(self), 1)))
+            for term in self.clusterings
+            if term.random is not None or 1 < term.count < len(self)
+        ]
+        return self if len(terms) == len(self.mixed) else self.clustered_by(*terms)
 
     def take(self, rows: Array) -> Problem:
         """The problem on some of its rows, unfiltered. They must leave something to estimate."""
@@ -113,7 +137,8 @@ class Problem:
                 f"An index has fewer than {FEWEST_VALUES} different values in these rows."
             )
         self.family.check_response(taken["y"], "of these rows")
-        return replace(self, indexes=indexes, filter=None, **taken)
+        others = tuple(term.take(rows) for term in self.others)
+        return replace(self, indexes=indexes, filter=None, others=others, **taken)
 
 
 def can_carry_curve(index: Array) -> bool:

@@ -77,10 +77,10 @@ class _Steps:
 
     def predictor(self, params: Array) -> Array:
         """The linear predictor; `base` holds the offset and the anchor."""
-        eta, problem, random = self.matrix.dot(params), self.problem, self.random
+        eta = self.matrix.dot(params)
         eta += self.base
-        if random is not None and problem.random is not None and problem.clusters is not None:
-            eta += random.predictor(problem.random, problem.clusters)
+        if self.random is not None:
+            eta += self.random.total(self.problem.mixed)
         return eta
 
     @property
@@ -111,7 +111,7 @@ class _Steps:
             crossed, within = cluster_blocks(linear)
             tilt = None
             if self.mixed is not None and drift is not None:
-                tilt = laplace_tilt(self.problem, self.matrix, self.mixed, crossed, weights * drift)
+                tilt = laplace_tilt(linear, self.mixed, crossed, weights * drift)
             smoothing = self.shrinkage or layout.penalty_of
             self.mixed = solve_mixed(
                 gram, crossed, within, smoothing, n, self.scale, self.mixed, tilt, afresh

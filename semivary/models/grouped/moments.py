@@ -10,7 +10,7 @@ import scipy.linalg
 
 from semivary._arrays import Array, blocks, matrix_root
 from semivary.smoothing.basis import orthonormal_basis
-from semivary.smoothing.gls import Precision
+from semivary.smoothing.precision import precision_of
 from semivary.smoothing.problem import Problem
 
 #: Added to the Gram matrix's diagonal, relative to it, so that a covariate that is zero over
@@ -68,17 +68,16 @@ def spline_moments(
         ]
         return np.column_stack([*parts, problem.y[rows]])
 
-    weights, random, expand = problem.weights, problem.random, plain
+    expand = plain
     if problem.filter is not None:
-        white = problem.filter.after(weights)
-        weights, random = np.ones(len(problem)), None if random is None else white(random)
+        white = problem.filter.after(problem.weights)
 
         def expand(rows: Any) -> Array:
             part, read = white.part(rows)
             return part @ plain(read)
 
     root = None if covariance is None else matrix_root(covariance)
-    precision = Precision(weights, problem.clusters, random, root)
+    precision = precision_of(problem, problem.weights, root)
     upper, parts = expand(slice(0, 0)), list(blocks(len(problem), _BLOCK))
     totals = None if root is None else precision.totals_in_parts(expand, parts)
     for rows in parts:

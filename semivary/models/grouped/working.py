@@ -90,7 +90,7 @@ def _linearise(problem: Problem, fit: SplineFit | None) -> Linearised:
         if fit.separated:
             weights = weights.clip(_VANISHED * weights.max())
         if fit.random is not None:
-            covariance = fit.random.covariance / fit.scale * weights.mean()
+            covariance = fit.random.whole_covariance / fit.scale * weights.mean()
     y = y - problem.offset
     if problem.columns.intercept is not None:
         y = y - y.mean()

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from semivary._arrays import Array, matrix_root
+from semivary._arrays import Array
 from semivary.formula.candidates import to_candidates
 from semivary.formula.design import Design
 from semivary.formula.noise import source_values
@@ -17,8 +17,8 @@ from semivary.models.vcm.fitted import Fitted
 from semivary.noise.model import Request
 from semivary.noise.searching import search_problem
 from semivary.smoothing.basis import DEFAULT_SIZE, orthonormal_basis
-from semivary.smoothing.gls import Precision, cluster_products
-from semivary.smoothing.mixed import solve_mixed
+from semivary.smoothing.gls import Precision
+from semivary.smoothing.precision import estimate_root, precision_of
 from semivary.smoothing.problem import Problem
 
 #: A curve of the refit is stood in for by its smoothest functions: its edf, and this many more.
@@ -84,10 +84,6 @@ class Chosen:
         spread = np.sqrt(shares @ x**2)
         return x / np.where(spread > 1e-13 * size, spread, np.inf)
 
-    def _filtered(self, values: Array) -> Array:
-        weights, filter = self.working.weights, self.working.filter
-        return filter.after(weights)(values) if filter else np.sqrt(weights)[:, None] * values
-
     @cached_property
     def _stand_in(self) -> tuple[Array, Array]:
         """The refit's columns with their curves, then the response; and each one's column."""
@@ -106,7 +102,7 @@ class Chosen:
         response = (self.working.y - self.working.offset)[:, None]
         if self.problem.columns.intercept is not None:
             response = response - response.mean()
-        return self._filtered(np.hstack([*parts, response])), owner
+        return np.hstack([*parts, response]), owner
 
     def _intercept_varies(self, index: str) -> bool:
         return any(not term.factors and term.index == index for term in self.fitted.design.terms)
@@ -114,23 +110,19 @@ class Chosen:
     @cached_property
     def _precision(self) -> Precision:
         """REML for the random effects, among them any that only a search gives the clusters."""
-        working, ones, both = self.working, np.ones(len(self.problem)), self._stand_in[0]
-        if working.random is None or working.clusters is None:
-            return Precision(ones, None, None, None)
-        random, gram = self._filtered(working.random), both.T @ both
-        gram += RIDGE * np.diag(gram.diagonal())
-        crossed, within = (
-            cluster_products(random, ones, v, working.clusters) for v in (both, random)
-        )
-        mixed = solve_mixed(gram, crossed, within, np.full(len(gram) - 1, -1), len(ones), None)
-        root = matrix_root(mixed.random.covariance / mixed.fixed.scale)
-        return Precision(ones, working.clusters, random, root)
+        working, both, root = self.working, self._stand_in[0], None
+        if working.mixed:
+            root = estimate_root(
+                working, working.weights, both, lambda own: RIDGE * own, len(both), None
+            )
+        return precision_of(working, working.weights, root)
 
     def whiten(self, values: Array) -> Array:
-        return self._precision.whiten(self._filtered(values))
+        weights, filter = self.working.weights, self.working.filter
+        return self._precision.whiten(filter.after(weights)(values) if filter else values)
 
     @cached_property
     def base(self) -> tuple[Array, Array, Array]:
         """The whitened stand-ins for the refit, the column that each is for, and the response."""
-        both = self._precision.whiten(self._stand_in[0])
+        both = self.whiten(self._stand_in[0])
         return both[:, :-1], self._stand_in[1], both[:, -1]

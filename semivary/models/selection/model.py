@@ -83,7 +83,7 @@ class SelectingModel(Model):
         for _ in range(_MOST_ROUNDS):
             refitted = to_problem(built[0], family)
             searched = refitted.for_selection()
-            if searched.random is refitted.random:
+            if searched is refitted:
                 fit, noise = pilot = fit_mean(built[0], family, FitOptions(), asked)
             else:  # without their effects, the clusters' levels would pass for uneven noise
                 fit, noise = learn_noise(searched, request, family.known_scale, False, _plain_fit)

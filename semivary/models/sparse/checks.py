@@ -40,6 +40,9 @@ def check_method(design: Design, family: Family, method: str, smoother: str) -> 
         "takes rows to be independent, so it cannot fit cluster()": (
             method in PENALISED and design.rows.clusters is not None
         ),
+        "leaves out whole clusters, so it takes one cluster()": (
+            method not in PENALISED and bool(design.rows.others)
+        ),
         "has windows that do not wrap, so it cannot fit period=": (
             method in PENALISED and bool(design.encoder.formula.cycles)
         ),

@@ -17,14 +17,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semivary._arrays import Array, invert, matrix_root
+from semivary._arrays import Array, invert
 from semivary.errors import SemivaryError
 from semivary.families import Family, Working
 from semivary.models.selection.kinds import CONSTANT, VARYING
 from semivary.models.sparse.terms import Terms, anchored_offset, standardised
 from semivary.smoothing.basis import DEFAULT_SIZE, orthonormal_basis
-from semivary.smoothing.gls import FilteredPrecision, Precision, cluster_products
-from semivary.smoothing.mixed import solve_mixed
+from semivary.smoothing.clustering import RandomDesign
+from semivary.smoothing.gls import Precision
+from semivary.smoothing.precision import estimate_root, precision_of
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.reweighting import Solved, reweight
 
@@ -130,6 +131,8 @@ class Evidence:
         self._spread_family = family.overdispersed()
         rigid = self._spread_family is None and family.alpha is None
         self._quasi = rigid and family.can_overdisperse(self.y)
+        self.z = RandomDesign.of(problem.mixed).matrix if problem.mixed else None
+        self._last: tuple[Array, Precision] | None = None
 
     def size_limit(self, term: int) -> int:
         index = self.terms.index[term]
@@ -149,9 +152,11 @@ class Evidence:
         return np.hstack([np.zeros((self.n, 0)), *parts])
 
     def precision(self, weights: Array, root: Array | None) -> Precision:
-        if self.problem.filter is not None:
-            return FilteredPrecision(self.problem, weights, root)
-        return Precision(weights, self.problem.clusters, self.problem.random, root)
+        """A Gaussian search asks for the same one many times, so the last is kept."""
+        last = self._last
+        if last is None or last[1].root is not root or not np.array_equal(last[0], weights):
+            last = self._last = weights, precision_of(self.problem, weights, root)
+        return last[1]
 
     def misfit(self, deviance: Array | float) -> Array:
         """Turn a penalised deviance into -2 log likelihood, up to a constant."""
@@ -241,21 +246,11 @@ class Evidence:
 
     def _random_root(self, fit: Scored) -> Array:
         """REML for the random effects' covariance, on the working linear model."""
-        random, clusters = self.problem.random, self.problem.clusters
-        assert random is not None and clusters is not None
         working = fit.noise.family.working(self.y, fit.eta, self.weights)
         both = np.column_stack([self.matrix(fit.priors), fit.eta - self.offset + working.residual])
-        weights = working.weights
-        if self.problem.filter is not None:
-            white = self.problem.filter.after(weights)
-            both, random, weights = white(both), white(random), np.ones(self.n)
-        gram = (both.T * weights) @ both + np.diag(np.append(1 / fit.variances, 0))
-        crossed = cluster_products(random, weights, both, clusters)
-        within = cluster_products(random, weights, random, clusters)
-        count, free = len(fit.params), self.problem.family.has_scale
-        scale = None if free else self.scale(fit.deviance)
-        mixed = solve_mixed(gram, crossed, within, np.full(count, -1), self.dof + count, scale)
-        return matrix_root(mixed.random.covariance / mixed.fixed.scale)
+        ridge, nobs = np.append(1 / fit.variances, 0), self.dof + len(fit.params)
+        scale = None if self.problem.family.has_scale else self.scale(fit.deviance)
+        return estimate_root(self.problem, working.weights, both, lambda _: ridge, nobs, scale)
 
 
 class _Mode:
@@ -273,7 +268,6 @@ class _Mode:
 
     def _solve(self, working: Working, eta: Array) -> Solved:
         evidence, family, matrix = self.evidence, self.noise.family, self.matrix
-        random, clusters = evidence.problem.random, evidence.problem.clusters
         response = eta - evidence.offset + working.residual
         self.weights, self.precision = (
             working.weights,
@@ -286,8 +280,8 @@ class _Mode:
         fitted = matrix @ self.params
         self.pull = self.precision((response - fitted)[:, None])[:, 0]
         shared = np.zeros(1)  # the random effects' part of the predictor
-        if self.noise.root is not None and random is not None and clusters is not None:
-            shared = self.precision.effects(response - fitted, 1).predictor(random, clusters)
+        if self.noise.root is not None and evidence.z is not None:
+            shared = evidence.z @ self.precision.predicted(response - fitted)
         self.eta = evidence.offset + fitted + shared
         self.deviance = family.deviance(evidence.y, family.mean(self.eta), evidence.weights)
         if evidence.problem.filter is not None:

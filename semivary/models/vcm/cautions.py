@@ -53,9 +53,9 @@ def fit_cautions(
         cautions += _basis_cautions(problem, fit)
     else:
         cautions += kernel_cautions(design, problem, fit, spec)
-    if spec.kind == "cluster" and spec.groups is not None and spec.groups.max() + 1 < FEW_CLUSTERS:
+    if spec.n_clusters < FEW_CLUSTERS:
         cautions.append(
-            f"Cluster-robust errors from only {spec.groups.max() + 1} clusters are unreliable."
+            f"Cluster-robust errors from only {spec.n_clusters} clusters are unreliable."
         )
     return cautions
 

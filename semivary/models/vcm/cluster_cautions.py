@@ -9,6 +9,7 @@ from semivary.errors import listing
 from semivary.formula.design import Design
 from semivary.inference.components import undetermined
 from semivary.inference.covariance import CovarianceSpec
+from semivary.smoothing.clustering import Clustering
 from semivary.smoothing.gls import cluster_products
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.spline import SplineFit
@@ -22,18 +23,23 @@ _SUSPECT = 0.4
 def cluster_cautions(
     design: Design, problem: Problem, fit: SplineFit, spec: CovarianceSpec
 ) -> list[str]:
-    clusters = spec.groups if spec.kind == "cluster" else problem.clusters
-    if clusters is None:
-        return []
+    codes = [term.clusters for term in problem.clusterings]
+    if spec.kind == "cluster":
+        codes = [groups for groups in (spec.groups, spec.second) if groups is not None]
     cautions = []
-    if lonely := _resting_on_few(problem, clusters):
+    if lonely := sorted({j for clusters in codes for j in _resting_on_few(problem, clusters)}):
         names, many = listing(design.names[j] for j in lonely), len(lonely) > 1
         cautions.append(
             f"The effect{'s' * many} of {names} rest{'s' * (not many)} on one or two clusters. The "
             "data cannot tell such an effect from whatever else sets those clusters apart, so do "
             "not rely on its standard error or test."
         )
-    if lost := _undetermined_components(design, problem, fit):
+    each = zip(
+        problem.mixed, (term for term in design.encoder.labelled if term.blocks), strict=True
+    )
+    if lost := [
+        name for own, term in each for name in _undetermined(own, term.names, problem, fit)
+    ]:
         cautions.append(
             f"The design cannot tell apart {listing(lost)}: other values fit just as well. The "
             "coefficients are not affected. A random slope needs a covariate that changes within "
@@ -72,10 +78,10 @@ def _resting_on_few(problem: Problem, clusters: Array) -> list[int]:
     return found
 
 
-def _undetermined_components(design: Design, problem: Problem, fit: SplineFit) -> list[str]:
-    random, clusters, names = problem.random, problem.clusters, design.random_names
-    if random is None or clusters is None:
-        return []
+def _undetermined(
+    term: Clustering, names: list[str], problem: Problem, fit: SplineFit
+) -> list[str]:
+    random, clusters = term.random, term.clusters
     within = cluster_products(random, problem.weights, random, clusters)
     free = fit.free_scale and fit.family.has_scale
     labels = [

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from semivary._arrays import Array
 from semivary.errors import SemivaryError, check_choice, check_count, listing
 from semivary.formula.design import Design
 from semivary.formula.noise import find_time, has_ties
 from semivary.inference.covariance import WHITE, CovarianceSpec
 from semivary.noise.model import Noise
+from semivary.smoothing.clustering import lies_within, outermost
 
 #: With fewer clusters than this, cluster-robust errors are unreliable.
 FEW_CLUSTERS = 10
@@ -27,11 +29,13 @@ _KEYWORDS = {
 
 def _default(design: Design, noise: Noise) -> str:
     """A sandwich wherever the noise was learnt, since what was learnt may be wrong too."""
-    clusters, mixed = design.rows.clusters, design.rows.random is not None
     learnt = noise.adopted and noise.mode == "auto"
-    if clusters is not None:
-        enough = noise.slopes or (learnt and clusters.max() + 1 >= FEW_CLUSTERS)
-        return "cluster" if enough or not mixed else "nonrobust"
+    if terms := design.encoder.labelled:
+        if not all(term.blocks for term in terms):
+            return "cluster"
+        counts = [codes.max() + 1 for codes in _outermost(_stated(design)).values()]
+        enough = noise.slopes or (learnt and min(counts) >= FEW_CLUSTERS)
+        return "cluster" if enough and len(counts) <= 2 else "nonrobust"
     return ("HAC" if noise.correlation else "HC1") if learnt else "nonrobust"
 
 
@@ -67,29 +71,65 @@ def read_covariance(
     return replace(spec, learnt=noise.adopted)
 
 
-def _cluster(design: Design, given: Any) -> CovarianceSpec:
-    own, labels = design.rows.clusters, design.encoder.cluster_labels
-    if given is not None:
-        groups = pd.factorize(design.column(given, "groups"))[0]
-        name = given if isinstance(given, str) else getattr(given, "name", None) or "groups"
-    elif own is not None and labels is not None:
-        groups, name = own, labels.name
+def _stated(design: Design) -> dict[str, Array]:
+    """The codes of each cluster() term, by its label."""
+    codes = design.rows.clusters, *(term.clusters for term in design.rows.others)
+    each = zip(design.encoder.labelled, codes, strict=False)
+    return {term.labels.name: own for term, own in each if own is not None}
+
+
+def _outermost(named: dict[str, Array]) -> dict[str, Array]:
+    """Errors that are robust to some clusters are so to any within them."""
+    items = list(named.items())
+    return dict(items[k] for k in outermost(list(named.values())))
+
+
+def _given(design: Design, groups: Any) -> dict[str, Array]:
+    """The codes of one column of groups, or of each in a list, a frame or a matrix."""
+    if isinstance(groups, pd.DataFrame):
+        columns = [column for _, column in groups.items()]
+    elif isinstance(groups, list | tuple) and 0 < len(groups) < min(design.nobs, 4):
+        columns = list(groups)
     else:
+        columns = list(np.transpose(groups)) if np.ndim(groups) == 2 else [groups]
+    named = {}
+    for k, column in enumerate(columns):
+        name = column if isinstance(column, str) else getattr(column, "name", None)
+        if not isinstance(name, str) or name in named:
+            name = "groups" + f" {k + 1}" * (len(columns) > 1)
+        named[name] = pd.factorize(design.column(column, "groups"))[0]
+    return named
+
+
+def _cluster(design: Design, given: Any) -> CovarianceSpec:
+    named = _outermost(_stated(design) if given is None else _given(design, given))
+    if not named:
         raise SemivaryError(
             "cov_type='cluster' needs the clusters. Pass cov_kwds={'groups': 'id'}, or add "
             "cluster(id, random=0) to the formula."
         )
-    count = int(groups.max()) + 1
-    if count < 2:
+    if len(named) > 2:
         raise SemivaryError(
-            f"Cluster-robust errors need at least two clusters, but {name} has one."
+            f"Cluster-robust errors allow for two crossed clusterings, not {listing(named)}. "
+            "Keep two, or give each a random effect and leave out cov_type."
         )
-    mixed = design.rows.random is not None
-    if mixed and own is not None and len(np.unique(own * count + groups)) > own.max() + 1:
-        raise SemivaryError(
-            f"With random effects, each cluster must lie within one value of {name}."
-        )
-    return CovarianceSpec("cluster", f"robust to {count:,} clusters of {name}", groups)
+    for name, groups in named.items():
+        if not groups.any():
+            raise SemivaryError(
+                f"Cluster-robust errors need at least two clusters, but {name} has one."
+            )
+    for term in design.rows.mixed:
+        if not any(lies_within(term.clusters, groups) for groups in named.values()):
+            raise SemivaryError(
+                f"With random effects, each cluster must lie within one value of {' or '.join(named)}."
+            )
+    sizes = " and ".join(
+        f"{groups.max() + 1:,} clusters of {name}" for name, groups in named.items()
+    )
+    first, *second = named.values()
+    return CovarianceSpec(
+        "cluster", f"robust to {sizes}", first, second=second[0] if second else None
+    )
 
 
 def _serial(

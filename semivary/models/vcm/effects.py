@@ -210,7 +210,7 @@ class _Margins:
             own = self.fitted.predictor(replace(rows, offset=None, clusters=None))
         eta, random = own + (0 if rows.offset is None else rows.offset), self.fitted.random
         if random is not None and rows.random is not None and self.clusters is not None:
-            eta += random.predictor(rows.random, self.clusters)
+            eta += random.total(rows.in_clusters_of(self.fitted.design.rows).mixed)
         return _Point(rows, eta, own)
 
     def _levels(self, name: str) -> dict[str, Any]:

@@ -63,7 +63,7 @@ class Fitted:
     def uncertainty(self, rows: Rows, eta: Array) -> tuple[Array, Interval]:
         """The variance of new rows' predictors `eta`, and what their intervals are built on."""
         inference, indexes = self.inference, self.index_values(rows)
-        values = rows.matrix, indexes, rows.random, rows.clusters
+        values = rows.matrix, indexes, rows.mixed * (rows.clusters is not None)
         if not len(rows):
             return eta, Interval(eta, eta, np.inf)
         with one_thread():
@@ -71,7 +71,9 @@ class Fitted:
                 variance = inference.prediction_variance(*values, self.noise.levels).clip(0)
                 dof = self._textbook_dof or prediction_dof(inference, variance, *values)
                 return variance, Interval(eta, variance, dof)
-            variance = inference.prediction_variance(*values).clip(0)
+            variance = inference.prediction_variance(
+                rows.matrix, indexes, rows.random, rows.clusters
+            ).clip(0)
             corrected = inference.spread(indexes[0], rows.matrix)
             shift = corrected.centre - self._kernel.predictor(rows.matrix, indexes[0])[0]
         wider = corrected.variance.clip(0)
@@ -80,11 +82,11 @@ class Fitted:
             wider += np.einsum("ia,iab,ib->i", z, own, z) * (rows.clusters >= 0)
         return variance, Interval(eta + shift, wider, corrected.dof)
 
-    def noise_dof(self, unseen: Array, random: Array | None) -> Array | float:
+    def noise_dof(self, unseen: Array, rows: Rows) -> Array | float:
         """The degrees of freedom of the scale plus the `unseen` variance of new clusters."""
-        if random is None or not unseen.any():
+        if not unseen.any():
             return self._textbook_dof or self.pilot.scale_dof
-        totals = (random * (unseen > 0)[:, None]).T[None]
+        totals = [(term.random * (term.clusters < 0)[:, None]).T[None] for term in rows.mixed]
         return self._spline_inference.components.dof(1 + unseen / self.fit.scale, totals)
 
     @cached_property
@@ -158,7 +160,7 @@ class Fitted:
                 eta, widened = self._kernel.predictor(rows.matrix, indexes[0])
                 self._warn_if_widened(indexes[0][widened])
         if self.random is not None and rows.random is not None and rows.clusters is not None:
-            eta += self.random.predictor(rows.random, rows.clusters)
+            eta += self.random.total(rows.mixed)
         return eta if rows.offset is None else eta + rows.offset
 
     @cached_property
@@ -195,10 +197,11 @@ def predict_with_errors(
         # A known cluster's level holds part of what the fit counts as noise.
         left = [fitted.problem.weights @ (fitted.problem.y - e) ** 2 for e in (fitted.eta, fit.eta)]
         scale = scale * np.where(rows.clusters < 0, 1, min(left[0] / left[1], 1))
-    if fit.random is not None and rows.random is not None:
-        unseen = np.einsum("ia,ab,ib->i", rows.random, fit.random.covariance, rows.random)
-        unseen *= True if rows.clusters is None else rows.clusters < 0
-    rest = unseen + scale / weights, fitted.noise_dof(unseen, rows.random)
+    for own, term in zip(fit.random.terms if fit.random else (), rows.mixed, strict=False):
+        unseen += np.einsum("ia,ab,ib->i", term.random, own.covariance, term.random) * (
+            term.clusters < 0
+        )
+    rest = unseen + scale / weights, fitted.noise_dof(unseen, rows)
     dof = pooled_dof((variance, mean.dof), rest)
     return Prediction(rows, fit.family, eta, variance, unseen, scale, weights, dof, _mean=mean)
 

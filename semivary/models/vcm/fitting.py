@@ -213,6 +213,14 @@ def _window(design: Design, family: Family, options: FitOptions) -> Window | Non
             f"The kernel smoother does not centre curves. Write s({indexes[0]}) as a varying "
             f"intercept, vc(1, by={indexes[0]}), or use smoother='spline'."
         )
+    if (
+        design.rows.others
+        or read_covariance(design, options.cov_type, options.cov_kwds).second is not None
+    ):
+        raise SemivaryError(
+            "The kernel smoother leaves out whole clusters, so it cannot cluster in two ways. "
+            "Use smoother='spline'."
+        )
     if design.rows.random is not None and not family.is_linear:
         raise SemivaryError(
             "With random effects the kernel smoother is for Gaussian responses only. Use "

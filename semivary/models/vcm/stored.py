@@ -23,7 +23,8 @@ from semivary.smoothing.local import LeastWidths
 from semivary.smoothing.spline import SplineFit
 
 _SHARED = "eta column_edf scale free_scale converged separated"
-_RANDOM = Record(RandomEffects, "covariance effects conditional edf marginal_gap")
+_EFFECTS = "covariance effects conditional edf marginal_gap"
+_RANDOM = Record(RandomEffects, _EFFECTS, others=Record(RandomEffects, _EFFECTS))
 _SPLINE = Record(SplineFit, f"{_SHARED} inverse penalty", coefficients="params", random=_RANDOM)
 _LAYOUT = Record(Layout, "naturals mix shrinks turn", bases=BASIS)
 _KERNEL = Record(
@@ -35,7 +36,9 @@ _KERNEL = Record(
     search=Record(BandwidthSearch, "bandwidths scores"),
     variances=Record(Variances, "noise root clipped"),
 )
-_COVARIANCE = Record(CovarianceSpec, "kind label groups periods maxlags prewhiten doubt learnt")
+_COVARIANCE = Record(
+    CovarianceSpec, "kind label groups periods maxlags prewhiten doubt learnt second"
+)
 _NOISE = Record(
     Noise,
     "mode times time_name ties spread overdispersed slopes",
