@@ -28,10 +28,11 @@ def air():
 
 
 def firms():
-    """Grunfeld's 11 firms in 20 years, in logs."""
+    """Grunfeld's 11 firms in 20 years, in logs. A spell is five years of one firm."""
     data = datasets.grunfeld.load_pandas().data
+    year = data["year"].astype(int)
     logs = {name: np.log(data[name]) for name in ("invest", "value", "capital")}
-    return data.assign(**logs, year=data["year"].astype(int))
+    return data.assign(**logs, year=year, spell=data["firm"] + (year // 5).astype(str))
 
 
 def tracts():

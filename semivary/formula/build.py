@@ -102,18 +102,18 @@ def build(formula: Formula, source: Source, only: Array | None = None) -> dict[s
     }
     contrasts = {code: box.contrast for code, (_, box) in coded.items() if box is not None}
     labelled = {
-        cluster: _labels(evaluator, expressions[code], positions, values[code])
+        cluster: _labels(evaluator, expressions[cluster.label], positions, values[cluster.label])
         for cluster in formula.clusters
-        if (code := cluster.label)
+        if cluster.label
     }
     if formula.others:  # without a time=, the main term is the finest that has random effects
         ranks = {c: (bool(c.time), bool(c.random), len(own)) for c, (own, _) in labelled.items()}
         formula = formula.led_by(max(ranks, key=ranks.__getitem__))
-    main, *others = [
+    terms = [
         Labelled(labelled[c][0], choose_blocks(c.random, factors, contrasts, int(keep.sum())))
         for c in formula.clusters
         if c.label
-    ] or [None]
+    ]
     cluster, time = formula.cluster, None
     if cluster and cluster.time:
         time = np.array(Axis.of(values[cluster.time], cluster.time).numbers(values[cluster.time]))
@@ -129,11 +129,11 @@ def build(formula: Formula, source: Source, only: Array | None = None) -> dict[s
         factors,
         axes,
         choose_blocks(formula.terms, factors, contrasts, int(keep.sum())),
-        main.blocks if main else (),
+        terms[0].blocks if terms else (),
         source.arguments,
-        main.labels if main else None,
+        terms[0].labels if terms else None,
         evaluator.clock,
-        tuple(filter(None, others)),
+        tuple(terms[1:]),
     )
     rows = encoder.assemble(
         table, positions, values, [labelled[c][1] for c in formula.clusters if c.label]

@@ -61,8 +61,10 @@ class Rows:
     @property
     def mixed(self) -> tuple[Clustering, ...]:
         """The cluster() terms that have random effects."""
-        terms = [Clustering(np.full(len(self), -1), t.random) for t in (self, *self.others)]
-        if self.clusters is not None:
+        if self.clusters is None:
+            columns = self.random, *(term.random for term in self.others)
+            terms = [Clustering(np.full(len(self), -1), random) for random in columns]
+        else:
             terms = [Clustering(self.clusters, self.random), *self.others]
         return tuple(term for term in terms if term.random is not None)
 

@@ -181,10 +181,9 @@ def parse(
             f"{listing(both)} is the response, so it cannot be a term or an index as well. "
             f"For its earlier values write lag({both[0]})."
         )
-    main, *others = sorted(clusters, key=lambda cluster: cluster.time is None) or [None]
-    return Formula(
-        " ".join(formula.split()), response, terms, main, cycles, tuple(filter(None, others))
-    )
+    clusters.sort(key=lambda cluster: cluster.time is None)
+    main = clusters[0] if clusters else None
+    return Formula(" ".join(formula.split()), response, terms, main, cycles, tuple(clusters[1:]))
 
 
 def _short_names(

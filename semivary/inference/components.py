@@ -1,9 +1,9 @@
 """How well the variance components are known, and the degrees of freedom that leaves.
 
-The parameters are the log of the scale, unless it is known, and the distinct entries of Psi, in
-the notation of `smoothing.conditional`. If I is their expected REML information, an estimated variance v
-with gradient g has Satterthwaite's 2 v^2 / (g' I^-1 g) degrees of freedom (Giesbrecht and Burns
-1985). In a balanced design these are the exact ones.
+The parameters are the log of the scale, unless it is known, and those of each term's Psi, in
+the notation of `smoothing.conditional`. If I is their expected REML information, an estimated
+variance v with gradient g has Satterthwaite's 2 v^2 / (g' I^-1 g) degrees of freedom (Giesbrecht
+and Burns 1985). In a balanced design these are the exact ones.
 """
 
 from __future__ import annotations
@@ -77,7 +77,7 @@ def _by_cluster(coupling: Coupling, inverse: Array) -> tuple[list[Array], Array,
 
 
 def _by_differences(coupling: Coupling, hessian: Array) -> tuple[list[Array], Array, Array]:
-    """The same for several terms, whose Z'PZ is dense. tr(P V_k) falls by the first as V_l grows."""
+    """For several terms Z'PZ is dense. But as V grows along V_l, tr(P V_k) falls at that rate."""
     within, roots = coupling.conditional.within, coupling.conditional.roots
     each = zip(coupling.conditional.information(), within.z.shapes, within.z.tied, strict=True)
     directions = [Form(own / m, tied).directions for own, (m, _), tied in each]

@@ -155,13 +155,13 @@ class Inputs:
     @cached_property
     def _clusters(self) -> dict[str, pd.Index]:
         """The labels of the clusters, by their column, unless that is a covariate too."""
-        label, known = (
-            self.encoders[0].evaluator(Table(self.frame)).label,
-            self.design.encoder.cluster_labels,
-        )
-        if label is None or known is None or not label.is_input or label.inputs[0] in self.frame:
-            return {}
-        return {str(label.inputs[0]): known}
+        encoder = self.encoders[0]
+        labels = ((encoder.expressions[t.labels.name], t.labels) for t in encoder.labelled)
+        return {
+            str(label.inputs[0]): known
+            for label, known in labels
+            if label.is_input and label.inputs[0] not in self.frame
+        }
 
     def column_for(self, given: Any) -> str:
         """The column that the user means: by its name, or by an expression of it alone."""

@@ -39,6 +39,7 @@ exact <- lmerControl(optimizer = "bobyqa", optCtrl = list(rhoend = 1e-10))
 firms <- load_data("firms")
 mixed("crossed", lmer(invest ~ value + capital + (1 | firm) + (1 | year), firms, control = exact))
 mixed("slopes", lmer(invest ~ value + capital + (capital | firm) + (1 | year), firms, control = exact))
+mixed("spells", lmer(invest ~ value + capital + (1 | firm) + (1 | spell), firms, control = exact))
 mixed("nested", lmer(medv ~ rm + lstat + (1 | rad) + (1 | district), load_data("tracts"), control = exact))
 mixed("binary", glmer(use ~ age + urban + (1 | district) + (1 | area), load_data("women"), binomial))
 

@@ -121,7 +121,8 @@ def _cluster(design: Design, given: Any) -> CovarianceSpec:
     for term in design.rows.mixed:
         if not any(lies_within(term.clusters, groups) for groups in named.values()):
             raise SemivaryError(
-                f"With random effects, each cluster must lie within one value of {' or '.join(named)}."
+                f"With random effects, each cluster must lie within one value of "
+                f"{' or '.join(named)}."
             )
     sizes = " and ".join(
         f"{groups.max() + 1:,} clusters of {name}" for name, groups in named.items()

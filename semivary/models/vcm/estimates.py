@@ -14,8 +14,10 @@ import pandas as pd
 from semivary._arrays import Array, one_thread
 from semivary.errors import listing
 from semivary.formula.design import Design
+from semivary.inference.concurvity import concurvity
 from semivary.inference.covariance import CovarianceSpec
 from semivary.inference.influence import leverages
+from semivary.models.vcm import clusters
 from semivary.models.vcm.curves import Coefficient, CurveTables, stated_coefficients
 from semivary.models.vcm.fitted import Fitted
 from semivary.models.vcm.noise import FittedNoise
@@ -163,6 +165,15 @@ class VCMEstimates(Results):
         rows = map(self._per_row, (leverage, residuals / np.sqrt(pilot.scale)))
         return Influence(next(rows), next(rows), float(leverage.sum()), pilot.residual_dof)
 
+    @cached_property
+    def _concurvity(self) -> pd.Series:
+        """The share of each covariate that other terms' curves reproduce, largest first."""
+        if not self._fitted.indexes:
+            return pd.Series(dtype=float)
+        with one_thread():
+            shares = concurvity(self._fitted.problem, self._fitted.pilot)
+        return pd.Series(shares, self._fitted_names).dropna().sort_values(ascending=False)
+
     def _ratio_label(self) -> str:
         return self._fit.family.ratio_label()
 
@@ -221,10 +232,10 @@ class VCMEstimates(Results):
 
     @property
     def _n_parameters(self) -> float:
-        effects = len(self.design.random_names)
+        effects = sum(term.n_parameters for term in clusters.effect_terms(self._fitted))
         family, spline = self._fit.family, not isinstance(self._fit, KernelFit)
         noise = self._noise.n_parameters * (spline and family.has_scale)
-        return self.edf + family.estimate_alpha + effects * (effects + 1) / 2 + noise
+        return self.edf + family.estimate_alpha + effects + noise
 
     @property
     def bandwidth(self) -> Any:
@@ -242,3 +253,15 @@ class VCMEstimates(Results):
     def _effects(self) -> tuple[Array, Array] | None:
         fitted, predicted = self._fit.random, self._fitted.random
         return (fitted.covariance, predicted.effects) if fitted and predicted else None
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """The covariance of the random effects. Several terms add a first level to both axes."""
+        terms = clusters.effect_terms(self._fitted)
+        return clusters.stacked_covariance(terms) if len(terms) > 1 else super().cov_re
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """The predicted effects, a row per cluster. Several terms add a first level to the rows."""
+        terms = clusters.effect_terms(self._fitted)
+        return clusters.stacked_effects(terms) if len(terms) > 1 else super().random_effects

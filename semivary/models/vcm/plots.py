@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
@@ -169,11 +170,11 @@ def _draw_residuals(
     """Draw the curve plus what the residuals would add to it: by row, or within bins of rows."""
     tables, fitted, name = results._tables, results._fitted, str(coefficient.index)
     stated, family = tables.stated, fitted.fit.family
-    if len(coefficient.weights) == 1:
+    if coefficient.name in stated.names:
+        x = stated.rows.matrix[:, stated.names.index(coefficient.name)]
+    elif len(coefficient.weights) == 1:
         ((j, weight),) = coefficient.weights.items()
         x = fitted.problem.x[:, j] / weight
-    elif coefficient.name in stated.names:
-        x = stated.rows.matrix[:, stated.names.index(coefficient.name)]
     else:
         raise SemivaryError(f"{coefficient.name} is a contrast, which has no partial residuals.")
     index = stated.rows.indexes[name]
@@ -229,16 +230,17 @@ def plot_differences(
         _draw(panels[0], tables, pairs[0], own, overlaid, plain, k, level)
     heading = f"effect of {numeric}" if numeric else "at average covariates"
     plots.label(panels[0], heading, y=labels[0])
-    plots.legend(panels[0])
+    plots.legend(panels[0], ":".join(code for code in terms[0].factors if factors[code].levels))
     tests = tables.pair_tests(1, pairs)["pvalue"]
-    for panel, pair in zip(panels[1:], shown, strict=True):
+    named = zip(panels[1:], shown, itertools.combinations(sums, 2), strict=False)
+    for panel, pair, (before, after) in named:
         band = _draw(
             panel, tables, pair, None, look, style if "c" in style else {"color": "0.25"} | style
         )
         _no_effect_line(panel, look)
         plots.frame_band(panel, band, look.exponentiate)
         chance = "p < 0.001" if tests[pair.name] < 0.001 else f"p = {tests[pair.name]:.3f}"
-        heading = f"{pair.name.removeprefix(f'{name}: ')} ({chance})"
+        heading = f"{after} {'over' if look.exponentiate else 'minus'} {before} ({chance})"
         plots.label(panel, heading, y=labels[1].replace("coefficient", "difference"))
     for panel in panels:
         _index_axis(panel, tables, index)
