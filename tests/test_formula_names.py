@@ -132,7 +132,7 @@ def test_a_foreign_spelling_is_given_ours_and_that_one_fits(theirs, ours):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ s(u, id, bs='fs')", "not fitted"),
+        ("y ~ s(u, id, bs='fs')", "cluster(id, random=s(u))"),
         ("y ~ (1 | g/id)", "cluster(g) + cluster(id)"),
         ("y ~ (1 | g:id)", "each combination of g and id"),
         ("y ~ (x || id)", "Uncorrelated random effects are not fitted"),

@@ -13,13 +13,14 @@ import pandas as pd
 from semivary._arrays import Array
 from semivary.errors import SemivaryError, listing, warn
 from semivary.formula.axis import Axis
-from semivary.formula.coding import choose_blocks
+from semivary.formula.coding import Block, choose_blocks
 from semivary.formula.cycle import cyclic_axis, read_period
 from semivary.formula.encoder import Encoder, Labelled, evaluator_for, finite
 from semivary.formula.evaluation import Evaluator
 from semivary.formula.expression import Expression, compile_expression
 from semivary.formula.factors import Factor, as_numbers, sorted_levels
-from semivary.formula.parse import Formula
+from semivary.formula.parse import Formula, Term
+from semivary.formula.random_curve import RandomCurve
 from semivary.formula.response import read_response
 from semivary.formula.table import Table, is_missing
 
@@ -49,7 +50,8 @@ def build(formula: Formula, source: Source, only: Array | None = None) -> dict[s
     random = [term for cluster in formula.clusters for term in cluster.random]
     factor_codes = list(dict.fromkeys(c for t in (*formula.terms, *random) for c in t.factors))
     indexes = list(dict.fromkeys(c for t in formula.terms for c in (t.by, t.argument) if c))
-    index_codes = list(map(formula.code_of, indexes))
+    curved = {term.name: term.argument for term in random if term.argument}
+    index_codes = list(map(formula.code_of, [*indexes, *curved.values()]))
     periods = {name: read_period(c.period, source.scope) for name, c in formula.cycles.items()}
     other_codes = [
         *formula.response,
@@ -109,20 +111,25 @@ def build(formula: Formula, source: Source, only: Array | None = None) -> dict[s
     if formula.others:  # without a time=, the main term is the finest that has random effects
         ranks = {c: (bool(c.time), bool(c.random), len(own)) for c, (own, _) in labelled.items()}
         formula = formula.led_by(max(ranks, key=ranks.__getitem__))
-    terms = [
-        Labelled(labelled[c][0], choose_blocks(c.random, factors, contrasts, int(keep.sum())))
-        for c in formula.clusters
-        if c.label
-    ]
+
+    def axis_of(name: str) -> Axis:
+        code = formula.code_of(name)
+        if name in periods:
+            return cyclic_axis(values[code], code, periods[name])
+        return Axis.of(values[code], code)
+
+    def random_blocks(own: tuple[Term, ...]) -> tuple[Block, ...]:
+        blocks = choose_blocks(own, factors, contrasts, int(keep.sum()))
+        return tuple(curves[b.term.name].block(b.term) if b.term.argument else b for b in blocks)
+
+    axes = {name: axis_of(name) for name in indexes}
+    curves = {
+        key: RandomCurve.of(axis_of(u), values[formula.code_of(u)]) for key, u in curved.items()
+    }
+    terms = [Labelled(labelled[c][0], random_blocks(c.random)) for c in formula.clusters if c.label]
     cluster, time = formula.cluster, None
     if cluster and cluster.time:
         time = np.array(Axis.of(values[cluster.time], cluster.time).numbers(values[cluster.time]))
-    axes = {
-        name: cyclic_axis(values[code], code, periods[name])
-        if name in periods
-        else Axis.of(values[code], code)
-        for name, code in zip(indexes, index_codes, strict=True)
-    }
     encoder = Encoder(
         formula,
         expressions,
@@ -134,6 +141,7 @@ def build(formula: Formula, source: Source, only: Array | None = None) -> dict[s
         terms[0].labels if terms else None,
         evaluator.clock,
         tuple(terms[1:]),
+        curves,
     )
     rows = encoder.assemble(
         table, positions, values, [labelled[c][1] for c in formula.clusters if c.label]

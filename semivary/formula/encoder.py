@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,9 @@ from semivary.formula.expression import Expression
 from semivary.formula.factors import Factor, as_numbers
 from semivary.formula.lags import Clock
 from semivary.formula.parse import Formula, Term
+from semivary.formula.random_curve import RandomCurve
 from semivary.formula.table import Table, Values, is_missing, take
-from semivary.smoothing.clustering import Clustering
+from semivary.smoothing.clustering import Clustering, untied
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +99,18 @@ class Labelled:
     def names(self) -> list[str]:
         return [name for block in self.blocks for name in block.names]
 
+    @property
+    def tied(self) -> tuple[Array, ...]:
+        """For each random curve, the positions of its bends."""
+        curves = (block.term.name for block in self.blocks if block.term.argument)
+        bends = ([name.startswith(f"{key} bend") for name in self.names] for key in curves)
+        return tuple(map(np.flatnonzero, bends))
+
+    @property
+    def free(self) -> Array:
+        """The positions of the other effects."""
+        return untied(len(self.names), self.tied)
+
     def match(self, labels: pd.Series) -> Array:
         """The positions of some labels among the fitted ones; -1 for a new one."""
         known, given = self.labels, pd.Index(labels.tolist())
@@ -118,7 +131,8 @@ class Encoder:
 
     `arguments` maps "weights", "offset" and "exposure" to their column; one that came as an
     array has its role in angle brackets as its column. `random_blocks` and `cluster_labels` are
-    the main cluster() term's, and `others` follows the formula's.
+    the main cluster() term's, and `others` follows the formula's. `curves` holds each random
+    curve, by its term's name.
     """
 
     formula: Formula
@@ -131,6 +145,7 @@ class Encoder:
     cluster_labels: pd.Index | None
     clock: Clock | None
     others: tuple[Labelled, ...] = ()
+    curves: dict[str, RandomCurve] = field(default_factory=dict)
 
     @property
     def labelled(self) -> tuple[Labelled, ...]:
@@ -141,8 +156,9 @@ class Encoder:
 
     @property
     def index_codes(self) -> list[str]:
-        """The expressions of the indexes."""
-        return [axis.name for axis in self.axes.values()]
+        """The expressions of the indexes, those of random curves included."""
+        axes = *self.axes.values(), *(curve.axis for curve in self.curves.values())
+        return [axis.name for axis in axes]
 
     def encode(
         self,
@@ -204,6 +220,7 @@ class Encoder:
             random_blocks=(),
             arguments={},
             others=(),
+            curves={},
         )
 
     def evaluator(self, table: Table) -> Evaluator:
@@ -223,6 +240,7 @@ class Encoder:
             name: axis.within(finite(np.array(axis.numbers(values[axis.name])), name))
             for name, axis in self.axes.items()
         }
+        encoded |= {key: finite(c(values[c.axis.name]), key) for key, c in self.curves.items()}
         offset = None
         if "<offset>" in values:
             offset = finite(as_numbers(values["<offset>"], "offset"), "offset").copy()

@@ -144,7 +144,13 @@ def smooth_advice(positional: list[str], named: dict[str, str]) -> str | None:
             "if not, exchange the names."
         )
     if basis in ("fs", "sz"):
-        return "A random curve for each cluster is not fitted."
+        if basis == "sz" or len(positional) != 2:
+            return (
+                "A curve for each cluster is cluster(id, random=s(u)), which draws them at random."
+            )
+        return (
+            f"If {positional[1]} holds the labels, write cluster({positional[1]}, random=s({z}))."
+        )
     if len(positional) > 1:
         return surface_advice(positional, named)
     fixed = named.get("fx", "F")[:1] == "T"

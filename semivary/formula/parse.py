@@ -15,7 +15,8 @@ _USAGE = {
     "only other option is period=",
     "s": "s(z) or s(z, period=p), with one variable. For the size of its basis, pass "
     "fit(n_basis=...)",
-    "cluster": "cluster(id), cluster(id, random=x1 + x2) or cluster(id, time=t)",
+    "cluster": "cluster(id), cluster(id, random=x1 + x2), cluster(id, random=s(u)) or "
+    "cluster(id, time=t)",
     "subgroup": "subgroup(s(z) + x)",
 }
 
@@ -165,15 +166,11 @@ def parse(
         )
     cycles: dict[str, Cycle] = {}
     terms, clusters = _right_side(expand(right, dot), dot, cycles)
-    names = _short_names(terms, cycles, parent.cycles if parent else {})
-    terms = tuple(
-        replace(
-            term, by=names.get(term.by, term.by), argument=names.get(term.argument, term.argument)
-        )
-        for term in terms
-    )
-    cycles = {names.get(name, name): cycle for name, cycle in cycles.items()}
     explaining = (*terms, *(term for cluster in clusters for term in cluster.random))
+    names = _short_names(explaining, cycles, parent.cycles if parent else {})
+    terms = _renamed(terms, names)
+    clusters = [replace(cluster, random=_renamed(cluster.random, names)) for cluster in clusters]
+    cycles = {names.get(name, name): cycle for name, cycle in cycles.items()}
     used = {code for term in explaining for code in (*term.factors, term.by, term.argument) if code}
     used |= {cycle.code for cycle in cycles.values()}
     if both := [code for code in response if code in used]:
@@ -197,6 +194,13 @@ def _short_names(
         for name, cycle in cycles.items()
         if name in names and codes.count(cycle.code) == 1 and name not in kept
     }
+
+
+def _renamed(terms: Sequence[Term], names: Mapping[str | None, str]) -> tuple[Term, ...]:
+    return tuple(
+        replace(t, by=names.get(t.by, t.by), argument=names.get(t.argument, t.argument))
+        for t in terms
+    )
 
 
 def _periodic(code: str, named: Mapping[str, str], cycles: dict[str, Cycle]) -> str:
@@ -230,8 +234,6 @@ def _plain(product: Product, inside: str, cycles: dict[str, Cycle]) -> Term:
     if special is None:  # a column called Intercept must not pass for the intercept
         return Term(('Q("Intercept")',) if product == ("Intercept",) else product)
     function, positional, named = special
-    if function == "s" and inside == "cluster":
-        raise SemivaryError("s() cannot stand inside cluster(): random curves are not fitted.")
     if function != "s":
         raise SemivaryError(f"{function}() cannot stand inside {inside}().")
     if len(positional) != 1 or set(named) - {"period"} or len(scan.split(positional[0], "+")) > 1:

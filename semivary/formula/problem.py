@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -102,7 +103,7 @@ def _lower_order_curves(terms: Sequence[Term]) -> Margins:
 def to_problem(design: Design, family: Family, margins: Margins | None = None) -> Problem:
     """Describe the design's mean as constants and curves. `margins` is as in `Columns`."""
     rows, terms, indexes = design.rows, design.terms, index_names(design)
-    axes = design.encoder.axes
+    axes, tied = design.encoder.axes, [term.tied for term in design.encoder.labelled]
     number = {term: i for i, term in enumerate(dict.fromkeys(terms))}
     columns = Columns(
         names=tuple(design.names),
@@ -123,6 +124,9 @@ def to_problem(design: Design, family: Family, margins: Margins | None = None) -
         trials=design.response.trials,
         clusters=rows.clusters,
         random=rows.random,
-        others=rows.others,
+        tied=tied[0] if tied else (),
+        others=tuple(
+            replace(term, tied=own) for term, own in zip(rows.others, tied[1:], strict=True)
+        ),
         periods={i: axes[name].period for i, name in enumerate(indexes) if axes[name].period},
     )

@@ -23,8 +23,10 @@ from semivary.formula.factors import Factor
 from semivary.formula.lags import Clock
 from semivary.formula.outside import Imported
 from semivary.formula.parse import ClusterTerm, Cycle, Formula, Term
+from semivary.formula.random_curve import RandomCurve
 from semivary.formula.response import Response
 from semivary.formula.table import Table
+from semivary.io.smoothing import BASIS
 from semivary.io.values import Keyed, Record, is_plain
 from semivary.smoothing.clustering import Clustering
 
@@ -35,6 +37,7 @@ def _axis(name: str, kind: str, origin: Any, **cycle: Any) -> Axis:
     )
 
 
+_INDEX = "name kind origin period start calendar"
 _TERM = Record(Term, "factors by argument subgroup")
 _CLUSTER = Record(ClusterTerm, "text label time place", random=_TERM)
 _AXIS, _BLOCK = "name kind origin", Record(Block, "names factors contrasts", term=_TERM)
@@ -50,7 +53,8 @@ _CODING = Record(
         cycles=Keyed(Cycle, "code period"),
     ),
     factors=Keyed(Factor, "code levels width", axis=Record(Axis, _AXIS)),
-    axes=Keyed(_axis, f"{_AXIS} period start calendar"),
+    axes=Keyed(_axis, _INDEX),
+    curves=Keyed(RandomCurve, "shapes", axis=Record(_axis, _INDEX), basis=BASIS),
     blocks=_BLOCK,
     random_blocks=_BLOCK,
     others=Record(Labelled, "labels", blocks=_BLOCK),

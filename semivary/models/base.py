@@ -131,6 +131,11 @@ def _refuse_wider_terms(design: Design) -> None:
             "This model takes one cluster(), which names its units. For nested or crossed "
             "clusters use vcm, sparse_vcm or grouped_vcm."
         )
+    if design.encoder.curves:
+        raise SemivaryError(
+            "This model gives curves to groups, and fits no random curve for each cluster. Use "
+            "vcm for that; or leave s() out of cluster()."
+        )
     if formula.cycles:
         raise SemivaryError(
             "This model's curves cannot join up, so it takes no period=. Use vcm, sparse_vcm or "
@@ -142,9 +147,14 @@ def check_random_design(design: Design, problem: Problem) -> None:
     """Refuse random effects that the data cannot estimate."""
     terms = [term for term in design.encoder.labelled if term.blocks]
     for k, (own, term) in enumerate(zip(problem.mixed, terms, strict=True)):
-        names, label = term.names, term.labels.name
-        check_rank(triangle(own.random, problem.weights), names, names[0] == "Intercept")
-        check_random(problem.clustered_by(own), label)
+        names, label, free = (
+            [term.names[j] for j in term.free],
+            term.labels.name,
+            own.without_bends(),
+        )
+        if names:
+            check_rank(triangle(free.random, problem.weights), names, names[0] == "Intercept")
+        check_random(problem.clustered_by(free), label)
         for other, earlier in zip(problem.mixed, terms[:k], strict=False):
             if own.count == other.count and lies_within(own.clusters, other.clusters):
                 raise SemivaryError(

@@ -36,6 +36,10 @@ class Clustering:
     def count(self) -> int:
         return int(self.clusters.max()) + 1
 
+    def without_bends(self) -> Clustering:
+        """The term with only the effects that have any covariance."""
+        return Clustering(self.clusters, self.random[:, untied(self.random.shape[1], self.tied)])
+
     def take(self, rows: Array) -> Clustering:
         clusters = np.unique(self.clusters[rows], return_inverse=True)[1]
         return replace(

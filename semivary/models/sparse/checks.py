@@ -43,6 +43,7 @@ def check_method(design: Design, family: Family, method: str, smoother: str) -> 
         "leaves out whole clusters, so it takes one cluster()": (
             method not in PENALISED and bool(design.rows.others)
         ),
+        "fits no random curves": method == "cv" and bool(design.encoder.curves),
         "has windows that do not wrap, so it cannot fit period=": (
             method in PENALISED and bool(design.encoder.formula.cycles)
         ),

@@ -7,6 +7,7 @@ import numpy as np
 from semivary._arrays import Array
 from semivary.errors import listing
 from semivary.formula.design import Design
+from semivary.formula.encoder import Labelled
 from semivary.inference.components import undetermined
 from semivary.inference.covariance import CovarianceSpec
 from semivary.smoothing.clustering import Clustering
@@ -37,9 +38,7 @@ def cluster_cautions(
     each = zip(
         problem.mixed, (term for term in design.encoder.labelled if term.blocks), strict=True
     )
-    if lost := [
-        name for own, term in each for name in _undetermined(own, term.names, problem, fit)
-    ]:
+    if lost := [name for own, term in each for name in _undetermined(own, term, problem, fit)]:
         cautions.append(
             f"The design cannot tell apart {listing(lost)}: other values fit just as well. The "
             "coefficients are not affected. A random slope needs a covariate that changes within "
@@ -79,9 +78,11 @@ def _resting_on_few(problem: Problem, clusters: Array) -> list[int]:
 
 
 def _undetermined(
-    term: Clustering, names: list[str], problem: Problem, fit: SplineFit
+    term: Clustering, coding: Labelled, problem: Problem, fit: SplineFit
 ) -> list[str]:
-    random, clusters = term.random, term.clusters
+    random, clusters = term.without_bends().random, term.clusters
+    if not (names := [coding.names[j] for j in coding.free]):
+        return []
     within = cluster_products(random, problem.weights, random, clusters)
     free = fit.free_scale and fit.family.has_scale
     labels = [

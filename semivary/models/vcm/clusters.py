@@ -33,8 +33,8 @@ class EffectTerm:
 
     @property
     def n_parameters(self) -> int:
-        free = len(self.coding.names)
-        return free * (free + 1) // 2
+        free = len(self.coding.free)
+        return free * (free + 1) // 2 + len(self.coding.tied)
 
 
 def _place(design: Design, term: Labelled) -> int:
@@ -101,11 +101,15 @@ def variance_tables(fitted: Fitted) -> list[Table]:
 
 
 def _variance_rows(term: EffectTerm) -> list[list[str]]:
-    covariance, names, rows = term.covariance, term.coding.names, []
+    free, rows = term.coding.free, []
+    covariance, names = term.covariance[np.ix_(free, free)], [term.coding.names[j] for j in free]
     sd = np.sqrt(covariance.diagonal())
     for i, name in enumerate(names):
         pairs = [
             f"{covariance[i, j] / (sd[i] * sd[j]):.2f}" if sd[i] * sd[j] else "-" for j in range(i)
         ]
         rows.append([f"{term.label}: {name}", number(sd[i] ** 2), number(sd[i]), " ".join(pairs)])
+    for first, *_ in term.coding.tied:
+        name, variance = term.coding.names[first].removesuffix(" 1"), term.covariance[first, first]
+        rows.append([f"{term.label}: {name}s", number(variance), number(np.sqrt(variance)), ""])
     return rows

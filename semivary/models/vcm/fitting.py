@@ -230,6 +230,12 @@ def _window(design: Design, family: Family, options: FitOptions) -> Window | Non
         raise SemivaryError("With random effects the kernel smoother always estimates the scale.")
     given = options.bandwidth
     search = given is None or (isinstance(given, str) and given == "cv")
+    adaptive = options.estimator == "adaptive" if options.estimator else search
+    if design.encoder.curves and not adaptive:
+        raise SemivaryError(
+            "The plain kernel estimator fits no random curves. Pass estimator='adaptive', or use "
+            "smoother='spline'."
+        )
     bandwidth = None if search else design.encoder.axes[indexes[0]].width(given, "bandwidth")
     if bandwidth and 0 < design.encoder.axes[indexes[0]].period < bandwidth:
         raise SemivaryError(f"bandwidth cannot exceed the period of {indexes[0]}.")
@@ -237,7 +243,7 @@ def _window(design: Design, family: Family, options: FitOptions) -> Window | Non
         bandwidth,
         1 if options.degree is None else int(options.degree),
         options.kernel or Window.kernel,
-        adaptive=options.estimator == "adaptive" if options.estimator else search,
+        adaptive=adaptive,
         flat=options.estimator != "plain",
     )
 

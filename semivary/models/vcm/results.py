@@ -15,7 +15,7 @@ from semivary.formula.table import Table
 from semivary.inference.hypotheses import CurveTest
 from semivary.models.vcm import levels, stored
 from semivary.models.vcm.checks import model_checks
-from semivary.models.vcm.cluster_plots import plot_ranked
+from semivary.models.vcm.cluster_plots import plot_own_curves, plot_ranked
 from semivary.models.vcm.effects import Margins, marginal_effects
 from semivary.models.vcm.estimates import VCMEstimates
 from semivary.models.vcm.fitted import new_weights, predict_with_errors
@@ -321,3 +321,14 @@ class VCMResults(VCMEstimates):
     def plot_random_effects(self, alpha: float = 0.05, *, ax: Any = None, **style: Any) -> Figure:
         """Plot the clusters' predicted effects in rank order, with intervals given the curves."""
         return plot_ranked(self, alpha, ax, style)
+
+    def plot_clusters(
+        self, labels: Any = None, *, alpha: float = 0.05, ax: Any = None, **style: Any
+    ) -> Figure:
+        """Plot each cluster's curve around the population's, under ``cluster(id, random=s(u))``.
+
+        The curves are predicted means, with the other columns typical as in `grid`. Those of the
+        clusters in `labels` are coloured and named. `alpha`, `ax` and `style` are as in `plot`.
+        """
+        population = partial(self.get_prediction, random_effects=False)
+        return plot_own_curves(self, population, labels, alpha, ax, style)
