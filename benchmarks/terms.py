@@ -182,6 +182,7 @@ def speed(seed):
     data = finished(
         rng, data, along, rng.normal(size=5000)[data["a"]] + rng.normal(size=500)[data["b"]]
     )
+    sv.vcm("y ~ x", data[:50])  # loads the package
     for mean in ("y ~ x + w + z", PLAIN):
         start = time.process_time()
         fit = sv.vcm(f"{mean} + cluster(a) + cluster(b)", data).fit()

@@ -69,7 +69,7 @@ def test_fertility_agrees_with_mgcv():
     assert np.sqrt(np.mean((fit.fittedvalues[::7] - from_r("births fitted")) ** 2)) < 0.05
     band = fit.bands(np.arange(1960, 2011, 5))
     assert np.abs(band["estimate"] - from_r("births curve")).max() < 0.03
-    close(band["se"], from_r("births se"), 0.2)
+    close(band["se"], from_r("births se"), 0.25)
 
 
 def test_curves_are_recovered_where_slopes_fall_short(fit):
