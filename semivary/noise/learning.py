@@ -38,6 +38,8 @@ def learn_noise(
     problem: Problem, request: Request, scale: float | None, fixed_scale: bool, refit: Refit
 ) -> tuple[SplineFit, Noise]:
     """Fit the mean under the noise that the request states, or that the data give evidence for."""
+    if request.uncounted and not fixed_scale:
+        scale = None
     fit, learner = refit(problem, scale, None), Learner(problem, request, fixed_scale)
     first, noise, noisy = fit, learner.start, problem
     for _ in range(_MOST_ROUNDS):
@@ -58,6 +60,10 @@ def learn_noise(
         and (noise.correlation or (noise.slopes and noise.variance))
     ):
         noise = replace(noise, levels=_levels(problem, fit, first))
+    if noise.variance and fit.family.is_shaped:  # its level is the family's own
+        typical = float(np.mean(noise.variances(request, fit, problem.clusters)))
+        level = noise.variance.level * fit.dispersion / typical
+        noise = replace(noise, variance=replace(noise.variance, level=level))
     return fit, noise
 
 
@@ -117,7 +123,7 @@ class Learner:
         residuals = Residuals(problem, fit, old.spread)
         size = (
             np.std(problem.y[:1000]) * np.sqrt(problem.weights[:1000].mean())
-            if family.is_normal
+            if family.is_normal or family.is_location
             else 1
         )
         if fit.separated or np.abs(residuals.pearson).max() <= 10 * _EXACT * size:
@@ -154,7 +160,9 @@ class Learner:
         rows, corrected = robust.residuals.corrected
         if len(rows) < _FEWEST_ROWS and not request.stated:
             return None, None
-        bounded = not fit.family.is_discrete and (not request.stated or robust.tails is not None)
+        family = fit.family
+        smooth = not (family.is_discrete or family.has_zeros)
+        bounded = smooth and (not request.stated or robust.tails is not None or family.is_location)
         lag_one = old.correlation.autocorrelation(1)[1] ** 2 if old.correlation else 0.0
         model = VarianceModel(
             corrected**2,
@@ -169,7 +177,9 @@ class Learner:
             return None, None
         spread = np.array(variance(reader(request.x, request.indexes, fit.eta), clusters))
         spread /= spread.mean()
-        if not request.stated:  # the weights under which a mean of these rows would vary least
+        # The weights under which a mean of these rows would vary least. A family that fits its own
+        # dispersion needs the spread as it is.
+        if not request.stated and not family.is_shaped:
             weights = 1 / (spread[rows] + _FLOORS[:, None])
             spread += _FLOORS[np.argmin(weights**2 @ model.squares / weights.sum(axis=1) ** 2)]
             # What a cluster shares is part of a row's error too, unless it has an effect for it.
