@@ -72,7 +72,7 @@ PERIODIC, PLAIN = "y ~ vc(x + w, by=u, period=24) + z", "y ~ vc(x + w, by=u) + z
 CYCLIC = "s(u, bs='cc', k=20) + s(u, by=x, bs='cc', k=20) + s(u, by=w, bs='cc', k=20) + z"
 SMOOTH = "s(u) + s(u, by=x) + s(u, by=w) + z"
 BOTH, RANDOM = f"{PLAIN} + cluster(a) + cluster(b)", f"{SMOOTH} + s(a, bs='re') + s(b, bs='re')"
-#: Each design: its data, formula, family, options, and mgcv's formula with how many samples it fits.
+#: Each design: its data, formula, family and options; mgcv's formula, and the samples it fits.
 SEASONS = {
     "Gaussian": (hourly, PERIODIC, "gaussian", {}, CYCLIC, 100),
     "Gaussian, curvature": (hourly, PERIODIC, "gaussian", {"spline": "curvature"}, CYCLIC, 100),
@@ -80,14 +80,14 @@ SEASONS = {
     "Poisson": (lambda rng: hourly(rng, "poisson"), PERIODIC, "poisson", {}, CYCLIC, 50),
 }
 CLUSTERS = {
-    "40 crossed with 25": (two_ways, BOTH, "gaussian", {}, RANDOM, 50),
+    "40 crossed with 25": (two_ways, BOTH, "gaussian", {}, RANDOM, 30),
     "60 nested in 12": (
         lambda rng: two_ways(rng, True, counts=(60, 12)),
         BOTH,
         "gaussian",
         {},
         RANDOM,
-        50,
+        30,
     ),
     "40 crossed with 25, Poisson": (
         lambda rng: two_ways(rng, family="poisson"),
@@ -95,7 +95,7 @@ CLUSTERS = {
         "poisson",
         {},
         RANDOM,
-        25,
+        15,
     ),
     "two-way robust, 40 by 25": (
         lambda rng: two_ways(rng, shocks=True),
@@ -111,7 +111,7 @@ CLUSTERS = {
         "gaussian",
         {},
         f"{SMOOTH} + s(u, a, bs='fs')",
-        25,
+        15,
     ),
 }
 _mgcv_fits = {}
@@ -119,11 +119,12 @@ _mgcv_fits = {}
 
 def mgcv_curves(samples, formula, family, at):
     """mgcv's three curves for each sample: shape (samples, points, 3)."""
+    knots = "list(u=c(0, 24))" if "cc" in formula else "NULL"
     code = f"""
     library(mgcv)
     result <- do.call(rbind, lapply(split(data, data$sample), function(d) {{
       for (name in intersect(c("a", "b"), names(d))) d[[name]] <- factor(d[[name]])
-      fit <- gam(y ~ {formula}, {family}, d, method="REML", knots={"list(u=c(0, 24))" if "cc" in formula else "NULL"})
+      fit <- gam(y ~ {formula}, {family}, d, method="REML", knots={knots})
       new <- d[rep(1, {len(at)}), ]
       new$u <- seq({at[0]}, {at[-1]}, length={len(at)}); new$x <- new$w <- 1
       terms <- predict(fit, new, type="terms")

@@ -34,9 +34,9 @@ def largest_shifts(score: Score) -> Array:
     """
     linear, fit = score.linear, score.fit
     leverage, residuals = leverages(score)
-    shared, z, clusters = leverage, linear.problem.random, linear.problem.clusters
-    if fit.random is not None and z is not None and clusters is not None:
-        own = np.einsum("ia,iab,ib->i", z, fit.random.conditional[clusters], z)
+    shared = leverage
+    if fit.random is not None and linear.z is not None:
+        own = score.coupling.conditional.variance(linear.z.matrix)
         shared = (leverage - linear.weights * own).clip(0)
     return np.abs(residuals) * np.sqrt(shared / fit.scale) / (1 - leverage).clip(_LEAST_LEFT)
 
