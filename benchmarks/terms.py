@@ -58,13 +58,21 @@ def two_ways(rng, nested=False, family="gaussian", counts=(40, 25), shocks=False
     return finished(rng, data, along, effects, family)
 
 
-def growth(rng, clusters=25, rows=12):
-    """Each cluster's own curve is a sum of random cosines, which is not the fitted prior."""
+def growth(rng, clusters=25, rows=12, visits=False):
+    """Each cluster's own curve is a sum of random cosines, which is not the fitted prior.
+
+    With `visits`, the rows are evenly spaced and share AR(1) noise as well.
+    """
     a = np.arange(clusters * rows) // rows
     data = covariates(rng, len(a)).assign(u=rng.uniform(size=len(a)), a=a)
+    if visits:
+        data["u"] = np.tile(np.linspace(0, 1, rows), clusters)
     data["z"], data["w"] = rng.normal(size=(2, clusters))[:, a]
     waves = np.cos(np.pi * np.outer(data["u"], np.arange(5))) * [0.8, 0.8, 0.8, 0.4, 0.2]
     data["own"] = np.sum(waves * rng.normal(size=(clusters, 5))[a], axis=1)
+    if visits:
+        root = np.linalg.cholesky(0.6 ** np.abs(np.subtract.outer(range(rows), range(rows))))
+        data["own"] += (rng.normal(size=(clusters, rows)) @ root.T).ravel()
     return finished(rng, data, along, data["own"])
 
 
@@ -112,6 +120,14 @@ CLUSTERS = {
         {},
         f"{SMOOTH} + s(u, a, bs='fs')",
         15,
+    ),
+    "40 random curves, with serial noise": (
+        lambda rng: growth(rng, 40, visits=True),
+        f"{PLAIN} + cluster(a, random=s(u))",
+        "gaussian",
+        {},
+        None,
+        0,
     ),
 }
 _mgcv_fits = {}

@@ -80,6 +80,26 @@ def test_curves_are_recovered_where_slopes_fall_short(fit):
     assert "id: s(u) bends" in str(fit.summary()) and "bend 2" not in str(fit.summary())
 
 
+def test_a_difference_between_groups_is_kept_when_clusters_differ_far_more_than_rows():
+    rng, time = np.random.default_rng(3), np.tile(np.linspace(0, 1, 8), 30)
+    data = pd.DataFrame({"id": np.arange(240) // 8, "u": time})
+    data["fed"], own = data.id % 2, rng.normal(size=(2, 30))[:, data.id]
+    data["y"] = (2 + 1.5 * data.fed + own[0]) * time + 0.3 * own[1] * time**2
+    data["y"] += 0.01 * rng.normal(size=240)
+    fit = sv.vcm(f"y ~ vc(fed, by=u) + {CURVES}", data).fit()
+    last = data[data.u == 1].groupby("fed").y.mean()
+    assert fit.curves([1])["fed"].item() == pytest.approx(last[1] - last[0], rel=0.2)
+
+
+def test_serial_errors_do_not_take_over_from_the_curves_unless_a_time_is_stated():
+    data = real_terms.births().query("year % 4 == 0 and country < 'K'")
+    formula = "fertility ~ s(year) + cluster(country, random=s(year))"
+    fit = sv.vcm(formula, data).fit()
+    assert fit.cov_type == "cluster" and "serial" not in str(fit.noise)
+    assert fit.cov_re.iloc[-1, -1] > fit.scale
+    assert "serially correlated" in str(sv.vcm(formula, data).fit(time="year").noise)
+
+
 def test_the_units_of_the_index_do_not_matter(fit):
     dated = DATA.assign(u=pd.Timestamp("2020-01-01") + pd.to_timedelta(1000 * DATA.u, "D"))
     other = sv.vcm(FORMULA, dated).fit(noise="independent")

@@ -59,8 +59,9 @@ def read_family(family: object) -> Family:
         if near and len(key) <= len(near[0]) + 1:
             raise
         raise SemivaryError(
-            f"There is no family {family!r}. The families are {listing(map(repr, FAMILIES), len(FAMILIES))}. "
-            "For another link, pass a statsmodels family object."
+            f"There is no family {family!r}. The families are "
+            f"{listing(map(repr, FAMILIES), len(FAMILIES))}. For another link, pass a statsmodels "
+            "family object."
         ) from None
 
 

@@ -17,6 +17,7 @@ from semivary.formula.expression import references
 from semivary.formula.parse import Term, parse
 from semivary.formula.problem import index_names, uncounted
 from semivary.formula.table import normalise
+from semivary.inference.covariance import FEW_CLUSTERS
 from semivary.noise.model import Request
 from semivary.noise.variance import MEAN, Source
 
@@ -40,6 +41,18 @@ def find_time(design: Design, given: Any = None) -> tuple[Array, str] | None:
         if design.encoder.axes[name].kind == "date" or _is_counter(values, design.rows.clusters):
             return values, design.encoder.axes[name].name
     return None
+
+
+def curves_follow_time(design: Design) -> bool:
+    """Whether the clusters' own curves, and robust errors, stand in for serial correlation.
+
+    Slow errors and a cluster's curve describe one thing, and a search for the former would take
+    over from the curves that were asked for. So it needs a stated time, or few clusters.
+    """
+    main = design.encoder.labelled[:1]
+    if not (main and main[0].tied and len(main[0].labels) >= FEW_CLUSTERS):
+        return False
+    return design.time is None and find_time(design) is not None
 
 
 def _is_counter(values: Array, series: Array | None) -> bool:
@@ -106,6 +119,8 @@ def read_request(
     if noise == "independent":
         refuse_unused("noise='independent'", time=time)
     clock = None if noise == "independent" else find_time(design, time)
+    if noise == "auto" and time is None and curves_follow_time(design):
+        clock = None
     if noise == "ar1" and clock is None:
         raise SemivaryError(
             "noise='ar1' needs to know the order of the rows. Pass time=, or write "
@@ -117,4 +132,5 @@ def read_request(
     holder = variance_design(design, variance) if stated else design
     sources, values = variance_sources(holder, stated), source_values(holder, holder.rows)
     fractions = noise != "independent" and not family.estimate_alpha and uncounted(design, family)
-    return Request(noise, sources, *values, stated, *(clock or (None, "")), bool(fractions)), holder
+    times, name = clock or (None, "")
+    return Request(noise, sources, *values, stated, times, name, bool(fractions)), holder

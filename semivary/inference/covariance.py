@@ -23,6 +23,8 @@ from semivary.smoothing.gls import cluster_products
 
 #: The covariances that allow for unequal variances alone.
 WHITE = ("HC0", "HC1", "HC2", "HC3")
+#: With fewer clusters than this, cluster-robust errors are unreliable.
+FEW_CLUSTERS = 10
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ curve has no line.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -86,6 +86,19 @@ class Prior:
         falls = np.array([fall for _, _, fall in parts])
         leaning, bases = np.array(leans, int).reshape(-1, 2).T
         return cls(places, np.array(directions).T, shapes, falls, leaning, bases)
+
+    def behind_effects(self, gram: Array, reduced: Array) -> Prior:
+        """Rescale each part by the information that random effects take from it.
+
+        A size of one is then still about the least that the data can detect. `gram` is B'WB, and
+        `reduced` is B'V^-1 B.
+        """
+        levels, seen = np.setdiff1d(np.arange(len(gram)), self.places), []
+        for square in (gram, reduced):
+            fitted = np.linalg.solve(square[np.ix_(levels, levels)], square[levels])
+            own = square.diagonal() - np.sum(square[levels] * fitted, axis=0)
+            seen.append(np.tensordot(self.shapes, own[self.places] @ self.directions**2))
+        return replace(self, shapes=self.shapes * (seen[0] / seen[1]).clip(1)[:, None, None])
 
     @property
     def n_parts(self) -> int:

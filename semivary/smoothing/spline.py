@@ -117,6 +117,14 @@ class _Steps:
             self.mixed = solve_mixed(
                 gram, crossed, within, smoothing, n, self.scale, self.mixed, tilt, afresh
             )
+            if afresh and self.shrinkage and any(term.tied for term in self.problem.mixed):
+                # Clusters' own curves hide a curve in their index far more than the noise does.
+                reduced = gram - crossed.T @ (self.mixed.conditional @ crossed)
+                prior = self.shrinkage.prior.behind_effects(gram[:-1, :-1], reduced[:-1, :-1])
+                self.shrinkage = replace(self.shrinkage, prior=prior, start=None)
+                self.mixed = solve_mixed(
+                    gram, crossed, within, self.shrinkage, n, self.scale, self.mixed, tilt, True
+                )
             return self.mixed.fixed
         if self.shrinkage is not None:
             start = self.fixed.log_smoothing if self.fixed and not afresh else None

@@ -7,8 +7,7 @@ import numpy as np
 from semivary.errors import listing
 from semivary.formula.design import Design
 from semivary.formula.problem import uncounted
-from semivary.inference.covariance import CovarianceSpec
-from semivary.models.vcm.cov_options import FEW_CLUSTERS
+from semivary.inference.covariance import FEW_CLUSTERS, CovarianceSpec
 from semivary.models.vcm.kernel_cautions import failed_windows, kernel_cautions
 from semivary.noise.dispersion import dispersion, is_overdispersed
 from semivary.smoothing.kernel import KernelFit

@@ -12,13 +12,11 @@ import pandas as pd
 from semivary._arrays import Array
 from semivary.errors import SemivaryError, check_choice, check_count, listing
 from semivary.formula.design import Design
-from semivary.formula.noise import find_time, has_ties
-from semivary.inference.covariance import WHITE, CovarianceSpec
+from semivary.formula.noise import curves_follow_time, find_time, has_ties
+from semivary.inference.covariance import FEW_CLUSTERS, WHITE, CovarianceSpec
 from semivary.noise.model import Noise
 from semivary.smoothing.clustering import lies_within, outermost
 
-#: With fewer clusters than this, cluster-robust errors are unreliable.
-FEW_CLUSTERS = 10
 _KEYWORDS = {
     "nonrobust": (),
     **dict.fromkeys(WHITE, ()),
@@ -34,6 +32,7 @@ def _default(design: Design, noise: Noise) -> str:
         if not all(term.blocks for term in terms):
             return "cluster"
         counts = [codes.max() + 1 for codes in _outermost(_stated(design)).values()]
+        learnt |= noise.mode == "auto" and curves_follow_time(design)
         enough = noise.slopes or (learnt and min(counts) >= FEW_CLUSTERS)
         return "cluster" if enough and len(counts) <= 2 else "nonrobust"
     return ("HAC" if noise.correlation else "HC1") if learnt else "nonrobust"
