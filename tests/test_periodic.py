@@ -180,6 +180,7 @@ def test_a_season_keeps_its_name_when_the_search_drops_the_trend():
     )
     fit = sv.sparse_vcm("y ~ vc(z + idle, by=t) + s(t, period=24)", data).fit()
     assert fit.selected_formula == "y ~ z + s(t, period=24)"
+    close(fit.get_margeff().margeff["z"], fit.params["z"])
     assert fit.bands([6], by="t mod 24")["estimate"].item() == pytest.approx(1, abs=0.15)
 
 

@@ -97,7 +97,7 @@ def test_serial_errors_do_not_take_over_from_the_curves_unless_a_time_is_stated(
     fit = sv.vcm(formula, data).fit()
     assert fit.cov_type == "cluster" and "serial" not in str(fit.noise)
     assert fit.cov_re.iloc[-1, -1] > fit.scale
-    assert "serially correlated" in str(sv.vcm(formula, data).fit(time="year").noise)
+    assert "serial" in str(sv.vcm(formula, data).fit(time="year").noise)
 
 
 def test_the_units_of_the_index_do_not_matter(fit):

@@ -49,10 +49,14 @@ def curves_follow_time(design: Design) -> bool:
     Slow errors and a cluster's curve describe one thing, and a search for the former would take
     over from the curves that were asked for. So it needs a stated time, or few clusters.
     """
-    main = design.encoder.labelled[:1]
-    if not (main and main[0].tied and len(main[0].labels) >= FEW_CLUSTERS):
+    encoder = design.encoder
+    along = [
+        encoder.curves[b.term.name].axis.name for b in encoder.random_blocks if b.term.argument
+    ]
+    if not along or design.time is not None or len(encoder.labelled[0].labels) < FEW_CLUSTERS:
         return False
-    return design.time is None and find_time(design) is not None
+    clock = find_time(design)
+    return clock is not None and clock[1] in along
 
 
 def _is_counter(values: Array, series: Array | None) -> bool:

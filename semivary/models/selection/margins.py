@@ -108,5 +108,5 @@ def _entered(design: Design, name: str) -> list[int]:
 def _index_columns(stated: Design) -> set[str]:
     """The columns of the data that the index of ``vc()`` is computed from."""
     expressions = without_lags(stated.encoder).expressions
-    indexes = {term.by for term in stated.terms if term.by}
-    return {str(name) for index in indexes for name in expressions[index].inputs}
+    codes = {stated.encoder.axes[term.by].name for term in stated.terms if term.by}
+    return {str(name) for code in codes for name in expressions[code].inputs}
