@@ -21,7 +21,7 @@ def run(source, names):
     with contextlib.redirect_stdout(printed), warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", SemivaryWarning)
         exec(compile(tree, "<cell>", "exec"), names)
-        value = eval(compile(ast.fix_missing_locations(ast.Expression(last)), "<cell>", "eval"), names)
+        value = eval(ast.unparse(last), names)
     if value is not None:
         print(value.to_string() if hasattr(value, "to_string") else repr(value), file=printed)
     images = []

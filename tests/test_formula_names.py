@@ -104,7 +104,6 @@ def test_pythons_own_syntax(term, plain):
         ("s(u, by=g)", "0 + vc(g, by=u)"),
         ("s(u, k=8, bs='cr')", "s(u)"),
         ("s(u, k=5, fx=TRUE)", "cr(u, df=4, constraints='center')"),
-        ("s(u, bs='cc')", "cc(u, df=8, constraints='center')"),
         ("s(u, v)", "te(cr(u, df=5), cr(v, df=5), constraints='center')"),
         ("te(u, v)", "te(cr(u, df=5), cr(v, df=5), constraints='center')"),
         ("te(u, v, k=4)", "te(cr(u, df=4), cr(v, df=4), constraints='center')"),
@@ -133,8 +132,8 @@ def test_a_foreign_spelling_is_given_ours_and_that_one_fits(theirs, ours):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ s(u, id, bs='fs')", "not fitted"),
-        ("y ~ (1 | g/id)", "Nested clusters are not fitted"),
+        ("y ~ s(u, id, bs='fs')", "cluster(id, random=s(u))"),
+        ("y ~ (1 | g/id)", "cluster(g) + cluster(id)"),
         ("y ~ (1 | g:id)", "each combination of g and id"),
         ("y ~ (x || id)", "Uncorrelated random effects are not fitted"),
         ("y ~ z | id | x ~ v", "instrumental"),

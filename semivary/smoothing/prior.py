@@ -9,12 +9,13 @@ order k, across the columns, have the covariance
 
 where the direction d says which columns a part moves. Most parts move one column. Each level of
 a factor has a part of its own. A covariate's parts may also move the varying intercept, by its
-lean: the distance from the covariate's mean to the value that its effect pivots about.
+lean: the distance from the covariate's mean to the value that its effect pivots about. A periodic
+curve has no line.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -70,7 +71,8 @@ class Prior:
         for term in np.unique(columns.term[curves]):
             own = np.flatnonzero(columns.term[curves] == term)
             line, smooth, detail = spectra[columns.index[curves[own[0]]]]
-            parts += [(line, own, _FALL), (smooth, own, _FALL), (detail, own, _STEEP_FALL)]
+            parts += [(line, own, _FALL)] if line.any() else []
+            parts += [(smooth, own, _FALL), (detail, own, _STEEP_FALL)]
             base = layout.intercept_of(term)
             if base is not None and len(own) == 1:
                 leans.append((own[0], curves.searchsorted(base)))
@@ -84,6 +86,19 @@ class Prior:
         falls = np.array([fall for _, _, fall in parts])
         leaning, bases = np.array(leans, int).reshape(-1, 2).T
         return cls(places, np.array(directions).T, shapes, falls, leaning, bases)
+
+    def behind_effects(self, gram: Array, reduced: Array) -> Prior:
+        """Rescale each part by the information that random effects take from it.
+
+        A size of one is then still about the least that the data can detect. `gram` is B'WB, and
+        `reduced` is B'V^-1 B.
+        """
+        levels, seen = np.setdiff1d(np.arange(len(gram)), self.places), []
+        for square in (gram, reduced):
+            fitted = np.linalg.solve(square[np.ix_(levels, levels)], square[levels])
+            own = square.diagonal() - np.sum(square[levels] * fitted, axis=0)
+            seen.append(np.tensordot(self.shapes, own[self.places] @ self.directions**2))
+        return replace(self, shapes=self.shapes * (seen[0] / seen[1]).clip(1)[:, None, None])
 
     @property
     def n_parts(self) -> int:
@@ -114,8 +129,10 @@ class Prior:
 def _spectra(basis: SplineBasis, orders: int) -> Array:
     """The variance of each order in a line, a smooth part and detail, each of mean square one."""
     functions, frequency = basis.modes
-    spectra = np.zeros((3, orders))
-    spectra[0, 0] = spectra[1, 1 : basis.size - 1] = 1
+    spectra, first, end = np.zeros((3, orders)), int(basis.period > 0), 1 + len(frequency)
+    spectra[0, 0] = spectra[1, 1:end] = 1
     # A wiggle's curvature is one, so its mean square goes as frequency^-4.
-    spectra[2, 1 : basis.size - 1] = frequency**4 * np.exp(-((frequency / _DETAIL_WIDTH) ** 2))
-    return spectra / (spectra[:, : basis.size - 1] @ functions[:, 1:].var(axis=0))[:, None]
+    spectra[2, 1:end] = frequency**4 * np.exp(-((frequency / _DETAIL_WIDTH) ** 2))
+    spectra[:first] = 0
+    spectra[first:] /= (spectra[first:, first:end] @ functions[:, 1:].var(axis=0))[:, None]
+    return spectra

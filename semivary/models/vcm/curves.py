@@ -100,10 +100,9 @@ class CurveTables:
                     table[:, k] += weight * fitted[:, position[j]]
         return table
 
-    def _ends(self, index: str | None) -> tuple[float, float]:
+    def _ends(self, index: str | None) -> tuple[float, float, bool]:
         assert index is not None
-        fitted = self.stated.rows.indexes[index]
-        return fitted.min(), fitted.max()
+        return *self.stated.extent(index), bool(self.stated.encoder.axes[index].period)
 
     def _estimates(self, chosen: Sequence[Coefficient], points: Array, derivative: int) -> Array:
         if not derivative:

@@ -226,6 +226,14 @@ def _window(design: Design, family: Family, options: FitOptions) -> Window | Non
             f"The kernel smoother does not centre curves. Write s({indexes[0]}) as a varying "
             f"intercept, vc(1, by={indexes[0]}), or use smoother='spline'."
         )
+    if (
+        design.rows.others
+        or read_covariance(design, options.cov_type, options.cov_kwds).second is not None
+    ):
+        raise SemivaryError(
+            "The kernel smoother leaves out whole clusters, so it cannot cluster in two ways. "
+            "Use smoother='spline'."
+        )
     if not family.has_distribution:
         raise SemivaryError(
             f"The kernel smoother cannot fit a {family.label}. Use smoother='spline'."
@@ -239,12 +247,20 @@ def _window(design: Design, family: Family, options: FitOptions) -> Window | Non
         raise SemivaryError("With random effects the kernel smoother always estimates the scale.")
     given = options.bandwidth
     search = given is None or (isinstance(given, str) and given == "cv")
+    adaptive = options.estimator == "adaptive" if options.estimator else search
+    if design.encoder.curves and not adaptive:
+        raise SemivaryError(
+            "The plain kernel estimator fits no random curves. Pass estimator='adaptive', or use "
+            "smoother='spline'."
+        )
     bandwidth = None if search else design.encoder.axes[indexes[0]].width(given, "bandwidth")
+    if bandwidth and 0 < design.encoder.axes[indexes[0]].period < bandwidth:
+        raise SemivaryError(f"bandwidth cannot exceed the period of {indexes[0]}.")
     return Window(
         bandwidth,
         1 if options.degree is None else int(options.degree),
         options.kernel or Window.kernel,
-        adaptive=options.estimator == "adaptive" if options.estimator else search,
+        adaptive=adaptive,
         flat=options.estimator != "plain",
     )
 

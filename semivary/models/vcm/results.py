@@ -6,16 +6,16 @@ from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import numpy as np
 import pandas as pd
 
 from semivary._arrays import Array
-from semivary.errors import SemivaryError, check_alpha, check_choice, refuse_unused
+from semivary.errors import check_alpha, check_choice, refuse_unused
 from semivary.formula.encoder import Rows
 from semivary.formula.table import Table
 from semivary.inference.hypotheses import CurveTest
 from semivary.models.vcm import levels, stored
 from semivary.models.vcm.checks import model_checks
+from semivary.models.vcm.cluster_plots import plot_own_curves, plot_ranked
 from semivary.models.vcm.estimates import VCMEstimates
 from semivary.models.vcm.fitted import new_weights, predict_with_errors
 from semivary.models.vcm.nesting import nested_test
@@ -23,12 +23,12 @@ from semivary.models.vcm.noise_plots import noise_panels
 from semivary.models.vcm.plots import Look, plot_curves, plot_differences
 from semivary.models.vcm.summary import summary_parts, tidy_rows
 from semivary.models.vcm.surface import VCMSurface
-from semivary.results.base import NO_EFFECTS, Results
+from semivary.results.base import Results
 from semivary.results.checks import Check
 from semivary.results.curves import exponentiated
 from semivary.results.effects import Margins, marginal_effects
 from semivary.results.margins import MarginalEffects
-from semivary.results.plots import plot_diagnostics, plot_effects
+from semivary.results.plots import plot_diagnostics
 from semivary.results.prediction import Prediction
 from semivary.results.tidy import Row
 
@@ -321,9 +321,15 @@ class VCMResults(VCMEstimates):
 
     def plot_random_effects(self, alpha: float = 0.05, *, ax: Any = None, **style: Any) -> Figure:
         """Plot the clusters' predicted effects in rank order, with intervals given the curves."""
-        check_alpha(alpha)
-        if (random := self._fitted.random) is None:
-            raise SemivaryError(NO_EFFECTS)
-        variances = self.scale * random.conditional.diagonal(axis1=1, axis2=2)
-        errors = np.sqrt(variances.clip(0))
-        return plot_effects(self.design, self.random_effects, errors, alpha, ax, **style)
+        return plot_ranked(self, alpha, ax, style)
+
+    def plot_clusters(
+        self, labels: Any = None, *, alpha: float = 0.05, ax: Any = None, **style: Any
+    ) -> Figure:
+        """Plot each cluster's curve around the population's, under ``cluster(id, random=s(u))``.
+
+        The curves are predicted means, with the other columns typical as in `grid`. Those of the
+        clusters in `labels` are coloured and named. `alpha`, `ax` and `style` are as in `plot`.
+        """
+        population = partial(self.get_prediction, random_effects=False)
+        return plot_own_curves(self, population, labels, alpha, ax, style)
