@@ -22,33 +22,59 @@ plugins:
             show_bases: false
             show_root_heading: true
             show_source: false
+hooks:
+  - docs/lessons.py
+exclude_docs: |
+  *.py
+  __pycache__/
+not_in_nav: |
+  lessons/*_solutions.md
 nav:
-  - Quick start: index.md
-  - Which model?: choosing.md
-  - Formulas: formulas.md
+  - Start:
+      - Quick start: index.md
+      - Which model?: choosing.md
+      - Formulas: formulas.md
+  - Lessons:
+      - Teaching with semivary: teaching.md
+      - lessons/0_introduction.md
+      - lessons/1_shared_curves.md
+      - lessons/2_selection.md
+      - lessons/3_clusters.md
+      - lessons/4_panel.md
+      - lessons/5_subgroups.md
+  - How to:
+      - Time series: time-series.md
+      - Seasons: seasons.md
+      - Repeated measures: clusters.md
+      - Many covariates: many-covariates.md
+      - Choose a family: responses.md
+      - Interpret a fit: interpreting.md
+      - Compare groups and models: comparing.md
+      - Check a fit: checking.md
+      - Report a result: reporting.md
   - Models:
       - vcm: vcm.md
-      - vcm with clusters: clusters.md
       - sparse_vcm: sparse_vcm.md
       - grouped_vcm: grouped_vcm.md
       - panel_vcam: panel_vcam.md
       - subgroup_aplm: subgroup_aplm.md
-  - After the fit:
-      - Interpreting a fit: interpreting.md
-      - Comparing groups and models: comparing.md
-      - Checking a fit: checking.md
-      - Tables, plots and scikit-learn: reporting.md
-  - Using it:
+  - Methods:
+      - Smoothing: smoothing.md
       - Correlated and uneven noise: noise.md
-      - Inference: inference.md
+      - Tests and bands: inference.md
+      - Searching for structure: searches.md
       - Intervals after selection: selection.md
-      - Datasets and files: datasets.md
+  - Evidence:
+      - Accuracy: accuracy.md
+      - Calibration: calibration.md
+      - Recovery of structure: recovery.md
+      - Speed: speed.md
+      - Replication: replication.md
+  - Reference:
+      - Datasets: datasets.md
+      - Reading files: files.md
       - Saving models: saving.md
       - The command: command.md
       - Coming from R or statsmodels: coming-from.md
-  - Evidence:
-      - Replication: replication.md
-      - Speed: speed.md
-  - Reference:
       - API: api.md
       - Architecture: architecture.md

@@ -45,7 +45,7 @@ def _cells(text: str) -> list[Cell]:
 
 
 def _notebook(cells: list[Cell]) -> str:
-    listed = [
+    listed: list[dict[str, object]] = [
         {"cell_type": cell.kind, "id": f"cell-{number}", "metadata": {}, "source": cell.source}
         | ({"execution_count": None, "outputs": []} if cell.kind == "code" else {})
         for number, cell in enumerate(cells)
