@@ -2,10 +2,15 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import assert_draws
 
 import semivary as sv
+from semivary.replication import runner
+from semivary.replication.figures import homogeneity as homogeneity_figures
+from semivary.replication.figures import panel as panel_figures
 from semivary.replication.report import tabulate
 from semivary.replication.runner import run_experiments
+from semivary.replication.studies import selection, subgroups
 from semivary.replication.study import Cell, Experiment
 
 TABLE_1 = {"only": "Table 1", "reps": 2, "verbose": False}
@@ -84,3 +89,37 @@ def test_bad_requests_are_refused():
         sv.replicate("homogenity")
     with pytest.raises(sv.SemivaryError, match="They are 'Table 1"):
         sv.replicate("clustered", only="Table 9")
+
+
+def test_the_data_analysis_runs_alone():
+    run = sv.replicate("clustered", only="Data analysis", verbose=False)
+    assert run.table.empty and "livch[T.3+]" in str(run) and "Table 1" not in str(run)
+
+
+def test_a_quick_run_includes_a_slow_table_that_is_named():
+    with pytest.warns(sv.SemivaryWarning, match="simulated"):
+        experiments = selection.build(sv.datasets.load("hong_kong")).experiments
+    (chosen,) = runner._chosen(experiments, True, None, "Section 6")
+    assert chosen.cells and chosen.title.startswith("Section 6")
+    assert not any(e.title == chosen.title for e in runner._chosen(experiments, True, None, None))
+
+
+@pytest.mark.filterwarnings("ignore:.* is simulated")
+@pytest.mark.parametrize(("name", "study"), [("hong_kong", selection), ("car_sales", subgroups)])
+def test_data_is_recognised_by_its_content(name, study, tmp_path):
+    sv.datasets.load(name).sample(frac=1, random_state=0).to_csv(tmp_path / "mine.csv", index=False)
+    exported = sv.read_table(tmp_path / "mine.csv")
+    for data, words in ((exported, "simulated"), (exported[1:], "not the paper's")):
+        application = study.build(data).experiments[-1]
+        assert words in application.data and not application.cells[0].published
+    assert sv.datasets.fetch(name, path=tmp_path / "mine.csv").attrs["simulated"]
+
+
+def test_figures_alone_need_a_folder_and_draw_the_truth(tmp_path):
+    with pytest.raises(sv.SemivaryError, match="figures="):
+        sv.replicate("homogeneity", only="Figures")
+    u = np.linspace(0, 1, 200)
+    assert_draws(homogeneity_figures.true_curves().axes[1], 1.8 * np.sin(2 * np.pi * u))
+    identified = panel_figures.simulation_figures(1)["simulated_identification_a"]
+    labels = np.repeat([0, 1, 2], [10, 10, 20])
+    assert np.array_equal(identified.axes[2].images[0].get_array(), labels[:, None] == labels)

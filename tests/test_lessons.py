@@ -1,0 +1,47 @@
+"""The notebooks that the command writes. The docs build runs them."""
+
+import json
+from importlib import resources
+
+import jupytext
+import nbformat
+import pytest
+from helpers import validation_file
+
+import semivary as sv
+from semivary.cli.main import main
+
+
+def test_the_notebooks_are_what_jupytext_reads_from_their_sources(tmp_path):
+    assert main(["lessons", str(tmp_path / "course")]) == 0
+    written = sorted((tmp_path / "course").glob("*.ipynb"))
+    assert len(written) == 6
+    for path in written:
+        lesson, whole = (nbformat.read(p, 4) for p in (path, path.parent / "solutions" / path.name))
+        nbformat.validate(whole)
+        source = (resources.files("semivary.lessons") / f"{path.stem}.md").read_text("utf-8")
+        expected = [(c.cell_type, c.source) for c in jupytext.reads(source, "md").cells]
+        assert [(c.cell_type, c.source) for c in whole.cells] == expected
+        assert lesson.cells == whole.cells[: len(lesson.cells)]
+        assert "## Exercises" in lesson.cells[-1].source and "Solutions" not in json.dumps(lesson)
+
+
+def test_a_students_changes_are_not_overwritten(tmp_path, capsys):
+    assert main(["lessons", str(tmp_path)]) == main(["lessons", str(tmp_path)]) == 0
+    (tmp_path / "3_clusters.ipynb").write_text("my work")
+    assert main(["lessons", str(tmp_path)]) == 1
+    assert "3_clusters.ipynb" in capsys.readouterr().err
+    assert (tmp_path / "3_clusters.ipynb").read_text() == "my work"
+
+
+def test_the_stand_in_serves_until_the_real_data_is_fetched(tmp_path, monkeypatch):
+    monkeypatch.setenv("SEMIVARY_DATA", str(tmp_path))
+    with pytest.warns(sv.SemivaryWarning, match="simulated"):
+        assert "size" in sv.datasets.load("car_sales", prefer_real=True)
+    (tmp_path / "PaulaEg3.6.9c").write_text("pref idade sexo est\n1 34 0 1\n0 28 1 0\n")
+    assert sv.datasets.load("car_sales", prefer_real=True)["age"].tolist() == [34, 28]
+
+
+def test_the_real_data_is_recognised():
+    real = sv.datasets.fetch("hong_kong", path=validation_file("hk_data.RData"))
+    assert sv.datasets.identity.identify("hong_kong", real) == "real"
