@@ -13,12 +13,14 @@ import pandas as pd
 from semivary._arrays import Array
 from semivary.errors import SemivaryError, listing, warn
 from semivary.formula.axis import Axis
-from semivary.formula.coding import choose_blocks
-from semivary.formula.encoder import Encoder, evaluator_for, finite
+from semivary.formula.coding import Block, choose_blocks
+from semivary.formula.cycle import cyclic_axis, read_period
+from semivary.formula.encoder import Encoder, Labelled, evaluator_for, finite
 from semivary.formula.evaluation import Evaluator
 from semivary.formula.expression import Expression, compile_expression
 from semivary.formula.factors import Factor, as_numbers, sorted_levels
-from semivary.formula.parse import Formula
+from semivary.formula.parse import Formula, Term
+from semivary.formula.random_curve import RandomCurve
 from semivary.formula.response import read_response
 from semivary.formula.table import Table, is_missing
 
@@ -42,15 +44,18 @@ def build(formula: Formula, source: Source, only: Array | None = None) -> dict[s
     Rows are dropped before any transform learns from them, so the fit is the one that the
     complete rows alone would give.
     """
-    table, cluster = source.table, formula.cluster
+    table = source.table
     if not table.length:
         raise SemivaryError("The data has no rows.")
-    random = cluster.random if cluster else ()
+    random = [term for cluster in formula.clusters for term in cluster.random]
     factor_codes = list(dict.fromkeys(c for t in (*formula.terms, *random) for c in t.factors))
-    index_codes = list(dict.fromkeys(c for t in formula.terms for c in (t.by, t.argument) if c))
+    indexes = list(dict.fromkeys(c for t in formula.terms for c in (t.by, t.argument) if c))
+    curved = {term.name: term.argument for term in random if term.argument}
+    index_codes = list(map(formula.code_of, [*indexes, *curved.values()]))
+    periods = {name: read_period(c.period, source.scope) for name, c in formula.cycles.items()}
     other_codes = [
         *formula.response,
-        *filter(None, [cluster.label, cluster.time] if cluster else []),
+        *(code for c in formula.clusters for code in (c.label, c.time) if code),
     ]
     keep = np.ones(table.length, dtype=bool) if only is None else only.copy()
     dropped: dict[str, int] = {}
@@ -98,34 +103,69 @@ def build(formula: Formula, source: Source, only: Array | None = None) -> dict[s
         for code, box in ((code, coded[code][1]) for code in factor_codes)
     }
     contrasts = {code: box.contrast for code, (_, box) in coded.items() if box is not None}
-    labels = cluster_codes = time = None
-    if cluster and cluster.label:
-        expression = expressions[cluster.label]
-        column = (
-            evaluator.labels(expression, positions)
-            if expression.is_input
-            else values[cluster.label]
-        )
-        labels = pd.Index(sorted_levels(pd.Series(column)), name=cluster.label)
-        seen_codes, seen = pd.factorize(pd.Series(column))
-        cluster_codes = labels.get_indexer(pd.Index(seen.tolist()))[seen_codes]
+    labelled = {
+        cluster: _labels(evaluator, expressions[cluster.label], positions, values[cluster.label])
+        for cluster in formula.clusters
+        if cluster.label
+    }
+    if formula.others:  # without a time=, the main term is the finest that has random effects
+        ranks = {c: (bool(c.time), bool(c.random), len(own)) for c, (own, _) in labelled.items()}
+        formula = formula.led_by(max(ranks, key=ranks.__getitem__))
+
+    def axis_of(name: str) -> Axis:
+        code = formula.code_of(name)
+        if name in periods:
+            return cyclic_axis(values[code], code, periods[name])
+        return Axis.of(values[code], code)
+
+    def random_blocks(own: tuple[Term, ...]) -> tuple[Block, ...]:
+        blocks = choose_blocks(own, factors, contrasts, int(keep.sum()))
+        return tuple(curves[b.term.name].block(b.term) if b.term.argument else b for b in blocks)
+
+    axes = {name: axis_of(name) for name in indexes}
+    curves = {
+        key: RandomCurve.of(axis_of(u), values[formula.code_of(u)]) for key, u in curved.items()
+    }
+    terms = [Labelled(labelled[c][0], random_blocks(c.random)) for c in formula.clusters if c.label]
+    cluster, time = formula.cluster, None
     if cluster and cluster.time:
         time = np.array(Axis.of(values[cluster.time], cluster.time).numbers(values[cluster.time]))
     encoder = Encoder(
         formula,
         expressions,
         factors,
-        {code: Axis.of(values[code], code) for code in index_codes},
+        axes,
         choose_blocks(formula.terms, factors, contrasts, int(keep.sum())),
-        choose_blocks(random, factors, contrasts, int(keep.sum())),
+        terms[0].blocks if terms else (),
         source.arguments,
-        labels,
+        terms[0].labels if terms else None,
         evaluator.clock,
+        tuple(terms[1:]),
+        curves,
     )
-    rows = encoder.assemble(table, positions, values, cluster_codes)
+    rows = encoder.assemble(
+        table, positions, values, [labelled[c][1] for c in formula.clusters if c.label]
+    )
+    unwrapped = {name: np.array(a.numbers(values[a.name])) for name, a in axes.items() if a.period}
     return dict(
-        encoder=encoder, rows=rows, response=response, weights=weights, time=time, dropped=dropped
+        encoder=encoder,
+        rows=rows,
+        response=response,
+        weights=weights,
+        time=time,
+        dropped=dropped,
+        unwrapped=unwrapped,
     )
+
+
+def _labels(
+    evaluator: Evaluator, expression: Expression, rows: Array | None, values: Any
+) -> tuple[pd.Index, Array]:
+    """The clusters' sorted labels, and each row's position among them."""
+    column = pd.Series(evaluator.labels(expression, rows) if expression.is_input else values)
+    labels = pd.Index(sorted_levels(column), name=expression.code)
+    seen_codes, seen = pd.factorize(column)
+    return labels, labels.get_indexer(pd.Index(seen.tolist()))[seen_codes]
 
 
 def _attempt(evaluator: Evaluator, expression: Expression, rows: Array | None) -> tuple[Any, ...]:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from semivary.errors import SemivaryError, listing
 from semivary.formula import text as scan
@@ -11,9 +11,12 @@ from semivary.formula.algebra import SPECIALS, Product, Sum, expand, refuse_spec
 from semivary.formula.foreign import refuse_bars, smooth_advice
 
 _USAGE = {
-    "vc": "vc(x1 + x2, by=u), where the coefficients of x1 and x2 vary with the index u",
-    "s": "s(z), with one variable. Its basis and penalty take no options but fit(n_basis=...)",
-    "cluster": "cluster(id), cluster(id, random=x1 + x2) or cluster(id, time=t)",
+    "vc": "vc(x1 + x2, by=u), where the coefficients of x1 and x2 vary with the index u. Its "
+    "only other option is period=",
+    "s": "s(z) or s(z, period=p), with one variable. For the size of its basis, pass "
+    "fit(n_basis=...)",
+    "cluster": "cluster(id), cluster(id, random=x1 + x2), cluster(id, random=s(u)) or "
+    "cluster(id, time=t)",
     "subgroup": "subgroup(s(z) + x)",
 }
 
@@ -61,26 +64,69 @@ class Term:
 
 @dataclass(frozen=True)
 class ClusterTerm:
-    """The parts of ``cluster()``. `label` is None for a single series, ``cluster(time=t)``."""
+    """The parts of ``cluster()``. `label` is None for a single series, ``cluster(time=t)``.
+
+    `place` counts the formula's earlier ones.
+    """
 
     text: str
     label: str | None
     random: tuple[Term, ...]
     time: str | None
+    place: int = 0
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """A periodic index: the texts of its expression and of its period."""
+
+    code: str
+    period: str
+
+    @property
+    def long_name(self) -> str:
+        """What it is called in a formula that uses its expression as another index too."""
+        return f"{self.code} mod " + self.period.strip("'\"")
 
 
 @dataclass(frozen=True)
 class Formula:
-    """A parsed formula. `response` has two entries for successes and failures."""
+    """A parsed formula. `response` has two entries for successes and failures.
+
+    Terms know an index by name. That is its expression, unless `cycles` says otherwise.
+    `cluster` is the main cluster() term, which lags and serial errors stay within.
+    """
 
     text: str
     response: tuple[str, ...]
     terms: tuple[Term, ...]
     cluster: ClusterTerm | None
+    cycles: dict[str, Cycle] = field(default_factory=dict)
+    others: tuple[ClusterTerm, ...] = ()
+
+    @property
+    def clusters(self) -> tuple[ClusterTerm, ...]:
+        """All cluster() terms, the main one first."""
+        return (self.cluster, *self.others) if self.cluster else ()
+
+    def led_by(self, main: ClusterTerm) -> Formula:
+        """The same formula with another main cluster() term."""
+        return replace(self, cluster=main, others=tuple(c for c in self.clusters if c != main))
+
+    def code_of(self, index: str) -> str:
+        """The expression of an index."""
+        return self.cycles[index].code if index in self.cycles else index
 
 
-def parse(formula: str, columns: Sequence[str] = (), reserved: Collection[str] = ()) -> Formula:
+def parse(
+    formula: str,
+    columns: Sequence[str] = (),
+    reserved: Collection[str] = (),
+    parent: Formula | None = None,
+) -> Formula:
     """Parse a formula. ``.`` takes the `columns` that are neither `reserved` nor mentioned.
+
+    One that was derived from a `parent` keeps its names for the indexes.
 
     Examples
     --------
@@ -118,15 +164,52 @@ def parse(formula: str, columns: Sequence[str] = (), reserved: Collection[str] =
             f"The response must be one expression, or successes + failures. For arithmetic "
             f"write I({left})."
         )
-    terms, cluster = _right_side(expand(right, dot), dot)
-    explaining = (*terms, *(cluster.random if cluster else ()))
+    cycles: dict[str, Cycle] = {}
+    terms, clusters = _right_side(expand(right, dot), dot, cycles)
+    explaining = (*terms, *(term for cluster in clusters for term in cluster.random))
+    names = _short_names(explaining, cycles, parent.cycles if parent else {})
+    terms = _renamed(terms, names)
+    clusters = [replace(cluster, random=_renamed(cluster.random, names)) for cluster in clusters]
+    cycles = {names.get(name, name): cycle for name, cycle in cycles.items()}
     used = {code for term in explaining for code in (*term.factors, term.by, term.argument) if code}
+    used |= {cycle.code for cycle in cycles.values()}
     if both := [code for code in response if code in used]:
         raise SemivaryError(
             f"{listing(both)} is the response, so it cannot be a term or an index as well. "
             f"For its earlier values write lag({both[0]})."
         )
-    return Formula(" ".join(formula.split()), response, terms, cluster)
+    clusters.sort(key=lambda cluster: cluster.time is None)
+    main = clusters[0] if clusters else None
+    return Formula(" ".join(formula.split()), response, terms, main, cycles, tuple(clusters[1:]))
+
+
+def _short_names(
+    terms: Sequence[Term], cycles: Mapping[str, Cycle], kept: Collection[str]
+) -> dict[str | None, str]:
+    """Call a cycle by its expression, if no other index has that and its name is not `kept`."""
+    names = {name for term in terms for name in (term.by, term.argument) if name}
+    codes = [cycles[name].code if name in cycles else name for name in names]
+    return {
+        name: cycle.code
+        for name, cycle in cycles.items()
+        if name in names and codes.count(cycle.code) == 1 and name not in kept
+    }
+
+
+def _renamed(terms: Sequence[Term], names: Mapping[str | None, str]) -> tuple[Term, ...]:
+    return tuple(
+        replace(t, by=names.get(t.by, t.by), argument=names.get(t.argument, t.argument))
+        for t in terms
+    )
+
+
+def _periodic(code: str, named: Mapping[str, str], cycles: dict[str, Cycle]) -> str:
+    """The name of an index, which is entered in `cycles` if its call gives a period."""
+    if "period" not in named:
+        return code
+    cycle = Cycle(code, tidy(named["period"]))
+    cycles[cycle.long_name] = cycle
+    return cycle.long_name
 
 
 def _special(product: Product) -> tuple[str, list[str], dict[str, str]] | None:
@@ -145,35 +228,40 @@ def _single(code: str) -> str:
     return tidy(code)
 
 
-def _plain(product: Product, inside: str) -> Term:
+def _plain(product: Product, inside: str, cycles: dict[str, Cycle]) -> Term:
     """Read an ordinary term or ``s(z)``."""
     special = _special(product)
     if special is None:  # a column called Intercept must not pass for the intercept
         return Term(('Q("Intercept")',) if product == ("Intercept",) else product)
     function, positional, named = special
-    if function == "s" and inside == "cluster":
-        raise SemivaryError("s() cannot stand inside cluster(): random curves are not fitted.")
     if function != "s":
         raise SemivaryError(f"{function}() cannot stand inside {inside}().")
-    if len(positional) != 1 or named or len(scan.split(positional[0], "+")) > 1:
+    if len(positional) != 1 or set(named) - {"period"} or len(scan.split(positional[0], "+")) > 1:
         if advice := smooth_advice(positional, named):
             raise SemivaryError(f"{scan.shorten(product[0])} is mgcv's spelling. {advice}")
         raise _misuse(product[0], "s")
-    return Term(argument=_single(positional[0]))
+    return Term(argument=_periodic(_single(positional[0]), named, cycles))
 
 
-def _right_side(outer: Sum, dot: Sequence[str]) -> tuple[tuple[Term, ...], ClusterTerm | None]:
+def _right_side(
+    outer: Sum, dot: Sequence[str], cycles: dict[str, Cycle]
+) -> tuple[tuple[Term, ...], list[ClusterTerm]]:
     terms: list[Term] = []
     intercepts: list[Term] = []
-    clusters = []
+    clusters: list[ClusterTerm] = []
     for product in outer.products.values():
         function, positional, named = _special(product) or ("", [], {})
         if function == "cluster":
-            clusters.append(_cluster(product[0], positional, named, dot))
+            clusters.append(
+                replace(_cluster(product[0], positional, named, dot, cycles), place=len(clusters))
+            )
         elif function in ("vc", "subgroup"):
-            if len(positional) != 1 or set(named) != ({"by"} if function == "vc" else set()):
+            options = [{"by"}, {"by", "period"}] if function == "vc" else [set()]
+            if len(positional) != 1 or set(named) not in options:
                 raise _misuse(product[0], function)
-            place = Term(by=_index(named["by"])) if function == "vc" else Term(subgroup=True)
+            place = Term(subgroup=True)
+            if function == "vc":
+                place = Term(by=_periodic(_index(named["by"]), named, cycles))
             inner = expand(positional[0], dot)
             if inner.intercept and outer.intercept is False:
                 raise SemivaryError(
@@ -185,18 +273,38 @@ def _right_side(outer: Sum, dot: Sequence[str]) -> tuple[tuple[Term, ...], Clust
             elif not inner.products:
                 raise SemivaryError(f"{scan.shorten(product[0])} holds no terms.")
             terms += [
-                replace(_plain(inside, function), by=place.by, subgroup=place.subgroup)
+                replace(_plain(inside, function, cycles), by=place.by, subgroup=place.subgroup)
                 for inside in inner.products.values()
             ]
         else:
-            terms.append(_plain(product, ""))
+            terms.append(_plain(product, "", cycles))
     if len(clusters) > 1:
-        raise SemivaryError("A formula takes one cluster(); nested or crossed ones are not fitted.")
+        _check_together(clusters)
     if outer.intercept is not False:
         first, *later = intercepts or [Term()]
         # Only one curve can carry the level, so the intercept of a later vc() is centred.
         terms = [first, *terms, *(Term(argument=t.by) for t in later if t.by and t.by != first.by)]
-    return _distinct(terms, outer.removed), clusters[0] if clusters else None
+    return _distinct(terms, outer.removed), clusters
+
+
+def _check_together(clusters: Sequence[ClusterTerm]) -> None:
+    labels, timed = [c.label for c in clusters], [c for c in clusters if c.time]
+    if None in labels or len(timed) > 1:
+        raise SemivaryError(
+            "Give time= to one cluster(), that whose rows form a series, as in "
+            "cluster(school) + cluster(pupil, time=t)."
+        )
+    if twice := [label for k, label in enumerate(labels) if label in labels[:k]]:
+        raise SemivaryError(
+            f"{twice[0]} has more than one cluster(). Write all its effects in one, as in "
+            f"cluster({twice[0]}, random=x1 + x2)."
+        )
+    mixed = any(c.random for c in clusters)
+    if mixed and timed and not timed[0].random:
+        raise SemivaryError(
+            f"Beside random effects, the cluster() with time= needs some too. Leave random=0 out "
+            f"of {scan.shorten(timed[0].text)}."
+        )
 
 
 def _index(code: str) -> str:
@@ -227,7 +335,11 @@ def _distinct(terms: list[Term], removed: list[Product]) -> tuple[Term, ...]:
 
 
 def _cluster(
-    code: str, positional: list[str], named: dict[str, str], dot: Sequence[str]
+    code: str,
+    positional: list[str],
+    named: dict[str, str],
+    dot: Sequence[str],
+    cycles: dict[str, Cycle],
 ) -> ClusterTerm:
     series = not positional and set(named) == {"time"}
     if not series and (len(positional) != 1 or set(named) - {"random", "time"}):
@@ -237,10 +349,11 @@ def _cluster(
         return ClusterTerm(code, None, (), time)
     if len(scan.split(positional[0], "+-*/:|")) > 1:
         raise SemivaryError(
-            f"cluster() takes one column of labels, not {positional[0]!r}. Nested or crossed "
-            "clusters are not fitted."
+            f"cluster() takes one column of labels, not {positional[0]!r}. For nested or crossed "
+            "clusters write cluster(a) + cluster(b), where each label names one cluster in all the "
+            "data."
         )
     random = expand(named.get("random", "1"), dot)
-    slopes = [_plain(product, "cluster") for product in random.products.values()]
+    slopes = [_plain(product, "cluster", cycles) for product in random.products.values()]
     intercept = [] if random.intercept is False else [Term()]
     return ClusterTerm(code, _single(positional[0]), (*intercept, *slopes), time)

@@ -15,34 +15,59 @@ from typing import Any
 from semivary.formula import text as scan
 from semivary.formula.axis import Axis
 from semivary.formula.coding import Block
+from semivary.formula.cycle import CyclicAxis
 from semivary.formula.design import Design
-from semivary.formula.encoder import Encoder, Rows
+from semivary.formula.encoder import Encoder, Labelled, Rows
 from semivary.formula.expression import Expression, Lag, compile_expression, references
 from semivary.formula.factors import Factor
 from semivary.formula.lags import Clock
 from semivary.formula.outside import Imported
-from semivary.formula.parse import ClusterTerm, Formula, Term
+from semivary.formula.parse import ClusterTerm, Cycle, Formula, Term
+from semivary.formula.random_curve import RandomCurve
 from semivary.formula.response import Response
 from semivary.formula.table import Table
+from semivary.io.smoothing import BASIS
 from semivary.io.values import Keyed, Record, is_plain
+from semivary.smoothing.clustering import Clustering
 
+
+def _axis(name: str, kind: str, origin: Any, **cycle: Any) -> Axis:
+    return (
+        CyclicAxis(name, kind, origin, **cycle) if cycle.get("period") else Axis(name, kind, origin)
+    )
+
+
+_INDEX = "name kind origin period start calendar"
 _TERM = Record(Term, "factors by argument subgroup")
-_CLUSTER = Record(ClusterTerm, "text label time", random=_TERM)
+_CLUSTER = Record(ClusterTerm, "text label time place", random=_TERM)
 _AXIS, _BLOCK = "name kind origin", Record(Block, "names factors contrasts", term=_TERM)
 _CODING = Record(
     Encoder,
     "arguments cluster_labels",
-    formula=Record(Formula, "text response", terms=_TERM, cluster=_CLUSTER),
+    formula=Record(
+        Formula,
+        "text response",
+        terms=_TERM,
+        cluster=_CLUSTER,
+        others=_CLUSTER,
+        cycles=Keyed(Cycle, "code period"),
+    ),
     factors=Keyed(Factor, "code levels width", axis=Record(Axis, _AXIS)),
-    axes=Keyed(Axis, _AXIS),
+    axes=Keyed(_axis, _INDEX),
+    curves=Keyed(RandomCurve, "shapes", axis=Record(_axis, _INDEX), basis=BASIS),
     blocks=_BLOCK,
     random_blocks=_BLOCK,
+    others=Record(Labelled, "labels", blocks=_BLOCK),
     clock=Record(Clock, "name unit step"),
 )
 _ROWS = Record(
     Design,
-    "weights time dropped provenance",
-    rows=Record(Rows, "labels positions matrix indexes offset clusters random"),
+    "weights time dropped provenance unwrapped",
+    rows=Record(
+        Rows,
+        "labels positions matrix indexes offset clusters random",
+        others=Record(Clustering, "clusters random"),
+    ),
     response=Record(Response, "name values levels trials"),
 )
 #: What an expression learnt at the fit, each with what a file that lacks it meant.

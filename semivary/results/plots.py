@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from semivary._arrays import Array
-from semivary.errors import SemivaryError, refuse_unused
+from semivary.errors import SemivaryError, listing, refuse_unused
 from semivary.formula.axis import Axis
 from semivary.formula.design import Design
 
@@ -116,12 +116,23 @@ def index_axis(panel: Axes, axis: Axis, values: Array | None = None) -> None:
             "marker": "|",
         }
         panel.plot(marks, np.full(len(marks), 0.02), transform=panel.get_xaxis_transform(), **style)
-    if axis.kind == "date":
+    if axis.period:
+        cycle_ticks(panel, axis)
+    elif axis.kind == "date":
         from matplotlib import dates
 
         locator = dates.AutoDateLocator(minticks=3, maxticks=6)
         panel.xaxis.set_major_locator(locator)
         panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def cycle_ticks(panel: Axes, axis: Axis) -> None:
+    """Mark a cycle's months or weekdays, or else its quarters."""
+    months = np.array([0, 59, 120, 181, 243, 304, 365.0])
+    marks = {"year": (months, slice(3, None)), "week": (np.arange(8.0), slice(3))}
+    quarters = axis.start + axis.period * np.arange(5) / 4, slice(None)
+    at, part = marks.get(axis.calendar or "", quarters)
+    panel.set_xticks(positions(axis, at), [axis.show(value)[part] for value in at])
 
 
 def count_axis(panel: Axes) -> None:
@@ -253,13 +264,18 @@ def plot_diagnostics(
 
 
 def plot_effects(
-    design: Design, effects: pd.DataFrame, errors: Array, alpha: float, ax: Any = None, **style: Any
+    design: Design,
+    effects: Sequence[tuple[pd.Series, Array]],
+    alpha: float,
+    ax: Any = None,
+    **style: Any,
 ) -> Figure:
     """Plot each random effect by cluster, in rank order, with its interval."""
-    title = f"Random effects by {effects.index.name}, with {100 * (1 - alpha):g}% intervals"
+    labels = listing(dict.fromkeys(str(values.index.name) for values, _ in effects))
+    title = f"Random effects by {labels}, with {100 * (1 - alpha):g}% intervals"
     size = style.pop("figsize", None)
-    figure, axes = panels(effects.shape[1], titled(design, title), ax=ax, figsize=size)
-    for panel, (name, values), error in zip(axes, effects.items(), errors.T, strict=True):
+    figure, axes = panels(len(effects), titled(design, title), ax=ax, figsize=size)
+    for panel, (values, error) in zip(axes, effects, strict=True):
         ranks = thinned(len(values))
         order = np.argsort(values.to_numpy(), kind="stable")[ranks]
         centre, half = values.to_numpy()[order], special.ndtri(1 - alpha / 2) * error[order]
@@ -267,9 +283,9 @@ def plot_effects(
         shade = draw_line(panel, ranks + 1, centre, style=style, defaults=dots).get_color()
         panel.vlines(ranks + 1, centre - half, centre + half, color=shade, alpha=0.35, linewidth=1)
         zero_line(panel)
-        label(panel, name, f"{effects.index.name}, by rank", "effect")
+        label(panel, values.name, f"{values.index.name}, by rank", "effect")
         if len(values) <= 25:
             panel.set_xticks(
-                ranks + 1, [text(v) for v in effects.index[order]], rotation=90, fontsize=8
+                ranks + 1, [text(v) for v in values.index[order]], rotation=90, fontsize=8
             )
     return figure

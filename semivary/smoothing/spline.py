@@ -77,10 +77,10 @@ class _Steps:
 
     def predictor(self, params: Array) -> Array:
         """The linear predictor; `base` holds the offset and the anchor."""
-        eta, problem, random = self.matrix.dot(params), self.problem, self.random
+        eta = self.matrix.dot(params)
         eta += self.base
-        if random is not None and problem.random is not None and problem.clusters is not None:
-            eta += random.predictor(problem.random, problem.clusters)
+        if self.random is not None:
+            eta += self.random.total(self.problem.mixed)
         return eta
 
     @property
@@ -112,11 +112,19 @@ class _Steps:
             crossed, within = cluster_blocks(linear)
             tilt = None
             if self.mixed is not None and drift is not None:
-                tilt = laplace_tilt(self.problem, self.matrix, self.mixed, crossed, weights * drift)
+                tilt = laplace_tilt(linear, self.mixed, crossed, weights * drift)
             smoothing = self.shrinkage or layout.penalty_of
             self.mixed = solve_mixed(
                 gram, crossed, within, smoothing, n, self.scale, self.mixed, tilt, afresh
             )
+            if afresh and self.shrinkage and any(term.tied for term in self.problem.mixed):
+                # Clusters' own curves hide a curve in their index far more than the noise does.
+                reduced = gram - crossed.T @ (self.mixed.conditional @ crossed)
+                prior = self.shrinkage.prior.behind_effects(gram[:-1, :-1], reduced[:-1, :-1])
+                self.shrinkage = replace(self.shrinkage, prior=prior, start=None)
+                self.mixed = solve_mixed(
+                    gram, crossed, within, self.shrinkage, n, self.scale, self.mixed, tilt, True
+                )
             return self.mixed.fixed
         if self.shrinkage is not None:
             start = self.fixed.log_smoothing if self.fixed and not afresh else None

@@ -10,7 +10,8 @@ import numpy as np
 from semivary.formula.design import Design
 from semivary.models.selection.tables import stated_shares
 from semivary.models.selection.wider import Wider
-from semivary.models.vcm.effects import Estimates, Margins, Settings
+from semivary.models.vcm.surface import VCMSurface
+from semivary.results.effects import Estimates, Margins, Settings
 from semivary.results.inputs import without_lags
 
 
@@ -22,8 +23,8 @@ class SelectionMargins(Margins):
     """
 
     def __init__(self, wider: Wider, *options: Any) -> None:
-        super().__init__(wider.chosen.fitted, *options)
-        self.wider, self.options = wider, options
+        super().__init__(VCMSurface(wider.chosen.fitted), *options)
+        self.wider, self.options, self.fitted = wider, options, wider.chosen.fitted
 
     def notes(self) -> tuple[str, ...]:
         note = "The errors allow for the selection. Columns that it dropped are not listed."
@@ -90,8 +91,7 @@ class SelectionMargins(Margins):
         for plan in self.wider.plans(own, flat):
             if (fitted := self.wider.with_curves(*plan)) is not None:
                 shares = stated_shares(chosen, fitted.design)
-                options: tuple[Any, ...] = (*self.options, (stated, shares))
-                return Margins(fitted, *options)
+                return Margins(VCMSurface(fitted), *self.options, source=(stated, shares))
         return None
 
 
@@ -108,5 +108,5 @@ def _entered(design: Design, name: str) -> list[int]:
 def _index_columns(stated: Design) -> set[str]:
     """The columns of the data that the index of ``vc()`` is computed from."""
     expressions = without_lags(stated.encoder).expressions
-    indexes = {term.by for term in stated.terms if term.by}
-    return {str(name) for index in indexes for name in expressions[index].inputs}
+    codes = {stated.encoder.axes[term.by].name for term in stated.terms if term.by}
+    return {str(name) for code in codes for name in expressions[code].inputs}

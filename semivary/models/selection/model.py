@@ -61,7 +61,7 @@ class SelectingModel(Model):
         """The published methods take the noise to be independent, and only warn if it is not."""
         if method != "search" and self._family.is_shaped:
             raise SemivaryError(
-                f"method={method!r} is not for the {self._family.label} family. Use method='search'."
+                f"method={method!r} cannot fit a {self._family.label} model. Use method='search'."
             )
         if method != "search":
             stated = options.noise if options.noise == "ar1" else None
@@ -90,7 +90,7 @@ class SelectingModel(Model):
         for _ in range(_MOST_ROUNDS):
             refitted = to_problem(built[0], family)
             searched = refitted.for_selection()
-            if searched.random is refitted.random:
+            if searched is refitted:
                 fit, noise = pilot = fit_mean(built[0], family, FitOptions(), asked)
             else:  # without their effects, the clusters' levels would pass for uneven noise
                 fit, noise = learn_noise(searched, request, family.known_scale, False, _plain_fit)

@@ -19,12 +19,12 @@ from semivary.models.selection.margins import SelectionMargins
 from semivary.models.selection.tables import SelectionTables
 from semivary.models.selection.wider import Wider
 from semivary.models.vcm.curves import Coefficient, CurveTables
-from semivary.models.vcm.effects import Margins
 from semivary.models.vcm.results import VCMResults
 from semivary.noise.model import Noise
 from semivary.noise.searching import misleads_search
 from semivary.noise.times import time_blocks
 from semivary.results.base import Constants
+from semivary.results.effects import Margins
 from semivary.results.prediction import Prediction
 from semivary.smoothing.problem import Problem
 

@@ -17,6 +17,7 @@ from semivary.formula.design import Design
 from semivary.inference.concurvity import concurvity
 from semivary.inference.covariance import CovarianceSpec
 from semivary.inference.influence import leverages
+from semivary.models.vcm import clusters
 from semivary.models.vcm.curves import Coefficient, CurveTables, stated_coefficients
 from semivary.models.vcm.fitted import Fitted
 from semivary.models.vcm.noise import FittedNoise
@@ -95,7 +96,7 @@ class VCMEstimates(Results):
 
     @property
     def scale(self) -> float:
-        """The residual variance, or the family's dispersion."""
+        """The residual variance, or the family's dispersion: that of the working residuals."""
         return self._fit.scale
 
     @property
@@ -234,12 +235,10 @@ class VCMEstimates(Results):
 
     @property
     def _n_parameters(self) -> float:
-        effects = len(self.design.random_names)
+        effects = sum(term.n_parameters for term in clusters.effect_terms(self._fitted))
         family, spline = self._fit.family, not isinstance(self._fit, KernelFit)
         noise = self._noise.n_parameters * (spline and family.has_scale)
-        return (
-            self.edf + family.estimate_alpha + family.n_shapes + effects * (effects + 1) / 2 + noise
-        )
+        return self.edf + family.estimate_alpha + family.n_shapes + effects + noise
 
     @property
     def bandwidth(self) -> Any:
@@ -257,3 +256,15 @@ class VCMEstimates(Results):
     def _effects(self) -> tuple[Array, Array] | None:
         fitted, predicted = self._fit.random, self._fitted.random
         return (fitted.covariance, predicted.effects) if fitted and predicted else None
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """The covariance of the random effects. Several terms add a first level to both axes."""
+        terms = clusters.effect_terms(self._fitted)
+        return clusters.stacked_covariance(terms) if len(terms) > 1 else super().cov_re
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """The predicted effects, a row per cluster. Several terms add a first level to the rows."""
+        terms = clusters.effect_terms(self._fitted)
+        return clusters.stacked_effects(terms) if len(terms) > 1 else super().random_effects
