@@ -236,8 +236,11 @@ def test_slopes_and_effects_match_differences(fits):
     effects = results.get_margeff()
     close(effects.margeff["x1"], results.params["x1"], 1e-6)
     close(effects.margeff_se["x1"], results.bse["x1"], 1e-6)
-    gap = results.predict(AGED.eval("age = age + 1e-6")) - results.predict(AGED)
-    close(effects.margeff["age"], gap.mean() / 1e-6, 1e-4)
+    counts = fits["counts"]
+    gap = counts.predict(COUNTS.eval("x1 = x1 + 1e-6")) - counts.predict(COUNTS)
+    close(counts.get_margeff().margeff["x1"], gap.mean() / 1e-6, 1e-4)
+    close(counts.get_margeff("mean", "eydx").margeff_se["x1"], counts.bse["x1"], 1e-4)
+    close(results.get_margeff("mean").margeff["x2"], results.params["x2"], 1e-6)
     within = results.get_margeff({"z1": 0.2}, group=2).margeff
     assert list(within.index) == ["x1", "x2", "z1"]
     close(within["z1"], results.curves(0.2, derivative=1)["s(z1)"].iloc[1], 1e-5)

@@ -87,7 +87,7 @@ def test_one_weighted_subgroup_is_weighted_least_squares():
 def test_one_subgroup_of_counts_has_the_effects_of_a_poisson_regression():
     data = DATA.assign(old=DATA.age > 45)
     model = sv.subgroup_aplm("count ~ old + subgroup(x)", data, family="poisson")
-    effects = model.fit(n_groups=1, noise="independent").get_margeff()
+    effects = model.fit(n_groups=1, noise="independent").get_margeff(dummy=True)
     fit = sm.Poisson.from_formula("count ~ old + x", data).fit(disp=False)
     expected = fit.get_margeff(dummy=True)
     assert list(effects.margeff.index) == ["old[T.True]", "x"]

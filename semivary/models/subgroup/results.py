@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -20,7 +21,6 @@ from semivary.models.subgroup.checks import model_checks
 from semivary.models.subgroup.columns import SubgroupProblem
 from semivary.models.subgroup.fitted import covariates, subgroup_problem
 from semivary.models.subgroup.hypotheses import SubgroupHypotheses
-from semivary.models.subgroup.margins import marginal_effects
 from semivary.models.subgroup.membership import check_constant, new_traits
 from semivary.models.subgroup.plots import (
     plot_criterion,
@@ -31,8 +31,10 @@ from semivary.models.subgroup.plots import (
 from semivary.models.subgroup.prediction import Predictor
 from semivary.models.subgroup.responses import check_whole
 from semivary.models.subgroup.summary import describe_noise, summary_parts
+from semivary.models.subgroup.surface import SubgroupSurface
 from semivary.results.checks import Check
 from semivary.results.curves import warn_if_outside
+from semivary.results.effects import Margins, marginal_effects
 from semivary.results.margins import MarginalEffects
 from semivary.results.prediction import Prediction
 
@@ -68,13 +70,16 @@ class SubgroupAPLMResults(SubgroupHypotheses):
     def _checks(self) -> list[Check]:
         return model_checks(self)
 
+    def _check_group(self, group: int | None) -> None:
+        if group is not None:
+            check_count("group", group)
+            check_choice("group", int(group), range(1, self.n_groups + 1))
+
     def _predictor(
         self, table: Table | None, group: int | None, random_effects: bool, **given: Any
     ) -> Predictor:
         check_choice("random_effects", random_effects, (True, False))
-        if group is not None:
-            check_count("group", group)
-            check_choice("group", int(group), range(1, self.n_groups + 1))
+        self._check_group(group)
         rows = self._encode(table, random_effects and group is None, **given)
         warn_if_outside(self.design, rows.indexes)
         return Predictor(self._fitted, rows, None if group else self._traits(table, rows), group)
@@ -156,24 +161,23 @@ class SubgroupAPLMResults(SubgroupHypotheses):
         return rows.spread(Predictor(self._fitted, rows, self._traits(table, rows), None).mean)
 
     def get_margeff(
-        self, at: str | Mapping[str, Any] = "overall", *, group: int | None = None
+        self,
+        at: str | Mapping[str, Any] = "overall",
+        method: str = "dydx",
+        atexog: Mapping[str, Any] | None = None,
+        dummy: bool = False,
+        count: bool = False,
+        *,
+        group: int | None = None,
     ) -> MarginalEffects:
-        """Return each column's effect on the response's scale, averaged over the rows.
+        """Return each column's effect on the response's scale, with the options of `vcm`'s.
 
-        It is the slope of `predict`, so it includes the column's effect on the shares. A level's
-        effect is the step to it from the first. Subjects' intercepts are set to zero.
-
-        Parameters
-        ----------
-        at : "overall" or dict
-            A dict holds columns at one value each.
-        group : int, optional
-            Give the effects within this subgroup.
+        The effects are those within `group` or, by default, within the subgroups averaged by
+        their shares. Effects on the shares are in `membership`. Subjects' intercepts are zero.
         """
-        view = self._with_lags_as_columns
-        return marginal_effects(
-            self._inputs, lambda frame: view._predictor(Table(frame), group, False), at, group
-        )
+        self._check_group(group)
+        build = partial(Margins, SubgroupSurface(self._fitted, group))
+        return marginal_effects(build, self._inputs, at, method, atexog, dummy, count, False)
 
     def predict_shares(self, data: Any = None) -> pd.DataFrame:
         """Return each subgroup's probability before the response is seen.
