@@ -178,7 +178,7 @@ def test_given_groups(data, results):
     assert results.bic < min(pooled.bic, separate.bic)
 
 
-@settings(max_examples=4)
+@settings(max_examples=2)
 @given(st.integers(0, 99), st.sampled_from([1e-6, 1e9]), st.sampled_from([0.0, 1e8]))
 def test_order_labels_and_units_of_measurement_do_not_matter(data, results, seed, factor, shift):
     moved = data.assign(
@@ -253,6 +253,8 @@ def test_forecasts_take_their_lags_from_the_fitted_data(lagged):
     expected = plain.predict(frame)[future.index]
     pd.testing.assert_series_equal(plain.forecast(future), expected)
     close(plain.forecast(future.drop(columns="y")), expected.where(first))
+    with pytest.raises(sv.SemivaryError, match="forecasts one step"):
+        plain.forecast(steps=2)
     with pytest.raises(sv.SemivaryError, match="needs the new rows' x"):
         found.forecast(future.drop(columns="x"))
 

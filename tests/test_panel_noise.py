@@ -100,7 +100,8 @@ def test_the_posterior_is_that_of_the_mixed_model_written_out(everything):
     variance = np.diag(whole[n:, n:] - weights @ whole[:n, n:] + left @ inverse @ left.T)
     predicted = found.get_prediction(held).summary_frame()
     close(predicted["mean"], coding.y.origin + width * (mean(params)[n:] + weights @ residuals))
-    close(predicted.obs_ci_upper - predicted["mean"], 1.959964 * width * np.sqrt(variance), 1e-3)
+    critical = stats.t.ppf(0.975, found.df_resid)
+    close(predicted.obs_ci_upper - predicted["mean"], critical * width * np.sqrt(variance), 1e-3)
 
 
 @pytest.mark.parametrize(
@@ -361,8 +362,8 @@ def test_derivatives_and_plots_on_given_axes(everything):
 
 def test_one_day_does_not_move_the_covid_curves_out_of_their_bands():
     covid = Covid.of(None)
-    whole = fit(covid.data, covid.formula())
-    shorter = fit(covid.data[covid.data.date < "2020-04-08"], covid.formula(), groups=whole.groups)
+    whole = fit(covid.data, covid.formula(), groups="pooled")
+    shorter = fit(covid.data[covid.data.date < "2020-04-08"], covid.formula(), groups="pooled")
     one, other = (each.bands(["2020-04-01"]) for each in (whole, shorter))
     assert (other.lower < one.upper).all() and (one.lower < other.upper).all()
     assert "stand in for each other" in str(whole.summary())

@@ -122,7 +122,16 @@ class Predictor:
         variances = outlook.doubt.clip(0) * square, outlook.unseen.clip(0) * square
         scale = variance * outlook.left.clip(0) * square * self.coding.mean_weight
         eta = self.eta(new.rows, outlook.mean)
-        return Prediction(new.rows, self.family, eta, *variances, scale, new.weights, np.inf)
+        return Prediction(new.rows, self.family, eta, *variances, scale, new.weights, self._dof)
+
+    @property
+    def _dof(self) -> float:
+        """The residual degrees of freedom behind each parameter of a learnt variance."""
+        estimates = self.estimates
+        if not isinstance(estimates, ShrunkInference):
+            return np.inf
+        variance = estimates.noise.variance
+        return estimates.residual_dof / (1 + (variance.n_parameters if variance else 0))
 
     def __call__(self, new: NewRows, effects: bool = True) -> Prediction:
         with one_thread():

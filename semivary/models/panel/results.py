@@ -301,6 +301,8 @@ class PanelVCAMResults(PanelEstimates):
             raise SemivaryError("A forecast takes either the new rows, as data, or steps=.")
         if steps is not None:
             check_count("steps", steps)
+            if steps > 1 and not isinstance(self._estimates, ShrunkInference):
+                raise SemivaryError("This fit forecasts one step. For more, use the default fit.")
             data = next_periods(self.design, self._history, steps)
         table, predictor = Table(data), self._predictor
         for role, value in {"offset": offset, "exposure": exposure}.items():
