@@ -81,8 +81,8 @@ class _Estimator(BaseEstimator):
 
     def _predict(self, X: Any, which: str) -> Array:
         check_is_fitted(self)
-        frame, label = self._frame(X, False), self.results_.design.encoder.cluster_labels
-        known = label is None or label.name in frame or not str(label.name).isidentifier()
+        frame, terms = self._frame(X, False), self.results_.design.encoder.labelled
+        known = all(t.labels.name in frame or not str(t.labels.name).isidentifier() for t in terms)
         with warnings.catch_warnings():  # some held-out rows always lie beyond the fitted ones
             warnings.filterwarnings("ignore", ".* outside the fitted range", SemivaryWarning)
             return self.results_.predict(frame, which=which, random_effects=known).to_numpy(

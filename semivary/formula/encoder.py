@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,9 @@ from semivary.formula.expression import Expression
 from semivary.formula.factors import Factor, as_numbers
 from semivary.formula.lags import Clock
 from semivary.formula.parse import Formula, Term
+from semivary.formula.random_curve import RandomCurve
 from semivary.formula.table import Table, Values, is_missing, take
+from semivary.smoothing.clustering import Clustering, untied
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,13 +36,15 @@ class Rows:
     matrix : ndarray
         One column per coefficient. The column of ``s(z)`` holds ones.
     indexes : dict of ndarray
-        Each ``by=`` index and each argument of ``s()``, as floats.
+        Each ``by=`` index and each argument of ``s()``, as floats; periodic ones within a cycle.
     offset : ndarray or None
         The offset plus the log of the exposure.
     clusters : ndarray or None
         Positions in the fitted cluster labels; -1 for a cluster that the fit did not see.
     random : ndarray or None
         One column per random effect.
+    others : tuple of Clustering
+        Those two for each further cluster() term. They are known only if `clusters` are.
     """
 
     labels: pd.Index
@@ -50,9 +54,26 @@ class Rows:
     offset: Array | None
     clusters: Array | None
     random: Array | None
+    others: tuple[Clustering, ...] = ()
 
     def __len__(self) -> int:
         return len(self.matrix)
+
+    @property
+    def mixed(self) -> tuple[Clustering, ...]:
+        """The cluster() terms that have random effects."""
+        if self.clusters is None:
+            columns = self.random, *(term.random for term in self.others)
+            terms = [Clustering(np.full(len(self), -1), random) for random in columns]
+        else:
+            terms = [Clustering(self.clusters, self.random), *self.others]
+        return tuple(term for term in terms if term.random is not None)
+
+    def in_clusters_of(self, known: Rows) -> Rows:
+        """The same columns, with each row in the clusters of that row of `known`."""
+        each = zip(self.others, known.others, strict=True)
+        others = tuple(replace(own, clusters=theirs.clusters) for own, theirs in each)
+        return replace(self, clusters=known.clusters, others=others)
 
     @property
     def used_labels(self) -> pd.Index:
@@ -68,11 +89,50 @@ class Rows:
 
 
 @dataclass(frozen=True, eq=False)
+class Labelled:
+    """A cluster() term's fitted labels, and the coding of its random effects."""
+
+    labels: pd.Index
+    blocks: tuple[Block, ...]
+
+    @property
+    def names(self) -> list[str]:
+        return [name for block in self.blocks for name in block.names]
+
+    @property
+    def tied(self) -> tuple[Array, ...]:
+        """For each random curve, the positions of its bends."""
+        curves = (block.term.name for block in self.blocks if block.term.argument)
+        bends = ([name.startswith(f"{key} bend") for name in self.names] for key in curves)
+        return tuple(map(np.flatnonzero, bends))
+
+    @property
+    def free(self) -> Array:
+        """The positions of the other effects."""
+        return untied(len(self.names), self.tied)
+
+    def match(self, labels: pd.Series) -> Array:
+        """The positions of some labels among the fitted ones; -1 for a new one."""
+        known, given = self.labels, pd.Index(labels.tolist())
+        codes = known.get_indexer(given)
+        if (codes < 0).all() and (known.inferred_type == "string") != (
+            given.inferred_type == "string"
+        ):
+            raise SemivaryError(
+                f"The cluster labels were fitted as {listing(map(repr, known[:2].tolist()))}, "
+                f"but here they are like {given[:1].tolist()[0]!r}. Convert them to the same type."
+            )
+        return codes
+
+
+@dataclass(frozen=True, eq=False)
 class Encoder:
     """Everything learnt from the fitted rows that new rows must be coded by.
 
     `arguments` maps "weights", "offset" and "exposure" to their column; one that came as an
-    array has its role in angle brackets as its column.
+    array has its role in angle brackets as its column. `random_blocks` and `cluster_labels` are
+    the main cluster() term's, and `others` follows the formula's. `curves` holds each random
+    curve, by its term's name.
     """
 
     formula: Formula
@@ -84,6 +144,21 @@ class Encoder:
     arguments: dict[str, str]
     cluster_labels: pd.Index | None
     clock: Clock | None
+    others: tuple[Labelled, ...] = ()
+    curves: dict[str, RandomCurve] = field(default_factory=dict)
+
+    @property
+    def labelled(self) -> tuple[Labelled, ...]:
+        """All cluster() terms that have labels, the main one first."""
+        if self.cluster_labels is None:
+            return ()
+        return (Labelled(self.cluster_labels, self.random_blocks), *self.others)
+
+    @property
+    def index_codes(self) -> list[str]:
+        """The expressions of the indexes, those of random curves included."""
+        axes = *self.axes.values(), *(curve.axis for curve in self.curves.values())
+        return [axis.name for axis in axes]
 
     def encode(
         self,
@@ -97,23 +172,28 @@ class Encoder:
         """Code new rows. `only` flags the rows wanted; the others still supply lags."""
         table = data if isinstance(data, Table) else Table(data)
         evaluator = self.evaluator(table)
-        wanted = {code: self.expressions[code] for code in (*self.factors, *self.axes)}
+        wanted = {code: self.expressions[code] for code in (*self.factors, *self.index_codes)}
         wanted |= self._arguments(table, {"offset": offset, "exposure": exposure})
-        label = evaluator.label if clusters else None
-        if label is not None and not all(
-            name in table for name in label.inputs if isinstance(name, str)
-        ):
-            raise SemivaryError(
-                f"The data has no column for the clusters, {label.code!r}. To predict for the "
-                "population, pass random_effects=False."
-            )
+        labels = {
+            k: self.expressions[term.labels.name]
+            for k, term in enumerate(self.labelled)
+            if clusters and (not k or term.blocks)
+        }
+        for label in labels.values():
+            if not all(name in table for name in label.inputs if isinstance(name, str)):
+                raise SemivaryError(
+                    f"The data has no column for the clusters, {label.code!r}. To predict for the "
+                    "population, pass random_effects=False."
+                    + " For a new cluster, give a label that the fit did not see."
+                    * (len(labels) > 1)
+                )
         keep = np.ones(table.length, dtype=bool) if only is None else only.copy()
-        for expression in (*wanted.values(), *filter(None, [label])):
+        for expression in (*wanted.values(), *labels.values()):
             for missing in evaluator.missing(expression).values():
                 keep &= ~missing
         positions = None if keep.all() else np.flatnonzero(keep)
         if not keep.any():
-            return self._no_rows(table, label is not None)
+            return self._no_rows(table, bool(labels))
         values = {code: evaluator.values(wanted[code], positions) for code in wanted}
         defined = ~np.any([is_missing(v) for v in values.values()], axis=0) if values else keep
         if values and not defined.all():
@@ -121,7 +201,10 @@ class Encoder:
             return self.encode(
                 table, clusters=clusters, offset=offset, exposure=exposure, only=keep
             )
-        codes = None if label is None else self._match(evaluator.labels(label, positions))
+        codes = [
+            term.match(evaluator.labels(labels[k], positions)) if k in labels else None
+            for k, term in enumerate(self.labelled)
+        ]
         return self.assemble(table, positions, values, codes)
 
     def only(self, part: Term | str) -> Encoder:
@@ -130,7 +213,14 @@ class Encoder:
         factors = {code: self.factors[code] for block in blocks for code in block.factors}
         axes = {part: self.axes[part]} if isinstance(part, str) else {}
         return replace(
-            self, factors=factors, axes=axes, blocks=blocks, random_blocks=(), arguments={}
+            self,
+            factors=factors,
+            axes=axes,
+            blocks=blocks,
+            random_blocks=(),
+            arguments={},
+            others=(),
+            curves={},
         )
 
     def evaluator(self, table: Table) -> Evaluator:
@@ -141,12 +231,16 @@ class Encoder:
         table: Table,
         positions: Array | None,
         values: Mapping[str, Values],
-        codes: Array | None,
+        codes: Sequence[Array | None],
     ) -> Rows:
         """Build the arrays from evaluated expressions."""
         length = table.length if positions is None else len(positions)
         encoded = {code: finite(f.encode(values[code]), code) for code, f in self.factors.items()}
-        indexes = {c: finite(np.array(a.numbers(values[c])), c) for c, a in self.axes.items()}
+        indexes = {
+            name: axis.within(finite(np.array(axis.numbers(values[axis.name])), name))
+            for name, axis in self.axes.items()
+        }
+        encoded |= {key: finite(c(values[c.axis.name]), key) for key, c in self.curves.items()}
         offset = None
         if "<offset>" in values:
             offset = finite(as_numbers(values["<offset>"], "offset"), "offset").copy()
@@ -160,7 +254,15 @@ class Encoder:
             offset = np.log(exposure) + (0 if offset is None else offset)
         random = fill(self.random_blocks, encoded, length) if self.random_blocks else None
         matrix = fill(self.blocks, encoded, length)
-        return Rows(table.frame.index, positions, matrix, indexes, offset, codes, random)
+        others = tuple(
+            Clustering(
+                np.full(length, -1) if own is None else own,
+                fill(term.blocks, encoded, length) if term.blocks else None,
+            )
+            for term, own in zip(self.others, codes[1:], strict=True)
+        )
+        main = codes[0] if codes else None
+        return Rows(table.frame.index, positions, matrix, indexes, offset, main, random, others)
 
     def _no_rows(self, table: Table, clustered: bool) -> Rows:
         none = np.zeros(0, dtype=int)
@@ -169,8 +271,18 @@ class Encoder:
             for blocks in (self.blocks, self.random_blocks)
         )
         indexes = dict.fromkeys(self.axes, np.zeros(0))
+        others = tuple(
+            Clustering(none, np.zeros((0, len(t.names))) if t.blocks else None) for t in self.others
+        )
         return Rows(
-            table.frame.index, none, matrix, indexes, None, none if clustered else None, random
+            table.frame.index,
+            none,
+            matrix,
+            indexes,
+            None,
+            none if clustered else None,
+            random,
+            others,
         )
 
     def _arguments(self, table: Table, given: Mapping[str, Any]) -> dict[str, Expression]:
@@ -187,19 +299,6 @@ class Encoder:
                     )
                 wanted[f"<{role}>"] = Expression.of_column(name)
         return wanted
-
-    def _match(self, labels: pd.Series) -> Array:
-        assert self.cluster_labels is not None
-        known, given = self.cluster_labels, pd.Index(labels.tolist())
-        codes = known.get_indexer(given)
-        if (codes < 0).all() and (known.inferred_type == "string") != (
-            given.inferred_type == "string"
-        ):
-            raise SemivaryError(
-                f"The cluster labels were fitted as {listing(map(repr, known[:2].tolist()))}, "
-                f"but here they are like {given[:1].tolist()[0]!r}. Convert them to the same type."
-            )
-        return codes
 
 
 def evaluator_for(

@@ -49,7 +49,7 @@ def read_family(family: object) -> Family:
     try:
         return Family.of(family)
     except SemivaryError:
-        if not isinstance(family, str):
+        if not isinstance(family, str) or family.lower().partition("(")[0] in FAMILIES:
             raise
         key = re.sub(r"[\W_]", "", family.lower())
         if key in _FAMILIES:
@@ -58,8 +58,9 @@ def read_family(family: object) -> Family:
         near = difflib.get_close_matches(key, names, n=1, cutoff=0.75)
         if near and len(key) <= len(near[0]) + 1:
             raise
+        known = listing(map(repr, sorted(FAMILIES)), len(FAMILIES))
         raise SemivaryError(
-            f"There is no family {family!r}. The families are {listing(map(repr, FAMILIES), len(FAMILIES))}. "
+            f"There is no family {family!r}. The families are {known}. "
             "For another link, pass a statsmodels family object."
         ) from None
 
@@ -111,9 +112,12 @@ def refuse_operators(piece: str) -> None:
 
 
 def _random(piece: str, slopes: str, label: str) -> str:
-    if len(_pieces(label, "/")) > 1:
-        return "Nested clusters are not fitted: a formula takes one cluster()."
     ours = "" if slopes == "1" else f", random={slopes}"
+    if len(nested := _pieces(label, "/")) > 1:
+        return (
+            f"Write {' + '.join(f'cluster({name}{ours})' for name in nested)}. Each label must "
+            f"name one cluster in all the data, and not start again in each {nested[0]}."
+        )
     if len(crossed := _pieces(label, ":")) > 1:
         return (
             f"Make a column id that labels each combination of {listing(crossed)}, and write "
@@ -142,15 +146,23 @@ def smooth_advice(positional: list[str], named: dict[str, str]) -> str | None:
             "if not, exchange the names."
         )
     if basis in ("fs", "sz"):
-        return "A random curve for each cluster is not fitted."
+        if basis == "sz" or len(positional) != 2:
+            return (
+                "A curve for each cluster is cluster(id, random=s(u)), which draws them at random."
+            )
+        return (
+            f"If {positional[1]} holds the labels, write cluster({positional[1]}, random=s({z}))."
+        )
     if len(positional) > 1:
         return surface_advice(positional, named)
     fixed = named.get("fx", "F")[:1] == "T"
-    if basis in ("cc", "cp") or fixed:
-        df = int(size) - 1 - (not fixed) if size.isdigit() else 8
+    if basis in ("cc", "cp") and not fixed:
+        spelt = f"s({z}, period=p)" if by is None else f"vc(0 + {by}, by={z}, period=p)"
+        return f"Write {spelt}, where p is the length of one cycle."
+    if fixed:
+        df = int(size) - 1 if size.isdigit() else 8
         spline = f"{'cc' if basis in ('cc', 'cp') else 'cr'}({z}, df={df}, constraints='center')"
-        lead = "Write" if fixed else "A penalised cyclic curve is not fitted. With no penalty it is"
-        return f"{lead} {spline if by is None else f'{by} + {by}:{spline}'}."
+        return f"Write {spline if by is None else f'{by} + {by}:{spline}'}."
     if basis not in _PLAIN_BASES or set(named) - {"bs", "by", "k", "fx"}:
         return None
     sized = f" For k, pass fit(n_basis={size})." * ("k" in named)

@@ -17,6 +17,7 @@ from semivary.formula.expression import references
 from semivary.formula.parse import Term, parse
 from semivary.formula.problem import index_names, uncounted
 from semivary.formula.table import normalise
+from semivary.inference.covariance import FEW_CLUSTERS
 from semivary.noise.model import Request
 from semivary.noise.variance import MEAN, Source
 
@@ -36,10 +37,26 @@ def find_time(design: Design, given: Any = None) -> tuple[Array, str] | None:
     cluster = design.encoder.formula.cluster
     if design.time is not None and cluster and cluster.time:
         return design.time, cluster.time
-    for name, values in design.rows.indexes.items():
+    for name, values in design.clocks.items():
         if design.encoder.axes[name].kind == "date" or _is_counter(values, design.rows.clusters):
-            return values, name
+            return values, design.encoder.axes[name].name
     return None
+
+
+def curves_follow_time(design: Design) -> bool:
+    """Whether the clusters' own curves, and robust errors, stand in for serial correlation.
+
+    Slow errors and a cluster's curve describe one thing, and a search for the former would take
+    over from the curves that were asked for. So it needs a stated time, or few clusters.
+    """
+    encoder = design.encoder
+    along = [
+        encoder.curves[b.term.name].axis.name for b in encoder.random_blocks if b.term.argument
+    ]
+    if not along or design.time is not None or len(encoder.labelled[0].labels) < FEW_CLUSTERS:
+        return False
+    clock = find_time(design)
+    return clock is not None and clock[1] in along
 
 
 def _is_counter(values: Array, series: Array | None) -> bool:
@@ -106,6 +123,8 @@ def read_request(
     if noise == "independent":
         refuse_unused("noise='independent'", time=time)
     clock = None if noise == "independent" else find_time(design, time)
+    if noise == "auto" and time is None and curves_follow_time(design):
+        clock = None
     if noise == "ar1" and clock is None:
         raise SemivaryError(
             "noise='ar1' needs to know the order of the rows. Pass time=, or write "
@@ -117,4 +136,5 @@ def read_request(
     holder = variance_design(design, variance) if stated else design
     sources, values = variance_sources(holder, stated), source_values(holder, holder.rows)
     fractions = noise != "independent" and not family.estimate_alpha and uncounted(design, family)
-    return Request(noise, sources, *values, stated, *(clock or (None, "")), bool(fractions)), holder
+    times, name = clock or (None, "")
+    return Request(noise, sources, *values, stated, times, name, bool(fractions)), holder

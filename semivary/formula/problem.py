@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -32,6 +33,11 @@ def check_design(design: Design, family: Family) -> None:
         )
     family.check_response(response.values, response.name, design.rows.used_labels)
     for name, values in design.rows.indexes.items():
+        if not can_carry_curve(values) and can_carry_curve(design.clocks[name]):
+            raise SemivaryError(
+                f"{name} falls at only {len(np.unique(values))} of the places in its cycle, and a "
+                f"curve needs {FEWEST_VALUES}. Check the period, which is in the index's own units."
+            )
         if not can_carry_curve(values):
             raise SemivaryError(
                 f"{name} needs at least {FEWEST_VALUES} different values to carry a curve, but "
@@ -98,6 +104,7 @@ def _lower_order_curves(terms: Sequence[Term]) -> Margins:
 def to_problem(design: Design, family: Family, margins: Margins | None = None) -> Problem:
     """Describe the design's mean as constants and curves. `margins` is as in `Columns`."""
     rows, terms, indexes = design.rows, design.terms, index_names(design)
+    axes, tied = design.encoder.axes, [term.tied for term in design.encoder.labelled]
     number = {term: i for i, term in enumerate(dict.fromkeys(terms))}
     columns = Columns(
         names=tuple(design.names),
@@ -118,4 +125,9 @@ def to_problem(design: Design, family: Family, margins: Margins | None = None) -
         trials=design.response.trials,
         clusters=rows.clusters,
         random=rows.random,
+        tied=tied[0] if tied else (),
+        others=tuple(
+            replace(term, tied=own) for term, own in zip(rows.others, tied[1:], strict=True)
+        ),
+        periods={i: axes[name].period for i, name in enumerate(indexes) if axes[name].period},
     )

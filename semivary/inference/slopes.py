@@ -20,9 +20,13 @@ _STEP = 1e-4
 _STRIDE = 0.1
 
 
-def either_side(points: Array, low: float, high: float) -> tuple[Array, Array]:
+def either_side(
+    points: Array, low: float, high: float, periodic: bool = False
+) -> tuple[Array, Array]:
     """Step down and up from each point, but not across an end of the data, where curves bend."""
     step, inside = _STEP * (high - low), (points >= low) & (points <= high)
+    if periodic:
+        return points - step, points + step
     floor = np.where(inside, low, np.where(points > high, high, -np.inf))
     ceiling = np.where(inside, high, np.where(points < low, low, np.inf))
     return np.maximum(points - step, floor), np.minimum(points + step, ceiling)
@@ -50,16 +54,19 @@ def slope_spread(spread: Callable[[Array], Spread], below: Array, above: Array) 
 def curve_slopes(
     inference: SplineInference | KernelInference,
     contrast: Array,
-    ends: tuple[float, float],
+    ends: tuple[float, float, bool],
     at: Array,
     second: bool,
 ) -> Spread:
-    """The spread of the slope of one combination of curves, whose data lie between `ends`.
+    """The spread of the slope of one combination of curves, whose `ends` are as in `either_side`.
 
     Inside a long gap a spline's variance includes a random walk, which has no slope. It is taken
     out before differencing, and put back as a rate of change.
     """
-    (low, high), width = ends, len(contrast)
+    (low, high, periodic), width = ends, len(contrast)
+
+    def beyond(points: Array) -> Array:
+        return ((points < low) | (points > high)) & (not periodic)
 
     def wandering(points: Array) -> Array:
         if not isinstance(inference, SplineInference):
@@ -70,10 +77,10 @@ def curve_slopes(
     def smooth(points: Array) -> Spread:
         whole = inference.spread(points, np.broadcast_to(contrast, (len(points), width)), second)
         away = wandering(points)
-        return _plus(_plus(whole, away, -1), away * ((points < low) | (points > high)))
+        return _plus(_plus(whole, away, -1), away * beyond(points))
 
-    gaps = wandering(at) * ((at >= low) & (at <= high)) / (_STRIDE * (high - low)) ** 2
-    return _plus(slope_spread(smooth, *either_side(at, low, high)), gaps)
+    gaps = wandering(at) * ~beyond(at) / (_STRIDE * (high - low)) ** 2
+    return _plus(slope_spread(smooth, *either_side(at, *ends)), gaps)
 
 
 def unshrunk_variance(inference: SplineInference, rows: Array) -> Array:

@@ -12,6 +12,7 @@ from semivary.errors import SemivaryError, warn
 from semivary.formula.design import Design
 from semivary.formula.foreign import read_family
 from semivary.formula.problem import check_design, uncounted
+from semivary.smoothing.clustering import lies_within
 from semivary.smoothing.identify import check_random
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.standardise import check_rank, triangle
@@ -65,6 +66,8 @@ class Model(ABC):
                 )
             if term.subgroup and not self._takes_subgroup:
                 raise SemivaryError("subgroup() belongs to subgroup_aplm. Use that model.")
+        if self._takes_smooth_in_vc or self._takes_subgroup:
+            _refuse_wider_terms(design)
         self._check()
         check_design(design, self._family)
         if not self._allows_for_rates and (caution := uncounted(design, self._family)):
@@ -121,9 +124,41 @@ class Model(ABC):
         return f"<{type(self).__name__} of {self.design.nobs:,} rows, not yet fitted; call fit()>"
 
 
+def _refuse_wider_terms(design: Design) -> None:
+    """The models of latent groups have bases and random effects of their own."""
+    formula = design.encoder.formula
+    if formula.others:
+        raise SemivaryError(
+            "This model takes one cluster(), which names its units. For nested or crossed "
+            "clusters use vcm, sparse_vcm or grouped_vcm."
+        )
+    if design.encoder.curves:
+        raise SemivaryError(
+            "This model gives curves to groups, and fits no random curve for each cluster. Use "
+            "vcm for that; or leave s() out of cluster()."
+        )
+    if formula.cycles:
+        raise SemivaryError(
+            "This model's curves cannot join up, so it takes no period=. Use vcm, sparse_vcm or "
+            "grouped_vcm; or leave the period out, and give the place in the cycle as the index."
+        )
+
+
 def check_random_design(design: Design, problem: Problem) -> None:
     """Refuse random effects that the data cannot estimate."""
-    if problem.random is not None and design.encoder.cluster_labels is not None:
-        names = design.random_names
-        check_rank(triangle(problem.random, problem.weights), names, names[0] == "Intercept")
-        check_random(problem, design.encoder.cluster_labels.name)
+    terms = [term for term in design.encoder.labelled if term.blocks]
+    for k, (own, term) in enumerate(zip(problem.mixed, terms, strict=True)):
+        names, label, free = (
+            [term.names[j] for j in term.free],
+            term.labels.name,
+            own.without_bends(),
+        )
+        if names:
+            check_rank(triangle(free.random, problem.weights), names, names[0] == "Intercept")
+        check_random(problem.clustered_by(free), label)
+        for other, earlier in zip(problem.mixed, terms[:k], strict=False):
+            if own.count == other.count and lies_within(own.clusters, other.clusters):
+                raise SemivaryError(
+                    f"{label} and {earlier.labels.name} label the same clusters, so their "
+                    "variances cannot be told apart. Remove one."
+                )

@@ -169,7 +169,7 @@ class Margins:
         self.encoder = replace(encoder, expressions=encoder.expressions | columns)
         self.uses: dict[str, list[str]] = {}
         codes = [code for term in design.terms for code in term.factors]
-        for code in dict.fromkeys([*codes, *encoder.axes]):
+        for code in dict.fromkeys([*codes, *encoder.index_codes]):
             for name in self.encoder.expressions[code].inputs:
                 self.uses.setdefault(str(name), []).append(code)
 
@@ -203,7 +203,7 @@ class Margins:
             for k, name in enumerate(columns)
             if self.at == "overall"
             and name not in fixed
-            and set(self.uses[name]) & set(self.encoder.axes)
+            and set(self.uses[name]) & set(self.encoder.index_codes)
         ]
         covariance, dof, least = self.surface.covariance(gradients, along)
         covariance = covariance + np.outer(gaps, gaps)
@@ -315,7 +315,7 @@ class Margins:
             return self._slope(here, moved(below), moved(above), size / self._summarise(width))
 
         computed = not all(self.encoder.expressions[code].is_input for code in self.uses[name])
-        if not computed and not set(self.uses[name]) & set(self.encoder.axes):
+        if not computed and not set(self.uses[name]) & set(self.encoder.index_codes):
             return slope(data.std(), False)  # the predictor is linear in it
         step = _STEP * (data.std().as_unit("us") if timed else data.std())
         if not timed:  # a log needs a step that is small beside the value itself

@@ -28,7 +28,7 @@ def input_name(given: str | Lag) -> str:
 
 
 def _covariates(encoder: Encoder) -> list[Expression]:
-    return [encoder.expressions[code] for code in (*encoder.factors, *encoder.axes)]
+    return [encoder.expressions[code] for code in (*encoder.factors, *encoder.index_codes)]
 
 
 def lag_names(encoder: Encoder) -> set[str]:
@@ -102,7 +102,9 @@ class Inputs:
     def _dated(self) -> Iterator[str]:
         for encoder in self.encoders:
             dated = [code for code, factor in encoder.factors.items() if factor.axis]
-            for expression in (encoder.expressions[code] for code in (*dated, *encoder.axes)):
+            for expression in (
+                encoder.expressions[code] for code in (*dated, *encoder.index_codes)
+            ):
                 if expression.is_input:
                     yield str(expression.inputs[0])
 
@@ -153,13 +155,13 @@ class Inputs:
     @cached_property
     def _clusters(self) -> dict[str, pd.Index]:
         """The labels of the clusters, by their column, unless that is a covariate too."""
-        label, known = (
-            self.encoders[0].evaluator(Table(self.frame)).label,
-            self.design.encoder.cluster_labels,
-        )
-        if label is None or known is None or not label.is_input or label.inputs[0] in self.frame:
-            return {}
-        return {str(label.inputs[0]): known}
+        encoder = self.encoders[0]
+        labels = ((encoder.expressions[t.labels.name], t.labels) for t in encoder.labelled)
+        return {
+            str(label.inputs[0]): known
+            for label, known in labels
+            if label.is_input and label.inputs[0] not in self.frame
+        }
 
     def column_for(self, given: Any) -> str:
         """The column that the user means: by its name, or by an expression of it alone."""

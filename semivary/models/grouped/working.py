@@ -78,7 +78,8 @@ def _pooled(problem: Problem, members: Array, x: Array, partition: Partition) ->
         ),
     )
     indexes = tuple(problem.indexes[i] for i in used)
-    return replace(problem, x=x[:, kept], columns=pooled, indexes=indexes)
+    periods = dict(enumerate(map(problem.period, used.tolist())))
+    return replace(problem, x=x[:, kept], columns=pooled, indexes=indexes, periods=periods)
 
 
 def _linearise(problem: Problem, fit: SplineFit | None) -> Linearised:
@@ -89,7 +90,7 @@ def _linearise(problem: Problem, fit: SplineFit | None) -> Linearised:
         if fit.separated:
             weights = weights.clip(_VANISHED * weights.max())
         if fit.random is not None:
-            covariance = fit.random.covariance / fit.scale * weights.mean()
+            covariance = fit.random.whole_covariance / fit.scale * weights.mean()
     y = y - problem.offset
     if problem.columns.intercept is not None:
         y = y - y.mean()

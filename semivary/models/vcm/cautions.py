@@ -7,8 +7,7 @@ import numpy as np
 from semivary.errors import listing
 from semivary.formula.design import Design
 from semivary.formula.problem import uncounted
-from semivary.inference.covariance import CovarianceSpec
-from semivary.models.vcm.cov_options import FEW_CLUSTERS
+from semivary.inference.covariance import FEW_CLUSTERS, CovarianceSpec
 from semivary.models.vcm.kernel_cautions import failed_windows, kernel_cautions
 from semivary.noise.dispersion import dispersion, is_overdispersed
 from semivary.smoothing.kernel import KernelFit
@@ -45,7 +44,8 @@ def fit_cautions(
             f"what the {fit.family.label} family allows, so {harm}curves may be too wiggly. "
             + ("Try cov_type='HC1'." if fit.family.estimate_alpha else f"Use {remedy}.")
         )
-    if unsuited := fit.family.caution(problem.y, fit.family.mean(fit.eta), design.response.name):
+    unsuited = fit.family.caution(problem.y, fit.family.mean(fit.eta), design.response.name)
+    if unsuited and not is_exact(problem, fit):
         cautions.append(unsuited)
     if is_exact(problem, fit):
         cautions.append(
@@ -56,9 +56,9 @@ def fit_cautions(
         cautions += _basis_cautions(problem, fit)
     else:
         cautions += kernel_cautions(design, problem, fit, spec)
-    if spec.kind == "cluster" and spec.groups is not None and spec.groups.max() + 1 < FEW_CLUSTERS:
+    if spec.n_clusters < FEW_CLUSTERS:
         cautions.append(
-            f"Cluster-robust errors from only {spec.groups.max() + 1} clusters are unreliable."
+            f"Cluster-robust errors from only {spec.n_clusters} clusters are unreliable."
         )
     return cautions
 

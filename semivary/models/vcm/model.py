@@ -92,7 +92,7 @@ class VCM(Model):
             "auto" adopts; or "cluster" with ``cluster(id, random=0)``.
         cov_kwds : dict, optional
             "groups" for "cluster"; "maxlags", "time" and "prewhiten" for "HAC". Groups and
-            times are column names or arrays.
+            times are column names or arrays; a list of two groups clusters in both ways.
         scale : "X2" or float, optional
             "X2" estimates the scale of overdispersed counts; a number fixes it.
         maxiter : int

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from semivary.models.vcm.checks import concurvity_check
+from semivary.models.vcm.clusters import describe_clusters, variance_tables
 from semivary.models.vcm.curves import Coefficient
 from semivary.models.vcm.estimates import VCMEstimates
 from semivary.models.vcm.levels import coded_differences
@@ -58,7 +59,7 @@ def summary_parts(results: VCMEstimates, alpha: float) -> dict[str, Any]:
         "title": "Semi-varying coefficient model",
         "facts": facts,
         "statistics": _statistics(results),
-        "tables": [_constants_table(results, alpha), *curves, *_variance_table(results)],
+        "tables": [_constants_table(results, alpha), *curves, *variance_tables(results._fitted)],
         "notes": notes,
     }
 
@@ -72,7 +73,7 @@ def _constants_table(results: VCMEstimates, alpha: float) -> Table:
 def _cluster_facts(results: VCMEstimates) -> list[tuple[str, str]]:
     if results.design.rows.clusters is None:
         return []
-    fit, line = results._fit, results._cluster_sizes()
+    fit, line = results._fit, describe_clusters(results.design)
     if isinstance(fit, KernelFit) and fit.variances:
         line += "; variances by moments"
     elif fit.random:
@@ -154,6 +155,8 @@ def _curve_tables(results: VCMEstimates) -> list[Table]:
         points, axis = tables.points(index, None), tables.stated.encoder.axes[index]
         rows = [row for own in terms for row in _term_rows(results, own)]
         span = f"from {axis.show(points[0])} to {axis.show(points[-1])}"
+        if axis.period:
+            span = "over one cycle" if axis.calendar else f"{span}, joined up"
         title = f"Varying coefficients, for {index} {span}"
         built.append(Table(title, ["", "min", "max", "edf", "P(constant)", "P(zero)"], rows))
     return built
@@ -196,21 +199,3 @@ def tidy_rows(results: VCMEstimates, alpha: float) -> list[Row]:
                 row = constant_row(c.name, row["estimate"], *error, alpha)
         rows.append(row | {"term": c.name, "kind": c.kind})
     return rows
-
-
-def _variance_table(results: VCMEstimates) -> list[Table]:
-    fit = results._fit
-    if fit.random is None:
-        return []
-    covariance, names = fit.random.covariance, results.design.random_names
-    sd, label = np.sqrt(covariance.diagonal()), results.random_effects.index.name
-    rows = []
-    for i, name in enumerate(names):
-        pairs = [
-            f"{covariance[i, j] / (sd[i] * sd[j]):.2f}" if sd[i] * sd[j] else "-" for j in range(i)
-        ]
-        rows.append([f"{label}: {name}", number(sd[i] ** 2), number(sd[i]), " ".join(pairs)])
-    if fit.family.is_normal:
-        rows.append(["Residual", number(fit.scale), number(np.sqrt(fit.scale)), ""])
-    header = ["", "variance", "std dev", "correlations"][: 3 + (len(names) > 1)]
-    return [Table("Variance components", header, [row[: len(header)] for row in rows])]

@@ -26,7 +26,7 @@ class VCMSurface:
         random = self.fitted.random
         if not effects or random is None or rows.random is None or rows.clusters is None:
             return own, own
-        return own + random.predictor(rows.random, rows.clusters), own
+        return own + random.total(rows.in_clusters_of(self.design.rows).mixed), own
 
     def gradient(self, rows: Rows, pull: Array, own: Array) -> tuple[float, Array]:
         fitted, pilot = self.fitted, self.fitted.pilot
