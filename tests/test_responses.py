@@ -310,7 +310,7 @@ def test_a_quantile_is_refused_the_kernel_smoother():
         ("quantile(0.8)", "np.round(y)", {}, "moves in steps"),
         ("quantile(0.99)", "y", {}, "Only about 2 of the 200 rows"),
         ("quantile(0.8)", "y", {"noise": "independent", "cov_type": "HC1"}, "unequal spread"),
-        ("beta", "np.where(t < 3, 1e-10, y)", {}, "all but 0 or 1 in 3 rows"),
+        ("beta", "np.where(t < 3, 1e-9, y)", {}, "nudged off 0 or 1 in 3 rows"),
         ("tweedie", "np.where(id == 0, 0, y)", {}, "separation"),
     ],
 )

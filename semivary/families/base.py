@@ -255,7 +255,7 @@ class Family:
         """Flag the values that `check_range` refuses."""
         return (y < 0) | (y > self.limits[1])
 
-    def caution(self, y: Array, mean: Array, name: str) -> str | None:
+    def caution(self, y: Array, mean: Array, edf: float, name: str) -> str | None:
         """What to say of responses, or their fitted means, that do not suit the family."""
         return None
 

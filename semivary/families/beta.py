@@ -18,8 +18,9 @@ from semivary.families.shaped import Shaped, drawn_in
 _PRECISION_RANGE = (1e-2, 1e12)
 #: A first fit sees no share nearer than this to 0 or 1, as a multiple of their mean's distance.
 _NEAREST = 0.02
-#: A share looks like a nudged 0 or 1 if it is this near one, and its logit is far from the rest.
-_NUDGE = 1e-5
+#: A share looks like a nudged 0 or 1 if its logit is far from the rest, and it is a round number
+#: away from one or else nearer than this.
+_ROUNDING = 1e-11
 
 
 def _trigamma(values: Array) -> Array:
@@ -119,13 +120,15 @@ class Beta(Shaped):
     def statistics(self, y: Array, mean: Array, deviance: float) -> dict[str, float]:
         return {"Precision": self.precision}
 
-    def caution(self, y: Array, mean: Array, name: str) -> str | None:
+    def caution(self, y: Array, mean: Array, edf: float, name: str) -> str | None:
         logits = special.logit(y)
-        count = int(np.sum((drawn_in(logits) != logits) & (np.minimum(y, 1 - y) <= _NUDGE)))
+        gaps = np.minimum(y, 1 - y)[drawn_in(logits) != logits]
+        digits = 10 ** (np.log10(gaps) % 1)
+        count = int(np.sum((np.abs(digits - digits.round()) < 1e-4) | (gaps < _ROUNDING)))
         if not count:
             return None
         return (
-            f"{name} is all but 0 or 1 in {count:,} row{'s' * (count > 1)}, which sways a beta fit "
+            f"{name} looks nudged off 0 or 1 in {count:,} row{'s' * (count > 1)}, which sways a beta fit "
             "greatly. For shares that reach 0 or 1, use family='binomial' and fit(scale='X2')."
         )
 

@@ -143,7 +143,7 @@ class Quantile(Location):
             "Share below the fit": float(np.mean(y < mean)),
         }
 
-    def caution(self, y: Array, mean: Array, name: str) -> str | None:
+    def caution(self, y: Array, mean: Array, edf: float, name: str) -> str | None:
         value, share = tied_share(y, self.q)
         if share >= _MANY_TIES:
             return (
@@ -157,7 +157,8 @@ class Quantile(Location):
                 "few for its errors and tests to hold. Choose a level nearer to 0.5."
             )
         below, error = np.mean(y < mean), np.sqrt(self.q * (1 - self.q) / len(y))
-        if abs(below - self.q) > max(_NOTABLE, _CLEAR * error):
+        on_fit = edf / len(y)  # these rows may fall on either side
+        if abs(below - self.q) > max(_NOTABLE, _CLEAR * error) + on_fit / 2:
             return (
                 f"{below:.0%} of the rows lie below the fitted {self.label}, so the model misses "
                 f"some of its shape. Add curves, or fit a transform of {name} such as its log."

@@ -64,7 +64,7 @@ class StudentT(Location):
     def statistics(self, y: Array, mean: Array, deviance: float) -> dict[str, float]:
         return {"Df of t": self.df, "Width of t": self.width}
 
-    def caution(self, y: Array, mean: Array, name: str) -> str | None:
+    def caution(self, y: Array, mean: Array, edf: float, name: str) -> str | None:
         value, share = tied_share(y, 0.5)
         if share < _MANY_TIES:
             return None

@@ -13,6 +13,9 @@ from semivary.smoothing.problem import Problem
 
 #: Under a log or logit link, the quadratic approximation holds for changes in eta up to this.
 _SAFE_CHANGE = 0.5
+#: A bounded loss can swing to and fro for ever. After this many steps, each step that turns back
+#: shortens all later ones by this factor, down to this length.
+_FREE_STEPS, _SLOWING, _SLOWEST = 10, 0.85, 0.4
 
 
 #: A fit that moves by less than this many standard errors, all rows together, has nearly stopped.
@@ -67,6 +70,7 @@ def reweight(
     """Iterate Fisher scoring from `eta`, until the fit moves by under `tolerance` errors."""
     family, y, params = problem.family, problem.y, np.zeros(1)
     on_model = separated = False  # until a whole step is taken, eta is no model's predictor
+    last, pace = np.zeros(1), 1.0
     for iteration in range(maxiter):
         working = family.working(y, eta, problem.precisions)
         try:
@@ -80,7 +84,13 @@ def reweight(
         change = solved.eta - eta
         moved = np.sqrt(working.weights @ change**2 / solved.scale)
         step = _Step(eta, change, params, solved.params - params, solved.penalty)
-        length = _step_length(problem, family, working, step, on_model)
+        if (
+            family.is_location
+            and iteration >= _FREE_STEPS
+            and working.weights @ (last * change) < 0
+        ):
+            pace = max(pace * _SLOWING, _SLOWEST)
+        length, last = min(_step_length(problem, family, working, step, on_model), pace), change
         eta, params = eta + length * change, params + length * step.params_change
         on_model, before = on_model or length == 1, family
         if (family.estimate_alpha or family.is_shaped) and solved.edf is not None:

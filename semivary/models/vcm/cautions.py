@@ -44,7 +44,8 @@ def fit_cautions(
             f"what the {fit.family.label} family allows, so {harm}curves may be too wiggly. "
             + ("Try cov_type='HC1'." if fit.family.estimate_alpha else f"Use {remedy}.")
         )
-    unsuited = fit.family.caution(problem.y, fit.family.mean(fit.eta), design.response.name)
+    mean, edf = fit.family.mean(fit.eta), len(problem) - fit.residual_dof
+    unsuited = fit.family.caution(problem.y, mean, edf, design.response.name)
     if unsuited and not is_exact(problem, fit):
         cautions.append(unsuited)
     if is_exact(problem, fit):
