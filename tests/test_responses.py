@@ -330,6 +330,6 @@ def test_a_quantile_that_the_model_cannot_follow_is_reported(real):
 def test_other_families_point_to_these():
     assert "family='t'" in sv.vcm(FORMULA, simulated("t")).fit().check()["evidence"]["noise"]
     with pytest.warns(sv.SemivaryWarning, match="family='beta'"):
-        sv.vcm(FORMULA, simulated("beta"), family="binomial")
+        sv.vcm(FORMULA, simulated("beta"), family="binomial").fit(noise="independent")
     with pytest.warns(sv.SemivaryWarning, match="'tweedie' if it has zeros"):
-        sv.vcm(FORMULA, simulated("tweedie"), family="poisson")
+        sv.vcm(FORMULA, simulated("tweedie"), family="poisson").fit(noise="independent")

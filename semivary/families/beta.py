@@ -128,8 +128,8 @@ class Beta(Shaped):
         if not count:
             return None
         return (
-            f"{name} looks nudged off 0 or 1 in {count:,} row{'s' * (count > 1)}, which sways a beta fit "
-            "greatly. For shares that reach 0 or 1, use family='binomial' and fit(scale='X2')."
+            f"{name} looks nudged off 0 or 1 in {count:,} row{'s' * (count > 1)}, which sways a "
+            "beta fit. For shares that reach 0 or 1, use family='binomial' and fit(scale='X2')."
         )
 
     def loglike(
