@@ -7,6 +7,7 @@ The comparisons with mgcv and lme4 need R. Times are CPU seconds of the fit alon
 
 import argparse
 import resource
+import sys
 import time
 import warnings
 
@@ -135,12 +136,15 @@ _mgcv_fits = {}
 
 def mgcv_curves(samples, formula, family, at):
     """mgcv's three curves for each sample: shape (samples, points, 3)."""
-    knots = "list(u=c(0, 24))" if "cc" in formula else "NULL"
+    # With clusters, bam reaches the REML fit in a fraction of gam's time.
+    fitter = (
+        "gam(method='REML', knots=list(u=c(0, 24))" if "cc" in formula else "bam(method='fREML'"
+    )
     code = f"""
     library(mgcv)
     result <- do.call(rbind, lapply(split(data, data$sample), function(d) {{
       for (name in intersect(c("a", "b"), names(d))) d[[name]] <- factor(d[[name]])
-      fit <- gam(y ~ {formula}, {family}, d, method="REML", knots={knots})
+      fit <- {fitter}, formula=y ~ {formula}, family={family}, data=d)
       new <- d[rep(1, {len(at)}), ]
       new$u <- seq({at[0]}, {at[-1]}, length={len(at)}); new$x <- new$w <- 1
       terms <- predict(fit, new, type="terms")
@@ -188,6 +192,7 @@ def study(designs, curves, at, count, seed):
                 "Warned": warned,
             }
         )
+        print(*rows[-1].values(), file=sys.stderr, sep="; ")
     print_table(rows)
 
 
