@@ -95,8 +95,6 @@ DEVELOPMENT = [
     Task("modeldata::ames", "gaussian", "log:Sale_Price", "Year_Built",
          "log:Gr_Liv_Area Garage_Cars", "log:Lot_Area Central_Air"),
     Task("openintro::babies", "gaussian", "bwt", "gestation", "smoke height", "parity weight"),
-]
-HELD_OUT = [
     Task("ISLR::Carseats", "gaussian", "Sales", "Age", "Price Advertising", "ShelveLoc CompPrice"),
     Task("ISLR::Credit", "gaussian", "Balance", "Limit", "Income Student", "Cards Age"),
     Task("ISLR::OJ", "binomial", "Purchase", "LoyalCH", "PriceDiff SpecialCH", "Store7"),
@@ -123,5 +121,30 @@ HELD_OUT = [
     Task("modeldata::credit_data", "binomial", "Status", "Seniority", "Amount Income", "Records"),
     Task("openintro::bdims", "gaussian", "wgt", "age", "hgt wai_gi", "sex"),
     Task("ggplot2::mpg", "gaussian", "hwy", "displ", "cyl year", "drv"),
+]
+HELD_OUT = [
+    Task("AER::CigarettesSW", "gaussian", "log:packs", "price", "tax year", "log:population"),
+    Task("AER::Electricity1970", "gaussian", "log:cost", "log:output", "log:fuel log:labor"),
+    Task("AER::MASchools", "gaussian", "score4", "income", "lunch stratio", "english"),
+    Task("AER::PSID1982", "gaussian", "log:wage", "experience", "education union", "gender smsa"),
+    Task("AER::GrowthDJ", "gaussian", "gdpgrowth", "log:gdp60", "invest popgrowth"),
+    Task("wooldridge::wage1", "gaussian", "lwage", "exper", "educ female", "married tenure"),
+    Task("wooldridge::vote1", "gaussian", "voteA", "lexpendA", "lexpendB prtystrA", "democA"),
+    Task("wooldridge::smoke", "poisson", "cigs", "age", "educ restaurn", "lincome white"),
+    Task("wooldridge::beauty", "gaussian", "lwage", "exper", "looks female", "educ union"),
+    Task("wooldridge::campus", "gaussian", "lcrime", "lenroll", "lpolice", "priv"),
+    Task("wooldridge::lawsch85", "gaussian", "lsalary", "rank", "LSAT GPA", "llibvol"),
+    Task("wooldridge::k401k", "gaussian", "prate", "mrate", "age sole", "ltotemp"),
+    Task("wooldridge::alcohol", "binomial", "employ", "age", "educ married", "abuse white"),
+    Task("carData::Davis", "gaussian", "repwt", "weight", "sex"),
+    Task("carData::Cowles", "binomial", "volunteer", "extraversion", "neuroticism", "sex"),
+    Task("carData::Leinhardt", "gaussian", "log:infant", "log:income", "oil", "region"),
+    Task("MASS::cats", "gaussian", "Hwt", "Bwt", "Sex"),
+    Task("MASS::cpus", "gaussian", "log:perf", "log:mmax", "cach log:syct", "chmin"),
+    Task("MASS::fgl", "gaussian", "RI", "Ca", "Al Si", "Mg Na"),
+    Task("survival::lung", "binomial", "status", "age", "ph.karno sex", "wt.loss"),
+    Task("openintro::possum", "gaussian", "head_l", "total_l", "skull_w sex", "tail_l"),
+    Task("modeldata::mlc_churn", "binomial", "churn", "total_day_minutes",
+         "number_customer_service_calls international_plan", "total_eve_minutes"),
 ]
 # fmt: on

@@ -31,10 +31,10 @@ _DETAIL_WIDTH = 7.0
 #: A size is a part's mean square over the variance of the mean of all rows, so one is about the
 #: least that the data can detect. Below that, the prior of its log rises at this rate, which keeps
 #: the optimum finite...
-_RISE = 0.25
-#: ...and above it falls at these rates: gently for a line or a smooth part, and faster for detail
-#: and for one level's departure, which have to earn their place. Rates are in units of -2 log.
-_FALL, _STEEP_FALL = 0.3, 2.0
+_RISE = 0.5
+#: ...and above it falls at these rates, in units of -2 log: gently for a line or a smooth part,
+#: faster for one level's departure, and fastest for detail, which swings wildly where rows are few.
+_FALL, _LEVEL_FALL, _DETAIL_FALL = 0.3, 2.0, 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,13 +72,13 @@ class Prior:
             own = np.flatnonzero(columns.term[curves] == term)
             line, smooth, detail = spectra[columns.index[curves[own[0]]]]
             parts += [(line, own, _FALL)] if line.any() else []
-            parts += [(smooth, own, _FALL), (detail, own, _STEEP_FALL)]
+            parts += [(smooth, own, _FALL), (detail, own, _DETAIL_FALL)]
             base = layout.intercept_of(term)
             if base is not None and len(own) == 1:
                 leans.append((own[0], curves.searchsorted(base)))
                 continue
             for direction in level_directions(problem, layout.mix, term):
-                parts.append((smooth, np.array([len(directions)]), _STEEP_FALL))
+                parts.append((smooth, np.array([len(directions)]), _LEVEL_FALL))
                 directions.append(direction[curves])
         shapes = np.zeros((len(parts), len(places), len(directions)))
         for table, (spectrum, moved, _) in zip(shapes, parts, strict=True):

@@ -29,7 +29,7 @@ _FIRST_SIZE = 0.15
 #: The limit of a log size. Only a response with no noise gets there.
 _LARGEST = 32.0
 #: A lean costs a degree of freedom, so it is kept only if its Wald statistic exceeds this.
-_LEAN_EVIDENCE = 12.0
+_LEAN_EVIDENCE = 25.0
 #: The prior variance along a freed direction, as a multiple of that of its estimate.
 _FREED = 1e3
 
