@@ -8,7 +8,7 @@ order k, across the columns, have the covariance
     C_k = sum over parts of  size * shape[k] * d d',
 
 where the direction d says which columns a part moves. Most parts move one column. Each level of
-a factor has a part of its own. A covariate's parts may also move the varying intercept, by its
+a factor has the last two again. A covariate's parts may also move the varying intercept, by its
 lean: the distance from the covariate's mean to the value that its effect pivots about. A periodic
 curve has no line.
 """
@@ -78,7 +78,8 @@ class Prior:
                 leans.append((own[0], curves.searchsorted(base)))
                 continue
             for direction in level_directions(problem, layout.mix, term):
-                parts.append((smooth, np.array([len(directions)]), _LEVEL_FALL))
+                level = np.array([len(directions)])
+                parts += [(smooth, level, _LEVEL_FALL), (detail, level, _DETAIL_FALL)]
                 directions.append(direction[curves])
         shapes = np.zeros((len(parts), len(places), len(directions)))
         for table, (spectrum, moved, _) in zip(shapes, parts, strict=True):

@@ -142,11 +142,31 @@ class _Steps:
         )
 
 
+def _shared_edf(fit: SplineFit, own: Array, covariance: Array, posterior: Array) -> Array:
+    """Share the edf among the columns by how far each curve's prior variance has fallen.
+
+    That is its part of the trace, unless the prior ties curves together, when a part of the trace
+    can be negative. `covariance` and `posterior` are those of the parameters `own`.
+    """
+    column, size = fit.layout.column_of, len(fit.column_edf)
+    learnt = np.zeros(size)
+    for j in np.unique(column[own]):
+        block = np.ix_(column[own] == j, column[own] == j)
+        learnt[j] = np.sum(1 - np.linalg.solve(covariance[block], posterior[block]).diagonal())
+    levels, learnt = (
+        np.bincount(column, fit.layout.order_of == 0),
+        learnt.clip(1e-12 * (learnt != 0)),
+    )
+    return levels + learnt * (fit.column_edf.sum() - levels.sum()) / max(learnt.sum(), 1e-300)
+
+
 def _diagonalised(fit: SplineFit) -> SplineFit:
     """Change to parameters in which the penalty is diagonal, by a pivoted LDL' of its inverse."""
     own = np.flatnonzero(fit.layout.order_of > 0)
     unit = np.sqrt(fit.inverse.diagonal()[own])
     covariance = invert(fit.penalty[np.ix_(own, own)] * np.outer(unit, unit))[0]
+    posterior = fit.inverse[np.ix_(own, own)] / np.outer(unit, unit)
+    fit = replace(fit, column_edf=_shared_edf(fit, own, covariance, posterior))
     root, pivots, _, _ = scipy.linalg.lapack.dpstrf(covariance, tol=0, lower=True)
     own, root = own[pivots - 1], np.tril(root) * unit[pivots - 1, None]
     turn, back, penalty = (
