@@ -1,4 +1,4 @@
-"""Time semivary and its peers on the same simulated data, from frame to results.
+"""Time semivary and its peers on the same simulated data, from frame to printed summary.
 
     python benchmarks/speed.py [--only TEXT]
 
@@ -60,7 +60,7 @@ def semivary_job(data, model, formula, family, options):
 
     def fit():
         results = build(formula, data, family=family).fit(**options)
-        results.cov_params()
+        str(results.summary())
         return results
 
     if formula == FORMULA:

@@ -7,13 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from semivary._arrays import Array, invert
+from semivary.inference.score import Score
 from semivary.smoothing.confounding import MOST_PER_ROW, RIDGE
-from semivary.smoothing.matrix import SplineMatrix
-from semivary.smoothing.problem import Problem
-from semivary.smoothing.spline import SplineFit
 
 
-def concurvity(problem: Problem, fit: SplineFit) -> Array:
+def concurvity(score: Score) -> Array:
     """Return, for each column, the share of it that the other terms' curves can reproduce.
 
     It is a partial R-squared, given the other columns and adjusted for the curves' degrees of
@@ -22,10 +20,12 @@ def concurvity(problem: Problem, fit: SplineFit) -> Array:
     about 1 / (1 - share). The covariate of ``s(z)`` is z. The intercept, and a periodic
     ``s(z)``, get NaN.
     """
-    layout, columns = replace(fit.layout, turn=None), problem.columns
-    weights = fit.family.working(problem.y, fit.eta, problem.precisions).weights
-    gram = SplineMatrix(layout, problem.x, problem.indexes).gram(weights, problem.y)
-    sizes = layout.floored(gram.diagonal()[:-1])
+    problem, turn, gram = score.problem, score.fit.layout.turn, score.linear.gram[:-1, :-1]
+    layout, columns = replace(score.fit.layout, turn=None), problem.columns
+    if turn is not None:
+        back = np.linalg.inv(turn)
+        gram = back.T @ gram @ back
+    sizes = layout.floored(gram.diagonal())
     # Each column's own effect is its level, or for a centred curve its slope.
     readers = layout.to_user[layout.starts[:-1] + columns.centred]
     shapes, shares = layout.places[layout.places >= 0], np.full(len(columns.names), np.nan)

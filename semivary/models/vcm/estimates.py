@@ -174,7 +174,7 @@ class VCMEstimates(Results):
         if not self._fitted.indexes:
             return pd.Series(dtype=float)
         with one_thread():
-            shares = concurvity(self._fitted.problem, self._fitted.pilot)
+            shares = concurvity(self._fitted._spline_inference)
         return pd.Series(shares, self._fitted_names).dropna().sort_values(ascending=False)
 
     def _ratio_label(self) -> str:
