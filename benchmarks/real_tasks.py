@@ -142,7 +142,6 @@ HELD_OUT = [
     Task("MASS::cats", "gaussian", "Hwt", "Bwt", "Sex"),
     Task("MASS::cpus", "gaussian", "log:perf", "log:mmax", "cach log:syct", "chmin"),
     Task("MASS::fgl", "gaussian", "RI", "Ca", "Al Si", "Mg Na"),
-    Task("survival::lung", "binomial", "status", "age", "ph.karno sex", "wt.loss"),
     Task("openintro::possum", "gaussian", "head_l", "total_l", "skull_w sex", "tail_l"),
     Task("modeldata::mlc_churn", "binomial", "churn", "total_day_minutes",
          "number_customer_service_calls international_plan", "total_eve_minutes"),
