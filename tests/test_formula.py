@@ -113,7 +113,7 @@ def test_any_text_parses_or_gives_our_error(text):
         ("y ~ lag(y)", r"cluster\(id, time=t\)"),
         ("y ~ vc(s(x), by=u)", "panel_vcam"),
         ("y ~ subgroup(x)", "subgroup_aplm"),
-        ("y ~ x + cluster(id) + cluster(g)", "one cluster"),
+        ("y ~ x + cluster(id) + cluster(id, random=x)", "more than one cluster"),
         ("y + x ~ z", "negative|binomial"),
     ],
 )
