@@ -254,7 +254,7 @@ if __name__ == "__main__":
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
-    parser.add_argument("--reps", type=int, default=20)
+    parser.add_argument("--reps", type=int, default=10)
     parser.add_argument("--first-seed", type=int, default=800_000)
     parser.add_argument("--data", help="COVID counts with covariates; see the panel study")
     given = parser.parse_args()

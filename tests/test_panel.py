@@ -8,6 +8,7 @@ import pytest
 from helpers import assert_draws, assert_draws_band, close, validation_file
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 from plain_panel import TWO_TERMS, simulate, two_groups
 
 import semivary as sv
@@ -233,7 +234,7 @@ def test_predict(data, results):
     close(new["mean"], each.mean())
     close(results.predict(row.drop(columns="id"), random_effects=False), each.mean())
     variance = new["mean_se"] ** 2 + each.var(ddof=0) + results.cov_re.iloc[0, 0] + results.scale
-    close(new["obs_ci_upper"] - new["mean"], 1.959964 * np.sqrt(variance), 1e-6)
+    close(new["obs_ci_upper"] - new["mean"], stats.t.ppf(0.975, results.df_resid) * np.sqrt(variance), 1e-6)
     with pytest.warns(sv.SemivaryWarning, match="x lies outside"):
         results.predict(row.assign(x=2))
 

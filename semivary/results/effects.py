@@ -153,6 +153,7 @@ class Margins:
         random_effects: bool,
         source: tuple[Design, Array] | None = None,
     ) -> None:
+        self.shares: Array | None
         design, self.shares = source or (surface.design, None)
         self.surface, self.inputs, self.at, self.method = surface, inputs, at, method
         self.dummy, self.count, self.family = dummy, count, surface.family

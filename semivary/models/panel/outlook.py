@@ -207,7 +207,7 @@ class ShrunkInference(PanelInference):
     @cached_property
     def outlying(self) -> Array:
         """Under heavy tails, flags for the rows whose innovations lie far beyond the bulk."""
-        found = find_outliers(self.innovations) if self.noise.tails else []
+        found = find_outliers(self.innovations) if self.noise.tails else np.zeros(0)
         return np.isin(np.arange(len(self.panel)), found)
 
     @cached_property

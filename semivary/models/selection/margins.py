@@ -91,7 +91,8 @@ class SelectionMargins(Margins):
         for plan in self.wider.plans(own, flat):
             if (fitted := self.wider.with_curves(*plan)) is not None:
                 shares = stated_shares(chosen, fitted.design)
-                return Margins(VCMSurface(fitted), *self.options, source=(stated, shares))
+                options = *self.options, (stated, shares)
+                return Margins(VCMSurface(fitted), *options)
         return None
 
 
