@@ -8,8 +8,8 @@ import pytest
 from helpers import assert_draws, assert_draws_band, close, validation_file
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
 from plain_panel import TWO_TERMS, simulate, two_groups
+from scipy import stats
 
 import semivary as sv
 from semivary.replication.designs.panel import FORMULA, curve_errors, group_scores, make_panel
@@ -234,7 +234,11 @@ def test_predict(data, results):
     close(new["mean"], each.mean())
     close(results.predict(row.drop(columns="id"), random_effects=False), each.mean())
     variance = new["mean_se"] ** 2 + each.var(ddof=0) + results.cov_re.iloc[0, 0] + results.scale
-    close(new["obs_ci_upper"] - new["mean"], stats.t.ppf(0.975, results.df_resid) * np.sqrt(variance), 1e-6)
+    close(
+        new["obs_ci_upper"] - new["mean"],
+        stats.t.ppf(0.975, results.df_resid) * np.sqrt(variance),
+        1e-6,
+    )
     with pytest.warns(sv.SemivaryWarning, match="x lies outside"):
         results.predict(row.assign(x=2))
 
