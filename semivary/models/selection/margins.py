@@ -91,7 +91,7 @@ class SelectionMargins(Margins):
         for plan in self.wider.plans(own, flat):
             if (fitted := self.wider.with_curves(*plan)) is not None:
                 shares = stated_shares(chosen, fitted.design)
-                options = *self.options, (stated, shares)
+                options: Any = *self.options, (stated, shares)
                 return Margins(VCMSurface(fitted), *options)
         return None
 
