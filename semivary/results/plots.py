@@ -121,7 +121,7 @@ def index_axis(panel: Axes, axis: Axis, values: Array | None = None) -> None:
     elif axis.kind == "date":
         from matplotlib import dates
 
-        locator = dates.AutoDateLocator(minticks=3, maxticks=6)
+        locator = dates.AutoDateLocator(minticks=2, maxticks=7)
         panel.xaxis.set_major_locator(locator)
         panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
