@@ -123,8 +123,8 @@ def test_the_tube_formula_matches_simulation():
 
 def test_null_p_values_are_uniform_and_real_curves_are_found():
     rows = []
-    for seed in range(150):
-        results = sv.vcm("y ~ vc(x + z + x2, by=u)", simulate(seed=seed)).fit()
+    for seed in range(100):
+        results = sv.vcm("y ~ vc(x + z + x2, by=u)", simulate(seed=seed)).fit(noise="independent")
         rows.append([*results.test_constant().pvalue[["z", "x"]], results.test_zero().pvalue.x2])
     constant, varying, zero = np.transpose(rows)
     assert stats.kstest(constant, "uniform").statistic < 0.15

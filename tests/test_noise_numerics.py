@@ -34,7 +34,7 @@ def test_a_stated_variance_is_near_nlmes():
 
 
 def test_curves_under_serial_errors_are_near_those_of_gamm():
-    results = sv.vcm("serial ~ vc(x, by=t)", DATA).fit()
+    results = sv.vcm("serial ~ vc(x, by=t)", DATA).fit(spline="curvature")
     close(results.noise.serial["ar1"], STORED["gamm_rho"].item(), 0.03)
     close(results.fittedvalues[::15], STORED["gamm"], 0.03)
 

@@ -241,7 +241,7 @@ def test_a_link_that_leaves_the_range_of_the_mean_is_refused():
         family=sm.families.Poisson(links.Identity()),
     )
     with pytest.raises(sv.SemivaryError, match="identity link gives impossible means"):
-        model.fit()
+        model.fit(spline="curvature")
 
 
 @pytest.mark.parametrize("formula", ["y ~ x + z", "y ~ 0 + x + z", "y ~ 0 + x + C(z > 0)"])

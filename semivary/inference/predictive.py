@@ -69,4 +69,4 @@ def _quantile(cdf: Callable[[Array], Array], level: float, start: Array, discret
         middle = np.ceil((low + high) / 2) if discrete else (low + high) / 2
         enough = reached(middle)
         low, high = np.where(enough, low, middle), np.where(enough, middle, high)
-    return high
+    return high + 0.0  # not -0.0

@@ -34,7 +34,7 @@ _DETAIL_WIDTH = 7.0
 _RISE = 0.5
 #: ...and above it falls at these rates, in units of -2 log: gently for a line or a smooth part,
 #: faster for one level's departure, and fastest for detail, which swings wildly where rows are few.
-_FALL, _LEVEL_FALL, _DETAIL_FALL = 0.3, 2.0, 8.0
+_FALL, _LEVEL_FALL, _DETAIL_FALL = 0.3, 2.0, 3.0
 
 
 @dataclass(frozen=True, eq=False)
