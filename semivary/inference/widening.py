@@ -55,7 +55,7 @@ DOUBTING = Widening(6, 2, 2)
 #: Simultaneous bands come from a fit that is so lightly smoothed as to have little bias...
 LIGHT = Widening(4, 1, 4)
 #: ...and so they keep only this share of the Bayesian allowance for it.
-LIGHT_BIAS = 0.1
+LIGHT_BIAS = 0.3
 
 
 def own_information(layout: Layout, information: Array) -> Array:
