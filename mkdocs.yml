@@ -22,6 +22,8 @@ plugins:
             show_bases: false
             show_root_heading: true
             show_source: false
+extra_css:
+  - tables.css
 hooks:
   - docs/lessons.py
 exclude_docs: |
