@@ -7,7 +7,7 @@ demo: .venv/installed
 	$(BIN)/semivary fit boston "medv ~ vc(rm + nox, by=np.sqrt(lstat)) + ptratio" --plot boston.png
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest -q -n auto
+	$(BIN)/python -m pytest -q -n auto --dist worksteal
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -23,7 +23,7 @@ test-oldest: | $(BIN)/python
 	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/oldest
 	$(BIN)/uv pip install --quiet --python build/oldest --resolution lowest-direct --editable ".[test]"
-	build/oldest/bin/python -m pytest -q -n auto
+	build/oldest/bin/python -m pytest -q -n auto --dist worksteal
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
