@@ -116,7 +116,8 @@ class SelectingModel(Model):
             warn(caution)
         selected, coefficients = built
         if not index_names(selected):
-            options = replace(options, bandwidth=None, degree=None, kernel=None, estimator=None)
+            unset: dict[str, Any] = dict.fromkeys(options.for_kernel)
+            options = replace(options, **unset)
         usual = options.n_basis is options.scale is None and options.maxiter == MAXITER
         usual &= options.style == FitOptions().style
         fields = fit_design(selected, self._family, options, asked, pilot if usual else None)

@@ -65,8 +65,7 @@ class FitOptions:
             check_choice("extrapolate", self.extrapolate, ("flat", "linear"))
         if self.smoother == "spline":
             context = "the spline smoother. Pass smoother='kernel'"
-            refuse_unused(context, bandwidth=self.bandwidth, degree=self.degree, kernel=self.kernel)
-            refuse_unused(context, estimator=self.estimator)
+            refuse_unused(context, **self.for_kernel)
             if self.n_basis is not None:
                 check_count("n_basis", self.n_basis, ORDER)
         else:
@@ -83,6 +82,12 @@ class FitOptions:
                 check_choice("kernel", self.kernel, KERNELS)
             if self.estimator is not None:
                 check_choice("estimator", self.estimator, ("adaptive", "plain"))
+
+    @property
+    def for_kernel(self) -> dict[str, Any]:
+        """The options that only the kernel smoother takes."""
+        names = ("bandwidth", "degree", "kernel", "estimator")
+        return {name: getattr(self, name) for name in names}
 
     @property
     def style(self) -> Style:
@@ -210,11 +215,7 @@ def fit_design(
 def _window(design: Design, family: Family, options: FitOptions) -> Window | None:
     indexes = index_names(design)
     if not indexes:
-        context = "a model with no vc() term"
-        refuse_unused(
-            context, bandwidth=options.bandwidth, degree=options.degree, kernel=options.kernel
-        )
-        refuse_unused(context, estimator=options.estimator)
+        refuse_unused("a model with no vc() term", **options.for_kernel)
         return None
     if len(indexes) > 1:
         raise SemivaryError(
