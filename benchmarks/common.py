@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import signal
 
 CURVES = {
     "Intercept": lambda u: np.sin(2 * np.pi * u),
@@ -19,6 +20,7 @@ FORMULA = "y ~ vc(x1 + x2 + x3 + x4, by=u)"
 MGCV_FORMULA = "y ~ s(u, k=20)" + "".join(f" + s(u, by=x{j}, k=20)" for j in range(1, 5))
 #: The curves are scaled down for counts, whose means would otherwise reach the thousands.
 STRENGTH = {"gaussian": 1.0, "poisson": 0.4, "binomial": 1.0}
+RHO = 0.6
 
 
 def respond(rng, eta, family):
@@ -43,6 +45,17 @@ def five_curves(n, family="gaussian", seed=0, origin=0):
         data[name] = rng.standard_normal(n) + origin * (name == "x1")
         eta += CURVES[name](data["u"]) * data[name]
     return pd.DataFrame(data | {"y": respond(rng, STRENGTH[family] * eta, family)}, copy=False)
+
+
+def serial_curves(n, along_time=True, seed=0):
+    """The five curves with AR(1) errors in `t`. The index is time itself, or unrelated to it."""
+    data = five_curves(n, seed=seed).assign(t=np.arange(n))
+    if along_time:
+        data["u"] = (data.t + 0.5) / n
+    x = np.column_stack([np.ones(n), data[list(CURVES)[1:]]])
+    shocks = np.random.default_rng([seed, 1]).standard_normal(n) * np.sqrt(1 - RHO**2)
+    mean = np.sum(true_curves(data.u.to_numpy(), "gaussian") * x, axis=1)
+    return data.assign(y=mean + signal.lfilter([1], [1, -RHO], shocks))
 
 
 def has_r(package):

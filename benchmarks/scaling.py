@@ -1,80 +1,139 @@
-"""Time and memory of each model's default fit at its usual size, and at ten times the rows.
+"""Time and memory of each default fit at its usual size, and at ten times the rows.
 
-python benchmarks/scaling.py
+    python benchmarks/scaling.py [--only TEXT]
 
-Times are the best of three runs. Memory is the peak that Python's allocator traces in one fit.
+Times run from the frame to the printed summary, and are the best of up to three runs. Memory is the
+peak that Python's allocator traces in one run. All the data is simulated.
 """
 
+import argparse
 import time
 import tracemalloc
 import warnings
 
-from common import FORMULA, five_curves, print_table
+import numpy as np
+from common import FORMULA, five_curves, print_table, serial_curves
 
 import semivary as sv
 from semivary.replication.designs import clustered, homogeneity, panel, selection, subgroups
 
-#: name: (model at `k` times the usual rows, options of fit)
+#: A fit is not repeated once this many seconds have gone into it.
+PATIENCE = 2
+TWO_CURVES = "y ~ vc(x, by=u)"
+
+
+def features(n):
+    """Two curves, with a column or a response for each of the features."""
+    rng = np.random.default_rng(0)
+    data = five_curves(n).rename(columns={"x1": "x"})[["u", "x"]]
+    mean = 0.5 * np.sin(2 * np.pi * data.u) + data.u * data.x / 2
+    ids, years, noise = np.arange(n) // 10, rng.integers(20, size=n), rng.standard_normal(n)
+    levels, slopes = rng.standard_normal((2, n // 10))[:, ids]
+    share = 1 / (1 + np.exp(-mean))
+    return data.assign(
+        id=ids,
+        year=years,
+        y=mean + noise,
+        uneven=mean + noise * np.exp(data.x / 2),
+        heavy=mean + rng.standard_t(3, n),
+        nested=mean + noise + levels,
+        crossed=mean + noise + levels + rng.standard_normal(20)[years],
+        own=mean + noise + levels + slopes * np.cos(np.pi * data.u),
+        counts=rng.poisson(np.exp(mean) * rng.gamma(2, 1, n)),
+        share=rng.beta(10 * share, 10 * (1 - share)),
+        amount=rng.gamma(2.0 * rng.poisson(np.exp(mean / 2)), np.exp(mean / 2)),
+    )
+
+
+def feature(formula, family="gaussian", **options):
+    return sv.vcm, formula, lambda k: features(5_000 * k), {"family": family}, options
+
+
+def response(name, family="gaussian", terms=""):
+    return feature(f"{name} ~ vc(x, by=u){terms}", family)
+
+
+def paper(model, formula, make, **arguments):
+    return model, formula, lambda k: make(k)[0], arguments, {}
+
+
+def subgroup_example(name):
+    formula = subgroups.make_subgroups(name)[1].formula
+    return paper(sv.subgroup_aplm, formula, lambda k: subgroups.make_subgroups(name, 200 * k))
+
+
+#: name: (model, formula, the data at `k` times the usual rows, its arguments, options of fit)
 MODELS = {
-    "vcm": (lambda k: sv.vcm(FORMULA, five_curves(10_000 * k)), {}),
-    "vcm, kernel": (lambda k: sv.vcm(FORMULA, five_curves(10_000 * k)), {"smoother": "kernel"}),
-    "vcm, clusters": (
-        lambda k: sv.vcm(clustered.TRUE_FORMULA, clustered.make_clustered(120 * k)[0]),
-        {},
+    "`vcm`, five curves": (sv.vcm, FORMULA, lambda k: five_curves(10_000 * k), {}, {}),
+    "`vcm`, clusters": paper(
+        sv.vcm, clustered.TRUE_FORMULA, lambda k: clustered.make_clustered(120 * k)
     ),
-    "sparse_vcm": (
-        lambda k: sv.sparse_vcm(
-            selection.FORMULA, selection.make_poisson(200 * k, 500)[0], family="poisson"
-        ),
-        {},
+    "`sparse_vcm`, 500 candidates": paper(
+        sv.sparse_vcm,
+        selection.FORMULA,
+        lambda k: selection.make_poisson(200 * k, 500),
+        family="poisson",
     ),
-    "grouped_vcm": (
-        lambda k: sv.grouped_vcm(homogeneity.FORMULA, homogeneity.make_example(n=200 * k)[0]),
-        {},
+    "`grouped_vcm`, 20 covariates": paper(
+        sv.grouped_vcm, homogeneity.FORMULA, lambda k: homogeneity.make_example(n=200 * k)
     ),
-    "panel_vcam, more times": (
-        lambda k: sv.panel_vcam(panel.FORMULA, panel.make_panel(20, 200 * k)[0]),
-        {},
+    "`panel_vcam`, more times": paper(
+        sv.panel_vcam, panel.FORMULA, lambda k: panel.make_panel(20, 200 * k)
     ),
-    "panel_vcam, more units": (
-        lambda k: sv.panel_vcam(panel.FORMULA, panel.make_panel(20 * k, 200)[0]),
-        {},
+    "`panel_vcam`, more units": paper(
+        sv.panel_vcam, panel.FORMULA, lambda k: panel.make_panel(20 * k, 200)
     ),
-    "subgroup_aplm": (
-        lambda k: sv.subgroup_aplm(
-            "y ~ x1 + x2 + subgroup(s(z1))", subgroups.make_subgroups(n=200 * k)[0]
-        ),
-        {},
+    "`subgroup_aplm`, one curve": subgroup_example("1"),
+    "`subgroup_aplm`, three curves": subgroup_example("2"),
+    "Serial errors": (sv.vcm, FORMULA, lambda k: serial_curves(10_000 * k), {}, {}),
+    "Uneven variance": response("uneven"),
+    "Overdispersed counts": response("counts", "poisson"),
+    "t family": response("heavy", "t"),
+    "Median": response("heavy", sv.families.Quantile(0.5)),
+    "Beta family": response("share", "beta"),
+    "Tweedie family": response("amount", "tweedie"),
+    "Periodic curves": feature("y ~ vc(x, by=u, period=1)"),
+    "Crossed clusters": response("crossed", terms=" + cluster(id) + cluster(year)"),
+    "Two-way robust errors": response(
+        "crossed", terms=" + cluster(id, random=0) + cluster(year, random=0)"
     ),
+    "Subjects' own curves": response("own", terms=" + cluster(id, random=s(u))"),
+    "Kernel": feature(TWO_CURVES, smoother="kernel"),
+    "Kernel, clusters": feature("nested ~ vc(x, by=u) + cluster(id)", smoother="kernel"),
 }
 
 
-def measure(model, options):
-    times = []
-    for _ in range(3):
+def measure(model, formula, data, arguments, options):
+    def run():
         start = time.perf_counter()
-        model.fit(**options)
-        times.append(time.perf_counter() - start)
+        str(model(formula, data, **arguments).fit(**options).summary())
+        return time.perf_counter() - start
+
+    times = [run()]
+    while len(times) < 3 and sum(times) < PATIENCE:
+        times.append(run())
     tracemalloc.start()
-    model.fit(**options)
+    run()
     peak = tracemalloc.get_traced_memory()[1] / 2**20
     tracemalloc.stop()
-    return model.design.nobs, min(times), peak
+    return len(data), min(times), peak
+
+
+def row(name, model, formula, make, arguments, options):
+    (n, seconds, peak), (_, more_seconds, more_peak) = (
+        measure(model, formula, make(k), arguments, options) for k in (1, 10)
+    )
+    return {
+        "Model": name,
+        "Usual rows": f"{n:,}",
+        "Seconds": f"{seconds:.2f} to {more_seconds:.2f} ({more_seconds / seconds:.1f} times)",
+        "Memory, MB": f"{peak:.1f} to {more_peak:.0f} ({more_peak / peak:.1f} times)",
+    }
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", default="", help="part of a row's name")
+    only = parser.parse_args().only.lower()
     warnings.simplefilter("ignore", sv.SemivaryWarning)
-    rows = []
-    for name, (build, options) in MODELS.items():
-        (n, seconds, peak), (_, more_seconds, more_peak) = (
-            measure(build(k), options) for k in (1, 10)
-        )
-        rows.append(
-            {
-                "Model": name,
-                "Usual rows": f"{n:,}",
-                "Seconds": f"{seconds:.3f} to {more_seconds:.2f} ({more_seconds / seconds:.1f}x)",
-                "Memory, MB": f"{peak:.1f} to {more_peak:.0f} ({more_peak / peak:.1f}x)",
-            }
-        )
-    print_table(rows)
+    print_table(row(name, *each) for name, each in MODELS.items() if only in name.lower())

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import os
 import sys
-import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,6 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 from numpy.typing import NDArray
-from threadpoolctl import ThreadpoolController
 
 from semivary.errors import SemivaryError
 
@@ -24,13 +22,28 @@ Array = NDArray[Any]
 #: Larger working arrays are refused up front, since the alternative is a killed process.
 MOST_BYTES = 8 * 2**30
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-_CHOOSING = threading.Lock()
 
 
 def blocks(length: int, size: int) -> Iterator[slice]:
     """Cut ``range(length)`` into consecutive slices of at most `size`."""
     size = max(size, 1)
     return (slice(start, min(start + size, length)) for start in range(0, length, size))
+
+
+def is_rising(values: Array) -> bool:
+    return bool((values[1:] > values[:-1]).all())
+
+
+def different(values: Array) -> Array:
+    """The different values in order, as `np.unique` gives them; quicker if they are so already."""
+    return values if is_rising(values) else np.unique(values)
+
+
+def ranks(values: Array) -> Array:
+    """Each value's place among the different ones."""
+    if is_rising(values):
+        return np.arange(len(values))
+    return np.unique(values, return_inverse=True)[1]
 
 
 def group_sums(values: Array, groups: Array, n_groups: int) -> Array:
@@ -132,26 +145,3 @@ def within_means(what: str, way_out: str) -> Iterator[None]:
             f"{what} goes past Python's limit of {sys.getrecursionlimit():,} nested calls. "
             f"{way_out}"
         ) from None
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """Hold BLAS to one thread: on matrices this small, waking more costs more than it saves.
-
-    The limit is often the whole process's. So a library that is already held is left to the
-    caller that holds it: restoring what was found there would keep it at one thread for good.
-    """
-    with ExitStack() as held:
-        if _CHOOSING.acquire(blocking=False):  # a forked process could wait for ever
-            try:
-                free = [each.filepath for each in _blas().lib_controllers if each.num_threads != 1]
-                if free:
-                    held.enter_context(_blas().select(filepath=free).limit(limits=1))
-            finally:
-                _CHOOSING.release()
-        yield

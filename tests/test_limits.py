@@ -10,7 +10,7 @@ from models import CASES
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import semivary as sv
-from semivary import _arrays
+from semivary import _arrays, _threads
 from semivary.inference.resampling import resample
 
 
@@ -29,7 +29,7 @@ def test_blas_gets_its_threads_back_when_the_first_fit_in_is_the_first_out():
     inside, leave, seen = threading.Semaphore(0), [threading.Event(), threading.Event()], []
 
     def fit(event):
-        with _arrays.one_thread():
+        with _threads.one_thread():
             seen.append(blas_threads())
             inside.release()
             event.wait(30)

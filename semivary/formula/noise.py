@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semivary._arrays import Array
+from semivary._arrays import Array, different, is_rising
 from semivary.errors import SemivaryError, check_choice, refuse_unused
 from semivary.families import Family
 from semivary.formula.axis import Axis
@@ -23,7 +23,7 @@ from semivary.noise.variance import MEAN, Source
 
 
 def has_ties(times: Array, series: Array | None) -> bool:
-    return bool(
+    return not is_rising(times) and bool(
         pd.DataFrame({"time": times, "series": 0 if series is None else series}).duplicated().any()
     )
 
@@ -61,12 +61,12 @@ def curves_follow_time(design: Design) -> bool:
 
 def _is_counter(values: Array, series: Array | None) -> bool:
     """Whether the values are evenly spaced, but for some gaps, and no series repeats one."""
-    first = np.diff(np.unique(values[:2000]))  # spares a sort of a long index that is not
+    first = np.diff(np.unique(values[:20_000]))  # spares a sort of a long index that is not
     if len(first) and first.min() * 1.5 * 20 * len(values) < np.ptp(values):
         return False
-    gaps = np.diff(np.unique(values))
+    gaps = np.diff(different(values))
     steps = gaps / gaps.min()
-    regular = np.allclose(steps, np.round(steps), rtol=0, atol=0.02) and np.median(steps) < 1.5
+    regular = np.abs(steps - steps.round()).max() <= 0.02 and np.median(steps) < 1.5
     return bool(regular) and not has_ties(values, series)
 
 

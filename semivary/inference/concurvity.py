@@ -20,7 +20,7 @@ def concurvity(score: Score) -> Array:
     about 1 / (1 - share). The covariate of ``s(z)`` is z. The intercept, and a periodic
     ``s(z)``, get NaN.
     """
-    problem, turn, gram = score.problem, score.fit.layout.turn, score.linear.gram[:-1, :-1]
+    problem, turn, gram = score.problem, score.fit.layout.turn, score.gram[:, :-1]
     layout, columns = replace(score.fit.layout, turn=None), problem.columns
     if turn is not None:
         back = np.linalg.inv(turn)

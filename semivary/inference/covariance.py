@@ -10,13 +10,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
+import scipy.sparse
 from scipy import ndimage, signal
 from scipy.sparse.linalg import splu
 
-from semivary._arrays import Array, group_sums
+from semivary._arrays import Array, group_sums, ranks
 from semivary.inference.components import Components
 from semivary.smoothing.filtering import Filter
 from semivary.smoothing.gls import cluster_products
@@ -175,10 +176,18 @@ class Timeline:
         assert spec.periods is not None
         series = np.zeros_like(spec.periods) if spec.groups is None else spec.groups
         keys = series * (spec.periods.max() + 1) + spec.periods
-        _, first, rank = np.unique(keys, return_index=True, return_inverse=True)
-        self.slot = rank + series * max(spec.maxlags, 1)
+        rank, gap = ranks(keys), max(spec.maxlags, 1)
+        self.slot, self.tied = rank + series * gap, rank.max() + 1 < len(rank)
         self.length = int(self.slot.max()) + 1
-        self.starts = self.slot[first][np.diff(series[first], prepend=-1) > 0]
+        starts = np.full(series.max() + 1, self.length)
+        np.minimum.at(starts, series, self.slot)
+        self.starts = starts[starts < self.length]
+
+    def adder(self, weights: Array) -> Any:
+        """The sparse matrix that weighs the rows, and adds them up by slot."""
+        n = len(self.slot)
+        parts = weights, self.slot, np.arange(n + 1)
+        return scipy.sparse.csc_array(parts, shape=(self.length, n)).tocsr()
 
     def lay(self, values: Array) -> Array:
         return group_sums(values, self.slot, self.length)
@@ -225,10 +234,13 @@ class Serial:
         return line.recur(applied, self.rho, backward=False) if self.rho else applied
 
     def dof(self, loadings: Array) -> Array:
-        periods = _satterthwaite(self.timeline.lay(self._recoloured(loadings) ** 2))
+        return self.dof_of(_satterthwaite(self.timeline.lay(self._recoloured(loadings) ** 2)))
+
+    def dof_of(self, periods: Array) -> Array:
+        """The degrees of freedom of estimates that rest on so many periods, in effect."""
         noise = np.sum(np.bartlett(2 * self.maxlags + 3) ** 2) / periods
         if self.rho:  # the long-run variance, 1 / (1 - rho)^2, is uncertain too
-            noise += 2 * (1 + self.rho) / (1 - self.rho) / len(loadings)
+            noise += 2 * (1 + self.rho) / (1 - self.rho) / len(self.innovations)
         return 1 / (noise + self.doubt)
 
 

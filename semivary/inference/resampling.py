@@ -9,8 +9,9 @@ from typing import TypeVar
 import numpy as np
 from joblib import Parallel, delayed, parallel
 
-from semivary._arrays import Array, one_thread
+from semivary._arrays import Array
 from semivary._progress import progress_bar
+from semivary._threads import one_thread
 from semivary.errors import SemivaryError, check_count, warn
 
 #: Each subsample keeps this share of the rows, or of the clusters. It is drawn without

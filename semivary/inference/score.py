@@ -13,9 +13,11 @@ from semivary._arrays import Array, blocks
 from semivary.inference.components import Components
 from semivary.inference.covariance import (
     WHITE,
+    Clustered,
     CovarianceSpec,
     Errors,
     Heteroscedastic,
+    Serial,
     TwoWay,
     sandwich_errors,
 )
@@ -30,6 +32,8 @@ from semivary.smoothing.spline import SplineFit
 _LEVERAGE_TERMS = 4
 #: Loadings are handled this many cells at a time.
 BLOCK_CELLS = 2**22
+#: In a long table, the degrees of freedom of robust errors are judged from about this many rows.
+_SAMPLED_ROWS = 10_000
 
 
 class Score:
@@ -37,13 +41,14 @@ class Score:
 
     def __init__(self, problem: Problem, fit: SplineFit, spec: CovarianceSpec) -> None:
         self.problem, self.fit, self.spec = problem, fit, spec
-        self.robust = spec.kind != "nonrobust"
+        self.robust, self._is_long = spec.kind != "nonrobust", len(problem) > 5 * _SAMPLED_ROWS
 
     @cached_property
     def linear(self) -> Linear:
         """The working linear model, whose response is the residuals."""
         problem, fit = self.problem, self.fit
-        matrix = SplineMatrix(fit.layout, problem.x, problem.indexes, self.robust)
+        keep = self.robust and (self.spec.kind == "cluster" or not self._is_long)
+        matrix = SplineMatrix(fit.layout, problem.x, problem.indexes, keep)
         working = fit.family.working(problem.y, fit.eta, problem.precisions)
         return Linear.of(problem, matrix, working.weights, working.residual)
 
@@ -64,11 +69,16 @@ class Score:
         return Components(self.coupling, fit.inverse, self._hessian, dof)
 
     @cached_property
+    def gram(self) -> Array:
+        """B'W times B and the residuals."""
+        return self.linear.gram[:-1] if self.fit.gram is None else self.fit.gram
+
+    @cached_property
     def information(self) -> Array:
         """B'V^-1 B, where V includes any random effects."""
         if self.fit.random is None:
-            return self.linear.gram[:-1, :-1]
-        return self.linear.gram[:-1, :-1] - self.coupling.crossed.T @ self.coupling.shrunk
+            return self.gram[:, :-1]
+        return self.gram[:, :-1] - self.coupling.crossed.T @ self.coupling.shrunk
 
     @property
     def _hessian(self) -> Array:
@@ -82,7 +92,7 @@ class Score:
     @property
     def score(self) -> Array:
         """B'W times the residuals."""
-        return self.linear.gram[:-1, -1]
+        return self.gram[:, -1]
 
     @cached_property
     def errors(self) -> Errors:
@@ -123,8 +133,11 @@ class Score:
             return 1.0
         if kind == "HC1":
             return np.sqrt(n / (n - self.fit.edf))
-        left = (1 - root**2 * self.matrix.quadratic(self.fit.inverse)).clip(1e-8)
-        return left ** (-0.5 if kind == "HC2" else -1)
+        return (1 - self._leverage).clip(1e-8) ** (-0.5 if kind == "HC2" else -1)
+
+    @cached_property
+    def _leverage(self) -> Array:
+        return self.linear.weights * self.matrix.quadratic(self.fit.inverse)
 
     def _without_leverage(self, spec: CovarianceSpec, residuals: Array, root: Array) -> Array:
         """Divide each row's residual by 1 - leverage, or a cluster's by the root of I - H_gg.
@@ -133,11 +146,9 @@ class Score:
         not enough. These are the HC3 and CR2 corrections, as power series that are cut short
         to stay finite at a leverage of one.
         """
-        inverse, leverage, members = self.fit.inverse, None, None
+        inverse, members = self.fit.inverse, None
         if spec.kind == "cluster" and spec.groups is not None:
             members = RandomDesign.of([Clustering(spec.groups, np.ones((len(root), 1)))])
-        else:
-            leverage = root**2 * self.matrix.quadratic(inverse)
         total, term = residuals.copy(), residuals
         # Weights that a cluster's own residuals have set call for the whole of I - H_gg.
         short = 0.5 if self.problem.spread is None else 0.0
@@ -147,7 +158,7 @@ class Score:
                 fitted = root * self.matrix.paired_products(members.matrix, sums @ inverse)
                 term = (k - short) / k * self._less_effects(fitted[:, None])[:, 0]
             else:
-                term = leverage * term
+                term = self._leverage * term
             total += term
         return total
 
@@ -163,7 +174,18 @@ class Score:
         """M, the covariance of the score."""
         if not self.robust:
             return self.fit.scale * self.information
-        size, root = self.fit.layout.size, np.sqrt(self.linear.weights)[:, None]
+        errors, root = self.errors, np.sqrt(self.linear.weights)
+        if isinstance(errors, Heteroscedastic):
+            return self.matrix.gram((root * errors.residuals) ** 2, root)[:-1, :-1]
+        if isinstance(errors, Clustered):
+            members = RandomDesign.of([Clustering(errors.groups, np.ones((len(root), 1)))])
+            totals = self.matrix.crossed(members.weighted(root * errors.residuals))
+            return totals.T @ totals
+        if isinstance(errors, Serial) and not errors.rho:
+            # Bartlett's weights count the runs of maxlags + 1 periods that hold both rows.
+            scores, span = errors.timeline.adder(root * errors.innovations), errors.maxlags + 1
+            return self.matrix.moving_gram(scores, span) / span
+        size, root = self.fit.layout.size, root[:, None]
         meat = np.empty((size, size))
         for part in blocks(size, BLOCK_CELLS // len(root)):
             applied = self.errors.apply(root * self.matrix.dot(np.eye(size)[:, part]))
@@ -187,8 +209,32 @@ class Score:
             assert self.linear.z is not None
             variance = np.sum(loadings * (self._hessian @ loadings), axis=0)
             return self.components.dof(variance, self.linear.z.split(self.coupling.left @ loadings))
-        root = np.sqrt(self.linear.weights)[:, None]
+        errors, root = self.errors, np.sqrt(self.linear.weights)[:, None]
+        serial = isinstance(errors, Serial) and not (errors.rho or errors.timeline.tied)
+        if self._is_long and (serial or isinstance(errors, Heteroscedastic)):
+            carrying = self._carrying_rows(loadings)
+            return errors.dof_of(carrying) if isinstance(errors, Serial) else carrying
         parts = blocks(loadings.shape[1], BLOCK_CELLS // len(root))
         return np.concatenate(
             [self.errors.dof(root * self.matrix.dot(loadings[:, p])) for p in parts]
         )
+
+    @cached_property
+    def _sample(self) -> tuple[Array, Array]:
+        """Some weighted rows of B, and how many rows each stands for.
+
+        No row's share of an estimate exceeds its leverage. So rows are drawn in proportion to that,
+        and any that could carry an estimate are certain to be there.
+        """
+        leverage = self._leverage.clip(0)
+        chance = _SAMPLED_ROWS / 2 * (leverage / max(leverage.sum(), 1e-300) + 1 / len(leverage))
+        rows = np.flatnonzero(np.random.default_rng(0).random(len(chance)) < chance)
+        values = np.sqrt(self.linear.weights[rows, None]) * self.matrix.take(rows)
+        return values, 1 / chance[rows].clip(max=1)
+
+    def _carrying_rows(self, loadings: Array) -> Array:
+        """The number of rows that carry each estimate, in effect, as the sample shows it."""
+        values, counts = self._sample
+        shares = (values @ loadings) ** 2
+        shares /= (counts @ shares).clip(np.finfo(float).tiny)
+        return 1 / (counts @ shares**2).clip(1e-12)

@@ -76,6 +76,7 @@ class Noise:
     slopes: tuple[tuple[int, int], ...] = ()
     tails: Tails | None = None
     levels: RandomEffects | None = None
+    _laid: dict[str, Any] = field(default_factory=dict, repr=False)  # handed on by `replace`
 
     @property
     def reweights(self) -> bool:
@@ -97,8 +98,12 @@ class Noise:
         return self.variance(read, clusters) if self.variance else fit.scale
 
     def timeline(self, clusters: Array | None) -> Times:
+        """The rows laid out along time. The last layout is kept, as it costs a sort."""
         assert self.times is not None
-        return Times.of(self.times, clusters, self.ties)
+        given, last = (self.times, clusters, self.ties), self._laid.get("last")
+        if last is None or any(a is not b for a, b in zip(given, last[0], strict=True)):
+            last = self._laid["last"] = given, Times.of(*given)
+        return last[1]
 
     def apply(self, problem: Problem, times: Times | None = None) -> Problem:
         """The problem whose rows are weighted and filtered for this noise."""

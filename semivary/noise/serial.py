@@ -110,6 +110,13 @@ class Correlation:
 
     def filter(self, times: Times) -> Filter:
         """The filter that leaves uncorrelated rows of the same variance."""
+        if (known := times.last_filter.get(self)) is None:
+            known = self._filter(times)
+            times.last_filter.clear()
+            times.last_filter[self] = known
+        return known
+
+    def _filter(self, times: Times) -> Filter:
         if not self.season:
             return self._stage(times)
         assert self.seasonal is not None
@@ -135,6 +142,10 @@ class Correlation:
         left = (1 - np.sum(slopes * among[:, 0, 1:], axis=1)).clip(1e-10)
         rows = np.column_stack([np.ones(len(lags)), -slopes]) / np.sqrt(left)[:, None]
         n = len(times)
-        parts = rows[near.pattern].ravel(), near.rows.flatten(), np.arange(n + 1) * size
+        parts = (
+            rows.take(near.pattern, axis=0).ravel(),
+            near.rows.flatten(),
+            np.arange(n + 1) * size,
+        )
         matrix = scipy.sparse.csr_array(parts, shape=(n, n))
         return Filter(matrix, times.order, float(np.log(left)[near.pattern].sum()))

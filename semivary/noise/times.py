@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import signal
 
-from semivary._arrays import Array
+from semivary._arrays import Array, is_rising
 
 #: Times are regular if the gaps miss whole steps by at most this, as months counted in days do.
 _SLACK = 0.15
@@ -37,17 +38,20 @@ class Times:
     step: float
     regular: bool
     _neighbours: dict[int, Neighbours] = field(default_factory=dict, init=False)
+    #: The last filter made for these rows, under its correlation.
+    last_filter: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, times: Array, series: Array | None, ties: Array | None = None) -> Times:
         """Rows at one time are put in the order of `ties`, so that the frame's never matters."""
-        order = np.lexsort([key for key in (ties, times, series) if key is not None])
+        keys = [key for key in (ties, times, series) if key is not None]
+        order = np.arange(len(times)) if series is None and is_rising(times) else np.lexsort(keys)
         gaps = np.diff(times[order], prepend=np.nan)
         if series is not None:
             gaps[1:][np.diff(series[order]) != 0] = np.nan
         within = gaps[~np.isnan(gaps)]
         step, regular = _step(within)
-        gaps = np.nan_to_num(gaps / step, nan=FAR).clip(max=FAR)
+        gaps = np.fmin(gaps / step, FAR)
         return cls(order, gaps.round() if regular else gaps, step, regular)
 
     def __len__(self) -> int:
@@ -94,7 +98,7 @@ class Times:
         """Up to `depth` rows before each. A missing one is the row itself, at a lag of `FAR`."""
         if depth not in self._neighbours:
             n, back = len(self), np.arange(depth + 1)
-            before = np.arange(n)[:, None] - back
+            before = np.column_stack([np.arange(-k, n - k) for k in back])
             odd = np.convolve(self.gaps != 1, np.ones(depth))[:n] > 0
             lags = np.cumsum(self.gaps[before[odd, :-1].clip(0)], axis=1).clip(max=FAR)
             lags, which = np.unique(lags, axis=0, return_inverse=True)
@@ -102,9 +106,11 @@ class Times:
             pattern = np.full(n, len(lags) - 1)
             pattern[odd] = which.ravel()
             before[odd] = np.where(lags[pattern[odd]] < FAR, before[odd], before[odd, :1])
-            place = np.empty(n, dtype=int)
-            place[self.order] = np.arange(n)
-            self._neighbours[depth] = Neighbours(self.order[before[place]], lags, pattern[place])
+            if not is_rising(self.order):
+                place = np.empty(n, dtype=int)
+                place[self.order] = np.arange(n)
+                before, pattern = self.order[before[place]], pattern[place]
+            self._neighbours[depth] = Neighbours(before, lags, pattern)
         return self._neighbours[depth]
 
     def autocorrelation(self, values: Array, most: int) -> tuple[Array, Array]:
@@ -122,6 +128,8 @@ def _step(gaps: Array) -> tuple[float, bool]:
     positive = gaps[gaps > 0]
     if not len(positive):
         return 1.0, False
+    if gaps.min() > (1 - _SLACK / 2) * gaps.max():
+        return float(gaps.mean()), True
     typical = float(np.median(positive))
     if gaps.min() > typical / 3.5:
         shortest = positive[positive < 1.3 * positive.min()].mean()

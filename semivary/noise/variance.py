@@ -87,15 +87,18 @@ def _bases(source: Source, read: Reader, stated: bool) -> list[_Basis]:
     """The shapes that a source may take, from plain to flexible."""
     tables, shapes = [], [tuple(range(len(source.keys)))]
     values = read(source.keys[0])
-    knots = np.unique(np.quantile(values, _KNOTS, method="nearest"))
+    ordered = np.sort(values)
+    knots = np.unique(ordered[np.around(_KNOTS * (len(values) - 1)).astype(int)])
     if source.smooth and len(knots) > 2:
-        ordered = np.sort(values)
         rank = (ordered.searchsorted(knots) + ordered.searchsorted(knots, "right")) / len(
             values
         ) - 1
         heights = [knots, *legendre.legvander(rank, min(6, len(knots) - 1)).T[1:]]
         tables = [(source.keys[0], knots, height) for height in heights]
         shapes = [tuple(k for k in shape if k < len(tables)) for shape in _SHAPES]
+        place = np.interp(values, knots, np.arange(len(knots)))
+        table, left = np.array(heights), place.astype(int).clip(max=len(knots) - 2)
+        columns = (table.take(left, 1) + np.diff(table).take(left, 1) * (place - left)).T
     else:
         rows = np.column_stack([read(key) for key in source.keys])
         if not stated and np.unique(rows, axis=0, return_counts=True)[1].min() < _FEWEST_ROWS:
@@ -103,7 +106,7 @@ def _bases(source: Source, read: Reader, stated: bool) -> list[_Basis]:
         for key, column in zip(source.keys, rows.T, strict=True):
             ends = np.array([column.min(), column.max()])
             tables.append((key, ends, ends))
-    columns = np.column_stack([np.interp(read(key), x, y) for key, x, y in tables])
+        columns = rows.astype(float)
     centres, sizes = columns.mean(axis=0), columns.std(axis=0).clip(1e-300)
     tables = [(k, x, (y - c) / s) for (k, x, y), c, s in zip(tables, centres, sizes, strict=True)]
     columns = (columns - centres) / sizes
@@ -115,7 +118,7 @@ def _bases(source: Source, read: Reader, stated: bool) -> list[_Basis]:
 def _span(columns: Array) -> Array:
     values, vectors = np.linalg.eigh(columns.T @ columns / len(columns))
     kept = values > 1e-6
-    return columns @ (vectors[:, kept] / np.sqrt(len(columns) * values[kept]))
+    return ((vectors[:, kept] / np.sqrt(len(columns) * values[kept])).T @ columns.T).T
 
 
 def _score(ratio: Array, dof: float) -> Array:
@@ -141,7 +144,7 @@ class _Regression:
 
     def gain(self, basis: _Basis, price: float, inflation: float, alike: bool) -> float:
         """The score statistic for adding a basis, less its price. Scores may not be `alike`."""
-        added = _span(basis.columns - self.span @ (self.span.T @ basis.columns))
+        added = _span(basis.columns - ((basis.columns.T @ self.span) @ self.span.T).T)
         variance = np.full(added.shape[1], self.scores.var())
         if not alike:
             variance = np.maximum(variance, self.scores**2 @ added**2)

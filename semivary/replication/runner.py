@@ -15,9 +15,9 @@ from typing import Any
 from joblib import Parallel, delayed, parallel
 from joblib import hash as content_hash
 
-from semivary._arrays import one_thread
 from semivary._files import replacing
 from semivary._progress import progress_bar
+from semivary._threads import one_thread
 from semivary._version import __version__
 from semivary.errors import SemivaryError, SemivaryWarning, check_choice, check_count, listing
 from semivary.formula.table import as_frame

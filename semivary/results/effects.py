@@ -16,7 +16,8 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from semivary._arrays import Array, one_thread
+from semivary._arrays import Array
+from semivary._threads import one_thread
 from semivary.errors import SemivaryError, SemivaryWarning, check_choice, listing, warn
 from semivary.families import Family
 from semivary.formula.design import Design

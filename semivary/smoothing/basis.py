@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 from scipy.interpolate import BSpline
 
-from semivary._arrays import Array
+from semivary._arrays import Array, different
 
 #: Basis functions per curve, unless rows or index values are few.
 DEFAULT_SIZE = 20
@@ -43,13 +43,13 @@ class SplineBasis:
         With `evenness` 1 the knots are equally spaced, and with 0 they are quantiles of the
         distinct values. Half of each serves both a skewed index and one with long gaps.
         """
-        distinct = np.unique(values)
+        distinct = different(values)
         return cls(_breaks(distinct, max(min(size, len(distinct)), ORDER) - 2, evenness))
 
     @classmethod
     def following(cls, values: Array, size: int) -> SplineBasis:
         """As `spanning`, but with a knot at every value if `size` allows, and none in a chasm."""
-        distinct = np.unique(values)
+        distinct = different(values)
         if len(distinct) + 2 <= size:
             return cls(distinct)
         steps = np.diff(distinct)
@@ -189,7 +189,7 @@ class CyclicBasis(SplineBasis):
     @classmethod
     def around(cls, values: Array, size: int, period: float) -> CyclicBasis:
         """Place a knot at each of the `values`, which lie within one period, if `size` allows."""
-        distinct = np.unique(values)
+        distinct = different(values)
         closed = np.append(distinct, distinct[0] + period)
         if ORDER <= len(distinct) <= size:
             return cls(closed)
@@ -259,6 +259,9 @@ def _longest_step(steps: Array) -> float:
 
     A stray value or a distant clump makes one. It says nothing of how fast the curve changes.
     """
+    # If the shorter half of the steps add up to more than the longest, there is none.
+    if np.sum(steps.clip(max=steps.mean())) - (len(steps) + 1) // 2 * steps.mean() > steps.max():
+        return np.inf
     steps = np.sort(steps)
     shorter = np.cumsum(steps) - steps
     chasms = (steps > shorter) & (np.arange(len(steps)) >= max(len(steps) / 2, ORDER))

@@ -27,6 +27,8 @@ class Filter:
 
     def after(self, weights: Array) -> Filter:
         """The filter of rows that are first multiplied by the roots of their weights."""
+        if weights.strides == (0,) and weights[0] == 1:
+            return self
         matrix = self.matrix.copy()
         matrix.data *= np.sqrt(weights)[matrix.indices]
         return replace(self, matrix=matrix)
@@ -38,6 +40,15 @@ class Filter:
 
 def compact(rows: Any) -> tuple[Any, Array]:
     """Sparse rows without their empty columns; and the columns that are left."""
-    read, position = np.unique(rows.indices, return_inverse=True)
+    indices = rows.indices
+    if len(indices) and np.ptp(indices) < 4 * len(indices):  # spares a sort
+        position = indices - indices.min()
+        present = np.zeros(position.max() + 1, bool)
+        present[position] = True
+        read = np.flatnonzero(present) + indices.min()
+        if not present.all():
+            position = (np.cumsum(present) - 1)[position]
+    else:
+        read, position = np.unique(indices, return_inverse=True)
     shape = rows.shape[0], len(read)
     return scipy.sparse.csr_array((rows.data, position, rows.indptr), shape=shape), read

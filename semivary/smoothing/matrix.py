@@ -6,14 +6,15 @@ index's basis functions are non-zero, so B'WB is a sum of small dense products.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from semivary._arrays import Array, blocks
+from semivary._threads import in_threads
 from semivary.smoothing.basis import ORDER
 from semivary.smoothing.clustering import RandomDesign
 from semivary.smoothing.filtering import Filter, compact
@@ -26,6 +27,8 @@ _DENSE_CELLS = 100_000
 _BLOCK_CELLS = 2**21
 #: Buckets are kept between products while they total at most this many cells (256 MB).
 _KEPT_CELLS = 2**25
+
+Outcome = TypeVar("Outcome")
 
 
 @dataclass(frozen=True)
@@ -50,27 +53,46 @@ class SplineMatrix:
         self._leading = np.flatnonzero(index == self._lead)
         self._others = np.flatnonzero(index != self._lead)
         self._width = ORDER * len(self._leading) + int(np.diff(layout.starts)[self._others].sum())
-        self._kept: list[_Bucket] | None = None
+        self._kept: list[list[_Bucket]] | None = None
         if small or (keep and len(x) * self._width <= _KEPT_CELLS):
-            self._kept = list(self._buckets())
+            self._keep()
 
     def __len__(self) -> int:
         return len(self.x)
 
-    def _buckets(self) -> Iterator[_Bucket]:
-        if self._kept is not None:
-            yield from self._kept
+    def _keep(self) -> None:
+        self._kept = list(in_threads(lambda block: list(self._buckets(block)), self._blocks()))
+
+    def _blocks(self) -> list[slice]:
+        return list(blocks(len(self), max(_BLOCK_CELLS // max(self._width, 1), 1024)))
+
+    def _each(self, work: Callable[[_Bucket], Outcome]) -> Iterator[tuple[_Bucket, Outcome]]:
+        """Do `work` on every bucket. It may run in threads, so it must change nothing."""
+
+        def block(k: int) -> list[tuple[_Bucket, Outcome]]:
+            buckets = self._buckets(parts[k]) if self._kept is None else self._kept[k]
+            return [(replace(bucket, values=np.empty(0)), work(bucket)) for bucket in buckets]
+
+        parts = self._blocks()
+        for done in in_threads(block, range(len(parts))):
+            yield from done
+
+    def _buckets(self, block: slice) -> Iterator[_Bucket]:
+        x = self.layout.mix.T @ self.x[block].T
+        if self._lead < 0:
+            yield self._bucket(block, x, 0)
             return
-        for block in blocks(len(self), max(_BLOCK_CELLS // max(self._width, 1), 1024)):
-            x = self.layout.mix.T @ self.x[block].T
-            if self._lead < 0:
-                yield self._bucket(block, x, 0)
-                continue
-            interval = self.layout.bases[self._lead].interval(self.indexes[self._lead][block])
-            order = np.argsort(interval, kind="stable")
-            for i, rows in enumerate(np.split(order, np.cumsum(np.bincount(interval))[:-1])):
-                if len(rows):
-                    yield self._bucket(rows + block.start, x.take(rows, axis=1, mode="clip"), i)
+        interval = self.layout.bases[self._lead].interval(self.indexes[self._lead][block])
+        if (interval[1:] >= interval[:-1]).all():
+            ends = np.flatnonzero(interval[1:] > interval[:-1]) + 1
+            for first, last in zip([0, *ends], [*ends, len(interval)], strict=True):
+                run = slice(block.start + first, block.start + last)
+                yield self._bucket(run, x[:, first:last], int(interval[first]))
+            return
+        order = np.argsort(interval, kind="stable")
+        for i, rows in enumerate(np.split(order, np.cumsum(np.bincount(interval))[:-1])):
+            if len(rows):
+                yield self._bucket(rows + block.start, x.take(rows, axis=1, mode="clip"), i)
 
     def _bucket(self, rows: Array | slice, x: Array, interval: int) -> _Bucket:
         layout, lead = self.layout, ORDER * len(self._leading)
@@ -96,13 +118,17 @@ class SplineMatrix:
         transform = self.layout.to_splines
         square, side = np.zeros((len(transform), len(transform))), np.zeros(len(transform))
         corner, uniform = 0.0, weights.strides == (0,)
-        for bucket in self._buckets():
+
+        def products(bucket: _Bucket) -> tuple[Array, Array, float]:
             root = np.sqrt(weights[:1] if uniform else weights[bucket.rows])
             values = bucket.values if uniform and root[0] == 1 else bucket.values * root
             z = response[bucket.rows] * root
-            square[bucket.places[:, None], bucket.places] += values @ values.T
-            side[bucket.places] += values @ z
-            corner += z @ z
+            return values @ values.T, values @ z, z @ z
+
+        for bucket, parts in self._each(products):
+            square[bucket.places[:, None], bucket.places] += parts[0]
+            side[bucket.places] += parts[1]
+            corner += parts[2]
         gram = np.empty((self.layout.size + 1,) * 2)
         gram[:-1, :-1] = transform.T @ square @ transform
         gram[-1, :-1] = gram[:-1, -1] = side @ transform
@@ -115,8 +141,8 @@ class SplineMatrix:
         if self._kept is None and params.ndim == 1:
             return self._evaluate(splines)
         product = np.empty((len(self), *params.shape[1:]))
-        for bucket in self._buckets():
-            product[bucket.rows] = bucket.values.T @ splines[bucket.places]
+        for bucket, part in self._each(lambda bucket: bucket.values.T @ splines[bucket.places]):
+            product[bucket.rows] = part
         return product
 
     def _evaluate(self, splines: Array) -> Array:
@@ -124,51 +150,129 @@ class SplineMatrix:
         layout, index = self.layout, self.layout.columns.index
         constants = layout.columns.constants
         product = self.x @ (layout.mix[:, constants] @ splines[layout.starts[constants]])
-        for i, basis in enumerate(layout.bases):
+        for i in range(len(layout.bases)):
             own = np.flatnonzero(index == i)
-            places = layout.starts[own, None, None] + basis.active(np.arange(len(basis.pieces)))
-            cubics = np.einsum("jka,kab->kbj", splines[places], basis.pieces)
-            for rows in blocks(len(self), _BLOCK_CELLS // (32 * len(own))):
-                values = self.indexes[i][rows]
-                interval = basis.interval(values).astype(np.intp)
-                x = self.x[rows] @ layout.mix[:, own]
-                terms = np.einsum("nbj,nj->bn", cubics.take(interval, axis=0), x)
-                product[rows] += np.einsum("bn,bn->n", terms, basis.powers(values, interval))
+            parts = list(blocks(len(self), _BLOCK_CELLS // (16 * len(own))))
+            for rows, part in zip(parts, in_threads(self._cubics(i, splines), parts), strict=True):
+                product[rows] += part
         return product
+
+    def _cubics(self, i: int, splines: Array) -> Callable[[slice], Array]:
+        """What adds up the curves in index `i`, times their covariates, at some rows."""
+        layout, basis = self.layout, self.layout.bases[i]
+        own = np.flatnonzero(layout.columns.index == i)
+        places = layout.starts[own, None, None] + basis.active(np.arange(len(basis.pieces)))
+        cubics = np.einsum("jka,kab->kbj", splines[places], basis.pieces)
+
+        def evaluate(rows: slice) -> Array:
+            values = self.indexes[i][rows]
+            interval = basis.interval(values).astype(np.intp)
+            x = self.x[rows] @ layout.mix[:, own]
+            terms = np.einsum("nbj,nj->bn", cubics.take(interval, axis=0), x)
+            return np.einsum("bn,bn->n", terms, basis.powers(values, interval))
+
+        return evaluate
 
     def transpose_dot(self, values: Array) -> Array:
         """Return B' @ values, for a vector or a matrix."""
         product = np.zeros((self.layout.starts[-1], *values.shape[1:]))
-        for bucket in self._buckets():
-            product[bucket.places] += bucket.values @ values[bucket.rows]
+        for bucket, part in self._each(lambda bucket: bucket.values @ values[bucket.rows]):
+            product[bucket.places] += part
         return self.layout.to_splines.T @ product
 
     def quadratic(self, middle: Array) -> Array:
         """Return the diagonal of B @ middle @ B'."""
         middle = self.layout.to_splines @ middle @ self.layout.to_splines.T
-        diagonal = np.empty(len(self))
-        for bucket in self._buckets():
+
+        def products(bucket: _Bucket) -> Array:
             part = middle[bucket.places[:, None], bucket.places] @ bucket.values
-            diagonal[bucket.rows] = np.einsum("ij,ij->j", part, bucket.values)
-        return diagonal
+            return np.einsum("ij,ij->j", part, bucket.values)
+
+        return self._by_row(products)
+
+    def _by_row(self, work: Callable[[_Bucket], Array]) -> Array:
+        values = np.empty(len(self))
+        for bucket, part in self._each(work):
+            values[bucket.rows] = part
+        return values
 
     def paired_products(self, z: Any, table: Array) -> Array:
         """Return B[i] @ (z[i] @ table) for each row i of a sparse matrix z."""
         table = table @ self.layout.to_splines.T
-        product = np.empty(len(self))
-        for bucket in self._buckets():
+
+        def products(bucket: _Bucket) -> Array:
             part, present = compact(z[bucket.rows])
             chosen = part @ table[present[:, None], bucket.places]
-            product[bucket.rows] = np.einsum("ij,ji->i", chosen, bucket.values)
-        return product
+            return np.einsum("ij,ji->i", chosen, bucket.values)
+
+        return self._by_row(products)
 
     def crossed(self, z: Any) -> Array:
         """Return z' B, for a sparse matrix z."""
-        sums = np.zeros((z.shape[1], self.layout.starts[-1]))
-        for bucket in self._buckets():
+
+        def products(bucket: _Bucket) -> tuple[Array, Array]:
             part, present = compact(z[bucket.rows])
-            sums[present[:, None], bucket.places] += part.T @ bucket.values.T
+            return present, part.T @ bucket.values.T
+
+        sums = np.zeros((z.shape[1], self.layout.starts[-1]))
+        for bucket, (present, part) in self._each(products):
+            sums[present[:, None], bucket.places] += part
         return sums @ self.layout.to_splines
+
+    def combined(self, z: Any) -> tuple[Array, Array]:
+        """Return the B-splines that a few sparse rows z touch, and z B for those."""
+        part, read = compact(z)
+        if not len(read):
+            return read, np.zeros((z.shape[0], 0))
+        run = read[-1] - read[0] == len(read) - 1
+        rows = slice(read[0], read[-1] + 1) if run else read
+        plain = SplineMatrix(self.layout, self.x[rows], tuple(u[rows] for u in self.indexes))
+        buckets = plain._kept[0] if plain._kept else list(plain._buckets(slice(0, len(read))))
+        if len(buckets) == 1:
+            return buckets[0].places, part @ buckets[0].values.T
+        places = np.unique(np.concatenate([bucket.places for bucket in buckets]))
+        dense, starts = np.zeros(len(read) * len(places)), np.arange(len(read)) * len(places)
+        for bucket in buckets:
+            dense[starts[bucket.rows] + places.searchsorted(bucket.places)[:, None]] = bucket.values
+        return places, part @ dense.reshape(len(read), -1)
+
+    def take(self, rows: Array) -> Array:
+        """Return some rows of B."""
+        some = SplineMatrix(self.layout, self.x[rows], tuple(u[rows] for u in self.indexes))
+        return some.dot(np.eye(self.layout.size))
+
+    def moving_gram(self, z: Any, span: int) -> Array:
+        """Return S'S, where S sums each run of `span` rows of z B, as far as any overlaps it."""
+        length = z.shape[0]
+
+        def products(block: slice) -> tuple[Array, Array]:
+            first = block.start - span + 1
+            places, rows = self.combined(z[max(first, 0) : min(block.stop, length)])
+            if first < 0 or block.stop > length:
+                rows = np.pad(rows, ((max(-first, 0), max(block.stop - length, 0)), (0, 0)))
+            sums = _moving_sums(rows, span)
+            return places, sums.T @ sums
+
+        transform = self.layout.to_splines
+        square = np.zeros((len(transform), len(transform)))
+        size = max(_run_length(self.layout) * length // len(self), 4 * span)
+        for places, part in in_threads(products, list(blocks(length + span - 1, size))):
+            square[places[:, None], places] += part
+        return transform.T @ square @ transform
+
+
+def _run_length(layout: Layout) -> int:
+    """How many rows to take at a time, where they may touch every B-spline."""
+    return max(_BLOCK_CELLS // max(layout.size, 1), 1024)
+
+
+def _moving_sums(values: Array, span: int) -> Array:
+    """The sum of each run of `span` rows, built by doubling."""
+    if span == 1:
+        return values
+    half = _moving_sums(values, span // 2)
+    sums = half[: -(span // 2)] + half[span // 2 :]
+    return sums[:-1] + values[span - 1 :] if span % 2 else sums
 
 
 class FilteredMatrix(SplineMatrix):
@@ -178,27 +282,25 @@ class FilteredMatrix(SplineMatrix):
         self.layout, self.x, self.indexes = plain.layout, plain.x, plain.indexes
         self.plain, self.filter, self._kept = plain, filter, None
         if len(self) * self.layout.size <= _KEPT_CELLS // 4:
-            self._kept = list(self._buckets())
+            self._keep()
 
-    def _buckets(self) -> Iterator[_Bucket]:
-        if self._kept is not None:
-            yield from self._kept
-            return
-        for block in blocks(len(self), max(_BLOCK_CELLS // max(self.layout.size, 1), 1024)):
-            rows = self.filter.order[block]
-            part, read = self.filter.part(rows)
-            indexes = tuple(values[read] for values in self.indexes)
-            plain = list(SplineMatrix(self.layout, self.x[read], indexes)._buckets())
-            places = np.unique(np.concatenate([bucket.places for bucket in plain]))
-            dense, positions = np.zeros((len(read), len(places))), np.arange(len(read))
-            for bucket in plain:
-                dense[positions[bucket.rows, None], places.searchsorted(bucket.places)] = (
-                    bucket.values.T
-                )
-            yield _Bucket(rows, places, (part @ dense).T)
+    def _blocks(self) -> list[slice]:
+        return list(blocks(len(self), _run_length(self.layout)))
+
+    def _buckets(self, block: slice) -> Iterator[_Bucket]:
+        rows = self.filter.order[block]
+        places, values = self.plain.combined(self.filter.matrix[rows])
+        yield _Bucket(rows, places, values.T)
 
     def dot(self, params: Array) -> Array:
         return self.filter(self.plain.dot(params))
+
+    def take(self, rows: Array) -> Array:
+        part, read = self.filter.part(rows)
+        return part @ self.plain.take(read)
+
+    def moving_gram(self, z: Any, span: int) -> Array:
+        return self.plain.moving_gram(z @ self.filter.matrix, span)
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,16 +36,22 @@ _MOST_TUNED_STEPS = 30
 _FRESH_STEPS = 4
 #: The shrinkage spline settles the form of its prior at these steps, and then only tunes it.
 _PRIOR_STEPS = (0, 2)
+#: Up to this many rows, inference forms the Gram matrix anew, exactly as it does for a saved fit.
+_MANY_ROWS = 50_000
 
 
 @dataclass(frozen=True, eq=False)
 class SplineFit(Fit):
-    """`inverse` is H^-1: times the scale, the Bayesian covariance of `params`."""
+    """`inverse` is H^-1: times the scale, the Bayesian covariance of `params`.
+
+    `gram` is B'W times B and the residuals, where keeping it spares a pass over many rows.
+    """
 
     layout: Layout
     params: Array
     inverse: Array
     penalty: Array
+    gram: Array | None = None
 
     def coefficients(self, at: Array, chosen: Array) -> Array:
         """Evaluate the chosen columns' coefficients, which share an index, at `at`."""
@@ -72,7 +78,7 @@ class _Steps:
         self.fixed: Penalised | None = None
         self.mixed: MixedSolution | None = None
         self.shrinkage: Shrinkage | None = None
-        self.count = 0
+        self.count, self.gram = 0, np.zeros((0, 0))
         self.tuned = bool(len(problem.columns.curves)) or problem.random is not None
 
     def predictor(self, params: Array) -> Array:
@@ -101,7 +107,7 @@ class _Steps:
     def _solve(self, weights: Array, response: Array, drift: Array | None) -> Penalised:
         layout, n = self.matrix.layout, len(self.problem)
         linear = Linear.of(self.problem, self.matrix, weights, response)
-        gram = linear.gram
+        self.gram = gram = linear.gram
         if not self.count:
             check_identified(self.problem, layout, gram)
         afresh = layout.shrinks and len(layout.columns.curves) > 0 and self.count in _PRIOR_STEPS
@@ -182,6 +188,7 @@ def _diagonalised(fit: SplineFit) -> SplineFit:
         params=back @ fit.params,
         inverse=back @ fit.inverse @ back.T,
         penalty=penalty,
+        gram=None if fit.gram is None else turn.T @ fit.gram @ scipy.linalg.block_diag(turn, 1),
     )
 
 
@@ -239,4 +246,7 @@ def fit_spline(
         inverse=fixed.inverse,
         penalty=fixed.penalty,
     )
+    if linear and steps.random is None and len(problem) > _MANY_ROWS:
+        square, side = steps.gram[:-1, :-1], steps.gram[:-1, -1]
+        fit = replace(fit, gram=np.column_stack([square, side - square @ end.params]))
     return _diagonalised(fit) if steps.shrinkage else fit

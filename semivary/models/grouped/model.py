@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from semivary._arrays import one_thread
 from semivary._progress import progress_bar
+from semivary._threads import one_thread
 from semivary.errors import SemivaryError, check_choice, check_count, listing, refuse_unused
 from semivary.formula.problem import to_problem
 from semivary.models.base import check_random_design

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from semivary._arrays import one_thread
+from semivary._threads import one_thread
 from semivary.models.panel.estimates import TOO_SHORT, PanelEstimates
 from semivary.models.panel.outlook import ShrunkInference
 from semivary.models.panel.priors import DEPARTURE, PARENT

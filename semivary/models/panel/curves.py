@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semivary._arrays import Array, one_thread
+from semivary._arrays import Array
+from semivary._threads import one_thread
 from semivary.inference.bands import Spread
 from semivary.models.panel.coding import Coding
 from semivary.models.panel.inference import PanelInference

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semivary._arrays import Array, one_thread
+from semivary._arrays import Array
+from semivary._threads import one_thread
 from semivary.errors import SemivaryError, check_choice
 from semivary.families import Family
 from semivary.formula.axis import Axis

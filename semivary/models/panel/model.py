@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semivary._arrays import Array, one_thread
+from semivary._arrays import Array
 from semivary._progress import progress_bar
+from semivary._threads import one_thread
 from semivary.errors import SemivaryError, check_choice, check_count, listing, refuse_unused, warn
 from semivary.formula.design import Design
 from semivary.models.base import Model

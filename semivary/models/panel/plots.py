@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from semivary._arrays import one_thread
+from semivary._threads import one_thread
 from semivary.errors import SemivaryError
 from semivary.models.panel.curves import TREND
 from semivary.models.panel.estimates import PanelEstimates

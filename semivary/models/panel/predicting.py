@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from semivary._arrays import Array, one_thread
+from semivary._arrays import Array
+from semivary._threads import one_thread
 from semivary.errors import SemivaryError
 from semivary.families import Family
 from semivary.formula.axis import Axis

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from semivary._arrays import Array, one_thread
+from semivary._arrays import Array
+from semivary._threads import one_thread
 from semivary.errors import SemivaryError, check_choice, check_count
 from semivary.formula.encoder import register
 from semivary.formula.table import Table

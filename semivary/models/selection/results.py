@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semivary._arrays import Array, one_thread
+from semivary._arrays import Array
+from semivary._threads import one_thread
 from semivary.formula.design import Design
 from semivary.inference.resampling import resample
 from semivary.models.selection.chosen import Chosen

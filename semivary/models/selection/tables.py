@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from semivary._arrays import Array, one_thread
+from semivary._arrays import Array
+from semivary._threads import one_thread
 from semivary.formula.design import Design
 from semivary.inference.hypotheses import CurveTest
 from semivary.models.selection.chosen import Chosen

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from semivary._arrays import one_thread
 from semivary._progress import progress_bar
+from semivary._threads import one_thread
 from semivary.errors import SemivaryError, check_choice, listing, refuse_unused
 from semivary.formula.candidates import distinct_terms, formula_of_kinds, to_candidates
 from semivary.formula.design import Design

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from semivary._arrays import one_thread
+from semivary._threads import one_thread
 from semivary.errors import listing
 from semivary.models.subgroup.cautions import OVERLAP
 from semivary.models.subgroup.estimates import SubgroupEstimates

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semivary._arrays import one_thread
+from semivary._threads import one_thread
 from semivary.errors import SemivaryError, check_choice, check_count
 from semivary.inference.resampling import repeat, resample
 from semivary.models.subgroup.estimates import SubgroupEstimates

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from semivary._arrays import one_thread
 from semivary._progress import progress_bar
+from semivary._threads import one_thread
 from semivary.errors import SemivaryError, check_choice, check_count, refuse_unused, warn
 from semivary.formula.problem import check_design, to_problem
 from semivary.models.base import Model, check_random_design

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from semivary._arrays import one_thread
+from semivary._threads import one_thread
 from semivary.errors import listing
 from semivary.formula.noise import read_request
 from semivary.inference.covariance import WHITE, CovarianceSpec

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semivary._arrays import Array
+from semivary._arrays import Array, ranks
 from semivary.errors import SemivaryError, check_choice, check_count, listing
 from semivary.formula.design import Design
 from semivary.formula.noise import curves_follow_time, find_time, has_ties
@@ -138,7 +138,7 @@ def _serial(
     known = None if noise.times is None or time is not None else (noise.times, noise.time_name)
     times, name = known or find_time(design, time) or (np.arange(design.nobs), "row")
     series = design.rows.clusters
-    periods = np.unique(times, return_inverse=True)[1]
+    periods = ranks(times)
     tied = has_ties(periods, series)
     length = int(periods.max()) + 1 if series is None else int(np.bincount(series).max())
     check_choice("prewhiten", prewhiten, (None, True, False))

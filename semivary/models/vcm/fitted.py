@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from semivary._arrays import Array, one_thread
+from semivary._arrays import Array
+from semivary._threads import one_thread
 from semivary.errors import SemivaryError, listing, warn
 from semivary.formula.design import Design
 from semivary.formula.encoder import Rows, register

@@ -8,8 +8,9 @@ from typing import Any, cast
 
 import numpy as np
 
-from semivary._arrays import Array, one_thread
+from semivary._arrays import Array
 from semivary._progress import progress_bar
+from semivary._threads import one_thread
 from semivary.errors import SemivaryError, check_choice, check_count, listing, refuse_unused, warn
 from semivary.families import Family
 from semivary.formula.design import Design

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.linalg
 
-from semivary._arrays import Array, one_thread
+from semivary._arrays import Array
+from semivary._threads import one_thread
 from semivary.inference.hypotheses import CurveTest
 from semivary.inference.restrictions import examine_restriction, parameter_sizes
 from semivary.models.vcm.fitted import Fitted
