@@ -69,6 +69,12 @@ class SerialModel:
         random = [] if self.random is None else [self.random]
         return np.column_stack([self.columns, self.response, *random])
 
+    @property
+    def _rescale_information(self) -> Array:
+        """Roughly what is known of the factors on the penalties, and on the random effects."""
+        clusters = 1 if self.clusters is None else self.clusters.max() + 1
+        return np.array([1.0, clusters])
+
     def _filter(self, correlation: Correlation) -> _Filtered:
         stack, logdet, width = self._stack, 0.0, len(self.ridge) + 1
         if correlation.values:
@@ -115,21 +121,26 @@ class SerialModel:
             factors[free] = position[count:]
             return start.with_values(np.tanh(position[:count]).tolist()), factors.tolist()
 
-        def criterion(position: Array) -> float:
+        position = np.append(np.arctanh(start.values), np.array(rescale)[free])
+        # The search moves in rough standard errors, or its steps would suit no two parameters.
+        information = self.times.n_pairs * (1 - np.square(start.values)).clip(0.1)
+        units = np.append(information.clip(1), self._rescale_information[free]) ** -0.5
+
+        def criterion(steps: Array) -> float:
             try:
-                correlation, factors = unpack(position)
-                value = self._solve(filtered(correlation), factors)[0]
-                return value / np.sqrt(len(self.response))
+                correlation, factors = unpack(steps * units)
+                return self._solve(filtered(correlation), factors)[0] / 2
             except np.linalg.LinAlgError:
                 return 1e12
 
-        position = np.append(np.arctanh(start.values), np.array(rescale)[free])
         if len(position):
             limits = [np.arctanh(pair) if k < count else pair for k, pair in enumerate(bounds)]
-            options = {"ftol": 0, "gtol": 0.003, "eps": 1e-5, "maxiter": 30, "maxls": 6}
-            position = optimize.minimize(
-                criterion, position, method="L-BFGS-B", bounds=limits, options=options
-            ).x
+            options = {"ftol": 0, "gtol": 0.02, "eps": 1e-4, "maxiter": 30, "maxls": 6}
+            box = np.array(limits) / units[:, None]
+            found = optimize.minimize(
+                criterion, position / units, method="L-BFGS-B", bounds=box, options=options
+            )
+            position = found.x * units
         correlation, factors = unpack(position)
         return SerialFit(correlation, factors, *self.solve(correlation, factors))
 

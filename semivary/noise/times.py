@@ -38,6 +38,7 @@ class Times:
     step: float
     regular: bool
     _neighbours: dict[int, Neighbours] = field(default_factory=dict, init=False)
+    _seasons: dict[int, Times] = field(default_factory=dict, init=False)
     #: The last filter made for these rows, under its correlation.
     last_filter: dict[Any, Any] = field(default_factory=dict, init=False)
 
@@ -86,6 +87,11 @@ class Times:
 
     def by_season(self, season: int) -> Times:
         """The rows at each point of a cycle of `season` steps, as series of their own."""
+        if season not in self._seasons:
+            self._seasons[season] = self._by_season(season)
+        return self._seasons[season]
+
+    def _by_season(self, season: int) -> Times:
         ticks, series = np.cumsum(self.gaps * (self.gaps < FAR)), np.cumsum(self.gaps >= FAR)
         keys = series * season + ticks % season
         order = np.argsort(keys, kind="stable")

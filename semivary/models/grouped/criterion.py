@@ -73,7 +73,7 @@ def widths(moments: Moments) -> Array:
 
 def group_cost(moments: Moments, kinds: Any, sizes: Any) -> Array:
     """What groups add to the criterion, apart from their degrees of freedom."""
-    head_start = _HEAD_START * len(moments.right) * (kinds == ZERO)
+    head_start = _HEAD_START * moments.favours_zero * len(moments.right) * (kinds == ZERO)
     reward = gammaln(head_start + sizes + 1) - gammaln(head_start + 1)
     return np.log(moments.nobs) * _PRICE[kinds] * (sizes > 0) - 2 * reward
 

@@ -70,6 +70,7 @@ class GroupedVCM(SelectingModel):
         n_groups: int | None = None,
         max_groups: int | None = None,
         penalty: tuple[float, float] | None = None,
+        refine: bool = True,
         inference: str = "selective",
         noise: str = "auto",
         variance: str | None = None,
@@ -104,6 +105,9 @@ class GroupedVCM(SelectingModel):
         penalty : pair of float, optional
             Hierarchical only. The paper's lambda_1, which makes groups zero, and lambda_2,
             which makes them constant. By default they minimise the GIC.
+        refine : bool
+            Search only. Whether it favours leaving covariates out, and splits a group whose curves
+            differ only in size or level.
         bandwidth : float, time span or "cv", optional
             The window's half-width in the index's units, for the hierarchical method and for
             a kernel refit. By default each stage is cross-validated.
@@ -122,6 +126,7 @@ class GroupedVCM(SelectingModel):
         design = self.design
         check_choice("method", method, ("search", "hierarchical"))
         check_choice("standardize", standardize, (False, True))
+        check_choice("refine", refine, (False, True))
         hierarchical = method == "hierarchical"
         options = self._refit_options(
             hierarchical,
@@ -147,10 +152,12 @@ class GroupedVCM(SelectingModel):
         plan = self._plan(method, standardize, n_groups, max_groups)
         width = self._width(bandwidth)
         if hierarchical:
+            refuse_unused("method='hierarchical'", refine=None if refine else refine)
             self._check_hierarchical()
             plan = replace(plan, bandwidth=width, penalty=read_penalty(penalty))
         else:
             refuse_unused("method='search'. Pass method='hierarchical'", penalty=penalty)
+            plan = replace(plan, refine=bool(refine))
 
         problem = to_problem(design, self._family)
         with one_thread(), progress_bar(progress, "grouping") as bar:

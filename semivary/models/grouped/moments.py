@@ -32,6 +32,8 @@ class Moments:
     right : ndarray, (covariates, size)
     kept : int
         The degrees of freedom of the other terms.
+    favours_zero : bool
+        Whether the criterion gives the zero group its head start.
     """
 
     gram: Array
@@ -39,6 +41,7 @@ class Moments:
     total: float
     nobs: int
     kept: int
+    favours_zero: bool = True
 
     @property
     def size(self) -> int:

@@ -65,6 +65,7 @@ class Plan:
     most: int
     bandwidth: float | None = None
     penalty: tuple[float, float] | None = None
+    refine: bool = False
 
     @property
     def n_apart(self) -> int:
@@ -168,7 +169,7 @@ def _search(problem: Problem, plan: Plan, tick: Tick) -> Grouping:
     def search(linear: Linearised) -> tuple[Found, Linearised]:
         centred = replace(linear.problem, x=x)
         moments = partial(spline_moments, centred, plan.members, covariance=linear.covariance)
-        return search_groups(moments, plan.counts, tick), linear
+        return search_groups(moments, plan.counts, tick, plan.refine), linear
 
     rounds = [search(at_free_curves(problem))]
     for _ in range(0 if problem.family.is_linear else _MOST_REPEATS):

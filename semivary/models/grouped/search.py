@@ -9,6 +9,7 @@ import numpy as np
 
 from semivary._arrays import Array, invert
 from semivary.errors import SemivaryError
+from semivary.models.grouped.alike import best_split
 from semivary.models.grouped.criterion import (
     VARYING_MARGIN,
     GroupFit,
@@ -44,16 +45,22 @@ class Found:
 
 
 def search_groups(
-    moments_of: Callable[[int], Moments], counts: range, tick: Callable[[], object] = lambda: None
+    moments_of: Callable[[int], Moments],
+    counts: range,
+    tick: Callable[[], object] = lambda: None,
+    refine: bool = True,
 ) -> Found:
-    """Minimise the criterion over basis sizes and partitions whose group count is in `counts`."""
+    """Minimise the criterion over basis sizes and partitions whose group count is in `counts`.
+
+    Unless `refine`, the zero group has no head start, and curves of one shape are not split.
+    """
     best: Found | None = None
     tried: dict[int, Moments] = {}
     by_count = np.full(counts.stop - 1, np.inf)
     for size in BASIS_SIZES:
         if size == BASIS_SIZES[-1] and (best is None or best.n_basis != BASIS_SIZES[-2]):
             break
-        moments = moments_of(size)
+        moments = replace(moments_of(size), favours_zero=refine)
         if any((m.size, m.kept) == (moments.size, moments.kept) for m in tried.values()):
             break  # the index has too few values for a larger basis
         tried[size] = moments
@@ -70,6 +77,11 @@ def search_groups(
             "The rows are too few for the terms that are always kept and the groups asked for. "
             "Remove terms, or ask for fewer groups."
         )
+    while refine and best.partition.n_groups + 1 in counts:
+        if not (split := best_split(GroupFit(tried[best.n_basis], best.partition))):
+            break
+        best = replace(best, partition=split[1], criterion=best.criterion + split[0])
+        by_count[best.partition.n_groups - 1] = best.criterion
     return replace(best, partition=_level_weak_curves(tried[best.n_basis], best.partition))
 
 
