@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import semivary as sv
 from semivary.formula.problem import to_problem
 from semivary.models.grouped import moments as group_moments
+from semivary.models.grouped.alike import best_split
 from semivary.models.grouped.criterion import GroupFit, Neighbours, Partition
 from semivary.models.grouped.hierarchical import Sample
 from semivary.models.grouped.moments import spline_moments
@@ -142,3 +143,41 @@ def test_penalties_chosen_by_gic_select_without_shrinking():
     stage = chosen.stage_curves("penalised", U).to_numpy()
     close(stage[:, 0], np.array(levels)[:, 0], 1e-4)
     close(stage[:, 2], np.mean(levels, axis=0)[1], 1e-4)
+
+
+def like_shaped(seed):
+    """Simulated: x1 has a sine, x2 and x3 share 1.3 times it, and x4 has a constant."""
+    sines = [lambda u, size=size: size * np.sin(2 * np.pi * u) for size in (1, 1.3)]
+    return make_groups([*sines, 0.5], [1, 2, 1], seed=seed)[0]
+
+
+def test_a_split_by_size_is_scored_as_least_squares_scores_it():
+    data = like_shaped(1)
+    model = sv.grouped_vcm("y ~ 0 + vc(., by=u)", data)
+    moments = spline_moments(to_problem(model.design, model._family), np.arange(4), 6)
+    fit = GroupFit(moments, Partition.of(np.array([0, 0, 0, 1]), np.array([2, 1])))
+    change, split = best_split(fit)
+    assert split.labels.tolist() == [1, 2, 2, 3]
+
+    x, basis = data.filter(like="x").to_numpy(), orthonormal_basis(data.u.to_numpy(), 6)
+    columns = [
+        *(x[:, :3].sum(axis=1) * basis.T),
+        x[:, 3],
+        x[:, 0],
+        x[:, 0] * (basis @ fit.theta[1]),
+    ]
+    merged, apart = (np.linalg.lstsq(np.array(columns[:k]).T, data.y)[1][0] for k in (7, 9))
+    misfit = 200 * np.log(apart / 191 / (merged / 193))
+    assert change == pytest.approx(
+        misfit + 2 + 2 * np.log(200) + 2 * np.log(3) + 2 * np.log(2), 1e-4
+    )
+
+
+def test_refining_tells_apart_curves_of_one_shape_more_often():
+    models = [sv.grouped_vcm("y ~ 0 + vc(., by=u)", like_shaped(seed)) for seed in range(12)]
+    plain, refined = (
+        np.array([model.fit(refine=refine, noise="independent").n_groups for model in models])
+        for refine in (False, True)
+    )
+    assert (plain <= refined).all() and refined.max() == 3 and plain.sum() < refined.sum()
+    assert models[np.argmax(plain < refined)].fit(max_groups=2).n_groups == 2

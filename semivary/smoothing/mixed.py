@@ -67,7 +67,7 @@ def psi_derivatives(conditional: Conditional, left: Array, spread: Array) -> lis
     for own, rows, half in zip(
         conditional.information(), split(left), split(left @ spread), strict=True
     ):
-        found.append(own - np.tensordot(half, rows, ((0, 2), (0, 2))))
+        found.append(own - (half @ rows.swapaxes(1, 2)).sum(axis=0))
     return found
 
 
@@ -114,7 +114,8 @@ def solve_mixed(
         # The derivative in Psi is the sum of Z'V^-1 (V - B H^-1 B' - rr' / scale) V^-1 Z.
         residual = np.append(-fixed.params, 1)
         spread = np.pad(fixed.inverse, (0, 1)) + np.outer(residual, residual) / fixed.scale
-        derivatives = psi_derivatives(conditional, crossed - within @ shrunk, spread)
+        left = within @ shrunk
+        derivatives = psi_derivatives(conditional, np.subtract(crossed, left, out=left), spread)
         if tilt is not None:
             pulled = conditional @ tilt
             logdet += tilt[:, 0] @ pulled[:, 1]
