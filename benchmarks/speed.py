@@ -6,10 +6,12 @@ Each fit runs in a process of its own, and the best of up to three runs is kept.
 process's peak, less what it held once the data was loaded. Peers that are absent are skipped:
 
     apt install r-cran-mgcv r-cran-flexmix libopenblas0-pthread
-    pip install pygam    (or point --pygam-python at an environment that has it)
+    pip install gamfit mssm pygam    (or point --peer-python at an environment that has them)
 """
 
 import argparse
+import contextlib
+import io
 import json
 import pickle
 import subprocess
@@ -21,11 +23,25 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import FORMULA, MGCV_FORMULA, five_curves, has_r, print_table, run_r, true_curves
+from common import (
+    FORMULA,
+    MGCV_FORMULA,
+    RHO,
+    five_curves,
+    has_r,
+    print_table,
+    run_r,
+    serial_curves,
+    true_curves,
+)
+from scipy import special
 
 GRID = np.linspace(0.01, 0.99, 99)
 #: A fit is not repeated once this many seconds have gone into it.
 PATIENCE = 8
+#: A peer in Python is stopped after this many.
+LIMIT = 60
+MGCV = {"bam": "discrete=TRUE, nthreads=2", "gam": 'method="REML"'}
 HSB82 = "mAch ~ vc(minrty, by=ses) + sector + cluster(school)"
 SUBGROUPS = "y ~ x1 + x2 + subgroup(s(z1))"
 
@@ -38,7 +54,7 @@ megabytes <- function(key) {{
 invisible(gc()); cat("5", file="/proc/self/clear_refs"); before <- megabytes("VmRSS")
 times <- c()
 while (length(times) < 3 && sum(times) < {patience}) {{
-  times <- c(times, system.time(fit <- {call})[["elapsed"]])
+  times <- c(times, system.time({{ fit <- {call}; capture.output(summary(fit)) }})[["elapsed"]])
   if (length(times) == 1) memory <- megabytes("VmHWM") - before
 }}
 result <- data.frame(seconds=min(times), memory=memory, values=as.vector({values}))
@@ -68,20 +84,53 @@ def semivary_job(data, model, formula, family, options):
     return fit, lambda results: results.groups if formula == SUBGROUPS else results.params
 
 
-def pygam_job(data):
-    from pygam import LinearGAM, s
+def read_curves(predict):
+    """The five curves on the grid, from a function that gives a frame's linear predictors."""
+    rows = [np.column_stack([GRID, np.tile(row, (99, 1))]) for row in np.eye(5)[:, 1:]]
+    at = [predict(pd.DataFrame(each, columns=["u", "x1", "x2", "x3", "x4"])) for each in rows]
+    return np.column_stack([at[0], *(each - at[0] for each in at[1:])]).ravel()
+
+
+def link(mean, family):
+    return {"poisson": np.log, "binomial": special.logit}.get(family, np.asarray)(mean)
+
+
+def pygam_job(data, family):
+    """Gaussian only."""
+    import pygam
 
     def fit():
-        terms = sum((s(0, by=j, n_splines=20) for j in range(1, 5)), s(0, n_splines=20))
-        return LinearGAM(terms).gridsearch(data.iloc[:, :5].to_numpy(), data.y, progress=False)
+        first, *others = (pygam.s(0, by=j or None, n_splines=20) for j in range(5))
+        gam = pygam.LinearGAM(sum(others, first))
+        gam.gridsearch(data.iloc[:, :5].to_numpy(), data.y, progress=False).summary()
+        return gam
 
-    def curves(gam):
-        at = [
-            gam.predict(np.column_stack([GRID, np.tile(row, (99, 1))])) for row in np.eye(5)[:, 1:]
-        ]
-        return np.column_stack([at[0], *(each - at[0] for each in at[1:])]).ravel()
+    return fit, lambda gam: read_curves(lambda new: gam.predict(new.to_numpy()))
 
-    return fit, curves
+
+def gamfit_job(data, family):
+    import gamfit
+
+    def fit():
+        model = gamfit.fit(data, MGCV_FORMULA, family=family)
+        str(model.summary())
+        return model
+
+    return fit, lambda model: read_curves(lambda new: link(model.predict(new), family))
+
+
+def mssm_job(data, family):
+    from mssm import models as m
+
+    def fit():
+        curves = [m.f(["u"], by_cont=f"x{j}", nk=20, identifiable=False) for j in range(1, 5)]
+        formula = m.Formula(m.lhs("y"), [m.i(), m.f(["u"], nk=19), *curves], data=data)
+        model = m.GAMM(formula, getattr(m, family.title())())
+        model.fit(progress_bar=False, n_cores=2)
+        model.print_smooth_terms(p_values=True)
+        return model
+
+    return fit, lambda model: read_curves(lambda new: model.predict(None, new)[0].ravel())
 
 
 def child(path):
@@ -95,17 +144,22 @@ def child(path):
     before, times, memory = megabytes("VmRSS"), [], None
     while len(times) < 3 and sum(times) < PATIENCE:
         start = time.perf_counter()
-        results = fit()
+        with contextlib.redirect_stdout(io.StringIO()):
+            results = fit()
         times.append(time.perf_counter() - start)
         memory = megabytes("VmHWM") - before if memory is None else memory
     print(json.dumps([min(times), memory, np.asarray(values(results), dtype=float).tolist()]))
 
 
-def in_python(job, data, *arguments, python=sys.executable):
+def in_python(job, data, *arguments, python=sys.executable, limit=None):
     with tempfile.TemporaryDirectory() as folder:
         columns = {name: np.asarray(column) for name, column in data.items()}
         Path(folder, "job").write_bytes(pickle.dumps((job, columns, arguments)))
-        printed = subprocess.check_output([python, __file__, "--child", Path(folder, "job")])
+        command = [python, __file__, "--child", Path(folder, "job")]
+        try:
+            printed = subprocess.check_output(command, timeout=limit)
+        except subprocess.TimeoutExpired:
+            return limit, None, None
     return json.loads(printed.splitlines()[-1])
 
 
@@ -125,37 +179,44 @@ def in_r(package, data, call, values, prepare=""):
 
 def rows_of(work, measured, accuracy):
     """One row per tool that ran; semivary comes first."""
-    base = measured["semivary"][0]
-    return [
-        {
-            "Work": work * (tool == "semivary"),
-            "Tool": tool,
-            "Seconds": f"{found[0]:.3g}",
-            "Ratio": f"{found[0] / base:.1f}" * (tool != "semivary"),
-            "Memory, MB": f"{found[1]:.0f}",
-            "Accuracy": accuracy(np.asarray(found[2])),
-        }
-        for tool, found in measured.items()
-        if found
-    ]
+    base, rows = measured["semivary"][0], []
+    for tool, (seconds, memory, values) in (pair for pair in measured.items() if pair[1]):
+        over = "over " * (values is None)
+        row = {"Work": work * (tool == "semivary"), "Tool": tool, "Seconds": f"{over}{seconds:.3g}"}
+        row["Times as long"] = f"{over}{seconds / base:.1f}" * (tool != "semivary")
+        if values is not None:
+            row |= {"Memory, MB": f"{memory:.0f}", "Accuracy": accuracy(np.asarray(values))}
+        rows.append(row)
+    return rows
+
+
+def curve_error(values, family="gaussian"):
+    return f"curve MSE {np.mean((values - true_curves(GRID, family).ravel()) ** 2):.2e}"
 
 
 def curve_work(n, family, peers, arguments, **options):
-    data = five_curves(n, family)
+    data, python = five_curves(n, family), arguments.peer_python
     measured = {"semivary": ours(data, family=family, **options)}
-    calls = {"bam": "discrete=TRUE, nthreads=2", "gam": 'method="REML"'}
-    for peer in (peer for peer in peers if peer in calls):
-        call = f"{peer}({MGCV_FORMULA}, data=data, family={family}, {calls[peer]})"
-        measured[f"mgcv {peer}"] = in_r("mgcv", data, call, R_CURVES)
-    python = arguments.pygam_python
-    if (
-        "pygam" in peers
-        and not subprocess.run([python, "-c", "import pygam"], capture_output=True).returncode
-    ):
-        measured["pyGAM"] = in_python("pygam_job", data, python=python)
-    truth = true_curves(GRID, family).ravel()
-    work = f"{'kernel, ' * bool(options)}{family}, {n:,} rows"
-    return rows_of(work, measured, lambda values: f"curve MSE {np.mean((values - truth) ** 2):.2e}")
+    for peer in peers:
+        if peer in MGCV:
+            call = f"{peer}({MGCV_FORMULA}, data=data, family={family}, {MGCV[peer]})"
+            measured[f"mgcv {peer}"] = in_r("mgcv", data, call, R_CURVES)
+        elif not subprocess.run([python, "-c", f"import {peer}"], capture_output=True).returncode:
+            measured[peer] = in_python(f"{peer}_job", data, family, python=python, limit=LIMIT)
+    work = f"{'Kernel, ' * bool(options)}{family.title()}, {n:,} rows"
+    return rows_of(work, measured, lambda values: curve_error(values, family))
+
+
+def serial_work(along_time):
+    """semivary must find the correlation, which bam is told."""
+    data = serial_curves(1_000_000, along_time)
+    call = f"bam({MGCV_FORMULA}, data=data, rho={RHO}, {MGCV['bam']})"
+    measured = {
+        "semivary": ours(data, **({} if along_time else {"time": "t"})),
+        "mgcv bam": in_r("mgcv", data, call, R_CURVES),
+    }
+    work = f"Serial, 1,000,000 rows, curves in {'time' if along_time else 'another index'}"
+    return rows_of(work, measured, curve_error)
 
 
 def school_work(arguments):
@@ -193,10 +254,16 @@ def subgroup_work(arguments):
 
 
 WORK = {
-    "gaussian large": lambda a: curve_work(1_000_000, "gaussian", ["bam"], a),
-    "poisson": lambda a: curve_work(300_000, "poisson", ["bam"], a),
-    "binomial": lambda a: curve_work(300_000, "binomial", ["bam"], a),
-    "gaussian small": lambda a: curve_work(10_000, "gaussian", ["gam", "pygam"], a),
+    "gaussian large": lambda a: curve_work(1_000_000, "gaussian", ["bam", "gamfit", "mssm"], a),
+    "serial in time": lambda a: serial_work(True),
+    "serial in another index": lambda a: serial_work(False),
+    "poisson large": lambda a: curve_work(300_000, "poisson", ["bam"], a),
+    "binomial large": lambda a: curve_work(300_000, "binomial", ["bam"], a),
+    "gaussian small": lambda a: curve_work(
+        10_000, "gaussian", ["gam", "gamfit", "mssm", "pygam"], a
+    ),
+    "poisson small": lambda a: curve_work(10_000, "poisson", ["gam", "gamfit", "mssm"], a),
+    "binomial small": lambda a: curve_work(10_000, "binomial", ["gam", "gamfit", "mssm"], a),
     "hsb82": school_work,
     "subgroups": subgroup_work,
     "kernel": lambda a: curve_work(100_000, "gaussian", [], a, smoother="kernel"),
@@ -209,7 +276,7 @@ if __name__ == "__main__":
     )
     parser.add_argument("--only", default="", help=f"part of one of: {', '.join(WORK)}")
     parser.add_argument("--hsb82", help="a CSV of Hsb82, from the R package mlmRev")
-    parser.add_argument("--pygam-python", default=sys.executable)
+    parser.add_argument("--peer-python", default=sys.executable)
     parser.add_argument("--child", help=argparse.SUPPRESS)
     given = parser.parse_args()
     if given.child:

@@ -145,14 +145,14 @@ def test_penalties_chosen_by_gic_select_without_shrinking():
     close(stage[:, 2], np.mean(levels, axis=0)[1], 1e-4)
 
 
-def like_shaped(seed):
-    """Simulated: x1 has a sine, x2 and x3 share 1.3 times it, and x4 has a constant."""
-    sines = [lambda u, size=size: size * np.sin(2 * np.pi * u) for size in (1, 1.3)]
+def like_shaped(seed, times=1.3):
+    """Simulated: x1 has a sine, x2 and x3 share a multiple of it, and x4 has a constant."""
+    sines = [lambda u, size=size: size * np.sin(2 * np.pi * u) for size in (1, times)]
     return make_groups([*sines, 0.5], [1, 2, 1], seed=seed)[0]
 
 
 def test_a_split_by_size_is_scored_as_least_squares_scores_it():
-    data = like_shaped(1)
+    data = like_shaped(0, 1.5)
     model = sv.grouped_vcm("y ~ 0 + vc(., by=u)", data)
     moments = spline_moments(to_problem(model.design, model._family), np.arange(4), 6)
     fit = GroupFit(moments, Partition.of(np.array([0, 0, 0, 1]), np.array([2, 1])))
