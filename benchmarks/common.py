@@ -79,11 +79,16 @@ def run_r(code, data):
         return pd.read_csv(returned)
 
 
-def print_table(rows):
-    """Print dicts as a Markdown table. From a generator, each is printed as it comes."""
+def table_lines(rows):
+    """Dicts as the lines of a Markdown table. From a generator, each is given as it comes."""
     header = list(dict.fromkeys(k for row in rows for k in row)) if isinstance(rows, list) else None
     for number, row in enumerate(rows):
         header = header or list(row)
         lines = [] if number else [header, ["---"] * len(header)]
         for cells in (*lines, [row.get(key, "") for key in header]):
-            print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+            yield "| " + " | ".join(map(str, cells)) + " |"
+
+
+def print_table(rows):
+    for line in table_lines(rows):
+        print(line, flush=True)

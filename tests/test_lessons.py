@@ -1,6 +1,8 @@
 """The notebooks that the command writes. The docs build runs them."""
 
+import hashlib
 import json
+from dataclasses import replace
 from importlib import resources
 
 import jupytext
@@ -10,6 +12,7 @@ from helpers import validation_file
 
 import semivary as sv
 from semivary.cli.main import main
+from semivary.datasets.remote import REMOTES
 
 
 def test_the_notebooks_are_what_jupytext_reads_from_their_sources(tmp_path):
@@ -38,7 +41,12 @@ def test_the_stand_in_serves_until_the_real_data_is_fetched(tmp_path, monkeypatc
     monkeypatch.setenv("SEMIVARY_DATA", str(tmp_path))
     with pytest.warns(sv.SemivaryWarning, match="simulated"):
         assert "size" in sv.datasets.load("car_sales", prefer_real=True)
-    (tmp_path / "PaulaEg3.6.9c").write_text("pref idade sexo est\n1 34 0 1\n0 28 1 0\n")
+    content = b"pref idade sexo est\n1 34 0 1\n0 28 1 0\n"
+    (tmp_path / "PaulaEg3.6.9c").write_bytes(content)
+    with pytest.raises(sv.SemivaryError, match="does not match its SHA-256"):
+        sv.datasets.load("car_sales", prefer_real=True)
+    known = replace(REMOTES["car_sales"], sha256=hashlib.sha256(content).hexdigest())
+    monkeypatch.setitem(REMOTES, "car_sales", known)
     assert sv.datasets.load("car_sales", prefer_real=True)["age"].tolist() == [34, 28]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -56,11 +57,18 @@ class Remote:
     lacks: tuple[str, ...] = ()
 
     def kept(self) -> Path | None:
-        """The file, if it has been downloaded."""
+        """The file, if it has been downloaded. A damaged one is refused."""
         if not (os.environ.get("SEMIVARY_DATA") or find_spec("pooch")):
             return None
         file = _cache() / self.url.rpartition("/")[2]
-        return file if file.is_file() else None
+        if not file.is_file():
+            return None
+        if hashlib.sha256(file.read_bytes()).hexdigest() != self.sha256:
+            raise SemivaryError(
+                f"{file} does not match its SHA-256, so it is damaged or has been edited. "
+                "Remove it, or call sv.datasets.fetch to download it again."
+            )
+        return file
 
     def download(self, name: str) -> Path:
         """Return the cached file, fetching and verifying it first if need be."""

@@ -180,7 +180,7 @@ class Encoder:
             if clusters and (not k or term.blocks)
         }
         for label in labels.values():
-            if not all(name in table for name in label.inputs if isinstance(name, str)):
+            if not evaluator.has_columns(label):
                 raise SemivaryError(
                     f"The data has no column for the clusters, {label.code!r}. To predict for the "
                     "population, pass random_effects=False."
@@ -319,6 +319,15 @@ def register(table: Table, role: str, value: Any) -> str:
     constant = pd.api.types.is_number(value)
     table.add(f"<{role}>", np.full(table.length, value) if constant else value)
     return f"<{role}>"
+
+
+def read_weights(encoder: Encoder, table: Table, rows: Rows, given: Any) -> Array | None:
+    """New rows' weights: as given, or else from the fitted column. None if there are neither."""
+    column = encoder.arguments.get("weights", "")
+    if given is None and column not in table:
+        return None
+    name = register(table, "weights", column if given is None else given)
+    return as_numbers(take(table.column(name), rows.positions), "weights")
 
 
 def finite(values: Array, name: str) -> Array:

@@ -48,6 +48,14 @@ class Evaluator:
         none = np.zeros(self.table.length, dtype=bool)
         return np.any([none, *self.missing(expression, every).values()], axis=0)
 
+    def has_columns(self, expression: Expression) -> bool:
+        """Whether the table holds the columns that an expression reads without a lag."""
+        return all(name in self.table for name in expression.inputs if isinstance(name, str))
+
+    def complete_rows(self, *expressions: Expression) -> Array:
+        """The positions of the rows at which all the expressions can be evaluated."""
+        return np.flatnonzero(~np.any([self.incomplete(each) for each in expressions], axis=0))
+
     def values(self, expression: Expression, rows: Array | None) -> Values:
         """Evaluate on the rows at the given positions (None for all); `missing` flags none."""
         return self.coded(expression, rows)[0]

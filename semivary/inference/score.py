@@ -148,7 +148,7 @@ class Score:
         """
         inverse, members = self.fit.inverse, None
         if spec.kind == "cluster" and spec.groups is not None:
-            members = RandomDesign.of([Clustering(spec.groups, np.ones((len(root), 1)))])
+            members = _members(spec.groups)
         total, term = residuals.copy(), residuals
         # Weights that a cluster's own residuals have set call for the whole of I - H_gg.
         short = 0.5 if self.problem.spread is None else 0.0
@@ -178,7 +178,7 @@ class Score:
         if isinstance(errors, Heteroscedastic):
             return self.matrix.gram((root * errors.residuals) ** 2, root)[:-1, :-1]
         if isinstance(errors, Clustered):
-            members = RandomDesign.of([Clustering(errors.groups, np.ones((len(root), 1)))])
+            members = _members(errors.groups)
             totals = self.matrix.crossed(members.weighted(root * errors.residuals))
             return totals.T @ totals
         if isinstance(errors, Serial) and not errors.rho:
@@ -238,3 +238,8 @@ class Score:
         shares = (values @ loadings) ** 2
         shares /= (counts @ shares).clip(np.finfo(float).tiny)
         return 1 / (counts @ shares**2).clip(1e-12)
+
+
+def _members(groups: Array) -> RandomDesign:
+    """A column of ones for each cluster."""
+    return RandomDesign.of([Clustering(groups, np.ones((len(groups), 1)))])

@@ -95,7 +95,7 @@ def vanished_units(design: Design) -> list[Any]:
         return []
     evaluator = design.encoder.evaluator(design.source.table)
     assert evaluator.label is not None
-    rows = np.flatnonzero(~np.any(list(evaluator.missing(evaluator.label).values()), axis=0))
+    rows = evaluator.complete_rows(evaluator.label)
     labels = pd.Index(evaluator.labels(evaluator.label, rows).unique().tolist())
     return sorted(labels[~labels.isin(design.encoder.cluster_labels)], key=str)
 

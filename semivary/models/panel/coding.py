@@ -199,8 +199,7 @@ def unit_and_tick(design: Design, table: Table) -> pd.DataFrame:
     evaluator, clock = design.encoder.evaluator(table), design.encoder.clock
     label, time = evaluator.label, evaluator.time
     assert label is not None and time is not None and clock is not None
-    missing = [flags for e in (label, time) for flags in evaluator.missing(e).values()]
-    rows = np.flatnonzero(~np.any(missing, axis=0))
+    rows = evaluator.complete_rows(label, time)
     unit = pd.factorize(evaluator.labels(label, rows))[0]
     keys = pd.DataFrame({"unit": unit, "tick": clock.ticks(evaluator.values(time, rows))}, rows)
     return keys.reindex(range(table.length))

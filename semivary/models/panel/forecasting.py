@@ -92,8 +92,8 @@ class Forecaster:
             encoder.evaluator(self.table),
         )
         self.given = np.full(self.table.length, np.nan)
-        if all(name in self.table for name in response.inputs if isinstance(name, str)):
-            rows = np.flatnonzero(~np.any(list(evaluator.missing(response).values()), axis=0))
+        if evaluator.has_columns(response):
+            rows = evaluator.complete_rows(response)
             self.given[rows] = np.asarray(evaluator.values(response, rows), dtype=float)
         expressions = {k: _reading(e, response, False) for k, e in encoder.expressions.items()}
         self.encoder: Encoder = replace(encoder, expressions=expressions)

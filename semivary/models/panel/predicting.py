@@ -13,8 +13,7 @@ from semivary.errors import SemivaryError
 from semivary.families import Family
 from semivary.formula.axis import Axis
 from semivary.formula.design import Design
-from semivary.formula.encoder import Rows, finite, register
-from semivary.formula.factors import as_numbers
+from semivary.formula.encoder import Rows, finite, read_weights
 from semivary.formula.table import Table, take
 from semivary.models.panel.coding import Coding
 from semivary.models.panel.inference import PanelInference
@@ -70,19 +69,18 @@ class Predictor:
         time, times = evaluator.time, np.full(table.length, np.nan)
         if time is None or self.clock is None or not len(rows):
             return None
-        if all(name in table for name in time.inputs if isinstance(name, str)):
-            dated = np.flatnonzero(~np.any(list(evaluator.missing(time).values()), axis=0))
+        if evaluator.has_columns(time):
+            dated = evaluator.complete_rows(time)
             times[dated] = self.clock.numbers(evaluator.values(time, dated))
         return take(times, rows.positions)
 
     def _weights(self, table: Table, rows: Rows, given: Any) -> Array:
         """As given; else from their column; else the mean fitted weight, or one for counts."""
-        name, usual = self.coding.design.encoder.arguments.get("weights"), self.coding.mean_weight
-        if given is not None:
-            name = register(table, "weights", given)
-        elif name is None or name not in table or self.coding.counts:
+        weights = read_weights(self.coding.design.encoder, table, rows, given)
+        usual = self.coding.mean_weight
+        if weights is None or (given is None and self.coding.counts):
             return np.full(len(rows), usual)
-        weights = finite(as_numbers(take(table.column(name), rows.positions), "weights"), "weights")
+        finite(weights, "weights")
         if given is not None and not (weights > 0).all():
             raise SemivaryError("The new rows' weights must be positive, and none missing.")
         return np.where(weights > 0, weights, usual)

@@ -211,9 +211,8 @@ class PanelVCAMResults(PanelEstimates):
             rows = self._encode(None, True, offset=offset, exposure=exposure, weights=weights)
             return predictor(predictor.fitted_rows(rows), random_effects)
         table = Table(data)
-        label = encoder.evaluator(table).label
-        assert label is not None
-        named = all(name in table for name in label.inputs if isinstance(name, str))
+        evaluator = encoder.evaluator(table)
+        named = evaluator.label is not None and evaluator.has_columns(evaluator.label)
         rows = encoder.encode(
             table, clusters=named or random_effects, offset=offset, exposure=exposure
         )
@@ -283,7 +282,6 @@ class PanelVCAMResults(PanelEstimates):
             Whether the rows keep their units' effects and their periods' shocks. A made-up row has
             none, and takes the average of the units' curves.
         """
-        options = at, method, atexog, dummy, count, random_effects
         options = at, method, atexog, dummy, count, random_effects
         return marginal_effects(
             partial(Margins, PanelSurface(self._predictor)), self._inputs, *options

@@ -12,10 +12,9 @@ import pandas as pd
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError, check_choice, check_count, refuse_unused
-from semivary.formula.encoder import Rows, finite, register
-from semivary.formula.factors import as_numbers
+from semivary.formula.encoder import Rows, finite, read_weights
 from semivary.formula.response import Response
-from semivary.formula.table import Table, take
+from semivary.formula.table import Table
 from semivary.models.subgroup import stored
 from semivary.models.subgroup.checks import model_checks
 from semivary.models.subgroup.columns import SubgroupProblem
@@ -94,12 +93,9 @@ class SubgroupAPLMResults(SubgroupHypotheses):
 
     def _weights(self, table: Table, rows: Rows, given: Any) -> Array | None:
         """New rows' weights: as given, or else from the fitted column. NaN if missing or zero."""
-        column = self.design.encoder.arguments.get("weights", "")
-        if given is None and column not in table:
+        if (weights := read_weights(self.design.encoder, table, rows, given)) is None:
             return None
-        name = register(table, "weights", column if given is None else given)
-        weights = finite(as_numbers(take(table.column(name), rows.positions), "weights"), "weights")
-        if (weights < 0).any():
+        if (finite(weights, "weights") < 0).any():
             raise SemivaryError("The weights of new rows cannot be negative.")
         return np.where(weights > 0, weights, np.nan)
 

@@ -12,10 +12,9 @@ from semivary._arrays import Array
 from semivary._threads import one_thread
 from semivary.errors import SemivaryError, listing, warn
 from semivary.formula.design import Design
-from semivary.formula.encoder import Rows, register
-from semivary.formula.factors import as_numbers
+from semivary.formula.encoder import Rows, read_weights
 from semivary.formula.problem import index_names, to_problem
-from semivary.formula.table import Table, take
+from semivary.formula.table import Table
 from semivary.inference.covariance import CovarianceSpec
 from semivary.inference.hypotheses import CurveTest, examine_term
 from semivary.inference.kernel import KernelInference
@@ -209,12 +208,11 @@ def predict_with_errors(
 
 def new_weights(fitted: Fitted, table: Table, rows: Rows, given: Any) -> Array:
     """The weights of new rows: as given, else from the fitted column, else typical ones."""
-    column = fitted.design.encoder.arguments.get("weights", "")
-    if given is None and (not fitted.fit.family.has_scale or column not in table):
-        typical = fitted.problem.weights.mean() if fitted.fit.family.has_scale else 1.0
-        return np.full(len(rows), typical)
-    name = register(table, "weights", column if given is None else given)
-    weights = as_numbers(take(table.column(name), rows.positions), "weights")
+    scaled = fitted.fit.family.has_scale
+    stated = scaled or given is not None
+    weights = read_weights(fitted.design.encoder, table, rows, given) if stated else None
+    if weights is None:
+        return np.full(len(rows), fitted.problem.weights.mean() if scaled else 1.0)
     if (weights <= 0).any():
         raise SemivaryError("The weights of new rows must be positive.")
     return weights

@@ -1,0 +1,110 @@
+"""Rerun the papers' tables, and write them as the pages of docs/replications.
+
+    python benchmarks/replications.py [STUDY ...] [--checkpoint FOLDER] [--jobs N]
+
+With a checkpoint, replications that are done are not run again, so raising a count is cheap.
+"""
+
+import argparse
+from pathlib import Path
+
+import pandas as pd
+from common import table_lines
+
+import semivary as sv
+
+SEED = 2026
+PAGES = Path(__file__).parents[1] / "docs" / "replications"
+#: study: (the page's title, {part: (replications here, the paper's)})
+STUDIES = {
+    "homogeneity": (
+        "Shared curves: Chen, Li, Wei and Zhang (2019)",
+        {
+            "Tables 1": (40, 500),
+            "Tables 4": (40, 500),
+            "Table 7": (1, None),
+            "Table 8": (100, 200),
+            "Prediction, with groups": (50, None),
+        },
+    ),
+    "selection": (
+        "Selection: Li, Ke and Zhang (2015)",
+        {
+            "Tables 1": (40, 1000),
+            "Tables 3": (60, 200),
+            "Table 5": (100, 100),
+            "Section 6": (1, None),
+        },
+    ),
+    "clustered": (
+        "Clusters: Sun, Li and Zhang (2012)",
+        {"Table 1": (100, 100), "Section 5": (100, 100), "Section 6": (50, None)},
+    ),
+    "panel": (
+        "Panels: Huang, Pei, You and Zhang",
+        {"Table 1": (25, 100), "Table 2": (50, 100), "Section 5": (1, None)},
+    ),
+    "subgroups": (
+        "Subgroups: Liu and Lin (2019)",
+        {
+            "Tables 1": (100, 100),
+            "Tables 3": (100, 100),
+            "Tables 5": (100, 100),
+            "Section 5 with": (20, None),
+            "Section 5: car": (1, None),
+        },
+    ),
+}
+WAYS = {"published": "published", "paper": "its method", "default": "default"}
+OPENING = """\
+`semivary replicate {study} --seed {seed}` prints these tables, with every Monte Carlo error and
+notes on the differences. A setting has up to three rows: what the paper printed, what its method
+gives as implemented here, and what semivary's default gives. [Replication](../replication.md) sums
+them up."""
+
+
+def figure(value, digits=3):
+    return "" if pd.isna(value) else f"{float(f'{value:.{digits}g}'):g}"
+
+
+def rows_of(table):
+    """One row for each setting and way, and a last with each measure's largest error."""
+    table = table.assign(measure=table["measure"].str.replace("|", "\\|"))
+    for setting, own in table.groupby("setting", sort=False):
+        failed = own["failed"].iloc[0]
+        label = setting + f" ({failed} failed)" * bool(failed)
+        for way, name in WAYS.items():
+            if own[way].notna().any():
+                yield {"Setting": label, "": name} | dict(
+                    zip(own["measure"], own[way].map(figure), strict=True)
+                )
+                label = ""
+    errors = table.groupby("measure", sort=False)[["paper_se", "default_se"]].max().max(axis=1)
+    if errors.notna().any():
+        yield {"Setting": "Largest s.e.", "": ""} | errors.map(lambda e: figure(e, 2)).to_dict()
+
+
+def page(study, checkpoint, jobs):
+    title, parts = STUDIES[study]
+    lines = [f"# {title}", "", OPENING.format(study=study, seed=SEED)]
+    for part, (reps, published) in parts.items():
+        options = {"checkpoint": checkpoint, "n_jobs": jobs, "seed": SEED, "verbose": False}
+        whole = sv.replicate(study, only=part, reps=reps, **options).table
+        for experiment, table in whole.groupby("experiment", sort=False):
+            about = f"Data: {table['data'].iloc[0].rstrip('.')}."
+            about += f" {reps} replications per setting" * (reps > 1)
+            about += f"; the paper has {published:,}" if published else ""
+            about += "." * (reps > 1)
+            lines += ["", f"## {experiment}", "", about, "", *table_lines(list(rows_of(table)))]
+    return "\n".join(lines) + "\n"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", default=list(STUDIES), help=", ".join(STUDIES))
+    parser.add_argument("--checkpoint")
+    parser.add_argument("--jobs", type=int, default=-1)
+    given = parser.parse_args()
+    PAGES.mkdir(exist_ok=True)
+    for name in given.studies:
+        (PAGES / f"{name}.md").write_text(page(name, given.checkpoint, given.jobs))
