@@ -1,6 +1,6 @@
-"""How often `grouped_vcm` finds the true groups, how it compares with the paper, and its speed.
+"""How often `grouped_vcm` finds the true groups, and its speed.
 
-python benchmarks/grouped.py [search] [tables] [boston] [speed] [others] [--reps N] [--seed N]
+python benchmarks/grouped.py [search] [speed] [others] [--reps N] [--seed N]
 """
 
 import argparse
@@ -10,7 +10,6 @@ import warnings
 from functools import partial
 
 import numpy as np
-import pandas as pd
 from common import print_table, respond
 
 import semivary as sv
@@ -21,7 +20,6 @@ from semivary.replication.designs.homogeneity import (
     make_groups,
 )
 from semivary.replication.metrics import maee, same_partition
-from semivary.replication.studies import homogeneity
 
 #: Each design, and the share of exact partitions that it must reach.
 TARGETS = {
@@ -52,42 +50,6 @@ def search(seeds):
     return [
         {"design (n=200)": name, "target": f"{target}%"} | recovery(make, seeds)
         for name, (make, target) in TARGETS.items()
-    ]
-
-
-def tables(seeds):
-    """The hierarchical method: measured (standard error) / published. Larger n is steadier."""
-    rows = []
-    for example in ("5.1", "5.2"):
-        for (delta, correlation, n), published in homogeneity.published(example).items():
-            runs = []
-            thinning = 1 if (delta, n) == (0.4, 200) else {200: 2, 400: 4, 600: 8}[n]
-            for seed in seeds[: max(len(seeds) // thinning, 2)]:
-                data, truth = make_example(
-                    example, n, delta=delta, correlation=correlation, seed=seed
-                )
-                results = sv.grouped_vcm(FORMULA, data).fit(method="hierarchical")
-                runs.append(homogeneity.recovery(results, data, truth))
-            runs = pd.DataFrame(runs)
-            row = {"setting": f"{example}, {delta}, {correlation:g}, {n}", "seeds": len(runs)}
-            for name in ("K = 5, %", *list(published)[4:]):
-                form = ".0f" if "%" in name else ".3f"
-                figures = runs[name].mean(), runs[name].sem(), published[name]
-                row[name] = "{} ({}) / {}".format(*(format(value, form) for value in figures))
-            rows.append(row)
-    return rows
-
-
-def boston(seeds):
-    model = sv.grouped_vcm(homogeneity.BOSTON_FORMULA, homogeneity.boston())
-    return [
-        {
-            "bandwidth": bandwidth,
-            "Table 7's clusters": homogeneity.is_table_7(
-                model.fit(method="hierarchical", bandwidth=bandwidth)
-            ),
-        }
-        for bandwidth in (homogeneity.BOSTON_BANDWIDTH, "cv")
     ]
 
 
@@ -144,7 +106,7 @@ def others(seeds):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (search, tables, boston, speed, others)}
+    parts = {part.__name__: part for part in (search, speed, others)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--reps", type=int, default=200)

@@ -234,6 +234,14 @@ def school_work(arguments):
     return rows_of("hsb82, cluster(school)", measured, lambda values: f"sector {values[0]:.3f}")
 
 
+def cluster_work(arguments):
+    from semivary.replication.designs.clustered import TRUE_FORMULA, make_clustered
+
+    data, _ = make_clustered(20_000, min_size=8)
+    work = f"20,000 clusters with random slopes, {len(data):,} rows"
+    return rows_of(work, {"semivary": ours(data, TRUE_FORMULA)}, lambda values: "")
+
+
 def subgroup_work(arguments):
     from semivary.replication.designs.subgroups import make_subgroups
     from semivary.replication.metrics import misclassification
@@ -265,6 +273,7 @@ WORK = {
     "poisson small": lambda a: curve_work(10_000, "poisson", ["gam", "gamfit", "mssm"], a),
     "binomial small": lambda a: curve_work(10_000, "binomial", ["gam", "gamfit", "mssm"], a),
     "hsb82": school_work,
+    "many clusters": cluster_work,
     "subgroups": subgroup_work,
     "kernel": lambda a: curve_work(100_000, "gaussian", [], a, smoother="kernel"),
     "ten million": lambda a: curve_work(10_000_000, "gaussian", [], a),
