@@ -71,7 +71,9 @@ nav:
       - Calibration: calibration.md
       - Recovery of structure: recovery.md
       - Speed: speed.md
-      - Replication: replication.md
+  - Replication:
+      - Rerunning the papers: replication.md
+      - Clusters: replications/clustered.md
   - Reference:
       - Datasets: datasets.md
       - Reading files: files.md
