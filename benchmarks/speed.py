@@ -14,6 +14,7 @@ import contextlib
 import io
 import json
 import pickle
+import resource
 import subprocess
 import sys
 import tempfile
@@ -39,8 +40,9 @@ from scipy import special
 GRID = np.linspace(0.01, 0.99, 99)
 #: A fit is not repeated once this many seconds have gone into it.
 PATIENCE = 8
-#: A peer in Python is stopped after this many.
+#: A peer in Python is stopped after this many, or when it asks for more than `ROOM` bytes.
 LIMIT = 60
+ROOM = 8 * 2**30
 MGCV = {"bam": "discrete=TRUE, nthreads=2", "gam": 'method="REML"'}
 HSB82 = "mAch ~ vc(minrty, by=ses) + sector + cluster(school)"
 SUBGROUPS = "y ~ x1 + x2 + subgroup(s(z1))"
@@ -136,6 +138,7 @@ def mssm_job(data, family):
 def child(path):
     """Run one Python job, and print its measurements as JSON."""
     warnings.simplefilter("ignore")
+    resource.setrlimit(resource.RLIMIT_AS, (ROOM, ROOM))
     job, columns, arguments = pickle.loads(Path(path).read_bytes())
     data = pd.DataFrame(columns)
     del columns
@@ -160,6 +163,10 @@ def in_python(job, data, *arguments, python=sys.executable, limit=None):
             printed = subprocess.check_output(command, timeout=limit)
         except subprocess.TimeoutExpired:
             return limit, None, None
+        except subprocess.CalledProcessError:
+            if limit is None:
+                raise
+            return None, None, None
     return json.loads(printed.splitlines()[-1])
 
 
@@ -181,6 +188,9 @@ def rows_of(work, measured, accuracy):
     """One row per tool that ran; semivary comes first."""
     base, rows = measured["semivary"][0], []
     for tool, (seconds, memory, values) in (pair for pair in measured.items() if pair[1]):
+        if seconds is None:
+            rows.append({"Work": "", "Tool": tool, "Seconds": "failed"})
+            continue
         over = "over " * (values is None)
         row = {"Work": work * (tool == "semivary"), "Tool": tool, "Seconds": f"{over}{seconds:.3g}"}
         row["Times as long"] = f"{over}{seconds / base:.1f}" * (tool != "semivary")
