@@ -21,14 +21,13 @@ from semivary.replication.designs.homogeneity import (
 )
 from semivary.replication.metrics import maee, same_partition
 
-#: Each design, and the share of exact partitions that it must reach.
-TARGETS = {
-    "Example 5.1, correlation 0": (partial(make_example, "5.1"), 90),
-    "Example 5.1, correlation 0.25": (partial(make_example, "5.1", correlation=0.25), 90),
-    "Example 5.2, correlation 0": (partial(make_example, "5.2"), 88),
-    "Example 5.2, correlation 0.25": (partial(make_example, "5.2", correlation=0.25), 60),
-    "20 agree, correlation 0.25": (partial(make_distinct, 1, 20, correlation=0.25), 95),
-    "10 differ, correlation 0.25": (partial(make_distinct, 10, correlation=0.25), 95),
+DESIGNS = {
+    "Example 5.1, correlation 0": partial(make_example, "5.1"),
+    "Example 5.1, correlation 0.25": partial(make_example, "5.1", correlation=0.25),
+    "Example 5.2, correlation 0": partial(make_example, "5.2"),
+    "Example 5.2, correlation 0.25": partial(make_example, "5.2", correlation=0.25),
+    "20 agree, correlation 0.25": partial(make_distinct, 1, 20, correlation=0.25),
+    "10 differ, correlation 0.25": partial(make_distinct, 10, correlation=0.25),
 }
 
 
@@ -47,10 +46,7 @@ def recovery(make, seeds, formula=FORMULA, family="gaussian"):
 
 
 def search(seeds):
-    return [
-        {"design (n=200)": name, "target": f"{target}%"} | recovery(make, seeds)
-        for name, (make, target) in TARGETS.items()
-    ]
+    return [{"design (n=200)": name} | recovery(make, seeds) for name, make in DESIGNS.items()]
 
 
 def speed(seeds):
