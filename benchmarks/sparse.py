@@ -15,23 +15,18 @@ from common import print_table
 import semivary as sv
 from semivary.replication.designs import clustered, selection
 
-#: Each design, and the share of exact structures that it must reach.
 DESIGNS = {
-    "Example 5.1, d=50": (partial(selection.make_poisson, d=50), "85%"),
-    "Example 5.1, d=500": (partial(selection.make_poisson, d=500), "80%"),
-    "Noise, Gaussian, d=500": (partial(selection.make_noise, "gaussian"), "93%"),
-    "Noise, Poisson, d=500": (partial(selection.make_noise, "poisson"), "93%"),
-    "Noise, binomial, d=500": (partial(selection.make_noise, "binomial"), "93%"),
-    "Noise, Gaussian, d=7": (partial(selection.make_noise, d=7), "93%"),
-    "Clustered, 120 clusters": (clustered.make_clustered, "80%"),
-    "Example 5.1, d=50, negative binomial of size 2": (
-        partial(selection.make_poisson, alpha=0.5),
-        "over 10%",
-    ),
-    "Example 5.2-I, n=200": (selection.make_gaussian, ""),
-    "Example 5.2-II, d=200, noise 0.05": (
-        partial(selection.make_gaussian, "II", d=200, noise_sd=0.05),
-        "",
+    "Example 5.1, d=50": partial(selection.make_poisson, d=50),
+    "Example 5.1, d=500": partial(selection.make_poisson, d=500),
+    "Noise, Gaussian, d=500": partial(selection.make_noise, "gaussian"),
+    "Noise, Poisson, d=500": partial(selection.make_noise, "poisson"),
+    "Noise, binomial, d=500": partial(selection.make_noise, "binomial"),
+    "Noise, Gaussian, d=7": partial(selection.make_noise, d=7),
+    "Clustered, 120 clusters": clustered.make_clustered,
+    "Example 5.1, d=50, negative binomial of size 2": partial(selection.make_poisson, alpha=0.5),
+    "Example 5.2-I, n=200": selection.make_gaussian,
+    "Example 5.2-II, d=200, noise 0.05": partial(
+        selection.make_gaussian, "II", d=200, noise_sd=0.05
     ),
 }
 
@@ -48,14 +43,13 @@ def run(make, seed):
     return found == truth.structure, zeros, seconds
 
 
-def measure(label, make, target, seeds):
+def measure(label, make, seeds):
     exact, zeros, seconds = np.array([run(make, seed) for seed in seeds]).T
     error = 100 * exact.std() / np.sqrt(len(seeds))
     return {
         "design": label,
         "seeds": len(seeds),
         "exact structure": f"{exact.mean():.1%} ± {error:.1f}",
-        "target": target,
         "right covariates": f"{zeros.mean():.1%}",
         "median CPU s": f"{np.median(seconds):.2f}",
         "longest": f"{seconds.max():.2f}",
@@ -66,9 +60,9 @@ def main(count, first):
     warnings.filterwarnings("ignore", category=sv.SemivaryWarning)
     run(selection.make_poisson, 0)  # pay for the imports
     seeds = range(first, first + count)
-    rows = [measure(label, make, target, seeds) for label, (make, target) in DESIGNS.items()]
+    rows = [measure(label, make, seeds) for label, make in DESIGNS.items()]
     large = partial(selection.make_poisson, 1000, 5000)
-    print_table([*rows, measure("Example 5.1, n=1,000, d=5,000", large, "", seeds[:5])])
+    print_table([*rows, measure("Example 5.1, n=1,000, d=5,000", large, seeds[:5])])
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     print(f"\nPeak memory of this process: {peak:.0f} MB")
 
