@@ -73,6 +73,7 @@ nav:
       - Speed: speed.md
   - Replication:
       - Rerunning the papers: replication.md
+      - Shared curves: replications/homogeneity.md
       - Clusters: replications/clustered.md
   - Reference:
       - Datasets: datasets.md
