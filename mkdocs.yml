@@ -74,7 +74,9 @@ nav:
   - Replication:
       - Rerunning the papers: replication.md
       - Shared curves: replications/homogeneity.md
+      - Selection: replications/selection.md
       - Clusters: replications/clustered.md
+      - Panels: replications/panel.md
   - Reference:
       - Datasets: datasets.md
       - Reading files: files.md

@@ -29,25 +29,14 @@ from semivary.replication.designs.panel import (
 from semivary.replication.metrics import same_partition
 from semivary.replication.studies.panel import Covid
 
-#: For T = 100 and T = 200.
-TARGETS = {
-    "NMI a": (">= 0.99", ">= 0.99"),
-    "NMI g": (">= 0.99", ">= 0.99"),
-    "b": ("<= 0.030", "<= 0.030"),
-    "a1": ("<= 0.028", "<= 0.022"),
-    "a2": ("<= 0.010", "<= 0.009"),
-    "g1": ("<= 0.013", "<= 0.010"),
-    "g2": ("<= 0.020", "<= 0.018"),
-    "CPU seconds": ("<= 1", "<= 1"),
-}
 VARIANTS = {
-    "crossed": ({"layout": "crossed"}, ">= 90%"),
-    "homogeneous": ({"layout": "homogeneous"}, ">= 90%"),
-    "unbalanced, gaps, shuffled": ({"unbalanced": True}, ">= 90%"),
-    "u = t/T": ({"index": "time"}, ""),
-    "u = t/T, unbalanced": ({"index": "time", "unbalanced": True}, ""),
-    "noise 0.5": ({"noise_sd": 0.5}, ""),
-    "noise 1": ({"noise_sd": 1.0}, ""),
+    "crossed": {"layout": "crossed"},
+    "homogeneous": {"layout": "homogeneous"},
+    "unbalanced, gaps, shuffled": {"unbalanced": True},
+    "u = t/T": {"index": "time"},
+    "u = t/T, unbalanced": {"index": "time", "unbalanced": True},
+    "noise 0.5": {"noise_sd": 0.5},
+    "noise 1": {"noise_sd": 1.0},
 }
 
 
@@ -86,7 +75,6 @@ def accuracy(seeds, _):
                 "T = 100": f"{means[0][name]:.4f}",
                 "T = 200": f"{means[1][name]:.4f}",
             }
-            | {"target": " / ".join(TARGETS.get(name, ()))}
             for name in means[0]
         ]
     )
@@ -94,12 +82,12 @@ def accuracy(seeds, _):
 
 def recovery(seeds, _):
     rows = []
-    for name, (options, target) in VARIANTS.items():
+    for name, options in VARIANTS.items():
         exact = 0
         for seed in seeds:
             data, truth = make_panel(seed=seed, **options)
             exact += group_scores(timed_fit(data)[0], truth)["exact"]
-        rows.append({"20 x 100": name, "exact": f"{exact:.0f} of {len(seeds)}", "target": target})
+        rows.append({"20 x 100": name, "exact": f"{exact:.0f} of {len(seeds)}"})
     print_table(rows)
 
 
@@ -215,12 +203,12 @@ def real(seeds, _):
     """Errors are over those of the last value, and of fixed effects with a trend per unit."""
     for names in (panel_real.DEVELOPMENT, panel_real.FURTHER):
         panel_real.real_table(names, panel_real.forecasts, ["1 step", "3 steps"])
-        panel_real.real_table(names, lambda p: panel_real.held_out(p, seeds[:3]), ["held out"])
+        panel_real.real_table(names, lambda p: panel_real.held_out(p, seeds), ["held out"])
 
 
 def speed(seeds, _):
     rows = []
-    for n_units, n_times, target in ((20, 200, "2 s"), (20, 2000, ""), (200, 200, "30 s, 1 GB")):
+    for n_units, n_times in ((20, 200), (20, 2000), (200, 200)):
         panels = [make_panel(n_units, n_times, seed=seed) for seed in seeds[:3]]
         fits = [(*timed_fit(data), truth) for data, truth in panels]
         exact = sum(group_scores(results, truth)["exact"] for results, _, truth in fits)
@@ -230,7 +218,6 @@ def speed(seeds, _):
                 "mean CPU seconds": f"{np.mean([seconds for _, seconds, _ in fits]):.2f}",
                 "process peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024,
                 "exact": f"{exact:.0f} of {len(fits)}",
-                "target": target,
             }
         )
     print_table(rows)

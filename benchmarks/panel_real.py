@@ -104,9 +104,11 @@ def held_out(panel, seeds):
     """Drop a random tenth of the rows: predict them, and compare the groups with those of all."""
     data, ours, theirs, agreement = panel.data, [], [], {True: [], False: []}
     whole = panel.fit(data).stability(n_resamples=4, progress=False)
+    splits = 0
     for seed in seeds:
         held = np.random.default_rng(seed).random(len(data)) < 0.1
         results = panel.fit(data[~held])
+        splits += max(results.n_groups) > len(panel.covariates)
         ours.extend(data["y"][held] - results.predict(data[held]))
         theirs.extend(data["y"][held] - with_unit_trends(panel, held))
         both = whole.merge(results.groups, on=["unit", "term"], suffixes=("", "_again"))
@@ -119,7 +121,8 @@ def held_out(panel, seeds):
             agreement[firm].append(min(map(adjusted_rand_score, labels[::2], labels[1::2])))
     return {
         "held out": rmse(ours) / rmse(theirs),
-        "groups of a, g": f"{whole['a_group'].nunique()}, {whole['g_group'].nunique()}",
+        "most groups in a term": whole.groupby("term")[["a_group", "g_group"]].nunique().max(None),
+        "refits split": splits,
         "firm": whole["firm"].mean(),
         "their Rand index": np.median(agreement[True] or np.nan),
     }

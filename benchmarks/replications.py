@@ -61,6 +61,7 @@ OPENING = """\
 notes on the differences. A setting has up to three rows: what the paper printed, what its method
 gives as implemented here, and what semivary's default gives. [Replication](../replication.md) sums
 them up."""
+FAILURES = " A replication in which either fit fails is left out of both; the command prints why."
 
 
 def figure(value, digits=3):
@@ -95,6 +96,7 @@ def page(study, checkpoint, jobs):
             about += f" {reps} replications per setting" * (reps > 1)
             about += f"; the paper has {published:,}" if published else ""
             about += "." * (reps > 1)
+            about += FAILURES * bool(table["failed"].any())
             lines += ["", f"## {experiment}", "", about, "", *table_lines(list(rows_of(table)))]
     return "\n".join(lines) + "\n"
 
