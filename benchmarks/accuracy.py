@@ -2,7 +2,7 @@
 
     python benchmarks/accuracy.py [--samples 60]
 
-Needs R with mgcv. The target is a ratio of at most 1.05.
+Needs R with mgcv.
 """
 
 import argparse

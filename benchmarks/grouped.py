@@ -51,14 +51,14 @@ def search(seeds):
 
 def speed(seeds):
     rows, functions = [], make_example()[1].functions
-    for method, size, n, target in (
-        ("search", 4, 200, "1"),
-        ("search", 12, 400, "10"),
-        ("search", 4, 10_000, ""),
-        ("search", 4, 100_000, ""),
-        ("hierarchical", 4, 200, ""),
-        ("hierarchical", 4, 2_000, ""),
-        ("hierarchical", 4, 20_000, ""),
+    for method, size, n in (
+        ("search", 4, 200),
+        ("search", 12, 400),
+        ("search", 4, 10_000),
+        ("search", 4, 100_000),
+        ("hierarchical", 4, 200),
+        ("hierarchical", 4, 2_000),
+        ("hierarchical", 4, 20_000),
     ):
         seconds = []
         for seed in seeds[: 5 if n < 1000 else 1]:
@@ -70,7 +70,7 @@ def speed(seeds):
         sv.grouped_vcm(FORMULA, data).fit(method=method)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        row = {"method": method, "p": 5 * size, "n": n, "target, s": target}
+        row = {"method": method, "p": 5 * size, "n": n}
         rows.append(row | {"slowest, CPU s": f"{max(seconds):.2f}", "peak MB": peak // 2**20})
     return rows
 
