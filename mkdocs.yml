@@ -77,6 +77,7 @@ nav:
       - Selection: replications/selection.md
       - Clusters: replications/clustered.md
       - Panels: replications/panel.md
+      - Subgroups: replications/subgroups.md
   - Reference:
       - Datasets: datasets.md
       - Reading files: files.md
