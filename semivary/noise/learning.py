@@ -158,7 +158,7 @@ class Learner:
         self, robust: Robust, plain: Residuals, old: Noise
     ) -> tuple[Variance | None, Array | None]:
         request, fit, clusters = self.request, plain.fit, plain.clusters
-        rows, corrected = robust.residuals.corrected
+        rows, corrected, leverage = robust.residuals.corrected
         if len(rows) < _FEWEST_ROWS and not request.stated:
             return None, None
         family = fit.family
@@ -172,6 +172,7 @@ class Learner:
             min((1 + lag_one) / (1 - lag_one), 5),
             None if clusters is None else clusters[rows],
             0 if clusters is None else int(clusters.max()) + 1,
+            leverage,
         )
         variance = model.fit(request.sources, request.stated)
         if variance is None:

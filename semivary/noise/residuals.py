@@ -62,8 +62,8 @@ class Residuals:
         return SplineMatrix(self.fit.layout, self.problem.x[rows], indexes)
 
     @cached_property
-    def corrected(self) -> tuple[Array, Array]:
-        """The informative rows of `sample`, and their residuals over the root of 1 - leverage."""
+    def corrected(self) -> tuple[Array, Array, Array]:
+        """Informative rows of `sample`, their residuals over root(1 - leverage), and leverages."""
         rows, fit, clusters = self.sample, self.fit, self.clusters
         variance, weights = self._matrix(rows).quadratic(fit.inverse), self.working.weights[rows]
         weights = weights if self.spread is None else weights / self.spread[rows]
@@ -77,7 +77,7 @@ class Residuals:
             variance += 1 / np.bincount(clusters, weights)[clusters]
         leverage = weights * variance
         kept = leverage < _MOST_LEVERAGE
-        return rows[kept], self.sizes[rows[kept]] / np.sqrt(1 - leverage[kept])
+        return rows[kept], self.sizes[rows[kept]] / np.sqrt(1 - leverage[kept]), leverage[kept]
 
     @property
     def sizes(self) -> Array:

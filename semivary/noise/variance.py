@@ -167,6 +167,21 @@ def _shortlist(sources: Sequence[Source], read: Reader, scores: Array) -> Sequen
     return [sources[k] for k in ranked[:_SHORTLIST]]
 
 
+def _likeness(clusters: Array, leverage: Array | float, count: int) -> Array:
+    """For each cluster, the sum of one squared residual's correlations with its others.
+
+    Taking out a cluster's own effects ties its residuals together, even if the errors are
+    independent: two rows about their mean have the same square. With H the cluster's block of the
+    hat matrix, tr H^2 is taken at the most that tr H allows, which is exact for one effect.
+    """
+    total = partial(np.bincount, clusters, minlength=count)
+    leverage = np.broadcast_to(leverage, clusters.shape)
+    sizes, trace = total(), total(leverage)
+    shared = np.floor(trace) + (trace % 1) ** 2 - total(leverage**2)
+    pairs = (sizes - trace) ** 2 - total((1 - leverage) ** 2)
+    return np.asarray((sizes - 1).clip(0) * (shared / pairs.clip(1e-9)).clip(0, 1))
+
+
 @dataclass(frozen=True, eq=False)
 class VarianceModel:
     """Squared residuals, each corrected for its leverage, and what they may depend on.
@@ -177,6 +192,8 @@ class VarianceModel:
         Infinite where small counts would give a bounded score a mean of its own.
     inflation : float
         How many rows carry the information of one, under serial correlation.
+    leverage : array or float
+        Each row's, with its cluster's own effects counted.
     """
 
     squares: Array
@@ -185,6 +202,7 @@ class VarianceModel:
     inflation: float = 1.0
     clusters: Array | None = None
     n_clusters: int = 0
+    leverage: Array | float = 0.0
 
     def fit(self, sources: Sequence[Source], stated: bool = False) -> Variance | None:
         """Choose among the sources or, if they are `stated`, only among their shapes."""
@@ -234,15 +252,17 @@ class VarianceModel:
         count, rows = np.count_nonzero(sizes), sizes.clip(1)
         between = np.sum(total(fit.scores - fit.scores.mean()) ** 2 / rows)
         left, within = len(squares) - count, len(squares) * fit.scores.var() - between
+        alike = _likeness(self.clusters, self.leverage, self.n_clusters)
         if count < 2 or left < count or within <= 0:
             return None, 0.0
-        ratio = between / (count - 1) / (within / left) / self.inflation
+        by_chance = (count + alike.sum()) / count * left / max(left - alike.sum(), 1e-9)
+        ratio = between / (count - 1) / (within / left) / by_chance / self.inflation
         if special.fdtrc(count - 1, left, ratio) > _CLUSTERS_DIFFER:
             return None, 0.0
         ratios, own = squares * np.exp(-fit.log), np.ones(self.n_clusters)
         for _ in range(12):
             own *= 1 + total(_score(ratios / own[self.clusters], self.dof)) / rows
-        half = (rows / self.inflation).clip(1) / 2
+        half = (rows / (1 + alike) / self.inflation).clip(1) / 2
         logs, doubt = np.log(own) - special.digamma(half) + np.log(half), special.polygamma(1, half)
         weights = (sizes > 0) / (doubt + doubt.min())
         logs -= np.average(logs, weights=weights)

@@ -171,7 +171,8 @@ def _variance(residuals: Residuals, innovations: Array) -> tuple[Variance | None
     panel, read = residuals.panel, reader(residuals.panel, residuals.eta)
     dof = np.inf if residuals.family.is_discrete else ROBUST
     squares = residuals.corrected(innovations)
-    model = VarianceModel(squares, read, dof, 1.0, panel.unit, panel.n_units)
+    leverage = residuals.leverage.clip(max=_MOST_LEVERAGE)
+    model = VarianceModel(squares, read, dof, 1.0, panel.unit, panel.n_units, leverage)
     if (variance := model.fit(sources(panel))) is None:
         return None, None
     spread = np.array(variance(read, panel.unit))
