@@ -167,7 +167,7 @@ class Learner:
         lag_one = old.correlation.autocorrelation(1)[1] ** 2 if old.correlation else 0.0
         model = VarianceModel(
             corrected**2,
-            reader(request.x, request.indexes, robust.residuals.fit.eta, rows),
+            reader(request.x, request.indexes, robust.residuals.unswayed, rows),
             ROBUST if bounded else np.inf,
             min((1 + lag_one) / (1 - lag_one), 5),
             None if clusters is None else clusters[rows],

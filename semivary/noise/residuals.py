@@ -80,6 +80,18 @@ class Residuals:
         return rows[kept], self.sizes[rows[kept]] / np.sqrt(1 - leverage[kept]), leverage[kept]
 
     @property
+    def unswayed(self) -> Array:
+        """The linear predictor, without each row's pull on its cluster's effects.
+
+        With that pull, large errors come with extreme means, as if the variance followed the mean.
+        """
+        if self.clusters is None or self.fit.random is None:
+            return self.fit.eta
+        (rows, _, leverage), eta = self.corrected, self.fit.eta.copy()
+        eta[rows] -= self.working.residual[rows] * leverage / (1 - leverage)
+        return eta
+
+    @property
     def sizes(self) -> Array:
         """What shows the variance. A bounded working residual would hide it."""
         problem, family = self.problem, self.fit.family
