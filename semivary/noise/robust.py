@@ -33,6 +33,11 @@ def robust_residuals(noisy: Problem, fit: SplineFit, variances: Array | float) -
         if fit.family.is_linear
         else None
     )
+    if tails and residuals.clusters is not None:
+        # Small clusters' residuals are narrow, so beside them large clusters' look like tails.
+        rows, corrected, _ = residuals.corrected
+        even = corrected / np.broadcast_to(deviations, len(noisy))[rows]
+        tails = tails if find_tails(even) else None
     if tails is None:
         return Robust(residuals, None, residuals.pearson)
 

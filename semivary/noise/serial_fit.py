@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import optimize
+from scipy import linalg, optimize
 
 from semivary._arrays import Array
 from semivary.noise.serial import Correlation
@@ -174,6 +174,23 @@ def choose_correlation(model: SerialModel, known: Correlation | None = None) -> 
         if not value < best.criterion:
             return best.correlation if count else None
         best = trial
+
+
+def fades(model: SerialModel, correlation: Correlation) -> bool:
+    """Whether the correlation beats one that is the same between any two rows of a cluster.
+
+    Behind counts, random effects are only approximately the working model's. A very slow process
+    would mend that, and then take their place, though the order of the rows means nothing.
+    """
+    assert model.random is not None and model.root is not None
+    random, root = np.column_stack([model.random, np.ones(len(model.random))]), model.root
+
+    def level(size: float) -> float:
+        wider = replace(model, random=random, root=linalg.block_diag(root * (1 - size), size))
+        return wider.fit(Correlation()).criterion
+
+    lasting = optimize.minimize_scalar(level, bounds=(0, 1), options={"xatol": 0.03}).fun
+    return bool(model.fit(correlation).criterion + _FURTHER * np.log(len(random)) < lasting)
 
 
 def _larger_forms(
