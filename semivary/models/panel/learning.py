@@ -172,7 +172,9 @@ def _variance(residuals: Residuals, innovations: Array) -> tuple[Variance | None
     dof = np.inf if residuals.family.is_discrete else ROBUST
     squares = residuals.corrected(innovations)
     leverage = residuals.leverage.clip(max=_MOST_LEVERAGE)
-    model = VarianceModel(squares, read, dof, 1.0, panel.unit, panel.n_units, leverage)
+    left = residuals.family.working(panel.y, residuals.eta, panel.weight).residual
+    unswayed = reader(panel, residuals.eta - left * leverage / (1 - leverage))
+    model = VarianceModel(squares, unswayed, dof, 1.0, panel.unit, panel.n_units, leverage)
     if (variance := model.fit(sources(panel))) is None:
         return None, None
     spread = np.array(variance(read, panel.unit))
