@@ -152,3 +152,49 @@ def test_the_command_takes_the_options(tmp_path, capsys):
 def test_bad_options_are_named(options, message):
     with pytest.raises(sv.SemivaryError, match=message):
         sv.vcm("y ~ vc(x, by=idle)", series()).fit(**options)
+
+
+def visits(subjects, each, level, seed=0):
+    """Short records: a level for each subject, and nothing else beside the curve."""
+    rng, ids = np.random.default_rng(seed), np.repeat(np.arange(subjects), each)
+    data = pd.DataFrame({"id": ids, "u": rng.random(len(ids)), "e": rng.normal(size=len(ids))})
+    eta = np.sin(6 * data.u) / 2 + level * rng.normal(size=subjects)[ids]
+    events = rng.logistic(size=len(ids)) < eta
+    return data.assign(t=data.groupby("id").cumcount(), eta=eta, y=eta + data.e, event=events)
+
+
+@pytest.mark.parametrize(
+    ("subjects", "each", "level", "terms"),
+    [
+        (400, 3, 3, "cluster(id)"),  # the residuals of a subject are tied together
+        (400, 3, 1, "cluster(id, random=0)"),
+        (2000, 2, 1, "cluster(id)"),  # large errors pull their subject's fitted mean
+        (3000, np.tile([1, 1, 6], 1000), 3, "cluster(id)"),  # lone rows' residuals are narrow
+    ],
+)
+def test_short_records_with_even_errors_show_no_noise(subjects, each, level, terms):
+    noise = sv.vcm(f"y ~ s(u) + {terms}", visits(subjects, each, level)).fit().noise
+    assert str(noise) == "no change in variance found"
+
+
+def test_short_records_still_show_a_variance_by_subject_or_by_the_mean():
+    data = visits(400, 6, 1)
+    own = np.exp(0.5 * np.random.default_rng(1).normal(size=400))[data.id]
+    for spread, source in ((own, "id"), (np.exp(0.3 * data.eta), "the mean")):
+        fit = sv.vcm("y ~ s(u) + cluster(id)", data.assign(y=data.eta + spread * data.e)).fit()
+        assert f"-fold with {source}" in str(fit.noise)
+
+
+def test_serial_errors_stand_in_for_no_subjects_level_of_events():
+    data = visits(500, 4, 1.5).sample(frac=1, random_state=0)
+    model = sv.vcm("event ~ s(u) + cluster(id, time=t)", data, family="binomial")
+    close(model.fit().cov_re, model.fit(noise="independent").cov_re)
+
+
+def test_events_that_persist_within_subjects_are_found():
+    data, rng = visits(60, 20, 1), np.random.default_rng(1)
+    slow = signal.lfilter([1], [1, -0.8], data.e.to_numpy().reshape(60, 20)).ravel()
+    data["event"] = rng.logistic(size=len(data)) < data.eta + slow
+    data = data.sample(frac=1, random_state=0)
+    noise = sv.vcm("event ~ s(u) + cluster(id, time=t)", data, family="binomial").fit().noise
+    assert noise.autocorrelation().loc[1, "fitted"] > 0.1

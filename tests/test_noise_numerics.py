@@ -10,6 +10,7 @@ from statsmodels.tsa.arima_process import arma_acf
 import semivary as sv
 from semivary.noise.serial import Correlation
 from semivary.noise.times import Times
+from semivary.noise.variance import _likeness
 
 DATA = pd.read_csv(REFERENCE / "noise_data.csv")
 STORED = dict(list(pd.read_csv(REFERENCE / "noise_fits.csv").groupby("name")["value"]))
@@ -74,3 +75,12 @@ def test_the_likelihood_is_that_of_the_dense_normal():
     dense = results.noise.serial["ar1"] ** np.abs(np.subtract.outer(*[DATA.t.to_numpy()] * 2))
     variance = results.resid @ np.linalg.solve(dense, results.resid) / len(DATA)
     close(results.llf, -(np.linalg.slogdet(2 * np.pi * variance * dense)[1] + len(DATA)) / 2)
+
+
+@pytest.mark.parametrize("size", [2, 3, 8])
+def test_the_likeness_of_squared_residuals_is_that_of_the_hat_matrix(size):
+    shared = 2.0 * np.ones((size, size))
+    hat = shared @ np.linalg.inv(shared + np.eye(size))
+    correlation = (np.eye(size) - hat) / (1 - hat[0, 0])
+    found = _likeness(np.zeros(size, dtype=int), hat.diagonal(), 1)
+    close(found, [np.sum(correlation[0, 1:] ** 2)])

@@ -367,3 +367,14 @@ def test_one_day_does_not_move_the_covid_curves_out_of_their_bands():
     one, other = (each.bands(["2020-04-01"]) for each in (whole, shorter))
     assert (other.lower < one.upper).all() and (one.lower < other.upper).all()
     assert "stand in for each other" in str(whole.summary())
+
+
+@pytest.mark.parametrize("family", ["gaussian", "negative_binomial"])
+def test_many_short_units_with_even_errors_show_no_change_in_variance(family):
+    rng, (unit, t) = np.random.default_rng(0), np.indices((600, 5)).reshape(2, -1)
+    x, level = rng.normal(size=len(t)), rng.normal(size=600)[unit]
+    counts = rng.poisson(np.exp(0.5 + 0.3 * x + 0.7 * level) * rng.gamma(3, 1 / 3, len(t)))
+    y = x + 2 * level + rng.normal(size=len(t)) if family == "gaussian" else counts
+    data = pd.DataFrame({"unit": unit, "t": t, "x": x, "y": y})
+    found = fit(data, "y ~ vc(s(x), by=t) + cluster(unit, time=t)", family=family, groups="pooled")
+    assert "-fold" not in str(found.noise)

@@ -13,7 +13,7 @@ from semivary.noise.model import Noise, Request, reader
 from semivary.noise.residuals import Residuals
 from semivary.noise.robust import Robust, robust_residuals
 from semivary.noise.serial import Correlation
-from semivary.noise.serial_fit import choose_correlation, fades, first_order
+from semivary.noise.serial_fit import choose_correlation, first_order, needs_order
 from semivary.noise.slopes import MOST_TRIED, direction, own_slopes
 from semivary.noise.variance import MEAN, ROBUST, Variance, VarianceModel
 from semivary.smoothing.gls import Precision, RandomEffects
@@ -199,7 +199,7 @@ class Learner:
             return model.fit(old.correlation or first_order(times)).correlation
         found = choose_correlation(model, old.correlation)
         doubtful = model.latent and model.clusters is not None and not old.correlation
-        return None if found and doubtful and not fades(model, found) else found
+        return None if found and doubtful and not needs_order(model, found) else found
 
     def _slopes(
         self, residuals: Residuals, errors: Array, scales: Array | float, noise: Noise

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import optimize
 
 from semivary._arrays import Array
 from semivary.noise.serial import Correlation
@@ -32,6 +32,8 @@ _MOST_ORDER = 4
 _LONGEST_SEASON, _FEWEST_CYCLES = 400, 4
 #: Bounds on the log of the factor that rescales the penalties, or the random effects' root.
 _RESCALE = (-4.0, 4.0)
+#: Sorting rows by the fractions of its multiples parts the neighbours, with no need of a seed.
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,21 +178,20 @@ def choose_correlation(model: SerialModel, known: Correlation | None = None) -> 
         best = trial
 
 
-def fades(model: SerialModel, correlation: Correlation) -> bool:
-    """Whether the correlation beats one that is the same between any two rows of a cluster.
+def needs_order(model: SerialModel, correlation: Correlation) -> bool:
+    """Whether the correlation does clearly worse once each cluster's rows are scrambled.
 
-    Behind counts, random effects are only approximately the working model's. A very slow process
-    would mend that, and then take their place, though the order of the rows means nothing.
+    Behind counts, random effects are only approximately the working model's. A correlation would
+    mend that, and then take their place, though the order of the rows means nothing.
     """
-    assert model.random is not None and model.root is not None
-    random, root = np.column_stack([model.random, np.ones(len(model.random))]), model.root
-
-    def level(size: float) -> float:
-        wider = replace(model, random=random, root=linalg.block_diag(root * (1 - size), size))
-        return wider.fit(Correlation()).criterion
-
-    lasting = optimize.minimize_scalar(level, bounds=(0, 1), options={"xatol": 0.03}).fun
-    return bool(model.fit(correlation).criterion + _FURTHER * np.log(len(random)) < lasting)
+    assert model.clusters is not None
+    order, rows = model.times.order, np.empty_like(model.times.order)
+    clusters = model.clusters[order]
+    place = np.arange(len(order)) - np.searchsorted(clusters, clusters)
+    rows[order] = order[np.lexsort([place * _GOLDEN % 1, clusters])]
+    moved = {name: getattr(model, name)[rows] for name in ("response", "columns", "random")}
+    loss = replace(model, **moved).fit(correlation).criterion - model.fit(correlation).criterion
+    return bool(loss > _FURTHER * np.log(len(rows)))
 
 
 def _larger_forms(
