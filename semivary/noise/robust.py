@@ -37,7 +37,7 @@ def robust_residuals(noisy: Problem, fit: SplineFit, variances: Array | float) -
         # Small clusters' residuals are narrow, so beside them large clusters' look like tails.
         rows, corrected, _ = residuals.corrected
         even = corrected / np.broadcast_to(deviations, len(noisy))[rows]
-        tails = tails if find_tails(even) else None
+        tails = tails if 2 * len(rows) < len(noisy) or find_tails(even) else None
     if tails is None:
         return Robust(residuals, None, residuals.pearson)
 

@@ -35,9 +35,10 @@ class Tails:
 
 def find_tails(residuals: Array) -> Tails | None:
     """A t distribution, if it beats the normal by more than the BIC charges, with a margin."""
-    n, spread = len(residuals), float(residuals.var())
-    centred = residuals - residuals.mean()
-    if n < 20 or not np.mean(centred**4) > spread**2 * (3 + np.sqrt(24 / n)):
+    if (n := len(residuals)) < 20:
+        return None
+    spread, centred = float(residuals.var()), residuals - residuals.mean()
+    if not np.mean(centred**4) > spread**2 * (3 + np.sqrt(24 / n)):
         return None
     best, gain, centre, square = None, np.log(n) + 2, float(np.median(residuals)), spread
     for dof in reversed(_DOFS):
