@@ -20,18 +20,18 @@ STUDIES = {
     "homogeneity": (
         "Shared curves: Chen, Li, Wei and Zhang (2019)",
         {
-            "Tables 1": (40, 500),
-            "Tables 4": (40, 500),
+            "Tables 1": (100, 500),
+            "Tables 4": (100, 500),
             "Table 7": (1, None),
-            "Table 8": (100, 200),
+            "Table 8": (200, 200),
             "Prediction, with groups": (50, None),
         },
     ),
     "selection": (
         "Selection: Li, Ke and Zhang (2015)",
         {
-            "Tables 1": (40, 1000),
-            "Tables 3": (60, 200),
+            "Tables 1": (100, 1000),
+            "Tables 3": (200, 200),
             "Table 5": (100, 100),
             "Section 6": (1, None),
         },
@@ -42,7 +42,7 @@ STUDIES = {
     ),
     "panel": (
         "Panels: Huang, Pei, You and Zhang",
-        {"Table 1": (25, 100), "Table 2": (50, 100), "Section 5": (1, None)},
+        {"Table 1": (50, 100), "Table 2": (100, 100), "Section 5": (1, None)},
     ),
     "subgroups": (
         "Subgroups: Liu and Lin (2019)",

@@ -13,7 +13,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from common import print_table, respond, run_r
+from common import has_r, print_table, respond, run_r
 
 import semivary as sv
 
@@ -219,23 +219,16 @@ def speed(seed):
         rows.append(
             {"Model": f"`{mean}`", **times, "Peak": f"{peak:.0f} MB", "Variances": variances}
         )
-    theirs = run_r(
-        """library(lme4)
-        spent <- system.time(fit <- lmer(y ~ x + w + z + (1 | a) + (1 | b), data))
-        result <- data.frame(time=spent[[1]] + spent[[2]], variance=unlist(VarCorr(fit)))""",
-        data,
-    )
-    variances = theirs["variance"].round(4).tolist()
-    print_table(
-        [
-            *rows,
-            {
-                "Model": "lme4, the first",
-                "Fit": f"{theirs['time'][0]:.1f} s",
-                "Variances": variances,
-            },
-        ]
-    )
+    if has_r("lme4"):
+        theirs = run_r(
+            """library(lme4)
+            spent <- system.time(fit <- lmer(y ~ x + w + z + (1 | a) + (1 | b), data))
+            result <- data.frame(time=spent[[1]] + spent[[2]], variance=unlist(VarCorr(fit)))""",
+            data,
+        )
+        spent, variances = f"{theirs['time'][0]:.1f} s", theirs["variance"].round(4).tolist()
+        rows.append({"Model": "lme4, the first", "Fit": spent, "Variances": variances})
+    print_table(rows)
 
 
 if __name__ == "__main__":

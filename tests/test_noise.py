@@ -198,3 +198,16 @@ def test_events_that_persist_within_subjects_are_found():
     data = data.sample(frac=1, random_state=0)
     noise = sv.vcm("event ~ s(u) + cluster(id, time=t)", data, family="binomial").fit().noise
     assert noise.autocorrelation().loc[1, "fitted"] > 0.1
+
+
+def test_a_noise_that_has_not_settled_still_gives_intervals_of_the_right_width(monkeypatch):
+    monkeypatch.setattr("semivary.noise.learning._MOST_ROUNDS", 1)
+    data = visits(400, 8, 0)
+    shocks = np.random.default_rng(1).normal(size=(400, 50))
+    slow = signal.lfilter([1], [1, -0.9], shocks)[:, -8:].ravel()
+    data["y"] = data.eta + slow * np.exp(0.6 * data.u)
+    fit = sv.vcm("y ~ s(u) + cluster(id, time=t)", data[data.id < 200]).fit()
+    new = data.query("id >= 200 and 0.01 < u < 0.99")
+    limits = fit.get_prediction(new).conf_int(obs=True)
+    assert "-fold" in str(fit.noise)
+    assert 0.92 < new.y.between(limits[0], limits[1]).mean() < 0.98

@@ -53,6 +53,8 @@ def learn_noise(
         if fit.converged and not trial.converged and request.mode == "auto" and not request.stated:
             break
         fit, noise = trial, found
+    else:  # the variance is that of the residuals before last, which may be far from these
+        noise = _levelled(noise, request, Residuals(problem, fit, noise.spread))
     if (
         first.random
         and not first.random.others
@@ -65,6 +67,16 @@ def learn_noise(
         level = noise.variance.level * fit.dispersion / typical
         noise = replace(noise, variance=replace(noise.variance, level=level))
     return fit, noise
+
+
+def _levelled(noise: Noise, request: Request, residuals: Residuals) -> Noise:
+    """The noise, with its variance scaled to these residuals."""
+    rows, corrected, _ = residuals.corrected
+    if noise.variance is None or not len(rows):
+        return noise
+    variances = noise.variances(request, residuals.fit, residuals.clusters)
+    ratio = np.mean(corrected**2 / np.broadcast_to(variances, len(residuals.pearson))[rows])
+    return replace(noise, variance=replace(noise.variance, level=noise.variance.level * ratio))
 
 
 def _levels(problem: Problem, fit: SplineFit, independent: SplineFit) -> RandomEffects:
