@@ -126,7 +126,7 @@ def test_a_date_is_both_trend_and_season(tmp_path):
     fit = model.fit(noise="independent")
     days = pd.Timestamp("2001-01-01") + pd.to_timedelta(np.arange(0, 361, 15), "D")
     season = fit.curves(days, by="date mod year")
-    assert season.index.equals(days) and list(season) == ["s(date mod year)"]
+    assert list(season.index) == list(days) and list(season) == ["s(date mod year)"]
     close(season.iloc[:, 0], from_r("air season"), 0.02)
     figure = fit.plot()
     assert [tick.get_text() for tick in figure.axes[1].get_xticklabels()][:2] == ["Jan", "Mar"]
