@@ -54,7 +54,8 @@ def learn_noise(
             break
         fit, noise = trial, found
     else:  # the variance is that of the residuals before last, which may be far from these
-        noise = _levelled(noise, request, Residuals(problem, fit, noise.spread))
+        if noise.variance and not fit.family.is_shaped:
+            noise = noise.scaled(_shortfall(noise, request, Residuals(problem, fit, noise.spread)))
     if (
         first.random
         and not first.random.others
@@ -64,19 +65,17 @@ def learn_noise(
         noise = replace(noise, levels=_levels(problem, fit, first))
     if noise.variance and fit.family.is_shaped:  # its level is the family's own
         typical = float(np.mean(noise.variances(request, fit, problem.clusters)))
-        level = noise.variance.level * fit.dispersion / typical
-        noise = replace(noise, variance=replace(noise.variance, level=level))
+        noise = noise.scaled(fit.dispersion / typical)
     return fit, noise
 
 
-def _levelled(noise: Noise, request: Request, residuals: Residuals) -> Noise:
-    """The noise, with its variance scaled to these residuals."""
+def _shortfall(noise: Noise, request: Request, residuals: Residuals) -> float:
+    """How many times the noise's variance these residuals have."""
     rows, corrected, _ = residuals.corrected
-    if noise.variance is None or not len(rows):
-        return noise
+    if not len(rows):
+        return 1.0
     variances = noise.variances(request, residuals.fit, residuals.clusters)
-    ratio = np.mean(corrected**2 / np.broadcast_to(variances, len(residuals.pearson))[rows])
-    return replace(noise, variance=replace(noise.variance, level=noise.variance.level * ratio))
+    return float(np.mean(corrected**2 / np.broadcast_to(variances, len(residuals.pearson))[rows]))
 
 
 def _levels(problem: Problem, fit: SplineFit, independent: SplineFit) -> RandomEffects:

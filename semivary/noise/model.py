@@ -97,6 +97,11 @@ class Noise:
         read = reader(request.x, request.indexes, fit.eta)
         return self.variance(read, clusters) if self.variance else fit.scale
 
+    def scaled(self, factor: float) -> Noise:
+        """The same noise, with every row's `variance` this many times as large."""
+        assert self.variance is not None
+        return replace(self, variance=replace(self.variance, level=self.variance.level * factor))
+
     def timeline(self, clusters: Array | None) -> Times:
         """The rows laid out along time. The last layout is kept, as it costs a sort."""
         assert self.times is not None

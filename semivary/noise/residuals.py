@@ -10,6 +10,7 @@ import numpy as np
 from semivary._arrays import Array, matrix_root
 from semivary.noise.serial_fit import SerialModel
 from semivary.noise.times import Times
+from semivary.noise.variance import unswayed_mean
 from semivary.smoothing.matrix import SplineMatrix
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.spline import SplineFit
@@ -81,14 +82,11 @@ class Residuals:
 
     @property
     def unswayed(self) -> Array:
-        """The linear predictor, without each row's pull on its cluster's effects.
-
-        With that pull, large errors come with extreme means, as if the variance followed the mean.
-        """
+        """The linear predictor, without each row's pull on its cluster's effects."""
         if self.clusters is None or self.fit.random is None:
             return self.fit.eta
         (rows, _, leverage), eta = self.corrected, self.fit.eta.copy()
-        eta[rows] -= self.working.residual[rows] * leverage / (1 - leverage)
+        eta[rows] = unswayed_mean(eta[rows], self.working.residual[rows], leverage)
         return eta
 
     @property

@@ -167,7 +167,15 @@ def _shortlist(sources: Sequence[Source], read: Reader, scores: Array) -> Sequen
     return [sources[k] for k in ranked[:_SHORTLIST]]
 
 
-def _likeness(clusters: Array, leverage: Array | float, count: int) -> Array:
+def unswayed_mean(eta: Array, residual: Array, leverage: Array) -> Array:
+    """The linear predictor, without the pull of each row's own working `residual`.
+
+    With that pull, large errors come with extreme means, as if the variance followed the mean.
+    """
+    return np.asarray(eta - residual * leverage / (1 - leverage))
+
+
+def _likeness(clusters: Array, leverage: Array, count: int) -> Array:
     """For each cluster, the sum of one squared residual's correlations with its others.
 
     Taking out a cluster's own effects ties its residuals together, even if the errors are
@@ -175,7 +183,6 @@ def _likeness(clusters: Array, leverage: Array | float, count: int) -> Array:
     hat matrix, tr H^2 is taken at the most that tr H allows, which is exact for one effect.
     """
     total = partial(np.bincount, clusters, minlength=count)
-    leverage = np.broadcast_to(leverage, clusters.shape)
     sizes, trace = total(), total(leverage)
     shared = np.floor(trace) + (trace % 1) ** 2 - total(leverage**2)
     pairs = (sizes - trace) ** 2 - total((1 - leverage) ** 2)
@@ -192,17 +199,17 @@ class VarianceModel:
         Infinite where small counts would give a bounded score a mean of its own.
     inflation : float
         How many rows carry the information of one, under serial correlation.
-    leverage : array or float
+    leverage : ndarray
         Each row's, with its cluster's own effects counted.
     """
 
     squares: Array
     read: Reader
-    dof: float = ROBUST
-    inflation: float = 1.0
-    clusters: Array | None = None
-    n_clusters: int = 0
-    leverage: Array | float = 0.0
+    dof: float
+    inflation: float
+    clusters: Array | None
+    n_clusters: int
+    leverage: Array
 
     def fit(self, sources: Sequence[Source], stated: bool = False) -> Variance | None:
         """Choose among the sources or, if they are `stated`, only among their shapes."""
@@ -252,9 +259,9 @@ class VarianceModel:
         count, rows = np.count_nonzero(sizes), sizes.clip(1)
         between = np.sum(total(fit.scores - fit.scores.mean()) ** 2 / rows)
         left, within = len(squares) - count, len(squares) * fit.scores.var() - between
-        alike = _likeness(self.clusters, self.leverage, self.n_clusters)
         if count < 2 or left < count or within <= 0:
             return None, 0.0
+        alike = _likeness(self.clusters, self.leverage, self.n_clusters)
         by_chance = (count + alike.sum()) / count * left / max(left - alike.sum(), 1e-9)
         ratio = between / (count - 1) / (within / left) / by_chance / self.inflation
         if special.fdtrc(count - 1, left, ratio) > _CLUSTERS_DIFFER:

@@ -29,7 +29,7 @@ from semivary.noise.dispersion import exceeds_one
 from semivary.noise.learning import settled
 from semivary.noise.serial import Correlation
 from semivary.noise.tails import find_tails
-from semivary.noise.variance import MEAN, ROBUST, Source, Variance, VarianceModel
+from semivary.noise.variance import MEAN, ROBUST, Source, Variance, VarianceModel, unswayed_mean
 
 #: With fewer residual degrees of freedom, or pairs of neighbours, than this, nothing is adopted.
 _FEWEST_ROWS = 20
@@ -173,7 +173,7 @@ def _variance(residuals: Residuals, innovations: Array) -> tuple[Variance | None
     squares = residuals.corrected(innovations)
     leverage = residuals.leverage.clip(max=_MOST_LEVERAGE)
     left = residuals.family.working(panel.y, residuals.eta, panel.weight).residual
-    unswayed = reader(panel, residuals.eta - left * leverage / (1 - leverage))
+    unswayed = reader(panel, unswayed_mean(residuals.eta, left, leverage))
     model = VarianceModel(squares, unswayed, dof, 1.0, panel.unit, panel.n_units, leverage)
     if (variance := model.fit(sources(panel))) is None:
         return None, None
