@@ -34,6 +34,12 @@ def is_rising(values: Array) -> bool:
     return bool((values[1:] > values[:-1]).all())
 
 
+def as_slice(rows: Array) -> Array | slice:
+    """Positions as a slice if they are consecutive, since a slice selects without a copy."""
+    consecutive = len(rows) and rows[-1] - rows[0] == len(rows) - 1 and is_rising(rows)
+    return slice(int(rows[0]), int(rows[-1]) + 1) if consecutive else rows
+
+
 def different(values: Array) -> Array:
     """The different values in order, as `np.unique` gives them; quicker if they are so already."""
     return values if is_rising(values) else np.unique(values)
@@ -44,6 +50,11 @@ def ranks(values: Array) -> Array:
     if is_rising(values):
         return np.arange(len(values))
     return np.unique(values, return_inverse=True)[1]
+
+
+def index_type(largest: int) -> type[np.signedinteger[Any]]:
+    """The integers that a long sparse matrix is quickest with."""
+    return np.int32 if largest < 2**31 else np.int64
 
 
 def group_sums(values: Array, groups: Array, n_groups: int) -> Array:

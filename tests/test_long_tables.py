@@ -8,6 +8,7 @@ from scipy import signal
 import semivary as sv
 from semivary import _threads
 from semivary.inference import score
+from semivary.noise import learning
 from semivary.smoothing import basis, matrix, spline
 
 pytestmark = pytest.mark.filterwarnings("ignore::semivary.SemivaryWarning")
@@ -27,6 +28,11 @@ def small_blocks(monkeypatch):
     monkeypatch.setattr(matrix, "_BLOCK_CELLS", 0)
 
 
+def whole_matrix(inference):
+    rows = inference.matrix.dot(np.eye(inference.fit.layout.size))
+    return np.sqrt(inference.linear.weights)[:, None] * rows
+
+
 def hac(**keywords):
     return {"cov_type": "HAC", "cov_kwds": {"prewhiten": False, **keywords}}
 
@@ -38,15 +44,16 @@ def hac(**keywords):
         ("vc(x, by=u) + cluster(id, random=0)", {"time": "t", "noise": "ar1"}),
         ("vc(x, by=t)", {"noise": "ar1", **hac(maxlags=6)}),
         ("vc(x, by=u) + s(v)", {"time": "t", "noise": "ar1", **hac(maxlags=7)}),
+        ("vc(x, by=u, period=1) + s(v)", {"time": "t", "noise": "ar1", **hac(maxlags=1)}),
         ("vc(x, by=u, period=1)", {"noise": "independent", **hac(maxlags=2, time="pair")}),
         ("vc(x, by=t) + cluster(id, random=0)", {"noise": "ar1", **hac(maxlags=0)}),
     ],
 )
-def test_the_covariance_of_the_score_is_b_omega_b(terms, options, small_blocks):
-    results = sv.vcm(f"y ~ {terms} + z", serial(), weights="w").fit(**options)
-    inference = results._fitted.inference
-    size = inference.fit.layout.size
-    rows = np.sqrt(inference.linear.weights)[:, None] * inference.matrix.dot(np.eye(size))
+@pytest.mark.parametrize("in_order", [False, True])
+def test_the_covariance_of_the_score_is_b_omega_b(terms, options, in_order, small_blocks):
+    data = serial().sort_values("t") if in_order else serial()
+    inference = sv.vcm(f"y ~ {terms} + z", data, weights="w").fit(**options)._fitted.inference
+    rows = whole_matrix(inference)
     close(inference.meat, rows.T @ inference.errors.apply(rows), 1e-10)
     close(inference.information, rows.T @ rows, 1e-10)
 
@@ -75,6 +82,55 @@ def test_sampled_degrees_of_freedom_notice_an_effect_that_rests_on_few_rows(opti
     sampled = model.fit(**options)._fitted.constants.dof
     assert exact[1] < 15 and sampled[1] == pytest.approx(exact[1], rel=0.05)
     assert sampled[0] != exact[0] and sampled[0] == pytest.approx(exact[0], rel=0.25)
+
+
+@pytest.mark.parametrize("terms", ["vc(x, by=t)", "vc(x, by=u, period=1) + s(v)"])
+@pytest.mark.parametrize("options", [{"time": "t"}, {"noise": "independent", "cov_type": "HC1"}])
+def test_every_large_leverage_is_exact_and_the_rest_add_up(terms, options, small_blocks):
+    data = serial().eval("rare = 1.0 * (t % 500 == 7)")
+    inference = sv.vcm(f"y ~ {terms} + rare", data, weights="w").fit(**options)._fitted.inference
+    rows, inverse = whole_matrix(inference), inference.fit.inverse
+    exact, weights = np.sum(rows @ inverse * rows, axis=1), inference.linear.weights
+    splines = inference.fit.layout.to_splines
+    bounds = weights * inference.matrix._bounds(splines @ inverse @ splines.T) ** 2
+    assert (bounds >= exact * (1 - 1e-9)).all() and np.median(bounds / exact) < 30
+
+    small = np.quantile(bounds, 0.9)
+    rough, large = inference.matrix.leverages(inverse, weights, exact.sum(), small), bounds > small
+    close(rough[large], exact[large], 1e-9)
+    assert large[exact.argmax()] and rough[~large].max() <= small
+    assert rough.sum() == pytest.approx(exact.sum()) and not np.allclose(rough, exact)
+
+
+def test_a_long_series_adds_its_scores_by_runs_that_do_not_overlap(monkeypatch):
+    model = sv.vcm("y ~ vc(x, by=u) + z", serial(12_000))
+    errors = model.fit(time="t").bse["z"]
+    monkeypatch.setattr(score, "_SAMPLED_ROWS", 2000)
+    overlapping = model.fit(time="t")._fitted.constants.dof[0]
+    monkeypatch.setattr(score, "_MANY_RUNS", 1000)
+    results = model.fit(time="t")
+    inference = results._fitted.inference
+    scores = whole_matrix(inference) * inference.errors.innovations[:, None]
+    runs = (model.design.column("t", "t").rank().to_numpy() - 1) // (inference.spec.maxlags + 1)
+    totals = np.array([scores[runs == run].sum(axis=0) for run in np.unique(runs)])
+    close(inference.meat, totals.T @ totals, 1e-10)
+    assert results.bse["z"] == pytest.approx(errors, rel=0.04)
+    # Runs that do not overlap make an estimate of a variance up to half as variable again.
+    noise = 1 / np.array([results._fitted.constants.dof[0], overlapping]) - inference.spec.doubt
+    span = inference.spec.maxlags + 1
+    assert noise[0] / noise[1] == pytest.approx(3 * span**2 / (2 * span**2 + 1))
+
+
+def test_the_noise_is_not_learnt_again_from_residuals_that_have_not_moved(monkeypatch):
+    model, rounds = sv.vcm("y ~ vc(x, by=u) + z", serial(60_000)), []
+    update = learning.Learner.update
+    monkeypatch.setattr(learning.Learner, "update", lambda *a: rounds.append(1) or update(*a))
+    monkeypatch.setattr(learning, "_UNMOVED", 0.02)
+    once = model.fit(time="t")
+    assert len(rounds) == 1
+    monkeypatch.setattr(learning, "_UNMOVED", 0)
+    same_fit(once, model.fit(time="t"))
+    assert len(rounds) == 3
 
 
 def test_work_in_threads_keeps_its_order_and_its_errors():

@@ -66,7 +66,9 @@ def _is_counter(values: Array, series: Array | None) -> bool:
         return False
     gaps = np.diff(different(values))
     steps = gaps / gaps.min()
-    regular = np.abs(steps - steps.round()).max() <= 0.02 and np.median(steps) < 1.5
+    regular = steps.max() <= 1.02 or (
+        np.abs(steps - steps.round()).max() <= 0.02 and np.median(steps) < 1.5
+    )
     return bool(regular) and not has_ties(values, series)
 
 

@@ -17,7 +17,7 @@ import scipy.sparse
 from scipy import ndimage, signal
 from scipy.sparse.linalg import splu
 
-from semivary._arrays import Array, group_sums, ranks
+from semivary._arrays import Array, group_sums, index_type, ranks
 from semivary.inference.components import Components
 from semivary.smoothing.filtering import Filter
 from semivary.smoothing.gls import cluster_products
@@ -183,11 +183,12 @@ class Timeline:
         np.minimum.at(starts, series, self.slot)
         self.starts = starts[starts < self.length]
 
-    def adder(self, weights: Array) -> Any:
-        """The sparse matrix that weighs the rows, and adds them up by slot."""
+    def adder(self, weights: Array, span: int = 1) -> Any:
+        """The sparse matrix that weighs the rows, and adds them up by runs of `span` slots."""
         n = len(self.slot)
-        parts = weights, self.slot, np.arange(n + 1)
-        return scipy.sparse.csc_array(parts, shape=(self.length, n)).tocsr()
+        small = index_type(self.length + n)
+        parts = weights, self.slot.astype(small) // span, np.arange(n + 1, dtype=small)
+        return scipy.sparse.csc_array(parts, shape=(-(-self.length // span), n)).tocsr()
 
     def lay(self, values: Array) -> Array:
         return group_sums(values, self.slot, self.length)
@@ -236,9 +237,10 @@ class Serial:
     def dof(self, loadings: Array) -> Array:
         return self.dof_of(_satterthwaite(self.timeline.lay(self._recoloured(loadings) ** 2)))
 
-    def dof_of(self, periods: Array) -> Array:
+    def dof_of(self, periods: Array, overlap: bool = True) -> Array:
         """The degrees of freedom of estimates that rest on so many periods, in effect."""
-        noise = np.sum(np.bartlett(2 * self.maxlags + 3) ** 2) / periods
+        weights = np.bartlett(2 * self.maxlags + 3)
+        noise = np.sum(weights**2 if overlap else weights) / periods
         if self.rho:  # the long-run variance, 1 / (1 - rho)^2, is uncertain too
             noise += 2 * (1 + self.rho) / (1 - self.rho) / len(self.innovations)
         return 1 / (noise + self.doubt)

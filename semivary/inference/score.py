@@ -34,6 +34,10 @@ _LEVERAGE_TERMS = 4
 BLOCK_CELLS = 2**22
 #: In a long table, the degrees of freedom of robust errors are judged from about this many rows.
 _SAMPLED_ROWS = 10_000
+#: In a long table, leverages known to be under this are not worked out one by one.
+_SLIGHT_LEVERAGE = 0.01
+#: A filtered series with this many runs of maxlags + 1 periods has no need of overlapping ones.
+_MANY_RUNS = 20_000
 
 
 class Score:
@@ -137,7 +141,11 @@ class Score:
 
     @cached_property
     def _leverage(self) -> Array:
-        return self.linear.weights * self.matrix.quadratic(self.fit.inverse)
+        weights, inverse = self.linear.weights, self.fit.inverse
+        if not self._is_long or self.spec.kind in ("HC2", "HC3"):
+            return weights * self.matrix.quadratic(inverse)
+        total = float(np.sum(inverse * self.gram[:, :-1]))
+        return self.matrix.leverages(inverse, weights, total, _SLIGHT_LEVERAGE)
 
     def _without_leverage(self, spec: CovarianceSpec, residuals: Array, root: Array) -> Array:
         """Divide each row's residual by 1 - leverage, or a cluster's by the root of I - H_gg.
@@ -183,8 +191,10 @@ class Score:
             return totals.T @ totals
         if isinstance(errors, Serial) and not errors.rho:
             # Bartlett's weights count the runs of maxlags + 1 periods that hold both rows.
-            scores, span = errors.timeline.adder(root * errors.innovations), errors.maxlags + 1
-            return self.matrix.moving_gram(scores, span) / span
+            scores, span = root * errors.innovations, errors.maxlags + 1
+            if self._has_many_runs(errors):
+                return self.matrix.moving_gram(errors.timeline.adder(scores, span), 1)
+            return self.matrix.moving_gram(errors.timeline.adder(scores), span) / span
         size, root = self.fit.layout.size, root[:, None]
         meat = np.empty((size, size))
         for part in blocks(size, BLOCK_CELLS // len(root)):
@@ -198,6 +208,11 @@ class Score:
         negative = self._hessian @ vectors * np.sqrt(-values.clip(max=0))
         return meat + negative @ negative.T
 
+    def _has_many_runs(self, errors: Serial) -> bool:
+        """Whether runs that do not overlap will do. On average they give Bartlett's weights too."""
+        many = errors.timeline.length >= _MANY_RUNS * (errors.maxlags + 1)
+        return many and self.problem.filter is not None and not errors.timeline.tied
+
     def dof(self, loadings: Array) -> Array:
         """The degrees of freedom of the variances of ``loadings' @ score``."""
         return np.minimum(self._dof(loadings), self.fit.shape_dof)
@@ -209,11 +224,14 @@ class Score:
             assert self.linear.z is not None
             variance = np.sum(loadings * (self._hessian @ loadings), axis=0)
             return self.components.dof(variance, self.linear.z.split(self.coupling.left @ loadings))
-        errors, root = self.errors, np.sqrt(self.linear.weights)[:, None]
+        errors = self.errors
         serial = isinstance(errors, Serial) and not (errors.rho or errors.timeline.tied)
         if self._is_long and (serial or isinstance(errors, Heteroscedastic)):
             carrying = self._carrying_rows(loadings)
-            return errors.dof_of(carrying) if isinstance(errors, Serial) else carrying
+            if isinstance(errors, Serial):
+                return errors.dof_of(carrying, overlap=not self._has_many_runs(errors))
+            return carrying
+        root = np.sqrt(self.linear.weights)[:, None]
         parts = blocks(loadings.shape[1], BLOCK_CELLS // len(root))
         return np.concatenate(
             [self.errors.dof(root * self.matrix.dot(loadings[:, p])) for p in parts]
@@ -235,9 +253,11 @@ class Score:
     def _carrying_rows(self, loadings: Array) -> Array:
         """The number of rows that carry each estimate, in effect, as the sample shows it."""
         values, counts = self._sample
-        shares = (values @ loadings) ** 2
+        shares = values @ loadings
+        shares *= shares
         shares /= (counts @ shares).clip(np.finfo(float).tiny)
-        return 1 / (counts @ shares**2).clip(1e-12)
+        shares *= shares
+        return 1 / (counts @ shares).clip(1e-12)
 
 
 def _members(groups: Array) -> RandomDesign:

@@ -22,6 +22,8 @@ from semivary.smoothing.spline import SplineFit
 
 #: Rounds end when no row's log spread, and no serial parameter, moves by more than these.
 _SPREAD_TOLERANCE, _SERIAL_TOLERANCE = 0.1, 0.02
+#: They end too when only a correlation was found, and it moved the residuals by under this share.
+_UNMOVED = 0.01
 _MOST_ROUNDS = 5
 #: What may be added to every variance before weighting, as a share of their mean.
 _FLOORS = np.array([0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 3.0])
@@ -30,8 +32,8 @@ _FEWEST_ROWS = 20
 #: Residuals under this share of the response's spread are rounding error.
 _EXACT = 1e-7
 
-#: Fits a problem, given the scale or None to estimate it, and a linear predictor to start from.
-Refit = Callable[[Problem, float | None, Array | None], SplineFit]
+#: Fits a problem, given the scale or None to estimate it, and any fit under an earlier noise.
+Refit = Callable[[Problem, float | None, SplineFit | None], SplineFit]
 
 
 def learn_noise(
@@ -49,10 +51,12 @@ def learn_noise(
             break
         free = found.overdispersed or (found.variance is not None and not fixed_scale)
         noisy = replace(found.apply(problem, learner.times), family=fit.family)
-        trial = refit(noisy, None if free else scale, fit.eta)
+        trial = refit(noisy, None if free else scale, fit)
         if fit.converged and not trial.converged and request.mode == "auto" and not request.stated:
             break
-        fit, noise = trial, found
+        fit, noise, before = trial, found, fit
+        if _same_residuals(noisy, before, fit):
+            break
     else:  # the variance is that of the residuals before last, which may be far from these
         if noise.variance and not fit.family.is_shaped:
             noise = noise.scaled(_shortfall(noise, request, Residuals(problem, fit, noise.spread)))
@@ -67,6 +71,15 @@ def learn_noise(
         typical = float(np.mean(noise.variances(request, fit, problem.clusters)))
         noise = noise.scaled(fit.dispersion / typical)
     return fit, noise
+
+
+def _same_residuals(noisy: Problem, before: SplineFit, after: SplineFit) -> bool:
+    """Whether another round would see what the last one saw, as it does in a long series."""
+    plain = noisy.spread is None and noisy.clusters is None and noisy.family.is_linear
+    if noisy.filter is None or not plain:
+        return False
+    moved = noisy.filter.after(noisy.weights)(after.eta - before.eta)
+    return bool(moved @ moved / len(moved) < _UNMOVED**2 * after.scale)
 
 
 def _shortfall(noise: Noise, request: Request, residuals: Residuals) -> float:

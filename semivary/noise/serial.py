@@ -145,7 +145,7 @@ class Correlation:
         parts = (
             rows.take(near.pattern, axis=0).ravel(),
             near.rows.flatten(),
-            np.arange(n + 1) * size,
+            np.arange(0, n * size + 1, size, dtype=near.rows.dtype),
         )
         matrix = scipy.sparse.csr_array(parts, shape=(n, n))
-        return Filter(matrix, times.order, float(np.log(left)[near.pattern].sum()))
+        return Filter(matrix, times.order, float(np.log(left) @ near.counts))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import signal
 
-from semivary._arrays import Array, is_rising
+from semivary._arrays import Array, as_slice, index_type, is_rising
 
 #: Times are regular if the gaps miss whole steps by at most this, as months counted in days do.
 _SLACK = 0.15
@@ -24,6 +24,11 @@ class Neighbours:
     rows: Array
     lags: Array
     pattern: Array
+
+    @cached_property
+    def counts(self) -> Array:
+        """How many rows have each pattern."""
+        return np.bincount(self.pattern, minlength=len(self.lags))
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +52,7 @@ class Times:
         """Rows at one time are put in the order of `ties`, so that the frame's never matters."""
         keys = [key for key in (ties, times, series) if key is not None]
         order = np.arange(len(times)) if series is None and is_rising(times) else np.lexsort(keys)
-        gaps = np.diff(times[order], prepend=np.nan)
+        gaps = np.diff(times[as_slice(order)], prepend=np.nan)
         if series is not None:
             gaps[1:][np.diff(series[order]) != 0] = np.nan
         within = gaps[~np.isnan(gaps)]
@@ -58,7 +63,7 @@ class Times:
     def __len__(self) -> int:
         return len(self.order)
 
-    @property
+    @cached_property
     def n_pairs(self) -> int:
         """The rows that follow another of their series."""
         return int(np.sum(self.gaps < FAR))
@@ -104,8 +109,13 @@ class Times:
         """Up to `depth` rows before each. A missing one is the row itself, at a lag of `FAR`."""
         if depth not in self._neighbours:
             n, back = len(self), np.arange(depth + 1)
-            before = np.column_stack([np.arange(-k, n - k) for k in back])
-            odd = np.convolve(self.gaps != 1, np.ones(depth))[:n] > 0
+            small = index_type(n * (depth + 1))
+            before = np.empty((n, depth + 1), small)
+            for k in back:
+                before[:, k] = np.arange(-k, n - k, dtype=small)
+            near_gap = np.zeros(n + depth, bool)
+            near_gap[np.flatnonzero(self.gaps != 1)[:, None] + back[:-1]] = True
+            odd = np.flatnonzero(near_gap[:n])
             lags = np.cumsum(self.gaps[before[odd, :-1].clip(0)], axis=1).clip(max=FAR)
             lags, which = np.unique(lags, axis=0, return_inverse=True)
             lags = np.vstack([np.pad(lags, ((0, 0), (1, 0))), back])
@@ -115,7 +125,7 @@ class Times:
             if not is_rising(self.order):
                 place = np.empty(n, dtype=int)
                 place[self.order] = np.arange(n)
-                before, pattern = self.order[before[place]], pattern[place]
+                before, pattern = self.order.astype(small)[before[place]], pattern[place]
             self._neighbours[depth] = Neighbours(before, lags, pattern)
         return self._neighbours[depth]
 

@@ -98,33 +98,39 @@ class SplineBasis:
 
     def interval(self, values: Array) -> Array:
         """Number the knot interval of each value; the end intervals reach outwards."""
-        interval: Array = np.zeros(len(values), dtype=np.uint8 if self.size < 256 else np.int32)
-        values = self.wrapped(values)
-        for knot in self.breaks[1:-1]:  # quicker than a binary search among so few
-            interval += values >= knot
+        values, knots = self.wrapped(values), self.breaks[1:-1]
+        low, high = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
+        interval = np.full(len(values), np.sum(knots <= low), np.min_scalar_type(self.size))
+        for knot in knots[(knots > low) & (knots <= high)]:  # quicker than a binary search
+            interval += (values >= knot).view(np.uint8)
         return interval
 
     def powers(self, values: Array, interval: Array | int) -> Array:
         """Return 1, t, t^2 and t^3 as rows, for t the position within the interval."""
         left = self.breaks[interval]
         t = (self.wrapped(values) - left) / (self.breaks[1:][interval] - left)
-        if self.flat:
+        inner = isinstance(interval, int) and 0 < interval < len(self.breaks) - 2
+        if self.flat and not inner:
             t = t.clip(0, 1)
         powers = np.empty((ORDER, len(t)))
         powers[0], powers[1] = 1, t
         np.multiply(t, t, out=powers[2])
         np.multiply(powers[2], t, out=powers[3])
-        if len(t) and (t.min() < 0 or t.max() > 1):
+        if len(t) and not inner and (t.min() < 0 or t.max() > 1):
             powers[2:, t < 0] = 0
             powers[2:, t > 1] = 1 + np.array([[2], [3]]) * (t[t > 1] - 1)
         return powers
 
+    def local(self, values: Array, interval: Array) -> Array:
+        """The four `active` functions at each value, as rows."""
+        pieces = self.pieces.transpose(1, 2, 0).take(interval, axis=2, mode="clip")
+        return np.einsum("abn,bn->an", pieces, self.powers(values, interval))
+
     def __call__(self, values: Array) -> Array:
         """Evaluate every function at every value: shape (len(values), size)."""
         interval = self.interval(values).astype(int)
-        local = np.einsum("nab,bn->na", self.pieces[interval], self.powers(values, interval))
         dense = np.zeros((len(values), self.size))
-        np.put_along_axis(dense, self.active(interval), local, axis=1)
+        np.put_along_axis(dense, self.active(interval), self.local(values, interval).T, axis=1)
         return dense
 
     def shapes(self, values: Array, size: int) -> Array:

@@ -1,21 +1,18 @@
-"""The spline design matrix B, as products with it. The whole matrix is never held.
-
-Rows are bucketed by the knot interval of one index. Within a bucket only four of that
-index's basis functions are non-zero, so B'WB is a sum of small dense products.
-"""
+"""The spline design matrix B, as products with it. The whole matrix is never held."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
 
-from semivary._arrays import Array, blocks
+from semivary._arrays import Array, as_slice, blocks
 from semivary._threads import in_threads
-from semivary.smoothing.basis import ORDER
+from semivary.smoothing.buckets import Bucket, Bucketing
 from semivary.smoothing.clustering import RandomDesign
 from semivary.smoothing.filtering import Filter, compact
 from semivary.smoothing.layout import Layout
@@ -27,17 +24,10 @@ _DENSE_CELLS = 100_000
 _BLOCK_CELLS = 2**21
 #: Buckets are kept between products while they total at most this many cells (256 MB).
 _KEPT_CELLS = 2**25
+#: Most filters read fewer rows than this.
+_BESIDE_KNOT = 200
 
 Outcome = TypeVar("Outcome")
-
-
-@dataclass(frozen=True)
-class _Bucket:
-    """``values.T`` is B at `rows` and `places`, in B-spline coordinates; the rest is zero."""
-
-    rows: Array | slice
-    places: Array
-    values: Array
 
 
 class SplineMatrix:
@@ -47,14 +37,10 @@ class SplineMatrix:
         self, layout: Layout, x: Array, indexes: tuple[Array, ...], keep: bool = False
     ) -> None:
         self.layout, self.x, self.indexes = layout, x, indexes
-        index = layout.columns.index
         small = len(x) * layout.size <= _DENSE_CELLS
-        self._lead = -2 if small or not indexes else int(np.bincount(index[index >= 0]).argmax())
-        self._leading = np.flatnonzero(index == self._lead)
-        self._others = np.flatnonzero(index != self._lead)
-        self._width = ORDER * len(self._leading) + int(np.diff(layout.starts)[self._others].sum())
-        self._kept: list[list[_Bucket]] | None = None
-        if small or (keep and len(x) * self._width <= _KEPT_CELLS):
+        self._bucketing = Bucketing(layout, x, indexes, small)
+        self._kept: list[list[Bucket]] | None = None
+        if small or (keep and len(x) * self._bucketing.width <= _KEPT_CELLS):
             self._keep()
 
     def __len__(self) -> int:
@@ -64,12 +50,12 @@ class SplineMatrix:
         self._kept = list(in_threads(lambda block: list(self._buckets(block)), self._blocks()))
 
     def _blocks(self) -> list[slice]:
-        return list(blocks(len(self), max(_BLOCK_CELLS // max(self._width, 1), 1024)))
+        return list(blocks(len(self), max(_BLOCK_CELLS // max(self._bucketing.width, 1), 1024)))
 
-    def _each(self, work: Callable[[_Bucket], Outcome]) -> Iterator[tuple[_Bucket, Outcome]]:
+    def _each(self, work: Callable[[Bucket], Outcome]) -> Iterator[tuple[Bucket, Outcome]]:
         """Do `work` on every bucket. It may run in threads, so it must change nothing."""
 
-        def block(k: int) -> list[tuple[_Bucket, Outcome]]:
+        def block(k: int) -> list[tuple[Bucket, Outcome]]:
             buckets = self._buckets(parts[k]) if self._kept is None else self._kept[k]
             return [(replace(bucket, values=np.empty(0)), work(bucket)) for bucket in buckets]
 
@@ -77,41 +63,8 @@ class SplineMatrix:
         for done in in_threads(block, range(len(parts))):
             yield from done
 
-    def _buckets(self, block: slice) -> Iterator[_Bucket]:
-        x = self.layout.mix.T @ self.x[block].T
-        if self._lead < 0:
-            yield self._bucket(block, x, 0)
-            return
-        interval = self.layout.bases[self._lead].interval(self.indexes[self._lead][block])
-        if (interval[1:] >= interval[:-1]).all():
-            ends = np.flatnonzero(interval[1:] > interval[:-1]) + 1
-            for first, last in zip([0, *ends], [*ends, len(interval)], strict=True):
-                run = slice(block.start + first, block.start + last)
-                yield self._bucket(run, x[:, first:last], int(interval[first]))
-            return
-        order = np.argsort(interval, kind="stable")
-        for i, rows in enumerate(np.split(order, np.cumsum(np.bincount(interval))[:-1])):
-            if len(rows):
-                yield self._bucket(rows + block.start, x.take(rows, axis=1, mode="clip"), i)
-
-    def _bucket(self, rows: Array | slice, x: Array, interval: int) -> _Bucket:
-        layout, lead = self.layout, ORDER * len(self._leading)
-        values = np.empty((self._width, x.shape[1]))
-        places = [np.zeros(0, int)]
-        if lead:
-            basis = layout.bases[self._lead]
-            places = [(layout.starts[self._leading, None] + basis.active(interval)).ravel()]
-            local = basis.pieces[interval] @ basis.powers(self.indexes[self._lead][rows], interval)
-            np.multiply(x[self._leading, None], local, out=values[:lead].reshape(-1, *local.shape))
-        dense = {-1: np.ones((1, 1))}
-        for j in self._others:
-            i = int(layout.columns.index[j])
-            if i not in dense:
-                dense[i] = layout.bases[i](self.indexes[i][rows]).T
-            np.multiply(x[j], dense[i], out=values[lead : lead + len(dense[i])])
-            lead += len(dense[i])
-            places.append(np.arange(layout.starts[j], layout.starts[j + 1]))
-        return _Bucket(rows, np.concatenate(places), values)
+    def _buckets(self, block: slice) -> Iterator[Bucket]:
+        return self._bucketing(block)
 
     def gram(self, weights: Array, response: Array) -> Array:
         """Return [B, z]' W [B, z]."""
@@ -119,11 +72,11 @@ class SplineMatrix:
         square, side = np.zeros((len(transform), len(transform))), np.zeros(len(transform))
         corner, uniform = 0.0, weights.strides == (0,)
 
-        def products(bucket: _Bucket) -> tuple[Array, Array, float]:
+        def products(bucket: Bucket) -> tuple[Array, Array, float]:
             root = np.sqrt(weights[:1] if uniform else weights[bucket.rows])
             values = bucket.values if uniform and root[0] == 1 else bucket.values * root
             z = response[bucket.rows] * root
-            return values @ values.T, values @ z, z @ z
+            return np.dot(values, values.T), np.dot(values, z), z @ z  # `@` would hold the GIL
 
         for bucket, parts in self._each(products):
             square[bucket.places[:, None], bucket.places] += parts[0]
@@ -146,32 +99,13 @@ class SplineMatrix:
         return product
 
     def _evaluate(self, splines: Array) -> Array:
-        """Evaluate each curve as a piecewise cubic, which is quicker than bucketing the rows."""
-        layout, index = self.layout, self.layout.columns.index
-        constants = layout.columns.constants
-        product = self.x @ (layout.mix[:, constants] @ splines[layout.starts[constants]])
-        for i in range(len(layout.bases)):
-            own = np.flatnonzero(index == i)
-            parts = list(blocks(len(self), _BLOCK_CELLS // (16 * len(own))))
-            for rows, part in zip(parts, in_threads(self._cubics(i, splines), parts), strict=True):
-                product[rows] += part
+        layout, constants = self.layout, self.layout.columns.constants
+        product = np.zeros(len(self))
+        if len(constants):
+            product = self.x @ (layout.mix[:, constants] @ splines[layout.starts[constants]])
+        add = partial(self._bucketing.add_curves, splines, total=product)
+        list(in_threads(add, self._blocks()))
         return product
-
-    def _cubics(self, i: int, splines: Array) -> Callable[[slice], Array]:
-        """What adds up the curves in index `i`, times their covariates, at some rows."""
-        layout, basis = self.layout, self.layout.bases[i]
-        own = np.flatnonzero(layout.columns.index == i)
-        places = layout.starts[own, None, None] + basis.active(np.arange(len(basis.pieces)))
-        cubics = np.einsum("jka,kab->kbj", splines[places], basis.pieces)
-
-        def evaluate(rows: slice) -> Array:
-            values = self.indexes[i][rows]
-            interval = basis.interval(values).astype(np.intp)
-            x = self.x[rows] @ layout.mix[:, own]
-            terms = np.einsum("nbj,nj->bn", cubics.take(interval, axis=0), x)
-            return np.einsum("bn,bn->n", terms, basis.powers(values, interval))
-
-        return evaluate
 
     def transpose_dot(self, values: Array) -> Array:
         """Return B' @ values, for a vector or a matrix."""
@@ -184,13 +118,45 @@ class SplineMatrix:
         """Return the diagonal of B @ middle @ B'."""
         middle = self.layout.to_splines @ middle @ self.layout.to_splines.T
 
-        def products(bucket: _Bucket) -> Array:
+        def products(bucket: Bucket) -> Array:
             part = middle[bucket.places[:, None], bucket.places] @ bucket.values
             return np.einsum("ij,ij->j", part, bucket.values)
 
         return self._by_row(products)
 
-    def _by_row(self, work: Callable[[_Bucket], Array]) -> Array:
+    def leverages(self, inverse: Array, weights: Array, total: float, small: float) -> Array:
+        """The `weights` times `quadratic`, for the fitted rows where that may exceed `small`.
+
+        The other rows share the rest of its `total`, in proportion to a bound that is quickly had.
+        """
+        values = self._bounds(self.layout.to_splines @ inverse @ self.layout.to_splines.T) ** 2
+        values *= weights
+        large = np.flatnonzero(values > small)
+        if len(large) > len(self) / 4:
+            return weights * self.quadratic(inverse)
+        exact, values[large] = weights[large] * self._only(large).quadratic(inverse), 0
+        values *= np.clip((total - exact.sum()) / max(values.sum(), 1e-300), 0, 1)
+        values[large] = exact
+        return values
+
+    def _bounds(self, covariance: Array) -> Array:
+        """Upper bounds on the standard deviations of B c, given the `covariance` of c."""
+        layout, constants = self.layout, self.layout.columns.constants
+        deviations = np.sqrt(covariance.diagonal()[layout.starts[constants]].clip(0))
+        bounds = np.zeros(len(self))
+
+        def add(rows: slice) -> None:
+            if len(constants):
+                bounds[rows] = deviations @ np.abs(layout.mix[:, constants].T @ self.x[rows].T)
+            self._bucketing.add_bounds(covariance, rows, bounds)
+
+        list(in_threads(add, self._blocks()))
+        return bounds
+
+    def _only(self, rows: Array) -> SplineMatrix:
+        return SplineMatrix(self.layout, self.x[rows], tuple(u[rows] for u in self.indexes))
+
+    def _by_row(self, work: Callable[[Bucket], Array]) -> Array:
         values = np.empty(len(self))
         for bucket, part in self._each(work):
             values[bucket.rows] = part
@@ -200,7 +166,7 @@ class SplineMatrix:
         """Return B[i] @ (z[i] @ table) for each row i of a sparse matrix z."""
         table = table @ self.layout.to_splines.T
 
-        def products(bucket: _Bucket) -> Array:
+        def products(bucket: Bucket) -> Array:
             part, present = compact(z[bucket.rows])
             chosen = part @ table[present[:, None], bucket.places]
             return np.einsum("ij,ji->i", chosen, bucket.values)
@@ -210,7 +176,7 @@ class SplineMatrix:
     def crossed(self, z: Any) -> Array:
         """Return z' B, for a sparse matrix z."""
 
-        def products(bucket: _Bucket) -> tuple[Array, Array]:
+        def products(bucket: Bucket) -> tuple[Array, Array]:
             part, present = compact(z[bucket.rows])
             return present, part.T @ bucket.values.T
 
@@ -219,27 +185,27 @@ class SplineMatrix:
             sums[present[:, None], bucket.places] += part
         return sums @ self.layout.to_splines
 
-    def combined(self, z: Any) -> tuple[Array, Array]:
-        """Return the B-splines that a few sparse rows z touch, and z B for those."""
-        part, read = compact(z)
-        if not len(read):
-            return read, np.zeros((z.shape[0], 0))
-        run = read[-1] - read[0] == len(read) - 1
-        rows = slice(read[0], read[-1] + 1) if run else read
-        plain = SplineMatrix(self.layout, self.x[rows], tuple(u[rows] for u in self.indexes))
-        buckets = plain._kept[0] if plain._kept else list(plain._buckets(slice(0, len(read))))
-        if len(buckets) == 1:
-            return buckets[0].places, part @ buckets[0].values.T
-        places = np.unique(np.concatenate([bucket.places for bucket in buckets]))
-        dense, starts = np.zeros(len(read) * len(places)), np.arange(len(read)) * len(places)
-        for bucket in buckets:
-            dense[starts[bucket.rows] + places.searchsorted(bucket.places)[:, None]] = bucket.values
-        return places, part @ dense.reshape(len(read), -1)
-
     def take(self, rows: Array) -> Array:
         """Return some rows of B."""
-        some = SplineMatrix(self.layout, self.x[rows], tuple(u[rows] for u in self.indexes))
-        return some.dot(np.eye(self.layout.size))
+        some, values = self._only(rows), np.empty((len(rows), self.layout.size))
+        splines = self.layout.to_splines
+        for bucket, part in some._each(lambda bucket: bucket.values.T @ splines[bucket.places]):
+            values[bucket.rows] = part
+        return values
+
+    def _stretches(self, length: int, span: int = 1) -> list[slice]:
+        """Cut `length` rows that combine those of B. Unless sorted, they may touch every B-spline.
+
+        Those that cross a knot are the slowest, so they are kept short.
+        """
+        knots = self._bucketing.knot_rows
+        width = self.layout.size if knots is None else self._bucketing.width
+        size = max(max(_BLOCK_CELLS // 4 // max(width, 1), 1024) * length // len(self), 4 * span)
+        cuts = np.append(np.arange(0, length, size), length)
+        if knots is not None and length > size:
+            around = np.add.outer(knots * length // len(self), [-_BESIDE_KNOT, _BESIDE_KNOT + span])
+            cuts = np.union1d(cuts, around.clip(0, length))
+        return [slice(*ends) for ends in pairwise(cuts.tolist())]
 
     def moving_gram(self, z: Any, span: int) -> Array:
         """Return S'S, where S sums each run of `span` rows of z B, as far as any overlaps it."""
@@ -247,23 +213,18 @@ class SplineMatrix:
 
         def products(block: slice) -> tuple[Array, Array]:
             first = block.start - span + 1
-            places, rows = self.combined(z[max(first, 0) : min(block.stop, length)])
+            read = slice(max(first, 0), min(block.stop, length))
+            places, rows = self._bucketing.combined(z, read)
             if first < 0 or block.stop > length:
                 rows = np.pad(rows, ((max(-first, 0), max(block.stop - length, 0)), (0, 0)))
             sums = _moving_sums(rows, span)
-            return places, sums.T @ sums
+            return places, np.dot(sums.T, sums)
 
         transform = self.layout.to_splines
         square = np.zeros((len(transform), len(transform)))
-        size = max(_run_length(self.layout) * length // len(self), 4 * span)
-        for places, part in in_threads(products, list(blocks(length + span - 1, size))):
+        for places, part in in_threads(products, self._stretches(length + span - 1, span)):
             square[places[:, None], places] += part
         return transform.T @ square @ transform
-
-
-def _run_length(layout: Layout) -> int:
-    """How many rows to take at a time, where they may touch every B-spline."""
-    return max(_BLOCK_CELLS // max(layout.size, 1), 1024)
 
 
 def _moving_sums(values: Array, span: int) -> Array:
@@ -278,26 +239,32 @@ def _moving_sums(values: Array, span: int) -> Array:
 class FilteredMatrix(SplineMatrix):
     """F B. Along time, a run of rows still touches few of an index's basis functions."""
 
-    def __init__(self, plain: SplineMatrix, filter: Filter) -> None:
+    def __init__(self, plain: SplineMatrix, filter: Filter, keep: bool = True) -> None:
         self.layout, self.x, self.indexes = plain.layout, plain.x, plain.indexes
         self.plain, self.filter, self._kept = plain, filter, None
-        if len(self) * self.layout.size <= _KEPT_CELLS // 4:
+        self._bucketing = plain._bucketing
+        if keep and len(self) * self.layout.size <= _KEPT_CELLS // 4:
             self._keep()
 
-    def _blocks(self) -> list[slice]:
-        return list(blocks(len(self), _run_length(self.layout)))
+    def __len__(self) -> int:
+        return len(self.filter.order)
 
-    def _buckets(self, block: slice) -> Iterator[_Bucket]:
-        rows = self.filter.order[block]
-        places, values = self.plain.combined(self.filter.matrix[rows])
-        yield _Bucket(rows, places, values.T)
+    def _blocks(self) -> list[slice]:
+        return self.plain._stretches(len(self))
+
+    def _buckets(self, block: slice) -> Iterator[Bucket]:
+        rows = as_slice(self.filter.order[block])
+        places, values = self._bucketing.combined(self.filter.matrix, rows)
+        yield Bucket(rows, places, values.T)
 
     def dot(self, params: Array) -> Array:
         return self.filter(self.plain.dot(params))
 
-    def take(self, rows: Array) -> Array:
-        part, read = self.filter.part(rows)
-        return part @ self.plain.take(read)
+    def _bounds(self, covariance: Array) -> Array:
+        return self.filter.bound(self.plain._bounds(covariance))
+
+    def _only(self, rows: Array) -> SplineMatrix:
+        return FilteredMatrix(self.plain, self.filter.only(rows), keep=False)
 
     def moving_gram(self, z: Any, span: int) -> Array:
         return self.plain.moving_gram(z @ self.filter.matrix, span)

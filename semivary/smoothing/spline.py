@@ -23,7 +23,7 @@ from semivary.smoothing.problem import Problem
 from semivary.smoothing.reml import Penalised, solve_penalised, solve_reml
 from semivary.smoothing.reweighting import NEARLY_STILL, Solved, reweight
 from semivary.smoothing.shrinkage import Shrinkage
-from semivary.smoothing.standardise import standardise
+from semivary.smoothing.standardise import Standard, standardise
 
 MAXITER = 100
 #: Iteration ends when the fit moves by less than this many standard errors, all rows together.
@@ -200,16 +200,24 @@ def fit_spline(
     maxiter: int = MAXITER,
     start: Array | None = None,
     style: Style = CURVATURE,
+    earlier: SplineFit | None = None,
 ) -> SplineFit:
     """Fit curves, constants and random effects. `scale` is None if it is to be estimated.
 
     For a non-Gaussian family, REML is applied to each step's working linear model; the
     random effects' covariance gets the further term of the Laplace approximation. `start` is a
-    linear predictor to begin from.
+    linear predictor to begin from. An `earlier` fit, to the same rows under another noise, gives
+    both that and the layout.
     """
-    check_size(problem)
-    standard = standardise(problem)
-    layout, linear = Layout.of(problem, standard.mix, n_basis, style), problem.family.is_linear
+    if earlier is None:
+        check_size(problem)
+        standard = standardise(problem)
+        layout = Layout.of(problem, standard.mix, n_basis, style)
+    else:
+        layout, start = replace(earlier.layout, turn=None), earlier.eta
+        levels = np.bincount(layout.column_of, earlier.params * (layout.order_of == 0))
+        standard = Standard(layout.mix, levels)
+    linear = problem.family.is_linear
     keep = not linear or problem.random is not None
     base = problem.x @ (standard.mix @ standard.anchor) + problem.offset
     steps = _Steps(problem, SplineMatrix(layout, problem.x, problem.indexes, keep), base, scale)

@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from semivary._arrays import Array
 from semivary.errors import SemivaryError, check_choice, refuse_unused, warn
 from semivary.formula.design import Design
 from semivary.formula.problem import index_names, to_problem
@@ -125,8 +124,8 @@ class SelectingModel(Model):
         return fields | {"_stated": self.design, "_coefficients": coefficients}
 
 
-def _plain_fit(problem: Problem, scale: float | None, start: Array | None) -> SplineFit:
-    return fit_spline(problem, scale=scale, start=start)
+def _plain_fit(problem: Problem, scale: float | None, earlier: SplineFit | None) -> SplineFit:
+    return fit_spline(problem, scale=scale, earlier=earlier)
 
 
 def read_penalty(penalty: Any) -> tuple[float, float] | None:

@@ -8,7 +8,6 @@ from typing import Any, cast
 
 import numpy as np
 
-from semivary._arrays import Array
 from semivary._progress import progress_bar
 from semivary._threads import one_thread
 from semivary.errors import SemivaryError, check_choice, check_count, listing, refuse_unused, warn
@@ -147,14 +146,14 @@ def fit_mean(
     """Fit by splines, under the noise that is asked for or found."""
     problem, scale = to_problem(design, family), options.known_scale(family)
 
-    def refit(problem: Problem, scale: float | None, start: Array | None) -> SplineFit:
+    def refit(problem: Problem, scale: float | None, earlier: SplineFit | None) -> SplineFit:
         return fit_spline(
             problem,
             scale=scale,
             n_basis=options.n_basis,
             maxiter=options.maxiter,
-            start=start,
             style=options.style,
+            earlier=earlier,
         )
 
     request = asked.request
