@@ -31,7 +31,21 @@ def blocks(length: int, size: int) -> Iterator[slice]:
 
 
 def is_rising(values: Array) -> bool:
-    return bool((values[1:] > values[:-1]).all())
+    return all((part[1:] > part[:-1]).all() for part in (values[:100], values))
+
+
+def are_ones(weights: Array) -> bool:
+    """Whether these are the weights of an unweighted fit, which take no memory."""
+    return weights.strides == (0,) and bool(weights[0] == 1)
+
+
+def rooted(weights: Array, values: Array) -> Array:
+    """The values times the roots of their weights. With no weights it is the same array."""
+    return values if are_ones(weights) else np.sqrt(weights) * values
+
+
+def sum_of_squares(weights: Array, values: Array) -> float:
+    return float(values @ (values if are_ones(weights) else weights * values))
 
 
 def as_slice(rows: Array) -> Array | slice:

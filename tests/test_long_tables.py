@@ -8,8 +8,11 @@ from scipy import signal
 import semivary as sv
 from semivary import _threads
 from semivary.inference import score
-from semivary.noise import learning
-from semivary.smoothing import basis, matrix, spline
+from semivary.inference.covariance import CovarianceSpec, Timeline
+from semivary.noise import learning, times
+from semivary.noise.serial import Correlation
+from semivary.noise.serial_fit import SerialModel
+from semivary.smoothing import basis, lagged, matrix, spline
 
 pytestmark = pytest.mark.filterwarnings("ignore::semivary.SemivaryWarning")
 
@@ -78,7 +81,7 @@ def test_sampled_degrees_of_freedom_notice_an_effect_that_rests_on_few_rows(opti
     data = serial(12_000).eval("rare = 1.0 * (t % 2000 == 7)")
     model = sv.vcm("y ~ vc(x, by=u) + z + rare", data)
     exact = model.fit(**options)._fitted.constants.dof
-    monkeypatch.setattr(score, "_SAMPLED_ROWS", 2000)
+    monkeypatch.setattr(score, "_SAMPLED_ROWS", 1000)
     sampled = model.fit(**options)._fitted.constants.dof
     assert exact[1] < 15 and sampled[1] == pytest.approx(exact[1], rel=0.05)
     assert sampled[0] != exact[0] and sampled[0] == pytest.approx(exact[0], rel=0.25)
@@ -105,7 +108,7 @@ def test_every_large_leverage_is_exact_and_the_rest_add_up(terms, options, small
 def test_a_long_series_adds_its_scores_by_runs_that_do_not_overlap(monkeypatch):
     model = sv.vcm("y ~ vc(x, by=u) + z", serial(12_000))
     errors = model.fit(time="t").bse["z"]
-    monkeypatch.setattr(score, "_SAMPLED_ROWS", 2000)
+    monkeypatch.setattr(score, "_SAMPLED_ROWS", 1000)
     overlapping = model.fit(time="t")._fitted.constants.dof[0]
     monkeypatch.setattr(score, "_MANY_RUNS", 1000)
     results = model.fit(time="t")
@@ -131,6 +134,67 @@ def test_the_noise_is_not_learnt_again_from_residuals_that_have_not_moved(monkey
     monkeypatch.setattr(learning, "_UNMOVED", 0)
     same_fit(once, model.fit(time="t"))
     assert len(rounds) == 3
+
+
+FORMS = [Correlation((0.7,)), Correlation((0.9, -0.4, 0.2)), Correlation((0.8,), ma=-0.3)]
+
+
+@pytest.fixture
+def steady(monkeypatch):
+    """Three series in time order, with gaps, which count as seldom broken."""
+    monkeypatch.setattr(times, "_STEADY_RUN", 10)
+    data = serial(5000).sort_values("t")
+    return data, times.Times.of(data.t.to_numpy(float), np.arange(len(data)) // 1900)
+
+
+@pytest.mark.parametrize("form", FORMS[:2])
+def test_a_steady_filter_is_its_matrix(form, steady):
+    filter, values = form.filter(steady[1]), steady[0].y.to_numpy()
+    assert filter.steady is not None
+    close(filter(values), filter.matrix @ values, 1e-12)
+    close(filter.bound(np.abs(values)), abs(filter.matrix.copy()) @ np.abs(values), 1e-12)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(
+    "terms, by_lags",
+    [
+        ("vc(x, by=t) + z", False),
+        ("vc(x, by=u) + z", True),
+        ("vc(x, by=u, period=1)", True),
+        ("vc(x, by=t, period=900)", True),
+        ("vc(x + z, by=pair)", True),
+        ("vc(x, by=t) + s(v)", False),
+    ],
+)
+def test_products_under_a_steady_filter(form, terms, by_lags, steady, small_blocks):
+    results = sv.vcm(f"y ~ {terms}", steady[0]).fit(noise="independent", n_basis=12)
+    plain, filter = results._fitted.inference.matrix, form.filter(steady[1])
+    filtered, y = matrix.FilteredMatrix(plain, filter), steady[0].y.to_numpy()
+    assert lagged.suits(plain._bucketing, filter) == (by_lags and form.ma is None)
+    rows = np.column_stack([filter.matrix @ plain.dot(np.eye(plain.layout.size)), y])
+    close(filtered.gram(np.broadcast_to(1.0, len(y)), y), rows.T @ rows, 1e-10)
+    line = Timeline(CovarianceSpec("HAC", periods=np.arange(len(y))))
+    totals = np.add.reduceat(rows[:, :-1] * y[:, None], np.arange(0, len(y), 7))
+    close(filtered.moving_gram(line.adder(y, 7), 1), totals.T @ totals, 1e-10)
+
+
+def test_lags_that_would_cancel_each_other_are_not_added_up(steady, small_blocks):
+    results = sv.vcm("y ~ vc(x, by=u)", steady[0]).fit(noise="independent")
+    bucketing = results._fitted.inference.matrix._bucketing
+    assert lagged.suits(bucketing, Correlation((0.995,)).filter(steady[1]))
+    assert not lagged.suits(bucketing, Correlation((0.995, 0.995)).filter(steady[1]))
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("uneven", [False, True])
+def test_the_serial_criterion_from_sums_by_pattern(form, uneven):
+    data = serial()
+    laid = times.Times.of(data.t.to_numpy(float), data.id.to_numpy())
+    y, scales = data.y.to_numpy(), data.w.to_numpy() if uneven else None
+    model = SerialModel(laid, y, np.zeros((len(y), 0)), np.zeros(0), scales=scales)
+    assert model._is_bare(form)
+    assert model._bare_criterion(form) == pytest.approx(model.solve(form, (0, 0))[0], rel=1e-12)
 
 
 def test_work_in_threads_keeps_its_order_and_its_errors():

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -17,7 +18,7 @@ import scipy.sparse
 from scipy import ndimage, signal
 from scipy.sparse.linalg import splu
 
-from semivary._arrays import Array, group_sums, index_type, ranks
+from semivary._arrays import Array, group_sums, index_type, is_rising, ranks
 from semivary.inference.components import Components
 from semivary.smoothing.filtering import Filter
 from semivary.smoothing.gls import cluster_products
@@ -174,21 +175,32 @@ class Timeline:
 
     def __init__(self, spec: CovarianceSpec) -> None:
         assert spec.periods is not None
-        series = np.zeros_like(spec.periods) if spec.groups is None else spec.groups
-        keys = series * (spec.periods.max() + 1) + spec.periods
-        rank, gap = ranks(keys), max(spec.maxlags, 1)
-        self.slot, self.tied = rank + series * gap, rank.max() + 1 < len(rank)
-        self.length = int(self.slot.max()) + 1
-        starts = np.full(series.max() + 1, self.length)
-        np.minimum.at(starts, series, self.slot)
-        self.starts = starts[starts < self.length]
+        self._series = series = spec.groups
+        rank = self.slot = spec.periods
+        if series is not None:
+            rank = ranks(series * (spec.periods.max() + 1) + spec.periods)
+            self.slot = rank + series * max(spec.maxlags, 1)
+        self.tied, self.length = rank.max() + 1 < len(rank), int(self.slot.max()) + 1
+
+    @cached_property
+    def starts(self) -> Array:
+        """The first slot of each series."""
+        if self._series is None:
+            return np.zeros(1, int)
+        starts = np.full(self._series.max() + 1, self.length)
+        np.minimum.at(starts, self._series, self.slot)
+        return starts[starts < self.length]
 
     def adder(self, weights: Array, span: int = 1) -> Any:
         """The sparse matrix that weighs the rows, and adds them up by runs of `span` slots."""
         n = len(self.slot)
         small = index_type(self.length + n)
-        parts = weights, self.slot.astype(small) // span, np.arange(n + 1, dtype=small)
-        return scipy.sparse.csc_array(parts, shape=(-(-self.length // span), n)).tocsr()
+        rows, shape = np.arange(n + 1, dtype=small), (-(-self.length // span), n)
+        if self.length == n and is_rising(self.slot):
+            starts = np.append(rows[:n:span], rows[n])
+            return scipy.sparse.csr_array((weights, rows[:n], starts), shape=shape)
+        parts = weights, self.slot.astype(small) // span, rows
+        return scipy.sparse.csc_array(parts, shape=shape).tocsr()
 
     def lay(self, values: Array) -> Array:
         return group_sums(values, self.slot, self.length)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from semivary._arrays import Array, blocks
+from semivary._arrays import Array, are_ones, blocks, rooted
 from semivary.inference.components import Components
 from semivary.inference.covariance import (
     WHITE,
@@ -33,7 +33,7 @@ _LEVERAGE_TERMS = 4
 #: Loadings are handled this many cells at a time.
 BLOCK_CELLS = 2**22
 #: In a long table, the degrees of freedom of robust errors are judged from about this many rows.
-_SAMPLED_ROWS = 10_000
+_SAMPLED_ROWS = 5000
 #: In a long table, leverages known to be under this are not worked out one by one.
 _SLIGHT_LEVERAGE = 0.01
 #: A filtered series with this many runs of maxlags + 1 periods has no need of overlapping ones.
@@ -45,7 +45,7 @@ class Score:
 
     def __init__(self, problem: Problem, fit: SplineFit, spec: CovarianceSpec) -> None:
         self.problem, self.fit, self.spec = problem, fit, spec
-        self.robust, self._is_long = spec.kind != "nonrobust", len(problem) > 5 * _SAMPLED_ROWS
+        self.robust, self._is_long = spec.kind != "nonrobust", len(problem) > 10 * _SAMPLED_ROWS
 
     @cached_property
     def linear(self) -> Linear:
@@ -55,6 +55,11 @@ class Score:
         matrix = SplineMatrix(fit.layout, problem.x, problem.indexes, keep)
         working = fit.family.working(problem.y, fit.eta, problem.precisions)
         return Linear.of(problem, matrix, working.weights, working.residual)
+
+    @property
+    def _root(self) -> Array:
+        weights = self.linear.weights
+        return weights if are_ones(weights) else np.sqrt(weights)
 
     @property
     def matrix(self) -> SplineMatrix:
@@ -101,11 +106,11 @@ class Score:
     @cached_property
     def errors(self) -> Errors:
         """The robust covariance of the errors."""
-        fit, root = self.fit, np.sqrt(self.linear.weights)
+        fit, root = self.fit, self._root
         if self.spec.prewhiten and self.problem.filter is None:
             curved = self.matrix.dot(np.where(fit.layout.order_of > 0, fit.params, 0))
             return prewhitened_errors(self.spec, self.matrix, root, curved + self.linear.response)
-        residuals = root * self.linear.response
+        residuals = rooted(self.linear.weights, self.linear.response)
         plain = not len(fit.layout.columns.curves)
         if self.spec.kind in WHITE and (
             self.spec.kind != "HC1" or (plain and not self.spec.learnt)
@@ -154,19 +159,20 @@ class Score:
         not enough. These are the HC3 and CR2 corrections, as power series that are cut short
         to stay finite at a leverage of one.
         """
-        inverse, members = self.fit.inverse, None
-        if spec.kind == "cluster" and spec.groups is not None:
-            members = _members(spec.groups)
-        total, term = residuals.copy(), residuals
+        if spec.kind != "cluster" or spec.groups is None:
+            series = 1 + self._leverage
+            for _ in range(_LEVERAGE_TERMS - 1):
+                series *= self._leverage
+                series += 1
+            series *= residuals
+            return series
+        members, total, term = _members(spec.groups), residuals.copy(), residuals
         # Weights that a cluster's own residuals have set call for the whole of I - H_gg.
         short = 0.5 if self.problem.spread is None else 0.0
         for k in range(1, _LEVERAGE_TERMS + 1):
-            if members is not None:
-                sums = self.matrix.crossed(members.weighted(root * term))
-                fitted = root * self.matrix.paired_products(members.matrix, sums @ inverse)
-                term = (k - short) / k * self._less_effects(fitted[:, None])[:, 0]
-            else:
-                term = self._leverage * term
+            sums = self.matrix.crossed(members.weighted(root * term))
+            fitted = root * self.matrix.paired_products(members.matrix, sums @ self.fit.inverse)
+            term = (k - short) / k * self._less_effects(fitted[:, None])[:, 0]
             total += term
         return total
 
@@ -182,7 +188,7 @@ class Score:
         """M, the covariance of the score."""
         if not self.robust:
             return self.fit.scale * self.information
-        errors, root = self.errors, np.sqrt(self.linear.weights)
+        errors, root = self.errors, self._root
         if isinstance(errors, Heteroscedastic):
             return self.matrix.gram((root * errors.residuals) ** 2, root)[:-1, :-1]
         if isinstance(errors, Clustered):
@@ -191,7 +197,7 @@ class Score:
             return totals.T @ totals
         if isinstance(errors, Serial) and not errors.rho:
             # Bartlett's weights count the runs of maxlags + 1 periods that hold both rows.
-            scores, span = root * errors.innovations, errors.maxlags + 1
+            scores, span = rooted(self.linear.weights, errors.innovations), errors.maxlags + 1
             if self._has_many_runs(errors):
                 return self.matrix.moving_gram(errors.timeline.adder(scores, span), 1)
             return self.matrix.moving_gram(errors.timeline.adder(scores), span) / span
@@ -239,25 +245,25 @@ class Score:
 
     @cached_property
     def _sample(self) -> tuple[Array, Array]:
-        """Some weighted rows of B, and how many rows each stands for.
+        """Some weighted rows of B, as columns, and how many rows each stands for.
 
         No row's share of an estimate exceeds its leverage. So rows are drawn in proportion to that,
         and any that could carry an estimate are certain to be there.
         """
-        leverage = self._leverage.clip(0)
-        chance = _SAMPLED_ROWS / 2 * (leverage / max(leverage.sum(), 1e-300) + 1 / len(leverage))
-        rows = np.flatnonzero(np.random.default_rng(0).random(len(chance)) < chance)
+        chance = self._leverage.clip(0)
+        chance *= _SAMPLED_ROWS / 2 / max(chance.sum(), 1e-300)
+        chance += _SAMPLED_ROWS / 2 / len(chance)
+        rows = np.flatnonzero(np.random.default_rng(0).random(len(chance), np.float32) < chance)
         values = np.sqrt(self.linear.weights[rows, None]) * self.matrix.take(rows)
-        return values, 1 / chance[rows].clip(max=1)
+        return np.ascontiguousarray(values.T), 1 / chance[rows].clip(max=1)
 
     def _carrying_rows(self, loadings: Array) -> Array:
         """The number of rows that carry each estimate, in effect, as the sample shows it."""
         values, counts = self._sample
-        shares = values @ loadings
+        shares = loadings.T @ values
         shares *= shares
-        shares /= (counts @ shares).clip(np.finfo(float).tiny)
-        shares *= shares
-        return 1 / (counts @ shares).clip(1e-12)
+        shares /= (shares @ counts).clip(np.finfo(float).tiny)[:, None]
+        return 1 / (shares**2 @ counts).clip(1e-12)
 
 
 def _members(groups: Array) -> RandomDesign:

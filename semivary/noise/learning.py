@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from semivary._arrays import Array, matrix_root
+from semivary._arrays import Array, matrix_root, rooted
 from semivary.noise.dispersion import is_overdispersed
 from semivary.noise.model import Noise, Request, reader
 from semivary.noise.residuals import Residuals
@@ -78,7 +78,7 @@ def _same_residuals(noisy: Problem, before: SplineFit, after: SplineFit) -> bool
     plain = noisy.spread is None and noisy.clusters is None and noisy.family.is_linear
     if noisy.filter is None or not plain:
         return False
-    moved = noisy.filter.after(noisy.weights)(after.eta - before.eta)
+    moved = noisy.filter(rooted(noisy.weights, after.eta - before.eta))
     return bool(moved @ moved / len(moved) < _UNMOVED**2 * after.scale)
 
 
@@ -145,13 +145,14 @@ class Learner:
         problem, request, family = self.problem, self.request, fit.family
         if request.mode == "independent" and not request.stated:
             return old
-        residuals = Residuals(problem, fit, old.spread)
+        residuals = Residuals(noisy, fit, old.spread)
         size = (
             np.std(problem.y[:1000]) * np.sqrt(problem.weights[:1000].mean())
             if family.is_normal or family.is_location
             else 1
         )
-        if fit.separated or np.abs(residuals.pearson).max() <= 10 * _EXACT * size:
+        largest = max(residuals.pearson.max(), -residuals.pearson.min())
+        if fit.separated or largest <= 10 * _EXACT * size:
             return old
         auto = request.mode == "auto" and fit.residual_dof >= _FEWEST_ROWS
         counts = family.can_overdisperse(problem.y) and not self.fixed_scale
@@ -163,11 +164,13 @@ class Learner:
         robust = Robust(residuals, None, residuals.pearson)
         if auto:
             variances = old.variances(request, fit, residuals.clusters)
-            robust = robust_residuals(noisy, fit, variances)
+            robust = robust_residuals(residuals, variances)
         variance, spread = self._variance(robust, residuals, old) if searched else (None, None)
         scales: Array | float = 1.0 if spread is None else np.sqrt(spread)
         # Until the variance is fitted, an uneven one passes for heavy tails.
-        errors = (robust.tamed if spread is None or old.variance else residuals.pearson) / scales
+        errors = robust.tamed
+        if spread is not None:
+            errors = (errors if old.variance else residuals.pearson) / scales
         found = replace(
             old,
             correlation=self._correlation(robust.residuals, errors, scales, old, auto),

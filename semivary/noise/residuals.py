@@ -7,7 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from semivary._arrays import Array, matrix_root
+from semivary._arrays import Array, blocks, matrix_root, rooted
 from semivary.noise.serial_fit import SerialModel
 from semivary.noise.times import Times
 from semivary.noise.variance import unswayed_mean
@@ -34,7 +34,7 @@ class Residuals:
         if fit.family.weights_reshape and spread is not None:
             fitted = fit.family.working(problem.y, fit.eta, problem.weights / spread)
             self.working = replace(fitted, weights=fitted.weights * spread)
-        self.pearson = np.sqrt(self.working.weights) * self.working.residual
+        self.pearson = rooted(self.working.weights, self.working.residual)
         shared = problem.clusters is not None and 1 < problem.clusters.max() + 1 < len(problem)
         self.clusters = problem.clusters if shared else None
 
@@ -53,8 +53,11 @@ class Residuals:
         n = len(self.pearson)
         if n <= _MOST_ROWS or self.clusters is not None:
             return np.arange(n)
-        digits = np.abs(self.pearson) * (1e4 / np.sqrt(self.pearson @ self.pearson / n))
-        rows = np.flatnonzero(digits - np.floor(digits) < _MOST_ROWS / n)
+        unit, picked = 1e4 / np.sqrt(self.pearson @ self.pearson / n), np.empty(n, bool)
+        for part in blocks(n, _MOST_ROWS):
+            digits = np.abs(self.pearson[part]) * unit
+            picked[part] = digits - np.floor(digits) < _MOST_ROWS / n
+        rows = np.flatnonzero(picked)
         few_values = not 0.9 < len(rows) / _MOST_ROWS < 1.1
         return np.arange(n) if few_values else rows
 
@@ -103,7 +106,8 @@ class Residuals:
         """The working model whose residuals are `errors`, which are `pearson` over `scales`."""
         problem, fit = self.problem, self.fit
         rows, times = times.stretches(_MOST_ROWS)
-        root_weights = (np.sqrt(self.working.weights) / scales)[rows, None]
+        root_weights = np.sqrt(self.working.weights[rows, None])
+        root_weights /= np.broadcast_to(scales, len(errors))[rows, None]
         response, columns, ridge = errors[rows], np.zeros((len(rows), 0)), np.zeros(0)
         if len(problem) <= MOST_REML_ROWS:
             active = 1 - fit.penalty * fit.inverse.diagonal() > _IDLE

@@ -9,8 +9,7 @@ import numpy as np
 from semivary._arrays import Array
 from semivary.noise.residuals import MOST_REML_ROWS, Residuals
 from semivary.noise.tails import Tails, find_tails
-from semivary.smoothing.problem import Problem
-from semivary.smoothing.spline import SplineFit, fit_spline
+from semivary.smoothing.spline import fit_spline
 
 #: A fit takes this many robust steps, after which it no longer bends towards an outlier.
 _STEPS = 3
@@ -25,18 +24,16 @@ class Robust:
     tamed: Array
 
 
-def robust_residuals(noisy: Problem, fit: SplineFit, variances: Array | float) -> Robust:
-    """Start from a `fit` to a `noisy` problem, whose rows of weight one have these `variances`."""
-    residuals, deviations = Residuals(noisy, fit, noisy.spread), np.sqrt(variances)
-    tails = (
-        find_tails((residuals.within / deviations)[residuals.sample])
-        if fit.family.is_linear
-        else None
-    )
+def robust_residuals(residuals: Residuals, variances: Array | float) -> Robust:
+    """Start from the `residuals` of a fit whose rows of weight one have these `variances`."""
+    noisy, fit, tails = residuals.problem, residuals.fit, None
+    deviations = np.broadcast_to(np.sqrt(variances), len(noisy))
+    if fit.family.is_linear:
+        tails = find_tails(residuals.within[residuals.sample] / deviations[residuals.sample])
     if tails and residuals.clusters is not None:
         # Small clusters' residuals are narrow, so beside them large clusters' look like tails.
         rows, corrected, _ = residuals.corrected
-        even = corrected / np.broadcast_to(deviations, len(noisy))[rows]
+        even = corrected / deviations[rows]
         tails = tails if 2 * len(rows) < len(noisy) or find_tails(even) else None
     if tails is None:
         return Robust(residuals, None, residuals.pearson)

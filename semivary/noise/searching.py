@@ -8,6 +8,7 @@ import numpy as np
 
 from semivary.families import Family
 from semivary.noise.model import Noise, Request, reader
+from semivary.noise.residuals import Residuals
 from semivary.noise.robust import robust_residuals
 from semivary.noise.slopes import direction
 from semivary.noise.variance import MEAN
@@ -40,7 +41,9 @@ def search_problem(
     selection alone, that trades the mean for a robust centre near it.
     """
     noisy = noise.apply(pilot)
-    robust = robust_residuals(noisy, fit, noise.variances(request, fit, pilot.clusters))
+    robust = robust_residuals(
+        Residuals(noisy, fit, noisy.spread), noise.variances(request, fit, pilot.clusters)
+    )
     weights = robust.residuals.working.weights
     response = robust.residuals.fit.eta + robust.tamed / np.sqrt(weights)
     stated = stated.for_selection()

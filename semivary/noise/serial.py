@@ -16,8 +16,8 @@ import scipy.sparse
 from scipy import signal
 
 from semivary._arrays import Array
-from semivary.noise.times import FAR, Times
-from semivary.smoothing.filtering import Filter
+from semivary.noise.times import FAR, Neighbours, Times
+from semivary.smoothing.filtering import Filter, Steady
 
 #: A correlation with a long memory is predicted from this many rows...
 _DEEP = 12
@@ -25,6 +25,15 @@ _DEEP = 12
 _SHALLOW, _MOST_PATTERNS = 4, 500
 #: Beyond this many steps, a regular series is taken to have forgotten.
 _LONGEST_LAG = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Taps:
+    """For each pattern of the rows' neighbours, the `weights` of the row and of each of those."""
+
+    near: Neighbours
+    weights: Array
+    logdet: float
 
 
 @dataclass(frozen=True)
@@ -126,7 +135,8 @@ class Correlation:
         near = self._stage(times)
         return Filter(cycle.matrix @ near.matrix, times.order, cycle.logdet + near.logdet)
 
-    def _stage(self, times: Times) -> Filter:
+    def taps(self, times: Times) -> Taps:
+        """The filter without any season, by pattern of lags."""
         depth = len(self.partial)
         if self.ma is not None or self.share is not None:
             varied = len(times.neighbours(_SHALLOW).lags) > _MOST_PATTERNS
@@ -140,12 +150,18 @@ class Correlation:
         among[:, np.arange(size), np.arange(size)] = 1 + 1e-12
         slopes = np.linalg.solve(among[:, 1:, 1:], among[:, 1:, :1])[:, :, 0]
         left = (1 - np.sum(slopes * among[:, 0, 1:], axis=1)).clip(1e-10)
-        rows = np.column_stack([np.ones(len(lags)), -slopes]) / np.sqrt(left)[:, None]
-        n = len(times)
+        weights = np.column_stack([np.ones(len(lags)), -slopes]) / np.sqrt(left)[:, None]
+        return Taps(near, weights, float(np.log(left) @ near.counts))
+
+    def _stage(self, times: Times) -> Filter:
+        taps, n = self.taps(times), len(times)
+        near, size = taps.near, taps.weights.shape[1]
         parts = (
-            rows.take(near.pattern, axis=0).ravel(),
+            taps.weights.take(near.pattern, axis=0).ravel(),
             near.rows.flatten(),
             np.arange(0, n * size + 1, size, dtype=near.rows.dtype),
         )
         matrix = scipy.sparse.csr_array(parts, shape=(n, n))
-        return Filter(matrix, times.order, float(np.log(left) @ near.counts))
+        if near.odd is None or size > _DEEP:  # NumPy convolves only a few taps quickly
+            return Filter(matrix, times.order, taps.logdet)
+        return Filter(matrix, times.order, taps.logdet, Steady(taps.weights[-1], near.odd))

@@ -16,7 +16,7 @@ from scipy import optimize
 
 from semivary._arrays import Array
 from semivary.noise.serial import Correlation
-from semivary.noise.times import Times
+from semivary.noise.times import Neighbours, Times
 from semivary.smoothing.gls import Precision, cluster_products, conditional_covariance
 from semivary.smoothing.reml import solve_penalised
 
@@ -89,6 +89,23 @@ class SerialModel:
             totals = cluster_products(random, np.ones(len(stack)), stack, self.clusters)
         return _Filtered(both, random, both.T @ both, totals, logdet)
 
+    @cached_property
+    def _squares(self) -> dict[Neighbours, Array]:
+        return {}
+
+    def _is_bare(self, correlation: Correlation) -> bool:
+        """Whether there is only a response, whose rows fall into a few patterns of lags."""
+        alone = not len(self.ridge) and self.clusters is None
+        return alone and self.times.regular and bool(correlation.partial) and not correlation.season
+
+    def _bare_criterion(self, correlation: Correlation) -> float:
+        """The criterion from sums by pattern, with no pass over the rows."""
+        taps = correlation.taps(self.times)
+        if taps.near not in self._squares:
+            self._squares[taps.near] = taps.near.squares(self.response, self.scales)
+        total = np.einsum("pa,pab,pb->", taps.weights, self._squares[taps.near], taps.weights)
+        return len(self.response) * float(np.log(max(total, 1e-300))) + taps.logdet
+
     def _solve(self, rows: _Filtered, rescale: Sequence[float]) -> tuple[float, Array]:
         """Return the REML criterion, and the coefficients."""
         gram, logdet, width = rows.gram, rows.logdet, len(self.ridge) + 1
@@ -131,6 +148,8 @@ class SerialModel:
         def criterion(steps: Array) -> float:
             try:
                 correlation, factors = unpack(steps * units)
+                if self._is_bare(correlation):
+                    return self._bare_criterion(correlation) / 2
                 return self._solve(filtered(correlation), factors)[0] / 2
             except np.linalg.LinAlgError:
                 return 1e12

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import signal
+from scipy import fft
 
 from semivary._arrays import Array, as_slice, index_type, is_rising
 
@@ -15,20 +15,29 @@ from semivary._arrays import Array, as_slice, index_type, is_rising
 _SLACK = 0.15
 #: The ticks of two series lie this far apart, which no correlation survives.
 FAR = 1e6
+#: Rows are seldom broken if a gap touches at most one in this many.
+_STEADY_RUN = 5000
 
 
 @dataclass(frozen=True, eq=False)
 class Neighbours:
-    """Each row and the rows just before it, in time order, and the distinct patterns of lags."""
+    """Each row and the rows just before it, in time order, and the distinct patterns of lags.
+
+    `counts` has the number of rows of each pattern; the last is the one with no gap. In a long
+    table that is in time order and seldom broken, `odd` lists the rows of all the others.
+    """
 
     rows: Array
     lags: Array
     pattern: Array
+    counts: Array
+    odd: Array | None
 
-    @cached_property
-    def counts(self) -> Array:
-        """How many rows have each pattern."""
-        return np.bincount(self.pattern, minlength=len(self.lags))
+    def squares(self, values: Array, scales: Array | None) -> Array:
+        """By pattern, the sums of products of the rows' and their neighbours' values."""
+        lagged = values[self.rows] if scales is None else values[self.rows] / scales[:, None]
+        parts = np.split(lagged[np.argsort(self.pattern, kind="stable")], self.counts.cumsum()[:-1])
+        return np.array([part.T @ part for part in parts])
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +71,10 @@ class Times:
 
     def __len__(self) -> int:
         return len(self.order)
+
+    @cached_property
+    def _in_order(self) -> bool:
+        return is_rising(self.order)
 
     @cached_property
     def n_pairs(self) -> int:
@@ -122,19 +135,23 @@ class Times:
             pattern = np.full(n, len(lags) - 1)
             pattern[odd] = which.ravel()
             before[odd] = np.where(lags[pattern[odd]] < FAR, before[odd], before[odd, :1])
-            if not is_rising(self.order):
+            counts = np.append(np.bincount(which.ravel()), n - len(odd))
+            steady = self._in_order and len(odd) < n / _STEADY_RUN
+            if not self._in_order:
                 place = np.empty(n, dtype=int)
                 place[self.order] = np.arange(n)
                 before, pattern = self.order.astype(small)[before[place]], pattern[place]
-            self._neighbours[depth] = Neighbours(before, lags, pattern)
+            self._neighbours[depth] = Neighbours(
+                before, lags, pattern, counts, odd if steady else None
+            )
         return self._neighbours[depth]
 
     def autocorrelation(self, values: Array, most: int) -> tuple[Array, Array]:
         """The correlation at lags 1 to `most`, and the number of pairs behind each."""
         slots = np.cumsum(self.gaps.round().clip(1, most + 1).astype(int))
-        laid = np.zeros((2, slots[-1] + most + 1))
+        laid = np.zeros((2, fft.next_fast_len(int(slots[-1]) + most + 1, real=True)))
         laid[0, slots], laid[1, slots] = values[self.order], 1
-        products, pairs = (signal.correlate(v, v[:-most], "valid", "fft")[1:] for v in laid)
+        products, pairs = fft.irfft(np.abs(fft.rfft(laid)) ** 2, laid.shape[1])[:, 1 : most + 1]
         pairs = pairs.round()
         return products / pairs.clip(1) / max(np.mean(values**2), 1e-300), pairs
 

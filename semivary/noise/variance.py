@@ -15,7 +15,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
-from semivary._arrays import Array
+from semivary._arrays import Array, as_slice
 
 #: The key of the linear predictor among the sources. Column j is j, and index i is -2 - i.
 MEAN = -1
@@ -98,7 +98,9 @@ def _bases(source: Source, read: Reader, stated: bool) -> list[_Basis]:
         shapes = [tuple(k for k in shape if k < len(tables)) for shape in _SHAPES]
         place = np.interp(values, knots, np.arange(len(knots)))
         table, left = np.array(heights), place.astype(int).clip(max=len(knots) - 2)
-        columns = (table.take(left, 1) + np.diff(table).take(left, 1) * (place - left)).T
+        columns = np.diff(table).take(left, 1, mode="clip").T
+        columns *= (place - left)[:, None]
+        columns += table.take(left, 1, mode="clip").T
     else:
         rows = np.column_stack([read(key) for key in source.keys])
         if not stated and np.unique(rows, axis=0, return_counts=True)[1].min() < _FEWEST_ROWS:
@@ -107,18 +109,22 @@ def _bases(source: Source, read: Reader, stated: bool) -> list[_Basis]:
             ends = np.array([column.min(), column.max()])
             tables.append((key, ends, ends))
         columns = rows.astype(float)
-    centres, sizes = columns.mean(axis=0), columns.std(axis=0).clip(1e-300)
+    columns -= (centres := columns.mean(axis=0))
+    columns /= (
+        sizes := np.sqrt(np.einsum("ij,ij->j", columns, columns) / len(columns)).clip(1e-300)
+    )
     tables = [(k, x, (y - c) / s) for (k, x, y), c, s in zip(tables, centres, sizes, strict=True)]
-    columns = (columns - centres) / sizes
     return [
-        _Basis(source.name, [tables[k] for k in s], columns[:, s]) for s in dict.fromkeys(shapes)
+        _Basis(source.name, [tables[k] for k in s], columns[:, as_slice(np.array(s))])
+        for s in dict.fromkeys(shapes)
     ]
 
 
-def _span(columns: Array) -> Array:
-    values, vectors = np.linalg.eigh(columns.T @ columns / len(columns))
+def _orthonormaliser(gram: Array, n: int) -> Array:
+    """What makes columns of n rows orthonormal, less any needless ones, given their `gram`."""
+    values, vectors = np.linalg.eigh(gram / n)
     kept = values > 1e-6
-    return ((vectors[:, kept] / np.sqrt(len(columns) * values[kept])).T @ columns.T).T
+    return vectors[:, kept] / np.sqrt(n * values[kept])
 
 
 def _score(ratio: Array, dof: float) -> Array:
@@ -132,8 +138,8 @@ class _Regression:
     def __init__(self, squares: Array, bases: Sequence[_Basis], dof: float) -> None:
         self.bases = list(bases)
         columns = np.column_stack([np.ones(len(squares)), *(basis.columns for basis in bases)])
-        self.span, self.log = _span(columns), np.full(len(squares), np.log(squares.mean()))
-        pace = 1 + 3 / dof
+        self.span = (_orthonormaliser(columns.T @ columns, len(columns)).T @ columns.T).T
+        self.log, pace = np.full(len(squares), np.log(squares.mean())), 1 + 3 / dof
         for _ in range(40):
             self.scores = _score(squares * np.exp(-self.log), dof)
             step = pace * self.span @ (self.scores @ self.span)
@@ -141,15 +147,18 @@ class _Regression:
             if np.abs(step).max() < 1e-3:
                 break
         self.params = np.linalg.lstsq(columns, self.log, rcond=1e-4)[0]
+        self.variance, self.explained = self.scores.var(), self.scores @ self.span
 
     def gain(self, basis: _Basis, price: float, inflation: float, alike: bool) -> float:
         """The score statistic for adding a basis, less its price. Scores may not be `alike`."""
-        added = _span(basis.columns - ((basis.columns.T @ self.span) @ self.span.T).T)
-        variance = np.full(added.shape[1], self.scores.var())
+        columns, shared = basis.columns, basis.columns.T @ self.span
+        turn = _orthonormaliser(columns.T @ columns - shared @ shared.T, len(columns))
+        totals, variance = (self.scores @ columns - shared @ self.explained) @ turn, self.variance
         if not alike:
-            variance = np.maximum(variance, self.scores**2 @ added**2)
-        statistic = np.sum((self.scores @ added) ** 2 / variance.clip(1e-300))
-        return float(statistic / inflation - price * added.shape[1])
+            added = turn.T @ (columns.T - shared @ self.span.T)
+            variance = np.maximum(variance, added**2 @ self.scores**2)
+        statistic = np.sum(totals**2 / np.maximum(variance, 1e-300))
+        return float(statistic / inflation - price * len(totals))
 
 
 def _shortlist(sources: Sequence[Source], read: Reader, scores: Array) -> Sequence[Source]:

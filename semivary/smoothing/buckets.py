@@ -7,6 +7,7 @@ sum of small dense products.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,7 +17,6 @@ import scipy.sparse
 
 from semivary._arrays import Array, is_rising
 from semivary.smoothing.basis import ORDER, SplineBasis
-from semivary.smoothing.filtering import stretch
 from semivary.smoothing.layout import Layout
 
 #: Takes a cubic's coefficients to its Bezier points.
@@ -59,7 +59,18 @@ class Bucketing:
         """Where the rows pass each inner knot, if they are sorted by the index."""
         if self._lead < 0 or not is_rising(u := self.indexes[self._lead]):
             return None
-        return u.searchsorted(self.layout.bases[self._lead].breaks[1:-1])
+        basis = self.layout.bases[self._lead]
+        return None if basis.period else u.searchsorted(basis.breaks[1:-1])
+
+    @property
+    def count(self) -> int:
+        """The most buckets that any rows fall into."""
+        return 1 if self._lead < 0 else len(self.layout.bases[self._lead].pieces)
+
+    def is_one_bucket(self, rows: slice) -> bool:
+        """Whether these rows are known to lie between two knots."""
+        knots = self.knot_rows
+        return knots is not None and not ((knots > rows.start) & (knots < rows.stop)).any()
 
     def __call__(self, rows: Array | slice) -> Iterator[Bucket]:
         if self._lead < 0:
@@ -70,6 +81,12 @@ class Bucketing:
 
     def _runs(self, i: int, rows: Array | slice, mix: Array) -> Iterator[_Run]:
         basis, u = self.layout.bases[i], self.indexes[i][rows]
+        if i == self._lead and self.knot_rows is not None and isinstance(rows, slice):
+            edges = np.append(np.append(0, self.knot_rows - rows.start).clip(0, len(u)), len(u))
+            for k in np.flatnonzero(np.diff(edges)).tolist():
+                run = slice(edges[k], edges[k + 1])
+                yield _Run(_within(rows, run), k, mix.T @ self.x[_within(rows, run)].T, u[run])
+            return
         interval, x = basis.interval(u), mix.T @ self.x[rows].T
         if not (interval[1:] >= interval[:-1]).all():
             order = np.argsort(interval, kind="stable")
@@ -128,14 +145,14 @@ class Bucketing:
         active = basis.active(np.arange(len(basis.pieces)))
         return layout.mix[:, own], layout.starts[own, None] + active[:, None]
 
-    def combined(self, z: Any, rows: Array | slice) -> tuple[Array, Array]:
-        """Return the B-splines that some rows of a sparse z touch, and z B for those."""
-        part, read = stretch(z, rows)
+    def combined(self, part: Any, read: Array | slice) -> tuple[Array, Array]:
+        """Return the B-splines that the rows `read` touch, and a sparse `part` times those rows."""
         if not part.nnz:
             return np.zeros(0, int), np.zeros((part.shape[0], 0))
         layout, index = self.layout, self.layout.columns.index
         intervals = [b.interval(u[read]) for b, u in zip(layout.bases, self.indexes, strict=True)]
-        if self._lead < 0 or np.ptp(intervals[self._lead]) == 0:
+        few = part.shape[0] < part.shape[1] / 2  # then z B is much smaller than B
+        if self._lead < 0 or (not few and np.ptp(intervals[self._lead]) == 0):
             (bucket,) = self(read)
             return bucket.places, part @ bucket.values.T
         x, constants = self.x[read], layout.columns.constants
@@ -144,14 +161,34 @@ class Bucketing:
             values.append(part @ (x @ layout.mix[:, constants]))
         for i, interval in enumerate(intervals):
             own = np.flatnonzero(index == i)
-            touched, fan = _fanned(part, layout.bases[i], self.indexes[i][read], interval)
+            basis, u, mixed = layout.bases[i], self.indexes[i][read], x @ layout.mix[:, own]
+            if np.ptp(interval):
+                touched, sums = _across_knots(part, basis, u, interval, mixed)
+            else:
+                touched, sums = _between_knots(part, basis, u, int(interval[0]), mixed)
             places.append((touched[:, None] + layout.starts[own]).ravel())
-            values.append((fan @ (x @ layout.mix[:, own])).reshape(part.shape[0], -1))
+            values.append(sums.reshape(part.shape[0], -1))
         return np.concatenate(places), values[0] if len(values) == 1 else np.hstack(values)
 
 
-def _fanned(z: Any, basis: SplineBasis, u: Array, interval: Array) -> tuple[Array, Any]:
-    """The basis functions that u touches; and z with each row repeated for each, times that one."""
+def _between_knots(
+    z: Any, basis: SplineBasis, u: Array, interval: int, x: Array
+) -> tuple[Array, Array]:
+    """The basis functions that u touches; and by row of z and function, z (function times x)."""
+    powers, cells = basis.powers(u, interval), z.data
+    sums = np.empty((ORDER, z.shape[0], x.shape[1]))
+    z, indices = copy(z), z.indices.astype(np.intp)
+    for k in range(ORDER):
+        z.data = cells * powers[k].take(indices, mode="clip") if k else cells
+        sums[k] = z @ x
+    local = (basis.pieces[interval] @ sums.reshape(ORDER, -1)).reshape(sums.shape)
+    return basis.active(interval), local.transpose(1, 0, 2)
+
+
+def _across_knots(
+    z: Any, basis: SplineBasis, u: Array, interval: Array, x: Array
+) -> tuple[Array, Array]:
+    """As `_between_knots`. Each row of z is repeated for each function, and multiplied by it."""
     first, interval = int(interval.min()), interval.astype(np.int32)
     count = min(int(interval.max()) - first + ORDER, basis.size)
     shifts = np.arange(ORDER, dtype=np.int32)[:, None] + (interval - first)[z.indices]
@@ -162,7 +199,7 @@ def _fanned(z: Any, basis: SplineBasis, u: Array, interval: Array) -> tuple[Arra
     cells *= z.data
     where = shifts.ravel(), np.tile(z.indices, ORDER)
     fan = scipy.sparse.coo_array((cells.ravel(), where), shape=(z.shape[0] * count, len(u)))
-    return (first + np.arange(count)) % basis.size, fan
+    return (first + np.arange(count)) % basis.size, fan @ x
 
 
 def _within(rows: Array | slice, run: slice) -> Array | slice:

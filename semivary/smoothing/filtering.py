@@ -8,7 +8,39 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from semivary._arrays import Array
+from semivary._arrays import Array, are_ones
+
+
+@dataclass(frozen=True, eq=False)
+class Steady:
+    """Says that all but the `odd` rows of F weigh themselves and the rows above by these `taps`."""
+
+    taps: Array
+    odd: Array
+
+    def holds(self, rows: slice) -> bool:
+        return bool(self.odd.searchsorted(rows.start) == self.odd.searchsorted(rows.stop))
+
+    def apply(self, values: Array, odd_rows: Any) -> Array:
+        filtered = np.convolve(values, self.taps)[: len(values)]
+        filtered[self.odd] = odd_rows @ values
+        return filtered
+
+    def unwanted(self, n: int) -> Any:
+        """The rows of the whole convolution that F lacks: the odd ones, and those past the end."""
+        rows = np.append(self.odd, n + np.arange(len(self.taps) - 1))
+        columns = rows[:, None] - np.arange(len(self.taps))
+        cells = self.taps * ((columns >= 0) & (columns < n))
+        starts = np.arange(len(rows) + 1) * len(self.taps)
+        parts = cells.ravel(), columns.clip(0, n - 1).ravel(), starts
+        return scipy.sparse.csr_array(parts, shape=(len(rows), n))
+
+    def along(self, values: Array) -> Array:
+        """Filter each line of `values`. It loses its first few, which lack those above them."""
+        filtered = np.empty((len(values), values.shape[1] - len(self.taps) + 1))
+        for line, out in zip(values, filtered, strict=True):
+            out[:] = np.convolve(line, self.taps, "valid")
+        return filtered
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,31 +53,37 @@ class Filter:
     matrix: Any
     order: Array
     logdet: float
+    steady: Steady | None = None
 
     def __call__(self, values: Array) -> Array:
-        return self.matrix @ values
+        if self.steady is None or values.ndim > 1:
+            return self.matrix @ values
+        return self.steady.apply(values, self.matrix[self.steady.odd])
 
     def bound(self, sizes: Array) -> Array:
         """The most that filtering can make of values that are at most these `sizes`."""
-        matrix = self.matrix
-        parts = np.abs(matrix.data), matrix.indices, matrix.indptr
-        return scipy.sparse.csr_array(parts, shape=matrix.shape) @ sizes
+        if self.steady is None:
+            return _sizes(self.matrix) @ sizes
+        steady = replace(self.steady, taps=np.abs(self.steady.taps))
+        return steady.apply(sizes, _sizes(self.matrix[steady.odd]))
 
     def after(self, weights: Array) -> Filter:
         """The filter of rows that are first multiplied by the roots of their weights."""
-        if weights.strides == (0,) and weights[0] == 1:
+        if are_ones(weights):
             return self
         matrix = self.matrix.copy()
         matrix.data *= np.sqrt(weights)[matrix.indices]
-        return replace(self, matrix=matrix)
+        return replace(self, matrix=matrix, steady=None)
 
     def part(self, rows: Array | slice) -> tuple[Any, Array]:
         """Some rows of F, without the columns that they ignore; and the columns that are left."""
         return compact(self.matrix[rows])
 
-    def only(self, rows: Array) -> Filter:
-        """Some rows of F."""
-        return replace(self, matrix=self.matrix[rows], order=np.arange(len(rows)))
+
+def _sizes(matrix: Any) -> Any:
+    """The absolute values of a CSR matrix. `abs` would first sort it in place."""
+    parts = np.abs(matrix.data), matrix.indices, matrix.indptr
+    return scipy.sparse.csr_array(parts, shape=matrix.shape)
 
 
 def stretch(matrix: Any, rows: Array | slice) -> tuple[Any, Array | slice]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from semivary._arrays import Array
+from semivary._arrays import Array, are_ones, rooted, sum_of_squares
 from semivary.families import Family
 from semivary.smoothing.gls import RandomEffects
 from semivary.smoothing.problem import Problem
@@ -71,7 +71,8 @@ class Fit:
         family, mean, scale = self.family, self.family.mean(self.eta), self.dispersion
         y, weights = problem.y, problem.precisions if family.has_scale else problem.weights
         if family.is_normal and problem.filter is not None:
-            y, mean = problem.filter.after(weights)(y - mean) / np.sqrt(weights), 0 * mean
+            y, mean = problem.filter(rooted(weights, y - mean)), np.broadcast_to(0.0, len(y))
+            y = y if are_ones(weights) else y / np.sqrt(weights)
         if family.is_linear and self.random is None and self.free_scale:
             scale = max(family.deviance(y, mean, weights) / len(mean), 1e-300)
         value = family.loglike(y, mean, weights, scale, problem.trials)
@@ -84,14 +85,15 @@ def pearson_scale(problem: Problem, family: Family, eta: Array, dof: float) -> f
     """Pearson's chi-square over the residual degrees of freedom."""
     working = family.working(problem.y, eta, problem.precisions)
     if problem.filter is None:
-        squares = np.einsum("i,i,i->", working.weights, working.residual, working.residual)
+        squares = sum_of_squares(working.weights, working.residual)
     else:
-        squares = np.sum(problem.filter.after(working.weights)(working.residual) ** 2)
+        white = problem.filter(rooted(working.weights, working.residual))
+        squares = white @ white
     return max(float(squares) / max(dof, 1e-3), np.finfo(float).tiny)
 
 
 def estimate_scale(problem: Problem, family: Family, eta: Array, edf: float) -> float:
     """Pearson's scale. With curves in a count model, it gets Fletcher's correction for skewness."""
     scale = pearson_scale(problem, family, eta, len(eta) - edf)
-    flexible = len(problem.columns.curves)
+    flexible = len(problem.columns.curves) and not family.is_linear
     return scale / family.skewness_correction(problem.y, family.mean(eta)) if flexible else scale

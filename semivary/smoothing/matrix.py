@@ -10,11 +10,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from semivary._arrays import Array, as_slice, blocks
+from semivary._arrays import Array, are_ones, as_slice, blocks, sum_of_squares
 from semivary._threads import in_threads
+from semivary.smoothing import lagged
 from semivary.smoothing.buckets import Bucket, Bucketing
 from semivary.smoothing.clustering import RandomDesign
-from semivary.smoothing.filtering import Filter, compact
+from semivary.smoothing.filtering import Filter, compact, stretch
 from semivary.smoothing.layout import Layout
 from semivary.smoothing.problem import Problem
 
@@ -50,7 +51,7 @@ class SplineMatrix:
         self._kept = list(in_threads(lambda block: list(self._buckets(block)), self._blocks()))
 
     def _blocks(self) -> list[slice]:
-        return list(blocks(len(self), max(_BLOCK_CELLS // max(self._bucketing.width, 1), 1024)))
+        return list(blocks(len(self), _block_rows(self._bucketing.width)))
 
     def _each(self, work: Callable[[Bucket], Outcome]) -> Iterator[tuple[Bucket, Outcome]]:
         """Do `work` on every bucket. It may run in threads, so it must change nothing."""
@@ -68,25 +69,29 @@ class SplineMatrix:
 
     def gram(self, weights: Array, response: Array) -> Array:
         """Return [B, z]' W [B, z]."""
-        transform = self.layout.to_splines
-        square, side = np.zeros((len(transform), len(transform))), np.zeros(len(transform))
-        corner, uniform = 0.0, weights.strides == (0,)
+        transform, (square, side) = self.layout.to_splines, self._products(weights, response)
+        gram = np.empty((self.layout.size + 1,) * 2)
+        gram[:-1, :-1] = transform.T @ square @ transform
+        gram[-1, :-1] = gram[:-1, -1] = side @ transform
+        gram[-1, -1] = sum_of_squares(weights, response)
+        return gram
 
-        def products(bucket: Bucket) -> tuple[Array, Array, float]:
-            root = np.sqrt(weights[:1] if uniform else weights[bucket.rows])
-            values = bucket.values if uniform and root[0] == 1 else bucket.values * root
-            z = response[bucket.rows] * root
-            return np.dot(values, values.T), np.dot(values, z), z @ z  # `@` would hold the GIL
+    def _products(self, weights: Array, response: Array) -> tuple[Array, Array]:
+        """B'WB and B'Wz, in B-spline coordinates."""
+        size = self.layout.starts[-1]
+        square, side = np.zeros((size, size)), np.zeros(size)
+
+        def products(bucket: Bucket) -> tuple[Array, Array]:
+            values, z = bucket.values, response[bucket.rows]
+            if not are_ones(weights):
+                root = np.sqrt(weights[bucket.rows])
+                values, z = values * root, z * root
+            return np.dot(values, values.T), np.dot(values, z)  # `@` would hold the GIL
 
         for bucket, parts in self._each(products):
             square[bucket.places[:, None], bucket.places] += parts[0]
             side[bucket.places] += parts[1]
-            corner += parts[2]
-        gram = np.empty((self.layout.size + 1,) * 2)
-        gram[:-1, :-1] = transform.T @ square @ transform
-        gram[-1, :-1] = gram[:-1, -1] = side @ transform
-        gram[-1, -1] = corner
-        return gram
+        return square, side
 
     def dot(self, params: Array) -> Array:
         """Return B @ params, for a vector or a matrix."""
@@ -129,12 +134,16 @@ class SplineMatrix:
 
         The other rows share the rest of its `total`, in proportion to a bound that is quickly had.
         """
-        values = self._bounds(self.layout.to_splines @ inverse @ self.layout.to_splines.T) ** 2
+        values = self._bounds(self.layout.to_splines @ inverse @ self.layout.to_splines.T)
+        values *= values
         values *= weights
         large = np.flatnonzero(values > small)
-        if len(large) > len(self) / 4:
+        if len(large) > len(self) / 10:
             return weights * self.quadratic(inverse)
-        exact, values[large] = weights[large] * self._only(large).quadratic(inverse), 0
+        exact, values[large] = weights[large], 0
+        for part in blocks(len(large), _block_rows(4 * len(inverse))):
+            rows = self.take(large[part])
+            exact[part] *= np.einsum("ij,ij->i", rows @ inverse, rows)
         values *= np.clip((total - exact.sum()) / max(values.sum(), 1e-300), 0, 1)
         values[large] = exact
         return values
@@ -152,9 +161,6 @@ class SplineMatrix:
 
         list(in_threads(add, self._blocks()))
         return bounds
-
-    def _only(self, rows: Array) -> SplineMatrix:
-        return SplineMatrix(self.layout, self.x[rows], tuple(u[rows] for u in self.indexes))
 
     def _by_row(self, work: Callable[[Bucket], Array]) -> Array:
         values = np.empty(len(self))
@@ -187,25 +193,27 @@ class SplineMatrix:
 
     def take(self, rows: Array) -> Array:
         """Return some rows of B."""
-        some, values = self._only(rows), np.empty((len(rows), self.layout.size))
-        splines = self.layout.to_splines
-        for bucket, part in some._each(lambda bucket: bucket.values.T @ splines[bucket.places]):
-            values[bucket.rows] = part
-        return values
+        some = SplineMatrix(self.layout, self.x[rows], tuple(u[rows] for u in self.indexes))
+        return some.dot(np.eye(self.layout.size))
 
     def _stretches(self, length: int, span: int = 1) -> list[slice]:
         """Cut `length` rows that combine those of B. Unless sorted, they may touch every B-spline.
 
         Those that cross a knot are the slowest, so they are kept short.
         """
-        knots = self._bucketing.knot_rows
-        width = self.layout.size if knots is None else self._bucketing.width
-        size = max(max(_BLOCK_CELLS // 4 // max(width, 1), 1024) * length // len(self), 4 * span)
+        knots, narrow = self._bucketing.knot_rows, self._bucketing.width
+        made = _block_rows(4 * (self.layout.size if knots is None else narrow))
+        read = _block_rows(4 * narrow)
+        size = max(min(made, read * length // len(self)), 4 * span)
         cuts = np.append(np.arange(0, length, size), length)
         if knots is not None and length > size:
             around = np.add.outer(knots * length // len(self), [-_BESIDE_KNOT, _BESIDE_KNOT + span])
             cuts = np.union1d(cuts, around.clip(0, length))
         return [slice(*ends) for ends in pairwise(cuts.tolist())]
+
+    def _reading(self, z: Any, rows: slice) -> tuple[Any, Array | slice]:
+        """Some rows of z times this matrix, as a sparse matrix and the rows of B that it takes."""
+        return stretch(z, rows)
 
     def moving_gram(self, z: Any, span: int) -> Array:
         """Return S'S, where S sums each run of `span` rows of z B, as far as any overlaps it."""
@@ -214,7 +222,7 @@ class SplineMatrix:
         def products(block: slice) -> tuple[Array, Array]:
             first = block.start - span + 1
             read = slice(max(first, 0), min(block.stop, length))
-            places, rows = self._bucketing.combined(z, read)
+            places, rows = self._bucketing.combined(*self._reading(z, read))
             if first < 0 or block.stop > length:
                 rows = np.pad(rows, ((max(-first, 0), max(block.stop - length, 0)), (0, 0)))
             sums = _moving_sums(rows, span)
@@ -225,6 +233,10 @@ class SplineMatrix:
         for places, part in in_threads(products, self._stretches(length + span - 1, span)):
             square[places[:, None], places] += part
         return transform.T @ square @ transform
+
+
+def _block_rows(width: int) -> int:
+    return max(_BLOCK_CELLS // max(width, 1), 1024)
 
 
 def _moving_sums(values: Array, span: int) -> Array:
@@ -239,23 +251,31 @@ def _moving_sums(values: Array, span: int) -> Array:
 class FilteredMatrix(SplineMatrix):
     """F B. Along time, a run of rows still touches few of an index's basis functions."""
 
-    def __init__(self, plain: SplineMatrix, filter: Filter, keep: bool = True) -> None:
+    def __init__(self, plain: SplineMatrix, filter: Filter) -> None:
         self.layout, self.x, self.indexes = plain.layout, plain.x, plain.indexes
         self.plain, self.filter, self._kept = plain, filter, None
         self._bucketing = plain._bucketing
-        if keep and len(self) * self.layout.size <= _KEPT_CELLS // 4:
+        if len(self) * self.layout.size <= _KEPT_CELLS // 4:
             self._keep()
 
-    def __len__(self) -> int:
-        return len(self.filter.order)
-
     def _blocks(self) -> list[slice]:
-        return self.plain._stretches(len(self))
+        return self._stretches(len(self))
 
     def _buckets(self, block: slice) -> Iterator[Bucket]:
-        rows = as_slice(self.filter.order[block])
-        places, values = self._bucketing.combined(self.filter.matrix, rows)
+        rows, steady = as_slice(self.filter.order[block]), self.filter.steady
+        if steady and steady.holds(block):
+            read = slice(block.start - len(steady.taps) + 1, block.stop)
+            if self._bucketing.is_one_bucket(read):
+                (bucket,) = self._bucketing(read)
+                yield Bucket(rows, bucket.places, steady.along(bucket.values))
+                return
+        places, values = self._bucketing.combined(*stretch(self.filter.matrix, rows))
         yield Bucket(rows, places, values.T)
+
+    def _products(self, weights: Array, response: Array) -> tuple[Array, Array]:
+        if self._kept is None and are_ones(weights) and lagged.suits(self._bucketing, self.filter):
+            return lagged.products(self._bucketing, self.filter, response, self.plain._blocks())
+        return super()._products(weights, response)
 
     def dot(self, params: Array) -> Array:
         return self.filter(self.plain.dot(params))
@@ -263,11 +283,14 @@ class FilteredMatrix(SplineMatrix):
     def _bounds(self, covariance: Array) -> Array:
         return self.filter.bound(self.plain._bounds(covariance))
 
-    def _only(self, rows: Array) -> SplineMatrix:
-        return FilteredMatrix(self.plain, self.filter.only(rows), keep=False)
+    def take(self, rows: Array) -> Array:
+        part, read = self.filter.part(rows)
+        return part @ self.plain.take(read)
 
-    def moving_gram(self, z: Any, span: int) -> Array:
-        return self.plain.moving_gram(z @ self.filter.matrix, span)
+    def _reading(self, z: Any, rows: slice) -> tuple[Any, Array | slice]:
+        part, filtered = stretch(z, rows)
+        taps, read = stretch(self.filter.matrix, filtered)
+        return part @ taps, read
 
 
 @dataclass(frozen=True, eq=False)

@@ -219,7 +219,8 @@ def fit_spline(
         standard = Standard(layout.mix, levels)
     linear = problem.family.is_linear
     keep = not linear or problem.random is not None
-    base = problem.x @ (standard.mix @ standard.anchor) + problem.offset
+    base = problem.x @ (standard.mix @ standard.anchor)
+    base += problem.offset
     steps = _Steps(problem, SplineMatrix(layout, problem.x, problem.indexes, keep), base, scale)
     start = problem.family.start(problem.y, problem.weights) if start is None else start
     try:

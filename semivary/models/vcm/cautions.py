@@ -67,7 +67,10 @@ def fit_cautions(
 def is_exact(problem: Problem, fit: SplineFit | KernelFit) -> bool:
     if not fit.family.has_scale:
         return False
-    return bool(np.std(problem.y - fit.family.mean(fit.eta)) < _EXACT * np.std(problem.y))
+    y, mean = problem.y, fit.family.mean(fit.eta)
+    if np.ptp(y[:100] - mean[:100]) > _EXACT * np.ptp(y) * np.sqrt(len(y)):  # spares a long pass
+        return False
+    return bool(np.std(y - mean) < _EXACT * np.std(y))
 
 
 def _basis_cautions(problem: Problem, fit: SplineFit) -> list[str]:

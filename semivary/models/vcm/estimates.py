@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semivary._arrays import Array
+from semivary._arrays import Array, are_ones, sum_of_squares
 from semivary._threads import one_thread
 from semivary.errors import listing
 from semivary.formula.design import Design
@@ -225,8 +225,11 @@ class VCMEstimates(Results):
         problem = self._fitted.problem
         if not self._fit.family.is_linear or problem.offset.any():
             return np.nan
-        total = problem.y - self._has_level * np.average(problem.y, weights=problem.weights)
-        return float(1 - self.deviance / np.sum(problem.weights * total**2))
+        level = np.average(
+            problem.y, weights=None if are_ones(problem.weights) else problem.weights
+        )
+        total = np.float64(sum_of_squares(problem.weights, problem.y - self._has_level * level))
+        return float(1 - self.deviance / total)
 
     @cached_property
     def llf(self) -> float:

@@ -30,11 +30,11 @@ def row_order_cautions(
     problem: Problem, fit: SplineFit, request: Request, spec: CovarianceSpec
 ) -> list[str]:
     """Warn where neighbouring rows' errors are alike, and nothing says that they are in order."""
-    steps = np.diff(problem.y)
-    sorted_by_y = max(np.mean(steps > 0), np.mean(steps < 0)) > 9 * min(
-        np.mean(steps > 0), np.mean(steps < 0)
-    )
-    if request.times is not None or spec.kind == "cluster" or sorted_by_y or fit.separated:
+    if request.times is not None or spec.kind == "cluster" or fit.separated:
+        return []
+    later, earlier = problem.y[1:], problem.y[:-1]
+    fewer, more = sorted(map(np.count_nonzero, (later > earlier, later < earlier)))
+    if more > 9 * fewer:  # the rows are sorted by the response
         return []
     errors = Residuals(problem, fit, problem.spread).within[:_MOST_ROWS]
     errors = errors.clip(*np.quantile(errors, [0.01, 0.99]))
