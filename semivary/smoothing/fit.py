@@ -88,8 +88,8 @@ def pearson_scale(problem: Problem, family: Family, eta: Array, dof: float) -> f
         squares = sum_of_squares(working.weights, working.residual)
     else:
         white = problem.filter(rooted(working.weights, working.residual))
-        squares = white @ white
-    return max(float(squares) / max(dof, 1e-3), np.finfo(float).tiny)
+        squares = float(white @ white)
+    return max(squares / max(dof, 1e-3), np.finfo(float).tiny)
 
 
 def estimate_scale(problem: Problem, family: Family, eta: Array, edf: float) -> float:
