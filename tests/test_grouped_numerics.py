@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import semivary as sv
 from semivary.formula.problem import to_problem
 from semivary.models.grouped import moments as group_moments
-from semivary.models.grouped.alike import best_split
+from semivary.models.grouped.alike import best_split, better_division
 from semivary.models.grouped.criterion import GroupFit, Neighbours, Partition
 from semivary.models.grouped.hierarchical import Sample
 from semivary.models.grouped.moments import spline_moments
@@ -145,32 +145,44 @@ def test_penalties_chosen_by_gic_select_without_shrinking():
     close(stage[:, 2], np.mean(levels, axis=0)[1], 1e-4)
 
 
-def like_shaped(seed, times=1.3):
-    """Simulated: x1 has a sine, x2 and x3 share a multiple of it, and x4 has a constant."""
-    sines = [lambda u, size=size: size * np.sin(2 * np.pi * u) for size in (1, times)]
+def like_shaped(seed, times=1.3, plus=0.0):
+    """Simulated: x1 has a sine, x2 and x3 share a linear function of it, and x4 has a constant."""
+    sines = [
+        lambda u, a=a, b=b: a + b * (0.5 + np.sin(2 * np.pi * u))
+        for a, b in ((0, 1), (plus, times))
+    ]
     return make_groups([*sines, 0.5], [1, 2, 1], seed=seed)[0]
 
 
-def test_a_split_by_size_is_scored_as_least_squares_scores_it():
-    data = like_shaped(0, 1.5)
+def fit_of(data, labels, kinds):
     model = sv.grouped_vcm("y ~ 0 + vc(., by=u)", data)
     moments = spline_moments(to_problem(model.design, model._family), np.arange(4), 6)
-    fit = GroupFit(moments, Partition.of(np.array([0, 0, 0, 1]), np.array([2, 1])))
+    return GroupFit(moments, Partition.of(np.array(labels), np.array(kinds)))
+
+
+@pytest.mark.parametrize("times, plus, form", [(1.5, 0, "b"), (1, 0.5, "a"), (1.6, -0.7, "ab")])
+def test_a_split_by_size_or_level_is_scored_as_least_squares_scores_it(times, plus, form):
+    data = like_shaped(1, times, plus)
+    fit = fit_of(data, [0, 0, 0, 1], [2, 1])
     change, split = best_split(fit)
     assert split.labels.tolist() == [1, 2, 2, 3]
 
     x, basis = data.filter(like="x").to_numpy(), orthonormal_basis(data.u.to_numpy(), 6)
-    columns = [
-        *(x[:, :3].sum(axis=1) * basis.T),
-        x[:, 3],
-        x[:, 0],
-        x[:, 0] * (basis @ fit.theta[1]),
-    ]
-    merged, apart = (np.linalg.lstsq(np.array(columns[:k]).T, data.y)[1][0] for k in (7, 9))
-    misfit = 200 * np.log(apart / 191 / (merged / 193))
-    assert change == pytest.approx(
-        misfit + 2 + 2 * np.log(200) + 2 * np.log(3) + 2 * np.log(2), 1e-4
-    )
+    own, df = {"a": x[:, 0], "b": x[:, 0] * (basis @ fit.theta[1])}, len(form)
+    columns = np.array([*(x[:, :3].sum(axis=1) * basis.T), x[:, 3], *map(own.get, form)])
+    merged, apart = (np.linalg.lstsq(columns[:k].T, data.y)[1][0] for k in (7, 7 + df))
+    misfit = 200 * np.log(apart / (193 - df) / (merged / 193))
+    price = {1: 1.5, 2: 2}[df] * np.log(200) + 2 * np.log(3) + 2 * np.log(4)
+    assert change == pytest.approx(misfit + df + price, 1e-4)
+
+
+def test_like_shaped_curves_are_divided_afresh_only_if_that_is_better():
+    data = like_shaped(0, 1.5)
+    change, divided = better_division(fit_of(data, [0, 0, 1, 2], [2, 2, 1]))
+    assert change < 0 and divided.labels.tolist() == [1, 2, 2, 3]
+    curves = [np.sin, lambda u: np.cos(6 * u), 0.5]
+    unlike = make_groups(curves, [1, 2, 1])[0]
+    assert better_division(fit_of(unlike, [0, 1, 1, 2], [2, 2, 1])) is None
 
 
 def test_refining_tells_apart_curves_of_one_shape_more_often():

@@ -9,7 +9,7 @@ import numpy as np
 
 from semivary._arrays import Array, invert
 from semivary.errors import SemivaryError
-from semivary.models.grouped.alike import best_split
+from semivary.models.grouped.alike import best_split, better_division
 from semivary.models.grouped.criterion import (
     VARYING_MARGIN,
     GroupFit,
@@ -42,6 +42,14 @@ class Found:
     n_basis: int
     linkage: Array
     by_count: Array
+
+    def moved(self, change: float, partition: Partition) -> Found:
+        """A better partition, whose criterion differs by `change`."""
+        by_count = self.by_count.copy()
+        by_count[partition.n_groups - 1] = self.criterion + change
+        return replace(
+            self, partition=partition, criterion=self.criterion + change, by_count=by_count
+        )
 
 
 def search_groups(
@@ -77,12 +85,14 @@ def search_groups(
             "The rows are too few for the terms that are always kept and the groups asked for. "
             "Remove terms, or ask for fewer groups."
         )
+    moments = tried[best.n_basis]
+    if refine and (division := better_division(GroupFit(moments, best.partition))):
+        best = best.moved(*division)
     while refine and best.partition.n_groups + 1 in counts:
-        if not (split := best_split(GroupFit(tried[best.n_basis], best.partition))):
+        if not (split := best_split(GroupFit(moments, best.partition))):
             break
-        best = replace(best, partition=split[1], criterion=best.criterion + split[0])
-        by_count[best.partition.n_groups - 1] = best.criterion
-    return replace(best, partition=_level_weak_curves(tried[best.n_basis], best.partition))
+        best = best.moved(*split)
+    return replace(best, partition=_level_weak_curves(moments, best.partition))
 
 
 def _level_weak_curves(moments: Moments, partition: Partition) -> Partition:
