@@ -64,6 +64,27 @@ def test_outliers_are_named_and_the_estimate_stays_the_mean():
     assert abs(results.resid.mean()) < 1e-8
 
 
+def mostly_small_counts(alpha, seed=0):
+    """Simulated: most means are under 0.3, and the few large ones set the standard errors."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"u": rng.uniform(size=4000), "x": rng.normal(size=4000)})
+    frailty = rng.gamma(1 / alpha, alpha, 4000) if alpha else 1
+    return data.assign(y=rng.poisson(frailty * np.exp(-3 + 1.5 * data.x + data.u)))
+
+
+def test_small_counts_do_not_hide_the_overdispersion_of_large_ones():
+    def model(alpha):
+        return sv.vcm("y ~ s(u) + x", mostly_small_counts(alpha), family="poisson")
+
+    assert not model(0).fit().noise.overdispersed
+    found = model(0.35).fit()
+    assert "overdispersed in the larger counts" in str(found.noise)
+    with pytest.warns(sv.SemivaryWarning, match="larger counts vary beyond.*cov_type='HC1'"):
+        ignored = model(0.35).fit(noise="independent")
+    assert found.bse["x"] > 1.15 * ignored.bse["x"]
+    assert "more in the larger counts" in str(ignored.check())
+
+
 def test_counts_get_their_overdispersion_and_its_correlation():
     data = series(0.8, n=500)
     data["y"] = np.random.default_rng(0).poisson(np.exp(1.5 + 0.6 * data.y))

@@ -123,6 +123,14 @@ def test_overdispersion_does_not_bring_in_noise():
         assert "overdispersion" in str(model.fit(scale="X2").summary())
 
 
+def test_overdispersion_that_the_search_finds_reaches_the_errors():
+    data, _ = make_poisson(d=8, alpha=0.5, seed=8026)
+    results = sv.sparse_vcm(FORMULA, data, family="poisson").fit()
+    # At a scale of one, the curves bend to the largest counts and hide it.
+    assert not sv.vcm(results.selected_formula, data, family="poisson").fit().noise.overdispersed
+    assert results.noise.overdispersed and results.scale > 1.5
+
+
 def test_the_basis_grows_for_nearly_noiseless_wiggly_curves():
     data, truth = make_gaussian("II", d=200, noise_sd=0.05, seed=1)
     assert kinds(sv.sparse_vcm(FORMULA, data).fit()) == truth.structure

@@ -6,7 +6,7 @@ import numpy as np
 
 from semivary._arrays import Array
 from semivary.families import Family
-from semivary.smoothing.fit import Fit, pearson_scale
+from semivary.smoothing.fit import Fit, pearson_residuals, pearson_scale
 from semivary.smoothing.problem import Problem
 
 #: Dispersion is flagged when it is this many standard errors above one (p about 0.001)...
@@ -23,15 +23,25 @@ def dispersion(problem: Problem, fit: Fit) -> float | None:
 
 def is_overdispersed(problem: Problem, fit: Fit) -> bool:
     """Whether the dispersion is clearly above one."""
-    ratio = dispersion(problem, fit)
-    rows = fit.family, fit.eta, problem.weights, fit.residual_dof
-    return ratio is not None and exceeds_one(ratio, *rows)
-
-
-def exceeds_one(ratio: float, family: Family, eta: Array, weights: Array, dof: float) -> bool:
-    """Whether a Pearson dispersion of counts is beyond chance, and large enough to matter."""
-    if ratio < _NOTABLE:
+    if not fit.family.can_overdisperse(problem.y):
         return False
+    residuals = pearson_residuals(problem, fit.family, fit.eta)
+    return exceeds_one(residuals, fit.family, fit.eta, problem.weights, fit.residual_dof)
+
+
+def exceeds_one(residuals: Array, family: Family, eta: Array, weights: Array, dof: float) -> bool:
+    """Whether counts' Pearson `residuals` are too large for chance, and by enough to matter.
+
+    Each square is weighted by its precision. Those of small counts are so erratic that they would
+    hide the evidence of the large ones, which are the rows that set the standard errors.
+    """
     expected = weights * family.variance(family.inside(family.mean(eta)))
-    variance = np.sum(2 + 6 * (family.alpha or 0) + 1 / expected.clip(0.01))
-    return bool((ratio - 1) * dof > _SIGNIFICANT * np.sqrt(variance))
+    precision = 1 / (2 + 6 * (family.alpha or 0) + 1 / expected.clip(0.01))
+    kept = dof / len(residuals)
+    ratio = np.average(residuals**2, weights=precision) / kept
+    return bool(ratio >= _NOTABLE and (ratio - 1) * kept * np.sqrt(precision.sum()) > _SIGNIFICANT)
+
+
+def is_throughout(ratio: float) -> bool:
+    """Whether overdispersion shows in Pearson's `ratio` too, and not only in the large counts."""
+    return ratio >= _NOTABLE

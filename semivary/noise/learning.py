@@ -156,7 +156,9 @@ class Learner:
             return old
         auto = request.mode == "auto" and fit.residual_dof >= _FEWEST_ROWS
         counts = family.can_overdisperse(problem.y) and not self.fixed_scale
-        overdispersed = old.overdispersed or (auto and counts and is_overdispersed(problem, fit))
+        overdispersed = old.overdispersed or (
+            auto and counts and (request.overdispersed or is_overdispersed(problem, fit))
+        )
         may_change = family.has_scale or overdispersed or (counts and family.estimate_alpha)
         searched = request.stated or (auto and may_change and not self.fixed_scale)
 

@@ -31,6 +31,8 @@ class Request:
         Each row's time, within its cluster. None if the rows have no known order.
     uncounted : bool
         A family of counts was given rates or shares, so its scale of one has no meaning.
+    overdispersed : bool
+        A search has found the counts to be so, and the fit need not find it again.
     """
 
     mode: str = "independent"
@@ -41,6 +43,7 @@ class Request:
     times: Array | None = None
     time_name: str = ""
     uncounted: bool = False
+    overdispersed: bool = False
 
 
 def reader(x: Array, indexes: Sequence[Array], eta: Array, rows: Any = slice(None)) -> Reader:

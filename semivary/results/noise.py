@@ -11,6 +11,7 @@ import pandas as pd
 from semivary._arrays import Array
 from semivary.errors import check_count, listing
 from semivary.families import Family
+from semivary.noise.dispersion import is_throughout
 from semivary.noise.model import Noise
 from semivary.noise.serial import Correlation
 from semivary.noise.times import Times
@@ -54,8 +55,10 @@ class NoiseMembers(ABC):
         """The summary's line: with the model's own findings, and its words for finding none."""
         noise = self._noise
         parts = [self._serial_words()] if noise.correlation else []
-        if noise.overdispersed:
+        if noise.overdispersed and is_throughout(scale):
             parts.append(f"overdispersed, at {scale:.3g} times the {family.label} variance")
+        elif noise.overdispersed:
+            parts.append("overdispersed in the larger counts")
         if noise.variance:
             low, high = np.quantile(self.variance, [0.05, 0.95])
             name = (

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from semivary._arrays import Array, are_ones, rooted, sum_of_squares
+from semivary._arrays import Array, are_ones, rooted
 from semivary.families import Family
 from semivary.smoothing.gls import RandomEffects
 from semivary.smoothing.problem import Problem
@@ -81,15 +81,17 @@ class Fit:
         return value - (self.random.marginal_gap / 2 if self.random else 0)
 
 
+def pearson_residuals(problem: Problem, family: Family, eta: Array) -> Array:
+    """The residuals over their standard deviations at a scale of one, after any filter."""
+    working = family.working(problem.y, eta, problem.precisions)
+    residuals = rooted(working.weights, working.residual)
+    return residuals if problem.filter is None else problem.filter(residuals)
+
+
 def pearson_scale(problem: Problem, family: Family, eta: Array, dof: float) -> float:
     """Pearson's chi-square over the residual degrees of freedom."""
-    working = family.working(problem.y, eta, problem.precisions)
-    if problem.filter is None:
-        squares = sum_of_squares(working.weights, working.residual)
-    else:
-        white = problem.filter(rooted(working.weights, working.residual))
-        squares = float(white @ white)
-    return max(squares / max(dof, 1e-3), np.finfo(float).tiny)
+    residuals = pearson_residuals(problem, family, eta)
+    return max(float(residuals @ residuals) / max(dof, 1e-3), np.finfo(float).tiny)
 
 
 def estimate_scale(problem: Problem, family: Family, eta: Array, edf: float) -> float:

@@ -77,15 +77,19 @@ class Residuals:
     @property
     def dispersion(self) -> float:
         """Pearson's."""
+        return float(np.sum(self._pearson**2) / self.dof)
+
+    @property
+    def _pearson(self) -> Array:
         working = self.family.working(self.panel.y, self.eta, self.panel.weight)
-        return float(working.weights @ working.residual**2 / self.dof)
+        return np.sqrt(working.weights) * working.residual
 
     @property
     def overdispersed(self) -> bool:
         """Whether counts vary more than a family with no dispersion to fit allows."""
         free = self.family.has_scale or self.family.estimate_alpha
         rows = self.family, self.eta, self.panel.weight, self.dof
-        return not free and exceeds_one(self.dispersion, *rows)
+        return not free and exceeds_one(self._pearson, *rows)
 
     def corrected(self, innovations: Array) -> Array:
         """Their squares, with what the fit took up put back."""

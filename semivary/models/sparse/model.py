@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -144,6 +145,8 @@ class SparseVCM(SelectingModel):
                 problem, asked, select, partial(_selected_design, design)
             )
             cautions = _cautions(problem, selection)
+        if selection.overdispersed and not (pilot and pilot[1].overdispersed):
+            asked, pilot = replace(asked, request=replace(asked.request, overdispersed=True)), None
         fields = self._refit(built, options, asked, pilot, cautions)
         return SparseVCMResults(
             **fields, _inference=inference, _settings=settings, _selection=selection

@@ -9,7 +9,8 @@ from semivary.formula.design import Design
 from semivary.formula.problem import uncounted
 from semivary.inference.covariance import FEW_CLUSTERS, CovarianceSpec
 from semivary.models.vcm.kernel_cautions import failed_windows, kernel_cautions
-from semivary.noise.dispersion import dispersion, is_overdispersed
+from semivary.noise.dispersion import dispersion, is_overdispersed, is_throughout
+from semivary.smoothing.fit import Fit
 from semivary.smoothing.kernel import KernelFit
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.spline import SplineFit
@@ -36,14 +37,7 @@ def fit_cautions(
     elif not fit.converged:
         cautions.append("The fit did not converge. Raise maxiter, or simplify the model.")
     if not fit.free_scale and fit.scale == 1 and is_overdispersed(problem, fit):
-        wider = fit.family.overdispersed()
-        remedy = "scale='X2'" + (f" or family={wider.name!r}" if wider else "")
-        harm = "standard errors are too small and " * (spec.kind == "nonrobust")
-        cautions.append(
-            f"The response is overdispersed: its variance is {dispersion(problem, fit):.3g} times "
-            f"what the {fit.family.label} family allows, so {harm}curves may be too wiggly. "
-            + ("Try cov_type='HC1'." if fit.family.estimate_alpha else f"Use {remedy}.")
-        )
+        cautions.append(_overdispersion_caution(problem, fit, spec))
     mean, edf = fit.family.mean(fit.eta), len(problem) - fit.residual_dof
     unsuited = fit.family.caution(problem.y, mean, edf, design.response.name)
     if unsuited and not is_exact(problem, fit):
@@ -62,6 +56,20 @@ def fit_cautions(
             f"Cluster-robust errors from only {spec.n_clusters} clusters are unreliable."
         )
     return cautions
+
+
+def _overdispersion_caution(problem: Problem, fit: Fit, spec: CovarianceSpec) -> str:
+    ratio, wider = dispersion(problem, fit) or 1.0, fit.family.overdispersed()
+    excess, remedy = f"its variance is {ratio:.3g} times", "scale='X2'"
+    if not is_throughout(ratio):  # one scale for all rows would change little
+        excess, remedy = "its larger counts vary beyond", "cov_type='HC1'"
+    remedy += f" or family={wider.name!r}" if wider else ""
+    harm = "standard errors are too small and " * (spec.kind == "nonrobust")
+    return (
+        f"The response is overdispersed: {excess} what the {fit.family.label} family allows, so "
+        f"{harm}curves may be too wiggly. "
+        + ("Try cov_type='HC1'." if fit.family.estimate_alpha else f"Use {remedy}.")
+    )
 
 
 def is_exact(problem: Problem, fit: SplineFit | KernelFit) -> bool:

@@ -13,7 +13,7 @@ from semivary.inference.covariance import WHITE, CovarianceSpec
 from semivary.inference.influence import largest_shifts, missed_detail
 from semivary.models.vcm.estimates import VCMEstimates
 from semivary.models.vcm.noise_cautions import ignored_noise_cautions, row_order_cautions
-from semivary.noise.dispersion import dispersion, is_overdispersed
+from semivary.noise.dispersion import dispersion, is_overdispersed, is_throughout
 from semivary.results.checks import Check
 from semivary.results.summary import pvalue
 from semivary.smoothing.kernel import KernelFit
@@ -122,9 +122,11 @@ def _dispersion(results: VCMEstimates) -> Check | None:
         return Check("dispersion", True, f"{evidence}, which the errors allow for")
     wider = fit.family.overdispersed()
     advice = "Pass scale='X2'" + (f", or use family={wider.name!r}." if wider else ".")
-    if fit.family.estimate_alpha:
+    if fit.family.estimate_alpha or not is_throughout(ratio):
         advice = "Pass cov_type='HC1'."
-    return Check("dispersion", not is_overdispersed(problem, fit), evidence, advice)
+    if (found := is_overdispersed(problem, fit)) and not is_throughout(ratio):
+        evidence += ", and more in the larger counts"
+    return Check("dispersion", not found, evidence, advice)
 
 
 _CHECKS = _noise, _basis, concurvity_check, _influence, _dispersion
