@@ -2,14 +2,15 @@
 
     python benchmarks/scaling.py [--only TEXT]
 
-Times run from the frame to the printed summary, and are the best of up to three runs. Memory is the
-peak that Python's allocator traces in one run. All the data is simulated.
+Times run from the frame to the printed summary. The two sizes take turns, and each one's best of
+`ROUNDS` is kept. Memory is the peak that Python's allocator traces. All the data is simulated.
 """
 
 import argparse
 import time
 import tracemalloc
 import warnings
+from functools import partial
 
 import numpy as np
 from common import FORMULA, five_curves, print_table, serial_curves
@@ -17,8 +18,7 @@ from common import FORMULA, five_curves, print_table, serial_curves
 import semivary as sv
 from semivary.replication.designs import clustered, homogeneity, panel, selection, subgroups
 
-#: A fit is not repeated once this many seconds have gone into it.
-PATIENCE = 2
+ROUNDS = 5
 TWO_CURVES = "y ~ vc(x, by=u)"
 
 
@@ -103,26 +103,24 @@ MODELS = {
 }
 
 
-def measure(model, formula, data, arguments, options):
-    def run():
-        start = time.perf_counter()
-        str(model(formula, data, **arguments).fit(**options).summary())
-        return time.perf_counter() - start
+def seconds_of(model, formula, arguments, options, data):
+    start = time.perf_counter()
+    str(model(formula, data, **arguments).fit(**options).summary())
+    return time.perf_counter() - start
 
-    times = [run()]
-    while len(times) < 3 and sum(times) < PATIENCE:
-        times.append(run())
+
+def peak_of(run, data):
     tracemalloc.start()
-    run()
+    run(data)
     peak = tracemalloc.get_traced_memory()[1] / 2**20
     tracemalloc.stop()
-    return len(data), min(times), peak
+    return peak
 
 
 def row(name, model, formula, make, arguments, options):
-    (n, seconds, peak), (_, more_seconds, more_peak) = (
-        measure(model, formula, make(k), arguments, options) for k in (1, 10)
-    )
+    run, both = partial(seconds_of, model, formula, arguments, options), [make(1), make(10)]
+    seconds, more_seconds = np.min([list(map(run, both)) for _ in range(ROUNDS)], axis=0)
+    n, (peak, more_peak) = len(both[0]), (peak_of(run, data) for data in both)
     return {
         "Model": name,
         "Usual rows": f"{n:,}",

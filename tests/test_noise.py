@@ -82,7 +82,7 @@ def test_small_counts_do_not_hide_the_overdispersion_of_large_ones():
     with pytest.warns(sv.SemivaryWarning, match="larger counts vary beyond.*cov_type='HC1'"):
         ignored = model(0.35).fit(noise="independent")
     assert found.bse["x"] > 1.15 * ignored.bse["x"]
-    assert "more in the larger counts" in str(ignored.check())
+    assert "more in the larger counts" in " ".join(str(ignored.check()).split())
 
 
 def test_counts_get_their_overdispersion_and_its_correlation():

@@ -64,6 +64,9 @@ def smallest_of_nested(pvalue: float, sizes: Sequence[int]) -> float:
     sums, masses, total = np.zeros(1), np.ones(1), 0.0
     for step, limit in zip(np.diff(sizes, prepend=0), limits, strict=True):
         edges = np.linspace(0, limit, _CELLS + 1)
-        beyond = masses @ special.chdtrc(step, (edges - sums[:, None]).clip(0))
+        gaps = (edges - sums[:, None]).clip(0)
+        beyond = masses @ (  # the general function is slowest at one degree of freedom
+            special.erfc(np.sqrt(gaps / 2)) if step == 1 else special.chdtrc(step, gaps)
+        )
         sums, masses, total = (edges[1:] + edges[:-1]) / 2, -np.diff(beyond), total + beyond[-1]
     return float(np.clip(total, pvalue, min(pvalue * len(sizes), 1)))

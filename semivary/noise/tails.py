@@ -38,14 +38,15 @@ def find_tails(residuals: Array) -> Tails | None:
     if (n := len(residuals)) < 20:
         return None
     spread, centred = float(residuals.var()), residuals - residuals.mean()
-    if not np.mean(centred**4) > spread**2 * (3 + np.sqrt(24 / n)):
+    if not np.mean((centred**2) ** 2) > spread**2 * (3 + np.sqrt(24 / n)):
         return None
     best, gain, centre, square = None, np.log(n) + 2, float(np.median(residuals)), spread
     for dof in reversed(_DOFS):
         for _ in range(6):
             weights = 1 / (dof + (residuals - centre) ** 2 / square)
-            centre = float(np.average(residuals, weights=weights))
-            square = max(np.average((residuals - centre) ** 2, weights=weights), 1e-4 * spread)
+            weights /= weights.sum()
+            centre = float(weights @ residuals)
+            square = max(weights @ (residuals - centre) ** 2, 1e-4 * spread)
         misfit = (dof + 1) * np.log1p((residuals - centre) ** 2 / square / dof).mean()
         misfit += np.log(square * dof) + 2 * special.betaln(dof / 2, 0.5)
         if (value := n * (np.log(2 * np.pi * spread) + 1 - misfit)) > gain:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from semivary._arrays import Array, inverse_root
+from semivary._arrays import Array, blocks, inverse_root
 from semivary.errors import SemivaryError
 from semivary.smoothing.clustering import untied
 from semivary.smoothing.conditional import Conditional, Within
@@ -20,6 +20,10 @@ from semivary.smoothing.shrinkage import Shrinkage
 _LARGEST = 12.0
 #: Entries of L below this are reported as zero: they explain under 1e-8 of a cluster's noise.
 _NEGLIGIBLE = 1e-4
+#: The search ends at this gradient per cluster.
+_EXACT, _ROUGH = 1e-7, 1e-2
+#: Clusters are worked through this many cells at a time, which keeps the work in cache.
+_CACHED_CELLS = 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +67,11 @@ class Form:
 
 def psi_derivatives(conditional: Conditional, left: Array, spread: Array) -> list[Array]:
     """For each term, the sum over its clusters of Z'V^-1 Z - left @ spread @ left'."""
-    found, split = [], conditional.within.z.split
-    for own, rows, half in zip(
-        conditional.information(), split(left), split(left @ spread), strict=True
-    ):
-        found.append(own - (half @ rows.swapaxes(1, 2)).sum(axis=0))
+    found = conditional.information()
+    for own, rows in zip(found, conditional.within.z.split(left), strict=True):
+        for part in blocks(len(rows), _CACHED_CELLS // rows[0].size):
+            flat = rows[part].swapaxes(0, 1).reshape(-1, len(spread))
+            own -= (flat @ spread).reshape(len(own), -1) @ flat.reshape(len(own), -1).T
     return found
 
 
@@ -81,12 +85,14 @@ def solve_mixed(
     start: MixedSolution | None = None,
     tilt: Array | None = None,
     afresh: bool = False,
+    rough: bool = False,
 ) -> MixedSolution:
     """Minimise the REML criterion over Psi, and for each Psi over the smoothing parameters.
 
     `gram` is [B, z]'W[B, z], and `crossed` is Z'W[B, z]. `smoothing` is the `penalty_of` of
     `solve_reml`, or a solver to use in its place. `tilt`, with two columns t and s, adds t'Cs to
-    the criterion. With `afresh`, only Psi is taken from `start`.
+    the criterion. With `afresh`, only Psi is taken from `start`. A `rough` solution only prepares
+    another.
     """
     z = within.z
     forms = [Form(own.mean(axis=0), tied) for own, tied in zip(within.blocks, z.tied, strict=True)]
@@ -136,7 +142,7 @@ def solve_mixed(
             jac=True,
             method="L-BFGS-B",
             bounds=np.outer(stretch, [-_LARGEST, _LARGEST]),
-            options={"ftol": 0, "gtol": 1e-7, "maxiter": 200, "maxls": 8},
+            options={"ftol": 0, "gtol": _ROUGH if rough else _EXACT, "maxiter": 200, "maxls": 8},
         )
         gradient, position = criterion(found.x)[1], found.x / stretch
         conditional = conditional_at(np.where(np.abs(position) < _NEGLIGIBLE, 0, position))

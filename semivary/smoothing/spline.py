@@ -120,10 +120,11 @@ class _Steps:
             if self.mixed is not None and drift is not None:
                 tilt = laplace_tilt(linear, self.mixed, crossed, weights * drift)
             smoothing = self.shrinkage or layout.penalty_of
+            hidden = afresh and any(term.tied for term in self.problem.mixed)
             self.mixed = solve_mixed(
-                gram, crossed, within, smoothing, n, self.scale, self.mixed, tilt, afresh
+                gram, crossed, within, smoothing, n, self.scale, self.mixed, tilt, afresh, hidden
             )
-            if afresh and self.shrinkage and any(term.tied for term in self.problem.mixed):
+            if hidden and self.shrinkage:
                 # Clusters' own curves hide a curve in their index far more than the noise does.
                 reduced = gram - crossed.T @ (self.mixed.conditional @ crossed)
                 prior = self.shrinkage.prior.behind_effects(gram[:-1, :-1], reduced[:-1, :-1])

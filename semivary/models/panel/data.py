@@ -230,6 +230,11 @@ class Splines:
 
     def curve_values(self, local: Array) -> list[Array]:
         """Each slot's curve at every row."""
+        if not np.ptp(self.panel.sizes):
+            return [
+                (columns.reshape(len(local), -1, columns.shape[1]) @ local[:, slot, None]).ravel()
+                for columns, slot in zip(self.columns, self.slots, strict=True)
+            ]
         return [
             np.einsum("nk,nk->n", columns, np.repeat(local[:, slot], self.panel.sizes, axis=0))
             for columns, slot in zip(self.columns, self.slots, strict=True)

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -55,10 +56,13 @@ class Prior(NamedTuple):
         return VARYING if self.size else CONSTANT
 
 
+@cache
 def wiggle_shares(size: int) -> Array:
     """Wiggle m's share of a curve's variance falls as 1 / m^2, which favours smooth curves."""
     shares = np.arange(1, size + 1) ** -2.0
-    return shares / shares.sum()
+    shares /= shares.sum()
+    shares.flags.writeable = False
+    return shares
 
 
 def _wiggles(index: Array, size: int, weights: Array, period: float) -> Array:

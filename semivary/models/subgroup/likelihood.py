@@ -101,9 +101,12 @@ class Whitener:
 def normalise(logs: Array) -> tuple[Array, Array]:
     """Turn joint log densities (..., subgroups, subjects) into posteriors and log-likelihoods."""
     top = logs.max(axis=-2, keepdims=True)
-    joint = np.exp(np.maximum(logs - top, -200))  # smaller numbers only slow the arithmetic
+    joint = logs - top
+    np.maximum(joint, -200, out=joint)  # smaller numbers only slow the arithmetic
+    np.exp(joint, out=joint)
     total = joint.sum(axis=-2, keepdims=True)
-    return joint / total, (top + np.log(total)).sum(axis=(-2, -1))
+    joint /= total
+    return joint, (top + np.log(total)).sum(axis=(-2, -1))
 
 
 class Likelihood(ABC):

@@ -119,17 +119,20 @@ class _NormalEM(_EM):
                 pulls = (weights * (sample.y - means)).sum(axis=1)
                 common = _solve(sample.common, weights.sum(axis=1), pulls)
             else:
-                common = (sample.y - (weights * means).sum(axis=1)) @ self.to_common
+                common = (sample.y - np.einsum("rgn,rgn->rn", weights, means)) @ self.to_common
             left = (sample.y - common @ sample.common)[:, None]
-            squares = sample.total((left - means) ** 2)
-            sums = (posterior * squares).sum(axis=2, keepdims=True)
+            means -= left
+            squares = sample.total(np.square(means, out=means))
+            sums = np.einsum("rgs,rgs->rg", posterior, squares)[..., None]
             variances = (sums.sum(axis=1, keepdims=True) / n).clip(LEAST_SCALE**2)
             odds, logs = self.odds(posterior, odds)
             if self.unequal:
                 rows = (posterior @ sample.sizes)[..., None]
                 variances = (sums + BORROWED_ROWS * variances) / (rows + BORROWED_ROWS)
                 logs = logs - sample.sizes * np.log(variances) / 2
-            posterior, merit = normalise(logs - squares / (2 * variances))
+            squares *= -0.5 / variances
+            squares += logs
+            posterior, merit = normalise(squares)
         if not self.unequal:
             merit -= n / 2 * np.log(variances[:, 0, 0])
         scales, merit = np.sqrt(variances[..., 0]), self._demoted(merit, posterior)
