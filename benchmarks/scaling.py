@@ -3,7 +3,8 @@
     python benchmarks/scaling.py [--only TEXT]
 
 Times run from the frame to the printed summary. The two sizes take turns, and each one's best of
-`ROUNDS` is kept. Memory is the peak that Python's allocator traces. All the data is simulated.
+`ROUNDS` is kept. Memory is the peak that Python's allocator traces. The data is simulated, but
+for a second table of the papers' data analyses.
 """
 
 import argparse
@@ -17,6 +18,7 @@ from common import FORMULA, five_curves, print_table, serial_curves
 
 import semivary as sv
 from semivary.replication.designs import clustered, homogeneity, panel, selection, subgroups
+from semivary.replication.studies.homogeneity import BOSTON_FORMULA, boston
 
 ROUNDS = 5
 TWO_CURVES = "y ~ vc(x, by=u)"
@@ -85,6 +87,9 @@ MODELS = {
     ),
     "`subgroup_aplm`, one curve": subgroup_example("1"),
     "`subgroup_aplm`, three curves": subgroup_example("2"),
+    "`sparse_vcm`, clusters": paper(
+        sv.sparse_vcm, clustered.ALL_VARYING, lambda k: clustered.make_clustered(120 * k)
+    ),
     "Serial errors": (sv.vcm, FORMULA, lambda k: serial_curves(10_000 * k), {}, {}),
     "Uneven variance": response("uneven"),
     "Overdispersed counts": response("counts", "poisson"),
@@ -101,6 +106,39 @@ MODELS = {
     "Kernel": feature(TWO_CURVES, smoother="kernel"),
     "Kernel, clusters": feature("nested ~ vc(x, by=u) + cluster(id)", smoother="kernel"),
 }
+
+
+def papers_data():
+    """The default's model for each paper's data analysis, where that has one."""
+    covid, days, women = map(sv.datasets.load, ("covid", "hong_kong", "bangladesh"))
+    covid = covid.query("in_paper == 1 and '2020-01-22' <= date <= '2020-04-08'")
+    logs = np.log(covid.confirmed.where(covid.confirmed > 0))
+    covid = covid.assign(growth=logs.groupby(covid.province).diff())
+    factors = "so2 + no2 + dust + ozone + temperature + humidity"
+    return {
+        "Bangladesh, `vcm`": (
+            sv.vcm,
+            "use ~ vc(urban, by=age) + livch + cluster(district)",
+            {"family": "binomial"},
+            {},
+            women,
+        ),
+        "Hong Kong (simulated), `sparse_vcm`": (
+            sv.sparse_vcm,
+            f"admissions ~ vc({factors}, by=date)",
+            {"family": "poisson"},
+            {},
+            days,
+        ),
+        "Boston, `grouped_vcm`": (sv.grouped_vcm, BOSTON_FORMULA, {}, {}, boston()),
+        "COVID-19, `panel_vcam`": (
+            sv.panel_vcam,
+            "growth ~ vc(s(lag(growth)), by=date) + cluster(province, time=date)",
+            {},
+            {},
+            covid,
+        ),
+    }
 
 
 def seconds_of(model, formula, arguments, options, data):
@@ -135,3 +173,13 @@ if __name__ == "__main__":
     only = parser.parse_args().only.lower()
     warnings.simplefilter("ignore", sv.SemivaryWarning)
     print_table(row(name, *each) for name, each in MODELS.items() if only in name.lower())
+    print()
+    print_table(
+        {
+            "Data": name,
+            "Rows": f"{len(job[-1]):,}",
+            "Seconds": f"{min(seconds_of(*job) for _ in range(ROUNDS)):.2f}",
+        }
+        for name, job in papers_data().items()
+        if only in name.lower()
+    )

@@ -1,9 +1,10 @@
 """Time semivary and its peers on the same simulated data, from frame to printed summary.
 
-    python benchmarks/speed.py [--only TEXT]
+    python benchmarks/speed.py [--only TEXT] [--rounds 3]
 
-Each fit runs in a process of its own, and the best of up to three runs is kept. Memory is the
-process's peak, less what it held once the data was loaded. Peers that are absent are skipped:
+Each tool runs in a process of its own, up to three times. The tools take `--rounds` turns, so that
+a busy spell on the machine favours none, and each one's best time is kept. Memory is the process's
+peak, less what it held once the data was loaded. Peers that are absent are skipped:
 
     apt install r-cran-mgcv r-cran-flexmix libopenblas0-pthread
     pip install gamfit mssm pygam    (or point --peer-python at an environment that has them)
@@ -13,13 +14,16 @@ import argparse
 import contextlib
 import io
 import json
+import os
 import pickle
-import resource
+import signal
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
+from functools import partial
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -40,9 +44,9 @@ from scipy import special
 GRID = np.linspace(0.01, 0.99, 99)
 #: A fit is not repeated once this many seconds have gone into it.
 PATIENCE = 8
-#: A peer in Python is stopped after this many, or when it asks for more than `ROOM` bytes.
-LIMIT = 60
-ROOM = 8 * 2**30
+#: A peer in Python is stopped after this many, or once it and its workers hold `ROOM` megabytes.
+LIMIT = 120
+ROOM = 6000
 MGCV = {"bam": "discrete=TRUE, nthreads=2", "gam": 'method="REML"'}
 HSB82 = "mAch ~ vc(minrty, by=ses) + sector + cluster(school)"
 SUBGROUPS = "y ~ x1 + x2 + subgroup(s(z1))"
@@ -66,8 +70,8 @@ curves <- predict(fit, grid, type="terms")
 curves[, 1] <- curves[, 1] + coef(fit)[1]; t(curves) }"""
 
 
-def megabytes(key):
-    lines = Path("/proc/self/status").read_text().splitlines()
+def megabytes(key, file="/proc/self/status"):
+    lines = Path(file).read_text().splitlines()
     return next(int(line.split()[1]) for line in lines if line.startswith(key)) / 1024
 
 
@@ -138,7 +142,6 @@ def mssm_job(data, family):
 def child(path):
     """Run one Python job, and print its measurements as JSON."""
     warnings.simplefilter("ignore")
-    resource.setrlimit(resource.RLIMIT_AS, (ROOM, ROOM))
     job, columns, arguments = pickle.loads(Path(path).read_bytes())
     data = pd.DataFrame(columns)
     del columns
@@ -159,22 +162,61 @@ def in_python(job, data, *arguments, python=sys.executable, limit=None):
         columns = {name: np.asarray(column) for name, column in data.items()}
         Path(folder, "job").write_bytes(pickle.dumps((job, columns, arguments)))
         command = [python, __file__, "--child", Path(folder, "job")]
-        try:
-            printed = subprocess.check_output(command, timeout=limit)
-        except subprocess.TimeoutExpired:
-            return limit, None, None
-        except subprocess.CalledProcessError:
-            if limit is None:
-                raise
-            return None, None, None
+        if limit is None:
+            printed = subprocess.check_output(command, text=True)
+        else:
+            with Path(folder, "out").open("w") as out:
+                if stopped := watched(command, out, limit):
+                    return stopped
+            printed = Path(folder, "out").read_text()
     return json.loads(printed.splitlines()[-1])
 
 
+def watched(command, out, limit):
+    """Run a peer, and end it with its workers. Return why it gave no result, if it gave none."""
+    free = partial(megabytes, "MemAvailable", "/proc/meminfo")
+    before, start = free(), time.perf_counter()
+    process = subprocess.Popen(command, stdout=out, start_new_session=True)
+    try:
+        while process.poll() is None:
+            if before - free() > min(ROOM, before / 2):
+                return f"stopped at {min(ROOM, before / 2):.0f} MB"
+            if time.perf_counter() - start > limit:
+                return f"over {limit}"
+            time.sleep(0.05)
+        return "failed" if process.returncode else None
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
+def in_turns(rounds, jobs):
+    """Each job's quickest result. One that is slow, absent or stopped is not run again."""
+    found = {tool: [job()] for tool, job in jobs.items()}
+    for tool in list(jobs) * (rounds - 1):
+        first = found[tool][0]
+        if first and not isinstance(first, str) and first[0] < 2 * PATIENCE:
+            found[tool].append(jobs[tool]())
+    return {
+        tool: min(
+            (run for run in runs if run and not isinstance(run, str)),
+            key=itemgetter(0),
+            default=runs[0],
+        )
+        for tool, runs in found.items()
+    }
+
+
 def ours(data, formula=FORMULA, family="gaussian", model="vcm", **options):
-    return in_python("semivary_job", data, model, formula, family, options)
+    return partial(in_python, "semivary_job", data, model, formula, family, options)
 
 
-def in_r(package, data, call, values, prepare=""):
+def in_r(*arguments):
+    return partial(time_r, *arguments)
+
+
+def time_r(package, data, call, values, prepare=""):
     if not has_r(package):
         return None
     code = R_TIMER.format(
@@ -184,19 +226,19 @@ def in_r(package, data, call, values, prepare=""):
     return result.seconds[0], result.memory[0], result["values"].to_numpy()
 
 
-def rows_of(work, measured, accuracy):
-    """One row per tool that ran; semivary comes first."""
-    base, rows = measured["semivary"][0], []
-    for tool, (seconds, memory, values) in (pair for pair in measured.items() if pair[1]):
-        if seconds is None:
-            rows.append({"Work": "", "Tool": tool, "Seconds": "failed"})
-            continue
-        over = "over " * (values is None)
-        row = {"Work": work * (tool == "semivary"), "Tool": tool, "Seconds": f"{over}{seconds:.3g}"}
-        row["Times as long"] = f"{over}{seconds / base:.1f}" * (tool != "semivary")
-        if values is not None:
+def rows_of(work, jobs, accuracy, arguments):
+    """One row per tool that is installed; semivary comes first."""
+    measured, rows = in_turns(arguments.rounds, jobs), []
+    for tool, result in measured.items():
+        row = {"Work": work * (tool == "semivary"), "Tool": tool}
+        if isinstance(result, str):
+            rows.append(row | {"Seconds": result})
+        elif result:
+            seconds, memory, values = result
+            row["Seconds"] = f"{seconds:.3g}"
+            row["Times as long"] = f"{seconds / measured['semivary'][0]:.1f}" * (tool != "semivary")
             row |= {"Memory, MB": f"{memory:.0f}", "Accuracy": accuracy(np.asarray(values))}
-        rows.append(row)
+            rows.append(row)
     return rows
 
 
@@ -206,27 +248,27 @@ def curve_error(values, family="gaussian"):
 
 def curve_work(n, family, peers, arguments, **options):
     data, python = five_curves(n, family), arguments.peer_python
-    measured = {"semivary": ours(data, family=family, **options)}
+    jobs = {"semivary": ours(data, family=family, **options)}
     for peer in peers:
         if peer in MGCV:
             call = f"{peer}({MGCV_FORMULA}, data=data, family={family}, {MGCV[peer]})"
-            measured[f"mgcv {peer}"] = in_r("mgcv", data, call, R_CURVES)
+            jobs[f"mgcv {peer}"] = in_r("mgcv", data, call, R_CURVES)
         elif not subprocess.run([python, "-c", f"import {peer}"], capture_output=True).returncode:
-            measured[peer] = in_python(f"{peer}_job", data, family, python=python, limit=LIMIT)
+            jobs[peer] = partial(in_python, f"{peer}_job", data, family, python=python, limit=LIMIT)
     work = f"{'Kernel, ' * bool(options)}{family.title()}, {n:,} rows"
-    return rows_of(work, measured, lambda values: curve_error(values, family))
+    return rows_of(work, jobs, partial(curve_error, family=family), arguments)
 
 
-def serial_work(along_time):
+def serial_work(along_time, arguments):
     """semivary must find the correlation, which bam is told."""
     data = serial_curves(1_000_000, along_time)
     call = f"bam({MGCV_FORMULA}, data=data, rho={RHO}, {MGCV['bam']})"
-    measured = {
+    jobs = {
         "semivary": ours(data, **({} if along_time else {"time": "t"})),
         "mgcv bam": in_r("mgcv", data, call, R_CURVES),
     }
     work = f"Serial, 1,000,000 rows, curves in {'time' if along_time else 'another index'}"
-    return rows_of(work, measured, curve_error)
+    return rows_of(work, jobs, curve_error, arguments)
 
 
 def school_work(arguments):
@@ -235,13 +277,15 @@ def school_work(arguments):
     data = pd.read_csv(arguments.hsb82)
     formula = 'mAch ~ s(ses, k=20) + s(ses, by=minority, k=20) + sector + s(school, bs="re")'
     prepare = 'data$school <- factor(data$school); data$minority <- 1 * (data$minrty == "Yes")'
-    measured = {
+    jobs = {
         "semivary": ours(data, HSB82),
         "mgcv gam": in_r(
             "mgcv", data, f'gam({formula}, data=data, method="REML")', "coef(fit)[2]", prepare
         ),
     }
-    return rows_of("hsb82, cluster(school)", measured, lambda values: f"sector {values[0]:.3f}")
+    return rows_of(
+        "hsb82, cluster(school)", jobs, lambda values: f"sector {values[0]:.3f}", arguments
+    )
 
 
 def cluster_work(arguments):
@@ -249,7 +293,7 @@ def cluster_work(arguments):
 
     data, _ = make_clustered(20_000, min_size=8)
     work = f"20,000 clusters with random slopes, {len(data):,} rows"
-    return rows_of(work, {"semivary": ours(data, TRUE_FORMULA)}, lambda values: "")
+    return rows_of(work, {"semivary": ours(data, TRUE_FORMULA)}, lambda values: "", arguments)
 
 
 def subgroup_work(arguments):
@@ -260,7 +304,7 @@ def subgroup_work(arguments):
     fixed = "model=FLXMRglmfix(fixed=~x1 + x2, varFix=TRUE)"
     call = f"stepFlexmix(y ~ splines::bs(z1, df=4), data=data, k=1:5, verbose=FALSE, {fixed})"
     call = f'getModel({call}, "BIC")'
-    measured = {
+    jobs = {
         "semivary": ours(data, SUBGROUPS, model="subgroup_aplm"),
         "flexmix": in_r("flexmix", data, call, "clusters(fit)", "set.seed(1)"),
     }
@@ -268,13 +312,13 @@ def subgroup_work(arguments):
     def accuracy(labels):
         return f"K = {len(set(labels))}, {misclassification(labels, truth.groups):.1%} misplaced"
 
-    return rows_of("subgroups, 200 rows", measured, accuracy)
+    return rows_of("subgroups, 200 rows", jobs, accuracy, arguments)
 
 
 WORK = {
     "gaussian large": lambda a: curve_work(1_000_000, "gaussian", ["bam", "gamfit", "mssm"], a),
-    "serial in time": lambda a: serial_work(True),
-    "serial in another index": lambda a: serial_work(False),
+    "serial in time": partial(serial_work, True),
+    "serial in another index": partial(serial_work, False),
     "poisson large": lambda a: curve_work(300_000, "poisson", ["bam"], a),
     "binomial large": lambda a: curve_work(300_000, "binomial", ["bam"], a),
     "gaussian small": lambda a: curve_work(
@@ -294,6 +338,7 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("--only", default="", help=f"part of one of: {', '.join(WORK)}")
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--hsb82", help="a CSV of Hsb82, from the R package mlmRev")
     parser.add_argument("--peer-python", default=sys.executable)
     parser.add_argument("--child", help=argparse.SUPPRESS)

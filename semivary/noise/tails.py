@@ -46,7 +46,7 @@ def find_tails(residuals: Array) -> Tails | None:
             weights = 1 / (dof + (residuals - centre) ** 2 / square)
             weights /= weights.sum()
             centre = float(weights @ residuals)
-            square = max(weights @ (residuals - centre) ** 2, 1e-4 * spread)
+            square = max(float(weights @ (residuals - centre) ** 2), 1e-4 * spread)
         misfit = (dof + 1) * np.log1p((residuals - centre) ** 2 / square / dof).mean()
         misfit += np.log(square * dof) + 2 * special.betaln(dof / 2, 0.5)
         if (value := n * (np.log(2 * np.pi * spread) + 1 - misfit)) > gain:
