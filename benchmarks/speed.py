@@ -316,7 +316,8 @@ def subgroup_work(arguments):
 
 
 WORK = {
-    "gaussian large": lambda a: curve_work(1_000_000, "gaussian", ["bam", "gamfit", "mssm"], a),
+    "gaussian large": lambda a: curve_work(1_000_000, "gaussian", ["bam"], a),
+    "gaussian middle": lambda a: curve_work(100_000, "gaussian", ["bam", "gamfit", "mssm"], a),
     "serial in time": partial(serial_work, True),
     "serial in another index": partial(serial_work, False),
     "poisson large": lambda a: curve_work(300_000, "poisson", ["bam"], a),
