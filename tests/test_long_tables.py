@@ -124,6 +124,14 @@ def test_a_long_series_adds_its_scores_by_runs_that_do_not_overlap(monkeypatch):
     assert noise[0] / noise[1] == pytest.approx(3 * span**2 / (2 * span**2 + 1))
 
 
+def test_runs_overlap_where_a_short_event_could_lie_within_one(monkeypatch):
+    data = serial(12_000).eval("event = 1.0 * (t // 2 == 3000)")
+    model = sv.vcm("y ~ vc(x, by=u) + event", data)
+    overlapping = model.fit(time="t").bse
+    monkeypatch.setattr(score, "_MANY_RUNS", 1000)
+    close(model.fit(time="t").bse, overlapping, 1e-12)
+
+
 def test_the_noise_is_not_learnt_again_from_residuals_that_have_not_moved(monkeypatch):
     model, rounds = sv.vcm("y ~ vc(x, by=u) + z", serial(60_000)), []
     update = learning.Learner.update

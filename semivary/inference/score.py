@@ -38,6 +38,8 @@ _SAMPLED_ROWS = 5000
 _SLIGHT_LEVERAGE = 0.01
 #: A filtered series with this many runs of maxlags + 1 periods has no need of overlapping ones.
 _MANY_RUNS = 20_000
+#: Every estimate must then rest on so many runs. Within a single one, its scores would cancel.
+_FEWEST_RUNS = 10
 
 
 class Score:
@@ -216,8 +218,13 @@ class Score:
 
     def _has_many_runs(self, errors: Serial) -> bool:
         """Whether runs that do not overlap will do. On average they give Bartlett's weights too."""
-        many = errors.timeline.length >= _MANY_RUNS * (errors.maxlags + 1)
-        return many and self.problem.filter is not None and not errors.timeline.tied
+        line, span = errors.timeline, errors.maxlags + 1
+        many = line.length >= _MANY_RUNS * span and self.problem.filter is not None
+        return many and not line.tied and self._largest_leverage * span * _FEWEST_RUNS < 1
+
+    @cached_property
+    def _largest_leverage(self) -> float:
+        return float(self._leverage.max())
 
     def dof(self, loadings: Array) -> Array:
         """The degrees of freedom of the variances of ``loadings' @ score``."""
