@@ -2,7 +2,8 @@
 
     python tests/saved/make.py format3
 
-Run this once for each new format. The files of earlier formats are never rewritten.
+Run this once for each new format. It writes that folder, and one whose name ends in _noisy for
+the models of rows with correlated and uneven errors. The files of a release are never rewritten.
 """
 
 import json
@@ -12,7 +13,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit  # noqa: F401, a formula calls it
+from scipy import signal
+from scipy.special import expit
 from statsmodels.genmod import families
 
 import semivary as sv
@@ -107,6 +109,41 @@ MODELS = {
     ),
     "subgroup_fusion": ("subgroup_aplm", "mixed ~ z + subgroup(s(u))", {}, {"method": "fusion"}),
 }
+IN_TIME, BY_SUBJECT = "~ vc(x, by=u) + z + cluster(time=row)", f"{CURVES} + cluster(id, time=t)"
+COUNTS, TWO = {"family": "poisson"}, {"n_groups": 2}
+UNITS = "~ vc(x, by=u) + z + cluster(id, time=t)"
+NOISY = {
+    "learnt_both": ("vcm", f"y {IN_TIME}", {}, SMALL),
+    "learnt_subjects": ("vcm", f"y {BY_SUBJECT}", {"weights": "w"}, SMALL),
+    "learnt_robust": ("vcm", f"y {CURVES} + cluster(id, random=0, time=t)", {}, SMALL),
+    "learnt_counts": ("vcm", f"count {IN_TIME}", COUNTS, SMALL),
+    "learnt_kernel": ("vcm", f"y {IN_TIME}", {}, KERNEL),
+    "learnt_kernel_subjects": ("vcm", f"y {BY_SUBJECT}", {}, KERNEL),
+    "stated_and_learnt": ("vcm", f"y {IN_TIME}", {}, SMALL | {"variance": "z"}),
+    "curvature": ("vcm", f"y {CURVES}", {}, SMALL | {"spline": "curvature", "cov_type": "HC3"}),
+    "t": ("vcm", f"y {CURVES}", {"family": "t"}, SMALL),
+    "t_kernel": ("vcm", f"y {CURVES}", {"family": "t"}, KERNEL),
+    "quantile": ("vcm", f"y {CURVES}", {"family": "quantile(0.7)"}, SMALL),
+    "beta": ("vcm", f"share {CURVES}", {"family": "beta"}, SMALL),
+    "tweedie": ("vcm", f"claim {CURVES}", {"family": "tweedie"}, SMALL),
+    "periodic": ("vcm", 'y ~ vc(x, by=v, period=1) + s(day, period="year")', {}, SMALL),
+    "crossed": ("vcm", f"y {CURVES} + cluster(id) + cluster(t)", {}, SMALL),
+    "two_way": ("vcm", f"y {CURVES} + cluster(id, random=0) + cluster(t, random=0)", {}, SMALL),
+    "random_curves": ("vcm", f"y {CURVES} + cluster(id, random=s(u))", {}, SMALL),
+    "sparse": ("sparse_vcm", f"y {CHOICE} + cluster(time=row)", {}, SMALL),
+    "sparse_robust": ("sparse_vcm", f"y {CHOICE} + cluster(id, random=0)", {}, SMALL),
+    "sparse_conditional": ("sparse_vcm", f"y {CHOICE}", {}, SMALL | {"inference": "conditional"}),
+    "grouped": ("grouped_vcm", f"y {CHOICE} + cluster(id, time=t)", {}, SMALL),
+    "panel": ("panel_vcam", f"y {UNITS}", {"weights": "w"}, SMALL),
+    "panel_counts": ("panel_vcam", f"count {UNITS}", COUNTS, SMALL),
+    "subgroup_counts": ("subgroup_aplm", "count ~ z + subgroup(s(u))", COUNTS, TWO),
+    "subgroup_membership": (
+        "subgroup_aplm",
+        "mixed ~ z + subgroup(s(u))",
+        {"weights": "w"},
+        TWO | {"membership": "v"},
+    ),
+}
 
 
 def read(folder):
@@ -136,6 +173,10 @@ def answers(results, data):
     }
     if found["varying"].any():
         found["bands"] = results.bands()[["estimate", "se"]].iloc[::25]
+    if "row" in data and not isinstance(getattr(results, "family", None), sv.families.Quantile):
+        found["limits"] = results.get_prediction(data).conf_int(obs=True).iloc[::10]
+    if "firmness" in results.structure:
+        found["firmness"] = results.structure["firmness"]
     if hasattr(results, "forecast"):
         last = data[data.t == data.t.max()]
         found["forecast"] = results.forecast(last.assign(t=last.t + 1))
@@ -144,8 +185,7 @@ def answers(results, data):
     return {name: np.asarray(values, dtype=float).tolist() for name, values in found.items()}
 
 
-def fit(name, data):
-    model, formula, arguments, options = MODELS[name]
+def fit(data, model, formula, arguments, options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sv.SemivaryWarning)
         return getattr(sv, model)(formula, data, **arguments).fit(**options)
@@ -169,13 +209,34 @@ def simulated():
     return data.assign(day=pd.Timestamp("2020-01-01") + pd.to_timedelta(900 * data.u // 1, "D"))
 
 
-if __name__ == "__main__":
-    folder = HERE / sys.argv[1]
+def simulated_noisy():
+    rng, data = np.random.default_rng(1), pd.concat([simulated()] * 2, ignore_index=True)
+    row = np.arange(len(data))
+    slow = signal.lfilter([0.7], [1, -0.7], rng.standard_t(5, len(row)))
+    eta = np.sin(6 * data.u) * (1 + data.x) / 2 + data.z / 2 + rng.normal(size=16)[row // 20] / 3
+    y = eta + slow * np.exp(0.5 * data.z) / 2
+    return data.assign(
+        row=row,
+        id=row // 20,
+        t=row % 20,
+        y=y.round(2),
+        count=rng.poisson(np.exp(1 + y.clip(-4, 4) / 2)),
+        share=expit(y / 2).round(3).clip(0.002, 0.998),
+        claim=(rng.gamma(rng.poisson(np.exp(y.clip(-4, 4) / 2)))).round(2),
+    )
+
+
+def write(folder, rows, models):
     folder.mkdir()
-    simulated().to_csv(folder / "simulated.csv", index=False)
+    rows.to_csv(folder / "simulated.csv", index=False)
     data, expected = read(folder), {}
-    for name in MODELS:
-        results = fit(name, data)
+    for name, recipe in models.items():
+        results = fit(data, *recipe)
         results.save(folder / f"{name}.zip")
         expected[name] = answers(results, data)
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")
+
+
+if __name__ == "__main__":
+    write(HERE / sys.argv[1], simulated(), MODELS)
+    write(HERE / f"{sys.argv[1]}_noisy", simulated_noisy(), NOISY)
