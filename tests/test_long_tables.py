@@ -76,7 +76,9 @@ def test_a_kept_gram_matrix_and_threads_change_nothing(options, small_blocks, mo
         _threads._SPARED.reset(token)
 
 
-@pytest.mark.parametrize("options", [{"time": "t"}, {"noise": "independent", "cov_type": "HC1"}])
+@pytest.mark.parametrize(
+    "options", [{"time": "t", "reweight": True}, {"noise": "independent", "cov_type": "HC1"}]
+)
 def test_sampled_degrees_of_freedom_notice_an_effect_that_rests_on_few_rows(options, monkeypatch):
     data = serial(12_000).eval("rare = 1.0 * (t % 2000 == 7)")
     model = sv.vcm("y ~ vc(x, by=u) + z + rare", data)
@@ -107,11 +109,12 @@ def test_every_large_leverage_is_exact_and_the_rest_add_up(terms, options, small
 
 def test_a_long_series_adds_its_scores_by_runs_that_do_not_overlap(monkeypatch):
     model = sv.vcm("y ~ vc(x, by=u) + z", serial(12_000))
-    errors = model.fit(time="t").bse["z"]
+    options = {"time": "t", "reweight": True}
+    errors = model.fit(**options).bse["z"]
     monkeypatch.setattr(score, "_SAMPLED_ROWS", 1000)
-    overlapping = model.fit(time="t")._fitted.constants.dof[0]
+    overlapping = model.fit(**options)._fitted.constants.dof[0]
     monkeypatch.setattr(score, "_MANY_RUNS", 1000)
-    results = model.fit(time="t")
+    results = model.fit(**options)
     inference = results._fitted.inference
     scores = whole_matrix(inference) * inference.errors.innovations[:, None]
     runs = (model.design.column("t", "t").rank().to_numpy() - 1) // (inference.spec.maxlags + 1)

@@ -323,7 +323,7 @@ def test_responses_that_do_not_suit_the_family(family, response, options, messag
 
 def test_a_quantile_that_the_model_cannot_follow_is_reported(real):
     with pytest.warns(sv.SemivaryWarning) as raised:
-        sv.vcm("crim ~ vc(nox, by=lstat)", real, family=Quantile(0.5)).fit()
+        sv.vcm("crim ~ vc(nox, by=lstat)", real, family=Quantile(0.5)).fit(reweight=True)
     assert any("below the fitted 0.5 quantile" in str(each.message) for each in raised)
 
 

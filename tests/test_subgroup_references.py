@@ -116,6 +116,6 @@ def test_the_quick_search_with_equal_noise_gives_the_released_numbers(name):
     make = runpy.run_path(str(folder.parent / "make.py"))
     make["MODELS"][name][3].update(search="quick", noise="equal")
     data = make["read"](folder)
-    found = make["answers"](make["fit"](name, data), data)
+    found = make["answers"](make["fit"](data, *make["MODELS"][name]), data)
     for key, expected in json.loads((folder / "expected.json").read_text())[name].items():
         close(found[key], expected, 1e-5)

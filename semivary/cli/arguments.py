@@ -46,6 +46,11 @@ FITTING: dict[str, dict[str, Any]] = {
     "noise": {"help": "auto (the default) learns it; or independent, ar1, equal or unequal"},
     "inference": {"choices": ("selective", "conditional"), "help": "after a selection"},
     "variance": {"metavar": "FORMULA", "help": "a formula for the log variance, as 's(u) + x'"},
+    "reweight": {
+        "action": "store_const",
+        "const": True,
+        "help": "generalised least squares under the learnt noise",
+    },
     "cov_type": {"metavar": "TYPE", "help": "nonrobust, HC0 to HC3, cluster or HAC"},
     "scale": {"type": _number_or_word, "help": "X2 estimates the scale of overdispersed counts"},
     "n_groups": {

@@ -235,12 +235,12 @@ class Family:
         return None
 
     def can_overdisperse(self, y: Array) -> bool:
-        """Whether these responses could vary more than the family says."""
-        return not self.has_scale
+        """Whether these responses could vary more than the family says. Single events cannot."""
+        return not self.has_scale and bool(np.any((y != 0) & (y != 1)))
 
     def is_binary(self, y: Array) -> bool:
         """Whether each response is one trial, whose mean then fixes its whole distribution."""
-        return not self.has_scale and not self.can_overdisperse(y)
+        return self.takes_trials and not self.can_overdisperse(y)
 
     def skewness_correction(self, y: Array, mean: Array) -> float:
         """What Pearson's estimate of the scale is divided by, under a flexible mean."""
@@ -353,6 +353,13 @@ class Family:
     def spread_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
         """If `is_shaped`: values whose squares grow in step with a row's dispersion."""
         raise NotImplementedError
+
+    def under_spread(self, errors: Array, spread: Array) -> tuple[Array, Array | None]:
+        """For errors of these relative variances: those of the Pearson residuals, and their slopes.
+
+        The slopes, in the errors and relative to each other, are None if they do not change.
+        """
+        return spread, None
 
     def loglike(
         self, y: Array, mean: Array, weights: Array, scale: float, trials: Array | None = None

@@ -25,9 +25,6 @@ class Binomial(Family):
                 f"{high:g}. Use a 0/1 column, two labels, or successes + failures ~ ..."
             )
 
-    def can_overdisperse(self, y: Array) -> bool:
-        return bool(np.any((y > 0) & (y < 1)))
-
     def variance(self, mean: Array) -> Array:
         return mean * (1 - mean)
 

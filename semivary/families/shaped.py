@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy import special
 from statsmodels.genmod import families
 
 from semivary._arrays import Array
@@ -24,6 +25,8 @@ _FURTHEST = 2.0
 _MOST_LEVERAGE = 0.5
 #: Scoring closes in slowly on a bounded loss, so a local fit ends at steps of this many widths.
 _FINEST = 1e-4
+#: Expectations under normal errors are taken at this many quantiles.
+_NODES = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +123,24 @@ class Location(Shaped):
         """Drawn in at the far ends, so that their mean square is not one row's."""
         sizes = np.sqrt(weights) * np.abs(y - eta)
         return sizes.clip(max=np.quantile(sizes, 0.99))
+
+    def under_spread(self, errors: Array, spread: Array) -> tuple[Array, Array | None]:
+        """A bounded pull grows less than the errors do, and follows a noisy row's error less.
+
+        Both are worked out for normal errors as wide as the bulk of these. Then the mean slope
+        of the pull is E[e pull(e)] / var(e).
+        """
+        normal = special.ndtri((np.arange(_NODES) + 0.5) / _NODES)
+        quartiles = np.quantile(errors / np.sqrt(spread), [0.25, 0.75])
+        bulk = np.ptp(quartiles) / 2 / special.ndtri(0.75)
+        logs = np.linspace(np.log(spread.min()), np.log(spread.max()), _NODES)
+        sizes = max(bulk, self.width / 100) * np.exp(logs / 2)
+        pulls = self._pull(sizes[:, None] * normal)
+        variance, slope = (
+            np.exp(np.interp(np.log(spread), logs, np.log(each)))
+            for each in (pulls.var(axis=1), pulls @ normal / sizes)
+        )
+        return variance / variance.mean(), slope / slope.mean()
 
     def deviances(self, y: Array, mean: Array, weights: Array) -> Array:
         return self.unit_deviance(np.sqrt(weights) * (y - mean), np.zeros(1))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semivary._arrays import Array, different, is_rising
+from semivary._arrays import Array, is_rising
 from semivary.errors import SemivaryError, check_choice, refuse_unused
 from semivary.families import Family
 from semivary.formula.axis import Axis
@@ -19,13 +19,23 @@ from semivary.formula.problem import index_names, uncounted
 from semivary.formula.table import normalise
 from semivary.inference.covariance import FEW_CLUSTERS
 from semivary.noise.model import Request
+from semivary.noise.times import STRAY, are_whole_steps
 from semivary.noise.variance import MEAN, Source
+
+#: A long index is first judged on a hundredth of its range, found from this many rows.
+_GLANCE = 10_000
+
+
+def _repeats(times: Array, series: Array | None) -> Array:
+    """Flag the rows whose time came before in their series."""
+    if is_rising(times):
+        return np.zeros(1, bool)
+    rows = pd.DataFrame({"time": times, "series": 0 if series is None else series})
+    return rows.duplicated().to_numpy()
 
 
 def has_ties(times: Array, series: Array | None) -> bool:
-    return not is_rising(times) and bool(
-        pd.DataFrame({"time": times, "series": 0 if series is None else series}).duplicated().any()
-    )
+    return bool(_repeats(times, series).any())
 
 
 def find_time(design: Design, given: Any = None) -> tuple[Array, str] | None:
@@ -60,16 +70,25 @@ def curves_follow_time(design: Design) -> bool:
 
 
 def _is_counter(values: Array, series: Array | None) -> bool:
-    """Whether the values are evenly spaced, but for some gaps, and no series repeats one."""
-    first = np.diff(np.unique(values[:20_000]))  # spares a sort of a long index that is not
-    if len(first) and first.min() * 1.5 * 20 * len(values) < np.ptp(values):
-        return False
-    gaps = np.diff(different(values))
-    steps = gaps / gaps.min()
-    regular = steps.max() <= 1.02 or (
-        np.abs(steps - steps.round()).max() <= 0.02 and np.median(steps) < 1.5
-    )
-    return bool(regular) and not has_ties(values, series)
+    """Whether nearly all values are evenly spaced, but for gaps, and few repeat within a series."""
+    if len(values) > 2 * _GLANCE:  # a narrow range spares a sort of a long index that is not
+        low, high = np.quantile(values[:: len(values) // _GLANCE], [0.495, 0.505])
+        if _off_the_steps(values[(values >= low) & (values <= high)]) > 0.5:
+            return False
+    stray = _off_the_steps(values)
+    return stray <= STRAY and stray + _repeats(values, series).mean() <= STRAY
+
+
+def _off_the_steps(values: Array) -> float:
+    """The share of the rows whose value is no whole number of typical steps from a neighbour."""
+    distinct, counts = values, np.broadcast_to(1, len(values))
+    if not is_rising(values):
+        distinct, counts = np.unique(values, return_counts=True)
+    gaps = np.diff(distinct)
+    if not len(gaps) or gaps.max() <= 1.02 * gaps.min():
+        return 0.0
+    odd = ~are_whole_steps(gaps / np.quantile(gaps, 0.5, method="lower"))
+    return float(np.minimum(counts[1:], counts[:-1])[odd].sum() / len(values))
 
 
 def variance_sources(design: Design, stated: bool) -> tuple[Source, ...]:

@@ -16,10 +16,10 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse
 from scipy import ndimage, signal
-from scipy.sparse.linalg import splu
 
 from semivary._arrays import Array, group_sums, index_type, is_rising, ranks
 from semivary.inference.components import Components
+from semivary.smoothing.error_covariance import ErrorCovariance
 from semivary.smoothing.filtering import Filter
 from semivary.smoothing.gls import cluster_products
 
@@ -107,6 +107,21 @@ class ModelBased:
         totals = cluster_products(self.random, np.ones(len(loadings)), loadings, self.clusters)
         variance = np.sum(loadings * self.apply(loadings), axis=0) / self.scale
         return self.components.dof(variance, [totals])
+
+
+@dataclass(frozen=True, eq=False)
+class Learnt:
+    """Omega is the covariance that the fit learnt, for rows of these working `weights`."""
+
+    errors: ErrorCovariance
+    weights: Array
+    stated: Errors
+
+    def apply(self, loadings: Array) -> Array:
+        return self.errors.scale * self.errors.apply(loadings, self.weights)
+
+    def dof(self, loadings: Array) -> Array:
+        return self.stated.dof(loadings)
 
 
 @dataclass(frozen=True, eq=False)
@@ -266,14 +281,15 @@ class Coloured:
 
     def __init__(self, white: Errors, spread: Array | None, filter: Filter | None) -> None:
         self.white, self.root = white, 1.0 if spread is None else np.sqrt(spread)[:, None]
-        self.solver = None if filter is None else splu(filter.matrix.tocsc())
+        self.filter = filter
 
     def _whitened(self, loadings: Array) -> Array:
-        return self.solver.solve(self.root * loadings, "T") if self.solver else self.root * loadings
+        loadings = self.root * loadings
+        return self.filter.solve(loadings, transposed=True) if self.filter else loadings
 
     def apply(self, loadings: Array) -> Array:
         applied = self.white.apply(self._whitened(loadings))
-        return self.root * (self.solver.solve(applied) if self.solver else applied)
+        return self.root * (self.filter.solve(applied) if self.filter else applied)
 
     def dof(self, loadings: Array) -> Array:
         return self.white.dof(self._whitened(loadings))

@@ -17,14 +17,21 @@ _LEAST_LEFT = 1e-6
 def leverages(score: Score) -> tuple[Array, Array]:
     """Each row's weight in its own fitted value, and its Pearson residual.
 
-    Under serial errors both belong to what the earlier rows do not predict.
+    Where the rows were filtered, both belong to what the earlier rows do not predict.
     """
     linear, fit = score.linear, score.fit
     if fit.random is None or linear.z is None:
-        variance = linear.matrix.quadratic(fit.inverse)
+        variance = linear.matrix.quadratic(fit.gain)
     else:
-        variance = score.coupling.variance(linear.matrix, linear.z.matrix, fit.inverse)
-    return (linear.weights * variance).clip(0, 1), np.sqrt(linear.weights) * linear.response
+        variance = score.coupling.variance(linear.matrix, linear.z.matrix, _symmetric(fit.gain))
+    residuals, learnt = np.sqrt(linear.weights) * linear.response, score.problem.errors
+    if learnt is not None and learnt.spread is not None:
+        residuals = residuals / np.sqrt(learnt.spread)
+    return (linear.weights * variance).clip(0, 1), residuals
+
+
+def _symmetric(matrix: Array) -> Array:
+    return (matrix + matrix.T) / 2
 
 
 def largest_shifts(score: Score) -> Array:
@@ -35,7 +42,15 @@ def largest_shifts(score: Score) -> Array:
     linear, fit = score.linear, score.fit
     leverage, residuals = leverages(score)
     shared = leverage
-    if fit.random is not None and linear.z is not None:
+    if fit.weighting is not None:  # a row's pull is measured against the estimates' covariance
+        pull = fit.weighting.T @ fit.gain
+        residuals = np.sqrt(linear.weights) * linear.response
+        if fit.random is None or linear.z is None:
+            shared = linear.weights * linear.matrix.quadratic(pull)
+        else:
+            whole = score.coupling.variance(linear.matrix, linear.z.matrix, _symmetric(pull), 0)
+            shared = (linear.weights * whole).clip(0)
+    elif fit.random is not None and linear.z is not None:
         own = score.coupling.conditional.variance(linear.z.matrix)
         shared = (leverage - linear.weights * own).clip(0)
     return np.abs(residuals) * np.sqrt(shared / fit.scale) / (1 - leverage).clip(_LEAST_LEFT)
@@ -44,7 +59,7 @@ def largest_shifts(score: Score) -> Array:
 def missed_detail(score: Score) -> Array:
     """For each curve, the p-value of a score test for waves too short for its basis."""
     problem, layout = score.problem, score.fit.layout
-    residuals, groups = np.sqrt(score.linear.weights) * score.linear.response, problem.clusters
+    residuals, groups = score.innovations, problem.clusters
     found = []
     for j in layout.columns.curves:
         index, size = problem.indexes[i := layout.columns.index[j]], layout.bases[i].size

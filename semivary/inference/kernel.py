@@ -7,6 +7,7 @@ removes the leading bias and has its own, larger, variance.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from semivary._arrays import Array, blocks
 from semivary.errors import SemivaryError
 from semivary.inference.bands import Spread
-from semivary.inference.covariance import Coloured, Errors, ModelBased, sandwich_errors
+from semivary.inference.covariance import Coloured, Errors, Learnt, ModelBased, sandwich_errors
 from semivary.inference.score import BLOCK_CELLS
 from semivary.inference.spline import SplineInference
 from semivary.smoothing.clustered import root_of
@@ -44,6 +45,11 @@ class KernelInference:
         self.data = data
         eta = fit.eta[data.order]
         working = fit.family.working(data.y, eta, data.weights)
+        if (learnt := pilot.problem.errors) and learnt.sensitivity is not None:
+            slopes = learnt.sensitivity[data.order]
+            working = replace(
+                working, residual=working.residual / slopes, weights=working.weights * slopes
+            )
         self.weights, self.root = working.weights, np.sqrt(working.weights)
         self.response = eta + working.residual - curves.offset
         self.residual = working.residual
@@ -87,6 +93,8 @@ class KernelInference:
                 pilot.random.covariance,
                 self.pilot.components,
             )
+        if spec.kind == "nonrobust" and problem.errors is not None:
+            errors = Learnt(problem.errors, linear.weights, errors)
         return errors if white else Coloured(errors, problem.spread, problem.filter)
 
     @cached_property
@@ -225,7 +233,7 @@ def _through_effects(loadings: Array, effects: RandomEffects, pilot: SplineInfer
     taken = problem.weights[:, None] * shared(random, effects.conditional, loadings)
     matrix, weights = linear.matrix, linear.weights[:, None]
     plain = matrix.plain if isinstance(matrix, FilteredMatrix) else matrix
-    returned = weights * matrix.dot(pilot.fit.inverse @ plain.transpose_dot(taken))
+    returned = weights * matrix.dot(pilot.fit.gain.T @ plain.transpose_dot(taken))
     returned -= weights * shared(white, own.conditional, returned)
     if isinstance(matrix, FilteredMatrix):
         returned = matrix.filter.matrix.T @ returned

@@ -1,4 +1,8 @@
-"""The score B'Wz of a spline fit: its covariance, and how well that is known."""
+"""The score B'Wz of a spline fit: its covariance, and how well that is known.
+
+Where the fit weighed its equations by K, as in `smoothing.equations`, the information, the score
+and its covariance are those of the weighed equations: K G, K s and K M K'.
+"""
 
 from __future__ import annotations
 
@@ -9,11 +13,12 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from semivary._arrays import Array, are_ones, blocks, rooted
+from semivary._arrays import Array, are_ones, blocks, invert, rooted
 from semivary.inference.components import Components
 from semivary.inference.covariance import (
     WHITE,
     Clustered,
+    Coloured,
     CovarianceSpec,
     Errors,
     Heteroscedastic,
@@ -22,7 +27,7 @@ from semivary.inference.covariance import (
     sandwich_errors,
 )
 from semivary.inference.prewhiten import prewhitened_errors
-from semivary.smoothing.clustering import Clustering, RandomDesign
+from semivary.smoothing.clustering import Clustering, RandomDesign, members
 from semivary.smoothing.laplace import Coupling
 from semivary.smoothing.matrix import Linear, SplineMatrix
 from semivary.smoothing.problem import Problem
@@ -36,8 +41,8 @@ BLOCK_CELLS = 2**22
 _SAMPLED_ROWS = 5000
 #: In a long table, leverages known to be under this are not worked out one by one.
 _SLIGHT_LEVERAGE = 0.01
-#: A filtered series with this many runs of maxlags + 1 periods has no need of overlapping ones.
-_MANY_RUNS = 20_000
+#: A correlated series with this many runs of maxlags + 1 periods needs no overlapping ones.
+_MANY_RUNS = 5000
 #: Every estimate must then rest on so many runs. Within a single one, its scores would cancel.
 _FEWEST_RUNS = 10
 
@@ -55,7 +60,7 @@ class Score:
         problem, fit = self.problem, self.fit
         keep = self.robust and (self.spec.kind == "cluster" or not self._is_long)
         matrix = SplineMatrix(fit.layout, problem.x, problem.indexes, keep)
-        working = fit.family.working(problem.y, fit.eta, problem.precisions)
+        working = problem.working(fit.family, fit.eta)
         return Linear.of(problem, matrix, working.weights, working.residual)
 
     @property
@@ -77,7 +82,7 @@ class Score:
         """What is known of the random effects' covariance and the scale."""
         fit = self.fit
         dof = len(fit.eta) - fit.edf if fit.free_scale else np.inf
-        return Components(self.coupling, fit.inverse, self._hessian, dof)
+        return Components(self.coupling, self._stated_inverse, self._hessian, dof)
 
     @cached_property
     def gram(self) -> Array:
@@ -85,15 +90,28 @@ class Score:
         return self.linear.gram[:-1] if self.fit.gram is None else self.fit.gram
 
     @cached_property
-    def information(self) -> Array:
-        """B'V^-1 B, where V includes any random effects."""
+    def stated_information(self) -> Array:
+        """G = B'V^-1 B, where V includes any random effects."""
         if self.fit.random is None:
             return self.gram[:, :-1]
         return self.gram[:, :-1] - self.coupling.crossed.T @ self.coupling.shrunk
 
+    @cached_property
+    def information(self) -> Array:
+        weighed = self._weighed(self.stated_information)
+        return weighed if self.fit.weighting is None else (weighed + weighed.T) / 2
+
+    def _weighed(self, equations: Array) -> Array:
+        return equations if self.fit.weighting is None else self.fit.weighting @ equations
+
     @property
     def _hessian(self) -> Array:
-        return self.information + np.diag(self.fit.penalty)
+        return self.stated_information + np.diag(self.fit.penalty)
+
+    @cached_property
+    def _stated_inverse(self) -> Array:
+        """H^-1, had the equations not been weighed."""
+        return self.fit.inverse if self.fit.weighting is None else invert(self._hessian)[0]
 
     def random_rows(self, terms: Sequence[Clustering]) -> Any:
         """Z for new rows."""
@@ -103,16 +121,31 @@ class Score:
     @property
     def score(self) -> Array:
         """B'W times the residuals."""
-        return self.gram[:, -1]
+        return self._weighed(self.gram[:, -1])
 
     @cached_property
     def errors(self) -> Errors:
         """The robust covariance of the errors."""
-        fit, root = self.fit, self._root
-        if self.spec.prewhiten and self.problem.filter is None:
+        fit, spec, learnt = self.fit, self.spec, self.problem.errors
+        if spec.prewhiten and not self.problem.is_serial:
             curved = self.matrix.dot(np.where(fit.layout.order_of > 0, fit.params, 0))
-            return prewhitened_errors(self.spec, self.matrix, root, curved + self.linear.response)
-        residuals = rooted(self.linear.weights, self.linear.response)
+            return prewhitened_errors(spec, self.matrix, self._root, curved + self.linear.response)
+        # Clusters that hold whole series, and enough lags, allow for serial errors by themselves.
+        whole = self.problem.clusters is not None if spec.kind == "cluster" else spec.kind == "HAC"
+        if learnt is None or learnt.filter is None or (whole and not spec.prewhiten):
+            return self._of_residuals(rooted(self.linear.weights, self.linear.response))
+        return Coloured(self._of_residuals(self.innovations), learnt.spread, learnt.filter())
+
+    @cached_property
+    def innovations(self) -> Array:
+        """The Pearson residuals, made uncorrelated and of one variance."""
+        residuals, learnt = rooted(self.linear.weights, self.linear.response), self.problem.errors
+        if learnt is not None and learnt.spread is not None:
+            residuals = residuals / np.sqrt(learnt.spread)
+        return learnt.filter()(residuals) if learnt and learnt.filter else residuals
+
+    def _of_residuals(self, residuals: Array) -> Errors:
+        fit, root = self.fit, self._root
         plain = not len(fit.layout.columns.curves)
         if self.spec.kind in WHITE and (
             self.spec.kind != "HC1" or (plain and not self.spec.learnt)
@@ -148,9 +181,9 @@ class Score:
 
     @cached_property
     def _leverage(self) -> Array:
-        weights, inverse = self.linear.weights, self.fit.inverse
+        weights, inverse = self.linear.weights, self._stated_inverse
         if not self._is_long or self.spec.kind in ("HC2", "HC3"):
-            return weights * self.matrix.quadratic(inverse)
+            return weights * self.matrix.quadratic(self.fit.gain)
         total = float(np.sum(inverse * self.gram[:, :-1]))
         return self.matrix.leverages(inverse, weights, total, _SLIGHT_LEVERAGE)
 
@@ -168,12 +201,12 @@ class Score:
                 series += 1
             series *= residuals
             return series
-        members, total, term = _members(spec.groups), residuals.copy(), residuals
+        ones, total, term = members(spec.groups), residuals.copy(), residuals
         # Weights that a cluster's own residuals have set call for the whole of I - H_gg.
         short = 0.5 if self.problem.spread is None else 0.0
         for k in range(1, _LEVERAGE_TERMS + 1):
-            sums = self.matrix.crossed(members.weighted(root * term))
-            fitted = root * self.matrix.paired_products(members.matrix, sums @ self.fit.inverse)
+            sums = self.matrix.crossed(ones.weighted(root * term))
+            fitted = root * self.matrix.paired_products(ones.matrix, sums @ self.fit.gain.T)
             term = (k - short) / k * self._less_effects(fitted[:, None])[:, 0]
             total += term
         return total
@@ -190,12 +223,15 @@ class Score:
         """M, the covariance of the score."""
         if not self.robust:
             return self.fit.scale * self.information
+        return self._weighed(self._weighed(self._stated_meat).T)
+
+    @property
+    def _stated_meat(self) -> Array:
         errors, root = self.errors, self._root
         if isinstance(errors, Heteroscedastic):
             return self.matrix.gram((root * errors.residuals) ** 2, root)[:-1, :-1]
         if isinstance(errors, Clustered):
-            members = _members(errors.groups)
-            totals = self.matrix.crossed(members.weighted(root * errors.residuals))
+            totals = self.matrix.crossed(members(errors.groups).weighted(root * errors.residuals))
             return totals.T @ totals
         if isinstance(errors, Serial) and not errors.rho:
             # Bartlett's weights count the runs of maxlags + 1 periods that hold both rows.
@@ -219,7 +255,7 @@ class Score:
     def _has_many_runs(self, errors: Serial) -> bool:
         """Whether runs that do not overlap will do. On average they give Bartlett's weights too."""
         line, span = errors.timeline, errors.maxlags + 1
-        many = line.length >= _MANY_RUNS * span and self.problem.filter is not None
+        many = line.length >= _MANY_RUNS * span and self.problem.is_serial
         return many and not line.tied and self._largest_leverage * span * _FEWEST_RUNS < 1
 
     @cached_property
@@ -228,6 +264,8 @@ class Score:
 
     def dof(self, loadings: Array) -> Array:
         """The degrees of freedom of the variances of ``loadings' @ score``."""
+        if self.fit.weighting is not None:
+            loadings = self.fit.weighting.T @ loadings
         return np.minimum(self._dof(loadings), self.fit.shape_dof)
 
     def _dof(self, loadings: Array) -> Array:
@@ -271,8 +309,3 @@ class Score:
         shares *= shares
         shares /= (shares @ counts).clip(np.finfo(float).tiny)[:, None]
         return 1 / (shares**2 @ counts).clip(1e-12)
-
-
-def _members(groups: Array) -> RandomDesign:
-    """A column of ones for each cluster."""
-    return RandomDesign.of([Clustering(groups, np.ones((len(groups), 1)))])

@@ -9,8 +9,8 @@ import numpy as np
 
 from semivary._arrays import Array, matrix_root, rooted
 from semivary.noise.dispersion import is_overdispersed
-from semivary.noise.model import Noise, Request, reader
-from semivary.noise.residuals import Residuals
+from semivary.noise.model import Noise, Request, Sizes, reader
+from semivary.noise.residuals import MOST_REML_ROWS, Residuals
 from semivary.noise.robust import Robust, robust_residuals
 from semivary.noise.serial import Correlation
 from semivary.noise.serial_fit import choose_correlation, first_order, needs_order
@@ -45,40 +45,85 @@ def learn_noise(
     fit, learner = refit(problem, scale, None), Learner(problem, request, fixed_scale)
     first, noise, noisy = fit, learner.start, problem
     for _ in range(_MOST_ROUNDS):
-        found = learner.update(noisy, fit, noise)
+        residuals = Residuals(noisy, fit)
+        found = learner.update(residuals, noise)
         if settled(found, noise):
             noise = replace(noise, slopes=found.slopes, tails=found.tails)
             break
         free = found.overdispersed or (found.variance is not None and not fixed_scale)
-        noisy = replace(found.apply(problem, learner.times), family=fit.family)
-        trial = refit(noisy, None if free else scale, fit)
+        known, stated = None if free else scale, replace(problem, family=fit.family)
+        if found.only_smooths:
+            if first.random and (found.weights_rows or free != first.free_scale):
+                first = refit(replace(stated, spread=_stated_spread(found)), known, first)
+            found = replace(found, sizes=error_sizes(residuals, found, first, known))
+        noisy = found.apply(stated)
+        trial = refit(noisy, known, fit)
         if fit.converged and not trial.converged and request.mode == "auto" and not request.stated:
             break
         fit, noise, before = trial, found, fit
-        if _same_residuals(noisy, before, fit):
+        if _same_residuals(problem, noise, before, fit):
             break
     else:  # the variance is that of the residuals before last, which may be far from these
         if noise.variance and not fit.family.is_shaped:
-            noise = noise.scaled(_shortfall(noise, request, Residuals(problem, fit, noise.spread)))
+            noise = noise.scaled(_shortfall(noise, request, Residuals(noisy, fit)))
     if (
         first.random
         and not first.random.others
         and problem.family.is_linear
-        and (noise.correlation or (noise.slopes and noise.variance))
+        and (noise.filters_rows or (noise.slopes and noise.weights_rows))
     ):
         noise = replace(noise, levels=_levels(problem, fit, first))
-    if noise.variance and fit.family.is_shaped:  # its level is the family's own
-        typical = float(np.mean(noise.variances(request, fit, problem.clusters)))
-        noise = noise.scaled(fit.dispersion / typical)
+    if noise.variance and fit.family.is_shaped:
+        noise = _with_shape(problem, request, fit, noise)
     return fit, noise
 
 
-def _same_residuals(noisy: Problem, before: SplineFit, after: SplineFit) -> bool:
+def _stated_spread(noise: Noise) -> Array | None:
+    return noise.spread if noise.weighted else None
+
+
+def error_sizes(
+    residuals: Residuals,
+    noise: Noise,
+    stated: SplineFit,
+    scale: float | None,
+    wider: Problem | None = None,
+) -> Sizes:
+    """Estimate the variance components of the errors' covariance. `scale` is any known one.
+
+    Clusters get the effects of the `wider` problem: by default their own, or else a level. Those
+    of the fit with the `stated` noise alone stay in the estimating equations, with its scale.
+    """
+    wider = wider or replace(residuals.problem, errors=None).for_selection()
+    if wider.mixed or len(wider) <= MOST_REML_ROWS:
+        level, effects = residuals.components(noise.reweighted(wider), scale)
+    else:
+        spread = 1.0 if noise.spread is None else noise.spread
+        level, effects = scale or float(np.mean(residuals.pearson**2 / spread)), []
+    unit, own = (stated.scale, stated.random.terms) if stated.random else (level, ())
+    held = tuple(matrix_root(term.covariance / unit) for term in own)
+    return Sizes(unit, level / unit, held, tuple(matrix_root(each / unit) for each in effects))
+
+
+def _with_shape(problem: Problem, request: Request, fit: SplineFit, noise: Noise) -> Noise:
+    """Give the variance the level of the family's own dispersion, for errors of one variance."""
+    variances = np.array(noise.variances(request, fit, problem.clusters))
+    family, typical = fit.family, float(variances.mean())
+    if not noise.weighted:
+        mean, edf = family.inside(family.mean(fit.eta)), len(problem) - fit.residual_dof
+        family = family.refit_shape(problem.y, mean, problem.weights * typical / variances, edf)
+        noise = replace(noise, family=family)
+    return noise.scaled((family.dispersion or fit.scale) / typical)
+
+
+def _same_residuals(problem: Problem, noise: Noise, before: SplineFit, after: SplineFit) -> bool:
     """Whether another round would see what the last one saw, as it does in a long series."""
-    plain = noisy.spread is None and noisy.clusters is None and noisy.family.is_linear
-    if noisy.filter is None or not plain:
+    plain = noise.variance is None and problem.clusters is None and problem.family.is_linear
+    if noise.correlation is None or not plain:
         return False
-    moved = noisy.filter(rooted(noisy.weights, after.eta - before.eta))
+    moved = rooted(problem.weights, after.eta - before.eta)
+    if noise.filtered:
+        moved = noise.correlation.filter(noise.timeline(None))(moved)
     return bool(moved @ moved / len(moved) < _UNMOVED**2 * after.scale)
 
 
@@ -129,7 +174,14 @@ class Learner:
 
     def __init__(self, problem: Problem, request: Request, fixed_scale: bool) -> None:
         self.problem, self.request, self.fixed_scale = problem, request, fixed_scale
-        self.start, self.times = Noise(request.mode, request.times, request.time_name), None
+        self.times = None
+        self.start = Noise(
+            request.mode,
+            request.times,
+            request.time_name,
+            weighted=request.reweight or request.stated,
+            filtered=request.filters,
+        )
         if request.times is not None and request.mode != "independent":
             self.times = self.start.timeline(problem.clusters)
             if not self.times.gaps.all():
@@ -139,13 +191,16 @@ class Learner:
                 ties = np.lexsort([problem.y, *ranks]).argsort()
                 self.start = replace(self.start, ties=ties)
                 self.times = self.start.timeline(problem.clusters)
+            if (ticks := self.times.nearest_ticks()) is not None:
+                self.start = replace(self.start, times=ticks, ties=None)
+                self.times = self.start.timeline(problem.clusters)
 
-    def update(self, noisy: Problem, fit: SplineFit, old: Noise) -> Noise:
-        """The noise that the residuals show, of a `fit` to the problem made `noisy` by `old`."""
-        problem, request, family = self.problem, self.request, fit.family
+    def update(self, residuals: Residuals, old: Noise) -> Noise:
+        """The noise that the residuals show, of a fit under the `old` one."""
+        problem, request, fit = self.problem, self.request, residuals.fit
+        family = fit.family
         if request.mode == "independent" and not request.stated:
             return old
-        residuals = Residuals(noisy, fit, old.spread)
         size = (
             np.std(problem.y[:1000]) * np.sqrt(problem.weights[:1000].mean())
             if family.is_normal or family.is_location
@@ -168,16 +223,17 @@ class Learner:
             variances = old.variances(request, fit, residuals.clusters)
             robust = robust_residuals(residuals, variances)
         variance, spread = self._variance(robust, residuals, old) if searched else (None, None)
+        found = old.at_spread(spread, problem, fit)
+        spread = found.spread
         scales: Array | float = 1.0 if spread is None else np.sqrt(spread)
         # Until the variance is fitted, an uneven one passes for heavy tails.
         errors = robust.tamed
         if spread is not None:
             errors = (errors if old.variance else residuals.pearson) / scales
         found = replace(
-            old,
+            found,
             correlation=self._correlation(robust.residuals, errors, scales, old, auto),
             variance=variance,
-            spread=spread,
             overdispersed=overdispersed,
             tails=robust.tails,
         )
@@ -196,7 +252,12 @@ class Learner:
         lag_one = old.correlation.autocorrelation(1)[1] ** 2 if old.correlation else 0.0
         model = VarianceModel(
             corrected**2,
-            reader(request.x, request.indexes, robust.residuals.unswayed, rows),
+            reader(
+                request.x,
+                request.indexes,
+                (robust.residuals if old.weighted else plain).unswayed,
+                rows,
+            ),
             ROBUST if bounded else np.inf,
             min((1 + lag_one) / (1 - lag_one), 5),
             None if clusters is None else clusters[rows],
@@ -210,7 +271,7 @@ class Learner:
         spread /= spread.mean()
         # The weights under which a mean of these rows would vary least. A family that fits its own
         # dispersion needs the spread as it is.
-        if not request.stated and not family.is_shaped:
+        if request.reweight and not request.stated and not family.is_shaped:
             weights = 1 / (spread[rows] + _FLOORS[:, None])
             spread += _FLOORS[np.argmin(weights**2 @ model.squares / weights.sum(axis=1) ** 2)]
             # What a cluster shares is part of a row's error too, unless it has an effect for it.

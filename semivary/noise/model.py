@@ -4,15 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from semivary._arrays import Array
+from semivary._arrays import Array, as_slice, rooted
+from semivary.families import Family
 from semivary.noise.serial import Correlation
 from semivary.noise.tails import Tails
 from semivary.noise.times import Times
 from semivary.noise.variance import MEAN, Reader, Source, Variance
+from semivary.smoothing.clustering import Clustering
+from semivary.smoothing.error_covariance import Effects, ErrorCovariance
 from semivary.smoothing.gls import RandomEffects
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.spline import SplineFit
@@ -33,6 +37,8 @@ class Request:
         A family of counts was given rates or shares, so its scale of one has no meaning.
     overdispersed : bool
         A search has found the counts to be so, and the fit need not find it again.
+    reweight : bool
+        Whether a learnt noise weights and filters the rows, as a stated one always does.
     """
 
     mode: str = "independent"
@@ -44,6 +50,11 @@ class Request:
     time_name: str = ""
     uncounted: bool = False
     overdispersed: bool = False
+    reweight: bool = False
+
+    @property
+    def filters(self) -> bool:
+        return self.reweight or self.mode == "ar1"
 
 
 def reader(x: Array, indexes: Sequence[Array], eta: Array, rows: Any = slice(None)) -> Reader:
@@ -52,20 +63,38 @@ def reader(x: Array, indexes: Sequence[Array], eta: Array, rows: Any = slice(Non
 
 
 @dataclass(frozen=True, eq=False)
+class Sizes:
+    """The variance components of an `ErrorCovariance`, with the root of each term's Psi."""
+
+    scale: float
+    level: float = 1.0
+    stated: tuple[Array, ...] = ()
+    effects: tuple[Array, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
 class Noise:
     """The noise of a fit. By default it is what the family and any random effects say.
 
     Attributes
     ----------
-    spread : ndarray or None
-        The rows' relative variances as the fit weighs them: `variance`, held off zero.
+    weighted, filtered : bool
+        Whether the rows are weighted by any `variance`, and filtered for any `correlation`.
+        Otherwise those only set the smoothing and the uncertainty. Files that lack the two flags
+        hold fits that did both.
+    spread, sensitivity : ndarray or None
+        The relative variances of the rows' Pearson residuals, and as in `ErrorCovariance`.
+    sizes : Sizes or None
+        Completes the errors' covariance, where that does not reweight.
+    family : Family or None
+        Where a family has a shape and the rows are not weighted, that of errors of one variance.
     slopes : tuple of (key, degree)
         The directions along which clusters differ, as in `slopes.direction`.
     ties : ndarray or None
         Puts rows that share a time in order.
     levels : RandomEffects or None
-        The clusters' effects for prediction, where the fit's own leave out part of a cluster's
-        level: slow errors and omitted slopes carry some of it.
+        The clusters' effects for prediction, where those of a reweighted fit leave out part of a
+        cluster's level: slow errors and omitted slopes carry some of it.
     """
 
     mode: str = "independent"
@@ -79,21 +108,42 @@ class Noise:
     slopes: tuple[tuple[int, int], ...] = ()
     tails: Tails | None = None
     levels: RandomEffects | None = None
+    weighted: bool = True
+    filtered: bool = True
+    sensitivity: Array | None = None
+    sizes: Sizes | None = None
+    family: Family | None = None
     _laid: dict[str, Any] = field(default_factory=dict, repr=False)  # handed on by `replace`
 
     @property
-    def reweights(self) -> bool:
+    def changes_fit(self) -> bool:
         """Whether the mean is fitted any differently."""
         return bool(self.correlation or self.variance or self.overdispersed)
 
     @property
     def adopted(self) -> bool:
-        return self.reweights or bool(self.slopes)
+        return self.changes_fit or bool(self.slopes)
+
+    @property
+    def weights_rows(self) -> bool:
+        return self.weighted and self.variance is not None
+
+    @property
+    def filters_rows(self) -> bool:
+        return self.filtered and self.correlation is not None
+
+    @property
+    def only_smooths(self) -> bool:
+        """Whether some of it enters the fit as an `ErrorCovariance`."""
+        return bool(
+            (self.variance and not self.weighted) or (self.correlation and not self.filtered)
+        )
 
     @property
     def n_parameters(self) -> float:
-        serial = len(self.correlation.values) if self.correlation else 0
-        return serial + (self.variance.n_parameters if self.variance else 0)
+        """Those of the likelihood that the fit maximises."""
+        serial = len(self.correlation.values) if self.correlation and self.filtered else 0
+        return serial + (self.variance.n_parameters if self.variance and self.weighted else 0)
 
     def variances(self, request: Request, fit: SplineFit, clusters: Array | None) -> Array | float:
         """Each fitted row's variance at a weight of one."""
@@ -105,6 +155,14 @@ class Noise:
         assert self.variance is not None
         return replace(self, variance=replace(self.variance, level=self.variance.level * factor))
 
+    def at_spread(self, spread: Array | None, problem: Problem, fit: SplineFit) -> Noise:
+        """The noise whose errors have these relative variances, about this fit."""
+        sensitivity = None
+        if spread is not None and not self.weighted:
+            errors = rooted(problem.weights, problem.y - fit.eta)
+            spread, sensitivity = fit.family.under_spread(errors, spread)
+        return replace(self, spread=spread, sensitivity=sensitivity)
+
     def timeline(self, clusters: Array | None) -> Times:
         """The rows laid out along time. The last layout is kept, as it costs a sort."""
         assert self.times is not None
@@ -113,9 +171,36 @@ class Noise:
             last = self._laid["last"] = given, Times.of(*given)
         return last[1]
 
-    def apply(self, problem: Problem, times: Times | None = None) -> Problem:
-        """The problem whose rows are weighted and filtered for this noise."""
-        if self.correlation is None:
-            return replace(problem, spread=self.spread)
-        filter = self.correlation.filter(times or self.timeline(problem.clusters))
-        return replace(problem, spread=self.spread, filter=filter)
+    def reweighted(self, problem: Problem) -> Problem:
+        """The problem whose rows are weighted and filtered for all of this noise."""
+        serial = self.correlation
+        filter = serial.filter(self.timeline(problem.clusters)) if serial else None
+        return replace(problem, spread=self.spread, filter=filter, errors=None)
+
+    def apply(self, problem: Problem) -> Problem:
+        """The problem as it is fitted under this noise."""
+        if not self.only_smooths:
+            return self.reweighted(problem)
+        assert self.sizes is not None
+        errors = self.error_covariance(problem, self.sizes, problem.for_selection().mixed)
+        return replace(problem, spread=self.spread if self.weighted else None, errors=errors)
+
+    def error_covariance(
+        self, problem: Problem, sizes: Sizes, terms: Sequence[Clustering]
+    ) -> ErrorCovariance:
+        """The part that does not reweight. `terms` are those that have ``sizes.effects``."""
+        spread, filter = None if self.weighted else self.spread, None
+        blocks = None if problem.others else problem.clusters
+        if spread is not None and self.sensitivity is not None:
+            spread = spread / self.sensitivity
+        if self.correlation:
+            times = self.timeline(problem.clusters)
+            filter = partial(self.correlation.filter, times)
+            if problem.clusters is None:
+                blocks = np.empty(len(times), dtype=int)
+                blocks[as_slice(times.order)] = np.arange(len(times)) // self.correlation.run_length
+        stated = tuple(map(Effects, problem.mixed, sizes.stated))
+        effects = tuple(map(Effects, terms, sizes.effects))
+        return ErrorCovariance(
+            sizes.scale, sizes.level, spread, filter, stated, effects, self.sensitivity, blocks
+        )

@@ -12,6 +12,7 @@ from semivary.noise.serial_fit import SerialModel
 from semivary.noise.times import Times
 from semivary.noise.variance import unswayed_mean
 from semivary.smoothing.matrix import SplineMatrix
+from semivary.smoothing.precision import estimate_variances
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.spline import SplineFit
 
@@ -28,8 +29,8 @@ _IDLE = 0.003
 class Residuals:
     """`pearson` holds the Pearson residuals at the user's own weights, given the random effects."""
 
-    def __init__(self, problem: Problem, fit: SplineFit, spread: Array | None) -> None:
-        self.problem, self.fit, self.spread = problem, fit, spread
+    def __init__(self, problem: Problem, fit: SplineFit) -> None:
+        self.problem, self.fit, self.spread = problem, fit, (spread := problem.spread)
         self.working = fit.family.working(problem.y, fit.eta, problem.weights)
         if fit.family.weights_reshape and spread is not None:
             fitted = fit.family.working(problem.y, fit.eta, problem.weights / spread)
@@ -69,8 +70,10 @@ class Residuals:
     def corrected(self) -> tuple[Array, Array, Array]:
         """Informative rows of `sample`, their residuals over root(1 - leverage), and leverages."""
         rows, fit, clusters = self.sample, self.fit, self.clusters
-        variance, weights = self._matrix(rows).quadratic(fit.inverse), self.working.weights[rows]
+        variance, weights = self._matrix(rows).quadratic(fit.gain), self.working.weights[rows]
         weights = weights if self.spread is None else weights / self.spread[rows]
+        if self.problem.errors and self.problem.errors.sensitivity is not None:
+            weights = weights * self.problem.errors.sensitivity[rows]
         if clusters is not None and fit.random is not None and self.problem.random is not None:
             z, conditional = self.problem.random, fit.random.conditional
             own = np.einsum("ia,iab,ib->i", z, conditional[clusters], z)
@@ -79,7 +82,7 @@ class Residuals:
             )
         elif clusters is not None:
             variance += 1 / np.bincount(clusters, weights)[clusters]
-        leverage = weights * variance
+        leverage = (weights * variance).clip(0)
         kept = leverage < _MOST_LEVERAGE
         return rows[kept], self.sizes[rows[kept]] / np.sqrt(1 - leverage[kept]), leverage[kept]
 
@@ -102,18 +105,39 @@ class Residuals:
         sizes = family.spread_residuals(problem.y, self.fit.eta, problem.weights / spread)
         return sizes * np.sqrt(spread)
 
+    @cached_property
+    def _giving_way(self) -> tuple[Array, Array, Array]:
+        """The columns that can absorb noise, their penalties, and their penalised coefficients."""
+        fit, n = self.fit, len(self.problem)
+        if n > MOST_REML_ROWS:
+            return np.zeros((n, 0)), np.zeros(0), np.zeros(0)
+        active = 1 - fit.penalty * fit.inverse.diagonal() > _IDLE
+        columns = self._matrix(np.arange(n)).dot(np.eye(len(active))[:, active])
+        return columns, fit.penalty[active], (fit.params * (fit.penalty > 0))[active]
+
+    def components(self, reweighted: Problem, scale: float | None) -> tuple[float, list[Array]]:
+        """REML for the errors' scale, and for the covariance of each term's effects.
+
+        `reweighted` holds those terms, and the spread and the filter of the errors.
+        """
+        fit, (columns, ridge, penalised) = self.fit, self._giving_way
+        weights, response = self.working.weights, self.working.residual + columns @ penalised
+        weights = weights if reweighted.spread is None else weights / reweighted.spread
+        if fit.random is not None:
+            response += fit.random.total(self.problem.mixed)
+        both, nobs = np.column_stack([columns, response]), len(response) + int(np.sum(ridge > 0))
+        added = np.append(ridge, 0)
+        return estimate_variances(reweighted, weights, both, lambda _: added, nobs, scale, True)
+
     def serial_model(self, times: Times, errors: Array, scales: Array | float) -> SerialModel:
         """The working model whose residuals are `errors`, which are `pearson` over `scales`."""
         problem, fit = self.problem, self.fit
         rows, times = times.stretches(_MOST_ROWS)
         root_weights = np.sqrt(self.working.weights[rows, None])
         root_weights /= np.broadcast_to(scales, len(errors))[rows, None]
-        response, columns, ridge = errors[rows], np.zeros((len(rows), 0)), np.zeros(0)
-        if len(problem) <= MOST_REML_ROWS:
-            active = 1 - fit.penalty * fit.inverse.diagonal() > _IDLE
-            columns = root_weights * self._matrix(rows).dot(np.eye(len(active))[:, active])
-            ridge = fit.penalty[active]
-            response = response + columns @ (fit.params[active] * (ridge > 0))
+        columns, ridge, penalised = self._giving_way
+        columns = root_weights * columns[rows]
+        response = errors[rows] + columns @ penalised
         latent = fit.family.is_discrete or fit.family.is_lumpy
         if self.clusters is None:
             return SerialModel(times, response, columns, ridge, latent=latent)

@@ -45,7 +45,13 @@ def robust_residuals(residuals: Residuals, variances: Array | float) -> Robust:
     for _ in range(_STEPS if len(noisy) <= MOST_REML_ROWS else 0):
         y = fit.eta + tamed(residuals, tails) / np.sqrt(noisy.weights)
         size = max((basis.size for basis in fit.layout.bases), default=None)
-        fit = fit_spline(replace(noisy, y=y), scale=None, n_basis=size)
-        residuals = Residuals(noisy, fit, noisy.spread)
+        errors = noisy.errors
+        if errors is not None:  # the errors' level does not adjust itself to the tamed response
+            share = np.mean((tamed(residuals, tails) / deviations) ** 2)
+            share /= np.mean((residuals.pearson / deviations) ** 2)
+            errors = replace(errors, level=errors.level * float(share))
+        robust = replace(noisy, y=y, errors=errors)
+        fit = fit_spline(robust, scale=None, n_basis=size, start=fit.eta)
+        residuals = Residuals(noisy, fit)
         tails = find_tails(residuals.within / deviations) or tails
     return Robust(residuals, tails, tamed(residuals, tails))

@@ -6,19 +6,28 @@ from dataclasses import replace
 
 import numpy as np
 
+from semivary._arrays import Array
 from semivary.families import Family
+from semivary.noise.learning import error_sizes
 from semivary.noise.model import Noise, Request, reader
 from semivary.noise.residuals import Residuals
 from semivary.noise.robust import robust_residuals
+from semivary.noise.serial import Correlation
+from semivary.noise.serial_fit import LARGEST
 from semivary.noise.slopes import direction
 from semivary.noise.variance import MEAN
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.spline import SplineFit
 
+#: Where an ARMA's two parts all but cancel, the standard error means little. It is cut to this.
+_LONGEST_STEP = 0.25
 
-def misleads_search(noise: Noise, family: Family) -> bool:
-    """Whether a search must be run again. Those of counts allow for a variance in the mean."""
-    variance = noise.variance
+
+def misleads_search(noise: Noise, problem: Problem) -> bool:
+    """Whether a search that knew nothing of the noise must be run again."""
+    family, variance = problem.family, noise.variance
+    if not noise.filtered:  # a first search weights rows by its own dispersion and cluster levels
+        return noise.adopted or family.is_shaped or problem.for_selection() is not problem
     if variance and family.is_discrete and all(piece.key == MEAN for piece in variance.pieces):
         variance = None
     return bool(noise.correlation or variance or noise.slopes or noise.tails or family.is_shaped)
@@ -35,32 +44,68 @@ def first_search(problem: Problem) -> Problem:
 def search_problem(
     stated: Problem, pilot: Problem, fit: SplineFit, noise: Noise, request: Request
 ) -> Problem:
-    """The stated columns, in the Gaussian working model of a `fit` to some of them.
-
-    Heavy tails are drawn in, and the clusters get the slopes that they showed. For the
-    selection alone, that trades the mean for a robust centre near it.
-    """
-    noisy = noise.apply(pilot)
-    robust = robust_residuals(
-        Residuals(noisy, fit, noisy.spread), noise.variances(request, fit, pilot.clusters)
-    )
-    weights = robust.residuals.working.weights
-    response = robust.residuals.fit.eta + robust.tamed / np.sqrt(weights)
-    stated = stated.for_selection()
-    random = stated.random
-    if noise.slopes and random is not None:
-        read = reader(request.x, request.indexes, fit.eta)
-        for name in noise.slopes:
-            wider = np.column_stack([random, direction(read, *name)])
-            random = (
-                wider if np.linalg.cond(wider / np.linalg.norm(wider, axis=0)) < 1e3 else random
-            )
+    """The stated columns, in the Gaussian working model of a `fit` to the `pilot`'s columns."""
+    noisy, wider = noise.apply(pilot), _with_slopes(pilot.for_selection(), fit, noise, request)
+    residuals = Residuals(noisy, fit)
+    linear = replace(stated, family=Family.of("gaussian"), trials=None)
+    if noise.filtered:
+        return _reweighted(linear, wider, residuals, noise, request)
+    working = noisy.working(fit.family, fit.eta)
+    linear = replace(linear, y=fit.eta + working.residual, weights=working.weights)
+    if wider is pilot and not noise.only_smooths:
+        return linear
+    if noise.correlation:
+        pairs = noise.timeline(pilot.clusters).n_pairs
+        noise = replace(noise, correlation=_more_persistent(noise.correlation, pairs))
+    sizes, factor = error_sizes(residuals, noise, fit, None, wider), 1 / working.weights.mean()
+    errors = replace(noise.error_covariance(pilot, sizes, wider.mixed), sensitivity=None)
     return replace(
-        stated,
-        y=response,
-        family=Family.of("gaussian"),
+        linear,
+        weights=working.weights * factor,
+        random=None,
+        others=(),
+        errors=errors.at_weights_times(factor),
+    )
+
+
+def _more_persistent(correlation: Correlation, pairs: int) -> Correlation:
+    """Raise each partial autocorrelation by its standard error.
+
+    The evidence for a slow curve is inversely proportional to the errors' long-run variance, which
+    is poorly known, and is understated most when slow errors have passed for a curve.
+    """
+    partial = np.array(correlation.partial)
+    steps = (max(pairs, 1) * (1 - partial**2)) ** -0.5
+    if (ma := correlation.ma) is not None and len(partial):
+        steps *= (1 + ma * partial[0]) / max(abs(ma + partial[0]), 1e-6)
+    raised = np.tanh(np.arctanh(partial) + steps.clip(max=_LONGEST_STEP)).clip(max=LARGEST)
+    return replace(correlation, partial=tuple(raised.tolist()))
+
+
+def _with_slopes(problem: Problem, fit: SplineFit, noise: Noise, request: Request) -> Problem:
+    """Give the clusters the slopes that they showed."""
+    random = problem.random
+    if not noise.slopes or random is None:
+        return problem
+    read = reader(request.x, request.indexes, fit.eta)
+    for name in noise.slopes:
+        wider = np.column_stack([random, direction(read, *name)])
+        random = wider if np.linalg.cond(wider / np.linalg.norm(wider, axis=0)) < 1e3 else random
+    return replace(problem, random=random)
+
+
+def _reweighted(
+    linear: Problem, wider: Problem, residuals: Residuals, noise: Noise, request: Request
+) -> Problem:
+    """For generalised least squares, which draws heavy tails in too."""
+    variances: Array | float = noise.variances(request, residuals.fit, wider.clusters)
+    robust = robust_residuals(residuals, variances)
+    weights = robust.residuals.working.weights
+    return replace(
+        linear,
+        y=robust.residuals.fit.eta + robust.tamed / np.sqrt(weights),
         weights=weights if noise.spread is None else weights / noise.spread,
-        trials=None,
-        random=random,
-        filter=noisy.filter,
+        random=wider.random,
+        others=wider.others,
+        filter=residuals.problem.filter,
     )

@@ -25,6 +25,8 @@ _DEEP = 12
 _SHALLOW, _MOST_PATTERNS = 4, 500
 #: Beyond this many steps, a regular series is taken to have forgotten.
 _LONGEST_LAG = 2000
+#: Runs of rows that are taken as independent miss this share of a long-run variance.
+_RUN_BIAS = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +110,13 @@ class Correlation:
         """How many times the variance of a long mean exceeds that of independent rows."""
         return float(2 * self.autocorrelation(_LONGEST_LAG // 4).sum() - 1)
 
+    @cached_property
+    def run_length(self) -> int:
+        """The rows in a run so long that the runs' sums all but add up to the long-run variance."""
+        correlations = self.autocorrelation(_LONGEST_LAG)
+        missed = 2 * np.abs(correlations) @ np.arange(len(correlations))
+        return int(missed / max(self.long_run, 0.01) / _RUN_BIAS) + 2
+
     def _at(self, lags: Array, regular: bool) -> Array:
         if not regular:
             share = 1 if self.share is None else self.share
@@ -131,9 +140,10 @@ class Correlation:
         assert self.seasonal is not None
         cycle = Correlation((self.seasonal,))._stage(times.by_season(self.season))
         if not self.partial:
-            return replace(cycle, order=times.order)
+            return replace(cycle, order=times.order, stages=(cycle,))
         near = self._stage(times)
-        return Filter(cycle.matrix @ near.matrix, times.order, cycle.logdet + near.logdet)
+        logdet = cycle.logdet + near.logdet
+        return Filter(cycle.matrix @ near.matrix, times.order, logdet, stages=(near, cycle))
 
     def taps(self, times: Times) -> Taps:
         """The filter without any season, by pattern of lags."""

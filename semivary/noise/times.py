@@ -13,6 +13,8 @@ from semivary._arrays import Array, as_slice, index_type, is_rising
 
 #: Times are regular if the gaps miss whole steps by at most this, as months counted in days do.
 _SLACK = 0.15
+#: They are taken as regular all the same if no more than this share of the gaps are not.
+STRAY = 0.1
 #: The ticks of two series lie this far apart, which no correlation survives.
 FAR = 1e6
 #: Rows are seldom broken if a gap touches at most one in this many.
@@ -86,6 +88,21 @@ class Times:
         """The rows of the longest series."""
         return int(np.diff(np.flatnonzero(self.gaps >= FAR), append=len(self)).max())
 
+    def nearest_ticks(self) -> Array | None:
+        """If the times are regular but for a few, each row's whole number of steps; else None.
+
+        A row that repeats a time is put one step after it.
+        """
+        within = self.gaps < FAR
+        if self.regular or not within.any():
+            return None
+        gaps = self.gaps[within]
+        if np.mean(~are_whole_steps(gaps)) > STRAY:
+            return None
+        ticks = np.empty(len(self))
+        ticks[self.order] = np.cumsum(np.where(within, self.gaps.round().clip(1), 1))
+        return ticks
+
     def stretches(self, most: int, count: int = 4) -> tuple[Array, Times]:
         """At most `most` rows, in a few runs spread over the data, and their own layout."""
         if len(self) <= most:
@@ -154,6 +171,11 @@ class Times:
         products, pairs = fft.irfft(np.abs(fft.rfft(laid)) ** 2, laid.shape[1])[:, 1 : most + 1]
         pairs = pairs.round()
         return products / pairs.clip(1) / max(np.mean(values**2), 1e-300), pairs
+
+
+def are_whole_steps(gaps: Array) -> Array:
+    """Flag the gaps, given in steps, that are one or more whole ones."""
+    return np.abs(gaps - gaps.round().clip(1)) <= _SLACK
 
 
 def _step(gaps: Array) -> tuple[float, bool]:

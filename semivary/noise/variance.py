@@ -1,7 +1,9 @@
-"""A variance that changes: log variance = level + sum of functions of sources + cluster's own.
+"""A variance that changes: log variance = level + h(sum of functions of sources) + cluster's own.
 
 It is fitted to squared residuals by the likelihood of a t distribution, so that no few rows set
-it. Sources are chosen stepwise by score tests that assume no distribution (Koenker 1981).
+it. Sources are chosen stepwise by score tests that assume no distribution (Koenker 1981). The link
+h is the identity, unless the same test finds that the sources do not multiply each other. Without
+it, what is learnt from quiet rows can overstate the noisy rows' variance many times.
 """
 
 from __future__ import annotations
@@ -62,16 +64,19 @@ class Variance:
     pieces: tuple[Piece, ...]
     by_cluster: Array | None
     n_parameters: float
+    link: Piece | None = None
 
     def __call__(self, read: Reader, clusters: Array | None = None) -> Array | float:
         """Evaluate at some rows. An unknown value or cluster counts as a typical one."""
-        log: Any = np.log(self.level)
+        log: Any = 0.0
         for piece in self.pieces:
             log = log + np.nan_to_num(np.interp(read(piece.key), piece.knots, piece.values))
+        if self.link is not None:
+            log = np.interp(log, self.link.knots, self.link.values)
         if self.by_cluster is not None:
             own = np.append(self.by_cluster, np.log(np.mean(np.exp(self.by_cluster))))
             log = log + own[-1 if clusters is None else clusters]
-        return np.exp(log)
+        return self.level * np.exp(log)
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +153,16 @@ class _Regression:
                 break
         self.params = np.linalg.lstsq(columns, self.log, rcond=1e-4)[0]
         self.variance, self.explained = self.scores.var(), self.scores @ self.span
+
+    @property
+    def pieces(self) -> tuple[Piece, ...]:
+        slopes = iter(self.params[1:])
+        pieces: dict[int, Piece] = {}
+        for basis in self.bases:
+            for key, knots, values in basis.tables:
+                earlier = pieces[key].values if key in pieces else 0
+                pieces[key] = Piece(basis.name, key, knots, earlier + next(slopes) * values)
+        return tuple(pieces.values())
 
     def gain(self, basis: _Basis, price: float, inflation: float, alike: bool) -> float:
         """The score statistic for adding a basis, less its price. Scores may not be `alike`."""
@@ -247,17 +262,27 @@ class VarianceModel:
             without = _Regression(squares, [b for b in fit.bases if b is not basis], self.dof)
             fit = without if without.gain(basis, *test) <= 0 else fit
 
+        pieces, link, size = fit.pieces, None, fit.span.shape[1] - 1
+        if not stated and (linked := self._linked(squares, fit, test)):
+            fit, link, size = linked, linked.pieces[0], size + linked.span.shape[1] - 2
         own, count = (None, 0.0) if stated else self._by_cluster(squares, fit)
-        if not fit.bases and own is None:
+        if not pieces and own is None:
             return None
-        slopes = iter(fit.params[1:])
-        pieces: dict[int, Piece] = {}
-        for basis in fit.bases:
-            for key, knots, values in basis.tables:
-                earlier = pieces[key].values if key in pieces else 0
-                pieces[key] = Piece(basis.name, key, knots, earlier + next(slopes) * values)
-        shape = Variance(1.0, tuple(pieces.values()), own, fit.span.shape[1] - 1 + count)
+        shape = Variance(1.0, pieces, own, size + count, link)
         return replace(shape, level=float(np.mean(self.squares / shape(self.read, self.clusters))))
+
+    def _linked(
+        self, squares: Array, fit: _Regression, test: tuple[float, float, bool]
+    ) -> _Regression | None:
+        """The regression on a curve in the `fit`'s own sum, if that is worth its price."""
+        if len({basis.name for basis in fit.bases}) < 2:
+            return None
+        total = np.log(Variance(1.0, fit.pieces, None, 0)(self.read))
+        bases = _bases(Source("link", (0,)), lambda _: total, False)
+        best = max(bases, key=lambda basis: fit.gain(basis, *test), default=None)
+        if best is None or fit.gain(best, *test) <= 0:
+            return None
+        return _Regression(squares, [bases[0], best], self.dof)
 
     def _by_cluster(self, squares: Array, fit: _Regression) -> tuple[Array | None, float]:
         """Each cluster's log factor, shrunk to zero by empirical Bayes, and their worth in df."""

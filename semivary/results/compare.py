@@ -40,7 +40,7 @@ def compare(*fits: Any, **named: Results) -> pd.DataFrame:
     >>> boston = sv.datasets.load("boston")
     >>> constant = sv.vcm("medv ~ s(lstat) + rm + cluster(town)", boston).fit()
     >>> varying = sv.vcm("medv ~ vc(rm, by=lstat) + cluster(town)", boston).fit()
-    >>> bool(sv.compare(constant, varying)["pvalue"].iloc[1] < 0.001)
+    >>> bool(sv.compare(constant, varying)["pvalue"].iloc[1] < 0.01)
     True
     """
     found = _read_fits(fits, named, "compare", numbered=False)

@@ -21,6 +21,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+def weighting_words(noise: Noise) -> str:
+    """The summary's line for a fit whose rows were reweighted or filtered."""
+    done = ["reweighted by the variance"] * noise.weights_rows
+    done += ["filtered for the serial correlation"] * noise.filters_rows
+    return f"rows {' and '.join(done)} (generalised least squares)"
+
+
 class NoiseMembers(ABC):
     """Base of a fit's `noise`, in the units and labels of the data."""
 

@@ -114,3 +114,8 @@ class RandomDesign:
         """Cut an array with a row for each column of Z into ones of shape (clusters, q, ...)."""
         pairs = zip(self.spans, self.shapes, strict=True)
         return [values[span].reshape(*shape, *values.shape[1:]) for span, shape in pairs]
+
+
+def members(groups: Array) -> RandomDesign:
+    """A column of ones for each cluster."""
+    return RandomDesign.of([Clustering(groups, np.ones((len(groups), 1)))])

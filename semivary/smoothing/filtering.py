@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
-from semivary._arrays import Array, are_ones
+from semivary._arrays import Array, are_ones, is_rising
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,18 +49,43 @@ class Steady:
 class Filter:
     """F, for which F'F inverts the rows' correlation matrix R. `logdet` is log|R|.
 
-    Each row of F reads only a few rows, which are near it in `order`.
+    Each row of F reads only a few rows, which come shortly before it in `order`. If F is a product,
+    `stages` holds its factors, in the order in which they act.
     """
 
     matrix: Any
     order: Array
     logdet: float
     steady: Steady | None = None
+    stages: tuple[Filter, ...] = ()
 
     def __call__(self, values: Array) -> Array:
         if self.steady is None or values.ndim > 1:
             return self.matrix @ values
         return self.steady.apply(values, self.matrix[self.steady.odd])
+
+    @cached_property
+    def _band(self) -> Array:
+        """F with its rows in `order`, in LAPACK's storage for a lower triangular band."""
+        cells, place = self.matrix.tocoo(), self.order.argsort(kind="stable")
+        cells.sum_duplicates()
+        below, column = place[cells.row] - place[cells.col], place[cells.col]
+        band = np.zeros((below.max() + 1, len(place)), order="F")
+        band[below, column] = cells.data
+        return band
+
+    def solve(self, values: Array, transposed: bool = False) -> Array:
+        """F^-1, which puts the correlation back, times columns of values; or its transpose."""
+        if self.stages:
+            for stage in self.stages if transposed else self.stages[::-1]:
+                values = stage.solve(values, transposed)
+            return values
+        rows = slice(None) if is_rising(self.order) else self.order
+        solved = np.empty(values.shape, order="F")
+        if values.size:
+            turn = "T" if transposed else "N"
+            solved[rows] = scipy.linalg.lapack.dtbtrs(self._band, values[rows], "L", turn)[0]
+        return solved
 
     def bound(self, sizes: Array) -> Array:
         """The most that filtering can make of values that are at most these `sizes`."""
@@ -73,7 +100,7 @@ class Filter:
             return self
         matrix = self.matrix.copy()
         matrix.data *= np.sqrt(weights)[matrix.indices]
-        return replace(self, matrix=matrix, steady=None)
+        return replace(self, matrix=matrix, steady=None, stages=())
 
     def part(self, rows: Array | slice) -> tuple[Any, Array]:
         """Some rows of F, without the columns that they ignore; and the columns that are left."""

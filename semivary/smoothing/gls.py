@@ -101,6 +101,9 @@ def predict_effects(root: Array, within: Array, totals: Array, scale: float) -> 
 class Precision:
     """V^-1, up to the scale. Without a `root` L, the rows are independent."""
 
+    #: What a residual sum of squares holds beyond this quadratic form.
+    rest = 0.0
+
     def __init__(self, weights: Array, clusters: Any, random: Any, root: Array | None) -> None:
         self.weights, self.clusters, self.random, self.root = weights, clusters, random, root
 

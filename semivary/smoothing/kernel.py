@@ -108,7 +108,7 @@ def fit_kernel(
     variances = search = None
     if local.data.random is not None:
         variances, search = _variances(problem, local, window, given, tick)
-    elif given is None and problem.filter is not None and problem.clusters is None:
+    elif given is None and problem.is_serial and problem.clusters is None:
         search = _search_nearest(local, tick)
     elif given is None:
         search = _search(local, None, tick)
@@ -171,7 +171,7 @@ def predicted_effects(problem: Problem, pilot: SplineFit) -> tuple[RandomEffects
     assert pilot.random and problem.random is not None and problem.clusters is not None
     white = pilot
     if problem.spread is not None or problem.filter is not None:
-        white = fit_spline(replace(problem, spread=None, filter=None), scale=None)
+        white = fit_spline(replace(problem, spread=None, filter=None, errors=None), scale=None)
     assert white.random
     root = matrix_root(white.random.covariance / white.scale)
     left = problem.y - pilot.eta + pilot.random.predictor(problem.random, problem.clusters)

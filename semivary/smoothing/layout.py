@@ -144,6 +144,12 @@ class Layout:
         places[self.order_of[own] - 1, curves.searchsorted(self.column_of[own])] = own
         return places
 
+    @cached_property
+    def constant_places(self) -> Array:
+        """The parameters of the constants, and that of the intercept's level."""
+        own = (self.columns.index[self.column_of] < 0) | (self.column_of == self.columns.intercept)
+        return np.flatnonzero(own & (self.order_of == 0))
+
     @property
     def style(self) -> Style:
         return Style(self.shrinks, any(basis.flat for basis in self.bases))

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from semivary._arrays import Array, matrix_root
 from semivary.smoothing.clustering import RandomDesign
@@ -12,6 +14,7 @@ from semivary.smoothing.conditional import Joint, Within
 from semivary.smoothing.gls import FilteredPrecision, Precision
 from semivary.smoothing.mixed import solve_mixed
 from semivary.smoothing.problem import Problem
+from semivary.smoothing.reml import solve_penalised
 
 
 def precision_of(problem: Problem, weights: Array, root: Array | None) -> Precision:
@@ -23,15 +26,23 @@ def precision_of(problem: Problem, weights: Array, root: Array | None) -> Precis
     return Precision(weights, problem.clusters, problem.random, root)
 
 
-def _filtered(
-    problem: Problem, weights: Array
-) -> tuple[Callable[[Array], Array], RandomDesign, Array]:
+def stated_precision(problem: Problem) -> Precision:
+    """V^-1 for a search's problem, whose random effects are held in its `errors`."""
+    assert problem.errors is not None
+    if not (stated := problem.errors.stated):
+        return precision_of(problem, problem.weights, None)
+    mixed = problem.clustered_by(*(own.term for own in stated))
+    root = scipy.linalg.block_diag(*(own.root for own in stated))
+    return precision_of(mixed, problem.weights, root)
+
+
+def _filtered(problem: Problem, weights: Array) -> tuple[Callable[[Array], Array], Any, Array]:
     """What undoes any serial correlation; and Z and the weights once it has."""
-    z = RandomDesign.of(problem.mixed)
+    z = RandomDesign.of(problem.mixed) if problem.mixed else None
     if problem.filter is None:
         return np.asarray, z, weights
     filter = problem.filter.after(weights)
-    return filter, z.filtered(filter), np.ones(len(weights))
+    return filter, z and z.filtered(filter), np.ones(len(weights))
 
 
 def estimate_root(
@@ -42,7 +53,21 @@ def estimate_root(
     nobs: int,
     scale: float | None,
 ) -> Array:
-    """REML for the `root` of `precision_of`. `both` holds the columns and then the response.
+    """REML for the `root` of `precision_of`. The arguments are those of `estimate_variances`."""
+    scale, effects = estimate_variances(problem, weights, both, ridge, nobs, scale)
+    return matrix_root(scipy.linalg.block_diag(*effects) / scale)
+
+
+def estimate_variances(
+    problem: Problem,
+    weights: Array,
+    both: Array,
+    ridge: Callable[[Array], Array],
+    nobs: int,
+    scale: float | None,
+    rough: bool = False,
+) -> tuple[float, list[Array]]:
+    """REML for the scale, and each term's covariance. `both` holds the columns and the response.
 
     `ridge` turns the diagonal of their Gram matrix into what is added to it.
     """
@@ -50,9 +75,12 @@ def estimate_root(
     both = filter(both)
     gram = (both.T * weights) @ both
     gram += np.diag(ridge(gram.diagonal()))
-    crossed, none = z.weighted(weights).T @ both, np.full(len(gram) - 1, -1)
-    mixed = solve_mixed(gram, crossed, Within(z, weights), none, nobs, scale)
-    return matrix_root(mixed.random.whole_covariance / mixed.fixed.scale)
+    none = np.full(len(gram) - 1, -1)
+    if z is None:
+        return solve_penalised(gram, none, np.zeros(0), nobs, scale).scale, []
+    crossed = z.weighted(weights).T @ both
+    mixed = solve_mixed(gram, crossed, Within(z, weights), none, nobs, scale, rough=rough)
+    return mixed.fixed.scale, [term.covariance for term in mixed.random.terms]
 
 
 class JointPrecision(Precision):

@@ -8,8 +8,9 @@ import numpy as np
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
-from semivary.families import Family
+from semivary.families import Family, Working
 from semivary.smoothing.clustering import Clustering
+from semivary.smoothing.error_covariance import ErrorCovariance
 from semivary.smoothing.filtering import Filter
 
 #: A curve's unpenalised part is a line, which two values of the index would fit exactly.
@@ -60,6 +61,8 @@ class Problem:
     `weights` includes the binomial's `trials`. `clusters` holds codes 0, 1, ...; `random`
     holds the columns that have random effects, and is None if there are none. Beyond
     its weight, a row's variance is multiplied by its `spread`; `filter` undoes serial correlation.
+    Those two make the fit generalised least squares, whereas `errors` only sets its smoothing.
+    For a search, `held` is the kind that each column had in the fit that `errors` came from.
     `periods` holds those of the indexes that have one, by position. Their values span less.
     With `tied`, as in `Clustering`, `clusters` and `random` are the main cluster() term: the one
     that serial errors run within. If any of the `others` has random effects, so has that one.
@@ -80,6 +83,8 @@ class Problem:
     periods: dict[int, float] = field(default_factory=dict)
     tied: tuple[Array, ...] = ()
     others: tuple[Clustering, ...] = ()
+    errors: ErrorCovariance | None = None
+    held: Array | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -110,6 +115,18 @@ class Problem:
         """The weights that the mean is fitted with."""
         return self.weights if self.spread is None else self.weights / self.spread
 
+    @property
+    def is_serial(self) -> bool:
+        """Whether the errors are known to be serially correlated."""
+        return self.filter is not None or bool(self.errors and self.errors.filter)
+
+    def working(self, family: Family, eta: Array) -> Working:
+        """The linear model that approximates the estimating equations at `eta`."""
+        working = family.working(self.y, eta, self.precisions)
+        if self.errors is None or (sensitivity := self.errors.sensitivity) is None:
+            return working
+        return Working(family, working.residual / sensitivity, working.weights * sensitivity)
+
     def for_kernel(self) -> Problem:
         """A local fit ignores the spread, unless the family's own loss depends on it."""
         if self.spread is None or not self.family.weights_reshape:
@@ -120,8 +137,10 @@ class Problem:
         """Give clusters that have no random effects a random intercept.
 
         A cluster's rows are not independent evidence for a structure, even if the refit allows
-        for them only in its standard errors.
+        for them only in its standard errors. A search under `errors` has allowed for them there.
         """
+        if self.errors is not None:
+            return self
         terms = [
             term if term.random is not None else replace(term, random=np.ones((len(self), 1)))
             for term in self.clusterings
@@ -144,7 +163,8 @@ class Problem:
             )
         self.family.check_response(taken["y"], "of these rows")
         others = tuple(term.take(rows) for term in self.others)
-        return replace(self, indexes=indexes, filter=None, others=others, **taken)
+        errors = self.errors and self.errors.take(rows)
+        return replace(self, indexes=indexes, filter=None, others=others, errors=errors, **taken)
 
 
 def can_carry_curve(index: Array) -> bool:

@@ -72,7 +72,7 @@ def reweight(
     on_model = separated = False  # until a whole step is taken, eta is no model's predictor
     last, pace = np.zeros(1), 1.0
     for iteration in range(maxiter):
-        working = family.working(y, eta, problem.precisions)
+        working = problem.working(family, eta)
         try:
             solved = solve(working, eta)
         except np.linalg.LinAlgError:
@@ -123,8 +123,9 @@ def _step_length(
         deviance = family.loss(y, family.mean(step.eta + length * step.change), weights)
         return deviance + step.cost(step.params + length * step.params_change)
 
-    # The random effects' penalty moves from step to step, and filtered rows have no deviance.
-    fixed = problem.random is None and problem.filter is None
+    # The random effects' penalty moves from step to step, and filtered rows and weighed
+    # equations have no deviance.
+    fixed = problem.random is None and problem.filter is None and problem.errors is None
     ceiling = objective(0) * (1 + 1e-9) if descend and fixed else np.inf
     for shorter in (length * 0.5**k for k in range(30)):
         if objective(shorter) < ceiling:
@@ -136,7 +137,7 @@ def _step_length(
 
 def _damping(problem: Problem, family: Family, working: Working, step: _Step) -> float:
     """Expected over observed curvature along the step, where scoring would overshoot."""
-    nearby = family.working(problem.y, step.eta + 1e-4 * step.change, problem.precisions)
+    nearby = problem.working(family, step.eta + 1e-4 * step.change)
     slope_change = working.weights * working.residual - nearby.weights * nearby.residual
     penalty = step.cost(step.params_change)
     expected = working.weights @ step.change**2 + penalty

@@ -11,6 +11,7 @@ from semivary._arrays import Array, invert
 from semivary.errors import SemivaryError
 from semivary.families import Working
 from semivary.smoothing.confounding import freed_directions
+from semivary.smoothing.equations import Equations, weighed
 from semivary.smoothing.fit import Fit, estimate_scale
 from semivary.smoothing.gls import RandomEffects
 from semivary.smoothing.identify import check_identified, check_size
@@ -45,6 +46,7 @@ class SplineFit(Fit):
     """`inverse` is H^-1: times the scale, the Bayesian covariance of `params`.
 
     `gram` is B'W times B and the residuals, where keeping it spares a pass over many rows.
+    `weighting` is the K of `equations`, if they were weighed. H is then K G + S.
     """
 
     layout: Layout
@@ -52,6 +54,12 @@ class SplineFit(Fit):
     inverse: Array
     penalty: Array
     gram: Array | None = None
+    weighting: Array | None = None
+
+    @property
+    def gain(self) -> Array:
+        """How the parameters respond to the score B'V^-1 z."""
+        return self.inverse if self.weighting is None else self.inverse @ self.weighting
 
     def coefficients(self, at: Array, chosen: Array) -> Array:
         """Evaluate the chosen columns' coefficients, which share an index, at `at`."""
@@ -72,9 +80,18 @@ class _Steps:
     """Solves the working linear model, each time starting from the last solution."""
 
     def __init__(
-        self, problem: Problem, matrix: SplineMatrix, base: Array, scale: float | None
+        self,
+        problem: Problem,
+        matrix: SplineMatrix,
+        base: Array,
+        scale: float | None,
+        known: Array | None = None,
     ) -> None:
-        self.problem, self.matrix, self.base, self.scale = problem, matrix, base, scale
+        """`known` is the Gram matrix, if it is at hand and no step will change it."""
+        self.problem, self.matrix, self.base, self.known = problem, matrix, base, known
+        self.scale = scale if problem.errors is None else problem.errors.scale
+        self.random: RandomEffects | None = None
+        self.weighting: Array | None = None
         self.fixed: Penalised | None = None
         self.mixed: MixedSolution | None = None
         self.shrinkage: Shrinkage | None = None
@@ -89,64 +106,100 @@ class _Steps:
             eta += self.random.total(self.problem.mixed)
         return eta
 
-    @property
-    def random(self) -> RandomEffects | None:
-        return self.mixed.random if self.mixed else None
-
     def __call__(self, working: Working, eta: Array) -> Solved:
         problem = self.problem
-        linear = problem.family.is_linear
-        response = (problem.y if linear else eta + working.residual) - self.base
-        laplace = self.count > 1 and problem.random is not None and problem.filter is None
-        drift = working.family.drift(eta) if laplace else None
-        self.fixed = fixed = self._solve(working.weights, response, drift)
+        response = (problem.y if problem.family.is_linear else eta + working.residual) - self.base
+        linear = Linear.of(problem, self.matrix, working.weights, response)
+        self.gram = linear.gram if self.known is None else self.known
+        if not self.count:
+            check_identified(problem, self.matrix.layout, self.gram)
+        layout = self.matrix.layout
+        afresh = layout.shrinks and len(layout.columns.curves) > 0 and self.count in _PRIOR_STEPS
+        self.count += 1
+        if problem.errors is not None:
+            fixed = self._solve_weighed(linear, working.residual, afresh)
+        elif problem.random is not None:
+            laplace = self.count > 2 and problem.filter is None
+            drift = working.family.drift(eta) if laplace else None
+            fixed = self._solve_mixed(linear, working.weights, drift, afresh)
+        else:
+            if afresh:
+                self._choose_prior(self._prior(working.weights), self.gram)
+            fixed = self._smooth(self.gram, afresh)
+        self.fixed = fixed
         edf = fixed.edf.sum() + (self.random.edf if self.random else 0) if self.tuned else 0
         edf = edf or problem.family.is_location * len(fixed.params)
         return Solved(self.predictor(fixed.params), fixed.params, fixed.penalty, fixed.scale, edf)
 
-    def _solve(self, weights: Array, response: Array, drift: Array | None) -> Penalised:
-        layout, n = self.matrix.layout, len(self.problem)
-        linear = Linear.of(self.problem, self.matrix, weights, response)
-        self.gram = gram = linear.gram
-        if not self.count:
-            check_identified(self.problem, layout, gram)
-        afresh = layout.shrinks and len(layout.columns.curves) > 0 and self.count in _PRIOR_STEPS
+    def _solve_mixed(
+        self, linear: Linear, weights: Array, drift: Array | None, afresh: bool
+    ) -> Penalised:
+        gram, n, tilt = self.gram, len(self.problem), None
         if afresh:
-            self.shrinkage = self._shrinkage(weights, gram)
-        self.count += 1
-        if self.problem.random is not None:
-            crossed, within = cluster_blocks(linear)
-            tilt = None
-            if self.mixed is not None and drift is not None:
-                tilt = laplace_tilt(linear, self.mixed, crossed, weights * drift)
-            smoothing = self.shrinkage or layout.penalty_of
-            hidden = afresh and any(term.tied for term in self.problem.mixed)
+            self._choose_prior(self._prior(weights), gram)
+        crossed, within = cluster_blocks(linear)
+        if self.mixed is not None and drift is not None:
+            tilt = laplace_tilt(linear, self.mixed, crossed, weights * drift)
+        smoothing = self.shrinkage or self.matrix.layout.penalty_of
+        hidden = afresh and self._has_random_curves
+        self.mixed = solve_mixed(
+            gram, crossed, within, smoothing, n, self.scale, self.mixed, tilt, afresh, hidden
+        )
+        if hidden and self.shrinkage:
+            reduced = gram - crossed.T @ (self.mixed.conditional @ crossed)
+            prior = self.shrinkage.prior.behind_effects(gram[:-1, :-1], reduced[:-1, :-1])
+            self.shrinkage = replace(self.shrinkage, prior=prior, start=None)
             self.mixed = solve_mixed(
-                gram, crossed, within, smoothing, n, self.scale, self.mixed, tilt, afresh, hidden
+                gram, crossed, within, self.shrinkage, n, self.scale, self.mixed, tilt, True
             )
-            if hidden and self.shrinkage:
-                # Clusters' own curves hide a curve in their index far more than the noise does.
-                reduced = gram - crossed.T @ (self.mixed.conditional @ crossed)
-                prior = self.shrinkage.prior.behind_effects(gram[:-1, :-1], reduced[:-1, :-1])
-                self.shrinkage = replace(self.shrinkage, prior=prior, start=None)
-                self.mixed = solve_mixed(
-                    gram, crossed, within, self.shrinkage, n, self.scale, self.mixed, tilt, True
-                )
-            return self.mixed.fixed
+        self.random = self.mixed.random
+        return self.mixed.fixed
+
+    def _solve_weighed(self, linear: Linear, residuals: Array, afresh: bool) -> Penalised:
+        """Smooth for the errors' covariance. The stated variances are held where they are."""
+        errors, gram = self.problem.errors, self.gram
+        assert errors is not None
+        equations, reduced = Equations(errors, linear.weights), gram
+        if errors.stated:
+            crossed = cluster_blocks(linear)[0]
+            reduced = gram - crossed.T @ (equations.conditional @ crossed)
+        layout, variance = self.matrix.layout, equations.variance(linear, residuals)
+        moments, self.weighting = weighed(reduced, variance, layout.constant_places)
+        if afresh:
+            prior = self._prior(linear.weights)
+            if self._has_random_curves:
+                prior = prior.behind_effects(gram[:-1, :-1], reduced[:-1, :-1])
+            self._choose_prior(prior, moments)
+        fixed = self._smooth(moments, afresh)
+        if errors.stated:
+            totals = crossed @ np.append(-fixed.params, 1)
+            self.random = equations.conditional.effects(totals, errors.scale)
+        return fixed
+
+    def _smooth(self, gram: Array, afresh: bool) -> Penalised:
+        """Choose the smoothing for a Gram matrix by REML."""
+        penalty_of, n = self.matrix.layout.penalty_of, len(self.problem)
         if self.shrinkage is not None:
             start = self.fixed.log_smoothing if self.fixed and not afresh else None
             return self.shrinkage(gram, n, self.scale, start, self.count <= _MOST_TUNED_STEPS)
         if self.fixed is not None and self.count > _MOST_TUNED_STEPS:
-            return solve_penalised(gram, layout.penalty_of, self.fixed.log_smoothing, n, self.scale)
+            return solve_penalised(gram, penalty_of, self.fixed.log_smoothing, n, self.scale)
         start = self.fixed.log_smoothing if self.fixed and self.count > _FRESH_STEPS else None
-        return solve_reml(gram, layout.penalty_of, n, self.scale, start)
+        return solve_reml(gram, penalty_of, n, self.scale, start)
 
-    def _shrinkage(self, weights: Array, gram: Array) -> Shrinkage:
-        problem, layout = self.problem, self.matrix.layout
-        prior = Prior.of(problem, layout, weights.sum())
-        return Shrinkage(prior, freed_directions(layout, prior, gram, len(problem))).pruned(
-            gram, len(problem), self.scale
-        )
+    @property
+    def _has_random_curves(self) -> bool:
+        """Clusters' own curves hide a curve in their index far more than the noise does."""
+        return any(term.tied for term in self.problem.mixed)
+
+    def _prior(self, weights: Array) -> Prior:
+        return Prior.of(self.problem, self.matrix.layout, weights.sum())
+
+    def _choose_prior(self, prior: Prior, gram: Array) -> None:
+        """Settle the form of the prior. `gram` is the one that will be smoothed."""
+        n = len(self.problem)
+        freed = freed_directions(self.matrix.layout, prior, gram, n)
+        self.shrinkage = Shrinkage(prior, freed).pruned(gram, n, self.scale)
 
 
 def _shared_edf(fit: SplineFit, own: Array, covariance: Array, posterior: Array) -> Array:
@@ -190,7 +243,23 @@ def _diagonalised(fit: SplineFit) -> SplineFit:
         inverse=back @ fit.inverse @ back.T,
         penalty=penalty,
         gram=None if fit.gram is None else turn.T @ fit.gram @ scipy.linalg.block_diag(turn, 1),
+        weighting=None if fit.weighting is None else turn.T @ fit.weighting @ back.T,
     )
+
+
+def _known_gram(problem: Problem, earlier: SplineFit | None) -> Array | None:
+    """The Gram matrix of an `earlier` fit at the same weights, about that fit's levels.
+
+    Its last entry, which weighed equations do not use, is left out.
+    """
+    if earlier is None or earlier.gram is None or problem.errors is None:
+        return None
+    if problem.spread is not None:
+        return None
+    layout, square, side = earlier.layout, earlier.gram[:, :-1], earlier.gram[:, -1]
+    back = np.eye(layout.size) if layout.turn is None else np.linalg.inv(layout.turn)
+    side = back.T @ (side + square @ (earlier.params * (layout.order_of > 0)))
+    return np.block([[back.T @ square @ back, side[:, None]], [side, 0]])
 
 
 def fit_spline(
@@ -222,7 +291,8 @@ def fit_spline(
     keep = not linear or problem.random is not None
     base = problem.x @ (standard.mix @ standard.anchor)
     base += problem.offset
-    steps = _Steps(problem, SplineMatrix(layout, problem.x, problem.indexes, keep), base, scale)
+    matrix = SplineMatrix(layout, problem.x, problem.indexes, keep)
+    steps = _Steps(problem, matrix, base, scale, _known_gram(problem, earlier))
     start = problem.family.start(problem.y, problem.weights) if start is None else start
     try:
         end = reweight(problem, start, steps, NEARLY_STILL if steps.tuned else _TOLERANCE, maxiter)
@@ -240,7 +310,7 @@ def fit_spline(
         separated |= not family.has_scale and bool(family.variance(mean).min() < 1e-10)
 
     column_edf, estimate = np.bincount(layout.column_of, fixed.edf), fixed.scale
-    if scale is None and steps.random is None:
+    if steps.scale is None and steps.random is None:
         estimate = estimate_scale(problem, family, eta, column_edf.sum())
     fit = SplineFit(
         family=family,
@@ -255,6 +325,7 @@ def fit_spline(
         params=end.params + np.where(layout.order_of == 0, standard.anchor[layout.column_of], 0),
         inverse=fixed.inverse,
         penalty=fixed.penalty,
+        weighting=steps.weighting,
     )
     if linear and steps.random is None and len(problem) > _MANY_ROWS:
         square, side = steps.gram[:-1, :-1], steps.gram[:-1, -1]

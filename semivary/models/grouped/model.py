@@ -74,6 +74,7 @@ class GroupedVCM(SelectingModel):
         inference: str = "selective",
         noise: str = "auto",
         variance: str | None = None,
+        reweight: bool = False,
         time: Any = None,
         smoother: str = "spline",
         spline: str | None = None,
@@ -114,7 +115,7 @@ class GroupedVCM(SelectingModel):
         inference : {"selective", "conditional"}
             Whether errors, bands, tests and prediction intervals allow for the selection, or take
             the selected model as given. The estimates are the same.
-        noise, variance, time
+        noise, variance, reweight, time
             As in `VCM.fit`, for the search and the refit. The published methods take the noise to
             be independent, and under "auto" warn if it is not.
         smoother, spline, extrapolate, n_basis, degree, kernel, estimator, cov_type, cov_kwds,
@@ -147,6 +148,7 @@ class GroupedVCM(SelectingModel):
             noise=noise,
             variance=variance,
             time=time,
+            reweight=reweight,
         )
         asked = self._ask(options, method)
         plan = self._plan(method, standardize, n_groups, max_groups)
@@ -164,7 +166,7 @@ class GroupedVCM(SelectingModel):
             check_random_design(design, problem)
             select = partial(find_groups, plan=plan, tick=bar.update)
             grouping, built, pilot = self._select(
-                problem, asked, select, partial(selected_design, design, plan)
+                problem, asked, select, partial(selected_design, design, plan), not hierarchical
             )
         cautions = self._unit_cautions(plan)
         if not grouping.converged:

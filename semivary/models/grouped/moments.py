@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from semivary._arrays import Array, blocks, matrix_root
+from semivary._arrays import Array, blocks, check_memory, matrix_root
 from semivary.smoothing.basis import orthonormal_basis
+from semivary.smoothing.equations import EquationPrecision, Equations
 from semivary.smoothing.precision import precision_of
 from semivary.smoothing.problem import Problem
 
@@ -49,28 +51,77 @@ class Moments:
         return self.right.shape[1]
 
 
-def spline_moments(
-    problem: Problem, members: Array, size: int, covariance: Array | None = None
-) -> Moments:
-    """Expand the columns in `members`, which share an index, and project out all others.
-
-    The problem is taken as linear and without offset. `covariance` is that of the random
-    effects, over the scale.
-    """
-    columns, x = problem.columns, problem.x
-    bases = [
+def _bases(problem: Problem, size: int) -> list[Array]:
+    return [
         orthonormal_basis(u, size, None, problem.period(i)) for i, u in enumerate(problem.indexes)
     ]
-    others = np.setdiff1d(np.arange(x.shape[1]), members)
 
-    def plain(rows: Any) -> Array:
+
+def _expansion(problem: Problem, order: Array, bases: list[Array]) -> Callable[[Any], Array]:
+    """What gives some rows of the columns in this `order`, each times its basis; and then y."""
+    columns, x = problem.columns, problem.x
+
+    def expand(rows: Any) -> Array:
         parts = [
             x[rows, j, None] * (bases[i][rows, int(columns.centred[j]) :] if i >= 0 else 1)
-            for j in (*others, *members)
+            for j in order
             for i in [columns.index[j]]
         ]
         return np.column_stack([*parts, problem.y[rows]])
 
+    return expand
+
+
+def equation_precision(problem: Problem, size: int) -> EquationPrecision | None:
+    """The equations of the ungrouped model, on which all groupings are scored under `errors`."""
+    if problem.errors is None:
+        return None
+    check_memory(
+        len(problem) * problem.x.shape[1] * size,
+        "Grouping under correlated or uneven noise",
+        "Group a sample of the rows, or pass reweight=True.",
+        copies=4,
+    )
+    expand = _expansion(problem, np.arange(problem.x.shape[1]), _bases(problem, size))
+    return EquationPrecision(
+        Equations(problem.errors, problem.weights), expand(slice(None))[:, :-1]
+    )
+
+
+def spline_moments(
+    problem: Problem,
+    members: Array,
+    size: int,
+    covariance: Array | None = None,
+    equations: EquationPrecision | None = None,
+) -> Moments:
+    """Expand the columns in `members`, which share an index, and project out all others.
+
+    The problem is taken as linear and without offset. `covariance` is that of the random
+    effects, over the scale. With `equations`, the sums are theirs.
+    """
+    others = np.setdiff1d(np.arange(problem.x.shape[1]), members)
+    bases = _bases(problem, size)
+    plain = _expansion(problem, np.append(others, members), bases)
+    if equations is None:
+        upper = _triangle(problem, plain, covariance)
+    else:
+        parts = blocks(len(problem), _BLOCK)
+        upper = np.sum([equations.loadings[rows].T @ plain(rows) for rows in parts], axis=0)
+        upper = np.vstack([upper, np.sqrt(equations.rest) * np.eye(upper.shape[1])[-1]])
+
+    shape = (len(members), bases[problem.columns.index[members[0]]].shape[1])
+    split = upper.shape[1] - shape[0] * shape[1] - 1
+    span, rest = _span(upper[:, :split]), upper[:, split:]
+    rest = rest - span @ (span.T @ rest)
+    sums = rest.T @ rest
+    gram = sums[:-1, :-1] + np.diag(_RIDGE * sums.diagonal()[:-1])
+    right, total = sums[-1, :-1].reshape(shape), float(sums[-1, -1])
+    return Moments(gram.reshape(*shape, *shape), right, total, len(problem), span.shape[1])
+
+
+def _triangle(problem: Problem, plain: Callable[[Any], Array], covariance: Array | None) -> Array:
+    """R of the QR decomposition of the whitened rows."""
     expand = plain
     if problem.filter is not None:
         white = problem.filter.after(problem.weights)
@@ -86,15 +137,7 @@ def spline_moments(
     for rows in parts:
         stack = np.vstack([upper, precision.whiten(expand(rows), totals, rows)])
         upper = scipy.linalg.qr(stack, mode="r", check_finite=False)[0][: stack.shape[1]]
-
-    shape = (len(members), bases[columns.index[members[0]]].shape[1])
-    split = upper.shape[1] - shape[0] * shape[1] - 1
-    span, rest = _span(upper[:, :split]), upper[:, split:]
-    rest = rest - span @ (span.T @ rest)
-    sums = rest.T @ rest
-    gram = sums[:-1, :-1] + np.diag(_RIDGE * sums.diagonal()[:-1])
-    right, total = sums[-1, :-1].reshape(shape), float(sums[-1, -1])
-    return Moments(gram.reshape(*shape, *shape), right, total, len(problem), span.shape[1])
+    return upper
 
 
 def _span(matrix: Array) -> Array:

@@ -19,11 +19,12 @@ from semivary.models.grouped.hierarchical import (
     information,
     penalise,
 )
-from semivary.models.grouped.moments import spline_moments
-from semivary.models.grouped.search import Found, search_groups
+from semivary.models.grouped.moments import equation_precision, spline_moments
+from semivary.models.grouped.search import BASIS_SIZES, Found, search_groups
 from semivary.models.grouped.working import PILOT_BASIS, Linearised, at_free_curves, at_groups
 from semivary.models.selection.kinds import CONSTANT, VARYING
 from semivary.smoothing.crowding import defeats_windows
+from semivary.smoothing.equations import EquationPrecision
 from semivary.smoothing.identify import check_identified, check_size
 from semivary.smoothing.layout import Layout
 from semivary.smoothing.matrix import SplineMatrix
@@ -165,10 +166,13 @@ def _search(problem: Problem, plan: Plan, tick: Tick) -> Grouping:
     If the last two outcomes differ, the simpler stands: the rest depends on the weights.
     """
     x = _rescaled(problem, plan)[0]
+    equations = equation_precision(replace(problem, x=x), BASIS_SIZES[-1])
 
     def search(linear: Linearised) -> tuple[Found, Linearised]:
         centred = replace(linear.problem, x=x)
-        moments = partial(spline_moments, centred, plan.members, covariance=linear.covariance)
+        moments = partial(
+            spline_moments, centred, plan.members, covariance=linear.covariance, equations=equations
+        )
         return search_groups(moments, plan.counts, tick, plan.refine), linear
 
     rounds = [search(at_free_curves(problem))]
@@ -177,14 +181,21 @@ def _search(problem: Problem, plan: Plan, tick: Tick) -> Grouping:
         if any(rounds[-1][0].partition.equals(found.partition) for found, _ in rounds[:-1]):
             break
     found, linear = min(rounds[:-3:-1], key=lambda pair: pair[0].partition.complexity)
-    kinds = _all_kinds(linear.problem, plan, found.partition, found.n_basis, linear.covariance)
+    kinds = _all_kinds(
+        linear.problem, plan, found.partition, found.n_basis, linear.covariance, equations
+    )
     criterion = found.by_count[plan.counts.start - 1 :]
     labels = _all_labels(plan, found.partition.labels)
     return Grouping(labels, kinds, found.linkage, criterion, found.n_basis)
 
 
 def _all_kinds(
-    linear: Problem, plan: Plan, partition: Partition, size: int, covariance: Array | None
+    linear: Problem,
+    plan: Plan,
+    partition: Partition,
+    size: int,
+    covariance: Array | None,
+    equations: EquationPrecision | None = None,
 ) -> Array:
     """Extend the members' kinds to all of ``vc()``. Other terms vary, as stated.
 
@@ -199,7 +210,9 @@ def _all_kinds(
     if plan.n_apart == 1 and columns.intercept == plan.inside[0] and distinct:
         level = replace(columns, index=np.append(-1, columns.index[1:]))
         varying, constant = (
-            GroupFit(spline_moments(model, plan.members, size, covariance), partition).criterion
+            GroupFit(
+                spline_moments(model, plan.members, size, covariance, equations), partition
+            ).criterion
             for model in (
                 replace(linear, x=x),
                 replace(linear, x=x + (columns.index >= 0) * centres / units, columns=level),

@@ -56,6 +56,7 @@ class GroupedVCMResults(GroupedEstimates):
         found = self._resample(
             partial(labels_of, plan),
             problem,
+            self.method == "search",
             n_resamples=n_resamples,
             n_jobs=n_jobs,
             seed=seed,

@@ -55,7 +55,7 @@ def _basis(results: PanelEstimates) -> Check | None:
         return None
     layout, found = estimates.layout, []
     for k, kin in enumerate(estimates.fitter.kins):
-        size, edf = len(kin.reader), estimates.joint.curve_edf[k].sum(axis=1)
+        size, edf = len(kin.reader), estimates.curves.curve_edf[k].sum(axis=1)
         slot = layout.slot_of[layout.starts == kin.columns[0, 0]][0] if k else 0
         if 2 < size < len(np.unique(coding.values(slot))):
             used = min(edf[PARENT] + edf[DEPARTURE] / len(kin.places), size)
@@ -72,7 +72,7 @@ def _dispersion(results: PanelEstimates) -> Check | None:
     if family.is_linear or not isinstance(estimates, ShrunkInference):
         return None
     words = f"times the {family.label} family's"
-    if estimates.noise.reweights:
+    if estimates.noise.changes_fit:
         evidence = f"the variance is {results.scale:.3g} {words}, which the errors allow for"
         return Check("dispersion", True, evidence)
     residuals = estimates.fitter.residuals()

@@ -34,7 +34,7 @@ _CHOSEN = 2.0
 
 def _freed(estimates: ShrunkInference, k: int) -> tuple[Joint, Array]:
     """The posterior with the k-th kin freed, and its mean."""
-    problem = estimates.joint.problem
+    problem = estimates.curves.problem
     precisions, grouped = problem.precisions.copy(), problem.kins[k].grouped
     precisions[k, DEPARTURE if grouped else PARENT, LINE:] = estimates.fit.scale / _FREED
     joint = Joint(replace(problem, precisions=precisions), estimates.fit.local)
@@ -92,7 +92,7 @@ def examine_curves(estimates: ShrunkInference, s: int, curves: list[int]) -> lis
             contrasts += np.outer(fitted, _partner_size(estimates, s, curve))
         else:
             own = _kin_of(estimates, layout.labels[estimates.members(s, curve), partner(s)][0])
-            more = _CHOSEN * estimates.joint.curve_edf[own, :, LINE:].sum()
+            more = _CHOSEN * estimates.curves.curve_edf[own, :, LINE:].sum()
         values = fitted + contrasts @ (params - joint.params)
         tests.append(_test(estimates, joint, values, contrasts, more))
     return tests
@@ -100,7 +100,7 @@ def examine_curves(estimates: ShrunkInference, s: int, curves: list[int]) -> lis
 
 def examine_trend(estimates: ShrunkInference) -> CurveTest:
     """Test the average of the units' trends against a constant."""
-    (joint, params), reader = _freed(estimates, 0), estimates.joint.problem.kins[0].reader[1:]
+    (joint, params), reader = _freed(estimates, 0), estimates.curves.problem.kins[0].reader[1:]
     origin = np.zeros(estimates.panel.constants.shape[1])
     contrasts = reader @ estimates.trend_slopes(origin)
     fitted = reader @ estimates.trend_coefficients(origin).mean(axis=0)

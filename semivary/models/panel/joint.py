@@ -2,16 +2,20 @@
 
 The unit effects are absorbed unit by unit. The curves then form a `System`, A, and the parents and
 shocks a *border* to it. The covariance of both is A^-1, padded with zeros, plus U U'.
+
+If the whitened rows have relative variances D that did not weight them, a contrast whose loadings
+on those rows are l has the further variance l'(D - I) l.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 
-from semivary._arrays import Array, inverse_root
+from semivary._arrays import Array, inverse_root, matrix_root
 from semivary.models.panel.data import whitened
 from semivary.models.panel.noise import Effects, Errors
 from semivary.models.panel.priors import DEPARTURE, PARENT, Kin
@@ -150,12 +154,11 @@ class Joint:
         """The share of each whitened row's variance that the fit takes up."""
         layout, errors = self.problem.layout, self.problem.errors
         panel, whitening = layout.splines.panel, errors.whitening
-        white = whitened(whitening.matrix, layout.splines.linearise(self.local))[:, :-1]
         shares = np.empty(len(panel))
         for i, (start, size) in enumerate(zip(panel.starts, panel.sizes, strict=True)):
             rows = slice(start, start + size)
             own = whitening.own_columns[rows]
-            left = white[rows] - own @ self.pull[i]
+            left = self._white[rows] - own @ self.pull[i]
             root = left @ self.root[layout.columns[i]]
             if len(self.shock_root):
                 root += whitening.shocks[rows] @ self.shock_root
@@ -170,4 +173,38 @@ class Joint:
 
     def whiten(self, contrasts: Array) -> Array:
         """Return Z, where Z Z' is the covariance of `contrasts` in the distinct coefficients."""
+        if self.problem.errors.whitening.noise.relative_variances is None:
+            return self._posterior_root(contrasts)
+        if len(contrasts) >= len(self.params):
+            return contrasts @ self._sandwich_root
+        return self._sandwich(contrasts)
+
+    def _posterior_root(self, contrasts: Array) -> Array:
         return np.hstack([self.system.whiten(contrasts), contrasts @ self.root])
+
+    @cached_property
+    def _sandwich_root(self) -> Array:
+        return self._sandwich(np.eye(len(self.params)))
+
+    @cached_property
+    def _white(self) -> Array:
+        """The derivatives of each whitened row in its unit's coefficients."""
+        rows = self.problem.layout.splines.linearise(self.local)
+        return whitened(self.problem.errors.whitening.matrix, rows)[:, :-1]
+
+    def _sandwich(self, contrasts: Array) -> Array:
+        layout, errors = self.problem.layout, self.problem.errors
+        panel, whitening, through = layout.splines.panel, errors.whitening, contrasts @ self.root
+        solved = (self.system.solve(contrasts) + through @ self.root.T).T
+        shocks, root = self.shock_root @ through.T, self._posterior_root(contrasts)
+        covariance, variances = root @ root.T, whitening.noise.relative_variances
+        assert variances is not None
+        for i, (start, size) in enumerate(zip(panel.starts, panel.sizes, strict=True)):
+            rows = slice(start, start + size)
+            own = whitening.own_columns[rows]
+            loadings = (self._white[rows] - own @ self.pull[i]) @ solved[layout.columns[i]]
+            if len(shocks):
+                loadings += whitening.shocks[rows] @ shocks - own @ (errors.shock_pull[i] @ shocks)
+            covariance += (loadings.T * (variances[rows] - 1)) @ loadings
+        sizes = np.sqrt(covariance.diagonal().clip(1e-300))[:, None]
+        return sizes * matrix_root(covariance / sizes / sizes.T)

@@ -87,7 +87,7 @@ class Residuals:
     @property
     def overdispersed(self) -> bool:
         """Whether counts vary more than a family with no dispersion to fit allows."""
-        free = self.family.has_scale or self.family.estimate_alpha
+        free = self.family.estimate_alpha or not self.family.can_overdisperse(self.panel.y)
         rows = self.family, self.eta, self.panel.weight, self.dof
         return not free and exceeds_one(self._pearson, *rows)
 
@@ -126,7 +126,7 @@ def first_noise(panel: Panel, family: Family, eta: Array, mode: str, scale: floa
     auto = mode == "auto"
     shock = 0.1 * scale * (auto and _can_shock(panel) and panel.along_time)
     loose = auto and not family.has_scale and not family.estimate_alpha
-    return PanelNoise(mode, own=own, shock=shock, overdispersed=loose)
+    return PanelNoise(mode, own=own, shock=shock, overdispersed=loose, weighted=False)
 
 
 def has_settled(new: PanelNoise, old: PanelNoise) -> bool:

@@ -45,7 +45,7 @@ class PanelNoise(Noise):
     shock : float
         The variance of the shocks that are common to a period.
     excess : ndarray or float
-        What each row's variance is multiplied by, so that no outlier can bend the curves.
+        What each row's variance is multiplied by, so that no outlier can bend the predicted noise.
     """
 
     own: Array
@@ -59,7 +59,15 @@ class PanelNoise(Noise):
     @property
     def row_spread(self) -> Array | float:
         """The innovations' relative variances, as the fit weighs them."""
+        if not self.weighted:
+            return 1.0
         return self.excess * (1.0 if self.spread is None else self.spread)
+
+    @property
+    def relative_variances(self) -> Array | None:
+        """The innovations' variances over their mean, if they differ and do not weight the rows."""
+        variances = self.excess * (1.0 if self.spread is None else self.spread - FLOOR)
+        return None if self.weighted or np.ndim(variances) == 0 else variances / np.mean(variances)
 
     @property
     def unfloored(self) -> Array | float:
@@ -67,18 +75,20 @@ class PanelNoise(Noise):
 
         A scale that ignored this would be too small for noisy rows, which curves would chase.
         """
-        if self.spread is None:
+        if self.spread is None or not self.weighted:
             return 1.0
         return np.sqrt(self.spread / (self.spread - FLOOR).clip(1e-12))
 
     @property
     def adopted(self) -> bool:
-        return bool(self.reweights or self.shock or self.own[DRIFT:].any())
+        return bool(self.changes_fit or self.shock or self.own[DRIFT:].any())
 
     @property
     def n_parameters(self) -> float:
         """Those beyond the scale and the variance of the units' levels."""
-        more = np.count_nonzero(self.own[DRIFT:]) + np.count_nonzero(self.excess > 1)
+        more = (
+            np.count_nonzero(self.own[DRIFT:]) + np.count_nonzero(self.excess > 1) * self.weighted
+        )
         return super().n_parameters + more + bool(self.shock)
 
     def whitener(self, panel: Panel, weights: Array) -> tuple[Any, float]:
@@ -157,7 +167,8 @@ class Whitening:
         self.shock_totals = self.totals(self.shocks)
 
     def _add_shocks(self) -> None:
-        (times, period), spread = self.panel.periods, period_spread(self.panel, self.noise)
+        times, period = self.panel.periods
+        spread = period_spread(self.panel, self.noise) if self.noise.weighted else 0 * times + 1.0
         self.shocks = self.matrix @ sparse.eye_array(len(times), format="csr")[period]
         root, self.shock_logdet = sparse.diags_array(spread**-0.5), float(np.log(spread).sum())
         if correlation := period_correlation(self.panel, self.noise):

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from semivary._arrays import Array, blocks
+from semivary._arrays import Array, blocks, matrix_root
 from semivary.models.panel.data import Panel, Splines
 from semivary.models.panel.inference import PanelInference
 from semivary.models.panel.joint import Joint
@@ -99,25 +99,36 @@ class ShrunkInference(PanelInference):
 
     A lagged response turns the curves' last level into a drift, and their last slope into an
     acceleration. So the time curves of a `dynamic` model are held at their ends.
+
+    Attributes
+    ----------
+    stated, curves : Fitter, Joint
+        The fit of the curves, which no learnt variance weights.
+    fitter, joint : Fitter, Joint
+        The same curves with those weights, which predict the units' effects and the shocks.
     """
 
     def __init__(
         self, panel: Panel, fit: ShrunkFit, dynamic: bool = False, is_lighter: bool = False
     ) -> None:
         self._held = dynamic and panel.along_time
-        self.shrunk, self.noise, self._is_lighter = fit, fit.noise, is_lighter
-        self.fitter = Fitter(Splines(panel, fit.bases), fit)
-        self.joint = Joint(self.fitter.problem(), fit.local)
+        self.stated, self._is_lighter = Fitter(Splines(panel, fit.bases), fit), is_lighter
+        self.curves = self.joint = Joint(self.stated.problem(), fit.local)
+        self.fitter = self.stated if is_lighter else self.stated.reweighted()
+        self.shrunk, self.noise = self.fitter.fit, self.fitter.fit.noise
+        if fit.noise.relative_variances is not None and not is_lighter:
+            self.joint = Joint(self.fitter.problem(), fit.local)
         self._hold(panel, fit, self.fitter.layout)
-        self.edf, self.residual_dof = self.joint.edf, self.joint.residual_dof
+        self.edf, self.residual_dof = self.curves.edf, self.curves.residual_dof
         self.effects = self.joint.effects.own[:, 0]
+        self._inefficiencies: dict[bytes, Array] = {}
         self._step = 1 / _STEPS
         if panel.along_time:
             self._step = panel.times.step / np.ptp(panel.periods[0])
 
     def whiten(self, contrasts: Array) -> Array:
         """The shrinkage is itself an estimate, so the move to `lighter` adds to the doubt."""
-        whitened = self.joint.whiten(contrasts)
+        whitened = self.curves.whiten(contrasts)
         if self._is_lighter:
             return whitened
         moved = contrasts @ (self.lighter.params - self.params) / np.sqrt(self.fit.scale)
@@ -126,8 +137,8 @@ class ShrunkInference(PanelInference):
     @cached_property
     def lighter(self) -> ShrunkInference:
         """One step towards a fit with less shrinkage, in which bias matters less."""
-        fitter = copy.copy(self.fitter)
-        fitter.fit = replace(self.shrunk, variances=self.shrunk.variances / _LIGHTER)
+        fitter = copy.copy(self.stated)
+        fitter.fit = replace(fitter.fit, variances=fitter.fit.variances / _LIGHTER)
         local = fitter.descend(Joint(fitter.problem(), self.fit.local))[0]
         return ShrunkInference(self.panel, replace(fitter.fit, local=local), self._held, True)
 
@@ -152,10 +163,10 @@ class ShrunkInference(PanelInference):
 
         Counts with a dispersion or a correlation of their own have only a quasi-likelihood.
         """
-        fit, panel, effects = self.shrunk, self.panel, self.joint.effects
-        if self.noise.reweights and not fit.family.is_linear:
+        fit, panel, effects = self.stated.fit, self.panel, self.curves.effects
+        if self.noise.changes_fit and not fit.family.is_linear:
             return np.nan
-        value = self.joint.problem.errors.logdet + effects.objective / fit.scale
+        value = self.curves.problem.errors.logdet + effects.objective / fit.scale
         value += len(panel) * np.log(fit.scale)
         if fit.family.is_linear:
             return float(-(value + len(panel) * np.log(2 * np.pi)) / 2)
@@ -181,7 +192,7 @@ class ShrunkInference(PanelInference):
         """The errors' variance at a weight of one, or a count's dispersion. New units are -1."""
         variance = self.noise.variance
         if variance is None:
-            return np.full(len(rows), self.fit.scale)
+            return np.full(len(rows), self.shrunk.scale)
         values = self._variance_factor * np.array(variance(reader(rows, eta), units))
         return values if rows.time is None else values * self._unrest(rows.time)
 
@@ -193,7 +204,7 @@ class ShrunkInference(PanelInference):
         periods, read = panel.periods[0], reader(panel, self.fitted)
         keys = (TIME, INDEX) if panel.along_time else (TIME,)
         timed = replace(variance, pieces=tuple(p for p in variance.pieces if p.key in keys))
-        course = np.ones(len(panel)) * replace(timed, by_cluster=None)(read)
+        course = np.ones(len(panel)) * replace(timed, by_cluster=None, link=None)(read)
         recent = course[panel.time >= np.quantile(periods, 1 - _RECENT)].mean()
         return np.where(time > periods[-1], max(recent / course[panel.time.argmax()], 1), 1)
 
@@ -215,7 +226,9 @@ class ShrunkInference(PanelInference):
         variance, spread, panel = self.noise.variance, self.noise.spread, self.panel
         assert variance is not None and spread is not None
         shape = variance(reader(panel, self.fitted + panel.shift), panel.unit)
-        return float(np.sum(self.joint.effects.innovations**2 * spread / shape) / self.residual_dof)
+        return float(
+            np.sum(self.joint.effects.innovations**2 * spread / shape) / self.joint.residual_dof
+        )
 
     @cached_property
     def _memories(self) -> tuple[Memory, Memory]:
@@ -324,7 +337,22 @@ class ShrunkInference(PanelInference):
         root = slopes @ joint.root[self.layout.columns[unit]] + shocks @ joint.shock_root
         doubt = slopes @ joint.inverses[unit] @ slopes.T + root @ root.T
         doubt += own @ errors.conditional[unit] @ own.T
-        return Outlook(mean, self.fit.scale * doubt, unseen, left)
+        doubt *= self.shrunk.scale
+        if joint is not self.curves:
+            root = matrix_root(slopes @ self._inefficiency(unit) @ slopes.T)
+            doubt += root @ root.T
+        return Outlook(mean, doubt, unseen, left)
+
+    def _inefficiency(self, unit: int) -> Array:
+        """The covariance of a unit's coefficients, less what it would be under the weights."""
+        columns = self.layout.columns[unit]
+        if (key := columns.tobytes()) not in self._inefficiencies:
+            own = np.equal.outer(columns, np.arange(self.layout.size)) * 1.0
+            plain, weighted = self.curves.whiten(own), self.joint.whiten(own)
+            self._inefficiencies[key] = (
+                self.fit.scale * plain @ plain.T - self.shrunk.scale * weighted @ weighted.T
+            )
+        return self._inefficiencies[key]
 
     def new(self, rows: Panel, effects: bool) -> Outlook:
         """Predict rows of a unit that the fit did not see. It shares the periods' shocks."""
@@ -337,6 +365,8 @@ class ShrunkInference(PanelInference):
         for part in blocks(len(rows), _BATCH):
             weights, left = self._shocks(time[part])
             mean[part] += weights @ self.joint.effects.shocks
-            doubt[part] += self.fit.scale * np.sum((weights @ self.joint.shock_root) ** 2, axis=1)
+            doubt[part] += self.shrunk.scale * np.sum(
+                (weights @ self.joint.shock_root) ** 2, axis=1
+            )
             unseen[part] += np.diag(left + self._drift(rows.index[part]))
         return Outlook(mean, doubt, unseen, np.ones(len(rows)))

@@ -40,6 +40,7 @@ def fit_stated(panel: Panel, labels: Array, settings: Settings, family: Family) 
 
 def _as_searched(fitter: Fitter, rows: Array) -> Panel:
     """The flagged rows as a search should see them: without shocks, tamed, and whitened."""
+    fitter = fitter.reweighted()
     residuals, noise, panel = fitter.residuals(), fitter.fit.noise, fitter.panel
     response = fitter.response - residuals.shocks + residuals.tamed(noise)
     part = replace(panel, y=response, offset=None).take(rows)

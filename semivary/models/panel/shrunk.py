@@ -2,10 +2,14 @@
 
 Each pass takes one Gauss-Newton step in the curves, and one of Fellner and Schall's in every
 variance. For counts it also renews the working response, which is penalised quasi-likelihood.
+
+The curves are fitted without weights from the learnt variance, which would change what they
+estimate. Those weights serve to learn the noise and to predict it, given the curves.
 """
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,6 +29,8 @@ from semivary.models.panel.system import Layout
 _TOLERANCE, _ROUGH = 0.05, 0.3
 #: The noise is renewed at most this often, with at most so many passes in between.
 _MOST_ROUNDS, _PASSES = 4, 6
+#: Under weights, the variances of the effects and shocks are updated this often.
+_EFFECT_PASSES = 3
 #: The noise's first variance, as a share of the response's within units.
 _FIRST_NOISE = 0.05
 #: An update that turns back halves its pace; otherwise the pace grows by this, up to a limit.
@@ -196,6 +202,22 @@ class Fitter:
         self.fit = replace(fit, eta=eta, family=family)
         self._renew()
 
+    def reweighted(self) -> Fitter:
+        """The same curves, with the rows weighted by their variances to predict the noise."""
+        noise = replace(self.fit.noise, weighted=True)
+        other = copy.copy(self)
+        other.fit = replace(self.fit, noise=noise)
+        if self.fit.noise.relative_variances is None:
+            return other
+        other._renew()
+        for _ in range(_EFFECT_PASSES):
+            fit, joint = other.fit, Joint(other.problem(), self.fit.local)
+            scale, wanted = other._wanted(joint, joint.effects, fit.local)
+            own, shock = wanted[fit.variances.size : -1], float(wanted[-1])
+            noise = replace(noise, own=own * (noise.own > 0), shock=shock * (noise.shock > 0))
+            other.fit = replace(fit, scale=scale, noise=noise)
+        return other
+
     def learn(self, rounds: int = _MOST_ROUNDS) -> None:
         """Fit the curves roughly and renew the noise, in turn, until it settles or `rounds` end.
 
@@ -204,14 +226,15 @@ class Fitter:
         if not self._rounds:
             self.converge(_ROUGH, _PASSES)
         while self._rounds < rounds and self.fit.noise.mode != "independent":
-            old, grow = self.fit.noise, self._rounds == 1
-            noise, scale = next_noise(self.residuals(), old, grow)
+            weighted, old = self.reweighted(), self.fit.noise
+            residuals = weighted.residuals()
+            noise, scale = next_noise(residuals, weighted.fit.noise, self._rounds == 1)
             self._rounds += 1
             if has_settled(noise, old):
                 self.fit = replace(self.fit, noise=replace(old, tails=noise.tails))
                 self._rounds = _MOST_ROUNDS if self._rounds > 1 else 1
                 continue
-            self.fit = replace(self.fit, noise=noise, scale=scale)
+            self.fit = replace(self.fit, noise=replace(noise, weighted=False), scale=scale)
             self._renew()
             self.converge(_ROUGH, _PASSES)
 

@@ -7,6 +7,7 @@ from typing import Any
 from semivary.formula.axis import Axis
 from semivary.formula.design import Design
 from semivary.io.design import DesignReader
+from semivary.io.noise import NOISE_PARTS
 from semivary.io.smoothing import BASIS, read_family, write_family
 from semivary.io.values import Record
 from semivary.models.panel.data import LineBasis
@@ -15,9 +16,6 @@ from semivary.models.panel.noise import PanelNoise
 from semivary.models.panel.procedure import Settings
 from semivary.models.panel.shrunk import ShrunkFit
 from semivary.models.panel.solver import Penalty
-from semivary.noise.serial import Correlation
-from semivary.noise.tails import Tails
-from semivary.noise.variance import Piece, Variance
 from semivary.smoothing.basis import SplineBasis
 
 _SHARED = "labels local anchors scale converged"
@@ -26,12 +24,8 @@ _PLAIN = Record(
 )
 _NOISE = Record(
     PanelNoise,
-    "mode own shock excess spread overdispersed",
-    correlation=Record(Correlation, "partial ma share season seasonal"),
-    variance=Record(
-        Variance, "level by_cluster n_parameters", pieces=Record(Piece, "name key knots values")
-    ),
-    tails=Record(Tails, "dof centre width"),
+    "mode own shock excess spread overdispersed weighted",
+    **NOISE_PARTS,
 )
 _SHRUNK = Record(ShrunkFit, f"{_SHARED} variances eta", noise=_NOISE)
 _REST = Record(

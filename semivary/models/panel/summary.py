@@ -12,7 +12,9 @@ from semivary.models.panel.coding import lags_response
 from semivary.models.panel.estimates import TOO_SHORT, PanelEstimates
 from semivary.models.panel.noise import DRIFT, SLOPES
 from semivary.models.panel.outlook import ShrunkInference
+from semivary.models.panel.shrunk import ShrunkFit
 from semivary.models.panel.slots import G_SLOTS, is_a, is_g
+from semivary.results.noise import weighting_words
 from semivary.results.summary import Table, number, pvalue
 
 #: The summary names this many units of a group.
@@ -30,6 +32,10 @@ def summary_parts(results: PanelEstimates, alpha: float) -> dict[str, Any]:
         ("Smoother", _smoother(results)),
         ("Noise", repr(results.noise)),
     ]
+    if isinstance(fit := results._fit, ShrunkFit) and (
+        fit.noise.weights_rows or fit.noise.filters_rows
+    ):
+        facts.append(("Weighting", weighting_words(fit.noise)))
     statistics = [
         ("Effective df", f"{results.edf:.1f}"),
         ("Dispersion", number(results.scale))
@@ -65,7 +71,11 @@ def _variances(results: PanelEstimates) -> dict[str, float]:
     coding, estimates, unit = results._coding, results._estimates, results._coding.units.name
     variances = {f"{unit}: Intercept": results.cov_re.iloc[0, 0]}
     if isinstance(estimates, ShrunkInference):
-        own, noise, square = estimates.fitter.own, estimates.noise, float(coding.y.width) ** 2
+        own, noise, square = (
+            estimates.fitter.own,
+            estimates.stated.fit.noise,
+            float(coding.y.width) ** 2,
+        )
         parts = square * noise.own * np.bincount(own.part, np.mean(own.fitted**2, axis=0))
         names = [f"{unit}: own trend", *(f"{unit}: own slope in {x}" for x in coding.arguments)]
         names.append(f"{coding.time_name}: shock")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,19 +13,25 @@ from semivary.formula.candidates import to_candidates
 from semivary.formula.design import Design
 from semivary.formula.noise import source_values
 from semivary.formula.problem import index_names
+from semivary.models.selection.kinds import KINDS, VARYING
 from semivary.models.vcm.curves import Coefficient
 from semivary.models.vcm.fitted import Fitted
 from semivary.noise.model import Request
 from semivary.noise.searching import search_problem
 from semivary.smoothing.basis import DEFAULT_SIZE, orthonormal_basis
 from semivary.smoothing.gls import Precision
-from semivary.smoothing.precision import estimate_root, precision_of
+from semivary.smoothing.precision import estimate_root, precision_of, stated_precision
 from semivary.smoothing.problem import Problem
 
 #: A curve of the refit is stood in for by its smoothest functions: its edf, and this many more.
 _SPARE = 2
 #: Stand-ins are made identifiable by a ridge of this share of each column's sum of squares.
 RIDGE = 1e-9
+
+
+def column_kinds(coefficients: Sequence[Coefficient]) -> Array:
+    """Each one's position in `KINDS`."""
+    return np.array([KINDS.index(c.kind) for c in coefficients], np.int8)
 
 
 class Chosen:
@@ -49,7 +56,8 @@ class Chosen:
         self.home = np.array([min(c.weights, default=-1) for c in coefficients])
         #: Flags for the stated columns that are columns of the refit.
         self.alone = np.array([k >= 0 and len(self.sums[k]) == 1 for k in self.home])
-        self.varies = np.array([c.kind == "varying" for c in coefficients])
+        self.kinds = column_kinds(coefficients)
+        self.varies = self.kinds == VARYING
 
     @cached_property
     def n_candidates(self) -> int:
@@ -60,7 +68,8 @@ class Chosen:
         """Some of the stated columns as a search sees them, under the noise of the refit."""
         fitted, holder = self.fitted, self.holder
         request = Request(fitted.noise.mode, (), *source_values(holder, holder.rows))
-        return search_problem(problem, fitted.problem, fitted.pilot, fitted.noise, request)
+        seen = search_problem(problem, fitted.problem, fitted.pilot, fitted.noise, request)
+        return replace(seen, held=self.kinds)
 
     @cached_property
     def working(self) -> Problem:
@@ -85,7 +94,7 @@ class Chosen:
         return x / np.where(spread > 1e-13 * size, spread, np.inf)
 
     @cached_property
-    def _stand_in(self) -> tuple[Array, Array]:
+    def stand_in(self) -> tuple[Array, Array]:
         """The refit's columns with their curves, then the response; and each one's column."""
         fitted, names = self.fitted, index_names(self.stated)
         parts, room = [], len(self.problem) / 2 / max(len(fitted.problem.columns.curves), 1)
@@ -110,7 +119,9 @@ class Chosen:
     @cached_property
     def _precision(self) -> Precision:
         """REML for the random effects, among them any that only a search gives the clusters."""
-        working, both, root = self.working, self._stand_in[0], None
+        working, both, root = self.working, self.stand_in[0], None
+        if working.errors is not None:
+            return stated_precision(working)
         if working.mixed:
             root = estimate_root(
                 working, working.weights, both, lambda own: RIDGE * own, len(both), None
@@ -124,5 +135,5 @@ class Chosen:
     @cached_property
     def base(self) -> tuple[Array, Array, Array]:
         """The whitened stand-ins for the refit, the column that each is for, and the response."""
-        both = self.whiten(self._stand_in[0])
-        return both[:, :-1], self._stand_in[1], both[:, -1]
+        both = self.whiten(self.stand_in[0])
+        return both[:, :-1], self.stand_in[1], both[:, -1]

@@ -4,6 +4,9 @@ Given the rest of the refit, let S be the information and s the score of a term'
 wiggles. Under prior variances v, twice the log of its Bayes factor against zero is
 
     s'(S + 1/v)^-1 s / scale - log|I + vS|.
+
+Under a learnt covariance of the errors, s has a variance M that is not S. Then S M^-1 S and
+S M^-1 s take their places, as in `smoothing.equations`.
 """
 
 from __future__ import annotations
@@ -17,6 +20,7 @@ from scipy import special
 
 from semivary._arrays import Array, blocks, invert
 from semivary.models.selection.chosen import RIDGE, Chosen
+from semivary.smoothing.equations import Equations
 
 #: An effect's variance, over that of one row's noise, is equally likely to be each of these.
 _SIZES = np.array([0.03, 0.3, 3.0, 300.0])
@@ -45,25 +49,45 @@ class Firmness:
         left = self._without(np.zeros(0, int))[2]
         squares = float(left @ left + 1e-14 * self.response @ self.response + 1e-300)
         self.scale = squares / max(len(left) - len(gram), 1)
+        self.equations = None
+        if (errors := chosen.working.errors) is not None:
+            self.scale, self.equations = errors.scale, Equations(errors, chosen.working.weights)
         self.unit = 1 / chosen.working.weights.mean()
 
     def _without(self, own: Array) -> tuple[Array, Array, Array]:
-        """The refit less its columns `own`: the stand-ins, their inverse Gram, the residuals."""
+        """The refit less its columns `own`: the stand-ins kept, their inverse Gram, residuals."""
         kept = ~np.isin(self.owner, own)
         if self.chosen.problem.columns.intercept is not None:
             kept[0] = True
         base, inverse = self.base[:, kept], invert(self.gram[np.ix_(kept, kept)])[0]
-        return base, inverse, self.response - base @ (inverse @ (self.response @ base))
+        return kept, inverse, self.response - base @ (inverse @ (self.response @ base))
 
     def _view(self, x: Array, basis: Array, rest: tuple[Array, ...]) -> tuple[Array, Array, Array]:
         """S, s in standard units, and the whole sums of squares. `x` is (rows, terms, width)."""
-        (base, inverse, residuals), (n, count, _) = rest, x.shape
-        columns = self.chosen.whiten((basis[:, None, :, None] * x[:, :, None]).reshape(n, -1))
-        crossed = (columns.T @ base).reshape(count, columns.shape[1] // count, base.shape[1])
-        stacked = np.ascontiguousarray(columns.T).reshape(count, -1, n)
+        (kept, inverse, residuals), (n, count, _) = rest, x.shape
+        raw = (basis[:, None, :, None] * x[:, :, None]).reshape(n, -1)
+        columns = self.chosen.whiten(raw)
+        flat = columns.T @ self.base[:, kept]
+        crossed = flat.reshape(count, columns.shape[1] // count, len(inverse))
+
+        def by_term(values: Array) -> Array:
+            return np.ascontiguousarray(values.T).reshape(count, -1, n)
+
+        stacked = by_term(columns)
         whole = stacked @ stacked.mT
-        information = whole - crossed @ inverse @ crossed.mT
-        return information, stacked @ residuals / np.sqrt(self.scale), whole.diagonal(0, 1, 2)
+        information, sizes = whole - crossed @ inverse @ crossed.mT, whole.diagonal(0, 1, 2)
+        score = stacked @ residuals / np.sqrt(self.scale)
+        if self.equations is None:
+            return information, score, sizes
+        clear = self.equations.weigh(
+            raw - self.chosen.stand_in[0][:, :-1][:, kept] @ inverse @ flat.T
+        )
+        variance = by_term(clear) @ by_term(self.equations.covary(clear)).mT
+        ridge = (RIDGE * sizes + 1e-300)[:, None] * np.eye(sizes.shape[1])
+        weighting = np.linalg.solve(variance + ridge, information).mT
+        weighed = weighting @ information
+        ratio = weighed.diagonal(0, 1, 2) / (information + ridge).diagonal(0, 1, 2)
+        return weighed, (weighting @ score[..., None])[..., 0], sizes * ratio.clip(RIDGE)
 
     def _factors(self, information: Array, score: Array, width: int) -> Array:
         """The log Bayes factors of zero, constant and varying: one row for each term."""

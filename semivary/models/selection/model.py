@@ -12,6 +12,7 @@ from semivary.errors import SemivaryError, check_choice, refuse_unused, warn
 from semivary.formula.design import Design
 from semivary.formula.problem import index_names, to_problem
 from semivary.models.base import Model
+from semivary.models.selection.chosen import column_kinds
 from semivary.models.selection.results import INFERENCE
 from semivary.models.vcm.cov_options import read_covariance
 from semivary.models.vcm.curves import Coefficient
@@ -65,7 +66,10 @@ class SelectingModel(Model):
         if method != "search":
             stated = options.noise if options.noise == "ar1" else None
             refuse_unused(
-                f"method={method!r}. Use 'search'", noise=stated, variance=options.variance
+                f"method={method!r}. Use 'search'",
+                noise=stated,
+                variance=options.variance,
+                reweight=options.reweight or None,
             )
         return Asked.of(self.design, self._family, options, method == "search")
 
@@ -75,28 +79,31 @@ class SelectingModel(Model):
         asked: Asked,
         select: Callable[[Problem], Outcome],
         build: Callable[[Outcome], Built],
+        searched: bool,
     ) -> tuple[Outcome, Built, Pilot | None]:
         """Select, learn the noise of that model, and select again under it, until they agree.
 
         `build` gives an outcome's design. The last item is `fit_mean` of it, if that is at hand.
+        A published method, which is not `searched`, selects once.
         """
         outcome = select(first_search(problem))
         built, family, request = build(outcome), self._family, asked.request
         plain = request.mode == "independent" and not request.stated
-        if not asked.applies or (plain and not family.is_shaped):
+        known = Noise(filtered=False)
+        if not searched or (plain and not misleads_search(known, problem)):
             return outcome, built, None
         pilot: Pilot | None = None
         for _ in range(_MOST_ROUNDS):
             refitted = to_problem(built[0], family)
-            searched = refitted.for_selection()
-            if searched is refitted:
+            if request.filters and (levelled := refitted.for_selection()) is not refitted:
+                refitted = levelled  # else the clusters' levels would pass for uneven noise
+                fit, noise = learn_noise(refitted, request, family.known_scale, False, _plain_fit)
+            else:
                 fit, noise = pilot = fit_mean(built[0], family, FitOptions(), asked)
-            else:  # without their effects, the clusters' levels would pass for uneven noise
-                fit, noise = learn_noise(searched, request, family.known_scale, False, _plain_fit)
-            if not (misleads_search(noise, family) or request.uncounted):
+            if not (misleads_search(noise, refitted) or request.uncounted):
                 return outcome, built, pilot
-            seen = search_problem(problem, searched, fit, noise, request)
-            outcome = select(seen)
+            seen = search_problem(problem, refitted, fit, noise, request)
+            outcome = select(replace(seen, held=column_kinds(built[1])))
             before, built = built, build(outcome)
             if built[0].formula == before[0].formula:
                 return outcome, built, pilot

@@ -140,14 +140,14 @@ class SelectedResults(VCMResults):
         return parts
 
     def _resample(
-        self, select: Callable[[Problem], Array], stated: Problem, **options: Any
+        self, select: Callable[[Problem], Array], stated: Problem, searched: bool, **options: Any
     ) -> Array:
-        """Stack what `select` finds in subsamples, under the noise of the fit."""
+        """Stack what `select` finds in subsamples, under the noise of the fit if `searched`."""
         noise = self._noise
         units = np.arange(self.nobs) if stated.clusters is None else stated.clusters
         if noise.correlation and stated.clusters is None:
             units = time_blocks(noise.timeline(None), noise.correlation.long_run, _FEWEST_BLOCKS)
-        if misleads_search(noise, stated.family):
+        if searched and misleads_search(noise, stated):
             with one_thread():
                 stated = self._wider.chosen.under_noise(stated)
         return np.array(resample(partial(_on_rows, select, stated, noise), units, **options))
@@ -158,6 +158,8 @@ def _on_rows(
 ) -> Array:
     problem = whole.take(rows)
     if noise.correlation:
-        times = noise.timeline(whole.clusters).take(rows)
-        problem = replace(problem, filter=noise.correlation.filter(times))
+        filter = partial(noise.correlation.filter, noise.timeline(whole.clusters).take(rows))
+        if problem.errors is None:
+            return select(replace(problem, filter=filter()))
+        problem = replace(problem, errors=replace(problem.errors, filter=filter))
     return select(problem)

@@ -106,10 +106,19 @@ class Scored:
 
 
 class Evidence:
-    """Scores models. Unless `centre`, curves multiply the covariates at the user's origin."""
+    """Scores models. Unless `centre`, curves multiply the covariates at the user's origin.
 
-    def __init__(self, problem: Problem, n_basis: int | None = None, centre: bool = True) -> None:
-        self.problem, self.terms = problem, Terms(problem.columns)
+    A given `precision` serves every model, in place of one from the weights and random effects.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        n_basis: int | None = None,
+        centre: bool = True,
+        precision: Precision | None = None,
+    ) -> None:
+        self.problem, self.terms, self.given = problem, Terms(problem.columns), precision
         terms, family = self.terms, problem.family
         self.n, self.y = len(problem), problem.y
         self.weights = problem.weights / (problem.weights.mean() if family.has_scale else 1)
@@ -132,7 +141,7 @@ class Evidence:
         null = family.deviance(self.y, family.mean(self.offset), self.weights)
         self.floor = max(_FLOOR * null if np.isfinite(null) else 0, np.finfo(float).tiny)
         self.entry_cost = 2 * np.log(max(terms.n_candidates, 1))
-        self._spread_family = family.overdispersed()
+        self._spread_family = family.overdispersed() if family.can_overdisperse(self.y) else None
         rigid = self._spread_family is None and family.alpha is None
         self._quasi = rigid and family.can_overdisperse(self.y)
         self.z = RandomDesign.of(problem.mixed).matrix if problem.mixed else None
@@ -157,6 +166,8 @@ class Evidence:
 
     def precision(self, weights: Array, root: Array | None) -> Precision:
         """A Gaussian search asks for the same one many times, so the last is kept."""
+        if self.given is not None:
+            return self.given
         last = self._last
         if last is None or last[1].root is not root or not np.array_equal(last[0], weights):
             last = self._last = weights, precision_of(self.problem, weights, root)
@@ -288,8 +299,8 @@ class _Mode:
             shared = evidence.z @ self.precision.predicted(response - fitted)
         self.eta = evidence.offset + fitted + shared
         self.deviance = family.deviance(evidence.y, family.mean(self.eta), evidence.weights)
-        if evidence.problem.filter is not None:
-            self.deviance = float(self.pull @ (response - fitted - shared))
+        if evidence.problem.filter is not None or evidence.given is not None:
+            self.deviance = float(self.pull @ (response - fitted - shared)) + self.precision.rest
         self.deviance += float(self.ridge @ self.params**2 + np.sum(shared * self.pull))
         scale = evidence.scale(self.deviance) if np.isfinite(self.deviance) else 1.0
         return Solved(self.eta, self.params, self.ridge, scale)

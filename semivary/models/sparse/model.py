@@ -58,6 +58,7 @@ class SparseVCM(SelectingModel):
         inference: str = "selective",
         noise: str = "auto",
         variance: str | None = None,
+        reweight: bool = False,
         time: Any = None,
         smoother: str = "spline",
         spline: str | None = None,
@@ -93,7 +94,7 @@ class SparseVCM(SelectingModel):
         inference : {"selective", "conditional"}
             Whether errors, bands, tests and prediction intervals allow for the selection, or take
             the selected model as given. The estimates are the same.
-        noise, variance, time
+        noise, variance, reweight, time
             As in `VCM.fit`, for the search and the refit. The published methods take the noise to
             be independent, and under "auto" warn if it is not.
         smoother, spline, extrapolate, degree, kernel, estimator, cov_type, cov_kwds, scale, maxiter
@@ -124,6 +125,7 @@ class SparseVCM(SelectingModel):
             noise=noise,
             variance=variance,
             time=time,
+            reweight=reweight,
         )
         asked = self._ask(options, method)
         check_method(design, family, method, smoother)
@@ -142,7 +144,7 @@ class SparseVCM(SelectingModel):
                 check_random_design(design, problem)
             select = partial(select_structure, settings=settings, tick=bar.update)
             selection, built, pilot = self._select(
-                problem, asked, select, partial(_selected_design, design)
+                problem, asked, select, partial(_selected_design, design), method == "search"
             )
             cautions = _cautions(problem, selection)
         if selection.overdispersed and not (pilot and pilot[1].overdispersed):

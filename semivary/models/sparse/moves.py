@@ -29,7 +29,7 @@ SPREADS = 10 ** np.arange(-0.5, 7.5, 0.5)
 #: The numbers of wiggles that a curve may use, besides all that the basis has.
 SIZES = (2, 4, 8)
 #: Of the terms outside the model, this many get the full calculation after a cheap screen.
-_SHORTLIST = 20
+SHORTLIST = 20
 
 
 class Move(NamedTuple):
@@ -65,7 +65,7 @@ def rank_moves(evidence: Evidence, fit: Scored, outside: bool = True) -> list[Mo
     for term, prior in fit.priors.items():
         spans[term] = slice(start, start := start + evidence.terms.widths[term] * (1 + prior.size))
     alike = defaultdict(list)
-    for term in [*fit.priors, *(_shortlist(evidence, fit, weighted) if outside else ())]:
+    for term in [*fit.priors, *(shortlist(evidence, fit, weighted) if outside else ())]:
         shape = evidence.terms.widths[term], evidence.size_limit(term)
         if shape[1]:
             alike[shape].append(_view(evidence, fit, weighted, term, spans.get(term)))
@@ -73,11 +73,11 @@ def rank_moves(evidence: Evidence, fit: Scored, outside: bool = True) -> list[Mo
     return sorted(moves, key=lambda move: move.change)
 
 
-def _shortlist(evidence: Evidence, fit: Scored, weighted: Array) -> list[int]:
+def shortlist(evidence: Evidence, fit: Scored, weighted: Array, most: int = SHORTLIST) -> list[int]:
     """Screen the terms outside the model, treating all their columns as uncorrelated."""
     terms, columns = evidence.terms, evidence.problem.columns
     outside = np.flatnonzero(fit.kinds == ZERO)
-    if len(outside) <= _SHORTLIST:
+    if len(outside) <= most:
         return outside.tolist()
     weights, scale = fit.weights, evidence.scale(fit.deviance)
     change = np.zeros(len(columns.term))
@@ -100,7 +100,7 @@ def _shortlist(evidence: Evidence, fit: Scored, weighted: Array) -> list[int]:
             flat[own] += np.minimum(np.sum(curved, axis=2).min(axis=0) + VARYING_COST, 0)
         change[part] = flat
     by_term = np.bincount(columns.term, change, len(terms))
-    return outside[np.argsort(by_term[outside], kind="stable")[:_SHORTLIST]].tolist()
+    return outside[np.argsort(by_term[outside], kind="stable")[:most]].tolist()
 
 
 def _diagonal_change(

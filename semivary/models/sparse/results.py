@@ -59,6 +59,7 @@ class SparseVCMResults(SparseEstimates):
         found = self._resample(
             partial(kinds_of, self._settings),
             problem,
+            self.method == "search",
             n_resamples=n_resamples,
             n_jobs=n_jobs,
             seed=seed,

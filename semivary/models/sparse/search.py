@@ -10,6 +10,7 @@ from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.models.selection.kinds import CONSTANT, VARYING, ZERO
 from semivary.models.sparse.evidence import FLAT, Evidence, Prior, Scored, Variation
+from semivary.models.sparse.instruments import equation_precision
 from semivary.models.sparse.moves import SIZES, SPREADS, Move, rank_moves
 from semivary.models.sparse.terms import MOST_RIVALS, Selection
 from semivary.smoothing.problem import Problem
@@ -30,14 +31,15 @@ def search_structure(
 ) -> Selection:
     """Find the structure with the lowest criterion. `tick` is called at each step."""
     problem = problem.for_selection()
-    search = _Search(Evidence(problem, n_basis), tick)
+    precision = None if problem.errors is None else equation_precision(problem, n_basis)
+    search = _Search(Evidence(problem, n_basis, precision=precision), tick)
     best, path = search.run()
     tried = [(kinds, criterion - best.criterion) for kinds, criterion in search.tried]
     overdispersed = search.evidence.is_overdispersed(best)
 
     flat, gap = search.terms.with_flat_intercept(best.kinds), np.inf
     if flat is not None:
-        search.evidence = Evidence(problem, n_basis, centre=False)
+        search.evidence = Evidence(problem, n_basis, centre=False, precision=precision)
         trial = search.score(best, search.priors_for(flat, best.priors))
         gap = search.retuned(trial).criterion - best.criterion if trial else np.inf
         if gap < 0:

@@ -60,6 +60,6 @@ def _method(results: SparseEstimates) -> str:
     if selection.bandwidth is not None:
         axis = results._stated.encoder.axes[results._tables.pick_index(None)]
         words.append(f"bandwidth {axis.show_width(selection.bandwidth)}")
-    if selection.overdispersed:
+    if selection.overdispersed or (results.method == "search" and results._noise.overdispersed):
         words.append("allowing for overdispersion")
     return ", ".join(words)

@@ -48,7 +48,7 @@ def fit_cautions(
             "rounding error. Check whether a term is computed from the response."
         )
     elif isinstance(fit, SplineFit):
-        cautions += _basis_cautions(problem, fit)
+        cautions += basis_cautions(problem, fit)
     else:
         cautions += kernel_cautions(design, problem, fit, spec)
     if spec.n_clusters < FEW_CLUSTERS:
@@ -81,7 +81,7 @@ def is_exact(problem: Problem, fit: SplineFit | KernelFit) -> bool:
     return bool(np.std(y - mean) < _EXACT * np.std(y))
 
 
-def _basis_cautions(problem: Problem, fit: SplineFit) -> list[str]:
+def basis_cautions(problem: Problem, fit: SplineFit) -> list[str]:
     columns, cautions = problem.columns, []
     for i, basis in enumerate(fit.layout.bases):
         used = fit.column_edf + columns.centred

@@ -12,20 +12,23 @@ from semivary.formula.noise import read_request
 from semivary.inference.covariance import WHITE, CovarianceSpec
 from semivary.inference.influence import largest_shifts, missed_detail
 from semivary.models.vcm.estimates import VCMEstimates
-from semivary.models.vcm.noise_cautions import ignored_noise_cautions, row_order_cautions
+from semivary.models.vcm.noise_cautions import ignored_noise_cautions, order_cautions
+from semivary.models.vcm.reweighted import Gap, gaps
 from semivary.noise.dispersion import dispersion, is_overdispersed, is_throughout
 from semivary.results.checks import Check
-from semivary.results.summary import pvalue
+from semivary.results.summary import number, pvalue
 from semivary.smoothing.kernel import KernelFit
 
 #: A curve that uses this share of its basis may be held back by it.
 _MOST_USED = 0.9
-#: Detail in the residuals counts at this p-value, after allowing for the number of curves.
+#: Detail in the residuals, or a gap between two fits, counts at this p-value over all terms.
 _CLEAR = 0.01
 #: Concurvity is strong from this share, where it multiplies an effect's variance by five.
 _STRONG = 0.8
 #: A row is influential if leaving it out can move an estimate by this many standard errors.
 _LARGE_SHIFT = 3.0
+#: Gaps are spelt out for this many terms.
+_MOST_NAMED = 2
 
 
 def model_checks(results: VCMEstimates) -> list[Check]:
@@ -39,7 +42,7 @@ def _noise(results: VCMEstimates) -> Check:
     request = read_request(design, fitted.fit.family, "auto", None, None)[0]
     if fitted.noise.times is not None:
         request = replace(request, times=fitted.noise.times, time_name=fitted.noise.time_name)
-    missed = row_order_cautions(fitted.noisy, fitted.pilot, request, fitted.spec)
+    missed = order_cautions(design, fitted.noisy, fitted.pilot, request, fitted.spec)
     white = fitted.spec.kind in WHITE  # which allows for unequal variances, and for nothing else
     if not fitted.noise.adopted:
         spec = CovarianceSpec() if white else fitted.spec
@@ -53,6 +56,48 @@ def _noise(results: VCMEstimates) -> Check:
         return Check("noise", False, findings, f"Errors and tests may be too confident. {remedies}")
     tails = "; family='t' would give the far rows less weight" * bool(fitted.noise.tails)
     return Check("noise", True, f"{results.noise}; covariance: {fitted.spec.label}{tails}")
+
+
+def _gap_words(results: VCMEstimates, gap: Gap) -> str:
+    columns, name = results._fitted.problem.columns, results._fitted_names[gap.column]
+    subject = f"{name} averages" if columns.index[gap.column] >= 0 else f"{name} is"
+    if columns.centred[gap.column]:
+        subject = f"the rise of {name} is"
+    return (
+        f"{subject} {number(gap.plain, 3)} unweighted, but {number(gap.reweighted, 3)} by "
+        f"generalised least squares (p {pvalue(gap.pvalue)})"
+    )
+
+
+def _reweighting(results: VCMEstimates) -> Check | None:
+    noise = results._noise
+    if not (noise.variance or noise.correlation):
+        return None
+    if not (found := gaps(results._fitted, results.noise.variance.to_numpy())):
+        return None
+    clear = [gap for gap in found if gap.pvalue < _CLEAR]
+    if not clear:
+        return Check("reweighting", True, "generalised least squares moves no effect clearly")
+    said = [_gap_words(results, gap) for gap in clear[:_MOST_NAMED]]
+    if len(clear) > _MOST_NAMED:
+        said.append(
+            f"likewise {listing(results._fitted_names[g.column] for g in clear[_MOST_NAMED:])}"
+        )
+    causes = ["differs between quiet and noisy rows"] * bool(noise.variance)
+    causes += ["lasts beyond its own row"] * bool(noise.correlation)
+    sources = [name for name in results.noise.variance_terms if name != "the mean"]
+    remedies = [f"let it interact with {listing(sources)}"] * bool(sources)
+    remedies += ["add its lags"] * bool(noise.correlation)
+    remedies = remedies or ["try a transform of the response, or a log link"]
+    meaning = "The estimates here are the formula's summary over all rows"
+    if noise.weights_rows or noise.filters_rows:
+        meaning = (
+            "The estimates here are the reweighted ones, not the formula's summary of all rows"
+        )
+    advice = (
+        f"Such an effect {', or '.join(causes)}. {meaning}. To see more, {' or '.join(remedies)}."
+    )
+    return Check("reweighting", False, "; ".join(said), advice)
 
 
 def _basis(results: VCMEstimates) -> Check | None:
@@ -129,4 +174,4 @@ def _dispersion(results: VCMEstimates) -> Check | None:
     return Check("dispersion", not found, evidence, advice)
 
 
-_CHECKS = _noise, _basis, concurvity_check, _influence, _dispersion
+_CHECKS = _noise, _reweighting, _basis, concurvity_check, _influence, _dispersion

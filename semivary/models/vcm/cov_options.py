@@ -23,6 +23,8 @@ _KEYWORDS = {
     "cluster": ("groups",),
     "HAC": ("maxlags", "time", "prewhiten"),
 }
+#: A series of this many runs that outlast its correlation needs no prewhitening: lags span a run.
+_MANY_RUNS = 500
 
 
 def _default(design: Design, noise: Noise) -> str:
@@ -146,6 +148,10 @@ def _serial(
         raise SemivaryError(
             f"Prewhitening needs one row per value of {name}. Set prewhiten to False."
         )
+    learnt = None if noise.filtered else noise.correlation
+    if learnt and prewhiten is None:
+        prewhiten = maxlags is not None or length < _MANY_RUNS * learnt.run_length
+        maxlags = maxlags if prewhiten else learnt.run_length - 1
     if (
         prewhiten is None
     ):  # without curves, a given maxlags means plain Newey-West, as in statsmodels
@@ -161,5 +167,8 @@ def _serial(
     doubt = 0.0
     if noise.correlation:  # the variance of the log of an estimated long-run variance, halved
         doubt = 2 * len(noise.correlation.values) * max(noise.correlation.long_run, 1) / design.nobs
-    label += ", after the serial filter" if doubt else ", after AR(1) prewhitening" * prewhiten
+    if learnt:
+        label += ", after prewhitening by the serial correlation" * prewhiten
+    else:
+        label += ", after the serial filter" if doubt else ", after AR(1) prewhitening" * prewhiten
     return CovarianceSpec("HAC", label, series, periods, int(maxlags), prewhiten, doubt)

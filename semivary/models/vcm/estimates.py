@@ -150,7 +150,7 @@ class VCMEstimates(Results):
         Each is the normal quantile of the response's place in its fitted distribution (Dunn and
         Smyth 1996). Within the step of a count or an event that place is random, from `seed`.
         """
-        problem, family = self._fitted.problem, self._fit.family
+        problem, family = self._fitted.problem, self._fitted.distribution
         weights = problem.weights if problem.trials is None else problem.trials
         if problem.trials is None and family.is_binary(problem.y):
             weights = np.ones(self.nobs)
@@ -242,7 +242,11 @@ class VCMEstimates(Results):
         effects = sum(term.n_parameters for term in clusters.effect_terms(self._fitted))
         family, spline = self._fit.family, not isinstance(self._fit, KernelFit)
         noise = self._noise.n_parameters * (spline and family.has_scale)
-        return self.edf + family.estimate_alpha + family.n_shapes + effects + noise
+        mean = self.edf
+        if spline and self._fitted.pilot.weighting is not None:  # Takeuchi's count, tr(H^-1 G)
+            information = self._fitted._spline_inference.stated_information
+            mean = float(np.sum(self._fitted.pilot.inverse * information))
+        return mean + family.estimate_alpha + family.n_shapes + effects + noise
 
     @property
     def bandwidth(self) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 from semivary._arrays import Array
 from semivary._threads import one_thread
 from semivary.errors import SemivaryError, listing, warn
+from semivary.families import Family
 from semivary.formula.design import Design
 from semivary.formula.encoder import Rows, read_weights
 from semivary.formula.problem import index_names, to_problem
@@ -51,6 +52,11 @@ class Fitted:
             if isinstance(self.fit, KernelFit)
             else self.noise.levels or self.fit.random
         )
+
+    @property
+    def distribution(self) -> Family:
+        """The family that a row's error follows, given its variance."""
+        return self.noise.family or self.fit.family
 
     @cached_property
     def eta(self) -> Array:
@@ -202,8 +208,8 @@ def predict_with_errors(
             term.clusters < 0
         )
     rest = unseen + scale / weights, fitted.noise_dof(unseen, rows)
-    dof = pooled_dof((variance, mean.dof), rest)
-    return Prediction(rows, fit.family, eta, variance, unseen, scale, weights, dof, _mean=mean)
+    dof, family = pooled_dof((variance, mean.dof), rest), fitted.distribution
+    return Prediction(rows, family, eta, variance, unseen, scale, weights, dof, _mean=mean)
 
 
 def new_weights(fitted: Fitted, table: Table, rows: Rows, given: Any) -> Array:

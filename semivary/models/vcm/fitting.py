@@ -16,12 +16,12 @@ from semivary.formula.design import Design
 from semivary.formula.noise import read_request
 from semivary.formula.problem import index_names, to_problem
 from semivary.models.base import check_random_design
-from semivary.models.vcm.cautions import fit_cautions, uncounted_cautions
+from semivary.models.vcm.cautions import basis_cautions, fit_cautions, uncounted_cautions
 from semivary.models.vcm.cluster_cautions import cluster_cautions
 from semivary.models.vcm.cov_options import read_covariance
 from semivary.models.vcm.noise_cautions import (
     ignored_noise_cautions,
-    row_order_cautions,
+    order_cautions,
     sandwich_cautions,
 )
 from semivary.noise.learning import learn_noise
@@ -54,11 +54,15 @@ class FitOptions:
     spline: str | None = None
     extrapolate: str | None = None
     estimator: str | None = None
+    reweight: bool = False
 
     def __post_init__(self) -> None:
         check_choice("smoother", self.smoother, ("spline", "kernel"))
         check_choice("progress", self.progress, (None, True, False))
         check_count("maxiter", self.maxiter)
+        check_choice("reweight", self.reweight, (False, True))
+        if self.noise == "independent" and self.variance is None:
+            refuse_unused("noise='independent'", reweight=self.reweight or None)
         if self.spline is not None:
             check_choice("spline", self.spline, ("shrinkage", "curvature"))
         if self.extrapolate is not None:
@@ -74,6 +78,7 @@ class FitOptions:
                 n_basis=self.n_basis,
                 spline=self.spline,
                 extrapolate=self.extrapolate,
+                reweight=self.reweight or None,
             )
             if self.degree is not None:
                 check_count("degree", self.degree, 0)
@@ -136,7 +141,9 @@ class Asked:
         )
         if request.stated and isinstance(options.scale, numbers.Real):
             raise SemivaryError("variance estimates the scale, so leave out scale.")
-        applies |= family.weights_reshape  # whose errors no sandwich could mend
+        request = replace(request, reweight=bool(options.reweight))
+        # No sandwich could mend the errors of a family whose loss depends on the spread.
+        applies |= family.weights_reshape or request.reweight
         return cls(request, holder, applies or request.mode != "auto" or request.stated)
 
 
@@ -200,7 +207,8 @@ def fit_design(
     cautions += cluster_cautions(design, problem, pilot, spec)
     if asked.request.mode == "auto" and options.cov_type is None:
         with one_thread():
-            cautions += row_order_cautions(problem, pilot, asked.request, spec)
+            if not basis_cautions(problem, pilot):  # too small a basis leaves residuals alike
+                cautions += order_cautions(design, problem, pilot, asked.request, spec)
             if not asked.applies:
                 cautions += ignored_noise_cautions(design, problem, pilot, asked.request, spec)
     for caution in cautions:

@@ -43,7 +43,7 @@ def kernel_cautions(
             f"The clusters' effects are correlated with {name}. The plain kernel estimator "
             f"ignores them when it smooths, so its curves take them up. Use {_ADAPTIVE}."
         )
-    if spec.kind == "HAC" and problem.filter is None and _misled_search(problem, fit):
+    if spec.kind == "HAC" and not problem.is_serial and _misled_search(problem, fit):
         cautions.append(
             "The errors are correlated along the index, so cross-validation picks too small a "
             "bandwidth and the bands are needlessly wide. Fix the bandwidth, or use "

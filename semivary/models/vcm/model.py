@@ -37,6 +37,7 @@ class VCM(Model):
         smoother: str = "spline",
         noise: str = "auto",
         variance: str | None = None,
+        reweight: bool = False,
         time: Any = None,
         spline: str | None = None,
         extrapolate: str | None = None,
@@ -60,9 +61,16 @@ class VCM(Model):
             polynomials with one bandwidth.
         noise : {"auto", "independent", "ar1"}
             "auto" adopts the serial correlation, changing variance and overdispersion that the
-            data give evidence for. In a model with no curves it only warns of them.
+            data give evidence for. They decide how much to smooth and how sure to be, and never
+            what is estimated. In a model with no curves it only warns of them. "ar1" states the
+            errors, and filters the rows.
         variance : str, optional
             A formula for the log variance, such as ``"s(u) + x"``, in place of a search for one.
+            The rows are then weighted by it.
+        reweight : bool
+            Spline only. Weight and filter the rows by the noise that is learnt: generalised least
+            squares. That is more precise if the formula is exactly true. If it is only a summary,
+            it estimates something else; ``check()`` compares the two.
         time : str or array_like, optional
             Puts the rows in order, within their clusters. By default that of ``cluster()``, or an
             index that is a date or an evenly spaced counter.
@@ -117,6 +125,7 @@ class VCM(Model):
             spline,
             extrapolate,
             estimator,
+            reweight,
         )
         if not self.design.rows.indexes:
             refuse_unused(

@@ -77,8 +77,12 @@ class FittedNoise(NoiseMembers):
         return self._fitted.design.rows.used_labels[found]
 
     @cached_property
+    def _residuals(self) -> Residuals:
+        return Residuals(self._fitted.noisy, self._fitted.pilot)
+
+    @property
     def _pearson(self) -> Array:
-        return Residuals(self._fitted.problem, self._fitted.pilot, self._noise.spread).within
+        return self._residuals.within
 
     @property
     def _sizes(self) -> Array:
@@ -86,7 +90,7 @@ class FittedNoise(NoiseMembers):
         fitted = self._fitted
         if not fitted.fit.family.is_shaped:
             return self._pearson
-        sizes = Residuals(fitted.problem, fitted.pilot, self._noise.spread).sizes
+        sizes = self._residuals.sizes
         return sizes / np.sqrt(np.mean(sizes**2 / self.variance.to_numpy()))
 
     @property

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from semivary._arrays import Array
 from semivary.families import Family
 from semivary.formula.design import Design
+from semivary.formula.problem import index_names
 from semivary.inference.covariance import WHITE, CovarianceSpec
 from semivary.inference.spline import SplineInference
 from semivary.models.vcm.cautions import is_exact
@@ -16,42 +18,66 @@ from semivary.noise.residuals import Residuals
 from semivary.smoothing.problem import Problem
 from semivary.smoothing.spline import SplineFit
 
-#: Residuals follow the row order strongly at this correlation, and this many standard errors.
-_STRONG, _CLEAR = 0.5, 4.0
-#: That is judged on at most this many rows.
-_MOST_ROWS = 50_000
+#: Neighbouring residuals are alike at these correlations, and this many standard errors. Along an
+#: index a mild one is enough to pass for a curve.
+_STRONG, _MILD, _CLEAR = 0.5, 0.2, 4.0
+#: That is judged on at most this many rows; or this many, where they must be sorted.
+_MOST_ROWS, _MOST_ALONG = 50_000, 10_000
 #: These warnings are about uncertainty alone, and all say so in these words.
 TOO_CONFIDENT = "errors and tests may be too confident"
 #: Noise that is ignored matters if it hides this factor in some standard error.
 _NOTABLE = 1.25
 
 
-def row_order_cautions(
-    problem: Problem, fit: SplineFit, request: Request, spec: CovarianceSpec
+def order_cautions(
+    design: Design, problem: Problem, fit: SplineFit, request: Request, spec: CovarianceSpec
 ) -> list[str]:
-    """Warn where neighbouring rows' errors are alike, and nothing says that they are in order."""
+    """Warn where the errors follow the rows' order or an index, and no time is known."""
     if request.times is not None or spec.kind == "cluster" or fit.separated:
         return []
+    residuals = Residuals(problem, fit).within
     later, earlier = problem.y[1:], problem.y[:-1]
     fewer, more = sorted(map(np.count_nonzero, (later > earlier, later < earlier)))
-    if more > 9 * fewer:  # the rows are sorted by the response
-        return []
-    errors = Residuals(problem, fit, problem.spread).within[:_MOST_ROWS]
+    by_response = more > 9 * fewer
+    if not by_response and (found := _likeness(residuals[:_MOST_ROWS])) >= _STRONG:
+        text = (
+            f"Residuals in neighbouring rows are alike (correlation {found:.2f}), so "
+            f"{TOO_CONFIDENT}. If the rows are in time order, pass time= with a column that "
+            "numbers them; if they come in groups, add cluster()."
+        )
+        return [] if is_exact(problem, fit) else [text]
+    for name, index in zip(index_names(design), problem.indexes, strict=True):
+        if (found := _likeness(residuals[_along(index, problem.clusters)])) >= _MILD:
+            text = (
+                f"Residuals at neighbouring values of {name} are alike (correlation {found:.2f}), "
+                f"so {TOO_CONFIDENT}. If that is time, pass it as time=; if rows that share a "
+                "value belong together, add cluster(); otherwise try a larger n_basis."
+            )
+            return [] if is_exact(problem, fit) else [text]
+    return []
+
+
+def _along(index: Array, clusters: Array | None) -> Array:
+    """Rows in order of the index within clusters; of a long table, a stretch in its middle.
+
+    Ties are shuffled, since the frame may be sorted by the response.
+    """
+    rows, key = np.arange(len(index)), index if clusters is None else clusters
+    if len(rows) > _MOST_ALONG:
+        ends = 0.5 + np.array([-0.5, 0.5]) * _MOST_ALONG / len(rows)
+        low, high = np.quantile(key[:: len(rows) // _MOST_ALONG], ends)
+        rows = np.flatnonzero((key >= low) & (key <= high))[: 2 * _MOST_ALONG]
+    rows = np.random.default_rng(0).permutation(rows)
+    return rows[np.lexsort([index[rows], key[rows]])]
+
+
+def _likeness(errors: Array) -> float:
+    """The correlation of each error with the next, if that is clear; otherwise zero."""
     errors = errors.clip(*np.quantile(errors, [0.01, 0.99]))
     errors = errors - errors.mean()
     products = errors[1:] * errors[:-1]
-    correlation = products.sum() / max(errors @ errors, 1e-300)
-    if (
-        correlation < _STRONG
-        or products.sum() < _CLEAR * np.linalg.norm(products)
-        or is_exact(problem, fit)
-    ):
-        return []
-    return [
-        f"Residuals in neighbouring rows are alike (correlation {correlation:.2f}), so "
-        f"{TOO_CONFIDENT}. If the rows are in time order, pass time= with a column that "
-        "numbers them; if they come in groups, add cluster()."
-    ]
+    clear = products.sum() > _CLEAR * np.linalg.norm(products)
+    return float(products.sum() / (errors @ errors)) if clear else 0.0
 
 
 def sandwich_cautions(family: Family, noise: Noise, spec: CovarianceSpec) -> list[str]:
@@ -75,7 +101,7 @@ def ignored_noise_cautions(
     if spec.kind != "nonrobust" or not fit.layout.size:
         return []
     learner = Learner(problem, request, not fit.free_scale)
-    noise = learner.update(problem, fit, learner.start)
+    noise = learner.update(Residuals(problem, fit), learner.start)
     if not (noise.correlation or noise.variance or noise.slopes):
         return []
     if noise.variance and fit.family.is_location:

@@ -60,7 +60,8 @@ def plot_quantiles(
     Examples
     --------
     >>> import semivary as sv
-    >>> figure = sv.plot_quantiles("medv ~ s(lstat)", sv.datasets.load("boston"), [0.25, 0.75])
+    >>> boston = sv.datasets.load("boston")
+    >>> figure = sv.plot_quantiles("medv ~ s(lstat) + cluster(town)", boston, [0.25, 0.75])
     >>> [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
     ['0.75', '0.25']
     """

@@ -8,12 +8,10 @@ from semivary.formula.design import Design
 from semivary.formula.problem import to_problem
 from semivary.inference.covariance import CovarianceSpec
 from semivary.io.design import DesignReader, write_design
+from semivary.io.noise import NOISE_PARTS
 from semivary.io.smoothing import BASIS, read_family, write_family
 from semivary.io.values import Record
-from semivary.noise.model import Noise
-from semivary.noise.serial import Correlation
-from semivary.noise.tails import Tails
-from semivary.noise.variance import Piece, Variance
+from semivary.noise.model import Noise, Sizes
 from semivary.smoothing.bandwidth import BandwidthSearch
 from semivary.smoothing.clustered import Variances
 from semivary.smoothing.gls import RandomEffects
@@ -25,7 +23,9 @@ from semivary.smoothing.spline import SplineFit
 _SHARED = "eta column_edf scale free_scale converged separated"
 _EFFECTS = "covariance effects conditional edf marginal_gap"
 _RANDOM = Record(RandomEffects, _EFFECTS, others=Record(RandomEffects, _EFFECTS))
-_SPLINE = Record(SplineFit, f"{_SHARED} inverse penalty", coefficients="params", random=_RANDOM)
+_SPLINE = Record(
+    SplineFit, f"{_SHARED} inverse penalty weighting", coefficients="params", random=_RANDOM
+)
 _LAYOUT = Record(Layout, "naturals mix shrinks turn", bases=BASIS)
 _KERNEL = Record(
     KernelFit,
@@ -41,13 +41,10 @@ _COVARIANCE = Record(
 )
 _NOISE = Record(
     Noise,
-    "mode times time_name ties spread overdispersed slopes",
-    correlation=Record(Correlation, "partial ma share season seasonal"),
-    variance=Record(
-        Variance, "level by_cluster n_parameters", pieces=Record(Piece, "name key knots values")
-    ),
+    "mode times time_name ties spread overdispersed slopes weighted filtered sensitivity",
+    sizes=Record(Sizes, "scale level stated effects"),
     levels=_RANDOM,
-    tails=Record(Tails, "dof centre width"),
+    **NOISE_PARTS,
 )
 
 
@@ -67,19 +64,20 @@ def _read_fit(saved: dict[str, Any], design: Design) -> Any:
 
 
 def write(results: Any) -> dict[str, Any]:
-    stated = results._variance_design
+    stated, noise = results._variance_design, results._noise
     return {
         "fit": _write_fit(results._fit),
         "covariance": _COVARIANCE.write(results._spec),
-        "noise": _NOISE.write(results._noise),
+        "noise": _NOISE.write(noise) | {"family": noise.family and write_family(noise.family)},
         "variance": stated and write_design(stated),
     }
 
 
 def read(saved: dict[str, Any], design: Design, reader: DesignReader) -> dict[str, Any]:
+    noise = saved.get("noise", {})
     return {
         "_fit": _read_fit(saved["fit"], design),
         "_spec": _COVARIANCE.read(saved["covariance"]),
-        "_noise": _NOISE.read(saved.get("noise", {})),
+        "_noise": _NOISE.read(noise, family=noise.get("family") and read_family(noise["family"])),
         "_variance_design": reader(saved["variance"]) if saved.get("variance") else None,
     }

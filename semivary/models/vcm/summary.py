@@ -14,6 +14,7 @@ from semivary.models.vcm.curves import Coefficient
 from semivary.models.vcm.estimates import VCMEstimates
 from semivary.models.vcm.levels import coded_differences
 from semivary.noise.dispersion import dispersion
+from semivary.results.noise import weighting_words
 from semivary.results.summary import Table, number, pvalue
 from semivary.results.tidy import Row, constant_row, constant_rows
 from semivary.smoothing.kernel import KernelFit
@@ -35,6 +36,7 @@ def summary_parts(results: VCMEstimates, alpha: float) -> dict[str, Any]:
         *_smoother_facts(results),
         *[("Noise", str(results.noise))]
         * (results._noise.mode != "independent" or results.noise.adopted),
+        *_reweighting_facts(results),
         ("Covariance", results._spec.label),
     ]
     notes = []
@@ -62,6 +64,14 @@ def summary_parts(results: VCMEstimates, alpha: float) -> dict[str, Any]:
         "tables": [_constants_table(results, alpha), *curves, *variance_tables(results._fitted)],
         "notes": notes,
     }
+
+
+def _reweighting_facts(results: VCMEstimates) -> list[tuple[str, str]]:
+    noise, fit = results._noise, results._fit
+    line = weighting_words(noise)
+    if isinstance(fit, KernelFit) and not (noise.weights_rows and fit.family.weights_reshape):
+        line += ", in the spline behind the tests only"
+    return [("Weighting", line)] * (noise.weights_rows or noise.filters_rows)
 
 
 def _constants_table(results: VCMEstimates, alpha: float) -> Table:
