@@ -235,10 +235,10 @@ def _shock(residuals: Residuals, noise: PanelNoise, innovations: Array, scale: f
     return float((ratio - 1) * scale / np.mean(np.bincount(period, residuals.weights)))
 
 
-def next_noise(residuals: Residuals, old: PanelNoise, grow: bool) -> tuple[PanelNoise, float]:
+def next_noise(residuals: Residuals, old: PanelNoise, round: int) -> tuple[PanelNoise, float]:
     """The noise that the residuals give evidence for, and the scale that goes with it.
 
-    The serial correlation takes a larger form than AR(1), or than it had, only if it may `grow`.
+    The residuals of `round` 0 are rough, so the serial form grows beyond AR(1) only in round 1.
     """
     panel, family = residuals.panel, residuals.family
     squares = residuals.innovations @ residuals.innovations
@@ -246,7 +246,7 @@ def next_noise(residuals: Residuals, old: PanelNoise, grow: bool) -> tuple[Panel
     if scant or squares < 100 * RSS_FLOOR * len(panel):
         return replace(old, shock=0.0), max(squares / residuals.dof, RSS_FLOOR)
     change = residuals.tamed(old)
-    correlation, innovations = _correlation(residuals, old, residuals.left + change, grow)
+    correlation, innovations = _correlation(residuals, old, residuals.left + change, round == 1)
     noise = replace(old, correlation=correlation)
     if old.mode == "auto":
         loose = residuals.overdispersed
@@ -259,6 +259,9 @@ def next_noise(residuals: Residuals, old: PanelNoise, grow: bool) -> tuple[Panel
         standard = innovations * noise.unfloored
         tails = None if family.is_discrete else find_tails(standard / np.sqrt(np.mean(standard**2)))
         excess = _excess(residuals.corrected(standard)) if tails else 1.0
+        if not (round or family.is_discrete):  # the first curves can pass through an outlier
+            excess = _excess(residuals.corrected(np.sqrt(residuals.corrected(standard))))
+            excess = excess if excess.max() > 1 else 1.0
         noise, innovations = (
             replace(noise, tails=tails, excess=excess),
             innovations / np.sqrt(excess),

@@ -45,12 +45,15 @@ class PanelNoise(Noise):
     shock : float
         The variance of the shocks that are common to a period.
     excess : ndarray or float
-        What each row's variance is multiplied by, so that no outlier can bend the predicted noise.
+        What each row's variance is multiplied by, so that no outlier sets the smoothing.
+    resistant : bool
+        Whether `excess` weights the rows. It does not in the last steps of the curves.
     """
 
     own: Array
     shock: float = 0.0
     excess: Array | float = 1.0
+    resistant: bool = True
 
     @property
     def own_trends(self) -> bool:
@@ -59,15 +62,16 @@ class PanelNoise(Noise):
     @property
     def row_spread(self) -> Array | float:
         """The innovations' relative variances, as the fit weighs them."""
-        if not self.weighted:
-            return 1.0
-        return self.excess * (1.0 if self.spread is None else self.spread)
+        excess = self.excess if self.resistant else 1.0
+        return excess if self.spread is None or not self.weighted else excess * self.spread
 
     @property
     def relative_variances(self) -> Array | None:
         """The innovations' variances over their mean, if they differ and do not weight the rows."""
-        variances = self.excess * (1.0 if self.spread is None else self.spread - FLOOR)
-        return None if self.weighted or np.ndim(variances) == 0 else variances / np.mean(variances)
+        variances = 1.0 if self.resistant else self.excess
+        if self.spread is not None and not self.weighted:
+            variances = variances * (self.spread - FLOOR)
+        return variances / variances.mean() if isinstance(variances, np.ndarray) else None
 
     @property
     def unfloored(self) -> Array | float:
@@ -87,7 +91,7 @@ class PanelNoise(Noise):
     def n_parameters(self) -> float:
         """Those beyond the scale and the variance of the units' levels."""
         more = (
-            np.count_nonzero(self.own[DRIFT:]) + np.count_nonzero(self.excess > 1) * self.weighted
+            np.count_nonzero(self.own[DRIFT:]) + np.count_nonzero(self.excess > 1) * self.resistant
         )
         return super().n_parameters + more + bool(self.shock)
 

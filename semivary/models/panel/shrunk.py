@@ -204,7 +204,7 @@ class Fitter:
 
     def reweighted(self) -> Fitter:
         """The same curves, with the rows weighted by their variances to predict the noise."""
-        noise = replace(self.fit.noise, weighted=True)
+        noise = replace(self.fit.noise, weighted=True, resistant=True)
         other = copy.copy(self)
         other.fit = replace(self.fit, noise=noise)
         if self.fit.noise.relative_variances is None:
@@ -219,16 +219,13 @@ class Fitter:
         return other
 
     def learn(self, rounds: int = _MOST_ROUNDS) -> None:
-        """Fit the curves roughly and renew the noise, in turn, until it settles or `rounds` end.
-
-        The first round's residuals are rough, so the serial form waits for the second to grow.
-        """
+        """Fit the curves roughly and renew the noise, in turn, until it settles or `rounds` end."""
         if not self._rounds:
             self.converge(_ROUGH, _PASSES)
         while self._rounds < rounds and self.fit.noise.mode != "independent":
             weighted, old = self.reweighted(), self.fit.noise
             residuals = weighted.residuals()
-            noise, scale = next_noise(residuals, weighted.fit.noise, self._rounds == 1)
+            noise, scale = next_noise(residuals, weighted.fit.noise, self._rounds)
             self._rounds += 1
             if has_settled(noise, old):
                 self.fit = replace(self.fit, noise=replace(old, tails=noise.tails))
@@ -241,4 +238,19 @@ class Fitter:
     def finish(self, maxiter: int) -> ShrunkFit:
         self.learn()
         self.converge(_TOLERANCE, maxiter)
+        if np.ndim(self.fit.noise.excess):
+            self._restore_outliers(maxiter)
         return self.fit
+
+    def _restore_outliers(self, maxiter: int) -> None:
+        """Give them their full weight, and the scale their share, at the other variances found."""
+        self.fit = replace(self.fit, noise=replace(self.fit.noise, resistant=False))
+        self._renew()
+        for _ in range(maxiter):
+            joint = Joint(self.problem(), self.fit.local)
+            scale = self._wanted(joint, joint.effects, joint.local)[0]
+            settled = abs(np.log(scale / self.fit.scale)) < _TOLERANCE
+            local, _, gain = self.descend(joint) if settled else (joint.local, None, np.inf)
+            self.fit = replace(self.fit, local=local, scale=scale)
+            if gain < 5 * _TOLERANCE * scale:
+                return

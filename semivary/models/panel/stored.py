@@ -24,7 +24,7 @@ _PLAIN = Record(
 )
 _NOISE = Record(
     PanelNoise,
-    "mode own shock excess spread overdispersed weighted",
+    "mode own shock excess spread overdispersed weighted resistant",
     **NOISE_PARTS,
 )
 _SHRUNK = Record(ShrunkFit, f"{_SHARED} variances eta", noise=_NOISE)
