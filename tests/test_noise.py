@@ -43,7 +43,7 @@ def test_serial_errors_do_not_pass_for_a_trend():
 
 @pytest.mark.parametrize("noise", [{"rho": 0.7}, {"spread": 0.6}])
 def test_the_search_sees_through_the_noise(noise):
-    results = sv.sparse_vcm("y ~ vc(x + z + idle, by=t)", series(**noise)).fit()
+    results = sv.sparse_vcm("y ~ vc(x + z + idle, by=t)", series(**noise, n=600)).fit()
     assert results.selected_formula == "y ~ vc(0 + x, by=t) + z"
     assert results.stability(n_resamples=2).loc["x", "varying"] == 1
 

@@ -21,7 +21,7 @@ from semivary.io import format1
 from semivary.io.values import decode, encode
 
 #: Raise this, and migrate, when a key changes its meaning. A new key with a default needs neither.
-FORMAT = 2
+FORMAT = 3
 
 
 def write_archive(
