@@ -14,12 +14,13 @@ from functools import partial
 import numpy as np
 from common import print_table
 
-from semivary.models.grouped.criterion import group_cost
-from semivary.models.grouped.moments import Moments
-from semivary.models.sparse.evidence import VARYING_COST, wiggle_shares
-from semivary.models.sparse.moves import SIZES, SPREADS
+from semivary.models.grouped.search.criterion import group_cost
+from semivary.models.grouped.search.moments import Moments
+from semivary.models.sparse.search.evidence import VARYING_COST, wiggle_shares
+from semivary.models.sparse.search.moves import SIZES, SPREADS
 from semivary.replication.designs import clustered, homogeneity, selection
-from semivary.smoothing.basis import DEFAULT_SIZE, orthonormal_basis
+from semivary.settings.smoothing import DEFAULT_SIZE
+from semivary.terms.spline import SplineBasis
 
 KINDS = ("zero", "constant", "varying")
 
@@ -29,7 +30,7 @@ def evidence(x, u, coefficients, errors, whiten, unit):
 
     `errors` are the working residuals at the truth, and `unit` is one row's variance.
     """
-    basis, spread = orthonormal_basis(u, DEFAULT_SIZE), np.sqrt(np.mean(x**2, axis=0))
+    basis, spread = SplineBasis().orthonormal(u, DEFAULT_SIZE), np.sqrt(np.mean(x**2, axis=0))
     columns = whiten((x / spread)[:, :, None] * basis[:, None]) * np.sqrt(unit)
     own = whiten(x * coefficients + errors[:, None])
     information = columns.transpose(1, 2, 0) @ columns.transpose(1, 0, 2)
@@ -116,7 +117,7 @@ def grouped_is_exact(seed):
     x, curves = data.filter(like="x").to_numpy() / 0.5, truth.curves(data.u)
     errors, basis = (
         data.y / 0.5 - np.sum(x * curves, axis=1),
-        orthonormal_basis(data.u.to_numpy(), 6),
+        SplineBasis().orthonormal(data.u.to_numpy(), 6),
     )
     cost = partial(group_cost, Moments(np.zeros(0), np.zeros((x.shape[1], 6)), 0, len(x), 0))
     labels, kinds = truth.labels, [KINDS.index(kind) for kind in truth.kinds]

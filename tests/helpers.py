@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-REFERENCE = Path(__file__).parent / "reference"
-VALIDATE = Path(__file__).parents[2] / "shared" / "data" / "validate"
+ROOT = Path(__file__).parents[1]
+REFERENCE, SAVED = ROOT / "tests" / "reference", ROOT / "tests" / "saved"
+VALIDATE = ROOT.parent / "shared" / "data" / "validate"
 FAMILIES = ["gaussian", "poisson", "binomial", "gamma", "negative_binomial"]
 SMOOTHERS = ["spline", "kernel"]
 

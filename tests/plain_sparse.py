@@ -47,3 +47,18 @@ def leave_cluster_out_gls(y, x, clusters, covariance):
         residual = y[own] - x[own] @ np.linalg.solve(weighted.T @ x[~own], weighted.T @ y[~own])
         distances.append(residual @ np.linalg.solve(covariance[np.ix_(own, own)], residual))
     return np.mean(distances)
+
+
+def assert_optimal(problem, groups, weights, lines):
+    """The Karush-Kuhn-Tucker conditions, from the residuals of every node."""
+    x, distance, kernel, y = problem
+    residual = kernel * (y - lines.levels @ x.T - distance * (lines.slopes @ x.T))
+    parts = (lines.levels, residual @ x), (lines.slopes, (residual * distance) @ x)
+    for (values, pull), row in zip(parts, weights, strict=True):
+        for group, weight in enumerate(row):
+            value, force = values[:, groups == group], pull[:, groups == group]
+            if value.any():
+                norm = np.sqrt(np.sum(value**2) / len(value))
+                np.testing.assert_allclose(force, weight * value / norm, atol=1e-6)
+            else:
+                assert np.sqrt(np.sum(force**2) / len(force)) <= weight + 1e-6

@@ -5,8 +5,8 @@ import threading
 import joblib
 import numpy as np
 import pytest
+from every_model import CASES
 from helpers import simulate
-from models import CASES
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import semivary as sv

@@ -350,16 +350,18 @@ class Family:
         """What the working model's weighted sum of squares approximates."""
         return self.deviance(y, mean, weights)
 
-    def spread_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
+    def dispersion_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
         """If `is_shaped`: values whose squares grow in step with a row's dispersion."""
         raise NotImplementedError
 
-    def under_spread(self, errors: Array, spread: Array) -> tuple[Array, Array | None]:
+    def under_variances(
+        self, errors: Array, relative_variance: Array
+    ) -> tuple[Array, Array | None]:
         """For errors of these relative variances: those of the Pearson residuals, and their slopes.
 
         The slopes, in the errors and relative to each other, are None if they do not change.
         """
-        return spread, None
+        return relative_variance, None
 
     def loglike(
         self, y: Array, mean: Array, weights: Array, scale: float, trials: Array | None = None

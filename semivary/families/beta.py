@@ -98,7 +98,7 @@ class Beta(Shaped):
     def unit_deviance(self, y: Array, mean: Array) -> Array:
         return self.deviances(y, mean, np.ones(len(y)))
 
-    def spread_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
+    def dispersion_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
         return np.sqrt(self.deviances(y, self.mean(eta), weights).clip(0))
 
     def refit_shape(self, y: Array, mean: Array, weights: Array, edf: float) -> Family:

@@ -119,25 +119,27 @@ class Location(Shaped):
     def drift(self, eta: Array) -> Array:
         return np.zeros(len(eta))
 
-    def spread_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
+    def dispersion_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
         """Drawn in at the far ends, so that their mean square is not one row's."""
         sizes = np.sqrt(weights) * np.abs(y - eta)
         return sizes.clip(max=np.quantile(sizes, 0.99))
 
-    def under_spread(self, errors: Array, spread: Array) -> tuple[Array, Array | None]:
+    def under_variances(
+        self, errors: Array, relative_variance: Array
+    ) -> tuple[Array, Array | None]:
         """A bounded pull grows less than the errors do, and follows a noisy row's error less.
 
         Both are worked out for normal errors as wide as the bulk of these. Then the mean slope
         of the pull is E[e pull(e)] / var(e).
         """
         normal = special.ndtri((np.arange(_NODES) + 0.5) / _NODES)
-        quartiles = np.quantile(errors / np.sqrt(spread), [0.25, 0.75])
+        quartiles = np.quantile(errors / np.sqrt(relative_variance), [0.25, 0.75])
         bulk = np.ptp(quartiles) / 2 / special.ndtri(0.75)
-        logs = np.linspace(np.log(spread.min()), np.log(spread.max()), _NODES)
+        logs = np.linspace(np.log(relative_variance.min()), np.log(relative_variance.max()), _NODES)
         sizes = max(bulk, self.width / 100) * np.exp(logs / 2)
         pulls = self._pull(sizes[:, None] * normal)
         variance, slope = (
-            np.exp(np.interp(np.log(spread), logs, np.log(each)))
+            np.exp(np.interp(np.log(relative_variance), logs, np.log(each)))
             for each in (pulls.var(axis=1), pulls @ normal / sizes)
         )
         return variance / variance.mean(), slope / slope.mean()

@@ -101,7 +101,7 @@ class Tweedie(Shaped):
         with np.errstate(all="ignore"):
             return _deviance(y, self.inside(mean), self.power)
 
-    def spread_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
+    def dispersion_residuals(self, y: Array, eta: Array, weights: Array) -> Array:
         """Normal scores, since Pearson's residuals are too skewed to show a change in variance.
 
         A zero gets the root mean square of the scores that it stands for.

@@ -12,6 +12,9 @@ import pandas as pd
 from semivary._arrays import Array
 from semivary.errors import SemivaryError, listing
 from semivary.formula.table import Values, normalise
+from semivary.terms.base import Smooth
+from semivary.terms.cyclic import CyclicBasis
+from semivary.terms.spline import SplineBasis
 
 DAY = pd.Timedelta(days=1)
 _ISO_DATE = re.compile(r"\s*\d{4}-\d\d-\d\d")
@@ -84,6 +87,11 @@ class Axis:
                 )
             values = values - self.origin
         return values if kind == "number" else (values / DAY).to_numpy(dtype=float)
+
+    @property
+    def smooth(self) -> Smooth:
+        """The kind of curve that it carries."""
+        return CyclicBasis.of(self.period) if self.period else SplineBasis()
 
     def within(self, numbers: Array) -> Array:
         """Move numbers by whole periods into the cycle that results cover."""

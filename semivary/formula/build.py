@@ -13,7 +13,7 @@ import pandas as pd
 from semivary._arrays import Array
 from semivary.errors import SemivaryError, listing, warn
 from semivary.formula.axis import Axis
-from semivary.formula.coding import Block, choose_blocks
+from semivary.formula.coding import TermColumns, choose_blocks
 from semivary.formula.cycle import cyclic_axis, read_period
 from semivary.formula.encoder import Encoder, Labelled, evaluator_for, finite
 from semivary.formula.evaluation import Evaluator
@@ -22,23 +22,23 @@ from semivary.formula.factors import Factor, as_numbers, sorted_levels
 from semivary.formula.parse import Formula, Term
 from semivary.formula.random_curve import RandomCurve
 from semivary.formula.response import read_response
-from semivary.formula.table import Table, is_missing
+from semivary.formula.table import DataTable, is_missing
 
 #: Rows are dropped in a pass or two. Only code that reads the rows left can go on losing more.
 _MOST_PASSES = 6
 
 
 @dataclass(frozen=True)
-class Source:
+class DataSource:
     """What a design was built from. `arguments` is as in `Encoder`."""
 
-    table: Table
+    table: DataTable
     scope: Mapping[str, Any]
     arguments: dict[str, str]
     missing: str
 
 
-def build(formula: Formula, source: Source, only: Array | None = None) -> dict[str, Any]:
+def build(formula: Formula, source: DataSource, only: Array | None = None) -> dict[str, Any]:
     """Return the fields of a `Design`, on the usable rows among any that `only` flags.
 
     Rows are dropped before any transform learns from them, so the fit is the one that the
@@ -118,7 +118,7 @@ def build(formula: Formula, source: Source, only: Array | None = None) -> dict[s
             return cyclic_axis(values[code], code, periods[name])
         return Axis.of(values[code], code)
 
-    def random_blocks(own: tuple[Term, ...]) -> tuple[Block, ...]:
+    def random_blocks(own: tuple[Term, ...]) -> tuple[TermColumns, ...]:
         blocks = choose_blocks(own, factors, contrasts, int(keep.sum()))
         return tuple(curves[b.term.name].block(b.term) if b.term.argument else b for b in blocks)
 
@@ -178,7 +178,7 @@ def _attempt(evaluator: Evaluator, expression: Expression, rows: Array | None) -
         raise
 
 
-def _integers(expression: Expression, table: Table) -> bool:
+def _integers(expression: Expression, table: DataTable) -> bool:
     return all(isinstance(name, str) and table.holds_integers(name) for name in expression.inputs)
 
 

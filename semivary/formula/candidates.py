@@ -11,7 +11,7 @@ from semivary.formula.design import Design
 from semivary.formula.parse import Term
 from semivary.formula.problem import to_problem
 from semivary.formula.write import write_formula
-from semivary.smoothing.problem import Problem
+from semivary.solve.problem import Problem
 
 
 def distinct_terms(design: Design) -> list[Term]:

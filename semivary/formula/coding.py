@@ -24,7 +24,7 @@ _CURVE = 6
 
 
 @dataclass(frozen=True)
-class Block:
+class TermColumns:
     """Columns that multiply some factors; a categorical one has a contrast matrix."""
 
     term: Term
@@ -56,7 +56,7 @@ class _Sample:
 
 def choose_blocks(
     terms: Sequence[Term], factors: Mapping[str, Factor], contrasts: Mapping[str, Any], length: int
-) -> tuple[Block, ...]:
+) -> tuple[TermColumns, ...]:
     """Code all terms as one design, so that constant and varying parts never overlap."""
 
     def numeric_part(term: Term) -> frozenset[str]:
@@ -97,18 +97,18 @@ def _check_levels(term: Term, factors: Mapping[str, Factor], length: int) -> Non
     check_memory(length * width, what, way_out, _COPIES)
 
 
-def _numeric_block(term: Term, factors: Mapping[str, Factor]) -> Block:
+def _numeric_block(term: Term, factors: Mapping[str, Factor]) -> TermColumns:
     parts = [
         [code] if factors[code].width == 1 else [f"{code}[{i}]" for i in range(factors[code].width)]
         for code in reversed(term.factors)
     ]
     names = tuple(":".join(reversed(name)) or term.name for name in itertools.product(*parts))
-    return Block(term, names, term.factors, (None,) * len(term.factors))
+    return TermColumns(term, names, term.factors, (None,) * len(term.factors))
 
 
 def _ask_patsy(
     terms: Sequence[Term], factors: Mapping[str, Factor], contrasts: Mapping[str, Any]
-) -> dict[Term, list[Block]]:
+) -> dict[Term, list[TermColumns]]:
     if not terms:
         return {}
     codes = {code for term in terms for code in term.factors}
@@ -118,11 +118,11 @@ def _ask_patsy(
         (info,) = patsy.design_matrix_builders([list(asked.values())], lambda: iter([{}]), 0)
     except patsy.PatsyError as error:
         raise SemivaryError(f"Cannot code the categorical terms: {error.message}.") from None
-    coded: dict[Term, list[Block]] = {}
+    coded: dict[Term, list[TermColumns]] = {}
     for term, theirs in asked.items():
         names = iter(info.column_names[info.term_slices[theirs]])
         coded[term] = [
-            Block(
+            TermColumns(
                 term,
                 tuple(itertools.islice(names, part.num_columns)),
                 tuple(sample.name() for sample in part.factors),
@@ -133,7 +133,7 @@ def _ask_patsy(
     return coded
 
 
-def _check_coding(term: Term, blocks: Sequence[Block], terms: Sequence[Term]) -> None:
+def _check_coding(term: Term, blocks: Sequence[TermColumns], terms: Sequence[Term]) -> None:
     if not any(block.names for block in blocks):
         raise SemivaryError(
             f"{term.name} has only one level in the rows used, or repeats other terms, so it has "
@@ -158,7 +158,7 @@ def _check_coding(term: Term, blocks: Sequence[Block], terms: Sequence[Term]) ->
             )
 
 
-def fill(blocks: Sequence[Block], encoded: Mapping[str, Array], length: int) -> Array:
+def fill(blocks: Sequence[TermColumns], encoded: Mapping[str, Array], length: int) -> Array:
     """Build the matrix of all blocks from the factors' codes and numbers."""
     width = sum(len(block.names) for block in blocks)
     check_memory(length * width, f"A design of {length:,} rows and {width:,} columns", _LABELS)

@@ -11,12 +11,12 @@ import pandas as pd
 
 from semivary._arrays import Array, within_means
 from semivary.errors import SemivaryError, check_choice, listing
-from semivary.formula.build import Source, build
+from semivary.formula.build import DataSource, build
 from semivary.formula.encoder import Encoder, Rows, register
 from semivary.formula.parse import Formula, Term, parse
 from semivary.formula.response import Response, read_response
 from semivary.formula.scope import callers_scope
-from semivary.formula.table import Table, is_missing, take
+from semivary.formula.table import DataTable, is_missing, take
 from semivary.formula.text import quote
 
 
@@ -35,7 +35,7 @@ class Design:
     time: Array | None
     dropped: dict[str, int]
     provenance: str | None = None
-    source: Source | None = None
+    source: DataSource | None = None
     #: The numbers of each periodic index before they were wrapped, which put the rows in order.
     unwrapped: dict[str, Array] = field(default_factory=dict)
 
@@ -77,7 +77,7 @@ class Design:
         check_choice("missing", missing, ("drop", "raise"))
         if not isinstance(formula, str):
             parse(formula)
-        table = Table(data)
+        table = DataTable(data)
         given = {"weights": weights, "offset": offset, "exposure": exposure}
         arguments = {
             r: register(table, r, value) for r, value in given.items() if value is not None
@@ -86,7 +86,7 @@ class Design:
         with within_means("The formula", "Write fewer terms, or compute some as columns first."):
             parsed = parse(formula, table.names, taken)
         scope = callers_scope(formula, eval_env)
-        return cls._build(parsed, Source(table, scope, arguments, missing), None)
+        return cls._build(parsed, DataSource(table, scope, arguments, missing), None)
 
     @classmethod
     def from_arrays(
@@ -149,7 +149,7 @@ class Design:
         return cls.from_formula(formula, data, missing=missing, **plain)
 
     @classmethod
-    def _build(cls, formula: Formula, source: Source, only: Array | None) -> Design:
+    def _build(cls, formula: Formula, source: DataSource, only: Array | None) -> Design:
         with within_means("The design", "Use fewer terms, and cluster(id) for labels of units."):
             built = build(formula, source, only)
         simulated = source.table.frame.attrs.get("simulated")
@@ -185,7 +185,7 @@ class Design:
         """
         zero = {role: 1.0 for role in ("offset", "exposure") if role in self.encoder.arguments}
         rows = self.encoder.encode(data, clusters=False, only=None, **zero)
-        return pd.DataFrame(rows.spread(rows.matrix), index=rows.labels, columns=self.names)
+        return pd.DataFrame(rows.scatter(rows.matrix), index=rows.labels, columns=self.names)
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -207,7 +207,7 @@ class Design:
         return [name for block in self.encoder.random_blocks for name in block.names]
 
     @property
-    def origin(self) -> Source:
+    def origin(self) -> DataSource:
         """What the design was built from, which a saved or pickled one no longer has."""
         if self.source is None:
             raise SemivaryError(
@@ -219,7 +219,7 @@ class Design:
     @property
     def used(self) -> Array:
         """Flags, over the whole frame, for the rows used."""
-        return ~np.isnan(self.rows.spread(np.zeros(self.nobs)))
+        return ~np.isnan(self.rows.scatter(np.zeros(self.nobs)))
 
     def rebuild(self, formula: str | None = None, only: Array | None = None) -> Design:
         """Learn the design again, with another formula or on the used rows that `only` flags.
@@ -240,7 +240,9 @@ class Design:
             values = pd.Series(given)
         else:
             fits = isinstance(given, pd.Series) and len(given) == self.nobs
-            table = Table(pd.DataFrame(index=self.rows.used_labels if fits else self.rows.labels))
+            table = DataTable(
+                pd.DataFrame(index=self.rows.used_labels if fits else self.rows.labels)
+            )
             table.add(role, given)
             values = take(table.raw(role), None if fits else self.rows.positions)
         if is_missing(values).any():
@@ -252,7 +254,7 @@ class Design:
 
     def encode_with_response(self, data: Any, **options: Any) -> tuple[Rows, Response]:
         """Code new rows that have a response; rows without one count as incomplete."""
-        table = Table(data)
+        table = DataTable(data)
         evaluator = self.encoder.evaluator(table)
         left = [self.encoder.expressions[code] for code in self.encoder.formula.response]
         known = ~np.any([evaluator.incomplete(expression) for expression in left], axis=0)

@@ -12,15 +12,15 @@ import pandas as pd
 from semivary._arrays import Array
 from semivary.errors import SemivaryError, listing
 from semivary.formula.axis import Axis
-from semivary.formula.coding import Block, fill
+from semivary.formula.coding import TermColumns, fill
 from semivary.formula.evaluation import Evaluator
 from semivary.formula.expression import Expression
 from semivary.formula.factors import Factor, as_numbers
 from semivary.formula.lags import Clock
 from semivary.formula.parse import Formula, Term
 from semivary.formula.random_curve import RandomCurve
-from semivary.formula.table import Table, Values, is_missing, take
-from semivary.smoothing.clustering import Clustering, untied
+from semivary.formula.table import DataTable, Values, is_missing, take
+from semivary.solve.clustering import Clustering, untied
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,7 @@ class Rows:
     def used_labels(self) -> pd.Index:
         return take(self.labels, self.positions)
 
-    def spread(self, values: Array) -> Array:
+    def scatter(self, values: Array) -> Array:
         """Lay one value per complete row out over the whole frame, with NaN elsewhere."""
         if self.positions is None:
             return values
@@ -93,7 +93,7 @@ class Labelled:
     """A cluster() term's fitted labels, and the coding of its random effects."""
 
     labels: pd.Index
-    blocks: tuple[Block, ...]
+    blocks: tuple[TermColumns, ...]
 
     @property
     def names(self) -> list[str]:
@@ -139,8 +139,8 @@ class Encoder:
     expressions: dict[str, Expression]
     factors: dict[str, Factor]
     axes: dict[str, Axis]
-    blocks: tuple[Block, ...]
-    random_blocks: tuple[Block, ...]
+    blocks: tuple[TermColumns, ...]
+    random_blocks: tuple[TermColumns, ...]
     arguments: dict[str, str]
     cluster_labels: pd.Index | None
     clock: Clock | None
@@ -170,7 +170,7 @@ class Encoder:
         only: Array | None = None,
     ) -> Rows:
         """Code new rows. `only` flags the rows wanted; the others still supply lags."""
-        table = data if isinstance(data, Table) else Table(data)
+        table = data if isinstance(data, DataTable) else DataTable(data)
         evaluator = self.evaluator(table)
         wanted = {code: self.expressions[code] for code in (*self.factors, *self.index_codes)}
         wanted |= self._arguments(table, {"offset": offset, "exposure": exposure})
@@ -223,12 +223,12 @@ class Encoder:
             curves={},
         )
 
-    def evaluator(self, table: Table) -> Evaluator:
+    def evaluator(self, table: DataTable) -> Evaluator:
         return evaluator_for(self.formula, self.expressions, table, self.clock)
 
     def assemble(
         self,
-        table: Table,
+        table: DataTable,
         positions: Array | None,
         values: Mapping[str, Values],
         codes: Sequence[Array | None],
@@ -264,7 +264,7 @@ class Encoder:
         main = codes[0] if codes else None
         return Rows(table.frame.index, positions, matrix, indexes, offset, main, random, others)
 
-    def _no_rows(self, table: Table, clustered: bool) -> Rows:
+    def _no_rows(self, table: DataTable, clustered: bool) -> Rows:
         none = np.zeros(0, dtype=int)
         matrix, random = (
             np.zeros((0, sum(len(block.names) for block in blocks)))
@@ -285,7 +285,7 @@ class Encoder:
             others,
         )
 
-    def _arguments(self, table: Table, given: Mapping[str, Any]) -> dict[str, Expression]:
+    def _arguments(self, table: DataTable, given: Mapping[str, Any]) -> dict[str, Expression]:
         wanted = {}
         for role, value in given.items():
             if value is not None and role not in self.arguments:
@@ -302,7 +302,7 @@ class Encoder:
 
 
 def evaluator_for(
-    formula: Formula, expressions: Mapping[str, Expression], table: Table, clock: Clock | None
+    formula: Formula, expressions: Mapping[str, Expression], table: DataTable, clock: Clock | None
 ) -> Evaluator:
     """Return an evaluator that knows the formula's clusters and times."""
     cluster = formula.cluster
@@ -311,7 +311,7 @@ def evaluator_for(
     return Evaluator(table, label, time, clock)
 
 
-def register(table: Table, role: str, value: Any) -> str:
+def register(table: DataTable, role: str, value: Any) -> str:
     """Return the column that an argument names, adding it to the table if it is an array."""
     if isinstance(value, str):
         table.raw(value)
@@ -321,7 +321,7 @@ def register(table: Table, role: str, value: Any) -> str:
     return f"<{role}>"
 
 
-def read_weights(encoder: Encoder, table: Table, rows: Rows, given: Any) -> Array | None:
+def read_weights(encoder: Encoder, table: DataTable, rows: Rows, given: Any) -> Array | None:
     """New rows' weights: as given, or else from the fitted column. None if there are neither."""
     column = encoder.arguments.get("weights", "")
     if given is None and column not in table:

@@ -15,7 +15,7 @@ from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.formula.expression import Expression, Lag
 from semivary.formula.lags import Clock, earlier_rows
-from semivary.formula.table import Table, Values, is_missing, normalise, take
+from semivary.formula.table import DataTable, Values, is_missing, normalise, take
 
 #: Rows re-evaluated alone, besides the extremes, to see if an expression looks at other rows.
 _PROBES = 4
@@ -27,7 +27,11 @@ class Evaluator:
     """Evaluates expressions on one table. `label` and `time` come from ``cluster()``."""
 
     def __init__(
-        self, table: Table, label: Expression | None, time: Expression | None, clock: Clock | None
+        self,
+        table: DataTable,
+        label: Expression | None,
+        time: Expression | None,
+        clock: Clock | None,
     ) -> None:
         self.table, self.label, self.time, self.clock = table, label, time, clock
         self._lags: dict[tuple[str, int], Values] = {}

@@ -28,7 +28,7 @@ from semivary.formula import text as scan
 from semivary.formula.foreign import function_advice
 from semivary.formula.outside import Imported, Substitute, names_in
 from semivary.formula.scope import PROVIDED, is_built_in, is_callers
-from semivary.formula.table import Table, Values
+from semivary.formula.table import DataTable, Values
 from semivary.formula.text import Reference, references
 from semivary.formula.transforms import BareTensor, is_stateful, remembering
 
@@ -184,7 +184,7 @@ class Expression:
 
 
 def compile_expression(
-    code: str, table: Table, scope: Mapping[str, Any], lag: Callable[[str], Lag] | None = None
+    code: str, table: DataTable, scope: Mapping[str, Any], lag: Callable[[str], Lag] | None = None
 ) -> Expression:
     """Resolve each name in `code` as a column, a lag, or an object from the user's `scope`.
 
@@ -241,7 +241,7 @@ def _is_r_call(reference: Reference, code: str) -> bool:
     return bool(re.match(r"(as|is)\s*\.\s*\w+\s*\(", code[reference.start :]))
 
 
-def _is_column(reference: Reference, code: str, table: Table, scope: Mapping[str, Any]) -> bool:
+def _is_column(reference: Reference, code: str, table: DataTable, scope: Mapping[str, Any]) -> bool:
     name = reference.name
     if reference.quoted:
         table.raw(name)
@@ -259,7 +259,7 @@ def _is_column(reference: Reference, code: str, table: Table, scope: Mapping[str
     return False
 
 
-def _not_found(reference: Reference, code: str, table: Table) -> SemivaryError:
+def _not_found(reference: Reference, code: str, table: DataTable) -> SemivaryError:
     name = reference.name
     if reference.called or _is_r_call(reference, code):
         opening = code.index("(", reference.start)
@@ -274,7 +274,7 @@ def _not_found(reference: Reference, code: str, table: Table) -> SemivaryError:
 
 
 def _lag(
-    code: str, table: Table, scope: Mapping[str, Any], saved: Callable[[str], Lag] | None
+    code: str, table: DataTable, scope: Mapping[str, Any], saved: Callable[[str], Lag] | None
 ) -> Lag:
     positional, named = scan.arguments(code[code.index("(") + 1 : -1])
     if saved is not None:

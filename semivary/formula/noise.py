@@ -17,10 +17,11 @@ from semivary.formula.expression import references
 from semivary.formula.parse import Term, parse
 from semivary.formula.problem import index_names, uncounted
 from semivary.formula.table import normalise
-from semivary.inference.covariance import FEW_CLUSTERS
 from semivary.noise.model import Request
-from semivary.noise.times import STRAY, are_whole_steps
+from semivary.noise.times import are_whole_steps
 from semivary.noise.variance import MEAN, Source
+from semivary.settings.inference import FEW_CLUSTERS
+from semivary.settings.noise import STRAY_TIMES
 
 #: A long index is first judged on a hundredth of its range, found from this many rows.
 _GLANCE = 10_000
@@ -76,7 +77,7 @@ def _is_counter(values: Array, series: Array | None) -> bool:
         if _off_the_steps(values[(values >= low) & (values <= high)]) > 0.5:
             return False
     stray = _off_the_steps(values)
-    return stray <= STRAY and stray + _repeats(values, series).mean() <= STRAY
+    return stray <= STRAY_TIMES and stray + _repeats(values, series).mean() <= STRAY_TIMES
 
 
 def _off_the_steps(values: Array) -> float:

@@ -13,8 +13,8 @@ from semivary.errors import SemivaryError
 from semivary.families import Family
 from semivary.formula.design import Design
 from semivary.formula.parse import Term
-from semivary.smoothing.crowding import stray_value
-from semivary.smoothing.problem import FEWEST_VALUES, Columns, Problem, can_carry_curve
+from semivary.solve.problem import FEWEST_VALUES, Columns, Problem, can_carry_curve
+from semivary.terms.crowding import stray_value
 
 Margins = tuple[tuple[int, ...], ...]
 
@@ -129,5 +129,5 @@ def to_problem(design: Design, family: Family, margins: Margins | None = None) -
         others=tuple(
             replace(term, tied=own) for term, own in zip(rows.others, tied[1:], strict=True)
         ),
-        periods={i: axes[name].period for i, name in enumerate(indexes) if axes[name].period},
+        smooths=tuple(axes[name].smooth for name in indexes),
     )

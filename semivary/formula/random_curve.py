@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.formula.axis import Axis
-from semivary.formula.coding import Block
+from semivary.formula.coding import TermColumns
 from semivary.formula.parse import Term
 from semivary.formula.table import Values
-from semivary.smoothing.basis import SplineBasis, basis_for
-from semivary.smoothing.problem import FEWEST_VALUES, can_carry_curve
+from semivary.solve.problem import FEWEST_VALUES, can_carry_curve
+from semivary.terms.base import Smooth
 
 #: Basis functions for each cluster's curve, its level included. A cluster's own rows can seldom
 #: support more, and the work grows with the square.
@@ -30,7 +30,7 @@ class RandomCurve:
     """
 
     axis: Axis
-    basis: SplineBasis
+    basis: Smooth
     shapes: Array
 
     @classmethod
@@ -41,8 +41,8 @@ class RandomCurve:
                 f"A random curve needs {axis.name} to be finite, with at least {FEWEST_VALUES} "
                 f"different values. For two, a slope serves: random={axis.name}."
             )
-        basis = replace(basis_for(numbers, _SIZE, axis.period), flat=True)
-        shapes, first = basis.shapes(numbers, _SIZE).copy(), 1 if axis.period else 2
+        basis = axis.smooth.place(numbers, _SIZE, flat=True)
+        shapes, first = basis.shapes(numbers, _SIZE).copy(), 1 + basis.has_line
         distinct, counts = np.unique(numbers, return_counts=True)
         rows = basis(distinct) * np.sqrt(counts / len(numbers))[:, None]
         for k in range(1, first + 1):
@@ -55,8 +55,8 @@ class RandomCurve:
     def __call__(self, values: Values) -> Array:
         return self.basis(np.array(self.axis.numbers(values))) @ self.shapes
 
-    def block(self, term: Term) -> Block:
+    def block(self, term: Term) -> TermColumns:
         """Its columns, which `fill` finds under the term's name."""
         names = [] if self.axis.period else [f"{term.name} line"]
         names += [f"{term.name} bend {k + 1}" for k in range(self.shapes.shape[1] - len(names))]
-        return Block(term, tuple(names), (term.name,), (None,))
+        return TermColumns(term, tuple(names), (term.name,), (None,))

@@ -119,7 +119,7 @@ def _zone(moment: Any) -> str:
     return str(getattr(moment, "tzinfo", None))
 
 
-class Table:
+class DataTable:
     """Columns by name, on row positions. Named levels of the row index count as columns."""
 
     def __init__(self, data: Any) -> None:

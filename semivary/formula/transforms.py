@@ -39,7 +39,7 @@ def remembering(function: Any, memory: Any, fitted: Array) -> Callable[..., Any]
 
         def apply(rows: Array) -> Any:
             values = transform.transform(*on(rows), **kwargs)
-            return values if rows.all() else _spread(values, rows, args[0])
+            return values if rows.all() else _scatter(values, rows, args[0])
 
         transform = function.__patsy_stateful_transform__()
         present = np.ones(len(fitted), dtype=bool)
@@ -65,7 +65,7 @@ def remembering(function: Any, memory: Any, fitted: Array) -> Callable[..., Any]
     return call
 
 
-def _spread(values: Any, rows: Array, like: Any) -> Any:
+def _scatter(values: Any, rows: Array, like: Any) -> Any:
     whole = np.full((len(rows), *np.shape(values)[1:]), np.nan)
     whole[rows] = values
     if isinstance(values, pd.Series | pd.DataFrame):

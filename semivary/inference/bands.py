@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy import special
@@ -11,7 +12,7 @@ from semivary._arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class CurveEstimate:
     """Estimates at consecutive points; `neighbour` is each one's covariance with the next."""
 
     centre: Array
@@ -20,7 +21,7 @@ class Spread:
     dof: Array
 
     @classmethod
-    def of(cls, centre: Array, rows: Array, product: Array, dof: Array | float) -> Spread:
+    def of(cls, centre: Array, rows: Array, product: Array, dof: Array | float) -> CurveEstimate:
         """For estimates read off by `rows`; `product` is those rows times the covariance."""
         variance, neighbour = np.sum(product * rows, axis=1), np.sum(product[1:] * rows[:-1], 1)
         return cls(centre, variance, neighbour, np.asarray(dof, dtype=float))
@@ -42,6 +43,12 @@ class Spread:
         """Limits that hold pointwise, or along a whole path of the given length."""
         half = critical_value(alpha, self.dof, length) * self.se
         return self.centre - half, self.centre + half
+
+
+class CurveInference(Protocol):
+    """What reads combinations of curves off a fit, under either smoother."""
+
+    def estimate(self, at: Array, contrast: Array, second: bool = False) -> CurveEstimate: ...
 
 
 def critical_value(alpha: float, dof: Array | float, length: float = 0.0) -> Array:

@@ -13,8 +13,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from semivary._arrays import Array, inverse_root, invert, matrix_root
-from semivary.smoothing.laplace import Coupling
-from semivary.smoothing.mixed import Form, psi_derivatives
+from semivary.solve.mixed.laplace import Coupling
+from semivary.solve.mixed.reml import Form, psi_derivatives
 
 #: A combination of the parameters with less than this share of their information has none.
 _NO_INFORMATION = 1e-8

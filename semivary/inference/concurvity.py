@@ -8,7 +8,7 @@ import numpy as np
 
 from semivary._arrays import Array, invert
 from semivary.inference.score import Score
-from semivary.smoothing.confounding import MOST_PER_ROW, RIDGE
+from semivary.solve.penalty.confounding import MOST_PER_ROW, RIDGE
 
 
 def concurvity(score: Score) -> Array:
@@ -20,8 +20,8 @@ def concurvity(score: Score) -> Array:
     about 1 / (1 - share). The covariate of ``s(z)`` is z. The intercept, and a periodic
     ``s(z)``, get NaN.
     """
-    problem, turn, gram = score.problem, score.fit.layout.turn, score.gram[:, :-1]
-    layout, columns = replace(score.fit.layout, turn=None), problem.columns
+    problem, turn, gram = score.problem, score.fit.layout.reparameterisation, score.gram[:, :-1]
+    layout, columns = replace(score.fit.layout, reparameterisation=None), problem.columns
     if turn is not None:
         back = np.linalg.inv(turn)
         gram = back.T @ gram @ back
@@ -29,13 +29,13 @@ def concurvity(score: Score) -> Array:
     # Each column's own effect is its level, or for a centred curve its slope.
     readers = layout.to_user[layout.starts[:-1] + columns.centred]
     shapes, shares = layout.places[layout.places >= 0], np.full(len(columns.names), np.nan)
-    owner = np.where(columns.index < 0, -1, columns.term)
+    owner = np.where(~columns.varies, -1, columns.term)
     for term in np.unique(owner):
         own, inside = np.flatnonzero(owner == term), owner[layout.column_of] == term
-        if (columns.centred & layout.periodic)[own[0]]:
+        if columns.centred[own[0]] and not layout.basis_of(own[0]).has_line:
             continue
-        line = inside & (layout.order_of == 1) & columns.centred[layout.column_of]
-        plain = np.flatnonzero((layout.order_of == 0) | line)
+        line = inside & layout.is_line & columns.centred[layout.column_of]
+        plain = np.flatnonzero(layout.is_level | line)
         most = int(MOST_PER_ROW * (len(problem) - len(plain)))
         both = np.append(plain, shapes[~inside[shapes]][:most])
         ridge = RIDGE * sizes[both] * (np.arange(len(both)) >= len(plain))

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import special
 
 from semivary._arrays import Array, blocks, group_sums
-from semivary.inference.score import BLOCK_CELLS, Score
+from semivary.inference.score import Score
+from semivary.inference.working import BLOCK_CELLS
 
 #: The detail looked for has from this few to this many half-waves for each basis function.
 _COARSEST, _FINEST = 0.75, 3
@@ -25,8 +26,8 @@ def leverages(score: Score) -> tuple[Array, Array]:
     else:
         variance = score.coupling.variance(linear.matrix, linear.z.matrix, _symmetric(fit.gain))
     residuals, learnt = np.sqrt(linear.weights) * linear.response, score.problem.errors
-    if learnt is not None and learnt.spread is not None:
-        residuals = residuals / np.sqrt(learnt.spread)
+    if learnt is not None and learnt.relative_variance is not None:
+        residuals = residuals / np.sqrt(learnt.relative_variance)
     return (linear.weights * variance).clip(0, 1), residuals
 
 

@@ -31,8 +31,8 @@ def observation_interval(
         )
     if family.is_normal:
         mean = family.mean(eta)
-        spread = variance * family.slope(mean) ** 2 + scale / weights
-        half = critical_value(alpha, dof) * np.sqrt(spread)
+        total = variance * family.slope(mean) ** 2 + scale / weights
+        half = critical_value(alpha, dof) * np.sqrt(total)
         return mean - half, mean + half
     variance = variance * (critical_value(alpha, dof) / critical_value(alpha, np.inf)) ** 2
     nodes = special.ndtri((np.arange(family.n_nodes) + 0.5) / family.n_nodes)

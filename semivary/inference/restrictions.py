@@ -12,9 +12,9 @@ import numpy as np
 import scipy.linalg
 
 from semivary._arrays import Array
-from semivary.inference.hypotheses import CurveTest
+from semivary.inference.ladder import CurveTest, ladder_test
 from semivary.inference.spline import SplineInference
-from semivary.inference.tails import quadratic_tail, smallest_of_nested
+from semivary.inference.tails import quadratic_tail
 
 #: Each step of the test admits the parameters up to this order: 0 for levels, 1 for slopes.
 _ORDERS = (0, 1, 2, 4, 8, 16)
@@ -65,16 +65,8 @@ def examine_restriction(inference: SplineInference, rows: Array) -> CurveTest:
     null = loadings.T @ (inference.meat @ loadings + fit.scale * others[:, None] * loadings)
     if not (order > 0).any() and fit.random is None:
         return _wald(scores, null, fit.scale_dof if not inference.robust else np.inf)
-    if (
-        fit.random is None
-        and not fit.family.is_linear
-        and (fit.free_scale or fit.family.takes_trials)
-    ):
-        null *= len(fit.eta) / fit.residual_dof  # these fits understate variances by edf / n
-    dof = inference.dof(loadings)
-    tests = [_squares(scores[:k], null[:k, :k], dof[:k], inference.robust) for k in ladder]
-    best = min(tests, key=lambda test: test.pvalue)
-    return CurveTest(best.statistic, smallest_of_nested(best.pvalue, ladder))
+    null *= inference.overfitting
+    return ladder_test(scores, null, inference.dof(loadings), ladder, inference.robust)
 
 
 def parameter_sizes(inference: SplineInference) -> Array:
@@ -89,20 +81,3 @@ def _wald(scores: Array, null: Array, dof: float) -> CurveTest:
         np.linalg.matrix_rank(null),
     )
     return CurveTest(float(value / rank), quadratic_tail(float(value), np.ones(rank), dof))
-
-
-def _squares(scores: Array, null: Array, dof: Array, estimated: bool) -> CurveTest:
-    """Refer a sum of squares to its weighted chi-square distribution.
-
-    An `estimated` covariance has eigenvalues that are too far apart, by as much as a Wishart
-    matrix's. Its degrees of freedom are counted as for the test of a term.
-    """
-    k, value, weights = len(scores), float(scores @ scores), np.linalg.eigvalsh(null)
-    mean, each = weights.mean(), k / max(np.sum(1 / dof), 1e-12)
-    freedom = each
-    if estimated:
-        by_chance = (k - 1) * (k + 2) * mean**2 / each
-        real = 1 - by_chance / max(k * weights.var(), by_chance, np.finfo(float).tiny)
-        weights, freedom = mean + np.sqrt(real) * (weights - mean), k * k * each
-    ratio = value / max(k * mean, np.finfo(float).tiny)
-    return CurveTest(float(ratio), quadratic_tail(value, weights, freedom))

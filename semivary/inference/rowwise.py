@@ -8,8 +8,8 @@ import numpy as np
 
 from semivary._arrays import Array
 from semivary.inference.score import Score
-from semivary.smoothing.clustering import Clustering
-from semivary.smoothing.matrix import SplineMatrix
+from semivary.solve.clustering import Clustering
+from semivary.solve.matrix.products import SplineMatrix
 
 #: One row's degrees of freedom cost a pass over the fitted rows. This many cells are spent on them,
 #: on no fewer rows than the second number.

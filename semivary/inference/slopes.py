@@ -8,10 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from semivary._arrays import Array
-from semivary.inference.bands import Spread
-from semivary.inference.kernel import KernelInference
+from semivary.inference.bands import CurveEstimate, CurveInference
 from semivary.inference.spline import SplineInference
-from semivary.inference.widening import LIGHT
+from semivary.inference.widening import UNDERSMOOTHED
 
 #: The step, as a share of the index's range. A slope's variance is a difference of variances, and
 #: loses twice as many digits as this has zeros.
@@ -32,18 +31,20 @@ def either_side(
     return np.maximum(points - step, floor), np.minimum(points + step, ceiling)
 
 
-def slope_spread(spread: Callable[[Array], Spread], below: Array, above: Array) -> Spread:
-    """The spread of (f(above) - f(below)) / (above - below), given that of any run of f.
+def slope_estimate(
+    read: Callable[[Array], CurveEstimate], below: Array, above: Array
+) -> CurveEstimate:
+    """The estimate of (f(above) - f(below)) / (above - below), given that of any run of f.
 
-    A `Spread` holds covariances only of consecutive points. So each slope's two points, a and b,
+    A `CurveEstimate` has covariances only of consecutive points. So each slope's points, a and b,
     and the next one's, c and d, are visited in the order a b c a d b, which pairs all that matter.
     """
     next_below, next_above = np.roll(below, -1), np.roll(above, -1)
-    walk = spread(np.column_stack([below, above, next_below, below, next_above, above]).ravel())
+    walk = read(np.column_stack([below, above, next_below, below, next_above, above]).ravel())
     centre, variance = walk.centre.reshape(-1, 6).T, walk.variance.reshape(-1, 6).T
     ab, bc, ca, ad, db, _ = np.append(walk.neighbour, 0).reshape(-1, 6).T
     width = above - below
-    return Spread(
+    return CurveEstimate(
         (centre[1] - centre[0]) / width,
         (variance[0] + variance[1] - 2 * ab) / width**2,
         (db - bc - ad + ca)[:-1] / (width[:-1] * width[1:]),
@@ -52,13 +53,13 @@ def slope_spread(spread: Callable[[Array], Spread], below: Array, above: Array) 
 
 
 def curve_slopes(
-    inference: SplineInference | KernelInference,
+    inference: CurveInference,
     contrast: Array,
     ends: tuple[float, float, bool],
     at: Array,
     second: bool,
-) -> Spread:
-    """The spread of the slope of one combination of curves, whose `ends` are as in `either_side`.
+) -> CurveEstimate:
+    """The estimate of the slope of one combination of curves, whose `ends` are as in `either_side`.
 
     Inside a long gap a spline's variance includes a random walk, which has no slope. It is taken
     out before differencing, and put back as a rate of change.
@@ -72,15 +73,17 @@ def curve_slopes(
         if not isinstance(inference, SplineInference):
             return np.zeros(len(points))
         indexes = (points,) * len(inference.fit.layout.bases)
-        return inference._away.variance(np.broadcast_to(contrast, (len(points), width)), indexes)
+        return inference._extrapolation.variance(
+            np.broadcast_to(contrast, (len(points), width)), indexes
+        )
 
-    def smooth(points: Array) -> Spread:
-        whole = inference.spread(points, np.broadcast_to(contrast, (len(points), width)), second)
+    def smooth(points: Array) -> CurveEstimate:
+        whole = inference.estimate(points, np.broadcast_to(contrast, (len(points), width)), second)
         away = wandering(points)
         return _plus(_plus(whole, away, -1), away * beyond(points))
 
     gaps = wandering(at) * ~beyond(at) / (_STRIDE * (high - low)) ** 2
-    return _plus(slope_spread(smooth, *either_side(at, *ends)), gaps)
+    return _plus(slope_estimate(smooth, *either_side(at, *ends)), gaps)
 
 
 def unshrunk_variance(inference: SplineInference, rows: Array) -> Array:
@@ -90,15 +93,17 @@ def unshrunk_variance(inference: SplineInference, rows: Array) -> Array:
     tells the most. The classical spline gets zeros.
     """
     fit = inference.fit
-    if fit.layout.turn is None or not len(rows):
+    if fit.layout.reparameterisation is None or not len(rows):
         return np.zeros(len(rows))
-    penalty = LIGHT.penalty(fit, inference.own_information, fit.layout.order_of == 1)
+    penalty = UNDERSMOOTHED.penalty(fit, inference.own_information, fit.layout.is_line)
     params, inverse = inference.refit(penalty)
     variance = np.sum(rows @ inference._sandwich(inverse, penalty) * rows, axis=1)
     return variance + (rows @ (params - fit.params)) ** 2
 
 
-def _plus(spread: Spread, variance: Array, sign: int = 1) -> Spread:
+def _plus(curve_estimate: CurveEstimate, variance: Array, sign: int = 1) -> CurveEstimate:
     """Add, or take away, an error that all the points share."""
-    neighbour = spread.neighbour + sign * np.sqrt(variance[1:] * variance[:-1])
-    return replace(spread, variance=spread.variance + sign * variance, neighbour=neighbour)
+    neighbour = curve_estimate.neighbour + sign * np.sqrt(variance[1:] * variance[:-1])
+    return replace(
+        curve_estimate, variance=curve_estimate.variance + sign * variance, neighbour=neighbour
+    )

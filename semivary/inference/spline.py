@@ -1,8 +1,15 @@
 """Inference for a spline fit.
 
-The covariance is H^-1 (M + scale * S) H^-1, where M is the covariance of the score B'Wz under
-the chosen ``cov_type``. The term in S accounts for smoothing bias. For the model-based M this
-is the Bayesian covariance, scale * H^-1. A shrinkage spline takes S from `widening`.
+With G the information, M the covariance of the score under the chosen ``cov_type``, S a penalty and
+theta(S) the estimate under it, the covariance is
+
+    H^-1 (M + scale * S) H^-1  +  d d',        H = G + S,        d = theta(S2) - theta.
+
+The term in S allows for smoothing bias; with the model-based M the first part is the Bayesian
+covariance, scale * H^-1. The curvature spline uses its fitted S, and has no d. The default spline
+takes S from the wider prior `POINTWISE`, and S2 from `SENSITIVITY`. Away from the data,
+`extrapolation` adds more. A simultaneous band is centred on theta(S3), for the prior
+`UNDERSMOOTHED`, and has the covariance H^-1 (M + UNDERSMOOTHED_BIAS * scale * S3) H^-1.
 """
 
 from __future__ import annotations
@@ -14,25 +21,21 @@ from functools import cached_property
 import numpy as np
 
 from semivary._arrays import Array, invert
-from semivary.inference.away import Away
-from semivary.inference.bands import Spread
+from semivary.inference.bands import CurveEstimate
+from semivary.inference.extrapolation import Extrapolation
 from semivary.inference.score import Score
-from semivary.inference.widening import DOUBTING, LIGHT, LIGHT_BIAS, WARY, own_information
-from semivary.smoothing.clustering import Clustering
-from semivary.smoothing.gls import RandomEffects
-from semivary.smoothing.laplace import Coupling
-from semivary.smoothing.matrix import Linear, SplineMatrix
-
-#: A curvature spline's simultaneous band comes from a fit with this share of the penalty...
-_LIGHTER = 0.25
-#: ...and with no more penalty than halves this wiggle, in case REML has flattened a real curve.
-_LAST_FREE_WIGGLE = 3
+from semivary.inference.widening import POINTWISE, SENSITIVITY, UNDERSMOOTHED, own_information
+from semivary.settings.inference import LAST_FREE_WIGGLE, UNDERSMOOTHED_BIAS, UNDERSMOOTHED_SHARE
+from semivary.solve.clustering import Clustering
+from semivary.solve.matrix.products import Linear, SplineMatrix
+from semivary.solve.mixed.gls import RandomEffects
+from semivary.solve.mixed.laplace import Coupling
 
 
 class SplineInference(Score):
     """Covariances of whatever is read off a spline fit. Each part is computed when first used."""
 
-    #: The values of `spread`'s `second` whose bands a simultaneous band must cover.
+    #: The values of `estimate`'s `second` whose bands a simultaneous band must cover.
     simultaneous = (True,)
 
     def _sandwich(self, inverse: Array, penalty: Array) -> Array:
@@ -42,10 +45,10 @@ class SplineInference(Score):
 
     @cached_property
     def covariance(self) -> Array:
-        if self.fit.layout.turn is None:
+        if self.fit.layout.reparameterisation is None:
             return self._sandwich(self.fit.inverse, self.fit.penalty)
-        penalty = WARY.penalty(self.fit, self.own_information)
-        shift = self.refit(DOUBTING.penalty(self.fit, self.own_information))[0] - self.fit.params
+        penalty = POINTWISE.penalty(self.fit, self.own_information)
+        shift = self.refit(SENSITIVITY.penalty(self.fit, self.own_information))[0] - self.fit.params
         return self._sandwich(self.refit(penalty)[1], penalty) + np.outer(shift, shift)
 
     @cached_property
@@ -66,18 +69,18 @@ class SplineInference(Score):
     def _lighter(self) -> tuple[Array, Array, Array]:
         """The parameters, H^-1 and covariance of the fit behind simultaneous bands."""
         fit, layout = self.fit, self.fit.layout
-        if layout.turn is not None:
-            penalty = LIGHT.penalty(fit, self.own_information)
+        if layout.reparameterisation is not None:
+            penalty = UNDERSMOOTHED.penalty(fit, self.own_information)
             params, inverse = self.refit(penalty)
             return (
                 params,
                 inverse,
-                inverse @ (self.meat + LIGHT_BIAS * fit.scale * penalty) @ inverse,
+                inverse @ (self.meat + UNDERSMOOTHED_BIAS * fit.scale * penalty) @ inverse,
             )
-        penalty = _LIGHTER * fit.penalty
+        penalty = UNDERSMOOTHED_SHARE * fit.penalty
         for j in layout.columns.curves:
-            wiggles = np.flatnonzero((layout.column_of == j) & (layout.order_of >= 2))
-            cap = self.information.diagonal()[wiggles[:_LAST_FREE_WIGGLE][-1]]
+            wiggles = np.flatnonzero((layout.column_of == j) & layout.is_wiggle)
+            cap = self.information.diagonal()[wiggles[:LAST_FREE_WIGGLE][-1]]
             same = layout.penalty_of == layout.penalty_of[wiggles[0]]
             penalty[same] = np.minimum(penalty[same], cap)
         params, inverse = self.refit(penalty)
@@ -90,21 +93,21 @@ class SplineInference(Score):
         dof = self.dof(self.fit.inverse @ rows.T) if len(rows) else np.zeros(0)
         return rows @ self.fit.params, rows @ self.covariance @ rows.T, dof
 
-    def spread(self, at: Array, contrast: Array, second: bool = False) -> Spread:
+    def estimate(self, at: Array, contrast: Array, second: bool = False) -> CurveEstimate:
         """Estimates of sum_j contrast[k, j] * beta_j(at[k]); with `second`, the lighter fit's."""
         fit = self.fit
         params, inverse, covariance = (
             self._lighter if second else (fit.params, fit.inverse, self.covariance)
         )
         rows = fit.layout.reader(at, contrast)
-        near = Spread.of(rows @ params, rows, rows @ covariance, self.dof(inverse @ rows.T))
-        away = self._away.variance(contrast, (at,) * len(fit.layout.bases))
+        near = CurveEstimate.of(rows @ params, rows, rows @ covariance, self.dof(inverse @ rows.T))
+        away = self._extrapolation.variance(contrast, (at,) * len(fit.layout.bases))
         neighbour = near.neighbour + np.sqrt(away[1:] * away[:-1])
         return replace(near, variance=near.variance + away, neighbour=neighbour)
 
     @cached_property
-    def _away(self) -> Away:
-        return Away(self.problem, self.fit)
+    def _extrapolation(self) -> Extrapolation:
+        return Extrapolation(self.problem, self.fit)
 
     def prediction_variance(
         self,
@@ -118,7 +121,7 @@ class SplineInference(Score):
         Those are the fit's own, or `levels` that were predicted at the user's weights.
         """
         matrix = SplineMatrix(self.fit.layout, x, indexes)
-        away = self._away.variance(x, indexes)
+        away = self._extrapolation.variance(x, indexes)
         if self.fit.random is None or not terms:
             return matrix.quadratic(self.covariance) + away
         coupling, problem, scale = self.coupling, replace(self.problem, filter=None), self.fit.scale

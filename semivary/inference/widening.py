@@ -11,8 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from semivary._arrays import Array, inverse_root
-from semivary.smoothing.layout import Layout
-from semivary.smoothing.spline import SplineFit
+from semivary.settings.inference import POINTWISE_PRIOR, SENSITIVITY_PRIOR, UNDERSMOOTHED_PRIOR
+from semivary.solve.layout import Layout
+from semivary.solve.spline import SplineFit
 
 
 @dataclass(frozen=True)
@@ -29,40 +30,34 @@ class Widening:
 
     def penalty(self, fit: SplineFit, information: Array, free: Array | None = None) -> Array:
         """S as a matrix. `information` is `own_information`; the `free` coordinates get none."""
-        layout, shapes = fit.layout, fit.layout.order_of > 0
-        assert layout.turn is not None
+        layout, shapes = fit.layout, fit.layout.is_shape
+        assert layout.reparameterisation is not None
         kept = shapes if free is None else shapes & ~free
         if not kept.any():
-            return np.zeros_like(layout.turn)
+            return np.zeros_like(layout.reparameterisation)
         prior = (
-            self.times * (layout.turn[:, shapes] / fit.penalty[shapes]) @ layout.turn[:, shapes].T
+            self.times
+            * (layout.reparameterisation[:, shapes] / fit.penalty[shapes])
+            @ layout.reparameterisation[:, shapes].T
         )
         for places in layout.places.T:
             own = places[places >= 0]
             slope, wiggles = own[layout.order_of[own] == 1], own[layout.order_of[own] > 1]
             prior[slope, slope] += self.floor / information[slope]
             prior[wiggles, wiggles] += self.floor / information[own[: self.last + 1][-1]]
-        root = inverse_root(prior[np.ix_(kept, kept)]) @ layout.turn[kept]
+        root = inverse_root(prior[np.ix_(kept, kept)]) @ layout.reparameterisation[kept]
         return root.T @ root
 
 
-# These were set by simulation, to give the narrowest bands that cover each curve of the
-# calibration study.
-#: Standard errors are those of this prior, which also holds the other curves in a test...
-WARY = Widening(1.5, 0.3, 1)
-#: ...plus the square of how far the estimate moves under this one.
-DOUBTING = Widening(6, 2, 2)
-#: Simultaneous bands come from a fit that is so lightly smoothed as to have little bias...
-LIGHT = Widening(4, 1, 4)
-#: ...and so they keep only this share of the Bayesian allowance for it.
-LIGHT_BIAS = 0.3
+POINTWISE, SENSITIVITY = Widening(*POINTWISE_PRIOR), Widening(*SENSITIVITY_PRIOR)
+UNDERSMOOTHED = Widening(*UNDERSMOOTHED_PRIOR)
 
 
 def own_information(layout: Layout, information: Array) -> Array:
-    """The diagonal of the information before the layout's turn, shared evenly within each term."""
-    if layout.turn is None:
+    """The diagonal of the information before reparameterisation, shared evenly within each term."""
+    if layout.reparameterisation is None:
         return information.diagonal()
-    back = np.linalg.inv(layout.turn)
+    back = np.linalg.inv(layout.reparameterisation)
     each = layout.floored(np.sum(back * (information @ back), axis=0))
     key = layout.columns.term[layout.column_of] * layout.size + layout.order_of
     same = np.unique(key, return_inverse=True)[1]

@@ -14,7 +14,7 @@ from typing import Any
 
 from semivary.formula import text as scan
 from semivary.formula.axis import Axis
-from semivary.formula.coding import Block
+from semivary.formula.coding import TermColumns
 from semivary.formula.cycle import CyclicAxis
 from semivary.formula.design import Design
 from semivary.formula.encoder import Encoder, Labelled, Rows
@@ -25,10 +25,10 @@ from semivary.formula.outside import Imported
 from semivary.formula.parse import ClusterTerm, Cycle, Formula, Term
 from semivary.formula.random_curve import RandomCurve
 from semivary.formula.response import Response
-from semivary.formula.table import Table
-from semivary.io.smoothing import BASIS
+from semivary.formula.table import DataTable
+from semivary.io.terms import BASIS
 from semivary.io.values import Keyed, Record, is_plain
-from semivary.smoothing.clustering import Clustering
+from semivary.solve.clustering import Clustering
 
 
 def _axis(name: str, kind: str, origin: Any, **cycle: Any) -> Axis:
@@ -40,7 +40,7 @@ def _axis(name: str, kind: str, origin: Any, **cycle: Any) -> Axis:
 _INDEX = "name kind origin period start calendar"
 _TERM = Record(Term, "factors by argument subgroup")
 _CLUSTER = Record(ClusterTerm, "text label time place", random=_TERM)
-_AXIS, _BLOCK = "name kind origin", Record(Block, "names factors contrasts", term=_TERM)
+_AXIS, _BLOCK = "name kind origin", Record(TermColumns, "names factors contrasts", term=_TERM)
 _CODING = Record(
     Encoder,
     "arguments cluster_labels",
@@ -128,7 +128,9 @@ class DesignReader:
             entry = next(lags)
             return Lag(self._expression(inner, entry["expression"]), int(entry["steps"]))
 
-        built = compile_expression(code, Table(dict.fromkeys(columns, 0.0)), scope | namespace, lag)
+        built = compile_expression(
+            code, DataTable(dict.fromkeys(columns, 0.0)), scope | namespace, lag
+        )
         learnt = {key: saved.get(key, default) for key, default in _LEARNT.items()}
         return replace(built, namespace=namespace, **learnt)
 

@@ -17,12 +17,12 @@ _KERNEL = {"display_name": "Python 3", "language": "python", "name": "python3"}
 
 
 @dataclass(frozen=True)
-class Cell:
+class NotebookCell:
     kind: str
     source: str
 
 
-def read() -> dict[str, tuple[list[Cell], list[Cell]]]:
+def read() -> dict[str, tuple[list[NotebookCell], list[NotebookCell]]]:
     """Each lesson's own cells and those of its solutions, by file stem."""
     lessons = {}
     for file in sorted(resources.files(__name__).iterdir(), key=lambda file: file.name):
@@ -33,18 +33,18 @@ def read() -> dict[str, tuple[list[Cell], list[Cell]]]:
     return lessons
 
 
-def _cells(text: str) -> list[Cell]:
+def _cells(text: str) -> list[NotebookCell]:
     """A Python fence is a code cell. It ends a text cell, as two blank lines do."""
     cells = []
     for number, part in enumerate(re.split(r"^```python\n(.*?)\n```$", text, flags=re.M | re.S)):
         if number % 2:
-            cells.append(Cell("code", part))
+            cells.append(NotebookCell("code", part))
         else:
-            cells += [Cell("markdown", each.strip()) for each in part.split("\n\n\n")]
+            cells += [NotebookCell("markdown", each.strip()) for each in part.split("\n\n\n")]
     return [cell for cell in cells if cell.source]
 
 
-def _notebook(cells: list[Cell]) -> str:
+def _notebook(cells: list[NotebookCell]) -> str:
     listed: list[dict[str, object]] = [
         {"cell_type": cell.kind, "id": f"cell-{number}", "metadata": {}, "source": cell.source}
         | ({"execution_count": None, "outputs": []} if cell.kind == "code" else {})

@@ -12,10 +12,10 @@ from semivary.errors import SemivaryError, warn
 from semivary.formula.design import Design
 from semivary.formula.foreign import read_family
 from semivary.formula.problem import check_design, uncounted
-from semivary.smoothing.clustering import lies_within
-from semivary.smoothing.identify import check_random
-from semivary.smoothing.problem import Problem
-from semivary.smoothing.standardise import check_rank, triangle
+from semivary.solve.clustering import lies_within
+from semivary.solve.identify import check_random
+from semivary.solve.problem import Problem
+from semivary.solve.standardise import check_rank, triangle
 
 
 def _keeping_recipe(fit: Callable[..., Any]) -> Callable[..., Any]:

@@ -27,8 +27,8 @@ from semivary.formula.noise import find_time
 from semivary.formula.problem import prior_weights
 from semivary.formula.table import normalise
 from semivary.models.base import Model
+from semivary.models.vcm.cautions.noise import TOO_CONFIDENT
 from semivary.models.vcm.model import VCM
-from semivary.models.vcm.noise_cautions import TOO_CONFIDENT
 from semivary.models.vcm.results import VCMResults
 from semivary.noise.times import Times, time_blocks
 from semivary.results.base import Results
@@ -104,7 +104,7 @@ def cross_validate(
     labels = _blocks(candidates.values(), folds, split) if split in (None, "blocks") else None
     if split in ("clusters", "time"):
         design, values = _split_values(designs, split, by)
-        labels = design.rows.spread(values)
+        labels = design.rows.scatter(values)
     split = split or ("rows" if labels is None else "blocks")
     fold_of, units = _assign_folds(labels, shared, split, folds, seed)
     tested, table = fold_of >= 0, {name: np.full(len(shared), np.nan) for name in candidates}
@@ -124,7 +124,7 @@ def cross_validate(
         warn(f"In at least one fold of {name!r}: {caution}")
     first, scoring = designs[0], _scoring_families(fitted_families)
     y, weights = (
-        first.rows.spread(v)[tested] for v in (first.response.values, prior_weights(first))
+        first.rows.scatter(v)[tested] for v in (first.response.values, prior_weights(first))
     )
     losses = {
         name: (scoring[name].unit_deviance(y, predicted[tested]), y - predicted[tested])
@@ -201,7 +201,7 @@ def _shared_rows(designs: Sequence[Design]) -> Array:
     if not all(design.rows.labels.equals(first.rows.labels) for design in designs):
         raise SemivaryError("The models must be built on the same frame to be compared.")
     shared = np.all([design.used for design in designs], axis=0)
-    responses = [design.rows.spread(design.response.values)[shared] for design in designs]
+    responses = [design.rows.scatter(design.response.values)[shared] for design in designs]
     if not all(np.array_equal(response, responses[0]) for response in responses):
         raise SemivaryError(
             "The models must have the same response for their errors to be compared."
@@ -249,7 +249,7 @@ def _blocks(
             )
         return None
     memory, times, rows = max(found, key=lambda each: each[0])
-    return rows.spread(time_blocks(Times.of(times, rows.clusters), memory, _BLOCKS_A_FOLD * folds))
+    return rows.scatter(time_blocks(Times.of(times, rows.clusters), memory, _BLOCKS_A_FOLD * folds))
 
 
 def _assign_folds(

@@ -6,13 +6,9 @@ import numpy as np
 
 from semivary._arrays import Array
 from semivary.families import Family
-from semivary.smoothing.fit import Fit, pearson_residuals, pearson_scale
-from semivary.smoothing.problem import Problem
-
-#: Dispersion is flagged when it is this many standard errors above one (p about 0.001)...
-_SIGNIFICANT = 3.1
-#: ...and large enough to matter: standard errors are then 7% too small.
-_NOTABLE = 1.15
+from semivary.settings.noise import DISPERSION_Z, NOTABLE_DISPERSION
+from semivary.solve.fit import Fit, pearson_residuals, pearson_scale
+from semivary.solve.problem import Problem
 
 
 def dispersion(problem: Problem, fit: Fit) -> float | None:
@@ -39,9 +35,11 @@ def exceeds_one(residuals: Array, family: Family, eta: Array, weights: Array, do
     precision = 1 / (2 + 6 * (family.alpha or 0) + 1 / expected.clip(0.01))
     kept = dof / len(residuals)
     ratio = np.average(residuals**2, weights=precision) / kept
-    return bool(ratio >= _NOTABLE and (ratio - 1) * kept * np.sqrt(precision.sum()) > _SIGNIFICANT)
+    return bool(
+        ratio >= NOTABLE_DISPERSION and (ratio - 1) * kept * np.sqrt(precision.sum()) > DISPERSION_Z
+    )
 
 
 def is_throughout(ratio: float) -> bool:
     """Whether overdispersion shows in Pearson's `ratio` too, and not only in the large counts."""
-    return ratio >= _NOTABLE
+    return ratio >= NOTABLE_DISPERSION

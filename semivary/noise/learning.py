@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from semivary._arrays import Array, matrix_root, rooted
+from semivary.noise.alternation import Alternation, settled
 from semivary.noise.dispersion import is_overdispersed
 from semivary.noise.model import Noise, Request, Sizes, reader
 from semivary.noise.residuals import MOST_REML_ROWS, Residuals
@@ -15,20 +17,15 @@ from semivary.noise.robust import Robust, robust_residuals
 from semivary.noise.serial import Correlation
 from semivary.noise.serial_fit import choose_correlation, first_order, needs_order
 from semivary.noise.slopes import MOST_TRIED, direction, own_slopes
-from semivary.noise.variance import MEAN, ROBUST, Variance, VarianceModel
-from semivary.smoothing.gls import Precision, RandomEffects
-from semivary.smoothing.problem import Problem
-from semivary.smoothing.spline import SplineFit
+from semivary.noise.variance import MEAN, Variance, VarianceModel
+from semivary.settings.noise import FEWEST_ROWS, VARIANCE_DOF, WEIGHT_FLOORS
+from semivary.solve.mixed.gls import Precision, RandomEffects
+from semivary.solve.problem import Problem
+from semivary.solve.spline import SplineFit
 
-#: Rounds end when no row's log spread, and no serial parameter, moves by more than these.
-_SPREAD_TOLERANCE, _SERIAL_TOLERANCE = 0.1, 0.02
-#: They end too when only a correlation was found, and it moved the residuals by under this share.
+#: Rounds end when only a correlation was found, and it moved the residuals by under this share.
 _UNMOVED = 0.01
 _MOST_ROUNDS = 5
-#: What may be added to every variance before weighting, as a share of their mean.
-_FLOORS = np.array([0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 3.0])
-#: With fewer residual degrees of freedom, or pairs of neighbours, than this, nothing is adopted.
-_FEWEST_ROWS = 20
 #: Residuals under this share of the response's spread are rounding error.
 _EXACT = 1e-7
 
@@ -40,32 +37,9 @@ def learn_noise(
     problem: Problem, request: Request, scale: float | None, fixed_scale: bool, refit: Refit
 ) -> tuple[SplineFit, Noise]:
     """Fit the mean under the noise that the request states, or that the data give evidence for."""
-    if request.uncounted and not fixed_scale:
-        scale = None
-    fit, learner = refit(problem, scale, None), Learner(problem, request, fixed_scale)
-    first, noise, noisy = fit, learner.start, problem
-    for _ in range(_MOST_ROUNDS):
-        residuals = Residuals(noisy, fit)
-        found = learner.update(residuals, noise)
-        if settled(found, noise):
-            noise = replace(noise, slopes=found.slopes, tails=found.tails)
-            break
-        free = found.overdispersed or (found.variance is not None and not fixed_scale)
-        known, stated = None if free else scale, replace(problem, family=fit.family)
-        if found.only_smooths:
-            if first.random and (found.weights_rows or free != first.free_scale):
-                first = refit(replace(stated, spread=_stated_spread(found)), known, first)
-            found = replace(found, sizes=error_sizes(residuals, found, first, known))
-        noisy = found.apply(stated)
-        trial = refit(noisy, known, fit)
-        if fit.converged and not trial.converged and request.mode == "auto" and not request.stated:
-            break
-        fit, noise, before = trial, found, fit
-        if _same_residuals(problem, noise, before, fit):
-            break
-    else:  # the variance is that of the residuals before last, which may be far from these
-        if noise.variance and not fit.family.is_shaped:
-            noise = noise.scaled(_shortfall(noise, request, Residuals(noisy, fit)))
+    rounds = _Rounds(problem, request, scale, fixed_scale, refit)
+    rounds.alternate(_MOST_ROUNDS)
+    first, fit, noise = rounds.first, rounds.fit, rounds.noise
     if (
         first.random
         and not first.random.others
@@ -78,8 +52,48 @@ def learn_noise(
     return fit, noise
 
 
-def _stated_spread(noise: Noise) -> Array | None:
-    return noise.spread if noise.weighted else None
+class _Rounds(Alternation[Noise]):
+    """`first` is the fit under the stated noise alone, and `fit` that under `noise`."""
+
+    def __init__(
+        self, problem: Problem, request: Request, scale: float | None, fixed: bool, refit: Refit
+    ) -> None:
+        self.problem, self.request, self.fixed_scale, self.solve = problem, request, fixed, refit
+        self.scale = None if request.uncounted and not fixed else scale
+        self.first = self.fit = refit(problem, self.scale, None)
+        self.learner = Learner(problem, request, fixed)
+        self.noise, self.noisy = self.learner.start, problem
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        return Residuals(self.noisy, self.fit)
+
+    def renewed_noise(self) -> Noise:
+        return self.learner.update(self.residuals, self.noise)
+
+    def keeps_fit(self, found: Noise) -> bool:
+        if calm := settled(found, self.noise):
+            self.noise = replace(self.noise, slopes=found.slopes, tails=found.tails)
+        return calm
+
+    def refit(self, found: Noise) -> bool:
+        before, request = self.fit, self.request
+        free = found.overdispersed or (found.variance is not None and not self.fixed_scale)
+        scale, stated = None if free else self.scale, replace(self.problem, family=before.family)
+        if found.only_smooths:
+            if self.first.random and (found.weights_rows or free != self.first.free_scale):
+                weighted = replace(
+                    stated, relative_variance=found.relative_variance if found.weighted else None
+                )
+                self.first = self.solve(weighted, scale, self.first)
+            found = replace(found, sizes=error_sizes(self.residuals, found, self.first, scale))
+        noisy = found.apply(stated)
+        fit = self.solve(noisy, scale, before)
+        if before.converged and not fit.converged and request.mode == "auto" and not request.stated:
+            return False
+        self.fit, self.noise, self.noisy = fit, found, noisy
+        del self.residuals
+        return not _same_residuals(self.problem, found, before, fit)
 
 
 def error_sizes(
@@ -98,8 +112,8 @@ def error_sizes(
     if wider.mixed or len(wider) <= MOST_REML_ROWS:
         level, effects = residuals.components(noise.reweighted(wider), scale)
     else:
-        spread = 1.0 if noise.spread is None else noise.spread
-        level, effects = scale or float(np.mean(residuals.pearson**2 / spread)), []
+        relative_variance = 1.0 if noise.relative_variance is None else noise.relative_variance
+        level, effects = scale or float(np.mean(residuals.pearson**2 / relative_variance)), []
     unit, own = (stated.scale, stated.random.terms) if stated.random else (level, ())
     held = tuple(matrix_root(term.covariance / unit) for term in own)
     return Sizes(unit, level / unit, held, tuple(matrix_root(each / unit) for each in effects))
@@ -127,15 +141,6 @@ def _same_residuals(problem: Problem, noise: Noise, before: SplineFit, after: Sp
     return bool(moved @ moved / len(moved) < _UNMOVED**2 * after.scale)
 
 
-def _shortfall(noise: Noise, request: Request, residuals: Residuals) -> float:
-    """How many times the noise's variance these residuals have."""
-    rows, corrected, _ = residuals.corrected
-    if not len(rows):
-        return 1.0
-    variances = noise.variances(request, residuals.fit, residuals.clusters)
-    return float(np.mean(corrected**2 / np.broadcast_to(variances, len(residuals.pearson))[rows]))
-
-
 def _levels(problem: Problem, fit: SplineFit, independent: SplineFit) -> RandomEffects:
     """Predict the clusters' effects about the fitted mean, as for a row at a random time."""
     assert (
@@ -150,23 +155,6 @@ def _levels(problem: Problem, fit: SplineFit, independent: SplineFit) -> RandomE
         left, independent.scale
     )
     return replace(levels, conditional=levels.conditional * independent.scale / fit.scale)
-
-
-def settled(new: Noise, old: Noise, slack: float = 1.0) -> bool:
-    """Whether another round would change little. `slack` multiplies the tolerances."""
-    forms = [
-        (n.overdispersed, n.spread is None, n.correlation and len(n.correlation.values))
-        for n in (new, old)
-    ]
-    if forms[0] != forms[1]:
-        return False
-    if new.correlation and old.correlation:
-        moved = np.abs(np.arctanh(new.correlation.values) - np.arctanh(old.correlation.values))
-        if moved.max() > slack * _SERIAL_TOLERANCE:
-            return False
-    if new.spread is None or old.spread is None:
-        return True
-    return bool(np.std(np.log(new.spread / old.spread)) < slack * _SPREAD_TOLERANCE / 2)
 
 
 class Learner:
@@ -209,7 +197,7 @@ class Learner:
         largest = max(residuals.pearson.max(), -residuals.pearson.min())
         if fit.separated or largest <= 10 * _EXACT * size:
             return old
-        auto = request.mode == "auto" and fit.residual_dof >= _FEWEST_ROWS
+        auto = request.mode == "auto" and fit.residual_dof >= FEWEST_ROWS
         counts = family.can_overdisperse(problem.y) and not self.fixed_scale
         overdispersed = old.overdispersed or (
             auto and counts and (request.overdispersed or is_overdispersed(problem, fit))
@@ -222,13 +210,15 @@ class Learner:
         if auto:
             variances = old.variances(request, fit, residuals.clusters)
             robust = robust_residuals(residuals, variances)
-        variance, spread = self._variance(robust, residuals, old) if searched else (None, None)
-        found = old.at_spread(spread, problem, fit)
-        spread = found.spread
-        scales: Array | float = 1.0 if spread is None else np.sqrt(spread)
+        variance, relative_variance = (
+            self._variance(robust, residuals, old) if searched else (None, None)
+        )
+        found = old.at_variances(relative_variance, problem, fit)
+        relative_variance = found.relative_variance
+        scales: Array | float = 1.0 if relative_variance is None else np.sqrt(relative_variance)
         # Until the variance is fitted, an uneven one passes for heavy tails.
-        errors = robust.tamed
-        if spread is not None:
+        errors = robust.pseudo_residuals
+        if relative_variance is not None:
             errors = (errors if old.variance else residuals.pearson) / scales
         found = replace(
             found,
@@ -244,7 +234,7 @@ class Learner:
     ) -> tuple[Variance | None, Array | None]:
         request, fit, clusters = self.request, plain.fit, plain.clusters
         rows, corrected, leverage = robust.residuals.corrected
-        if len(rows) < _FEWEST_ROWS and not request.stated:
+        if len(rows) < FEWEST_ROWS and not request.stated:
             return None, None
         family = fit.family
         smooth = not (family.is_discrete or family.has_zeros)
@@ -255,10 +245,10 @@ class Learner:
             reader(
                 request.x,
                 request.indexes,
-                (robust.residuals if old.weighted else plain).unswayed,
+                (robust.residuals if old.weighted else plain).leave_one_out,
                 rows,
             ),
-            ROBUST if bounded else np.inf,
+            VARIANCE_DOF if bounded else np.inf,
             min((1 + lag_one) / (1 - lag_one), 5),
             None if clusters is None else clusters[rows],
             0 if clusters is None else int(clusters.max()) + 1,
@@ -267,22 +257,28 @@ class Learner:
         variance = model.fit(request.sources, request.stated)
         if variance is None:
             return None, None
-        spread = np.array(variance(reader(request.x, request.indexes, fit.eta), clusters))
-        spread /= spread.mean()
+        relative_variance = np.array(
+            variance(reader(request.x, request.indexes, fit.eta), clusters)
+        )
+        relative_variance /= relative_variance.mean()
         # The weights under which a mean of these rows would vary least. A family that fits its own
         # dispersion needs the spread as it is.
         if request.reweight and not request.stated and not family.is_shaped:
-            weights = 1 / (spread[rows] + _FLOORS[:, None])
-            spread += _FLOORS[np.argmin(weights**2 @ model.squares / weights.sum(axis=1) ** 2)]
+            weights = 1 / (relative_variance[rows] + WEIGHT_FLOORS[:, None])
+            relative_variance += WEIGHT_FLOORS[
+                np.argmin(weights**2 @ model.squares / weights.sum(axis=1) ** 2)
+            ]
             # What a cluster shares is part of a row's error too, unless it has an effect for it.
-            spread += np.mean((plain.pearson - plain.within) ** 2) / np.mean(plain.within**2)
-        return variance, spread / spread.mean()
+            relative_variance += np.mean((plain.pearson - plain.within) ** 2) / np.mean(
+                plain.within**2
+            )
+        return variance, relative_variance / relative_variance.mean()
 
     def _correlation(
         self, residuals: Residuals, errors: Array, scales: Array | float, old: Noise, auto: bool
     ) -> Correlation | None:
         times, stated = self.times, self.request.mode == "ar1"
-        if times is None or not (stated or (auto and times.n_pairs >= _FEWEST_ROWS)):
+        if times is None or not (stated or (auto and times.n_pairs >= FEWEST_ROWS)):
             return None
         model = residuals.serial_model(times, errors, scales)
         if stated:

@@ -15,11 +15,11 @@ from semivary.noise.serial import Correlation
 from semivary.noise.tails import Tails
 from semivary.noise.times import Times
 from semivary.noise.variance import MEAN, Reader, Source, Variance
-from semivary.smoothing.clustering import Clustering
-from semivary.smoothing.error_covariance import Effects, ErrorCovariance
-from semivary.smoothing.gls import RandomEffects
-from semivary.smoothing.problem import Problem
-from semivary.smoothing.spline import SplineFit
+from semivary.solve.clustering import Clustering
+from semivary.solve.error_covariance import EffectCovariance, ErrorCovariance
+from semivary.solve.mixed.gls import RandomEffects
+from semivary.solve.problem import Problem
+from semivary.solve.spline import SplineFit
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +82,7 @@ class Noise:
         Whether the rows are weighted by any `variance`, and filtered for any `correlation`.
         Otherwise those only set the smoothing and the uncertainty. Files that lack the two flags
         hold fits that did both.
-    spread, sensitivity : ndarray or None
+    relative_variance, sensitivity : ndarray or None
         The relative variances of the rows' Pearson residuals, and as in `ErrorCovariance`.
     sizes : Sizes or None
         Completes the errors' covariance, where that does not reweight.
@@ -103,7 +103,7 @@ class Noise:
     ties: Array | None = None
     correlation: Correlation | None = None
     variance: Variance | None = None
-    spread: Array | None = None
+    relative_variance: Array | None = None
     overdispersed: bool = False
     slopes: tuple[tuple[int, int], ...] = ()
     tails: Tails | None = None
@@ -155,13 +155,15 @@ class Noise:
         assert self.variance is not None
         return replace(self, variance=replace(self.variance, level=self.variance.level * factor))
 
-    def at_spread(self, spread: Array | None, problem: Problem, fit: SplineFit) -> Noise:
+    def at_variances(
+        self, relative_variance: Array | None, problem: Problem, fit: SplineFit
+    ) -> Noise:
         """The noise whose errors have these relative variances, about this fit."""
         sensitivity = None
-        if spread is not None and not self.weighted:
+        if relative_variance is not None and not self.weighted:
             errors = rooted(problem.weights, problem.y - fit.eta)
-            spread, sensitivity = fit.family.under_spread(errors, spread)
-        return replace(self, spread=spread, sensitivity=sensitivity)
+            relative_variance, sensitivity = fit.family.under_variances(errors, relative_variance)
+        return replace(self, relative_variance=relative_variance, sensitivity=sensitivity)
 
     def timeline(self, clusters: Array | None) -> Times:
         """The rows laid out along time. The last layout is kept, as it costs a sort."""
@@ -175,7 +177,9 @@ class Noise:
         """The problem whose rows are weighted and filtered for all of this noise."""
         serial = self.correlation
         filter = serial.filter(self.timeline(problem.clusters)) if serial else None
-        return replace(problem, spread=self.spread, filter=filter, errors=None)
+        return replace(
+            problem, relative_variance=self.relative_variance, filter=filter, errors=None
+        )
 
     def apply(self, problem: Problem) -> Problem:
         """The problem as it is fitted under this noise."""
@@ -183,24 +187,35 @@ class Noise:
             return self.reweighted(problem)
         assert self.sizes is not None
         errors = self.error_covariance(problem, self.sizes, problem.for_selection().mixed)
-        return replace(problem, spread=self.spread if self.weighted else None, errors=errors)
+        return replace(
+            problem,
+            relative_variance=self.relative_variance if self.weighted else None,
+            errors=errors,
+        )
 
     def error_covariance(
         self, problem: Problem, sizes: Sizes, terms: Sequence[Clustering]
     ) -> ErrorCovariance:
         """The part that does not reweight. `terms` are those that have ``sizes.effects``."""
-        spread, filter = None if self.weighted else self.spread, None
+        relative_variance, filter = None if self.weighted else self.relative_variance, None
         blocks = None if problem.others else problem.clusters
-        if spread is not None and self.sensitivity is not None:
-            spread = spread / self.sensitivity
+        if relative_variance is not None and self.sensitivity is not None:
+            relative_variance = relative_variance / self.sensitivity
         if self.correlation:
             times = self.timeline(problem.clusters)
             filter = partial(self.correlation.filter, times)
             if problem.clusters is None:
                 blocks = np.empty(len(times), dtype=int)
                 blocks[as_slice(times.order)] = np.arange(len(times)) // self.correlation.run_length
-        stated = tuple(map(Effects, problem.mixed, sizes.stated))
-        effects = tuple(map(Effects, terms, sizes.effects))
+        stated = tuple(map(EffectCovariance, problem.mixed, sizes.stated))
+        effects = tuple(map(EffectCovariance, terms, sizes.effects))
         return ErrorCovariance(
-            sizes.scale, sizes.level, spread, filter, stated, effects, self.sensitivity, blocks
+            sizes.scale,
+            sizes.level,
+            relative_variance,
+            filter,
+            stated,
+            effects,
+            self.sensitivity,
+            blocks,
         )

@@ -10,11 +10,11 @@ import numpy as np
 from semivary._arrays import Array, blocks, matrix_root, rooted
 from semivary.noise.serial_fit import SerialModel
 from semivary.noise.times import Times
-from semivary.noise.variance import unswayed_mean
-from semivary.smoothing.matrix import SplineMatrix
-from semivary.smoothing.precision import estimate_variances
-from semivary.smoothing.problem import Problem
-from semivary.smoothing.spline import SplineFit
+from semivary.noise.variance import leave_one_out_eta
+from semivary.solve.matrix.products import SplineMatrix
+from semivary.solve.mixed.precision import estimate_variances
+from semivary.solve.problem import Problem
+from semivary.solve.spline import SplineFit
 
 #: The variance and the serial correlation are learnt from at most this many rows.
 _MOST_ROWS = 20_000
@@ -30,11 +30,15 @@ class Residuals:
     """`pearson` holds the Pearson residuals at the user's own weights, given the random effects."""
 
     def __init__(self, problem: Problem, fit: SplineFit) -> None:
-        self.problem, self.fit, self.spread = problem, fit, (spread := problem.spread)
+        self.problem, self.fit, self.relative_variance = (
+            problem,
+            fit,
+            (relative_variance := problem.relative_variance),
+        )
         self.working = fit.family.working(problem.y, fit.eta, problem.weights)
-        if fit.family.weights_reshape and spread is not None:
-            fitted = fit.family.working(problem.y, fit.eta, problem.weights / spread)
-            self.working = replace(fitted, weights=fitted.weights * spread)
+        if fit.family.weights_reshape and relative_variance is not None:
+            fitted = fit.family.working(problem.y, fit.eta, problem.weights / relative_variance)
+            self.working = replace(fitted, weights=fitted.weights * relative_variance)
         self.pearson = rooted(self.working.weights, self.working.residual)
         shared = problem.clusters is not None and 1 < problem.clusters.max() + 1 < len(problem)
         self.clusters = problem.clusters if shared else None
@@ -71,7 +75,9 @@ class Residuals:
         """Informative rows of `sample`, their residuals over root(1 - leverage), and leverages."""
         rows, fit, clusters = self.sample, self.fit, self.clusters
         variance, weights = self._matrix(rows).quadratic(fit.gain), self.working.weights[rows]
-        weights = weights if self.spread is None else weights / self.spread[rows]
+        weights = (
+            weights if self.relative_variance is None else weights / self.relative_variance[rows]
+        )
         if self.problem.errors and self.problem.errors.sensitivity is not None:
             weights = weights * self.problem.errors.sensitivity[rows]
         if clusters is not None and fit.random is not None and self.problem.random is not None:
@@ -87,12 +93,12 @@ class Residuals:
         return rows[kept], self.sizes[rows[kept]] / np.sqrt(1 - leverage[kept]), leverage[kept]
 
     @property
-    def unswayed(self) -> Array:
+    def leave_one_out(self) -> Array:
         """The linear predictor, without each row's pull on its cluster's effects."""
         if self.clusters is None or self.fit.random is None:
             return self.fit.eta
         (rows, _, leverage), eta = self.corrected, self.fit.eta.copy()
-        eta[rows] = unswayed_mean(eta[rows], self.working.residual[rows], leverage)
+        eta[rows] = leave_one_out_eta(eta[rows], self.working.residual[rows], leverage)
         return eta
 
     @property
@@ -101,9 +107,11 @@ class Residuals:
         problem, family = self.problem, self.fit.family
         if not family.is_shaped:
             return self.within
-        spread = 1.0 if self.spread is None else self.spread
-        sizes = family.spread_residuals(problem.y, self.fit.eta, problem.weights / spread)
-        return sizes * np.sqrt(spread)
+        relative_variance = 1.0 if self.relative_variance is None else self.relative_variance
+        sizes = family.dispersion_residuals(
+            problem.y, self.fit.eta, problem.weights / relative_variance
+        )
+        return sizes * np.sqrt(relative_variance)
 
     @cached_property
     def _giving_way(self) -> tuple[Array, Array, Array]:
@@ -122,7 +130,11 @@ class Residuals:
         """
         fit, (columns, ridge, penalised) = self.fit, self._giving_way
         weights, response = self.working.weights, self.working.residual + columns @ penalised
-        weights = weights if reweighted.spread is None else weights / reweighted.spread
+        weights = (
+            weights
+            if reweighted.relative_variance is None
+            else weights / reweighted.relative_variance
+        )
         if fit.random is not None:
             response += fit.random.total(self.problem.mixed)
         both, nobs = np.column_stack([columns, response]), len(response) + int(np.sum(ridge > 0))

@@ -9,7 +9,7 @@ import numpy as np
 from semivary._arrays import Array
 from semivary.noise.residuals import MOST_REML_ROWS, Residuals
 from semivary.noise.tails import Tails, find_tails
-from semivary.smoothing.spline import fit_spline
+from semivary.solve.spline import fit_spline
 
 #: A fit takes this many robust steps, after which it no longer bends towards an outlier.
 _STEPS = 3
@@ -21,7 +21,7 @@ class Robust:
 
     residuals: Residuals
     tails: Tails | None
-    tamed: Array
+    pseudo_residuals: Array
 
 
 def robust_residuals(residuals: Residuals, variances: Array | float) -> Robust:
@@ -38,20 +38,20 @@ def robust_residuals(residuals: Residuals, variances: Array | float) -> Robust:
     if tails is None:
         return Robust(residuals, None, residuals.pearson)
 
-    def tamed(residuals: Residuals, tails: Tails) -> Array:
+    def pseudo_residuals(residuals: Residuals, tails: Tails) -> Array:
         shared = residuals.pearson - residuals.within
-        return shared + deviations * tails.tamed(residuals.within / deviations)
+        return shared + deviations * tails.pseudo_residuals(residuals.within / deviations)
 
     for _ in range(_STEPS if len(noisy) <= MOST_REML_ROWS else 0):
-        y = fit.eta + tamed(residuals, tails) / np.sqrt(noisy.weights)
+        y = fit.eta + pseudo_residuals(residuals, tails) / np.sqrt(noisy.weights)
         size = max((basis.size for basis in fit.layout.bases), default=None)
         errors = noisy.errors
-        if errors is not None:  # the errors' level does not adjust itself to the tamed response
-            share = np.mean((tamed(residuals, tails) / deviations) ** 2)
+        if errors is not None:  # the errors' level does not adjust itself to the new response
+            share = np.mean((pseudo_residuals(residuals, tails) / deviations) ** 2)
             share /= np.mean((residuals.pearson / deviations) ** 2)
             errors = replace(errors, level=errors.level * float(share))
         robust = replace(noisy, y=y, errors=errors)
         fit = fit_spline(robust, scale=None, n_basis=size, start=fit.eta)
         residuals = Residuals(noisy, fit)
         tails = find_tails(residuals.within / deviations) or tails
-    return Robust(residuals, tails, tamed(residuals, tails))
+    return Robust(residuals, tails, pseudo_residuals(residuals, tails))

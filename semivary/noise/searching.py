@@ -13,11 +13,11 @@ from semivary.noise.model import Noise, Request, reader
 from semivary.noise.residuals import Residuals
 from semivary.noise.robust import robust_residuals
 from semivary.noise.serial import Correlation
-from semivary.noise.serial_fit import LARGEST
 from semivary.noise.slopes import direction
 from semivary.noise.variance import MEAN
-from semivary.smoothing.problem import Problem
-from semivary.smoothing.spline import SplineFit
+from semivary.settings.noise import LARGEST_CORRELATION
+from semivary.solve.problem import Problem
+from semivary.solve.spline import SplineFit
 
 #: Where an ARMA's two parts all but cancel, the standard error means little. It is cut to this.
 _LONGEST_STEP = 0.25
@@ -78,7 +78,9 @@ def _more_persistent(correlation: Correlation, pairs: int) -> Correlation:
     steps = (max(pairs, 1) * (1 - partial**2)) ** -0.5
     if (ma := correlation.ma) is not None and len(partial):
         steps *= (1 + ma * partial[0]) / max(abs(ma + partial[0]), 1e-6)
-    raised = np.tanh(np.arctanh(partial) + steps.clip(max=_LONGEST_STEP)).clip(max=LARGEST)
+    raised = np.tanh(np.arctanh(partial) + steps.clip(max=_LONGEST_STEP)).clip(
+        max=LARGEST_CORRELATION
+    )
     return replace(correlation, partial=tuple(raised.tolist()))
 
 
@@ -103,8 +105,8 @@ def _reweighted(
     weights = robust.residuals.working.weights
     return replace(
         linear,
-        y=robust.residuals.fit.eta + robust.tamed / np.sqrt(weights),
-        weights=weights if noise.spread is None else weights / noise.spread,
+        y=robust.residuals.fit.eta + robust.pseudo_residuals / np.sqrt(weights),
+        weights=weights if noise.relative_variance is None else weights / noise.relative_variance,
         random=wider.random,
         others=wider.others,
         filter=residuals.problem.filter,

@@ -17,7 +17,7 @@ from scipy import signal
 
 from semivary._arrays import Array
 from semivary.noise.times import FAR, Neighbours, Times
-from semivary.smoothing.filtering import Filter, Steady
+from semivary.solve.filtering import Filter, Steady
 
 #: A correlation with a long memory is predicted from this many rows...
 _DEEP = 12

@@ -17,19 +17,17 @@ from scipy import optimize
 from semivary._arrays import Array
 from semivary.noise.serial import Correlation
 from semivary.noise.times import Neighbours, Times
-from semivary.smoothing.gls import Precision, cluster_products, conditional_covariance
-from semivary.smoothing.reml import solve_penalised
+from semivary.settings.noise import (
+    ALTERNATING_PRICE,
+    FEWEST_CYCLES,
+    FURTHER_PRICE,
+    LARGEST_CORRELATION,
+    LONGEST_SEASON,
+    MOST_ORDER,
+)
+from semivary.solve.mixed.gls import Precision, cluster_products, conditional_covariance
+from semivary.solve.penalty.reml import solve_penalised
 
-#: Nearer to one, a series cannot be told from a random walk.
-LARGEST = 0.995
-#: Later parameters cost this share of the first, since too short a memory misleads tests.
-_FURTHER = 0.5
-#: Errors that cancel each other cost this many times as much. Adopting them in error narrows the
-#: intervals, whereas missing them only widens those.
-_ALTERNATING = 2.0
-_MOST_ORDER = 4
-#: A season is at most this many steps, and is seen at least so many times.
-_LONGEST_SEASON, _FEWEST_CYCLES = 400, 4
 #: Bounds on the log of the factor that rescales the penalties, or the random effects' root.
 _RESCALE = (-4.0, 4.0)
 #: Sorting rows by the fractions of its multiples parts the neighbours, with no need of a seed.
@@ -37,7 +35,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True, eq=False)
-class _Filtered:
+class Filtered:
     """The filtered columns and response, their Gram matrix, and the clusters' Z'[B, z, Z]."""
 
     both: Array
@@ -72,12 +70,17 @@ class SerialModel:
         return np.column_stack([self.columns, self.response, *random])
 
     @property
+    def _rescaled(self) -> Array:
+        """Whether the penalties, and the random effects, give way to each correlation tried."""
+        return np.array([self.ridge.any(), self.root is not None])
+
+    @property
     def _rescale_information(self) -> Array:
         """Roughly what is known of the factors on the penalties, and on the random effects."""
         clusters = 1 if self.clusters is None else self.clusters.max() + 1
         return np.array([1.0, clusters])
 
-    def _filter(self, correlation: Correlation) -> _Filtered:
+    def _filter(self, correlation: Correlation) -> Filtered:
         stack, logdet, width = self._stack, 0.0, len(self.ridge) + 1
         if correlation.values:
             filter = correlation.filter(self.times)
@@ -87,7 +90,7 @@ class SerialModel:
         both, random, totals = stack[:, :width], stack[:, width:], None
         if self.clusters is not None:
             totals = cluster_products(random, np.ones(len(stack)), stack, self.clusters)
-        return _Filtered(both, random, both.T @ both, totals, logdet)
+        return Filtered(both, random, both.T @ both, totals, logdet)
 
     @cached_property
     def _squares(self) -> dict[Neighbours, Array]:
@@ -106,7 +109,7 @@ class SerialModel:
         total = np.einsum("pa,pab,pb->", taps.weights, self._squares[taps.near], taps.weights)
         return len(self.response) * float(np.log(max(total, 1e-300))) + taps.logdet
 
-    def _solve(self, rows: _Filtered, rescale: Sequence[float]) -> tuple[float, Array]:
+    def _solve(self, rows: Filtered, rescale: Sequence[float]) -> tuple[float, Array]:
         """Return the REML criterion, and the coefficients."""
         gram, logdet, width = rows.gram, rows.logdet, len(self.ridge) + 1
         if self.root is not None and rows.totals is not None:
@@ -129,9 +132,9 @@ class SerialModel:
 
     def fit(self, start: Correlation, rescale: Sequence[float] = (0.0, 0.0)) -> SerialFit:
         """Minimise the criterion over the parameters of one form."""
-        count, free = len(start.values), np.array([self.ridge.any(), self.root is not None])
-        lowest = -LARGEST if self.times.regular else 1e-6
-        bounds = [(lowest, LARGEST)] * count + [_RESCALE] * int(free.sum())
+        count, free = len(start.values), self._rescaled
+        lowest = -LARGEST_CORRELATION if self.times.regular else 1e-6
+        bounds = [(lowest, LARGEST_CORRELATION)] * count + [_RESCALE] * int(free.sum())
 
         filtered = lru_cache(count + 1)(self._filter)  # a gradient moves the rescaling by itself
 
@@ -184,12 +187,14 @@ def choose_correlation(model: SerialModel, known: Correlation | None = None) -> 
     entry, best = np.log(len(model.response)), model.fit(known or Correlation())
     while True:
         count = len(best.correlation.values)
-        price = _FURTHER * entry if count else entry
+        price = FURTHER_PRICE * entry if count else entry
         trials = [
-            (trial.criterion + extra + doubt * price * (len(form.values) - count), trial)
+            (trial.criterion + extra + penalty_factor * price * (len(form.values) - count), trial)
             for form, extra in _larger_forms(model, best, entry)
             for trial in [model.fit(form, best.rescale)]
-            for doubt in [_ALTERNATING if not count and trial.correlation.long_run < 1 else 1]
+            for penalty_factor in [
+                ALTERNATING_PRICE if not count and trial.correlation.long_run < 1 else 1
+            ]
         ]
         value, trial = min(trials, key=lambda pair: pair[0], default=(np.inf, best))
         if not value < best.criterion:
@@ -210,7 +215,7 @@ def needs_order(model: SerialModel, correlation: Correlation) -> bool:
     rows[order] = order[np.lexsort([place * _GOLDEN % 1, clusters])]
     moved = {name: getattr(model, name)[rows] for name in ("response", "columns", "random")}
     loss = replace(model, **moved).fit(correlation).criterion - model.fit(correlation).criterion
-    return bool(loss > _FURTHER * np.log(len(rows)))
+    return bool(loss > FURTHER_PRICE * np.log(len(rows)))
 
 
 def _larger_forms(
@@ -228,14 +233,14 @@ def _larger_forms(
         ):  # short gaps rule out an AR(1) with no other noise
             yield Correlation(now.partial or (0.8,), share=0.5), 0.0
         return
-    most = int(np.clip(times.longest // _FEWEST_CYCLES, _MOST_ORDER, _LONGEST_SEASON))
+    most = int(np.clip(times.longest // FEWEST_CYCLES, MOST_ORDER, LONGEST_SEASON))
     correlations, pairs = times.autocorrelation(fit.innovations, most)
     # Innovations understate what is left at short lags, so little is asked of them.
     evidence = correlations**2 * pairs
-    if evidence[:_MOST_ORDER].sum() > _FURTHER * price:
+    if evidence[:MOST_ORDER].sum() > FURTHER_PRICE * price:
         if order == 1 and now.ma is None:
             yield replace(now, ma=0.0), 0.0
-        if now.ma is None and order < _MOST_ORDER:
+        if now.ma is None and order < MOST_ORDER:
             yield replace(now, partial=(*now.partial, 0.0, 0.0)[: max(order + 1, 2)]), 0.0
     if not now.season:
         season = 3 + int((evidence * (correlations > 0))[2:].argmax())

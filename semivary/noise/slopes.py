@@ -10,11 +10,8 @@ from scipy import special, stats
 
 from semivary._arrays import Array
 from semivary.noise.variance import Reader
+from semivary.settings.noise import FEWEST_CLUSTERS, MOST_DIRECTIONS, SLOPES_DIFFER
 
-#: The chance of finding any where there are none.
-_LEVEL = 0.01
-#: Fewer clusters than this can show nothing, and a search takes at most so many directions.
-_FEWEST_CLUSTERS, _MOST_DIRECTIONS = 5, 3
 #: Of many covariates, this many are tried.
 MOST_TRIED = 30
 
@@ -38,7 +35,7 @@ def own_slopes(
     `level` is what a cluster's intercept looks like in these rows, and is taken out first.
     """
     sizes = np.bincount(clusters)
-    if np.sum(sizes > 2) < _FEWEST_CLUSTERS:
+    if np.sum(sizes > 2) < FEWEST_CLUSTERS:
         return ()
 
     def centred(values: Array) -> Array:
@@ -58,6 +55,7 @@ def own_slopes(
             ratio = (sizes > 2) @ np.bincount(clusters, products) ** 2 / squares.sum()
             pvalues[name] = special.chdtrc(dof, dof * ratio)
     found = sorted(
-        (name for name in pvalues if pvalues[name] < _LEVEL / len(pvalues)), key=pvalues.__getitem__
+        (name for name in pvalues if pvalues[name] < SLOPES_DIFFER / len(pvalues)),
+        key=pvalues.__getitem__,
     )
-    return tuple(found[:_MOST_DIRECTIONS])
+    return tuple(found[:MOST_DIRECTIONS])

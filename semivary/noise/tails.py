@@ -1,4 +1,4 @@
-"""Heavy tails and outliers: finding them, and taking the sting out of them."""
+"""Heavy tails and outliers: finding them, and bounding their influence."""
 
 from __future__ import annotations
 
@@ -8,11 +8,7 @@ import numpy as np
 from scipy import special
 
 from semivary._arrays import Array
-
-#: The degrees of freedom tried for a t distribution.
-_DOFS = (1.5, 2.0, 3.0, 4.0, 6.0, 10.0)
-#: A row is an outlier if normal errors would reach as far in under this share of samples.
-_RARE = 0.01
+from semivary.settings.noise import OUTLIER_LEVEL, TAIL_DOFS
 
 
 @dataclass(frozen=True)
@@ -23,7 +19,7 @@ class Tails:
     centre: float
     width: float
 
-    def tamed(self, residuals: Array) -> Array:
+    def pseudo_residuals(self, residuals: Array) -> Array:
         """Cox's (1983) pseudo-residuals: least squares on them is a step of the robust fit.
 
         They average zero, so under skewed errors the fit stays near the mean, not the mode.
@@ -37,19 +33,19 @@ def find_tails(residuals: Array) -> Tails | None:
     """A t distribution, if it beats the normal by more than the BIC charges, with a margin."""
     if (n := len(residuals)) < 20:
         return None
-    spread, centred = float(residuals.var()), residuals - residuals.mean()
-    if not np.mean((centred**2) ** 2) > spread**2 * (3 + np.sqrt(24 / n)):
+    variance, centred = float(residuals.var()), residuals - residuals.mean()
+    if not np.mean((centred**2) ** 2) > variance**2 * (3 + np.sqrt(24 / n)):
         return None
-    best, gain, centre, square = None, np.log(n) + 2, float(np.median(residuals)), spread
-    for dof in reversed(_DOFS):
+    best, gain, centre, square = None, np.log(n) + 2, float(np.median(residuals)), variance
+    for dof in reversed(TAIL_DOFS):
         for _ in range(6):
             weights = 1 / (dof + (residuals - centre) ** 2 / square)
             weights /= weights.sum()
             centre = float(weights @ residuals)
-            square = max(float(weights @ (residuals - centre) ** 2), 1e-4 * spread)
+            square = max(float(weights @ (residuals - centre) ** 2), 1e-4 * variance)
         misfit = (dof + 1) * np.log1p((residuals - centre) ** 2 / square / dof).mean()
         misfit += np.log(square * dof) + 2 * special.betaln(dof / 2, 0.5)
-        if (value := n * (np.log(2 * np.pi * spread) + 1 - misfit)) > gain:
+        if (value := n * (np.log(2 * np.pi * variance) + 1 - misfit)) > gain:
             best, gain = Tails(dof, centre, float(np.sqrt(square))), value
     return best
 
@@ -57,5 +53,5 @@ def find_tails(residuals: Array) -> Tails | None:
 def find_outliers(residuals: Array) -> Array:
     """The positions of residuals that normal errors like the bulk of them would not give."""
     distance = np.abs(residuals - np.median(residuals))
-    spread = np.quantile(distance, 0.75) / special.ndtri(0.875)
-    return np.flatnonzero(distance > -special.ndtri(_RARE / 2 / len(residuals)) * spread)
+    sd = np.quantile(distance, 0.75) / special.ndtri(0.875)
+    return np.flatnonzero(distance > -special.ndtri(OUTLIER_LEVEL / 2 / len(residuals)) * sd)

@@ -10,11 +10,8 @@ import numpy as np
 from scipy import fft
 
 from semivary._arrays import Array, as_slice, index_type, is_rising
+from semivary.settings.noise import STEP_SLACK, STRAY_TIMES
 
-#: Times are regular if the gaps miss whole steps by at most this, as months counted in days do.
-_SLACK = 0.15
-#: They are taken as regular all the same if no more than this share of the gaps are not.
-STRAY = 0.1
 #: The ticks of two series lie this far apart, which no correlation survives.
 FAR = 1e6
 #: Rows are seldom broken if a gap touches at most one in this many.
@@ -97,7 +94,7 @@ class Times:
         if self.regular or not within.any():
             return None
         gaps = self.gaps[within]
-        if np.mean(~are_whole_steps(gaps)) > STRAY:
+        if np.mean(~are_whole_steps(gaps)) > STRAY_TIMES:
             return None
         ticks = np.empty(len(self))
         ticks[self.order] = np.cumsum(np.where(within, self.gaps.round().clip(1), 1))
@@ -175,7 +172,7 @@ class Times:
 
 def are_whole_steps(gaps: Array) -> Array:
     """Flag the gaps, given in steps, that are one or more whole ones."""
-    return np.abs(gaps - gaps.round().clip(1)) <= _SLACK
+    return np.abs(gaps - gaps.round().clip(1)) <= STEP_SLACK
 
 
 def _step(gaps: Array) -> tuple[float, bool]:
@@ -183,14 +180,14 @@ def _step(gaps: Array) -> tuple[float, bool]:
     positive = gaps[gaps > 0]
     if not len(positive):
         return 1.0, False
-    if gaps.min() > (1 - _SLACK / 2) * gaps.max():
+    if gaps.min() > (1 - STEP_SLACK / 2) * gaps.max():
         return float(gaps.mean()), True
     typical = float(np.median(positive))
     if gaps.min() > typical / 3.5:
         shortest = positive[positive < 1.3 * positive.min()].mean()
         step = float(positive.sum() / np.round(positive / shortest).sum())
         for unit in (float(shortest), step):
-            if np.abs(gaps / unit - np.round(gaps / unit)).max() <= _SLACK:
+            if np.abs(gaps / unit - np.round(gaps / unit)).max() <= STEP_SLACK:
                 return unit, True
     return typical, False
 

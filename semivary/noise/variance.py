@@ -18,21 +18,18 @@ from numpy.polynomial import legendre
 from scipy import special
 
 from semivary._arrays import Array, as_slice
+from semivary.settings.noise import (
+    CLUSTERS_DIFFER,
+    FEWEST_ROWS_OF_A_LEVEL,
+    MOST_SOURCES,
+    SOURCES_TESTED,
+    VARIANCE_SHAPES,
+)
 
 #: The key of the linear predictor among the sources. Column j is j, and index i is -2 - i.
 MEAN = -1
-#: The t distribution's degrees of freedom. With normal errors this loses about a tenth of the rows.
-ROBUST = 8.0
 #: A source's function is linear between these quantiles, and level beyond them.
 _KNOTS = np.linspace(0.005, 0.995, 34)
-#: The shapes tried: 0 is the source itself, and k a polynomial of degree k in its rank.
-_SHAPES = ((0,), (1,), (0, 2), (0, 1, 2, 3), (0, 1, 2, 3, 4, 5, 6))
-#: Of many sources, this many are tested after a cheap screen; the variance uses at most so many.
-_SHORTLIST, _MOST_SOURCES = 12, 4
-#: Each of a source's values, or levels, needs this many rows, or they could be given no variance.
-_FEWEST_ROWS = 8
-#: Clusters get their own variances at this significance.
-_CLUSTERS_DIFFER = 0.001
 
 Reader = Callable[[int], Array]
 
@@ -100,7 +97,7 @@ def _bases(source: Source, read: Reader, stated: bool) -> list[_Basis]:
         ) - 1
         heights = [knots, *legendre.legvander(rank, min(6, len(knots) - 1)).T[1:]]
         tables = [(source.keys[0], knots, height) for height in heights]
-        shapes = [tuple(k for k in shape if k < len(tables)) for shape in _SHAPES]
+        shapes = [tuple(k for k in shape if k < len(tables)) for shape in VARIANCE_SHAPES]
         place = np.interp(values, knots, np.arange(len(knots)))
         table, left = np.array(heights), place.astype(int).clip(max=len(knots) - 2)
         columns = np.diff(table).take(left, 1, mode="clip").T
@@ -108,7 +105,10 @@ def _bases(source: Source, read: Reader, stated: bool) -> list[_Basis]:
         columns += table.take(left, 1, mode="clip").T
     else:
         rows = np.column_stack([read(key) for key in source.keys])
-        if not stated and np.unique(rows, axis=0, return_counts=True)[1].min() < _FEWEST_ROWS:
+        if (
+            not stated
+            and np.unique(rows, axis=0, return_counts=True)[1].min() < FEWEST_ROWS_OF_A_LEVEL
+        ):
             return []
         for key, column in zip(source.keys, rows.T, strict=True):
             ends = np.array([column.min(), column.max()])
@@ -178,7 +178,7 @@ class _Regression:
 
 def _shortlist(sources: Sequence[Source], read: Reader, scores: Array) -> Sequence[Source]:
     """The sources whose values, or distances from their means, follow the scores most."""
-    if len(sources) <= _SHORTLIST:
+    if len(sources) <= SOURCES_TESTED:
         return sources
     values = np.array([read(key) for source in sources for key in source.keys])
     likeness = np.zeros(len(values))
@@ -188,10 +188,10 @@ def _shortlist(sources: Sequence[Source], read: Reader, scores: Array) -> Sequen
         np.abs(values, out=values)
     starts = np.cumsum([0, *(len(source.keys) for source in sources[:-1])])
     ranked = np.argsort(-np.maximum.reduceat(likeness, starts), kind="stable")
-    return [sources[k] for k in ranked[:_SHORTLIST]]
+    return [sources[k] for k in ranked[:SOURCES_TESTED]]
 
 
-def unswayed_mean(eta: Array, residual: Array, leverage: Array) -> Array:
+def leave_one_out_eta(eta: Array, residual: Array, leverage: Array) -> Array:
     """The linear predictor, without the pull of each row's own working `residual`.
 
     With that pull, large errors come with extreme means, as if the variance followed the mean.
@@ -239,20 +239,20 @@ class VarianceModel:
         """Choose among the sources or, if they are `stated`, only among their shapes."""
         squares = self.squares + 1e-4 * self.squares.mean()
         fit = _Regression(squares, [], self.dof)
-        entry = 0.0 if stated else 2 * np.log(len(sources) * len(_SHAPES) / 2 or 1)
+        entry = 0.0 if stated else 2 * np.log(len(sources) * len(VARIANCE_SHAPES) / 2 or 1)
         sources = sources if stated else _shortlist(sources, self.read, fit.scores)
         options = [bases for source in sources if (bases := _bases(source, self.read, stated))]
         if stated:
             fit = _Regression(squares, [bases[0] for bases in options], self.dof)
         test = np.log(len(squares)), self.inflation, stated or np.isfinite(self.dof)
 
-        for _ in range(2 * _MOST_SOURCES):
+        for _ in range(2 * MOST_SOURCES):
             used = {basis.name for basis in fit.bases}
             gains = [
                 (fit.gain(basis, *test) - entry * (basis.name not in used), basis)
                 for bases in options
                 for basis in bases
-                if basis.name in used or len(used) < _MOST_SOURCES
+                if basis.name in used or len(used) < MOST_SOURCES
             ]
             gain, best = max(gains, key=lambda pair: pair[0], default=(0.0, None))
             if best is None or gain <= 0:
@@ -298,15 +298,18 @@ class VarianceModel:
         alike = _likeness(self.clusters, self.leverage, self.n_clusters)
         by_chance = (count + alike.sum()) / count * left / max(left - alike.sum(), 1e-9)
         ratio = between / (count - 1) / (within / left) / by_chance / self.inflation
-        if special.fdtrc(count - 1, left, ratio) > _CLUSTERS_DIFFER:
+        if special.fdtrc(count - 1, left, ratio) > CLUSTERS_DIFFER:
             return None, 0.0
         ratios, own = squares * np.exp(-fit.log), np.ones(self.n_clusters)
         for _ in range(12):
             own *= 1 + total(_score(ratios / own[self.clusters], self.dof)) / rows
         half = (rows / (1 + alike) / self.inflation).clip(1) / 2
-        logs, doubt = np.log(own) - special.digamma(half) + np.log(half), special.polygamma(1, half)
-        weights = (sizes > 0) / (doubt + doubt.min())
+        logs, sampling_variance = (
+            np.log(own) - special.digamma(half) + np.log(half),
+            special.polygamma(1, half),
+        )
+        weights = (sizes > 0) / (sampling_variance + sampling_variance.min())
         logs -= np.average(logs, weights=weights)
-        real = max(np.average(logs**2 - doubt, weights=weights**2), 0)
-        kept = (sizes > 0) * real / (real + doubt)
+        real = max(np.average(logs**2 - sampling_variance, weights=weights**2), 0)
+        kept = (sizes > 0) * real / (real + sampling_variance)
         return (kept * logs, float(kept.sum())) if real else (None, 0.0)

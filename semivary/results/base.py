@@ -23,8 +23,8 @@ from semivary.formula.encoder import Rows
 from semivary.formula.expression import Lag
 from semivary.formula.outside import Imported
 from semivary.formula.problem import prior_weights
-from semivary.formula.table import Table as DataTable
-from semivary.inference.hypotheses import CurveTest
+from semivary.formula.table import DataTable
+from semivary.inference.ladder import CurveTest
 from semivary.io.archive import write_archive
 from semivary.io.design import DesignReader, write_design
 from semivary.results.checks import Check, Checks, fit_check

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from semivary.errors import SemivaryError
-from semivary.inference.hypotheses import CurveTest
+from semivary.inference.ladder import CurveTest
 from semivary.results.base import Results
 from semivary.results.summary import ModelSummary, Table, number, pvalue
 
@@ -38,9 +38,9 @@ def compare(*fits: Any, **named: Results) -> pd.DataFrame:
     --------
     >>> import semivary as sv
     >>> boston = sv.datasets.load("boston")
-    >>> constant = sv.vcm("medv ~ s(lstat) + rm + cluster(town)", boston).fit()
-    >>> varying = sv.vcm("medv ~ vc(rm, by=lstat) + cluster(town)", boston).fit()
-    >>> bool(sv.compare(constant, varying)["pvalue"].iloc[1] < 0.01)
+    >>> line = sv.vcm("medv ~ lstat + cluster(town)", boston).fit(noise="independent")
+    >>> curve = sv.vcm("medv ~ s(lstat) + cluster(town)", boston).fit()
+    >>> bool(sv.compare(line, curve)["pvalue"].iloc[1] < 0.001)
     True
     """
     found = _read_fits(fits, named, "compare", numbered=False)

@@ -23,7 +23,7 @@ from semivary.families import Family
 from semivary.formula.design import Design
 from semivary.formula.encoder import Rows
 from semivary.formula.expression import Expression
-from semivary.formula.table import Table
+from semivary.formula.table import DataTable
 from semivary.results.curves import warn_if_outside
 from semivary.results.inputs import Inputs, without_lags
 from semivary.results.margins import METHODS, MarginalEffects
@@ -239,7 +239,7 @@ class Margins:
                 zero = self.at == "zero" and name not in added and column.dtype.kind == "f"
                 setting[name] = 0.0 if zero else column.agg(self.at.replace("zero", "median"))
         frame = _with(frame, setting)
-        evaluator = self.whole.evaluator(Table(frame))
+        evaluator = self.whole.evaluator(DataTable(frame))
         return _with(
             frame, {c: evaluator.values(self.whole.expressions[c], None) for c in self.cut}
         )

@@ -17,7 +17,7 @@ from semivary.formula.design import Design
 from semivary.formula.encoder import Encoder
 from semivary.formula.expression import Expression, Lag
 from semivary.formula.factors import sorted_levels
-from semivary.formula.table import Table, take
+from semivary.formula.table import DataTable, take
 from semivary.results.curves import GRID_SIZE
 
 
@@ -116,7 +116,7 @@ class Inputs:
         """
         found: dict[str, tuple[str, dict[Any, Any]]] = {}
         for encoder in self.encoders:
-            evaluator = encoder.evaluator(Table(self.frame))
+            evaluator = encoder.evaluator(DataTable(self.frame))
             for code, factor in encoder.factors.items():
                 expression = encoder.expressions[code]
                 name = str(expression.inputs[0])

@@ -45,7 +45,7 @@ class Prediction:
         return replace(self, _variance=self._variance + variance, _mean=mean)
 
     def _series(self, values: Array) -> pd.Series:
-        return pd.Series(self._rows.spread(values), self._rows.labels)
+        return pd.Series(self._rows.scatter(values), self._rows.labels)
 
     @property
     def predicted_mean(self) -> pd.Series:
@@ -73,7 +73,7 @@ class Prediction:
             high = np.maximum(mean.centre + half, self._eta)
             ends = [self._family.mean(low), self._family.mean(high)]
             limits = np.minimum(*ends), np.maximum(*ends)
-        return pd.DataFrame(self._rows.spread(np.column_stack(limits)), self._rows.labels)
+        return pd.DataFrame(self._rows.scatter(np.column_stack(limits)), self._rows.labels)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the mean, its standard error and interval, and the interval for a new value.

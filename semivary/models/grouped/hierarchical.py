@@ -15,6 +15,8 @@ from scipy.spatial.distance import pdist
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
+from semivary.kernel.bandwidth import search_bandwidth
+from semivary.kernel.local import LocalFit, LocalSmoother, at_rows
 from semivary.models.selection.group_penalty import (
     PER_CURVE,
     LocalLoss,
@@ -23,8 +25,6 @@ from semivary.models.selection.group_penalty import (
     solve_groups,
 )
 from semivary.models.selection.kinds import CONSTANT, VARYING, ZERO
-from semivary.smoothing.bandwidth import search_bandwidth
-from semivary.smoothing.local import LocalFit, LocalSmoother, at_rows
 
 #: The exponent in IC(K). The paper gives no value; this one reproduces its Tables 1, 4 and 7.
 RHO = 0.9
@@ -161,7 +161,7 @@ def information(pooled: Sample, bandwidth: float) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Penalised:
+class PenalisedCurves:
     """A minimiser of (2.7). `kinds` is 0, 1 or 2 for a zero, constant or varying column."""
 
     curves: Curves
@@ -182,9 +182,9 @@ class _Path:
         distance, kernel = local_windows(pooled.index, self.nodes, self.bandwidth)
         self.loss = LocalLoss(pooled.x, distance, kernel * pooled.weights, pooled.y)
         self.sizes = np.array([np.sqrt(np.mean(levels**2, axis=0)), levels.std(axis=0)])
-        self._solved: dict[bytes, Penalised] = {}
+        self._solved: dict[bytes, PenalisedCurves] = {}
 
-    def _solve(self, weights: Array) -> Penalised:
+    def _solve(self, weights: Array) -> PenalisedCurves:
         key = weights.tobytes()
         if key not in self._solved:
             lines = solve_groups(self.loss, weights)
@@ -192,16 +192,16 @@ class _Path:
             values = np.where(self.penalised, self.loss.curves(lines), lines.levels)
             curves = Curves(self.nodes, values, self.bandwidth)
             rss = float(self.pooled.weights @ self.pooled.residuals(curves) ** 2)
-            self._solved[key] = Penalised(curves, kinds, rss, lines.converged)
+            self._solved[key] = PenalisedCurves(curves, kinds, rss, lines.converged)
         return self._solved[key]
 
-    def at(self, first: float, second: float) -> Penalised:
+    def at(self, first: float, second: float) -> PenalisedCurves:
         # The solver halves the loss, and averages over the rows where the paper adds up.
         scaled = np.array([[first], [second]]) / np.sqrt(len(self.pooled.y))
         fit = self._solve(self.penalised * scad_weights(self.sizes, scaled) / 2)
         return replace(fit, penalty=(float(first), float(second)))
 
-    def refit(self, kinds: Array) -> Penalised:
+    def refit(self, kinds: Array) -> PenalisedCurves:
         """Fit these kinds without shrinkage."""
         return self._solve(np.where(kinds > np.array([[ZERO], [CONSTANT]]), 0, np.inf))
 
@@ -215,7 +215,7 @@ def penalise(
     clustered: Curves,
     penalised: Array,
     penalty: tuple[float, float] | None = None,
-) -> Penalised:
+) -> PenalisedCurves:
     """Minimise (2.7). `penalised` flags the columns that may become constant or zero.
 
     Without `penalty`, the pair minimises the GIC (4.2) with two changes. The RSS is divided by
@@ -231,7 +231,7 @@ def penalise(
     per_curve = PER_CURVE / clustered.bandwidth
     price = 2 * np.log(np.log(len(pooled.y))) * np.log(per_curve) * np.array([0, 1, per_curve])
 
-    def gic(fit: Penalised) -> tuple[float, float]:
+    def gic(fit: PenalisedCurves) -> tuple[float, float]:
         return path.refit(fit.kinds).rss / variance + price[fit.kinds].sum(), fit.rss
 
     grid = path.grid()

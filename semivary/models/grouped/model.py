@@ -13,11 +13,11 @@ from semivary._threads import one_thread
 from semivary.errors import SemivaryError, check_choice, check_count, listing, refuse_unused
 from semivary.formula.problem import to_problem
 from semivary.models.base import check_random_design
-from semivary.models.grouped.procedure import MOST_COVARIATES, Plan, find_groups, spreads
+from semivary.models.grouped.procedure import MOST_COVARIATES, Plan, column_sds, find_groups
 from semivary.models.grouped.results import GroupedVCMResults
 from semivary.models.grouped.terms import inside_columns, member_columns, selected_design
 from semivary.models.selection.model import SelectingModel, read_penalty
-from semivary.smoothing.spline import MAXITER
+from semivary.solve.spline import MAXITER
 
 #: Standard deviations further apart than this factor suggest different units.
 _WIDELY = 10
@@ -212,7 +212,7 @@ class GroupedVCM(SelectingModel):
                 raise SemivaryError(f"The hierarchical method {reason}. Use method='search'.")
 
     def _unit_cautions(self, plan: Plan) -> list[str]:
-        sizes = spreads(self.design.rows.matrix[:, plan.members])
+        sizes = column_sds(self.design.rows.matrix[:, plan.members])
         if plan.standardize or sizes.max() <= _WIDELY * sizes.min():
             return []
         wide, narrow = (

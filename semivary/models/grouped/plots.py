@@ -9,16 +9,15 @@ from scipy.cluster import hierarchy
 
 from semivary.models.grouped.estimates import GroupedEstimates
 from semivary.models.grouped.terms import groups_of
-from semivary.models.vcm.plots import Look, plot_curves
+from semivary.models.vcm.plots.curves import Look, plot_curves
 from semivary.results import plots
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot_groups(results: GroupedEstimates, ax: Any = None, **options: Any) -> Figure:
+def plot_groups(results: GroupedEstimates, look: Look, ax: Any, style: dict[str, Any]) -> Figure:
     """Draw one panel per group and smooth term; zero groups only if there is nothing else."""
-    look, style = Look.among(**options)
     plan, curves = results._plan, [c for c in results._by_group._coefficients if c.index]
     groups = zip(curves, groups_of(plan, results._grouping), strict=False)
     scaled = {c.name for c, (own, _) in groups if plan.standardize and own[0] in plan.members}

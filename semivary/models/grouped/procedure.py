@@ -10,7 +10,6 @@ import numpy as np
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
-from semivary.models.grouped.criterion import VARYING_MARGIN, GroupFit, Partition
 from semivary.models.grouped.hierarchical import (
     Curves,
     Sample,
@@ -19,18 +18,24 @@ from semivary.models.grouped.hierarchical import (
     information,
     penalise,
 )
-from semivary.models.grouped.moments import equation_precision, spline_moments
-from semivary.models.grouped.search import BASIS_SIZES, Found, search_groups
-from semivary.models.grouped.working import PILOT_BASIS, Linearised, at_free_curves, at_groups
+from semivary.models.grouped.search.criterion import VARYING_MARGIN, GroupFit, Partition
+from semivary.models.grouped.search.descent import BASIS_SIZES, Found, search_groups
+from semivary.models.grouped.search.moments import equation_precision, spline_moments
+from semivary.models.grouped.search.working import (
+    PILOT_BASIS,
+    Linearised,
+    at_free_curves,
+    at_groups,
+)
 from semivary.models.selection.kinds import CONSTANT, VARYING
-from semivary.smoothing.crowding import defeats_windows
-from semivary.smoothing.equations import EquationPrecision
-from semivary.smoothing.identify import check_identified, check_size
-from semivary.smoothing.layout import Layout
-from semivary.smoothing.matrix import SplineMatrix
-from semivary.smoothing.problem import Problem
-from semivary.smoothing.spline import fit_spline
-from semivary.smoothing.standardise import standardise
+from semivary.solve.equations import EquationPrecision
+from semivary.solve.identify import check_identified, check_size
+from semivary.solve.layout import Layout
+from semivary.solve.matrix.products import SplineMatrix
+from semivary.solve.problem import Problem
+from semivary.solve.spline import fit_spline
+from semivary.solve.standardise import standardise
+from semivary.terms.crowding import defeats_windows
 
 #: The search's time grows with the cube of the number of covariates, or faster.
 MOST_COVARIATES = 150
@@ -106,7 +111,7 @@ class Grouping:
     converged: bool = True
 
 
-def spreads(x: Array) -> Array:
+def column_sds(x: Array) -> Array:
     """Each column's standard deviation; for a column of one value, its size."""
     return np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.abs(x[0]))
 
@@ -142,7 +147,7 @@ def _rescaled(problem: Problem, plan: Plan) -> tuple[Array, Array, Array]:
     Columns are centred only where the intercept absorbs the shift, so the model is unchanged.
     """
     columns, x = problem.columns, problem.x
-    centres, units = np.zeros(x.shape[1]), spreads(x)
+    centres, units = np.zeros(x.shape[1]), column_sds(x)
     if not plan.standardize:
         units[plan.members] = np.sqrt(np.mean(units[plan.members] ** 2))
     if columns.intercept is not None:
@@ -206,7 +211,7 @@ def _all_kinds(
     kinds[np.isin(plan.inside, plan.members)] = partition.kinds[partition.labels]
     x, centres, units = _rescaled(linear, plan)
     # A covariate that is all but a column of ones would stand in for the intercept's curve.
-    distinct = np.abs(centres / units)[columns.index >= 0].max() < _FAR_FROM_ZERO**2
+    distinct = np.abs(centres / units)[columns.varies].max() < _FAR_FROM_ZERO**2
     if plan.n_apart == 1 and columns.intercept == plan.inside[0] and distinct:
         level = replace(columns, index=np.append(-1, columns.index[1:]))
         varying, constant = (
@@ -215,7 +220,7 @@ def _all_kinds(
             ).criterion
             for model in (
                 replace(linear, x=x),
-                replace(linear, x=x + (columns.index >= 0) * centres / units, columns=level),
+                replace(linear, x=x + columns.varies * centres / units, columns=level),
             )
         )
         kinds[0] = (
@@ -235,7 +240,7 @@ def _less_constants(problem: Problem) -> Array:
 
 def _check_windows(problem: Problem, plan: Plan, x: Array) -> None:
     """Refuse data whose kernel estimates would be meaningless. `x` is centred if it can be."""
-    far = plan.inside[np.abs(x.mean(axis=0)) > _FAR_FROM_ZERO * spreads(x)]
+    far = plan.inside[np.abs(x.mean(axis=0)) > _FAR_FROM_ZERO * column_sds(x)]
     if len(far):
         raise SemivaryError(
             f"{problem.columns.names[far[0]]} is so far from zero that, within a window, it "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -14,6 +15,7 @@ from semivary.models.grouped.estimates import GroupedEstimates
 from semivary.models.grouped.plots import plot_criterion, plot_dendrogram, plot_groups
 from semivary.models.grouped.procedure import labels_of
 from semivary.models.grouped.summary import summary_parts
+from semivary.models.vcm.plots.curves import Look
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -69,14 +71,27 @@ class GroupedVCMResults(GroupedEstimates):
     def _summary_parts(self, alpha: float) -> dict[str, Any]:
         return summary_parts(self, alpha)
 
-    def plot(self, terms: Any = None, *, ax: Any = None, **options: Any) -> Figure:
+    def plot(
+        self,
+        terms: Any = None,
+        *,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        derivative: int = 0,
+        exponentiate: bool = False,
+        residuals: bool = False,
+        baseline: bool = True,
+        ax: Any = None,
+        **style: Any,
+    ) -> Figure:
         """Plot each group's curve with its band, or the curves of the covariates in `terms`.
 
         The options are those of `VCMResults.plot`.
         """
+        look = Look(alpha, simultaneous, derivative, exponentiate, residuals, baseline)
         if terms is not None:
-            return super().plot(terms, ax=ax, **options)
-        return plot_groups(self, ax, **options)
+            return super().plot(terms, ax=ax, **asdict(look), **style)
+        return plot_groups(self, look, ax, style)
 
     def plot_dendrogram(self, *, ax: Any = None) -> Figure:
         """Plot the tree of merges, with the covariates coloured by their final group.

@@ -12,7 +12,7 @@ from semivary.formula import text as scan
 from semivary.formula.design import Design
 from semivary.formula.parse import Term
 from semivary.formula.write import write_formula
-from semivary.models.grouped.procedure import Grouping, Plan, spreads
+from semivary.models.grouped.procedure import Grouping, Plan, column_sds
 from semivary.models.selection.kinds import KINDS, VARYING, ZERO
 from semivary.models.vcm.curves import Coefficient
 
@@ -52,7 +52,7 @@ def divisors(design: Design, plan: Plan) -> Array:
     """
     values = np.ones(len(design.names))
     if plan.standardize:
-        exact = spreads(design.rows.matrix[:, plan.members])
+        exact = column_sds(design.rows.matrix[:, plan.members])
         values[plan.members] = [float(f"{value:.8g}") for value in exact]
     return values
 

@@ -1,148 +1,81 @@
-"""Checks on what `panel_vcam` is handed: its terms, its rows, and the user's own groups."""
+"""The assumptions of a panel model, each with its evidence and what to do."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
-import pandas as pd
 
-from semivary._arrays import Array
-from semivary.errors import SemivaryError, listing
-from semivary.formula.design import Design
-from semivary.models.panel.coding import Coding
-from semivary.models.panel.data import by_slot
-from semivary.models.panel.threshold import interleave
-from semivary.smoothing.basis import SplineBasis
-from semivary.smoothing.standardise import check_rank, triangle
+from semivary._threads import one_thread
+from semivary.models.panel.estimates import TOO_SHORT, PanelEstimates
+from semivary.models.panel.inference.shrunk import ShrunkInference
+from semivary.models.panel.shrunk.priors import DEPARTURE, PARENT
+from semivary.results.checks import Check
 
-EXAMPLE = "y ~ vc(s(lag(y)) + s(x), by=u) + cluster(unit, time=t)"
-#: A column counts as reproduced by others when they leave less than this share of its variance.
-_REPRODUCED = 1e-7
+#: Correlation that the noise leaves counts from this size, and this many standard errors.
+_NOTABLE, _SIGNIFICANT = 0.15, 3.1
+#: A curve that uses this share of its basis may be held back by it.
+_MOST_USED = 0.9
 
 
-def check_terms(design: Design) -> None:
-    """Refuse a formula that is not a trend, products a(u) g(x), constants and a unit effect."""
-    formula = design.encoder.formula
-    indexes = list(dict.fromkeys(term.by for term in formula.terms if term.by))
-    if formula.cluster is None or formula.cluster.label is None:
-        raise SemivaryError(f"panel_vcam needs to know the units. Add cluster(), as in {EXAMPLE}.")
-    if design.random_names != ["Intercept"]:
-        raise SemivaryError(
-            "panel_vcam gives each unit a random intercept and nothing else. Leave out random=."
-        )
-    if len(indexes) > 1:
-        raise SemivaryError(f"panel_vcam takes one index, but the formula has {listing(indexes)}.")
-    if not any(term.by and not term.is_intercept for term in formula.terms):
-        raise SemivaryError(f"panel_vcam needs a covariate inside vc(), as in {EXAMPLE}.")
-    if not (formula.terms[0].is_intercept and formula.terms[0].by):
-        raise SemivaryError(
-            f"panel_vcam always fits a common trend in {indexes[0]}. Leave out the 0 or the - 1."
-        )
-    outside = [term.name for term in formula.terms if term.argument and not term.by]
-    if outside:
-        raise SemivaryError(
-            f"Terms outside vc() have constant coefficients, so {listing(outside)} cannot stand "
-            "there. Move it inside vc(), or write a fixed basis such as bs(z, df=5)."
-        )
+def model_checks(results: PanelEstimates) -> list[Check]:
+    with one_thread():
+        found = [check(results) for check in (_noise, _groups, _basis, _dispersion)]
+    return [check for check in found if check]
 
 
-def check_rows(coding: Coding) -> None:
-    """Refuse rows that cannot tell the terms, the trend and the unit effects apart."""
-    panel, unit = coding.panel, coding.units.name
-    if panel.n_units < 2:
-        raise SemivaryError(f"panel_vcam needs at least two units, but {unit} has one. Use vcm.")
-    needed = panel.n_units + 2 + 3 * len(coding.names) + len(coding.constant_names)
-    if len(panel) <= needed:
-        raise SemivaryError(
-            f"The model has more parameters than {len(panel):,} rows of {panel.n_units:,} units "
-            f"can carry: it needs over {needed:,}. Remove terms, or check the column {unit}."
-        )
-    within = np.column_stack([panel.y, panel.index, panel.arguments])
-    left = np.var(within - panel.means(within)[panel.unit], axis=0)
-    fixed = np.flatnonzero(left <= _REPRODUCED**2 * within.var(axis=0))
-    if len(fixed):
-        name = [coding.design.response.name, coding.index, *coding.arguments][fixed[0]]
-        way_out = "Move it out of vc(), or remove it." if fixed[0] > 1 else "Check that column."
-        raise SemivaryError(
-            f"{name} does not vary within any {unit}, so it has no curves. {way_out}"
-        )
-    columns = np.column_stack([np.ones(len(panel)), panel.arguments, panel.constants])
-    names = ["Intercept", *coding.names, *coding.constant_names]
-    check_rank(triangle(columns, np.ones(len(panel))), names, True)
-    trend = SplineBasis.spanning(panel.index)(panel.index)
-    rest = columns[:, 1:] - trend @ np.linalg.lstsq(trend, columns[:, 1:])[0]
-    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov((rest / columns[:, 1:].std(axis=0)).T)))
-    if values[0] < _REPRODUCED:
-        involved = [name for name, v in zip(names[1:], vectors[:, 0], strict=True) if abs(v) > 0.01]
-        raise SemivaryError(
-            f"{listing([*involved, 'the trend'])} are collinear: the trend already includes any "
-            f"function of {coding.index}. Remove that term."
-        )
-
-
-def check_noise(coding: Coding, noise: str) -> None:
-    if noise == "ar1" and (coding.panel.time is None or not coding.panel.times.n_pairs):
-        raise SemivaryError(
-            "noise='ar1' needs to know the order of the rows. Write cluster(id, time=t)."
-        )
-
-
-def vanished_units(design: Design) -> list[Any]:
-    """The units of the original data that have no usable row."""
-    if design.source is None or not design.dropped:
-        return []
-    evaluator = design.encoder.evaluator(design.source.table)
-    assert evaluator.label is not None
-    rows = evaluator.complete_rows(evaluator.label)
-    labels = pd.Index(evaluator.labels(evaluator.label, rows).unique().tolist())
-    return sorted(labels[~labels.isin(design.encoder.cluster_labels)], key=str)
-
-
-def read_groups(groups: Any, coding: Coding) -> Array:
-    """Turn ``fit(groups=...)`` into labels."""
-    n = len(coding.units)
-    if isinstance(groups, str) and groups in ("pooled", "separate"):
-        return by_slot(np.arange(n) * (groups == "separate"), coding.smooth)
-    if isinstance(groups, pd.DataFrame):
-        return _read_frame(groups, coding)
-    if isinstance(groups, Mapping | pd.Series):
-        given = pd.Series(groups)
-        return by_slot(_codes(given, coding.units, f"{coding.units.name}"), coding.smooth)
-    kind = repr(groups) if isinstance(groups, str) else f"a {type(groups).__name__}"
-    raise SemivaryError(
-        "groups must be 'pooled', 'separate', a dict or Series from unit to label, or a frame "
-        f"like results.groups, not {kind}."
+def _noise(results: PanelEstimates) -> Check:
+    noise, panel = results.noise, results._coding.panel
+    if panel.time is None:
+        advice = "If the rows follow one another in time, write cluster(id, time=t)."
+        return Check("noise", False, f"{noise}; the rows have no known order", advice)
+    (left,), (pairs,) = panel.times.autocorrelation(noise._innovations, 1)
+    ok = left < _NOTABLE or left * np.sqrt(pairs) < _SIGNIFICANT
+    advice = "Bands are too narrow, and groups may be noise. " + (
+        "Try a lag of the response, or a missing covariate."
+        if noise._noise.mode == "auto"
+        else "The default method, with noise='auto', looks for this and allows for it."
     )
+    return Check("noise", ok, f"{noise}; what is left correlates {left:.2f} at lag 1", advice)
 
 
-def _codes(given: pd.Series, wanted: pd.Index, what: str) -> Array:
-    """Number the labels that `given` holds for the `wanted` keys."""
-    if not given.index.is_unique:
-        repeated = given.index[given.index.duplicated()].unique()
-        raise SemivaryError(f"groups has more than one entry for {what} {listing(repeated)}.")
-    codes = pd.factorize(given.reindex(wanted))[0]
-    if (codes < 0).any():
-        raise SemivaryError(f"groups has no label for {what} {listing(wanted[codes < 0])}.")
-    return codes
+def _groups(results: PanelEstimates) -> Check | None:
+    if not results._searched:
+        return None
+    long = results._options.searched_units(results._coding.panel)
+    evidence = f"{long.sum():,} of {len(long):,} units are long enough to help find them"
+    advice = "The others' memberships are uncertain."
+    if results._grouping == TOO_SHORT:
+        advice = "The units were pooled. Groups that you know can be passed as groups=."
+    return Check("groups", bool(long.all()), evidence, advice)
 
 
-def _read_frame(groups: pd.DataFrame, coding: Coding) -> Array:
-    absent = [name for name in ("unit", "term", "a_group", "g_group") if name not in groups]
-    if absent:
-        raise SemivaryError(f"A frame of groups needs {listing(absent)}, as in results.groups.")
-    keyed = groups.set_index(["unit", "term"])
-    wanted = pd.MultiIndex.from_product([coding.units, coding.names])
-    a, g = (
-        _codes(keyed[name], wanted, "the unit and term").reshape(len(coding.units), -1)
-        for name in ("a_group", "g_group")
-    )
-    for j in np.flatnonzero(~coding.smooth):
-        shared = any(np.isin(labels[:, j], np.delete(labels, j, axis=1)).any() for labels in (a, g))
-        if shared or np.ptp(g[:, j]):
-            raise SemivaryError(
-                f"{coding.names[j]} is a plain term, whose g is the covariate itself. Give it one "
-                "g_group, and labels that no other term uses."
-            )
-    return interleave(a, g)
+def _basis(results: PanelEstimates) -> Check | None:
+    """Every curve's degrees of freedom against its basis, where more distinct values leave room."""
+    estimates, coding = results._estimates, results._coding
+    if not isinstance(estimates, ShrunkInference):
+        return None
+    layout, found = estimates.layout, []
+    for k, prior in enumerate(estimates.fitter.priors):
+        size, edf = len(prior.reader), estimates.curves.curve_edf[k].sum(axis=1)
+        slot = layout.slot_of[layout.starts == prior.columns[0, 0]][0] if k else 0
+        if 2 < size < len(np.unique(coding.values(slot))):
+            used = min(edf[PARENT] + edf[DEPARTURE] / len(prior.places), size)
+            found.append((used / size, used, size, coding.describe(slot) if k else "the trend"))
+    if not found:
+        return None
+    share, used, size, name = max(found)
+    evidence = f"{name} uses the most, {used:.1f} of {size} functions"
+    return Check("basis size", share < _MOST_USED, evidence, f"Compare n_basis={2 * size}.")
+
+
+def _dispersion(results: PanelEstimates) -> Check | None:
+    estimates, family = results._estimates, results._family
+    if family.is_linear or not isinstance(estimates, ShrunkInference):
+        return None
+    words = f"times the {family.label} family's"
+    if estimates.noise.changes_fit:
+        evidence = f"the variance is {results.scale:.3g} {words}, which the errors allow for"
+        return Check("dispersion", True, evidence)
+    residuals = estimates.fitter.residuals()
+    evidence = f"the variance is {residuals.dispersion:.3g} {words}"
+    advice = "Leave out noise=, or use family='negative_binomial'."
+    return Check("dispersion", not residuals.overdispersed, evidence, advice)

@@ -14,9 +14,9 @@ from semivary.formula.design import Design
 from semivary.formula.encoder import Rows
 from semivary.formula.expression import Expression, Lag
 from semivary.formula.noise import find_time
-from semivary.formula.table import Table
-from semivary.models.panel.data import Panel
-from semivary.models.panel.slots import is_g, term_of
+from semivary.formula.table import DataTable
+from semivary.models.panel.solve.data import Panel
+from semivary.models.panel.solve.slots import is_g, term_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,7 +194,7 @@ def recent_rows(design: Design) -> pd.DataFrame | None:
     )
 
 
-def unit_and_tick(design: Design, table: Table) -> pd.DataFrame:
+def unit_and_tick(design: Design, table: DataTable) -> pd.DataFrame:
     """Each row's unit and period, as numbers; NaN where either is missing."""
     evaluator, clock = design.encoder.evaluator(table), design.encoder.clock
     label, time = evaluator.label, evaluator.time
@@ -205,7 +205,7 @@ def unit_and_tick(design: Design, table: Table) -> pd.DataFrame:
     return keys.reindex(range(table.length))
 
 
-def after_history(design: Design, history: pd.DataFrame, table: Table) -> Table:
+def after_history(design: Design, history: pd.DataFrame, table: DataTable) -> DataTable:
     """Put the stored rows after new ones, less any whose unit and period the new ones repeat."""
     encoder, evaluator = design.encoder, design.encoder.evaluator(table)
     present = [e for e in (evaluator.label, evaluator.time) if e is not None]
@@ -221,5 +221,5 @@ def after_history(design: Design, history: pd.DataFrame, table: Table) -> Table:
             new[name], history = pd.to_datetime(new[name]), history.copy()
             history[name] = pd.to_datetime(history[name])
     both = pd.concat([new, history], ignore_index=True)
-    repeated = unit_and_tick(design, Table(both)).duplicated() & (both.index >= len(new))
-    return Table(both[~repeated])
+    repeated = unit_and_tick(design, DataTable(both)).duplicated() & (both.index >= len(new))
+    return DataTable(both[~repeated])

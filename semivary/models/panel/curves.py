@@ -10,10 +10,10 @@ import pandas as pd
 
 from semivary._arrays import Array
 from semivary._threads import one_thread
-from semivary.inference.bands import Spread
+from semivary.inference.bands import CurveEstimate
 from semivary.models.panel.coding import Coding
-from semivary.models.panel.inference import PanelInference
-from semivary.models.panel.slots import is_a, is_g, term_of
+from semivary.models.panel.inference.base import PanelInference
+from semivary.models.panel.solve.slots import is_a, is_g, term_of
 from semivary.results.curves import (
     band_frame,
     check_band,
@@ -73,38 +73,38 @@ class PanelCurves:
             values = values[self.estimates.members(slot, curve)[self.coding.panel.unit]]
         return grid(values)
 
-    def spread(
+    def estimate(
         self, slot: int, curve: int, points: Array, derivative: int = 0, lighter: bool = False
-    ) -> Spread:
+    ) -> CurveEstimate:
         """One curve and its uncertainty, in the user's units; or that of the `lighter` fit."""
         coding, at = self.coding, self.coding.scale(slot)(points)
         with one_thread():
             estimates = self.estimates.lighter if lighter else self.estimates
             if slot == TREND:
-                spread = estimates.trend(at, self._origin, derivative)
+                curve_estimate = estimates.trend(at, self._origin, derivative)
                 size, level = float(coding.y.width), float(coding.y.origin)
             else:
-                spread = estimates.curve(slot, curve, at, derivative)
+                curve_estimate = estimates.curve(slot, curve, at, derivative)
                 size, level = coding.size(slot), 0.0
         if derivative:
             size, level = size / float(coding.scale(slot).width) ** derivative, 0.0
-        variance, neighbour = size**2 * spread.variance, size**2 * spread.neighbour
-        centre = level + size * spread.centre
-        return replace(spread, centre=centre, variance=variance, neighbour=neighbour)
+        variance, neighbour = size**2 * curve_estimate.variance, size**2 * curve_estimate.neighbour
+        centre = level + size * curve_estimate.centre
+        return replace(curve_estimate, centre=centre, variance=variance, neighbour=neighbour)
 
     def band(
         self, slot: int, curve: int, points: Array, alpha: float, whole: bool, derivative: int = 0
     ) -> pd.DataFrame:
         check_band(alpha, whole)
         check_derivative(derivative)
-        spread = self.spread(slot, curve, points, derivative)
-        limits = spread.interval(alpha)
+        curve_estimate = self.estimate(slot, curve, points, derivative)
+        limits = curve_estimate.interval(alpha)
         if whole:
-            length = self.spread(slot, curve, self.span(slot, curve), derivative, True).length
-            low, high = self.spread(slot, curve, points, derivative, True).interval(alpha, length)
+            length = self.estimate(slot, curve, self.span(slot, curve), derivative, True).length
+            low, high = self.estimate(slot, curve, points, derivative, True).interval(alpha, length)
             limits = np.minimum(low, limits[0]), np.maximum(high, limits[1])
         place, at = self.place(slot, curve), self.coding.axis(slot).labels(points)
-        return band_frame(place, at, spread.centre, spread.se, limits)
+        return band_frame(place, at, curve_estimate.centre, curve_estimate.se, limits)
 
     def bands(
         self, at: Any, by: str | None, terms: Any, alpha: float, whole: bool, derivative: int = 0

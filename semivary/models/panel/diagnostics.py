@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from semivary._arrays import Array
-from semivary.models.panel.data import Panel, Splines, choose_bases
-from semivary.models.panel.final import PanelFit
-from semivary.models.panel.shrunk import Fitter, ShrunkFit
-from semivary.models.panel.solver import RSS_FLOOR
-from semivary.smoothing.basis import ORDER
+from semivary.models.panel.shrunk.fit import Fitter, ShrunkFit
+from semivary.models.panel.solve.data import Panel, Splines, choose_bases
+from semivary.models.panel.solve.final import PanelFit
+from semivary.models.panel.solve.solver import RSS_FLOOR
+from semivary.terms.spline import ORDER
 
 #: Noise is uneven if a tenth of the rows holds this share of it: nine times the others' variance.
 _UNEVEN = 0.5

@@ -14,20 +14,21 @@ from semivary._threads import one_thread
 from semivary.errors import SemivaryError, check_choice
 from semivary.families import Family
 from semivary.formula.axis import Axis
-from semivary.inference.hypotheses import CurveTest
-from semivary.models.panel import search, threshold
+from semivary.inference.ladder import CurveTest
+from semivary.models.panel import threshold
 from semivary.models.panel.coding import Coding, lags_response
 from semivary.models.panel.curves import TREND, PanelCurves
-from semivary.models.panel.final import MAXITER, PanelFit
 from semivary.models.panel.fitted_noise import FittedPanelNoise
-from semivary.models.panel.hypotheses import examine_curves, examine_trend
-from semivary.models.panel.inference import PanelInference
-from semivary.models.panel.outlook import ShrunkInference
-from semivary.models.panel.predicting import Predictor
-from semivary.models.panel.procedure import Settings
+from semivary.models.panel.forecast.rows import PanelPredictor
+from semivary.models.panel.inference.base import PanelInference
+from semivary.models.panel.inference.hypotheses import examine_curves, examine_trend
+from semivary.models.panel.inference.shrunk import ShrunkInference
+from semivary.models.panel.procedure import PanelSettings
 from semivary.models.panel.rounds import fit_stated
-from semivary.models.panel.shrunk import ShrunkFit
-from semivary.models.panel.slots import A_SLOTS, G_SLOTS, is_a, is_g, term_of
+from semivary.models.panel.search import stepwise as search
+from semivary.models.panel.shrunk.fit import ShrunkFit
+from semivary.models.panel.solve.final import MAXITER, PanelFit
+from semivary.models.panel.solve.slots import A_SLOTS, G_SLOTS, is_a, is_g, term_of
 from semivary.results.base import Constants, Results
 from semivary.results.curves import exponentiated
 from semivary.results.tidy import Row, constant_rows
@@ -51,15 +52,15 @@ class PanelEstimates(Results):
 
     _clock: Axis | None = None
 
-    _settings: Settings | None = None
+    _settings: PanelSettings | None = None
 
     @property
     def _family(self) -> Family:
         return self._fit.family if isinstance(self._fit, ShrunkFit) else Family.of("gaussian")
 
     @cached_property
-    def _predictor(self) -> Predictor:
-        return Predictor(self._coding, self._estimates, self._family, self._clock)
+    def _predictor(self) -> PanelPredictor:
+        return PanelPredictor(self._coding, self._estimates, self._family, self._clock)
 
     @cached_property
     def _coding(self) -> Coding:
@@ -73,10 +74,12 @@ class PanelEstimates(Results):
             return PanelInference(self._coding.panel, self._fit)
 
     @property
-    def _options(self) -> Settings:
+    def _options(self) -> PanelSettings:
         """Those of the fit; the defaults, for a file that holds none."""
         most = (search if self._method == "search" else threshold).MOST_GROUPS
-        return self._settings or Settings(self._method, None, None, most, threshold.FOLDS, MAXITER)
+        return self._settings or PanelSettings(
+            self._method, None, None, most, threshold.FOLDS, MAXITER
+        )
 
     @cached_property
     def _tested(self) -> ShrunkInference:
@@ -129,7 +132,7 @@ class PanelEstimates(Results):
         coding, curves, rows = self._coding, self._curves, []
         for slot in curves.slots(None, None):
             for curve, test in self._slot_tests(slot).items():
-                values = curves.spread(slot, curve, curves.span(slot, curve)).centre
+                values = curves.estimate(slot, curve, curves.span(slot, curve)).centre
                 row = {**curves.place(slot, curve), "kind": "varying", "by": coding.axis(slot).name}
                 row["pvalue" if is_g(slot) else "pvalue_constant"] = test.pvalue
                 if slot != TREND and is_a(slot) and not coding.smooth[term_of(slot)]:

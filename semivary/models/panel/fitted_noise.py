@@ -11,9 +11,9 @@ from semivary._arrays import Array
 from semivary.errors import SemivaryError, listing
 from semivary.families import Family
 from semivary.models.panel.coding import Coding
-from semivary.models.panel.inference import PanelInference
-from semivary.models.panel.noise import INDEX, SLOPES, TIME, PanelNoise
-from semivary.models.panel.outlook import ShrunkInference
+from semivary.models.panel.inference.base import PanelInference
+from semivary.models.panel.inference.shrunk import ShrunkInference
+from semivary.models.panel.shrunk.noise import INDEX, SLOPES, TIME, PanelNoise
 from semivary.noise.times import Times
 from semivary.noise.variance import MEAN
 from semivary.results.noise import NoiseMembers

@@ -14,21 +14,24 @@ from semivary._threads import one_thread
 from semivary.errors import SemivaryError, check_choice, check_count, listing, refuse_unused, warn
 from semivary.formula.design import Design
 from semivary.models.base import Model
-from semivary.models.panel import diagnostics, final, rounds, search, threshold
-from semivary.models.panel.checks import (
+from semivary.models.panel import diagnostics, rounds, threshold
+from semivary.models.panel.coding import Coding, recent_rows
+from semivary.models.panel.estimates import TOO_SHORT
+from semivary.models.panel.forecast.rows import time_axis
+from semivary.models.panel.inputs import (
     check_noise,
     check_rows,
     check_terms,
+    is_unweighted,
     read_groups,
     vanished_units,
 )
-from semivary.models.panel.coding import Coding, recent_rows
-from semivary.models.panel.estimates import TOO_SHORT
-from semivary.models.panel.predicting import time_axis
-from semivary.models.panel.procedure import Settings, fit_found, fit_given
+from semivary.models.panel.procedure import PanelSettings, fit_found, fit_given
 from semivary.models.panel.results import PanelVCAMResults
-from semivary.models.panel.shrunk import ShrunkFit
-from semivary.smoothing.basis import ORDER
+from semivary.models.panel.search import stepwise as search
+from semivary.models.panel.shrunk.fit import ShrunkFit
+from semivary.models.panel.solve import final
+from semivary.terms.spline import ORDER
 
 #: Warnings name this many units.
 _MOST_NAMED = 20
@@ -96,8 +99,8 @@ class PanelVCAM(Model):
             The search's default, "auto", adopts the serial correlation, changing variance, period
             shocks, units' own trends and slopes, and overdispersion that the data give evidence
             for. "ar1" states AR(1) errors within units. "independent" states errors of one
-            variance, as the threshold method does. For a Gaussian response without weights or an
-            offset it also shrinks nothing, and splits by BIC alone.
+            variance, as the threshold method does. For a Gaussian response without unequal weights
+            or an offset it also shrinks nothing, and splits by BIC alone.
         groups : "pooled", "separate", dict, Series or DataFrame, optional
             Fix the groups: one for all units; one for each unit; a label for each unit, which
             holds in every term; or a frame like `PanelVCAMResults.groups`, in which a label
@@ -121,7 +124,7 @@ class PanelVCAM(Model):
         """
         settings = _settings(method, groups, n_groups, max_groups, n_basis, folds, maxiter, noise)
         design, family, cautions = self.design, self._family, []
-        plain = family.is_linear and not design.encoder.arguments
+        plain = family.is_linear and is_unweighted(design)
         if method == "threshold" and not plain:
             raise SemivaryError(
                 "method='threshold' is the published procedure, for a Gaussian response without "
@@ -167,7 +170,7 @@ class PanelVCAM(Model):
         self,
         coding: Coding,
         labels: Array | None,
-        settings: Settings,
+        settings: PanelSettings,
         cautions: list[str],
         tick: Any,
     ) -> tuple[ShrunkFit, list[Any]]:
@@ -189,7 +192,7 @@ class PanelVCAM(Model):
 
 
 def _fit_plainly(
-    coding: Coding, labels: Array | None, settings: Settings, cautions: list[str], tick: Any
+    coding: Coding, labels: Array | None, settings: PanelSettings, cautions: list[str], tick: Any
 ) -> tuple[final.PanelFit, list[Any]]:
     """Fit without shrinkage, under independent errors of one variance."""
     path: list[Any] = []
@@ -211,7 +214,7 @@ def _settings(
     folds: int | None,
     maxiter: int,
     noise: str | None,
-) -> Settings:
+) -> PanelSettings:
     check_choice("method", method, ("search", "threshold"))
     if noise is not None:
         check_choice("noise", noise, ("auto", "independent", "ar1"))
@@ -237,7 +240,7 @@ def _settings(
         if value is not None:
             check_count(name, value, bound)
     most = max_groups or (search if method == "search" else threshold).MOST_GROUPS
-    return Settings(method, n_basis, n_groups, most, folds or threshold.FOLDS, maxiter, noise)
+    return PanelSettings(method, n_basis, n_groups, most, folds or threshold.FOLDS, maxiter, noise)
 
 
 def _these(design: Design, units: Any) -> str:
@@ -246,7 +249,7 @@ def _these(design: Design, units: Any) -> str:
     return f"In {name}, {listing(units, _MOST_NAMED)} {'has' if len(units) == 1 else 'have'}"
 
 
-def _long_units(coding: Coding, settings: Settings, alone: bool, cautions: list[str]) -> Array:
+def _long_units(coding: Coding, settings: PanelSettings, alone: bool, cautions: list[str]) -> Array:
     """Flag the units with enough rows, and add a caution that names the others."""
     fewest = settings.fewest_rows(coding.smooth, alone)
     long = coding.panel.sizes >= fewest
@@ -272,7 +275,7 @@ def _without(coding: Coding, short: Array) -> Coding:
     if not short.any():
         return coding
     design = coding.design
-    kept = design.rebuild(only=design.rows.spread(short[design.rows.clusters] * 1.0) == 0)
+    kept = design.rebuild(only=design.rows.scatter(short[design.rows.clusters] * 1.0) == 0)
     kept.dropped.update(design.dropped | {"of short units": design.nobs - kept.nobs})
     coding = Coding(kept, coding.counts)
     check_rows(coding)
@@ -311,7 +314,7 @@ def _residual_cautions(coding: Coding, fit: final.PanelFit, found: bool) -> list
     return cautions
 
 
-def _grouping(groups: Any, settings: Settings, fit: object, path: list[Any]) -> str:
+def _grouping(groups: Any, settings: PanelSettings, fit: object, path: list[Any]) -> str:
     """How the groups came about, in words."""
     if groups is not None:
         named = {"pooled": "with all units pooled", "separate": "with every unit on its own"}

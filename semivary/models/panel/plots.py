@@ -11,7 +11,7 @@ from semivary._threads import one_thread
 from semivary.errors import SemivaryError
 from semivary.models.panel.curves import TREND
 from semivary.models.panel.estimates import PanelEstimates
-from semivary.models.panel.slots import is_a, term_of
+from semivary.models.panel.solve.slots import is_a, term_of
 from semivary.results import plots
 from semivary.results.curves import grid
 

@@ -8,12 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from semivary._arrays import Array
-from semivary.models.panel import final, search, threshold
-from semivary.models.panel.data import Panel, Splines, by_slot, choose_bases
-from semivary.models.panel.final import PanelFit
-from semivary.models.panel.shrunk import ShrunkFit
-from semivary.models.panel.solver import State
-from semivary.smoothing.basis import ORDER
+from semivary.models.panel import threshold
+from semivary.models.panel.search import stepwise as search
+from semivary.models.panel.shrunk.fit import ShrunkFit
+from semivary.models.panel.solve import final
+from semivary.models.panel.solve.data import Panel, Splines, by_slot, choose_bases
+from semivary.models.panel.solve.final import PanelFit
+from semivary.models.panel.solve.solver import State
+from semivary.terms.spline import ORDER
 
 #: To take part in the search a unit needs this many rows beyond those that its trend uses up.
 _SPARE_ROWS = 12
@@ -26,7 +28,7 @@ _LONG_SERIES = 200
 
 
 @dataclass(frozen=True)
-class Settings:
+class PanelSettings:
     """The user's choices, with the defaults filled in."""
 
     method: str
@@ -44,7 +46,7 @@ class Settings:
             return self.n_basis, self.n_basis
         return default[0], round(default[1] * max(panel.sizes.mean() / _LONG_SERIES, 1) ** 0.2)
 
-    def wary_sizes(self, panel: Panel) -> tuple[int, int]:
+    def default_sizes(self, panel: Panel) -> tuple[int, int]:
         """Those of the default search, whose trends shrink to leave short series some rows."""
         index, g = self.sizes(search.SIZES, panel)
         return self.n_basis or min(index, int(_TREND_SHARE * np.median(panel.sizes))), g
@@ -64,7 +66,7 @@ class Settings:
 
 
 def _finish(
-    source: Splines, guess: Array, panel: Panel, labels: Array, settings: Settings
+    source: Splines, guess: Array, panel: Panel, labels: Array, settings: PanelSettings
 ) -> PanelFit:
     if settings.method == "threshold":
         state = threshold.choose_knots(source, guess, panel, labels, settings.n_basis)
@@ -73,7 +75,7 @@ def _finish(
     return final.fit_smooth(splines, labels, splines.carry(source, guess), settings.maxiter)
 
 
-def fit_given(panel: Panel, labels: Array, settings: Settings) -> PanelFit:
+def fit_given(panel: Panel, labels: Array, settings: PanelSettings) -> PanelFit:
     """Fit a stated grouping, starting from the pooled curves."""
     pooled = by_slot(np.zeros(panel.n_units, dtype=int), panel.smooth)
     splines = Splines(panel, choose_bases(panel, labels, settings.sizes(search.SIZES, panel)))
@@ -97,12 +99,12 @@ def nearest_units(fit: PanelFit | ShrunkFit, short: Panel) -> Array:
 
 
 def fit_found(
-    panel: Panel, long: Array, settings: Settings, tick: Callable[[], object]
-) -> tuple[PanelFit, list[search.Step] | list[threshold.Score]]:
+    panel: Panel, long: Array, settings: PanelSettings, tick: Callable[[], object]
+) -> tuple[PanelFit, list[search.Step] | list[threshold.ValidationScore]]:
     """Find the groups from the `long` units. Each other unit joins those that fit it best."""
     searched = panel.take(long[panel.unit])
     state: State
-    path: list[search.Step] | list[threshold.Score]
+    path: list[search.Step] | list[threshold.ValidationScore]
     if settings.method == "threshold":
         options = settings.n_basis, settings.n_groups, settings.max_groups, settings.folds
         state, path = threshold.identify(searched, *options, tick)

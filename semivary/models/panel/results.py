@@ -14,16 +14,16 @@ from semivary._arrays import Array
 from semivary._threads import one_thread
 from semivary.errors import SemivaryError, check_choice, check_count
 from semivary.formula.encoder import register
-from semivary.formula.table import Table
+from semivary.formula.table import DataTable
 from semivary.inference.resampling import resample
 from semivary.models.panel import stored
-from semivary.models.panel.assumptions import model_checks
+from semivary.models.panel.checks import model_checks
 from semivary.models.panel.coding import after_history
 from semivary.models.panel.estimates import PanelEstimates
-from semivary.models.panel.forecasting import Forecaster, next_periods
-from semivary.models.panel.outlook import ShrunkInference
+from semivary.models.panel.forecast.steps import Forecaster, next_periods
+from semivary.models.panel.inference.shrunk import ShrunkInference
 from semivary.models.panel.plots import plot_criterion, plot_groups, plot_residuals, plot_units
-from semivary.models.panel.slots import A_SLOTS, G_SLOTS
+from semivary.models.panel.solve.slots import A_SLOTS, G_SLOTS
 from semivary.models.panel.stability import FIRM, Regrouping, overlap
 from semivary.models.panel.summary import summary_parts
 from semivary.models.panel.surface import PanelSurface
@@ -210,7 +210,7 @@ class PanelVCAMResults(PanelEstimates):
         if data is None:
             rows = self._encode(None, True, offset=offset, exposure=exposure, weights=weights)
             return predictor(predictor.fitted_rows(rows), random_effects)
-        table = Table(data)
+        table = DataTable(data)
         evaluator = encoder.evaluator(table)
         named = evaluator.label is not None and evaluator.has_columns(evaluator.label)
         rows = encoder.encode(
@@ -230,7 +230,7 @@ class PanelVCAMResults(PanelEstimates):
         """Predict one value per row of `data`, on its index; NaN where an input is missing.
 
         Lags come from the other rows of `data`. Under serial errors, a row at a time when its unit
-        was not seen borrows from the unit's errors at the times nearby. A unit that the fit did
+        was not seen is kriged from the unit's errors at the times nearby. A unit that the fit did
         not see gets the average of the fitted units' curves.
 
         Parameters
@@ -246,7 +246,7 @@ class PanelVCAMResults(PanelEstimates):
         given = {"random_effects": random_effects, "offset": offset, "exposure": exposure}
         return self.get_prediction(data, **given).predicted_mean
 
-    def _predict_held_out(self, table: Table, held: Array) -> Array:
+    def _predict_held_out(self, table: DataTable, held: Array) -> Array:
         new = self._predictor.new_rows(table, self.design.encoder.encode(table, only=held))
         return self._predictor(new).predicted_mean.to_numpy()
 
@@ -303,7 +303,7 @@ class PanelVCAMResults(PanelEstimates):
             if steps > 1 and not isinstance(self._estimates, ShrunkInference):
                 raise SemivaryError("This fit forecasts one step. For more, use the default fit.")
             data = next_periods(self.design, self._history, steps)
-        table, predictor = Table(data), self._predictor
+        table, predictor = DataTable(data), self._predictor
         for role, value in {"offset": offset, "exposure": exposure}.items():
             if value is not None:
                 if role not in self.design.encoder.arguments:

@@ -9,10 +9,11 @@ import numpy as np
 
 from semivary._arrays import Array
 from semivary.families import Family
-from semivary.models.panel import final, search
-from semivary.models.panel.data import Panel, Splines, by_slot, canonical, choose_bases
-from semivary.models.panel.procedure import Settings, nearest_units
-from semivary.models.panel.shrunk import Fitter, ShrunkFit
+from semivary.models.panel.procedure import PanelSettings, nearest_units
+from semivary.models.panel.search import stepwise as search
+from semivary.models.panel.shrunk.fit import Fitter, ShrunkFit
+from semivary.models.panel.solve import final
+from semivary.models.panel.solve.data import Panel, Splines, by_slot, canonical, choose_bases
 
 #: The search is made at most this often. The first sees the pooled model's misfit as noise.
 _MOST_SEARCHES = 3
@@ -21,7 +22,7 @@ _MOST_SEARCHES = 3
 def _begin(
     panel: Panel,
     labels: Array,
-    settings: Settings,
+    settings: PanelSettings,
     family: Family,
     source: tuple[Splines, Array] | None = None,
 ) -> Fitter:
@@ -33,24 +34,26 @@ def _begin(
     return fitter
 
 
-def fit_stated(panel: Panel, labels: Array, settings: Settings, family: Family) -> ShrunkFit:
+def fit_stated(panel: Panel, labels: Array, settings: PanelSettings, family: Family) -> ShrunkFit:
     """Fit a stated grouping."""
     return _begin(panel, labels, settings, family).finish(settings.maxiter)
 
 
 def _as_searched(fitter: Fitter, rows: Array) -> Panel:
-    """The flagged rows as a search should see them: without shocks, tamed, and whitened."""
+    """The flagged rows for a search: whitened pseudo-residuals, without the shocks."""
     fitter = fitter.reweighted()
     residuals, noise, panel = fitter.residuals(), fitter.fit.noise, fitter.panel
-    response = fitter.response - residuals.shocks + residuals.tamed(noise)
+    response = fitter.response - residuals.shocks + residuals.pseudo_residuals(noise)
     part = replace(panel, y=response, offset=None).take(rows)
-    noise = replace(noise, spread=(np.ones(len(panel)) * noise.row_spread)[rows], excess=1.0)
+    noise = replace(
+        noise, relative_variance=(np.ones(len(panel)) * noise.row_variances)[rows], excess=1.0
+    )
     whitener = noise.whitener(part, residuals.weights[rows])[0]
     return replace(part, whitener=whitener / np.sqrt(np.mean(whitener.diagonal() ** 2)))
 
 
 def regroup(
-    panel: Panel, long: Array, settings: Settings, family: Family, tick: Callable[[], object]
+    panel: Panel, long: Array, settings: PanelSettings, family: Family, tick: Callable[[], object]
 ) -> tuple[Fitter, list[search.Step]]:
     """Find the groups from the `long` units. Each other unit joins those that fit it best."""
     pooled = by_slot(np.zeros(panel.n_units, dtype=int), panel.smooth)
@@ -60,7 +63,7 @@ def regroup(
     for _ in range(_MOST_SEARCHES * int(long.sum() > 1)):
         searched = _as_searched(fitter, long[panel.unit])
         begin = (fitter.fit.labels[long], fitter.splines, fitter.fit.local[long]) if path else None
-        options = settings.wary_sizes(searched), settings.max_groups, tick
+        options = settings.default_sizes(searched), settings.max_groups, tick
         state, steps = search.search(
             searched, *options, True, not fitter.fit.noise.own_trends, begin
         )

@@ -9,10 +9,10 @@ import numpy as np
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.families import Family
-from semivary.models.panel.data import Panel
-from semivary.models.panel.procedure import Settings, fit_found
+from semivary.models.panel.procedure import PanelSettings, fit_found
 from semivary.models.panel.rounds import regroup
-from semivary.models.panel.unseen import runs_of_periods
+from semivary.models.panel.search.held_out import runs_of_periods
+from semivary.models.panel.solve.data import Panel
 
 #: A unit's membership counts as firm from this stability.
 FIRM = 0.8
@@ -23,7 +23,7 @@ class Regrouping:
     """The fitted rows and options. `family` is None for a fit without shrinkage."""
 
     panel: Panel
-    settings: Settings
+    settings: PanelSettings
     family: Family | None
 
     @property

@@ -7,16 +7,17 @@ from typing import Any
 from semivary.formula.axis import Axis
 from semivary.formula.design import Design
 from semivary.io.design import DesignReader
+from semivary.io.families import read_family, write_family
 from semivary.io.noise import NOISE_PARTS
-from semivary.io.smoothing import BASIS, read_family, write_family
+from semivary.io.terms import BASIS
 from semivary.io.values import Record
-from semivary.models.panel.data import LineBasis
-from semivary.models.panel.final import PanelFit
-from semivary.models.panel.noise import PanelNoise
-from semivary.models.panel.procedure import Settings
-from semivary.models.panel.shrunk import ShrunkFit
-from semivary.models.panel.solver import Penalty
-from semivary.smoothing.basis import SplineBasis
+from semivary.models.panel.procedure import PanelSettings
+from semivary.models.panel.shrunk.fit import ShrunkFit
+from semivary.models.panel.shrunk.noise import PanelNoise
+from semivary.models.panel.solve.data import LineBasis
+from semivary.models.panel.solve.final import PanelFit
+from semivary.models.panel.solve.solver import Penalty
+from semivary.terms.spline import SplineBasis
 
 _SHARED = "labels local anchors scale converged"
 _PLAIN = Record(
@@ -24,7 +25,8 @@ _PLAIN = Record(
 )
 _NOISE = Record(
     PanelNoise,
-    "mode own shock excess spread overdispersed weighted resistant",
+    "mode own shock excess overdispersed weighted resistant",
+    spread="relative_variance",
     **NOISE_PARTS,
 )
 _SHRUNK = Record(ShrunkFit, f"{_SHARED} variances eta", noise=_NOISE)
@@ -37,7 +39,7 @@ _REST = Record(
     clock=("_clock", Record(Axis, "name kind origin")),
     options=(
         "_settings",
-        Record(Settings, "method n_basis n_groups max_groups folds maxiter noise shrunk"),
+        Record(PanelSettings, "method n_basis n_groups max_groups folds maxiter noise shrunk"),
     ),
 )
 

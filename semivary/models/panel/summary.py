@@ -10,10 +10,10 @@ import numpy as np
 from semivary.errors import listing
 from semivary.models.panel.coding import lags_response
 from semivary.models.panel.estimates import TOO_SHORT, PanelEstimates
-from semivary.models.panel.noise import DRIFT, SLOPES
-from semivary.models.panel.outlook import ShrunkInference
-from semivary.models.panel.shrunk import ShrunkFit
-from semivary.models.panel.slots import G_SLOTS, is_a, is_g
+from semivary.models.panel.inference.shrunk import ShrunkInference
+from semivary.models.panel.shrunk.fit import ShrunkFit
+from semivary.models.panel.shrunk.noise import DRIFT, SLOPES
+from semivary.models.panel.solve.slots import G_SLOTS, is_a, is_g
 from semivary.results.noise import weighting_words
 from semivary.results.summary import Table, number, pvalue
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from semivary._arrays import Array
 from semivary.formula.encoder import Rows
-from semivary.models.panel.data import Panel, Splines
-from semivary.models.panel.outlook import ShrunkInference
-from semivary.models.panel.predicting import Predictor
+from semivary.models.panel.forecast.rows import PanelPredictor
+from semivary.models.panel.inference.shrunk import ShrunkInference
+from semivary.models.panel.solve.data import Panel, Splines
 from semivary.results.effects import INDEX_NOTE
 
 
@@ -19,7 +19,7 @@ class PanelSurface:
 
     notes: tuple[str, ...] = (INDEX_NOTE, "Standard errors take the groups as known.")
 
-    def __init__(self, predictor: Predictor) -> None:
+    def __init__(self, predictor: PanelPredictor) -> None:
         self.coding, self.estimates = predictor.coding, predictor.estimates
         self.design, self.family = self.coding.design, predictor.family
 

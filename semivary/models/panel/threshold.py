@@ -13,12 +13,13 @@ from scipy.spatial.distance import cdist
 
 from semivary._arrays import Array, check_memory, group_sums
 from semivary.errors import SemivaryError, listing
-from semivary.models.panel import final, search
-from semivary.models.panel.data import Panel, Splines, by_slot, canonical, choose_bases
-from semivary.models.panel.final import PanelFit, variance_ratio
-from semivary.models.panel.slots import A_SLOTS, G_SLOTS, partner, term_of
-from semivary.models.panel.solver import RIDGE, RSS_FLOOR, State, minimise, start
-from semivary.smoothing.basis import ORDER
+from semivary.models.panel.search import stepwise as search
+from semivary.models.panel.solve import final
+from semivary.models.panel.solve.data import Panel, Splines, by_slot, canonical, choose_bases
+from semivary.models.panel.solve.final import PanelFit, variance_ratio
+from semivary.models.panel.solve.slots import A_SLOTS, G_SLOTS, partner, term_of
+from semivary.models.panel.solve.solver import RIDGE, RSS_FLOOR, State, minimise, start
+from semivary.terms.spline import ORDER
 
 #: The most a groups, and g groups, that cross-validation considers, over all terms together.
 MOST_GROUPS = 8
@@ -37,7 +38,7 @@ _MOST_ROUNDS = 50
 
 
 @dataclass(frozen=True)
-class Score:
+class ValidationScore:
     """The cross-validated mean squared error of one pair of numbers of groups."""
 
     a_groups: int
@@ -158,8 +159,8 @@ def threshold_groups(distances: Array, threshold: float, most: int) -> Array | N
     for group in range(most):
         left = np.flatnonzero(groups < 0)
         close = near[np.ix_(left, left)]
-        spread = np.sum(distances[np.ix_(left, left)] * close, axis=1)
-        groups[left[close[np.lexsort((spread, -close.sum(axis=1)))[0]]]] = group
+        distance = np.sum(distances[np.ix_(left, left)] * close, axis=1)
+        groups[left[close[np.lexsort((distance, -close.sum(axis=1)))[0]]]] = group
         if groups.min() >= 0:
             return groups
     return None
@@ -279,7 +280,7 @@ def identify(
     most: int,
     folds: int,
     tick: Callable[[], object],
-) -> tuple[State, list[Score]]:
+) -> tuple[State, list[ValidationScore]]:
     """Stages one and two. Unless `counts` fixes them, cross-validation picks the numbers of groups.
 
     It minimises over each number in turn, from the largest pair, until neither changes.
@@ -321,7 +322,7 @@ def identify(
         before = pair
         pair = min(((pair[0], m) for m in options[1]), key=score)
         pair = min(((h, pair[1]) for h in options[0]), key=score)
-    return fit(pair), [Score(*key, scores[key]) for key in sorted(scores)]
+    return fit(pair), [ValidationScore(*key, scores[key]) for key in sorted(scores)]
 
 
 def moment_variances(panel: Panel, residuals: Array) -> tuple[float, float]:

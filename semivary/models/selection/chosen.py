@@ -18,10 +18,10 @@ from semivary.models.vcm.curves import Coefficient
 from semivary.models.vcm.fitted import Fitted
 from semivary.noise.model import Request
 from semivary.noise.searching import search_problem
-from semivary.smoothing.basis import DEFAULT_SIZE, orthonormal_basis
-from semivary.smoothing.gls import Precision
-from semivary.smoothing.precision import estimate_root, precision_of, stated_precision
-from semivary.smoothing.problem import Problem
+from semivary.settings.smoothing import DEFAULT_SIZE
+from semivary.solve.mixed.gls import Precision
+from semivary.solve.mixed.precision import estimate_root, precision_of, stated_precision
+from semivary.solve.problem import Problem
 
 #: A curve of the refit is stood in for by its smoothest functions: its edf, and this many more.
 _SPARE = 2
@@ -80,7 +80,7 @@ class Chosen:
         """For each stated index, ones and then ever rougher wiggles."""
         size = max([DEFAULT_SIZE, *(basis.size for basis in self.fitted.pilot.layout.bases)])
         return [
-            orthonormal_basis(u, size, self.working.weights, self.problem.period(i))
+            self.problem.smooth(i).orthonormal(u, size, self.working.weights)
             for i, u in enumerate(self.problem.indexes)
         ]
 
@@ -90,8 +90,8 @@ class Chosen:
         size = np.sqrt(shares @ x**2)
         if self.problem.columns.intercept is not None:
             x = x - shares @ x
-        spread = np.sqrt(shares @ x**2)
-        return x / np.where(spread > 1e-13 * size, spread, np.inf)
+        sd = np.sqrt(shares @ x**2)
+        return x / np.where(sd > 1e-13 * size, sd, np.inf)
 
     @cached_property
     def stand_in(self) -> tuple[Array, Array]:

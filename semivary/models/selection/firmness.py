@@ -20,7 +20,7 @@ from scipy import special
 
 from semivary._arrays import Array, blocks, invert
 from semivary.models.selection.chosen import RIDGE, Chosen
-from semivary.smoothing.equations import Equations
+from semivary.solve.equations import Equations
 
 #: An effect's variance, over that of one row's noise, is equally likely to be each of these.
 _SIZES = np.array([0.03, 0.3, 3.0, 300.0])
@@ -103,8 +103,11 @@ class Firmness:
             clear = information[:, width:, width:] - (cross / divisor[:, None]) @ cross.mT
             values, vectors = np.linalg.eigh(clear * np.sqrt(np.outer(shares, shares)))
             along, values = np.einsum("ta,tab->tb", rest * np.sqrt(shares), vectors), values.clip(0)
-            spreads = self.unit * _SIZES[:, None, None]
-            curved = np.sum(along**2 / (values + 1 / spreads) - np.log1p(spreads * values), axis=2)
+            prior_variances = self.unit * _SIZES[:, None, None]
+            curved = np.sum(
+                along**2 / (values + 1 / prior_variances) - np.log1p(prior_variances * values),
+                axis=2,
+            )
             found.append([constant / 2, constant / 2 + _log_mean(curved / 2)])
         return np.column_stack([np.zeros(len(score)), *_log_mean(np.array(found))])
 
@@ -135,7 +138,7 @@ class Firmness:
     def of_columns(self) -> Array:
         """For each stated column, the probability of its kind; NaN outside ``vc()``.
 
-        Each is judged under the prior that suits it least. A kept term is charged for having been
+        The prior odds are set against the decision. A kept term is charged for having been
         picked from many, and a dropped one gets no credit for it. A member of a group must also
         hold its own against leaving.
         """

@@ -164,7 +164,7 @@ def solve_groups(
     >>> loss.kinds(solve_groups(loss, scad_weights(loss.sizes(pilot), 0.2), pilot))
     array([2, 1, 0])
     """
-    state = _Descent(loss, start)
+    state = _BlockDescent(loss, start)
     for _ in range(max_sweeps):
         current = weights(loss.sizes(state.lines())) if callable(weights) else weights
         thresholds = np.sqrt(loss.n_nodes) * current.ravel()
@@ -174,7 +174,7 @@ def solve_groups(
     return state.lines(converged=False)
 
 
-class _Descent:
+class _BlockDescent:
     """The coefficients at each node, and the negative gradient of the loss there."""
 
     def __init__(self, loss: LocalLoss, start: LocalLines | None) -> None:

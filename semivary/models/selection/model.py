@@ -20,8 +20,8 @@ from semivary.models.vcm.fitting import Asked, FitOptions, fit_design, fit_mean
 from semivary.noise.learning import learn_noise
 from semivary.noise.model import Noise
 from semivary.noise.searching import first_search, misleads_search, search_problem
-from semivary.smoothing.problem import Problem
-from semivary.smoothing.spline import MAXITER, SplineFit, fit_spline
+from semivary.solve.problem import Problem
+from semivary.solve.spline import MAXITER, SplineFit, fit_spline
 
 #: The selection is repeated under the noise of its last outcome at most this many times.
 _MOST_ROUNDS = 3

@@ -27,7 +27,7 @@ from semivary.noise.times import time_blocks
 from semivary.results.base import Constants
 from semivary.results.effects import Margins
 from semivary.results.prediction import Prediction
-from semivary.smoothing.problem import Problem
+from semivary.solve.problem import Problem
 
 #: A series is cut into at least this many blocks for subsampling.
 _FEWEST_BLOCKS = 20
@@ -116,9 +116,19 @@ class SelectedResults(VCMResults):
         with one_thread():
             return frame.assign(firmness=self._firmness.of_columns.round(2))
 
-    def get_prediction(self, data: Any = None, **options: Any) -> Prediction:
+    def get_prediction(
+        self,
+        data: Any = None,
+        *,
+        random_effects: bool = True,
+        offset: Any = None,
+        exposure: Any = None,
+        weights: Any = None,
+    ) -> Prediction:
         """As `VCMResults.get_prediction`. The errors include what the selection may have missed."""
-        prediction = super().get_prediction(data, **options)
+        prediction = super().get_prediction(
+            data, random_effects=random_effects, offset=offset, exposure=exposure, weights=weights
+        )
         if not self._is_selective:
             return prediction
         with one_thread():

@@ -12,7 +12,7 @@ import numpy as np
 from semivary._arrays import Array
 from semivary._threads import one_thread
 from semivary.formula.design import Design
-from semivary.inference.hypotheses import CurveTest
+from semivary.inference.ladder import CurveTest
 from semivary.models.selection.chosen import Chosen
 from semivary.models.selection.wider import Wider
 from semivary.models.vcm.curves import Coefficient, CurveTables
@@ -67,7 +67,7 @@ class SelectionTables(CurveTables):
     def _means(self) -> dict[str, float]:
         matrix = self.stated.rows.matrix
         columns = zip(self.stated.names, matrix.mean(axis=0), np.ptp(matrix, axis=0), strict=True)
-        return {name: mean for name, mean, spread in columns if spread}
+        return {name: mean for name, mean, sd in columns if sd}
 
     def _held(self, parts: dict[str, float]) -> dict[str, float]:
         """The covariates that a sum only holds at their means, where their slopes hardly matter."""

@@ -16,14 +16,14 @@ from scipy import special
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
-from semivary.formula.coding import Block
+from semivary.formula.coding import TermColumns
 from semivary.formula.design import Design
 from semivary.formula.problem import to_problem
 from semivary.models.selection.chosen import Chosen
 from semivary.models.vcm.fitted import Fitted
 from semivary.results.base import Constants
-from semivary.smoothing.basis import DEFAULT_SIZE
-from semivary.smoothing.spline import fit_spline
+from semivary.settings.smoothing import DEFAULT_SIZE
+from semivary.solve.spline import fit_spline
 
 #: A covariate that explains less than this share of another can hide too little in it to matter.
 _LEAST_SHARE = 0.01
@@ -92,11 +92,11 @@ class Wider:
         whole = np.isin(self.term, self.term[list(own)])
         x = np.hstack([chosen.problem.x[:, whole], refit.x[:, list(groups)]])
         own = [*own, *(j for k in groups for j in chosen.sums[k])]
-        settled = (refit.columns.index >= 0) | ~chosen.open[[min(s) for s in chosen.sums]]
+        settled = refit.columns.varies | ~chosen.open[[min(s) for s in chosen.sums]]
         partners = self.partners(own, x, settled)
         intercept = chosen.problem.columns.intercept
         level = [intercept] if intercept is not None and chosen.open[intercept] else []
-        raised = frozenset(k for k in groups if refit.columns.index[k] < 0)
+        raised = frozenset(k for k in groups if ~refit.columns.varies[k])
         extras = [[*level, *partners[:count]] for count in range(len(partners), -1, -1)]
         for extra in (*extras, []):
             needed = (j for j in (*freed, *extra) if not (chosen.alone[j] and chosen.varies[j]))
@@ -125,7 +125,7 @@ class Wider:
     def _fit(self, parts: Sequence[tuple]) -> Fitted | None:
         """Fit columns, each given with its term and name; None if the data cannot carry them."""
         stated, refit = self.chosen.stated, self.chosen.fitted
-        blocks = tuple(Block(term, (name,)) for term, name, _ in parts)
+        blocks = tuple(TermColumns(term, (name,)) for term, name, _ in parts)
         design: Design = replace(
             stated,
             encoder=replace(stated.encoder, blocks=blocks),

@@ -16,13 +16,13 @@ from semivary.formula.design import Design
 from semivary.models.base import check_random_design
 from semivary.models.selection.kinds import KINDS
 from semivary.models.selection.model import SelectingModel, read_penalty
-from semivary.models.sparse.checks import check_columns, check_method, twin_cautions
+from semivary.models.sparse.inputs import check_columns, check_method, twin_cautions
 from semivary.models.sparse.procedure import METHODS, PENALISED, Settings, select_structure
 from semivary.models.sparse.results import SparseVCMResults
 from semivary.models.sparse.terms import Selection
 from semivary.models.vcm.curves import Coefficient
-from semivary.smoothing.problem import Problem
-from semivary.smoothing.spline import MAXITER
+from semivary.solve.problem import Problem
+from semivary.solve.spline import MAXITER
 
 
 class SparseVCM(SelectingModel):

@@ -9,11 +9,11 @@ import numpy as np
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
-from semivary.models.sparse.elimination import eliminate_curves
-from semivary.models.sparse.penalised import penalised_structure
-from semivary.models.sparse.search import search_structure
+from semivary.models.sparse.published.elimination import eliminate_curves
+from semivary.models.sparse.published.penalised import penalised_structure
+from semivary.models.sparse.search.stepwise import search_structure
 from semivary.models.sparse.terms import Selection
-from semivary.smoothing.problem import Problem
+from semivary.solve.problem import Problem
 
 PENALISED = ("scad", "adaptive_lasso")
 METHODS = ("search", *PENALISED, "cv")

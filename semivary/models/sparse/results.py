@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -15,7 +16,7 @@ from semivary.models.sparse.estimates import SparseEstimates
 from semivary.models.sparse.plots import plot_criterion, plot_nothing
 from semivary.models.sparse.procedure import kinds_of
 from semivary.models.sparse.summary import extend_summary
-from semivary.models.vcm.plots import Look
+from semivary.models.vcm.plots.curves import Look
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -72,16 +73,29 @@ class SparseVCMResults(SparseEstimates):
     def _summary_parts(self, alpha: float) -> dict[str, Any]:
         return extend_summary(self, super()._summary_parts(alpha))
 
-    def plot(self, terms: Any = None, *, ax: Any = None, **options: Any) -> Figure:
+    def plot(
+        self,
+        terms: Any = None,
+        *,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        derivative: int = 0,
+        exponentiate: bool = False,
+        residuals: bool = False,
+        baseline: bool = True,
+        ax: Any = None,
+        **style: Any,
+    ) -> Figure:
         """Plot the varying coefficients with their bands; if there are none, the constant ones.
 
         The options are those of `VCMResults.plot`.
         """
+        look = Look(alpha, simultaneous, derivative, exponentiate, residuals, baseline)
         if terms is None and not any(c.index and c.weights for c in self._coefficients):
-            return plot_nothing(self, ax, **Look.among(**options)[1])
+            return plot_nothing(self, ax, **style)
         if terms is None:
             terms = [c.name for c in self._coefficients if c.kind == "varying"] or None
-        return super().plot(terms, ax=ax, **options)
+        return super().plot(terms, ax=ax, **asdict(look), **style)
 
     def plot_criterion(self, *, ax: Any = None) -> Figure:
         """Plot the criterion along the selection's path, and the gaps of the runners-up."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from semivary._arrays import Array
 from semivary.models.selection.kinds import CONSTANT, VARYING, ZERO
-from semivary.smoothing.problem import Columns, Problem
+from semivary.solve.problem import Columns, Problem
 
 #: Runner-up structures, one per row, and their gaps in the criterion.
 Rivals = tuple[Array, Array]
@@ -141,8 +141,8 @@ def standardised(problem: Problem, terms: Terms, centred: Array) -> Array:
         flags[terms.intercept] = False
     means = (shares @ problem.x) * flags
     x = problem.x - means
-    spread = np.sqrt(np.einsum("i,ij,ij->j", shares, x, x))
-    x /= np.where(spread > _ROUNDING * np.abs(means), spread, np.inf)
+    sd = np.sqrt(np.einsum("i,ij,ij->j", shares, x, x))
+    x /= np.where(sd > _ROUNDING * np.abs(means), sd, np.inf)
     root = np.sqrt(shares)[:, None]
     blocks = {}
     for term in {*np.flatnonzero(terms.widths > 1).tolist(), *terms.needs}:

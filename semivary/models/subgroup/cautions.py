@@ -6,7 +6,7 @@ import numpy as np
 
 from semivary.errors import listing
 from semivary.models.subgroup.estimates import SubgroupEstimates
-from semivary.models.subgroup.starts import ROWS_PER_COEFFICIENT
+from semivary.models.subgroup.mixture.starts import ROWS_PER_COEFFICIENT
 
 #: Subgroups may just be a response's values if it has this few, or if one has this share of rows.
 _FEW_VALUES, _HEAPED = 10, 0.25

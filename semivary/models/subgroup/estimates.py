@@ -15,9 +15,9 @@ from semivary.errors import SemivaryError, check_choice, check_count, listing
 from semivary.families import Family
 from semivary.formula.design import Design
 from semivary.inference.bands import critical_value
-from semivary.models.subgroup.columns import SubgroupFit, first_rows
 from semivary.models.subgroup.fitted import SubgroupFitted, subgroup_problem
-from semivary.models.subgroup.refine import Plan
+from semivary.models.subgroup.mixture.columns import SubgroupFit, first_rows
+from semivary.models.subgroup.mixture.refine import MixturePlan
 from semivary.results.base import Constants, Results
 from semivary.results.curves import (
     band_frame,
@@ -40,7 +40,7 @@ class SubgroupEstimates(Results):
 
     _count_fixed: bool
 
-    _plan: Plan | None = None
+    _plan: MixturePlan | None = None
 
     _family: Family | None = None
 
@@ -297,11 +297,18 @@ class SubgroupEstimates(Results):
             axis, whole = self.design.encoder.axes[index], grid(self.design.rows.indexes[index])
             points = points_along(self.design, index, at)
             for k in range(self.n_groups):
-                spread, length = self._fitted.curve(column, points, k, centred, derivative), 0.0
+                curve_estimate, length = (
+                    self._fitted.curve(column, points, k, centred, derivative),
+                    0.0,
+                )
                 if simultaneous:
                     length = self._fitted.curve(column, whole, k, centred, derivative).length
                 place = {"group": k + 1, "term": self.design.names[column]}
-                band = spread.centre, spread.se, spread.interval(alpha, length)
+                band = (
+                    curve_estimate.centre,
+                    curve_estimate.se,
+                    curve_estimate.interval(alpha, length),
+                )
                 frames.append(band_frame(place, axis.labels(points), *band))
         frame = pd.concat(frames, ignore_index=True)
         return exponentiated(frame) if exponentiate else frame

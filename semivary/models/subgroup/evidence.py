@@ -9,12 +9,12 @@ from scipy import special
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
-from semivary.models.subgroup.climb import MAXITER, ROUGH, climb
-from semivary.models.subgroup.columns import SubgroupFit, SubgroupProblem
-from semivary.models.subgroup.criterion import Candidate
-from semivary.models.subgroup.likelihood import Likelihood, evaluate
-from semivary.models.subgroup.mixture import best_model, count_subgroups
-from semivary.models.subgroup.refine import Plan
+from semivary.models.subgroup.mixture.columns import SubgroupFit, SubgroupProblem
+from semivary.models.subgroup.mixture.criterion import Candidate
+from semivary.models.subgroup.mixture.fit import best_model, count_subgroups
+from semivary.models.subgroup.mixture.likelihood import Likelihood, evaluate
+from semivary.models.subgroup.mixture.maximise import MAXITER, ROUGH, climb
+from semivary.models.subgroup.mixture.refine import MixturePlan
 
 
 def _advantage(found: list[Candidate]) -> float:
@@ -26,7 +26,7 @@ def _advantage(found: list[Candidate]) -> float:
 class Bootstrap:
     """The search's `statistic` on the data, and on responses drawn from its one-subgroup model."""
 
-    def __init__(self, problem: SubgroupProblem, plan: Plan) -> None:
+    def __init__(self, problem: SubgroupProblem, plan: MixturePlan) -> None:
         self.problem = problem.in_standard_order()[0]
         self.plan = replace(plan, n_groups=None, max_groups=max(plan.max_groups, 2))
         search, found = count_subgroups(self.problem, self.plan)
@@ -40,7 +40,9 @@ class Bootstrap:
         return _advantage(count_subgroups(replace(problem, y=y), self.plan)[1])
 
 
-def refound(problem: SubgroupProblem, plan: Plan, labels: Array, rows: Array) -> tuple[int, float]:
+def refound(
+    problem: SubgroupProblem, plan: MixturePlan, labels: Array, rows: Array
+) -> tuple[int, float]:
     """Search these rows: the number of subgroups, and how well they agree with `labels`."""
     part, order = problem.take(rows).in_standard_order()
     fit = best_model(part, *count_subgroups(part, plan))[1].fit

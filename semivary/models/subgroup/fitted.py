@@ -12,9 +12,9 @@ from semivary.families import Family
 from semivary.formula.design import Design
 from semivary.formula.encoder import Rows
 from semivary.formula.problem import prior_weights
-from semivary.inference.bands import Spread
-from semivary.models.subgroup.columns import SubgroupFit, SubgroupProblem
-from semivary.models.subgroup.likelihood import Likelihood, evaluate
+from semivary.inference.bands import CurveEstimate
+from semivary.models.subgroup.mixture.columns import SubgroupFit, SubgroupProblem
+from semivary.models.subgroup.mixture.likelihood import Likelihood, evaluate
 from semivary.results.curves import grid
 
 #: Probabilities stay this far from zero and one, so that their normal quantiles are finite.
@@ -153,17 +153,19 @@ class SubgroupFitted:
 
     def curve(
         self, column: int, at: Array, group: int, centred: bool, derivative: int = 0
-    ) -> Spread:
+    ) -> CurveEstimate:
         """One subgroup's curve, with errors that allow for the choice of basis."""
         rows = self.curve_rows(column, at, centred, derivative)
         values, product = self.estimate(rows, group)
-        own = Spread.of(values, rows, product, self.dof)
+        own = CurveEstimate.of(values, rows, product, self.dof)
         if self.finer is None:
             return own
         finer = self.finer.curve(column, at, group, centred, derivative)
         variance = with_bias(own.variance, finer.variance, values - finer.centre)
         stretch = np.sqrt(variance / finer.variance.clip(np.finfo(float).tiny))
-        return Spread(values, variance, finer.neighbour * stretch[1:] * stretch[:-1], own.dof)
+        return CurveEstimate(
+            values, variance, finer.neighbour * stretch[1:] * stretch[:-1], own.dof
+        )
 
     def odds(self) -> tuple[Array, Array]:
         """The coefficients of the log odds against the first subgroup, and their errors.

@@ -17,15 +17,15 @@ from scipy.sparse.csgraph import connected_components
 
 from semivary._arrays import Array, check_memory
 from semivary.errors import SemivaryError, listing
-from semivary.models.subgroup.climb import LEAST_SCALE, gram, regress
-from semivary.models.subgroup.columns import (
+from semivary.models.subgroup.mixture.columns import (
     Expansion,
     SubgroupFit,
     SubgroupProblem,
     by_level,
     in_response_units,
 )
-from semivary.models.subgroup.parameters import Mixture, Noise
+from semivary.models.subgroup.mixture.maximise import LEAST_SCALE, gram, regress
+from semivary.models.subgroup.mixture.parameters import Mixture, MixtureNoise
 
 #: Time and memory grow with the pairs of subjects, of which this many have two million.
 MOST_SUBJECTS = 2000
@@ -96,8 +96,8 @@ class Fusion:
 
     def step(self, strength: float) -> float:
         """Update theta, delta and the multipliers; return the root mean square primal residual."""
-        points, spread = self.points, self.differences.T
-        pulled = spread @ (self.pi * (2 * self.factor - 1)[:, None])
+        points, transposed = self.points, self.differences.T
+        pulled = transposed @ (self.pi * (2 * self.factor - 1)[:, None])
         self.theta = (points + pulled + points.sum(axis=0)) / (1 + len(points))
         gaps = self.differences @ self.theta
         self.pi *= (1 - self.factor)[:, None]
@@ -126,14 +126,14 @@ class _Stop:
 
 
 def _follow_path(points: Array, options: FusionOptions, tick: Callable[[], object]) -> list[_Stop]:
-    spread = np.sqrt(points.var(axis=0).sum())
+    sd = np.sqrt(points.var(axis=0).sum())
     fusion, stops = Fusion(points, options.concave), []
-    for strength in spread * PATH:
-        converged = any(fusion.step(strength) < _TOLERANCE * spread for _ in range(options.maxiter))
+    for strength in sd * PATH:
+        converged = any(fusion.step(strength) < _TOLERANCE * sd for _ in range(options.maxiter))
         labels = fusion.labels()
         if not labels.any():
             break
-        misfit = max(np.mean((points - fusion.theta) ** 2), (LEAST_SCALE * spread) ** 2)
+        misfit = max(np.mean((points - fusion.theta) ** 2), (LEAST_SCALE * sd) ** 2)
         stops.append(_Stop(strength, labels, misfit, converged))
         tick()
     else:
@@ -187,7 +187,7 @@ def refit(
     """Least squares with known subgroups: the fit, its covariance, and the labels in order."""
     n, sample = len(labels), problem.sample(expansion, np.zeros((0, len(labels))))
     members = 1.0 * (labels == np.arange(labels.max() + 1)[:, None])
-    mixture = Mixture(*regress(sample, sample.y, members), members.mean(axis=1), Noise(1.0))
+    mixture = Mixture(*regress(sample, sample.y, members), members.mean(axis=1), MixtureNoise(1.0))
     if mixture.n_coefficients >= n:
         raise SemivaryError(
             f"{mixture.n_groups} subgroups have more parameters than {n:,} rows can carry. "
@@ -203,5 +203,5 @@ def refit(
         inverse * scale**2 * n / (n - mixture.n_coefficients),
         np.diag(1 / counts[1:]) + 1 / counts[0],
     )
-    mixture = Mixture(mixture.own, mixture.common, mixture.shares, Noise(scale))
+    mixture = Mixture(mixture.own, mixture.common, mixture.shares, MixtureNoise(scale))
     return *in_response_units(problem, sample, mixture, covariance), members.argmax(axis=0)

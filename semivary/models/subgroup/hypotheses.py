@@ -14,7 +14,7 @@ from semivary.errors import SemivaryError, check_choice, check_count
 from semivary.inference.resampling import repeat, resample
 from semivary.models.subgroup.estimates import SubgroupEstimates
 from semivary.models.subgroup.evidence import Bootstrap, compare_curves, refound
-from semivary.models.subgroup.refine import Plan
+from semivary.models.subgroup.mixture.refine import MixturePlan
 
 
 class SubgroupHypotheses(SubgroupEstimates):
@@ -26,7 +26,7 @@ class SubgroupHypotheses(SubgroupEstimates):
                 f"{name}() rests on the mixture's likelihood. Fit with method='mixture'."
             )
 
-    def _plan_to_repeat(self, name: str, seed: int | None) -> Plan:
+    def _plan_to_repeat(self, name: str, seed: int | None) -> MixturePlan:
         self._require_mixture(name)
         if seed is not None:
             check_count("seed", seed, 0)

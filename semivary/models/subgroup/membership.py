@@ -13,9 +13,9 @@ from semivary.formula.design import Design
 from semivary.formula.encoder import Rows
 from semivary.formula.expression import references
 from semivary.formula.parse import parse
-from semivary.formula.table import Table
-from semivary.models.subgroup.columns import first_rows
-from semivary.smoothing.standardise import check_rank, triangle
+from semivary.formula.table import DataTable
+from semivary.models.subgroup.mixture.columns import first_rows
+from semivary.solve.standardise import check_rank, triangle
 
 
 def is_constant(formula: Any) -> bool:
@@ -104,8 +104,8 @@ def membership_text(membership: Design) -> str:
     return " + ".join(dict.fromkeys(term.name for term in membership.terms[1:]))
 
 
-def new_traits(membership: Design, table: Table, rows: Rows) -> Array:
+def new_traits(membership: Design, table: DataTable, rows: Rows) -> Array:
     """The traits of rows that have been coded for the mean; NaN where one is missing."""
-    used = ~np.isnan(rows.spread(np.zeros(len(rows))))
+    used = ~np.isnan(rows.scatter(np.zeros(len(rows))))
     coded = membership.encoder.encode(table, clusters=False, only=used)
-    return coded.spread(coded.matrix)[used, 1:]
+    return coded.scatter(coded.matrix)[used, 1:]

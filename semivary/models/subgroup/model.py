@@ -14,14 +14,14 @@ from semivary.formula.problem import check_design, to_problem
 from semivary.models.base import Model, check_random_design
 from semivary.models.subgroup import fusion
 from semivary.models.subgroup.cautions import subgroup_cautions
-from semivary.models.subgroup.climb import MAXITER
 from semivary.models.subgroup.fitted import subgroup_problem
 from semivary.models.subgroup.membership import is_constant, membership_design
-from semivary.models.subgroup.mixture import fit_mixture
-from semivary.models.subgroup.refine import MAX_GROUPS, Plan
+from semivary.models.subgroup.mixture.fit import fit_mixture
+from semivary.models.subgroup.mixture.maximise import MAXITER
+from semivary.models.subgroup.mixture.refine import MAX_GROUPS, MixturePlan
 from semivary.models.subgroup.responses import check_response, identified_groups
 from semivary.models.subgroup.results import SubgroupAPLMResults
-from semivary.smoothing.basis import ORDER
+from semivary.terms.spline import ORDER
 
 
 class SubgroupAPLM(Model):
@@ -149,7 +149,7 @@ class SubgroupAPLM(Model):
             problem = subgroup_problem(design, family, stated)
             may_tilt = thorough and membership is None and problem.subjects is None
             may_tilt = may_tilt and bool(np.any(problem.smooth & problem.own))
-            plan = Plan(n_groups, most, n_basis, noise, thorough, maxiter, seed, may_tilt)
+            plan = MixturePlan(n_groups, most, n_basis, noise, thorough, maxiter, seed, may_tilt)
             with one_thread(), progress_bar(progress, "subgroups", total=most) as bar:
                 check_random_design(design, to_problem(design, family))
                 fit = fit_mixture(problem, plan, tick=bar.update)

@@ -15,7 +15,7 @@ from semivary.errors import check_alpha
 from semivary.formula.encoder import Rows
 from semivary.inference.bands import critical_value
 from semivary.models.subgroup.fitted import SubgroupFitted, covariates, with_bias
-from semivary.models.subgroup.laws import Counts
+from semivary.models.subgroup.mixture.laws import Counts
 from semivary.results.prediction import Prediction
 
 #: Halvings that find a quantile of a mixture, to about twelve digits.
@@ -25,7 +25,7 @@ _NODES = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Predictor:
+class SubgroupPredictor:
     """Each subgroup's chance and mean at some rows. `group` is the user's label, from 1."""
 
     fitted: SubgroupFitted
@@ -122,14 +122,14 @@ class Predictor:
         """Of a new response of these weights, over all the subgroups that it may come from."""
         fitted, noise = self.fitted, self.fitted.mixture.noise
         unit = noise.scale**2 if noise.shape else fitted.scale
-        doubts = [
+        mean_variances = [
             (fitted.estimate(columns.T, k)[1] * columns.T).sum(axis=1)
             for k, columns in enumerate(self._shrunk_columns)
         ]
-        variances = np.clip(doubts, 0, None) + unit * self._intercept_variances
+        variances = np.clip(mean_variances, 0, None) + unit * self._intercept_variances
         if not noise.has_scale:
             return self._count_quantile(level, weights, np.sqrt(variances))
-        logs = noise.log_spread(fitted.problem.noise_columns(self.values))
+        logs = noise.row_log_sd(fitted.problem.noise_columns(self.values))
         own = (noise.factors * np.exp(logs)) ** 2 * fitted.problem.typical_weight / weights
         widths = np.sqrt(variances + unit * own)
 
@@ -169,7 +169,7 @@ class Predictor:
         fitted, family = self.fitted, self.fitted.family
         mean, variance = family.inside(self.mean), self.variance
         if fitted.finer is not None:
-            finer = Predictor(fitted.finer, self.rows, self.traits, self.group)
+            finer = SubgroupPredictor(fitted.finer, self.rows, self.traits, self.group)
             variance = with_bias(variance, finer.variance, mean - finer.mean)
         eta, variance = family.base.link(mean), variance / family.slope(mean) ** 2
         return MixturePrediction(
@@ -181,7 +181,7 @@ class Predictor:
 class MixturePrediction(Prediction):
     """Predictions whose interval for a new value spans the subgroups that it may come from."""
 
-    _predictor: Predictor
+    _predictor: SubgroupPredictor
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals for the mean or, with `obs`, for a new observation."""
@@ -189,4 +189,4 @@ class MixturePrediction(Prediction):
             return super().conf_int(False, alpha)
         check_alpha(alpha)
         limits = [self._predictor.quantile(p, self._weights) for p in (alpha / 2, 1 - alpha / 2)]
-        return pd.DataFrame(self._rows.spread(np.column_stack(limits)), self._rows.labels)
+        return pd.DataFrame(self._rows.scatter(np.column_stack(limits)), self._rows.labels)

@@ -14,20 +14,20 @@ from semivary._arrays import Array
 from semivary.errors import SemivaryError, check_choice, check_count, refuse_unused
 from semivary.formula.encoder import Rows, finite, read_weights
 from semivary.formula.response import Response
-from semivary.formula.table import Table
+from semivary.formula.table import DataTable
 from semivary.models.subgroup import stored
 from semivary.models.subgroup.checks import model_checks
-from semivary.models.subgroup.columns import SubgroupProblem
 from semivary.models.subgroup.fitted import covariates, subgroup_problem
 from semivary.models.subgroup.hypotheses import SubgroupHypotheses
 from semivary.models.subgroup.membership import check_constant, new_traits
+from semivary.models.subgroup.mixture.columns import SubgroupProblem
 from semivary.models.subgroup.plots import (
     plot_criterion,
     plot_curves,
     plot_diagnostics,
     plot_posterior,
 )
-from semivary.models.subgroup.prediction import Predictor
+from semivary.models.subgroup.prediction import SubgroupPredictor
 from semivary.models.subgroup.responses import check_whole
 from semivary.models.subgroup.summary import describe_noise, summary_parts
 from semivary.models.subgroup.surface import SubgroupSurface
@@ -75,15 +75,17 @@ class SubgroupAPLMResults(SubgroupHypotheses):
             check_choice("group", int(group), range(1, self.n_groups + 1))
 
     def _predictor(
-        self, table: Table | None, group: int | None, random_effects: bool, **given: Any
-    ) -> Predictor:
+        self, table: DataTable | None, group: int | None, random_effects: bool, **given: Any
+    ) -> SubgroupPredictor:
         check_choice("random_effects", random_effects, (True, False))
         self._check_group(group)
         rows = self._encode(table, random_effects and group is None, **given)
         warn_if_outside(self.design, rows.indexes)
-        return Predictor(self._fitted, rows, None if group else self._traits(table, rows), group)
+        return SubgroupPredictor(
+            self._fitted, rows, None if group else self._traits(table, rows), group
+        )
 
-    def _traits(self, table: Table | None, rows: Rows) -> Array | None:
+    def _traits(self, table: DataTable | None, rows: Rows) -> Array | None:
         problem = self._fitted.problem
         if self._tilted:
             return covariates(self.design, rows)[:, problem.smooth & problem.own]
@@ -91,7 +93,7 @@ class SubgroupAPLMResults(SubgroupHypotheses):
             return problem.traits
         return new_traits(self._membership, table, rows)
 
-    def _weights(self, table: Table, rows: Rows, given: Any) -> Array | None:
+    def _weights(self, table: DataTable, rows: Rows, given: Any) -> Array | None:
         """New rows' weights: as given, or else from the fitted column. NaN if missing or zero."""
         if (weights := read_weights(self.design.encoder, table, rows, given)) is None:
             return None
@@ -122,9 +124,9 @@ class SubgroupAPLMResults(SubgroupHypotheses):
         offset, exposure : str or array_like, optional
             Needed if the model was given it as an array; otherwise its column is used.
         """
-        table = None if data is None else Table(data)
+        table = None if data is None else DataTable(data)
         found = self._predictor(table, group, random_effects, offset=offset, exposure=exposure)
-        return pd.Series(found.rows.spread(found.mean), found.rows.labels)
+        return pd.Series(found.rows.scatter(found.mean), found.rows.labels)
 
     def get_prediction(
         self,
@@ -142,7 +144,7 @@ class SubgroupAPLMResults(SubgroupHypotheses):
         `weights` are the new rows' weights or trials, for that interval. They default to the
         fitted column, or else to one; for a continuous response, to the mean fitted weight.
         """
-        table, problem = None if data is None else Table(data), self._fitted.problem
+        table, problem = None if data is None else DataTable(data), self._fitted.problem
         found = self._predictor(table, group, random_effects, offset=offset, exposure=exposure)
         if table is None:
             refuse_unused("the fitted rows; pass data too", weights=weights)
@@ -152,9 +154,11 @@ class SubgroupAPLMResults(SubgroupHypotheses):
             given = np.full(len(found.rows), usual)
         return found.prediction(given)
 
-    def _predict_held_out(self, table: Table, held: Array) -> Array:
+    def _predict_held_out(self, table: DataTable, held: Array) -> Array:
         rows = self.design.encoder.encode(table, only=held)
-        return rows.spread(Predictor(self._fitted, rows, self._traits(table, rows), None).mean)
+        return rows.scatter(
+            SubgroupPredictor(self._fitted, rows, self._traits(table, rows), None).mean
+        )
 
     def get_margeff(
         self,
@@ -183,13 +187,13 @@ class SubgroupAPLMResults(SubgroupHypotheses):
         fitted, labels = self._fitted, self.design.rows.used_labels
         traits = fitted.problem.traits
         if data is not None:
-            labels = Table(data).frame.index
+            labels = DataTable(data).frame.index
             if self._membership is not None:
                 traits = self._membership.transform(data).to_numpy()[:, 1:]
             elif self._tilted:
                 rows = replace(self.design.encoder, arguments={}).encode(data, clusters=False)
                 own = fitted.problem.smooth & fitted.problem.own
-                traits = rows.spread(covariates(self.design, rows)[:, own])
+                traits = rows.scatter(covariates(self.design, rows)[:, own])
         chances = np.exp(fitted.mixture.log_chances(fitted.problem.coded_traits(traits))).T
         shape = len(labels), self.n_groups
         return pd.DataFrame(np.broadcast_to(chances, shape), labels, self._labels, copy=True)
@@ -206,15 +210,15 @@ class SubgroupAPLMResults(SubgroupHypotheses):
         warn_if_outside(self.design, rows.indexes)
         posterior = np.full((len(rows), self.n_groups), np.nan)
         if len(rows):
-            new = self._new_problem(Table(data), rows, response, weights)
+            new = self._new_problem(DataTable(data), rows, response, weights)
             given = [part for part in (new.y, new.weights, new.traits) if part is not None]
             whole = np.flatnonzero(~np.isnan(np.column_stack(given)).any(axis=1))
             if len(whole):
                 posterior[whole] = self._posterior_of(new.take(whole))
-        return pd.DataFrame(rows.spread(posterior), rows.labels, self._labels)
+        return pd.DataFrame(rows.scatter(posterior), rows.labels, self._labels)
 
     def _new_problem(
-        self, table: Table, rows: Rows, response: Response, weights: Any
+        self, table: DataTable, rows: Rows, response: Response, weights: Any
     ) -> SubgroupProblem:
         given = self._weights(table, rows, weights)
         if given is None and self.design.weights is not None:

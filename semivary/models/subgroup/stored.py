@@ -6,16 +6,19 @@ from typing import Any
 
 from semivary.formula.design import Design
 from semivary.io.design import DesignReader, write_design
-from semivary.io.smoothing import read_family, write_family
+from semivary.io.families import read_family, write_family
 from semivary.io.values import Keyed, Record
-from semivary.models.subgroup.columns import Expansion, SubgroupFit
-from semivary.models.subgroup.laws import SkewT
-from semivary.models.subgroup.parameters import Mixture, Noise
-from semivary.models.subgroup.refine import Plan
-from semivary.smoothing.basis import SplineBasis
+from semivary.models.subgroup.mixture.columns import Expansion, SubgroupFit
+from semivary.models.subgroup.mixture.laws import SkewT
+from semivary.models.subgroup.mixture.parameters import Mixture, MixtureNoise
+from semivary.models.subgroup.mixture.refine import MixturePlan
+from semivary.terms.spline import SplineBasis
 
 _NOISE = Record(
-    Noise, "scale slopes ratio spreads has_scale dispersion", shape=Record(SkewT, "skew tail")
+    MixtureNoise,
+    "scale slopes ratio has_scale dispersion",
+    spreads="log_sds",
+    shape=Record(SkewT, "skew tail"),
 )
 _PARTS = {
     "expansion": Record(
@@ -25,7 +28,7 @@ _PARTS = {
 }
 _SAME = "covariance criterion converged labels placed"
 _FIT = Record(SubgroupFit, _SAME, finer=Record(SubgroupFit, _SAME, **_PARTS), **_PARTS)
-_PLAN = Record(Plan, "n_groups max_groups n_basis noise thorough maxiter seed may_tilt")
+_PLAN = Record(MixturePlan, "n_groups max_groups n_basis noise thorough maxiter seed may_tilt")
 _WHOLE = Record(
     dict, fit=("_fit", _FIT), concave="_concave", count_fixed="_count_fixed", plan=("_plan", _PLAN)
 )

@@ -12,7 +12,7 @@ from semivary.models.subgroup.estimates import SubgroupEstimates
 from semivary.models.subgroup.membership import membership_text
 from semivary.results.curves import grid
 from semivary.results.summary import Table, number, pvalue
-from semivary.smoothing.basis import ORDER
+from semivary.terms.spline import ORDER
 
 
 def summary_parts(results: SubgroupEstimates, alpha: float) -> dict[str, Any]:
@@ -101,8 +101,8 @@ def describe_noise(results: SubgroupEstimates) -> str:
             f"skew t with {1 / noise.shape.tail:.1f} degrees of freedom, its right half "
             f"{np.exp(2 * noise.shape.skew):.2f} times as wide as its left"
         ]
-    if noise.spreads:
-        parts.append(f"its spread differs {np.exp(np.ptp(noise.spreads)):.1f}-fold by subgroup")
+    if noise.log_sds:
+        parts.append(f"its spread differs {np.exp(np.ptp(noise.log_sds)):.1f}-fold by subgroup")
     columns = results._fitted.likelihood.sample.noise_columns
     for j in sorted({problem.noise_sources[source][0] for source in noise.slopes}):
         used = [source for source in noise.slopes if problem.noise_sources[source][0] == j]
@@ -123,9 +123,9 @@ def _statistics(results: SubgroupEstimates) -> list[tuple[str, str]]:
         rows.append(("Subject std dev", number(np.sqrt(results.cov_re.iloc[0, 0]))))
     if results.n_groups > 1:
         posterior = results._fitted.likelihood.posterior
-        doubt = special.entr(posterior).sum(axis=0).mean() / np.log(results.n_groups)
+        entropy = special.entr(posterior).sum(axis=0).mean() / np.log(results.n_groups)
         rows.append(("Expected misclassified", f"{results._misclassified:.1%}"))
-        rows.append(("Separation (1 - entropy)", f"{1 - doubt:.2f}"))
+        rows.append(("Separation (1 - entropy)", f"{1 - entropy:.2f}"))
     converged = ("Converged", "yes" if results.converged else "NO")
     return [*rows, *results._likelihood_statistics(), converged]
 
@@ -136,7 +136,7 @@ def _separation_table(results: SubgroupEstimates) -> Table:
         for k, share, count, certainty in results.separation.itertuples()
     ]
     header = ["", "share", "subjects", "certainty"]
-    if results._fit.mixture.noise.spreads:
+    if results._fit.mixture.noise.log_sds:
         header.append("noise std dev")
         for row, variance in zip(rows, results.group_scale, strict=True):
             row.append(number(np.sqrt(variance)))

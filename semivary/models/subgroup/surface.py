@@ -9,7 +9,7 @@ import numpy as np
 from semivary._arrays import Array
 from semivary.formula.encoder import Rows
 from semivary.models.subgroup.fitted import SubgroupFitted
-from semivary.models.subgroup.prediction import Predictor
+from semivary.models.subgroup.prediction import SubgroupPredictor
 
 
 class SubgroupSurface:
@@ -25,11 +25,11 @@ class SubgroupSurface:
         where = f"subgroup {group}" if group else "the subgroups, averaged by their shares"
         self.notes: tuple[str, ...] = (f"These are the effects within {where}.",)
 
-    def _predictor(self, rows: Rows) -> Predictor:
+    def _predictor(self, rows: Rows) -> SubgroupPredictor:
         traits = self.fitted.problem.traits
         if traits is not None and len(rows) != len(traits):
             traits = self.fitted.problem.trait_coding[0][None]
-        return Predictor(self.fitted, replace(rows, clusters=None), traits, self.group)
+        return SubgroupPredictor(self.fitted, replace(rows, clusters=None), traits, self.group)
 
     def predictors(self, rows: Rows, effects: bool) -> tuple[Array, Array]:
         eta = self.family.base.link(self.family.inside(self._predictor(rows).mean))

@@ -9,15 +9,15 @@ import numpy as np
 from semivary._threads import one_thread
 from semivary.errors import listing
 from semivary.formula.noise import read_request
-from semivary.inference.covariance import WHITE, CovarianceSpec
+from semivary.inference.covariance.model_based import ModelBased
 from semivary.inference.influence import largest_shifts, missed_detail
+from semivary.kernel.fit import KernelFit
+from semivary.models.vcm.cautions.noise import ignored_noise_cautions, order_cautions
 from semivary.models.vcm.estimates import VCMEstimates
-from semivary.models.vcm.noise_cautions import ignored_noise_cautions, order_cautions
 from semivary.models.vcm.reweighted import Gap, gaps
 from semivary.noise.dispersion import dispersion, is_overdispersed, is_throughout
 from semivary.results.checks import Check
 from semivary.results.summary import number, pvalue
-from semivary.smoothing.kernel import KernelFit
 
 #: A curve that uses this share of its basis may be held back by it.
 _MOST_USED = 0.9
@@ -43,9 +43,9 @@ def _noise(results: VCMEstimates) -> Check:
     if fitted.noise.times is not None:
         request = replace(request, times=fitted.noise.times, time_name=fitted.noise.time_name)
     missed = order_cautions(design, fitted.noisy, fitted.pilot, request, fitted.spec)
-    white = fitted.spec.kind in WHITE  # which allows for unequal variances, and for nothing else
+    white = fitted.spec.robust and not fitted.spec.allows_correlation
     if not fitted.noise.adopted:
-        spec = CovarianceSpec() if white else fitted.spec
+        spec = ModelBased() if white else fitted.spec
         found = ignored_noise_cautions(design, fitted.problem, fitted.pilot, request, spec)
         missed += [text for text in found if not (white and "unequal variances" in text)]
     if missed:
@@ -60,7 +60,7 @@ def _noise(results: VCMEstimates) -> Check:
 
 def _gap_words(results: VCMEstimates, gap: Gap) -> str:
     columns, name = results._fitted.problem.columns, results._fitted_names[gap.column]
-    subject = f"{name} averages" if columns.index[gap.column] >= 0 else f"{name} is"
+    subject = f"{name} averages" if columns.varies[gap.column] else f"{name} is"
     if columns.centred[gap.column]:
         subject = f"the rise of {name} is"
     return (

@@ -14,7 +14,7 @@ from semivary.formula.design import Design
 from semivary.formula.encoder import Labelled
 from semivary.models.vcm.fitted import Fitted
 from semivary.results.summary import Table, number
-from semivary.smoothing.clustering import lies_within
+from semivary.solve.clustering import lies_within
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,16 +13,15 @@ from semivary._arrays import Array, ranks
 from semivary.errors import SemivaryError, check_choice, check_count, listing
 from semivary.formula.design import Design
 from semivary.formula.noise import curves_follow_time, find_time, has_ties
-from semivary.inference.covariance import FEW_CLUSTERS, WHITE, CovarianceSpec
+from semivary.inference.covariance.base import Covariance
+from semivary.inference.covariance.cluster import Cluster
+from semivary.inference.covariance.hac import HAC
+from semivary.inference.covariance.model_based import ModelBased
+from semivary.inference.covariance.white import White
 from semivary.noise.model import Noise
-from semivary.smoothing.clustering import lies_within, outermost
+from semivary.settings.inference import FEW_CLUSTERS
+from semivary.solve.clustering import lies_within, outermost
 
-_KEYWORDS = {
-    "nonrobust": (),
-    **dict.fromkeys(WHITE, ()),
-    "cluster": ("groups",),
-    "HAC": ("maxlags", "time", "prewhiten"),
-}
 #: A series of this many runs that outlast its correlation needs no prewhitening: lags span a run.
 _MANY_RUNS = 500
 
@@ -42,34 +41,34 @@ def _default(design: Design, noise: Noise) -> str:
 
 def read_covariance(
     design: Design, cov_type: Any, cov_kwds: Any, noise: Noise | None = None
-) -> CovarianceSpec:
+) -> Covariance:
     """Resolve the options, for a fit under the given `noise`."""
     mixed, noise = design.rows.random is not None, noise or Noise()
     if cov_type is None:
         cov_type = _default(design, noise)
-    spelt = {kind.lower(): kind for kind in _KEYWORDS}.get(str(cov_type).lower(), cov_type)
-    check_choice("cov_type", spelt, _KEYWORDS)
+    spelt = {kind.lower(): kind for kind in _READERS}.get(str(cov_type).lower(), cov_type)
+    check_choice("cov_type", spelt, _READERS)
+    read, allowed = _READERS[spelt]
     if not isinstance(cov_kwds, Mapping | None):
         raise SemivaryError(f"cov_kwds must be a dict, not {cov_kwds!r}.")
     keywords = dict(cov_kwds or {})
-    unknown = set(keywords) - set(_KEYWORDS[spelt])
+    unknown = set(keywords) - set(allowed)
     if unknown:
         raise SemivaryError(
             f"cov_type={spelt!r} does not take {listing(map(repr, unknown))} in cov_kwds. "
-            f"It takes {listing(map(repr, _KEYWORDS[spelt])) or 'none'}."
+            f"It takes {listing(map(repr, allowed)) or 'none'}."
         )
-    if mixed and spelt in (*WHITE, "HAC"):
+    if mixed and spelt not in (*ModelBased.kinds, *Cluster.kinds):
         raise SemivaryError(
             f"cov_type={spelt!r} does not apply with random effects. Use 'cluster', which allows "
             "any variances and correlations within a cluster."
         )
-    if spelt == "cluster":
-        spec = _cluster(design, keywords.get("groups"))
-    elif spelt == "HAC":
-        spec = _serial(design, noise, **keywords)
-    else:
-        spec = CovarianceSpec(spelt, spelt + " (robust to unequal variances)" * (spelt in WHITE))
-    return replace(spec, learnt=noise.adopted)
+    return replace(read(spelt, design, noise, **keywords), learnt=noise.adopted)
+
+
+def _white(kind: str, design: Design, noise: Noise) -> White:
+    deleted = kind == "HC1" and (noise.adopted or bool(design.rows.indexes))
+    return White(kind, f"{kind}{', in effect HC3' * deleted} (robust to unequal variances)")
 
 
 def _stated(design: Design) -> dict[str, Array]:
@@ -102,8 +101,8 @@ def _given(design: Design, groups: Any) -> dict[str, Array]:
     return named
 
 
-def _cluster(design: Design, given: Any) -> CovarianceSpec:
-    named = _outermost(_stated(design) if given is None else _given(design, given))
+def _cluster(kind: str, design: Design, noise: Noise, groups: Any = None) -> Cluster:
+    named = _outermost(_stated(design) if groups is None else _given(design, groups))
     if not named:
         raise SemivaryError(
             "cov_type='cluster' needs the clusters. Pass cov_kwds={'groups': 'id'}, or add "
@@ -129,14 +128,17 @@ def _cluster(design: Design, given: Any) -> CovarianceSpec:
         f"{groups.max() + 1:,} clusters of {name}" for name, groups in named.items()
     )
     first, *second = named.values()
-    return CovarianceSpec(
-        "cluster", f"robust to {sizes}", first, second=second[0] if second else None
-    )
+    return Cluster(kind, f"robust to {sizes}", groups=first, second=second[0] if second else None)
 
 
 def _serial(
-    design: Design, noise: Noise, maxlags: Any = None, time: Any = None, prewhiten: Any = None
-) -> CovarianceSpec:
+    kind: str,
+    design: Design,
+    noise: Noise,
+    maxlags: Any = None,
+    time: Any = None,
+    prewhiten: Any = None,
+) -> HAC:
     known = None if noise.times is None or time is not None else (noise.times, noise.time_name)
     times, name = known or find_time(design, time) or (np.arange(design.nobs), "row")
     series = design.rows.clusters
@@ -152,9 +154,7 @@ def _serial(
     if learnt and prewhiten is None:
         prewhiten = maxlags is not None or length < _MANY_RUNS * learnt.run_length
         maxlags = maxlags if prewhiten else learnt.run_length - 1
-    if (
-        prewhiten is None
-    ):  # without curves, a given maxlags means plain Newey-West, as in statsmodels
+    if prewhiten is None:  # without curves, a given maxlags is plain Newey-West, as in statsmodels
         prewhiten = not tied and (maxlags is None or bool(design.rows.indexes))
     if maxlags is None:  # Newey and West's rule; prewhitening leaves little for the lags to do
         maxlags = int((1 if prewhiten else 4) * (length / 100) ** (2 / 9))
@@ -164,11 +164,21 @@ def _serial(
             f"maxlags={maxlags} needs more than the {length:,} periods in the data."
         )
     label = f"HAC in {name} order{' within clusters' * (series is not None)}, maxlags {maxlags}"
-    doubt = 0.0
+    extra = 0.0
     if noise.correlation:  # the variance of the log of an estimated long-run variance, halved
-        doubt = 2 * len(noise.correlation.values) * max(noise.correlation.long_run, 1) / design.nobs
+        extra = 2 * len(noise.correlation.values) * max(noise.correlation.long_run, 1) / design.nobs
     if learnt:
         label += ", after prewhitening by the serial correlation" * prewhiten
     else:
-        label += ", after the serial filter" if doubt else ", after AR(1) prewhitening" * prewhiten
-    return CovarianceSpec("HAC", label, series, periods, int(maxlags), prewhiten, doubt)
+        label += ", after the serial filter" if extra else ", after AR(1) prewhitening" * prewhiten
+    lags = {"maxlags": int(maxlags), "prewhiten": prewhiten, "extra_inverse_dof": extra}
+    return HAC(kind, label, groups=series, periods=periods, **lags)
+
+
+#: What builds each ``cov_type``, and the ``cov_kwds`` that it takes.
+_READERS: dict[str, tuple[Callable[..., Covariance], tuple[str, ...]]] = {
+    "nonrobust": (lambda *_: ModelBased(), ()),
+    **dict.fromkeys(White.kinds, (_white, ())),
+    "cluster": (_cluster, ("groups",)),
+    "HAC": (_serial, ("maxlags", "time", "prewhiten")),
+}

@@ -14,8 +14,8 @@ from semivary._threads import one_thread
 from semivary.errors import SemivaryError, listing
 from semivary.formula.constraints import read_combination
 from semivary.formula.design import Design
-from semivary.inference.bands import Spread
-from semivary.inference.hypotheses import CurveTest
+from semivary.inference.bands import CurveEstimate
+from semivary.inference.ladder import CurveTest
 from semivary.inference.restrictions import examine_contrasts
 from semivary.inference.slopes import curve_slopes, either_side
 from semivary.models.vcm.fitted import Fitted
@@ -195,21 +195,23 @@ class CurveTables:
             return 0.0, (0.0, 0.0)
         contrast, inference = self._contrast(coefficient), self.fitted.inference
 
-        def level(at: Array, second: bool) -> Spread:
-            return inference.spread(at, np.broadcast_to(contrast, (len(at), len(contrast))), second)
+        def level(at: Array, second: bool) -> CurveEstimate:
+            return inference.estimate(
+                at, np.broadcast_to(contrast, (len(at), len(contrast))), second
+            )
 
-        def slope(at: Array, second: bool) -> Spread:
+        def slope(at: Array, second: bool) -> CurveEstimate:
             return curve_slopes(inference, contrast, self._ends(coefficient.index), at, second)
 
-        spread = slope if derivative else level
-        pointwise = spread(points, False)
+        read = slope if derivative else level
+        pointwise = read(points, False)
         lower, upper = pointwise.interval(alpha)
         for second in (
             inference.simultaneous if simultaneous and coefficient.kind == "varying" else ()
         ):
             assert coefficient.index is not None
-            joint = spread(points, True) if second else pointwise
-            path = joint if whole else spread(self.points(coefficient.index, None), second)
+            joint = read(points, True) if second else pointwise
+            path = joint if whole else read(self.points(coefficient.index, None), second)
             low, high = joint.interval(alpha, path.length)
             lower, upper = np.minimum(lower, low), np.maximum(upper, high)
         return pointwise.se, (np.minimum(lower, estimate), np.maximum(upper, estimate))

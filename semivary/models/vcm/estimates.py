@@ -16,8 +16,9 @@ from semivary._threads import one_thread
 from semivary.errors import listing
 from semivary.formula.design import Design
 from semivary.inference.concurvity import concurvity
-from semivary.inference.covariance import CovarianceSpec
+from semivary.inference.covariance.base import Covariance
 from semivary.inference.influence import leverages
+from semivary.kernel.fit import KernelFit
 from semivary.models.vcm import clusters
 from semivary.models.vcm.curves import Coefficient, CurveTables, stated_coefficients
 from semivary.models.vcm.fitted import Fitted
@@ -25,8 +26,7 @@ from semivary.models.vcm.noise import FittedNoise
 from semivary.noise.model import Noise
 from semivary.results.base import Constants, Results
 from semivary.results.influence import Influence
-from semivary.smoothing.kernel import KernelFit
-from semivary.smoothing.spline import SplineFit
+from semivary.solve.spline import SplineFit
 
 
 @dataclass(eq=False, repr=False)
@@ -35,7 +35,7 @@ class VCMEstimates(Results):
 
     _fit: SplineFit | KernelFit
 
-    _spec: CovarianceSpec
+    _spec: Covariance
     _noise: Noise
     _variance_design: Design | None
 

@@ -11,9 +11,9 @@ import numpy as np
 from semivary._arrays import Array
 from semivary.errors import listing, warn
 from semivary.formula.encoder import Rows
-from semivary.smoothing.matrix import SplineMatrix
-from semivary.smoothing.problem import Problem
-from semivary.smoothing.spline import SplineFit
+from semivary.solve.matrix.products import SplineMatrix
+from semivary.solve.problem import Problem
+from semivary.solve.spline import SplineFit
 
 #: A row is far at this many times the largest variance of a fitted row, and of the 99th percentile.
 #: The second keeps the warning rare where the covariates have long tails.

@@ -15,29 +15,30 @@ from semivary.families import Family
 from semivary.formula.design import Design
 from semivary.formula.encoder import Rows, read_weights
 from semivary.formula.problem import index_names, to_problem
-from semivary.formula.table import Table
-from semivary.inference.covariance import CovarianceSpec
-from semivary.inference.hypotheses import CurveTest, examine_term
-from semivary.inference.kernel import KernelInference
+from semivary.formula.table import DataTable
+from semivary.inference.covariance.base import Covariance
+from semivary.inference.hypotheses import examine_term
+from semivary.inference.ladder import CurveTest
 from semivary.inference.rowwise import pooled_dof, prediction_dof
 from semivary.inference.spline import SplineInference
+from semivary.kernel.curves import KernelCurves
+from semivary.kernel.fit import KernelFit
+from semivary.kernel.inference import KernelInference
 from semivary.models.vcm.far_rows import FarRows
 from semivary.noise.model import Noise
 from semivary.results.base import Constants
 from semivary.results.curves import warn_if_outside
 from semivary.results.prediction import Interval, Prediction
-from semivary.smoothing.gls import RandomEffects
-from semivary.smoothing.kernel import KernelFit
-from semivary.smoothing.kernel_curves import KernelCurves
-from semivary.smoothing.problem import Problem
-from semivary.smoothing.spline import SplineFit
+from semivary.solve.mixed.gls import RandomEffects
+from semivary.solve.problem import Problem
+from semivary.solve.spline import SplineFit
 
 
 class Fitted:
     """Evaluates a fit, and holds what is derived from it."""
 
     def __init__(
-        self, design: Design, fit: SplineFit | KernelFit, spec: CovarianceSpec, noise: Noise
+        self, design: Design, fit: SplineFit | KernelFit, spec: Covariance, noise: Noise
     ) -> None:
         self.design, self.fit, self.spec, self.noise = design, fit, spec, noise
         self.pilot = fit.pilot if isinstance(fit, KernelFit) else fit
@@ -80,7 +81,7 @@ class Fitted:
             variance = inference.prediction_variance(
                 rows.matrix, indexes, rows.random, rows.clusters
             ).clip(0)
-            corrected = inference.spread(indexes[0], rows.matrix)
+            corrected = inference.estimate(indexes[0], rows.matrix)
             shift = corrected.centre - self._kernel.predictor(rows.matrix, indexes[0])[0]
         wider = corrected.variance.clip(0)
         if self.fit.random is not None and rows.random is not None and rows.clusters is not None:
@@ -120,7 +121,7 @@ class Fitted:
         """With neither curves nor random effects, statsmodels' rule: t for least squares alone."""
         if self.indexes or self.fit.random is not None:
             return None
-        exact = self.fit.family.is_linear and self.spec.kind == "nonrobust"
+        exact = self.fit.family.is_linear and not self.spec.robust
         return self.fit.scale_dof if exact else self.fit.shape_dof
 
     @cached_property
@@ -212,7 +213,7 @@ def predict_with_errors(
     return Prediction(rows, family, eta, variance, unseen, scale, weights, dof, _mean=mean)
 
 
-def new_weights(fitted: Fitted, table: Table, rows: Rows, given: Any) -> Array:
+def new_weights(fitted: Fitted, table: DataTable, rows: Rows, given: Any) -> Array:
     """The weights of new rows: as given, else from the fitted column, else typical ones."""
     scaled = fitted.fit.family.has_scale
     stated = scaled or given is not None

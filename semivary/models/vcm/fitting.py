@@ -15,23 +15,23 @@ from semivary.families import Family
 from semivary.formula.design import Design
 from semivary.formula.noise import read_request
 from semivary.formula.problem import index_names, to_problem
+from semivary.kernel.fit import KernelFit, Window, WindowError, fit_kernel
+from semivary.kernel.windows import KERNELS
 from semivary.models.base import check_random_design
-from semivary.models.vcm.cautions import basis_cautions, fit_cautions, uncounted_cautions
-from semivary.models.vcm.cluster_cautions import cluster_cautions
-from semivary.models.vcm.cov_options import read_covariance
-from semivary.models.vcm.noise_cautions import (
+from semivary.models.vcm.cautions.clusters import cluster_cautions
+from semivary.models.vcm.cautions.fit import basis_cautions, fit_cautions, uncounted_cautions
+from semivary.models.vcm.cautions.noise import (
     ignored_noise_cautions,
     order_cautions,
     sandwich_cautions,
 )
+from semivary.models.vcm.cov_options import read_covariance
 from semivary.noise.learning import learn_noise
 from semivary.noise.model import Noise, Request
-from semivary.smoothing.basis import ORDER
-from semivary.smoothing.kernel import KernelFit, Window, WindowError, fit_kernel
-from semivary.smoothing.layout import Style
-from semivary.smoothing.problem import Problem
-from semivary.smoothing.spline import MAXITER, SplineFit, fit_spline
-from semivary.smoothing.windows import KERNELS
+from semivary.solve.layout import Style
+from semivary.solve.problem import Problem
+from semivary.solve.spline import MAXITER, SplineFit, fit_spline
+from semivary.terms.spline import ORDER
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,10 @@ class FitOptions:
 class Asked:
     """The noise options, resolved on the design that the user wrote.
 
-    Unless `applies`, noise that was not stated is looked for only to warn of it.
+    Attributes
+    ----------
+    applies : bool
+        If False, diagnose the noise but do not use it.
     """
 
     request: Request
@@ -237,7 +240,7 @@ def _window(design: Design, family: Family, options: FitOptions) -> Window | Non
         )
     if (
         design.rows.others
-        or read_covariance(design, options.cov_type, options.cov_kwds).second is not None
+        or read_covariance(design, options.cov_type, options.cov_kwds).clusterings[1:]
     ):
         raise SemivaryError(
             "The kernel smoother leaves out whole clusters, so it cannot cluster in two ways. "

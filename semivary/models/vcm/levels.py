@@ -14,8 +14,8 @@ from semivary.errors import SemivaryError, listing
 from semivary.formula.coding import fill
 from semivary.formula.design import Design
 from semivary.formula.parse import Term
-from semivary.formula.table import Table
-from semivary.inference.bands import Spread
+from semivary.formula.table import DataTable
+from semivary.inference.bands import CurveEstimate
 from semivary.models.vcm.curves import Coefficient, CurveTables, listed
 from semivary.results.curves import band_frame, find_name
 from semivary.results.inputs import Inputs, without_lags
@@ -52,7 +52,7 @@ def level_sums(design: Design, inputs: Inputs, term: Term) -> dict[str, Sum]:
     For ``g`` it is the level's baseline, and for ``x:g`` its effect of x.
     """
     encoder, codes = without_lags(design.encoder), _categorical(design, term)
-    evaluator, ones = encoder.evaluator(Table(inputs.frame)), np.ones(design.nobs, int)
+    evaluator, ones = encoder.evaluator(DataTable(inputs.frame)), np.ones(design.nobs, int)
     encoded = {
         code: factor.encode(evaluator.values(encoder.expressions[code], None))
         for code, factor in encoder.factors.items()
@@ -134,6 +134,8 @@ def typical_band(
         median = np.median(tables.stated.rows.indexes[str(c.index)], keepdims=True)
         rows += fit.layout.reader(median, factors[c.name] * tables._contrast(c)[None])
     dof = inference.dof(fit.inverse @ rows.T)
-    spread = Spread.of(rows @ fit.params, rows, rows @ inference.covariance, dof)
-    limits = spread.interval(alpha, spread.length * simultaneous)
-    return band_frame({"term": own.name}, pd.Index(points), spread.centre, spread.se, limits)
+    curve_estimate = CurveEstimate.of(rows @ fit.params, rows, rows @ inference.covariance, dof)
+    limits = curve_estimate.interval(alpha, curve_estimate.length * simultaneous)
+    return band_frame(
+        {"term": own.name}, pd.Index(points), curve_estimate.centre, curve_estimate.se, limits
+    )

@@ -8,7 +8,7 @@ from semivary.errors import refuse_unused
 from semivary.models.base import Model
 from semivary.models.vcm.fitting import Asked, FitOptions, fit_design
 from semivary.models.vcm.results import VCMResults
-from semivary.smoothing.spline import MAXITER
+from semivary.solve.spline import MAXITER
 
 
 class VCM(Model):

@@ -9,10 +9,10 @@ import scipy.linalg
 
 from semivary._arrays import Array
 from semivary._threads import one_thread
-from semivary.inference.hypotheses import CurveTest
+from semivary.inference.ladder import CurveTest
 from semivary.inference.restrictions import examine_restriction, parameter_sizes
 from semivary.models.vcm.fitted import Fitted
-from semivary.smoothing.matrix import SplineMatrix
+from semivary.solve.matrix.products import SplineMatrix
 
 #: A column lies in the larger model if that leaves less than this share of its spread.
 _INSIDE = 1e-4
@@ -72,10 +72,10 @@ def _columns(larger: Fitted, smaller: Fitted) -> Iterator[Array | None]:
         yield x[:, problem.columns.constants]
     for i, index in enumerate(problem.indexes):
         same = [k for k, own in enumerate(larger.problem.indexes) if np.array_equal(own, index)]
-        if not same or larger.problem.period(same[0]) != problem.period(i):
+        if not same or not larger.problem.smooth(same[0]).is_like(problem.smooth(i)):
             yield None
             return
         basis = bases[same[0]](index)
-        for j in np.flatnonzero(problem.columns.index == i):
+        for j in problem.columns.along(i):
             weights = problem.weights / problem.weights.sum()
             yield x[:, j, None] * (basis - problem.columns.centred[j] * (weights @ basis))

@@ -13,7 +13,7 @@ from semivary.formula.design import Design
 from semivary.formula.encoder import Rows
 from semivary.formula.noise import source_values
 from semivary.formula.problem import index_names
-from semivary.formula.table import Table, take
+from semivary.formula.table import DataTable, take
 from semivary.models.vcm.fitted import Fitted
 from semivary.noise.model import reader
 from semivary.noise.residuals import Residuals
@@ -100,7 +100,7 @@ class FittedNoise(NoiseMembers):
     def _read(self, eta: Array) -> Reader:
         return reader(*source_values(self._holder, self._holder.rows), eta)
 
-    def _scale_at(self, table: Table | None, rows: Rows, eta: Array) -> Array | float:
+    def _scale_at(self, table: DataTable | None, rows: Rows, eta: Array) -> Array | float:
         """The scale at coded `rows` of a table, or of the fit if that is None."""
         variance, holder = self._noise.variance, self._holder
         if variance is None:
@@ -111,7 +111,7 @@ class FittedNoise(NoiseMembers):
             return variance(reader(*source_values(holder, rows), eta), rows.clusters)
         return variance(partial(self._read_new, table, rows, eta), rows.clusters)
 
-    def _read_new(self, table: Table, rows: Rows, eta: Array, key: int) -> Array:
+    def _read_new(self, table: DataTable, rows: Rows, eta: Array, key: int) -> Array:
         """One source at new rows. They need not hold the other columns of its design."""
         if key == MEAN:
             return eta
@@ -128,6 +128,6 @@ class FittedNoise(NoiseMembers):
             )
             return np.full(len(rows), np.nan)
         if key < 0:
-            return take(coded.spread(coded.indexes[name]), rows.positions)
+            return take(coded.scatter(coded.indexes[name]), rows.positions)
         column = key - holder.terms.index(holder.terms[key])
-        return take(coded.spread(coded.matrix[:, column]), rows.positions)
+        return take(coded.scatter(coded.matrix[:, column]), rows.positions)

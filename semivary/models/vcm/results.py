@@ -11,16 +11,16 @@ import pandas as pd
 from semivary._arrays import Array
 from semivary.errors import check_alpha, check_choice, refuse_unused
 from semivary.formula.encoder import Rows
-from semivary.formula.table import Table
-from semivary.inference.hypotheses import CurveTest
+from semivary.formula.table import DataTable
+from semivary.inference.ladder import CurveTest
 from semivary.models.vcm import levels, stored
 from semivary.models.vcm.checks import model_checks
-from semivary.models.vcm.cluster_plots import plot_own_curves, plot_ranked
 from semivary.models.vcm.estimates import VCMEstimates
 from semivary.models.vcm.fitted import new_weights, predict_with_errors
 from semivary.models.vcm.nesting import nested_test
-from semivary.models.vcm.noise_plots import noise_panels
-from semivary.models.vcm.plots import Look, plot_curves, plot_differences
+from semivary.models.vcm.plots.clusters import plot_own_curves, plot_ranked
+from semivary.models.vcm.plots.curves import Look, plot_curves, plot_differences
+from semivary.models.vcm.plots.noise import noise_panels
 from semivary.models.vcm.summary import summary_parts, tidy_rows
 from semivary.models.vcm.surface import VCMSurface
 from semivary.results.base import Results
@@ -214,12 +214,12 @@ class VCMResults(VCMEstimates):
         eta = self._fitted.predictor(rows)
         self._fitted.warn_if_far(rows)
         return pd.Series(
-            rows.spread(self._fit.family.mean(eta) if which == "mean" else eta), rows.labels
+            rows.scatter(self._fit.family.mean(eta) if which == "mean" else eta), rows.labels
         )
 
-    def _predict_held_out(self, table: Table, held: Array) -> Array:
+    def _predict_held_out(self, table: DataTable, held: Array) -> Array:
         rows = self.design.encoder.encode(table, clusters=self._fit.random is not None, only=held)
-        return rows.spread(self._fit.family.mean(self._fitted.predictor(rows)))
+        return rows.scatter(self._fit.family.mean(self._fitted.predictor(rows)))
 
     def get_prediction(
         self,
@@ -241,7 +241,7 @@ class VCMResults(VCMEstimates):
             A Gaussian or gamma model defaults to its weights column, or else to the mean
             fitted weight; other families default to one.
         """
-        table = None if data is None else Table(data)
+        table = None if data is None else DataTable(data)
         rows = self._rows(table, random_effects, offset, exposure)
         if table is None:
             refuse_unused("the fitted rows; pass data too", weights=weights)

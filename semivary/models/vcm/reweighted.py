@@ -19,9 +19,9 @@ from semivary.models.vcm.cov_options import read_covariance
 from semivary.models.vcm.fitted import Fitted
 from semivary.noise.learning import error_sizes
 from semivary.noise.residuals import Residuals
-from semivary.smoothing.layout import Layout
-from semivary.smoothing.problem import Problem
-from semivary.smoothing.spline import fit_spline
+from semivary.solve.layout import Layout
+from semivary.solve.problem import Problem
+from semivary.solve.spline import fit_spline
 
 #: A curve is averaged over this many quantiles of its index.
 _POINTS = 50
@@ -63,9 +63,9 @@ def _other(fitted: Fitted, variances: Array) -> SplineInference | None:
     fit, noise = fitted.pilot, fitted.noise
     problem, scale = to_problem(fitted.design, fit.family), None if fit.free_scale else fit.scale
     reweight = not (noise.weights_rows or noise.filters_rows)
-    spread = variances / variances.mean() if noise.variance else None
+    relative_variance = variances / variances.mean() if noise.variance else None
     noise = replace(noise, weighted=reweight, filtered=reweight)
-    noise = noise.at_spread(spread, problem, fit)
+    noise = noise.at_variances(relative_variance, problem, fit)
     try:
         if not reweight:
             plain = fit_spline(problem, scale=scale, earlier=replace(fit, gram=None))
@@ -84,7 +84,7 @@ def _readers(layout: Layout, problem: Problem, own: list[int]) -> Array:
     columns, shares, rows = problem.columns, (np.arange(_POINTS) + 0.5) / _POINTS, []
     points = [np.quantile(index, shares) for index in problem.indexes]
     for j in own:
-        at = points[columns.index[j]] if columns.index[j] >= 0 else shares
+        at = points[columns.index[j]] if columns.varies[j] else shares
         contrast = np.zeros((_POINTS, len(columns.names)))
         contrast[:, j] = 2 * np.sign(shares - 0.5) if columns.centred[j] else 1
         rows.append(layout.reader(at, contrast).mean(axis=0))

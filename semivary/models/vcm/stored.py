@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict
 from typing import Any
 
 from semivary.formula.design import Design
 from semivary.formula.problem import to_problem
-from semivary.inference.covariance import CovarianceSpec
+from semivary.inference.covariance.base import Covariance
 from semivary.io.design import DesignReader, write_design
+from semivary.io.families import read_family, write_family
 from semivary.io.noise import NOISE_PARTS
-from semivary.io.smoothing import BASIS, read_family, write_family
+from semivary.io.terms import BASIS
 from semivary.io.values import Record
+from semivary.kernel.bandwidth import BandwidthSearch
+from semivary.kernel.clustered import Variances
+from semivary.kernel.fit import KernelFit, Window
+from semivary.kernel.local import LeastWidths
 from semivary.noise.model import Noise, Sizes
-from semivary.smoothing.bandwidth import BandwidthSearch
-from semivary.smoothing.clustered import Variances
-from semivary.smoothing.gls import RandomEffects
-from semivary.smoothing.kernel import KernelFit, Window
-from semivary.smoothing.layout import Layout
-from semivary.smoothing.local import LeastWidths
-from semivary.smoothing.spline import SplineFit
+from semivary.solve.layout import Layout
+from semivary.solve.mixed.gls import RandomEffects
+from semivary.solve.spline import SplineFit
 
 _SHARED = "eta column_edf scale free_scale converged separated"
 _EFFECTS = "covariance effects conditional edf marginal_gap"
@@ -26,7 +28,7 @@ _RANDOM = Record(RandomEffects, _EFFECTS, others=Record(RandomEffects, _EFFECTS)
 _SPLINE = Record(
     SplineFit, f"{_SHARED} inverse penalty weighting", coefficients="params", random=_RANDOM
 )
-_LAYOUT = Record(Layout, "naturals mix shrinks turn", bases=BASIS)
+_LAYOUT = Record(Layout, "naturals mix shrinks", turn="reparameterisation", bases=BASIS)
 _KERNEL = Record(
     KernelFit,
     f"{_SHARED} constants cv_score",
@@ -36,12 +38,10 @@ _KERNEL = Record(
     search=Record(BandwidthSearch, "bandwidths scores"),
     variances=Record(Variances, "noise root clipped"),
 )
-_COVARIANCE = Record(
-    CovarianceSpec, "kind label groups periods maxlags prewhiten doubt learnt second"
-)
 _NOISE = Record(
     Noise,
-    "mode times time_name ties spread overdispersed slopes weighted filtered sensitivity",
+    "mode times time_name ties overdispersed slopes weighted filtered sensitivity",
+    spread="relative_variance",
     sizes=Record(Sizes, "scale level stated effects"),
     levels=_RANDOM,
     **NOISE_PARTS,
@@ -67,7 +67,7 @@ def write(results: Any) -> dict[str, Any]:
     stated, noise = results._variance_design, results._noise
     return {
         "fit": _write_fit(results._fit),
-        "covariance": _COVARIANCE.write(results._spec),
+        "covariance": asdict(results._spec),
         "noise": _NOISE.write(noise) | {"family": noise.family and write_family(noise.family)},
         "variance": stated and write_design(stated),
     }
@@ -77,7 +77,7 @@ def read(saved: dict[str, Any], design: Design, reader: DesignReader) -> dict[st
     noise = saved.get("noise", {})
     return {
         "_fit": _read_fit(saved["fit"], design),
-        "_spec": _COVARIANCE.read(saved["covariance"]),
+        "_spec": Covariance.restored(**saved["covariance"]),
         "_noise": _NOISE.read(noise, family=noise.get("family") and read_family(noise["family"])),
         "_variance_design": reader(saved["variance"]) if saved.get("variance") else None,
     }

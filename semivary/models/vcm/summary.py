@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from semivary.kernel.fit import KernelFit
 from semivary.models.vcm.checks import concurvity_check
 from semivary.models.vcm.clusters import describe_clusters, variance_tables
 from semivary.models.vcm.curves import Coefficient
@@ -17,7 +18,6 @@ from semivary.noise.dispersion import dispersion
 from semivary.results.noise import weighting_words
 from semivary.results.summary import Table, number, pvalue
 from semivary.results.tidy import Row, constant_row, constant_rows
-from semivary.smoothing.kernel import KernelFit
 
 #: A term's curves are tested one by one only up to this many, since each test is a refit.
 _MOST_TESTED = 12

@@ -11,7 +11,7 @@ from semivary.formula.encoder import Rows
 from semivary.inference.slopes import unshrunk_variance
 from semivary.models.vcm.fitted import Fitted
 from semivary.results.effects import INDEX_NOTE
-from semivary.smoothing.matrix import SplineMatrix
+from semivary.solve.matrix.products import SplineMatrix
 
 
 class VCMSurface:

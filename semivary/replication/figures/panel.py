@@ -25,7 +25,7 @@ _GRIDS = {"a": np.linspace(0.02, 0.98, 60), "g": np.linspace(-1, 1, 60)}
 
 
 @dataclass(frozen=True, eq=False)
-class _Sample:
+class _Drawn:
     """The fit with each unit apart, and the paper's final fit given three groups of each kind."""
 
     truth: PanelTruth
@@ -33,7 +33,7 @@ class _Sample:
     final: PanelVCAMResults
 
     @classmethod
-    def of(cls, seed: int) -> _Sample:
+    def of(cls, seed: int) -> _Drawn:
         data, truth = make_panel(_UNITS, _TIMES, seed=seed)
         model = panel_vcam(FORMULA, data)
         fits = ({"groups": "separate"}, {"n_groups": (3, 3)})
@@ -53,7 +53,7 @@ class _Sample:
         return getattr(self.truth, f"{kind}_labels").T
 
 
-def _structure(sample: _Sample) -> Figure:
+def _structure(sample: _Drawn) -> Figure:
     from matplotlib.colors import ListedColormap
 
     figure, panels = plots.panels(2, "The simulated structure: one colour for each shared curve")
@@ -67,7 +67,7 @@ def _structure(sample: _Sample) -> Figure:
     return figure
 
 
-def _medians(samples: Sequence[_Sample], stage: str, kind: str) -> Figure:
+def _medians(samples: Sequence[_Drawn], stage: str, kind: str) -> Figure:
     title = f"Each unit's median {stage} estimate over {len(samples)} simulated panels"
     figure, panels = plots.panels(2, title)
     found, true = (np.median([s.curves(k, kind) for s in samples], 0) for k in (stage, "truth"))
@@ -83,7 +83,7 @@ def _medians(samples: Sequence[_Sample], stage: str, kind: str) -> Figure:
     return figure
 
 
-def _identification(sample: _Sample, kind: str) -> Figure:
+def _identification(sample: _Drawn, kind: str) -> Figure:
     figure, panels = plots.panels(3, f"Finding the groups of {kind} in one simulated panel")
     curves = sample.curves("initial", kind).reshape(2 * _UNITS, -1)
     for curve, label in zip(curves, sample.labels(kind).ravel(), strict=True):
@@ -100,7 +100,7 @@ def _identification(sample: _Sample, kind: str) -> Figure:
 
 
 def simulation_figures(count: int) -> dict[str, Figure]:
-    samples = [_Sample.of(seed) for seed in range(count)]
+    samples = [_Drawn.of(seed) for seed in range(count)]
     figures = {"simulated_structure": _structure(samples[0])}
     for kind in _TERMS:
         figures[f"simulated_initial_{kind}"] = _medians(samples, "initial", kind)

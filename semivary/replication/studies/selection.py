@@ -19,7 +19,7 @@ from semivary.formula.candidates import to_candidates
 from semivary.formula.design import Design
 from semivary.models.selection.kinds import CONSTANT, KINDS, VARYING, ZERO
 from semivary.models.sparse.model import sparse_vcm
-from semivary.models.sparse.penalised import PenalisedFit, lowest_gic, paper_bandwidth
+from semivary.models.sparse.published.penalised import PenalisedFit, lowest_gic, paper_bandwidth
 from semivary.models.sparse.results import SparseVCMResults
 from semivary.models.vcm.model import vcm
 from semivary.replication import metrics

@@ -1,0 +1,65 @@
+"""What a spline cannot know of its curves away from the data.
+
+Beyond the ends of the index and inside a long gap, each standardised curve may wander as a random
+walk that gains one row's variance over the index's range. Beyond the ends it may also go on
+changing as fast as it did within the data. Both add to the variance, and neither to the estimate.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from semivary._arrays import Array
+from semivary.solve.layout import CURVATURE
+from semivary.solve.problem import Problem
+from semivary.solve.spline import SplineFit
+
+#: Slopes are taken over this many even steps.
+_SLOPE_STEPS = 50
+
+
+class Extrapolation:
+    """The variance to add to a fit's own. The classical spline adds none."""
+
+    def __init__(self, problem: Problem, fit: SplineFit) -> None:
+        self.problem, self.fit = problem, fit
+
+    def variance(self, x: Array, indexes: tuple[Array, ...]) -> Array:
+        """For sum_j x[k, j] * beta_j, each curve being read at its index's value in row k."""
+        layout, variance = self.fit.layout, np.zeros(len(x))
+        for i, at in enumerate(indexes if layout.style != CURVATURE else ()):
+            outside, inside = (
+                (basis := layout.bases[i]).beyond(at),
+                basis.within_gaps(at, self._gaps[i]),
+            )
+            beyond = np.abs(outside)
+            rows, own = np.flatnonzero(beyond + inside), layout.columns.along(i)
+            if len(rows):
+                used = x[np.ix_(rows, own)]
+                size = np.sum((used @ layout.mix[np.ix_(own, own)]) ** 2, axis=1)
+                variance[rows] += self._row_variance * size * (beyond + inside)[rows]
+                slopes = self._slopes(i, own)
+                usual = np.sum(used @ (slopes.T @ slopes / len(slopes)) * used, axis=1)
+                last = np.sum(used * slopes[np.where(outside[rows] < 0, 0, -1)], 1)
+                variance[rows] += np.maximum(usual, last**2) * beyond[rows] ** 2
+        return variance
+
+    @cached_property
+    def _gaps(self) -> list[Array]:
+        each = zip(self.fit.layout.bases, self.problem.indexes, strict=True)
+        return [basis.gaps(index) for basis, index in each]
+
+    def _slopes(self, i: int, own: Array) -> Array:
+        """The slopes of the index's curves along its range, taken to be of length one."""
+        grid = self.fit.layout.bases[i].grid(_SLOPE_STEPS + 1)
+        return np.diff(self.fit.coefficients(grid, own), axis=0) * _SLOPE_STEPS
+
+    @cached_property
+    def _row_variance(self) -> float:
+        """On the link's scale. A count's weight stands for so many rows; others have no unit."""
+        problem, fit = self.problem, self.fit
+        weights = fit.family.working(problem.y, fit.eta, problem.precisions).weights
+        rows = len(problem) if fit.family.has_scale else problem.weights.sum()
+        return float(fit.scale * rows / weights.sum())

@@ -1,0 +1,1 @@
+"""The default search for shared curves. `descent` is the way in."""

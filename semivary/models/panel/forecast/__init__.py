@@ -1,0 +1,1 @@
+"""Predictions of rows, and forecasts of several steps."""

@@ -1,0 +1,1 @@
+"""Curves, variances and tests, read off either kind of panel fit."""

@@ -1,0 +1,1 @@
+"""The default search for groups. `stepwise` is the way in."""

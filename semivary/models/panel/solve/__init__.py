@@ -1,0 +1,1 @@
+"""Penalised least squares for a given grouping of the units."""

@@ -1,0 +1,1 @@
+"""The default selection. `stepwise` is the way in."""

@@ -1,0 +1,108 @@
+"""What a user should be told about a fit: each caution is a warning and a line in the summary."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from semivary.errors import listing
+from semivary.formula.design import Design
+from semivary.formula.problem import uncounted
+from semivary.inference.covariance.base import Covariance
+from semivary.kernel.fit import KernelFit
+from semivary.models.vcm.cautions.kernel import failed_windows, kernel_cautions
+from semivary.noise.dispersion import dispersion, is_overdispersed, is_throughout
+from semivary.settings.inference import FEW_CLUSTERS
+from semivary.solve.fit import Fit
+from semivary.solve.problem import Problem
+from semivary.solve.spline import SplineFit
+
+#: A curve that uses more than this share of its basis may be held back by it.
+_NEARLY_ALL = 0.9
+#: A fit is exact when its residuals are under this share of the response's spread. Sums of squares
+#: keep no more digits than that.
+_EXACT = 1e-7
+
+
+def fit_cautions(
+    design: Design, problem: Problem, fit: SplineFit | KernelFit, spec: Covariance
+) -> list[str]:
+    cautions = []
+    if fit.separated and isinstance(fit, KernelFit) and not fit.pilot.separated:
+        cautions.append(failed_windows(design, problem, fit))
+    elif fit.separated:
+        cautions.append(
+            "The data show separation: some terms predict the response perfectly in part of the "
+            "data, so their coefficients have no finite estimate and their errors mean nothing. "
+            "Remove those terms or merge rare levels."
+        )
+    elif not fit.converged:
+        cautions.append("The fit did not converge. Raise maxiter, or simplify the model.")
+    if not fit.free_scale and fit.scale == 1 and is_overdispersed(problem, fit):
+        cautions.append(_overdispersion_caution(problem, fit, spec))
+    mean, edf = fit.family.mean(fit.eta), len(problem) - fit.residual_dof
+    unsuited = fit.family.caution(problem.y, mean, edf, design.response.name)
+    if unsuited and not is_exact(problem, fit):
+        cautions.append(unsuited)
+    if is_exact(problem, fit):
+        cautions.append(
+            "The model fits the response exactly, so standard errors and tests measure only "
+            "rounding error. Check whether a term is computed from the response."
+        )
+    elif isinstance(fit, SplineFit):
+        cautions += basis_cautions(problem, fit)
+    else:
+        cautions += kernel_cautions(design, problem, fit, spec)
+    if spec.n_clusters < FEW_CLUSTERS:
+        cautions.append(
+            f"Cluster-robust errors from only {spec.n_clusters} clusters are unreliable."
+        )
+    return cautions
+
+
+def _overdispersion_caution(problem: Problem, fit: Fit, spec: Covariance) -> str:
+    ratio, wider = dispersion(problem, fit) or 1.0, fit.family.overdispersed()
+    excess, remedy = f"its variance is {ratio:.3g} times", "scale='X2'"
+    if not is_throughout(ratio):  # one scale for all rows would change little
+        excess, remedy = "its larger counts vary beyond", "cov_type='HC1'"
+    remedy += f" or family={wider.name!r}" if wider else ""
+    harm = "standard errors are too small and " * (not spec.robust)
+    return (
+        f"The response is overdispersed: {excess} what the {fit.family.label} family allows, so "
+        f"{harm}curves may be too wiggly. "
+        + ("Try cov_type='HC1'." if fit.family.estimate_alpha else f"Use {remedy}.")
+    )
+
+
+def is_exact(problem: Problem, fit: SplineFit | KernelFit) -> bool:
+    if not fit.family.has_scale:
+        return False
+    y, mean = problem.y, fit.family.mean(fit.eta)
+    if np.ptp(y[:100] - mean[:100]) > _EXACT * np.ptp(y) * np.sqrt(len(y)):  # spares a long pass
+        return False
+    return bool(np.std(y - mean) < _EXACT * np.std(y))
+
+
+def basis_cautions(problem: Problem, fit: SplineFit) -> list[str]:
+    columns, cautions = problem.columns, []
+    for i, basis in enumerate(fit.layout.bases):
+        used = fit.column_edf + columns.centred
+        full = np.flatnonzero((columns.index == i) & (used > _NEARLY_ALL * basis.size))
+        values = problem.indexes[i]
+        if len(full) and any(len(np.unique(part)) > basis.size for part in (values[:1000], values)):
+            cautions.append(
+                f"The curve of {listing(columns.names[j] for j in full)} uses nearly all of its "
+                f"{basis.size} basis functions, so detail may be lost. Compare a fit with "
+                f"n_basis={2 * basis.size}."
+            )
+    return cautions
+
+
+def uncounted_cautions(design: Design, fit: SplineFit, spec: Covariance) -> list[str]:
+    """Of rates or shares in a family of counts, and whether the errors allow for them."""
+    caution = uncounted(design, fit.family)
+    if caution is None or (spec.robust and not design.rows.indexes):
+        return []
+    if fit.free_scale:
+        return [f"{caution} Meanwhile the errors use a scale estimated from the data."]
+    remedy = "" if fit.family.estimate_alpha else " without fit(scale='X2')"
+    return [f"{caution} Otherwise the standard errors are wrong{remedy}."]

@@ -1,0 +1,1 @@
+"""The plots of a semi-varying model, by topic."""

@@ -1,0 +1,31 @@
+"""The basis of a curve, and the prior that shrinks it."""
+
+# The basis
+
+#: Basis functions per curve, unless rows or index values are few. The prior does the smoothing, so
+#: this need only be more than most curves can use.
+DEFAULT_SIZE = 20
+#: By default the basis shrinks until the parameters number at most this share of the rows...
+PARAMETERS_PER_ROW = 0.75
+#: ...but not below this size, since the penalty can still do the rest.
+SMALLEST_SIZE = 6
+#: Roughness is measured as if each knot interval had this power of its length. A curve may then
+#: change faster where the rows are dense, as curves in a skewed index usually do.
+SPACING_POWER = 0.5
+
+# The prior, as in `solve.penalty.prior`
+
+#: Detail has a Gaussian spectrum of this width, in half cycles over the range of the index.
+DETAIL_WIDTH = 7.0
+#: A size is a part's mean square over the variance of the mean of all rows, so one is about the
+#: least that the data can detect. Below that, the prior of its log rises at this rate, which keeps
+#: the optimum finite...
+RISE = 0.5
+#: ...and above it falls at these rates, in units of -2 log: gently for a line or a smooth part,
+#: faster for one level's departure, and fastest for detail, which swings wildly where rows are few.
+FALL, LEVEL_FALL, DETAIL_FALL = 0.3, 2.0, 3.0
+#: A pivot offset costs a degree of freedom, so it is kept only if its Wald statistic exceeds this.
+PIVOT_EVIDENCE = 25.0
+#: A shape is freed when the curves reproduce this share of a covariate, beyond chance. Below it
+#: the standard errors' allowance for smoothing bias is enough, and freeing costs accuracy.
+CONFOUNDING_SHARE = 0.4

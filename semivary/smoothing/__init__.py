@@ -1,1 +1,0 @@
-"""Bases, kernels, penalised and local fits, and random effects. Arrays in, arrays out."""

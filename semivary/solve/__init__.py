@@ -1,0 +1,1 @@
+"""The penalised fit from a Gram matrix. `spline.fit_spline` is the way in."""

@@ -1,0 +1,1 @@
+"""Products with the design matrix, which is never held whole. `products` is the way in."""

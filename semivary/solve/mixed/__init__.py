@@ -1,0 +1,1 @@
+"""Random effects: their conditional covariance, and REML for their variances."""

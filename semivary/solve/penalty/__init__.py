@@ -1,0 +1,1 @@
+"""The priors and penalties of curves, and their choice by REML."""

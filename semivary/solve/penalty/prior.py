@@ -1,0 +1,129 @@
+"""What the shrinkage spline expects of its curves, before it sees the response.
+
+A curve is its level, which is free, plus three independent random parts: a line; a smooth part,
+whose second derivative is white noise; and detail, which is as likely at any frequency up to a
+few cycles. In the coordinates of `Smooth.modes` all three are diagonal. So the coordinates of
+order k, across the columns, have the covariance
+
+    C_k = sum over parts of  size * shape[k] * d d',
+
+where the direction d says which columns a part moves. Most parts move one column. Each level of
+a factor has the last two again. A covariate's parts may also move the varying intercept, by its
+pivot offset: the distance from the covariate's mean to the value that its effect pivots about. A
+periodic curve has no line.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from semivary._arrays import Array
+from semivary.settings.smoothing import DETAIL_FALL, FALL, LEVEL_FALL, RISE
+from semivary.solve.layout import Layout
+from semivary.solve.penalty.levels import level_directions
+from semivary.solve.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """The parts of all curves. A position holds each part's log size, then each asinh(offset).
+
+    Attributes
+    ----------
+    places : ndarray, (orders, curves)
+        As `Layout.places`.
+    directions : ndarray, (curves, directions)
+        The curves' own axes, then the factors' levels.
+    shapes : ndarray, (parts, orders, directions)
+        The variances that each part adds at a size of one.
+    falls : ndarray, (parts,)
+        How fast the prior of each log size falls.
+    pivoting, bases : ndarray of int
+        The curves that have a pivot offset, and the intercept that each moves.
+    """
+
+    places: Array
+    directions: Array
+    shapes: Array
+    falls: Array
+    pivoting: Array
+    bases: Array
+
+    @classmethod
+    def of(cls, problem: Problem, layout: Layout, total_weight: float) -> Prior:
+        """`total_weight` is the sum of the rows' working weights."""
+        columns, curves, places = layout.columns, layout.columns.curves, layout.places
+        spectra = [basis.spectra(len(places)) / total_weight for basis in layout.bases]
+        directions, parts, pivots = list(np.eye(len(curves))), [], []
+        for term in np.unique(columns.term[curves]):
+            own = np.flatnonzero(columns.term[curves] == term)
+            line, smooth, detail = spectra[columns.index[curves[own[0]]]]
+            parts += [(line, own, FALL)] if line.any() else []
+            parts += [(smooth, own, FALL), (detail, own, DETAIL_FALL)]
+            base = layout.intercept_of(term)
+            if base is not None and len(own) == 1:
+                pivots.append((own[0], curves.searchsorted(base)))
+                continue
+            for direction in level_directions(problem, layout.mix, term):
+                level = np.array([len(directions)])
+                parts += [(smooth, level, LEVEL_FALL), (detail, level, DETAIL_FALL)]
+                directions.append(direction[curves])
+        shapes = np.zeros((len(parts), len(places), len(directions)))
+        for table, (spectrum, moved, _) in zip(shapes, parts, strict=True):
+            table[:, moved] = spectrum[:, None]
+        falls = np.array([fall for _, _, fall in parts])
+        pivoting, bases = np.array(pivots, int).reshape(-1, 2).T
+        return cls(places, np.array(directions).T, shapes, falls, pivoting, bases)
+
+    def behind_effects(self, gram: Array, reduced: Array) -> Prior:
+        """Rescale each part by the information that random effects take from it.
+
+        A size of one is then still about the least that the data can detect. `gram` is B'WB, and
+        `reduced` is B'V^-1 B.
+        """
+        levels, seen = np.setdiff1d(np.arange(len(gram)), self.places), []
+        for square in (gram, reduced):
+            fitted = np.linalg.solve(square[np.ix_(levels, levels)], square[levels])
+            own = square.diagonal() - np.sum(square[levels] * fitted, axis=0)
+            seen.append(np.tensordot(self.shapes, own[self.places] @ self.directions**2))
+        return replace(self, shapes=self.shapes * (seen[0] / seen[1]).clip(1)[:, None, None])
+
+    @property
+    def n_parts(self) -> int:
+        return len(self.shapes)
+
+    def variances(self, position: Array) -> Array:
+        """What each part adds along each direction, as `shapes`."""
+        return np.exp(position[: self.n_parts, None, None]) * self.shapes
+
+    def pivoted(self, position: Array) -> Array:
+        """`directions`, with the pivot offsets."""
+        directions = self.directions.copy()
+        directions[self.bases, self.pivoting] = np.sinh(position[self.n_parts :])
+        return directions
+
+    def cost(self, position: Array) -> tuple[float, Array, Array]:
+        """-2 log of the prior density of a position; its gradient, and its Hessian's diagonal.
+
+        A pivot offset has Cauchy's distribution, in standard deviations of its covariate.
+        """
+        size, pivot_offset, bend = (
+            position[: self.n_parts],
+            position[self.n_parts :],
+            RISE + self.falls,
+        )
+        share = special.expit(size)
+        value = (
+            bend @ np.logaddexp(0, size)
+            - RISE * size.sum()
+            + 2 * np.log(np.cosh(pivot_offset)).sum()
+        )
+        gradient = np.append(bend * share - RISE, 2 * np.tanh(pivot_offset))
+        return (
+            float(value),
+            gradient,
+            np.append(bend * share * (1 - share), 2 / np.cosh(pivot_offset) ** 2),
+        )

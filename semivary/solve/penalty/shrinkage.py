@@ -1,0 +1,165 @@
+"""Penalised least squares under a `Prior`, whose sizes and pivot offsets are chosen by REML.
+
+The criterion is that of `reml` with S the inverse of the prior covariance C, plus `Prior.cost`.
+With P = S - S H^-1 S, r = S theta / sqrt(scale) and Z = P - rr', its derivatives are
+
+    tr(Z C_i),        tr(Z C_ij) - tr(P C_i P C_j) + 2 r' C_i P C_j r,
+
+less a term of rank one if the scale is estimated.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from semivary._arrays import Array
+from semivary.settings.smoothing import PIVOT_EVIDENCE
+from semivary.solve.penalty.newton import Penalised, minimise
+from semivary.solve.penalty.prior import Prior
+from semivary.solve.penalty.reml import solve_hessian
+
+#: A search ends when no part of the position moves the criterion by more than this.
+TOLERANCE, ROUGH_TOLERANCE = 1e-6, 1e-2
+#: Each part starts at this share of a row's variance. From below, a real curve can be missed.
+_FIRST_SIZE = 0.15
+#: The limit of a log size. Only a response with no noise gets there.
+_LARGEST = 32.0
+#: The prior variance along a freed direction, as a multiple of that of its estimate.
+_FREED = 1e3
+
+
+@dataclass(frozen=True, eq=False)
+class Shrinkage:
+    """Solves under the `prior`. The columns of `freed` are directions that it leaves alone."""
+
+    prior: Prior
+    freed: Array
+    start: Array | None = None
+
+    def pruned(self, gram: Array, nobs: float, scale: float | None) -> Shrinkage:
+        """Keep only the pivot offsets that the data give evidence for."""
+        prior = self.prior
+        if not len(prior.pivoting):
+            return self
+        search = Criterion(prior, self._without_freed(gram)[0], nobs, scale)
+        fit = search.run(None, ROUGH_TOLERANCE)
+        variances = 2 * np.abs(np.linalg.pinv(search.derivatives(fit)[1]).diagonal())
+        kept = fit.log_smoothing**2 > PIVOT_EVIDENCE * variances
+        kept[: prior.n_parts] = True
+        pivots = kept[prior.n_parts :]
+        prior = replace(prior, pivoting=prior.pivoting[pivots], bases=prior.bases[pivots])
+        return Shrinkage(prior, self.freed, fit.log_smoothing[kept])
+
+    def _without_freed(self, gram: Array) -> tuple[Array, float]:
+        """Integrate the freed directions out: the Gram matrix left, and the criterion's share."""
+        crossed = self.freed.T @ gram[:-1]
+        inner = crossed[:, :-1] @ self.freed + np.eye(len(crossed)) / _FREED
+        return gram - crossed.T @ np.linalg.solve(inner, crossed), np.linalg.slogdet(inner)[1]
+
+    def __call__(
+        self, gram: Array, nobs: float, scale: float | None, start: Array | None, tune: bool = True
+    ) -> Penalised:
+        """`gram` is [B, z]'W[B, z], and `start` the `log_smoothing` of an earlier solution."""
+        reduced, logdet = self._without_freed(gram)
+        search = Criterion(self.prior, reduced, nobs, scale)
+        found = search.run(self.start if start is None else start, TOLERANCE if tune else np.inf)
+        if not self.freed.size:
+            return found
+        pulled = found.penalty @ self.freed
+        inner = self.freed.T @ pulled + np.eye(pulled.shape[1]) / _FREED
+        penalty = found.penalty - pulled @ np.linalg.solve(inner, pulled.T)
+        params, inverse, _, _ = solve_hessian(gram, gram[:-1, :-1] + penalty, search.dof, scale)
+        criterion = found.criterion + logdet
+        return replace(found, params=params, inverse=inverse, penalty=penalty, criterion=criterion)
+
+
+@dataclass(frozen=True, eq=False)
+class Criterion:
+    """The criterion of one Gram matrix. A solution's `log_smoothing` is its position."""
+
+    prior: Prior
+    gram: Array
+    nobs: float
+    scale: float | None
+
+    @cached_property
+    def dof(self) -> float:
+        """The rows less the unpenalised parameters."""
+        return self.nobs - (len(self.gram) - 1 - np.sum(self.prior.places >= 0))
+
+    def solve(self, position: Array) -> Penalised:
+        prior, places, absent = self.prior, self.prior.places, self.prior.places[:, None] < 0
+        directions = prior.pivoted(position)
+        covariance = (directions * prior.variances(position).sum(axis=0)[:, None]) @ directions.T
+        root = np.linalg.cholesky(covariance + absent * np.eye(len(directions)))
+        half = np.linalg.inv(root) * ~absent
+        penalty = np.zeros_like(self.gram)  # absent parameters land in the last row and column
+        penalty[places[:, :, None], places[:, None]] = half.mT @ half
+        penalty = penalty[:-1, :-1]
+        hessian = self.gram[:-1, :-1] + penalty
+        params, inverse, criterion, scale = solve_hessian(self.gram, hessian, self.dof, self.scale)
+        criterion += 2 * np.log(root.diagonal(axis1=1, axis2=2)).sum() + prior.cost(position)[0]
+        return Penalised(params, inverse, penalty, position, criterion, scale)
+
+    def run(self, start: Array | None, tolerance: float) -> Penalised:
+        """Minimise the criterion."""
+        if start is None:
+            start = np.zeros(self.prior.n_parts + len(self.prior.pivoting))
+            start[: self.prior.n_parts] = np.log(_FIRST_SIZE * self.nobs)
+        bounds, squares = (-np.inf, _LARGEST), self.gram[-1, -1]
+        return minimise(self.solve, self.derivatives, start, bounds, tolerance, squares)
+
+    def _projected(self, fit: Penalised) -> tuple[Array, Array]:
+        """P and r along every direction at every order. Both are indexed by (order, direction)."""
+        places, directions = self.prior.places, self.prior.pivoted(fit.log_smoothing)
+        (orders, width), count, present = places.shape, directions.shape[1], places[:, None] >= 0
+        pulls = (
+            fit.penalty[places[:, :, None], places[:, None]] * present * present.mT
+        ) @ directions
+        inverse = fit.inverse.take(places.ravel(), 0).take(places.ravel(), 1)
+        half = (pulls.mT @ inverse.reshape(orders, width, -1)).reshape(orders * count, -1)
+        p = -(pulls.mT @ half.T.reshape(orders, width, -1)).reshape(orders, count, orders, count)
+        p[np.arange(orders), :, np.arange(orders)] += directions.T @ pulls
+        return p, np.einsum("kj,kjd->kd", fit.params[places], pulls) / np.sqrt(fit.scale)
+
+    def derivatives(self, fit: Penalised) -> tuple[Array, Array]:
+        """The gradient and Hessian of the criterion in the position.
+
+        A size changes C by w d d', and a pivot offset by w (d e' + e d'), where e is its intercept.
+        """
+        prior, position, (p, r) = self.prior, fit.log_smoothing, self._projected(fit)
+        variances, pivot_offset = prior.variances(position), position[prior.n_parts :]
+        sizes, flat = variances.reshape(prior.n_parts, -1), p.reshape(r.size, -1)
+        explained = sizes @ r.ravel() ** 2
+        gradient = sizes @ flat.diagonal() - explained
+        hessian = sizes @ (flat * (2 * np.outer(r, r) - flat)) @ sizes.T + np.diag(gradient)
+        if len(pivot_offset):
+            d, e = prior.pivoting, prior.bases
+            w = variances.sum(axis=0)[:, d] * np.cosh(pivot_offset)
+            z = np.einsum("kakb->kab", p) - r[:, :, None] * r[:, None]
+            p_d, p_e = p[..., d], p[..., e]
+            pull = p_d * r[:, e] + p_e * r[:, d]  # P (d e' + e d') r
+            across = np.einsum("kalj,lj->kaj", r[:, :, None, None] * pull - p_d * p_e, w)
+            across = 2 * sizes @ across.reshape(r.size, -1)
+            across += (
+                2 * np.einsum("ckj,kj->cj", variances[..., d], z[:, d, e]) * np.cosh(pivot_offset)
+            )
+            pairs = sum(
+                r[:, a, None, None] * pull[:, b] - p_d[:, a] * p_e[:, b]
+                for a, b in ((d, e), (e, d))
+            )
+            slope = 2 * np.sum(w * z[:, d, e], axis=0)
+            own = slope * np.tanh(pivot_offset) + 2 * np.sum(w * z[:, e, e], axis=0) * np.cosh(
+                pivot_offset
+            )
+            between = 2 * np.einsum("ki,kilj,lj->ij", w, pairs, w) + np.diag(own)
+            hessian = np.block([[hessian, across], [across.T, between]])
+            gradient = np.append(gradient, slope)
+            explained = np.append(explained, 2 * np.sum(w * r[:, d] * r[:, e], axis=0))
+        if self.scale is None:
+            hessian -= np.outer(explained, explained) / self.dof
+        _, cost_slope, cost_bend = prior.cost(position)
+        return gradient + cost_slope, hessian + np.diag(cost_bend)
