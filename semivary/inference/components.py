@@ -1,7 +1,7 @@
 """How well the variance components are known, and the degrees of freedom that leaves.
 
 The parameters are the log of the scale, unless it is known, and those of each term's Psi, in
-the notation of `smoothing.conditional`. If I is their expected REML information, an estimated
+the notation of `solve.mixed.conditional`. If I is their expected REML information, an estimated
 variance v with gradient g has Satterthwaite's 2 v^2 / (g' I^-1 g) degrees of freedom (Giesbrecht
 and Burns 1985). In a balanced design these are the exact ones.
 """

@@ -6,7 +6,7 @@ wiggles. Under prior variances v, twice the log of its Bayes factor against zero
     s'(S + 1/v)^-1 s / scale - log|I + vS|.
 
 Under a learnt covariance of the errors, s has a variance M that is not S. Then S M^-1 S and
-S M^-1 s take their places, as in `smoothing.equations`.
+S M^-1 s take their places, as in `solve.equations`.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Awkward input that is particular to `vcm`. What holds for every model is in test_inputs.py."""
+"""Awkward input that is particular to `vcm`. The folder above has what holds for every model."""
 
 import numpy as np
 import pandas as pd
