@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test lint docs test-oldest
 
 demo: .venv/installed
-	$(BIN)/semivary fit boston "medv ~ vc(rm + nox, by=np.sqrt(lstat)) + ptratio" --plot boston.png
+	$(BIN)/semivary fit boston "medv ~ vc(ptratio, by=rm) + s(lstat) + nox" --plot boston.png
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest -q -n auto --dist worksteal

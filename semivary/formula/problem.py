@@ -11,9 +11,11 @@ import numpy as np
 from semivary._arrays import could_be_counts
 from semivary.errors import SemivaryError
 from semivary.families import Family
+from semivary.formula.bends import bent_columns
 from semivary.formula.design import Design
 from semivary.formula.parse import Term
 from semivary.solve.problem import FEWEST_VALUES, Columns, Problem, can_carry_curve
+from semivary.terms.bend import Bend
 from semivary.terms.crowding import stray_value
 
 Margins = tuple[tuple[int, ...], ...]
@@ -106,6 +108,7 @@ def to_problem(design: Design, family: Family, margins: Margins | None = None) -
     rows, terms, indexes = design.rows, design.terms, index_names(design)
     axes, tied = design.encoder.axes, [term.tied for term in design.encoder.labelled]
     number = {term: i for i, term in enumerate(dict.fromkeys(terms))}
+    bent = bent_columns(design)
     columns = Columns(
         names=tuple(design.names),
         index=np.array([indexes.index(term.index) if term.index else -1 for term in terms], int),
@@ -113,6 +116,7 @@ def to_problem(design: Design, family: Family, margins: Margins | None = None) -
         centred=np.array([term.argument is not None for term in terms], bool),
         intercept=0 if terms and terms[0].is_intercept else None,
         margins=_lower_order_curves(list(number)) if margins is None else margins,
+        bent=frozenset(design.names[j] for j in bent.values()),
     )
     return Problem(
         y=design.response.values,
@@ -129,5 +133,5 @@ def to_problem(design: Design, family: Family, margins: Margins | None = None) -
         others=tuple(
             replace(term, tied=own) for term, own in zip(rows.others, tied[1:], strict=True)
         ),
-        smooths=tuple(axes[name].smooth for name in indexes),
+        smooths=tuple(Bend() if name in bent else axes[name].smooth for name in indexes),
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -39,6 +39,11 @@ class CurveEstimate:
         )
         return float(np.arccos(correlation.clip(-1, 1)).sum())
 
+    def plus(self, variance: Array, sign: int = 1) -> CurveEstimate:
+        """Add, or take away, an error that all the points share."""
+        neighbour = self.neighbour + sign * np.sqrt(variance[1:] * variance[:-1])
+        return replace(self, variance=self.variance + sign * variance, neighbour=neighbour)
+
     def interval(self, alpha: float, length: float = 0.0) -> tuple[Array, Array]:
         """Limits that hold pointwise, or along a whole path of the given length."""
         half = critical_value(alpha, self.dof, length) * self.se
@@ -49,6 +54,9 @@ class CurveInference(Protocol):
     """What reads combinations of curves off a fit, under either smoother."""
 
     def estimate(self, at: Array, contrast: Array, second: bool = False) -> CurveEstimate: ...
+
+    def away(self, at: Array, contrast: Array) -> Array:
+        """The part of that estimate's variance that is due to its distance from the data."""
 
 
 def critical_value(alpha: float, dof: Array | float, length: float = 0.0) -> Array:

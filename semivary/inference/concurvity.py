@@ -20,11 +20,8 @@ def concurvity(score: Score) -> Array:
     about 1 / (1 - share). The covariate of ``s(z)`` is z. The intercept, and a periodic
     ``s(z)``, get NaN.
     """
-    problem, turn, gram = score.problem, score.fit.layout.reparameterisation, score.gram[:, :-1]
+    problem, gram = score.problem, score.unmixed
     layout, columns = replace(score.fit.layout, reparameterisation=None), problem.columns
-    if turn is not None:
-        back = np.linalg.inv(turn)
-        gram = back.T @ gram @ back
     sizes = layout.floored(gram.diagonal())
     # Each column's own effect is its level, or for a centred curve its slope.
     readers = layout.to_user[layout.starts[:-1] + columns.centred]

@@ -21,20 +21,23 @@ _SLOPE_STEPS = 50
 
 
 class Extrapolation:
-    """The variance to add to a fit's own. The classical spline adds none."""
+    """The variance to add to a fit's own. The classical spline adds none.
 
-    def __init__(self, problem: Problem, fit: SplineFit) -> None:
-        self.problem, self.fit = problem, fit
+    A kernel fit, whose pilot this is, asks for `gaps_only`.
+    """
+
+    def __init__(self, problem: Problem, fit: SplineFit, gaps_only: bool = False) -> None:
+        self.problem, self.fit, self.gaps_only = problem, fit, gaps_only
 
     def variance(self, x: Array, indexes: tuple[Array, ...]) -> Array:
         """For sum_j x[k, j] * beta_j, each curve being read at its index's value in row k."""
         layout, variance = self.fit.layout, np.zeros(len(x))
-        for i, at in enumerate(indexes if layout.style != CURVATURE else ()):
+        for i, at in enumerate(indexes if self.gaps_only or layout.style != CURVATURE else ()):
             outside, inside = (
                 (basis := layout.bases[i]).beyond(at),
                 basis.within_gaps(at, self._gaps[i]),
             )
-            beyond = np.abs(outside)
+            beyond = np.abs(outside) * (not self.gaps_only)
             rows, own = np.flatnonzero(beyond + inside), layout.columns.along(i)
             if len(rows):
                 used = x[np.ix_(rows, own)]

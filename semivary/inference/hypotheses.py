@@ -13,6 +13,7 @@ import numpy as np
 
 from semivary._arrays import Array
 from semivary.inference.ladder import CurveTest, ladder_test
+from semivary.inference.null_prior import has_rival, null_covariance
 from semivary.inference.spline import SplineInference
 from semivary.inference.widening import POINTWISE
 from semivary.settings.inference import LADDER, RESIDUAL_PENALTY
@@ -23,35 +24,46 @@ def examine_term(inference: SplineInference, own: Array) -> tuple[CurveTest, Cur
     fit, gram = inference.fit, inference.information
     layout = fit.layout
     tested = np.isin(layout.column_of, own)
-    wiggly = tested & layout.is_wiggle
-    if layout.reparameterisation is None:
-        others, wiggles = np.diag(np.where(tested, 0, fit.penalty)), np.eye(layout.size)[wiggly]
-    else:
-        others, wiggles = (
-            POINTWISE.penalty(fit, inference.own_information, tested),
-            layout.reparameterisation[wiggly],
-        )
-    residual = RESIDUAL_PENALTY * np.median(inference.own_information[wiggly])
-    params, inverse = inference.refit(others + residual * wiggles.T @ wiggles)
+    rivalled = has_rival(inference, own)
+    others, params, inverse = _freed(inference, tested, tested & layout.is_shape, rivalled)
 
     # Read the user's curves, in units in which the term's columns are orthonormal.
     reader = np.stack([layout.to_user[layout.span(j)] for j in own])
     reader = np.einsum("ab,bkp->akp", np.linalg.inv(layout.mix[np.ix_(own, own)]), reader)
-    results, periodic = [], int(not layout.basis_of(own[0]).has_line)  # wiggles then come in pairs
+    results, basis = [], layout.basis_of(own[0])
+    paired = int(basis.ties(2)[1] == 0)  # as a sine is with its cosine
     for first in (1, int(layout.columns.centred[own[0]])):  # the level counts only against zero
+        if rivalled and not first:
+            others, params, inverse = _freed(inference, tested, tested, True)
         rows = reader[:, first:].reshape(-1, layout.size)
-        roughness = np.tile((np.arange(reader.shape[1]) >= 2 - periodic)[first:], len(own))
+        roughness = np.tile((np.arange(reader.shape[1]) >= 1 + basis.has_line)[first:], len(own))
         components = _components(rows, roughness, inverse, len(own))
         loadings = inverse @ components.T
         informed = np.sum(loadings * ((gram + others) @ loadings), axis=0) > 0.5
         available = max(int(informed.sum()), len(own))
-        sizes = [k + 1 - first for k in (0,) * (1 - first) + LADDER[periodic:]]
+        sizes = [k + 1 - first for k in (0,) * (1 - first) + LADDER[paired:]]
         ladder = sorted({min(len(own) * size, available) for size in sizes})
         loadings, scores = loadings[:, : ladder[-1]], components[: ladder[-1]] @ params
         null = loadings.T @ (inference.meat + fit.scale * others) @ loadings
         null *= inference.overfitting
         results.append(ladder_test(scores, null, inference.dof(loadings), ladder, inference.robust))
     return results[0], results[1]
+
+
+def _freed(
+    inference: SplineInference, tested: Array, absent: Array, rivalled: bool
+) -> tuple[Array, Array, Array]:
+    """The other curves' penalty; and the parameters and H^-1 with the `tested` all but free."""
+    fit, layout, information = inference.fit, inference.fit.layout, inference.own_information
+    wiggly = tested & layout.is_wiggle
+    if layout.reparameterisation is None:
+        others, wiggles = np.diag(np.where(tested, 0, fit.penalty)), np.eye(layout.size)[wiggly]
+    else:
+        more = null_covariance(inference, absent) if rivalled else 0.0
+        others = POINTWISE.penalty(fit, information, tested, more)
+        wiggles = layout.reparameterisation[wiggly]
+    residual = RESIDUAL_PENALTY * np.median(information[wiggly])
+    return others, *inference.refit(others + residual * wiggles.T @ wiggles)
 
 
 def _components(rows: Array, roughness: Array, inverse: Array, width: int) -> Array:

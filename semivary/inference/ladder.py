@@ -2,7 +2,7 @@
 
 With components c of covariance C under the null, rung k refers c_1^2 + ... + c_k^2 to the weighted
 chi-square distribution whose weights are the eigenvalues of C's first k rows and columns. The
-smallest p-value is then referred to its own null distribution (Fan 1996).
+smallest p-value is then referred to its own null distribution.
 """
 
 from __future__ import annotations

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -61,7 +60,7 @@ def curve_slopes(
 ) -> CurveEstimate:
     """The estimate of the slope of one combination of curves, whose `ends` are as in `either_side`.
 
-    Inside a long gap a spline's variance includes a random walk, which has no slope. It is taken
+    Inside a long gap a curve's variance includes a random walk, which has no slope. It is taken
     out before differencing, and put back as a rate of change.
     """
     (low, high, periodic), width = ends, len(contrast)
@@ -70,20 +69,15 @@ def curve_slopes(
         return ((points < low) | (points > high)) & (not periodic)
 
     def wandering(points: Array) -> Array:
-        if not isinstance(inference, SplineInference):
-            return np.zeros(len(points))
-        indexes = (points,) * len(inference.fit.layout.bases)
-        return inference._extrapolation.variance(
-            np.broadcast_to(contrast, (len(points), width)), indexes
-        )
+        return inference.away(points, np.broadcast_to(contrast, (len(points), width)))
 
     def smooth(points: Array) -> CurveEstimate:
         whole = inference.estimate(points, np.broadcast_to(contrast, (len(points), width)), second)
         away = wandering(points)
-        return _plus(_plus(whole, away, -1), away * beyond(points))
+        return whole.plus(away, -1).plus(away * beyond(points))
 
     gaps = wandering(at) * ~beyond(at) / (_STRIDE * (high - low)) ** 2
-    return _plus(slope_estimate(smooth, *either_side(at, *ends)), gaps)
+    return slope_estimate(smooth, *either_side(at, *ends)).plus(gaps)
 
 
 def unshrunk_variance(inference: SplineInference, rows: Array) -> Array:
@@ -99,11 +93,3 @@ def unshrunk_variance(inference: SplineInference, rows: Array) -> Array:
     params, inverse = inference.refit(penalty)
     variance = np.sum(rows @ inference._sandwich(inverse, penalty) * rows, axis=1)
     return variance + (rows @ (params - fit.params)) ** 2
-
-
-def _plus(curve_estimate: CurveEstimate, variance: Array, sign: int = 1) -> CurveEstimate:
-    """Add, or take away, an error that all the points share."""
-    neighbour = curve_estimate.neighbour + sign * np.sqrt(variance[1:] * variance[:-1])
-    return replace(
-        curve_estimate, variance=curve_estimate.variance + sign * variance, neighbour=neighbour
-    )

@@ -101,9 +101,10 @@ class SplineInference(Score):
         )
         rows = fit.layout.reader(at, contrast)
         near = CurveEstimate.of(rows @ params, rows, rows @ covariance, self.dof(inverse @ rows.T))
-        away = self._extrapolation.variance(contrast, (at,) * len(fit.layout.bases))
-        neighbour = near.neighbour + np.sqrt(away[1:] * away[:-1])
-        return replace(near, variance=near.variance + away, neighbour=neighbour)
+        return near.plus(self.away(at, contrast))
+
+    def away(self, at: Array, contrast: Array) -> Array:
+        return self._extrapolation.variance(contrast, (at,) * len(self.fit.layout.bases))
 
     @cached_property
     def _extrapolation(self) -> Extrapolation:

@@ -7,6 +7,7 @@ as known would be too sure of that.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -28,8 +29,13 @@ class Widening:
     floor: float
     last: int
 
-    def penalty(self, fit: SplineFit, information: Array, free: Array | None = None) -> Array:
-        """S as a matrix. `information` is `own_information`; the `free` coordinates get none."""
+    def penalty(
+        self, fit: SplineFit, information: Array, free: Array | None = None, more: Any = 0.0
+    ) -> Array:
+        """S as a matrix. `information` is `own_information`; the `free` coordinates get none.
+
+        `more` is a further prior covariance, to add to the fitted one.
+        """
         layout, shapes = fit.layout, fit.layout.is_shape
         assert layout.reparameterisation is not None
         kept = shapes if free is None else shapes & ~free
@@ -40,6 +46,7 @@ class Widening:
             * (layout.reparameterisation[:, shapes] / fit.penalty[shapes])
             @ layout.reparameterisation[:, shapes].T
         )
+        prior += self.times * more
         for places in layout.places.T:
             own = places[places >= 0]
             slope, wiggles = own[layout.order_of[own] == 1], own[layout.order_of[own] > 1]

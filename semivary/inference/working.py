@@ -12,6 +12,7 @@ from semivary._arrays import (
     Array,
     are_ones,
     invert,
+    matrix_root,
     rooted,
 )
 from semivary.inference.components import Components
@@ -84,6 +85,15 @@ class WorkingModel:
         return self.linear.gram[:-1] if self.fit.gram is None else self.fit.gram
 
     @cached_property
+    def unmixed(self) -> Array:
+        """B'WB before any reparameterisation, so that each coordinate belongs to one curve."""
+        mixing, gram = self.fit.layout.reparameterisation, self.gram[:, :-1]
+        if mixing is None:
+            return gram
+        back = np.linalg.inv(mixing)
+        return back.T @ gram @ back
+
+    @cached_property
     def stated_information(self) -> Array:
         """G = B'V^-1 B, where V includes any random effects."""
         if self.fit.random is None:
@@ -93,7 +103,11 @@ class WorkingModel:
     @cached_property
     def information(self) -> Array:
         weighed = self.weighed(self.stated_information)
-        return weighed if self.fit.weighting is None else (weighed + weighed.T) / 2
+        if self.fit.weighting is None:
+            return weighed
+        sizes = np.sqrt(np.abs(weighed.diagonal()).clip(1e-14 * weighed.max()))[:, None]
+        root = sizes * matrix_root((weighed + weighed.T) / 2 / sizes / sizes.T)
+        return root @ root.T  # rounding in K can leave K G slightly indefinite
 
     def weighed(self, equations: Array) -> Array:
         """K times them, where the fit weighed its equations as in `solve.equations`."""

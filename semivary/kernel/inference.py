@@ -16,6 +16,7 @@ from semivary._arrays import Array, blocks
 from semivary.errors import SemivaryError
 from semivary.inference.bands import CurveEstimate
 from semivary.inference.covariance.base import Omega
+from semivary.inference.extrapolation import Extrapolation
 from semivary.inference.spline import SplineInference
 from semivary.inference.working import BLOCK_CELLS
 from semivary.kernel.clustered import root_of
@@ -111,7 +112,15 @@ class KernelInference:
         smoother = self.curves.smoother
         if not second:
             smoother = smoother.using(min(smoother.bandwidth, _WIDEST), 2)
-        return self._estimate(smoother, at, contrast)
+        return self._estimate(smoother, at, contrast).plus(self.away(at, contrast))
+
+    def away(self, at: Array, contrast: Array) -> Array:
+        """No window can show what a curve does inside a long gap."""
+        return self._gaps.variance(contrast, (at,))
+
+    @cached_property
+    def _gaps(self) -> Extrapolation:
+        return Extrapolation(self.pilot.problem, self.pilot.fit, gaps_only=True)
 
     def prediction_variance(
         self, x: Array, indexes: tuple[Array, ...], random: Array | None, clusters: Array | None

@@ -24,6 +24,7 @@ from semivary.settings.noise import (
     LARGEST_CORRELATION,
     LONGEST_SEASON,
     MOST_ORDER,
+    SEASON_SHARE,
 )
 from semivary.solve.mixed.gls import Precision, cluster_products, conditional_covariance
 from semivary.solve.penalty.reml import solve_penalised
@@ -244,5 +245,7 @@ def _larger_forms(
             yield replace(now, partial=(*now.partial, 0.0, 0.0)[: max(order + 1, 2)]), 0.0
     if not now.season:
         season = 3 + int((evidence * (correlations > 0))[2:].argmax())
-        if evidence[season - 1] > price:
+        if evidence[season - 1] > price:  # a pattern repeats at every multiple of its season
+            clear = (evidence > price) & (correlations > SEASON_SHARE * correlations[season - 1])
+            season = next(k for k in range(3, season + 1) if season % k == 0 and clear[k - 1])
             yield replace(now, season=season, seasonal=0.3), price / 2 + 2 * np.log(most)

@@ -24,6 +24,10 @@ LONG_GAP, USUAL_STEPS = 0.1, 4
 
 # Tests and robust errors
 
+#: A curve is tested again beside a covariate's bend if that can reproduce this share of it.
+BEND_SHARE = 0.05
+#: If neither is then significant, the data tell them apart only at these odds for the curve.
+CURVE_ODDS = 20
 #: The numbers of components that a curve test tries. Doubling keeps the price of trying them low.
 LADDER = (1, 2, 4, 8, 16)
 #: The tested curve keeps this much penalty, relative to its information, to bridge gaps.
@@ -32,3 +36,6 @@ RESIDUAL_PENALTY = 1e-4
 FEW_CLUSTERS = 10
 #: The most that prewhitening removes. Nearer to one, the long-run variance is too unstable to use.
 LARGEST_RHO = 0.97
+#: A covariate competes with the intercept's curve if that can reproduce this share of it,
+#: which is also where check() calls concurvity strong.
+FOLLOWING_SHARE = 0.8

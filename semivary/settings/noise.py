@@ -20,6 +20,8 @@ ALTERNATING_PRICE = 2.0
 MOST_ORDER = 4
 #: A season is at most this many steps, and is seen at least so many times.
 LONGEST_SEASON, FEWEST_CYCLES = 400, 4
+#: The season is the least divisor of the most correlated lag with this share of its correlation.
+SEASON_SHARE = 0.5
 #: Nearer to one, a series cannot be told from a random walk.
 LARGEST_CORRELATION = 0.995
 #: Times are regular if the gaps miss whole steps by at most this, as months counted in days do.

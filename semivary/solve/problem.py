@@ -38,6 +38,8 @@ class Columns:
     margins : tuple of tuple of int
         For each term, the lower-order terms that vary with the same index: for x:z, the
         intercept, x and z.
+    bent : frozenset of str
+        The columns x that stand beside an ``s(x)``, and so carry its linear part.
     """
 
     names: tuple[str, ...]
@@ -46,6 +48,7 @@ class Columns:
     centred: Array
     intercept: int | None
     margins: tuple[tuple[int, ...], ...]
+    bent: frozenset[str] = frozenset()
 
     @property
     def varies(self) -> Array:
@@ -55,6 +58,10 @@ class Columns:
     @property
     def curves(self) -> Array:
         return np.flatnonzero(self.varies)
+
+    @property
+    def is_bent(self) -> Array:
+        return np.array([name in self.bent for name in self.names], bool)
 
     def along(self, index: int) -> Array:
         """The columns whose curves are functions of one index."""

@@ -86,23 +86,12 @@ class Smooth(ABC):
         """Whether curves keep their last values beyond the data."""
         return False
 
-    def is_like(self, other: Smooth) -> bool:
-        """Whether the two give the same curves, given enough functions."""
-        return self.kind == other.kind and self.period == other.period
-
     def spectra(self, orders: int) -> Array:
         """The prior variance of each order in a line, a smooth part and detail.
 
         Each of those three has a mean square of one. `solve.penalty.prior` learns their sizes.
         """
-        functions, frequency = self.modes
-        spectra, first, end = np.zeros((3, orders)), int(not self.has_line), 1 + len(frequency)
-        spectra[0, 0] = spectra[1, 1:end] = 1
-        # A wiggle's curvature is one, so its mean square goes as frequency^-4.
-        spectra[2, 1:end] = frequency**4 * np.exp(-((frequency / DETAIL_WIDTH) ** 2))
-        spectra[:first] = 0
-        spectra[first:] /= (spectra[first:, first:end] @ functions[:, 1:].var(axis=0))[:, None]
-        return spectra
+        return prior_spectra(*self.modes, self.has_line, orders)
 
     def orthonormal(self, values: Array, size: int, weights: Array | None = None) -> Array:
         """Functions at `values`, orthonormal over the rows: ones, then ever rougher shapes."""
@@ -134,3 +123,14 @@ class Smooth(ABC):
         state = dict(saved)
         kind = state.pop("kind", None) or ("cyclic" if state.pop("period", 0) else "spline")
         return KINDS[kind](**state)
+
+
+def prior_spectra(functions: Array, frequency: Array, has_line: bool, orders: int) -> Array:
+    """`Smooth.spectra`. The variance of a column of `functions` stands for its mean square."""
+    spectra, first, end = np.zeros((3, orders)), int(not has_line), 1 + len(frequency)
+    spectra[0, 0] = spectra[1, 1:end] = 1
+    # A wiggle's curvature is one, so its mean square goes as frequency^-4.
+    spectra[2, 1:end] = frequency**4 * np.exp(-((frequency / DETAIL_WIDTH) ** 2))
+    spectra[:first] = 0
+    spectra[first:] /= (spectra[first:, first:end] @ functions[:, 1:].var(axis=0))[:, None]
+    return spectra

@@ -78,7 +78,7 @@ class GroupedEstimates(SelectedResults):
         shared = {each.name: getattr(self, each.name) for each in fields(SelectedResults)}
         shared["_coefficients"] = tuple(named)
         view = SelectedResults(**shared)
-        view._wider = self._wider
+        view._wider, view._doubts = self._wider, self._doubts
         return view
 
     def group_curves(self, at: Any = None) -> pd.DataFrame:

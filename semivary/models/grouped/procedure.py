@@ -204,28 +204,28 @@ def _all_kinds(
 ) -> Array:
     """Extend the members' kinds to all of ``vc()``. Other terms vary, as stated.
 
-    The intercept may be constant, by the search's criterion. That depends on the covariates'
-    origins, so it is settled last, where it cannot affect the groups.
+    The intercept, and an x beside s(x), may be constant by the search's criterion. The first
+    depends on the covariates' origins, so it is settled last, where it cannot affect the groups.
     """
     kinds, columns = np.full(len(plan.inside), VARYING), linear.columns
     kinds[np.isin(plan.inside, plan.members)] = partition.kinds[partition.labels]
     x, centres, units = _rescaled(linear, plan)
     # A covariate that is all but a column of ones would stand in for the intercept's curve.
     distinct = np.abs(centres / units)[columns.varies].max() < _FAR_FROM_ZERO**2
-    if plan.n_apart == 1 and columns.intercept == plan.inside[0] and distinct:
-        level = replace(columns, index=np.append(-1, columns.index[1:]))
-        varying, constant = (
-            GroupFit(
-                spline_moments(model, plan.members, size, covariance, equations), partition
-            ).criterion
-            for model in (
-                replace(linear, x=x),
-                replace(linear, x=x + columns.varies * centres / units, columns=level),
-            )
-        )
-        kinds[0] = (
-            CONSTANT if constant < varying + VARYING_MARGIN * np.log(len(linear)) else VARYING
-        )
+    bent = np.flatnonzero(columns.is_bent[plan.inside]).tolist()
+
+    def criterion(x: Array, index: Array) -> float:
+        model = replace(linear, x=x, columns=replace(columns, index=index))
+        moments = spline_moments(model, plan.members, size, covariance, equations)
+        return GroupFit(moments, partition).criterion
+
+    index, margin = columns.index, VARYING_MARGIN * np.log(len(linear))
+    last = plan.n_apart == 1 + len(bent) and columns.intercept == plan.inside[0] and distinct
+    for k in bent + [0] * bool(last):
+        level = np.where(np.arange(len(index)) == plan.inside[k], -1, index)
+        at_origin = x + (index >= 0) * centres / units if k not in bent else x
+        if criterion(at_origin, level) < criterion(x, index) + margin:
+            kinds[k], index = CONSTANT, level
     return kinds
 
 

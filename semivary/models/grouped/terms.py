@@ -9,6 +9,7 @@ import numpy as np
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.formula import text as scan
+from semivary.formula.bends import bent_columns
 from semivary.formula.design import Design
 from semivary.formula.parse import Term
 from semivary.formula.write import write_formula
@@ -26,7 +27,7 @@ def member_columns(design: Design) -> Array:
     """The columns that may share a curve: those of plain numeric terms inside ``vc()``.
 
     The intercept depends on the origin of y, and a factor's curves on its reference level. So
-    does the curve of x beside ``x:g``.
+    does the curve of x beside ``x:g``. Beside ``s(x)``, that of x holds the line of both.
     """
     factors = design.encoder.factors
     references = {
@@ -42,7 +43,8 @@ def member_columns(design: Design) -> Array:
         )
         return bool(term.by and term.factors and plain) and set(term.factors) not in references
 
-    return np.flatnonzero([may_share(term) for term in design.terms])
+    members = np.flatnonzero([may_share(term) for term in design.terms])
+    return members[~np.isin(members, list(bent_columns(design).values()))]
 
 
 def divisors(design: Design, plan: Plan) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -55,6 +55,8 @@ class SelectedResults(VCMResults):
     _stated: Design
     _coefficients: tuple[Coefficient, ...]
     _inference: str
+
+    _is_selected: ClassVar[bool] = True
 
     def _reported(self) -> tuple[Design, Sequence[Coefficient]]:
         return self._stated, self._coefficients

@@ -73,6 +73,7 @@ class Terms:
         self.needs = {term: needed for term, needed in enumerate(columns.margins) if needed}
         self.highest = np.where(self.index < 0, CONSTANT, VARYING).astype(np.int8)
         lowest = np.where((self.index < 0) | self.smooth, self.highest, ZERO).astype(np.int8)
+        lowest = np.maximum(lowest, CONSTANT * columns.is_bent[starts]).astype(np.int8)
         if self.intercept is not None:
             lowest[self.intercept] = CONSTANT
         self.lowest = self.lift(lowest)

@@ -12,6 +12,7 @@ from semivary.formula.noise import read_request
 from semivary.inference.covariance.model_based import ModelBased
 from semivary.inference.influence import largest_shifts, missed_detail
 from semivary.kernel.fit import KernelFit
+from semivary.models.vcm.bends import bend_advice, find_doubts
 from semivary.models.vcm.cautions.noise import ignored_noise_cautions, order_cautions
 from semivary.models.vcm.estimates import VCMEstimates
 from semivary.models.vcm.reweighted import Gap, gaps
@@ -100,6 +101,16 @@ def _reweighting(results: VCMEstimates) -> Check | None:
     return Check("reweighting", False, "; ".join(said), advice)
 
 
+def _bends(results: VCMEstimates) -> Check | None:
+    wider = find_doubts(results._tables, results._is_selected, others=True)
+    doubts = list({doubt.name: doubt for doubt in (wider or []) + (results._doubts or [])}.values())
+    if wider is None and not doubts:
+        return None
+    if not doubts:
+        return Check("bends", True, "what varies still does so beside bends in the covariates")
+    return Check("bends", False, "; ".join(map(str, doubts)), bend_advice(doubts))
+
+
 def _basis(results: VCMEstimates) -> Check | None:
     fitted, fit = results._fitted, results._fitted.pilot
     columns, names = fitted.problem.columns, results._fitted_names
@@ -174,4 +185,4 @@ def _dispersion(results: VCMEstimates) -> Check | None:
     return Check("dispersion", not found, evidence, advice)
 
 
-_CHECKS = _noise, _reweighting, _basis, concurvity_check, _influence, _dispersion
+_CHECKS = _noise, _reweighting, _bends, _basis, concurvity_check, _influence, _dispersion

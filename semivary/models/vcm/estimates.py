@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from semivary.inference.covariance.base import Covariance
 from semivary.inference.influence import leverages
 from semivary.kernel.fit import KernelFit
 from semivary.models.vcm import clusters
+from semivary.models.vcm.bends import Doubt, find_doubts
 from semivary.models.vcm.curves import Coefficient, CurveTables, stated_coefficients
 from semivary.models.vcm.fitted import Fitted
 from semivary.models.vcm.noise import FittedNoise
@@ -38,6 +39,8 @@ class VCMEstimates(Results):
     _spec: Covariance
     _noise: Noise
     _variance_design: Design | None
+
+    _is_selected: ClassVar[bool] = False
 
     @cached_property
     def _fitted(self) -> Fitted:
@@ -177,6 +180,11 @@ class VCMEstimates(Results):
         with one_thread():
             shares = concurvity(self._fitted._spline_inference)
         return pd.Series(shares, self._fitted_names).dropna().sort_values(ascending=False)
+
+    @cached_property
+    def _doubts(self) -> list[Doubt] | None:
+        """The curves whose variation a bend in their own covariate would explain."""
+        return find_doubts(self._tables, self._is_selected, others=False)
 
     def _ratio_label(self) -> str:
         return self._fit.family.ratio_label()

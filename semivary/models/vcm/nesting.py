@@ -72,10 +72,12 @@ def _columns(larger: Fitted, smaller: Fitted) -> Iterator[Array | None]:
         yield x[:, problem.columns.constants]
     for i, index in enumerate(problem.indexes):
         same = [k for k, own in enumerate(larger.problem.indexes) if np.array_equal(own, index)]
-        if not same or not larger.problem.smooth(same[0]).is_like(problem.smooth(i)):
+        if not same or bases[same[0]].period != problem.smooth(i).period:
             yield None
             return
         basis = bases[same[0]](index)
+        if problem.smooth(i).has_line and not bases[same[0]].has_line:
+            basis = np.column_stack([basis, index - index.mean()])
         for j in problem.columns.along(i):
             weights = problem.weights / problem.weights.sum()
             yield x[:, j, None] * (basis - problem.columns.centred[j] * (weights @ basis))

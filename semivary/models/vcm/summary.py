@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from semivary.errors import listing
 from semivary.kernel.fit import KernelFit
+from semivary.models.vcm.bends import bend_advice
 from semivary.models.vcm.checks import concurvity_check
 from semivary.models.vcm.clusters import describe_clusters, variance_tables
 from semivary.models.vcm.curves import Coefficient
 from semivary.models.vcm.estimates import VCMEstimates
 from semivary.models.vcm.levels import coded_differences
+from semivary.models.vcm.steps import single_changes
 from semivary.noise.dispersion import dispersion
 from semivary.results.noise import weighting_words
 from semivary.results.summary import Table, number, pvalue
@@ -50,6 +53,14 @@ def summary_parts(results: VCMEstimates, alpha: float) -> dict[str, Any]:
         notes.append(
             f"In a row for {_DIFFERENCES}, a small P(zero) says that the levels' curves differ, "
             "and a small P(constant) that they are not parallel. See plot_differences()."
+        )
+    if doubts := results._doubts:
+        notes += [f"Caution: {doubt}. {bend_advice([doubt])}" for doubt in doubts]
+    if once := [results._fitted_names[j] for j in single_changes(results._fitted)]:
+        notes.append(
+            f"Caution: {listing(once)} change{'s' * (len(once) == 1)} only once along "
+            f"{results._noise.time_name}. Such an effect rests on that one jump, and takes in "
+            "whatever else happened then, which no test can allow for."
         )
     if (overlap := concurvity_check(results)) and not overlap.ok:
         notes.append(f"Strong concurvity: {overlap.evidence}. See check().")
