@@ -17,8 +17,13 @@ BLOCK = re.compile(r"<!-- python (benchmarks/[^\n]*?) -->\n.*?<!-- end -->", re.
 
 
 def tables(command):
-    printed = subprocess.check_output([sys.executable, *shlex.split(command)], cwd=ROOT, text=True)
-    rows = "\n".join(line if line.startswith("|") else "" for line in printed.splitlines())
+    rows, call = "", [sys.executable, *shlex.split(command)]
+    with subprocess.Popen(call, cwd=ROOT, text=True, stdout=subprocess.PIPE) as run:
+        for line in run.stdout:
+            print(line, end="", flush=True)
+            rows += line if line.startswith("|") else ""
+    if run.returncode:
+        sys.exit(f"{command} failed, so its page is left as it was.")
     rows = re.sub(r"\n+(?=\|.*\n\| ---)", "\n\n", rows).strip()
     return f"<!-- python {command} -->\n\n{rows}\n\n<!-- end -->"
 

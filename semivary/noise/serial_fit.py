@@ -247,5 +247,5 @@ def _larger_forms(
         season = 3 + int((evidence * (correlations > 0))[2:].argmax())
         if evidence[season - 1] > price:  # a pattern repeats at every multiple of its season
             clear = (evidence > price) & (correlations > SEASON_SHARE * correlations[season - 1])
-            season = next(k for k in range(3, season + 1) if season % k == 0 and clear[k - 1])
+            season = next((k for k in range(3, season) if season % k == 0 and clear[k - 1]), season)
             yield replace(now, season=season, seasonal=0.3), price / 2 + 2 * np.log(most)

@@ -9,6 +9,7 @@ from statsmodels.tsa.arima_process import arma_acf
 
 import semivary as sv
 from semivary.noise.serial import Correlation
+from semivary.noise.serial_fit import SerialFit, SerialModel, _larger_forms
 from semivary.noise.times import Times
 from semivary.noise.variance import _likeness
 
@@ -84,3 +85,10 @@ def test_the_likeness_of_squared_residuals_is_that_of_the_hat_matrix(size):
     correlation = (np.eye(size) - hat) / (1 - hat[0, 0])
     found = _likeness(np.zeros(size, dtype=int), hat.diagonal(), 1)
     close(found, [np.sum(correlation[0, 1:] ** 2)])
+
+
+def test_a_lag_that_is_only_negatively_correlated_may_be_tried_as_a_season():
+    errors = np.tile([1.0, 1, 1, -1, -1, -1], 2)
+    model = SerialModel(Times.of(np.arange(12.0), None), errors, np.zeros((12, 0)), np.zeros(0))
+    fit = SerialFit(Correlation(), (0.0, 0.0), 0.0, errors)
+    assert [form.season for form, _ in _larger_forms(model, fit, 1.0)][-1] == 3
