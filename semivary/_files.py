@@ -26,9 +26,10 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
         if target.exists():
-            with suppress(AttributeError, PermissionError):
+            with suppress(AttributeError, OSError):  # a shared or mounted folder may refuse both
                 os.chown(scratch, target.stat().st_uid, target.stat().st_gid)
-            shutil.copymode(target, scratch)
+            with suppress(OSError):
+                shutil.copymode(target, scratch)
         scratch.replace(target)
     except OSError as error:
         raise SemivaryError(f"Cannot write {path}: {error.strerror or error}.") from error

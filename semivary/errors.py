@@ -6,9 +6,15 @@ import difflib
 import importlib
 import inspect
 import numbers
+import re
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from types import FrameType, ModuleType
+from typing import Any
+
+_HELD: ContextVar[list[str] | None] = ContextVar("warnings held back", default=None)
 
 
 class SemivaryError(ValueError):
@@ -30,7 +36,41 @@ def caller() -> tuple[FrameType | None, int]:
 
 def warn(message: str) -> None:
     """Issue a `SemivaryWarning` that points at the user's own line."""
-    warnings.warn(message, SemivaryWarning, stacklevel=caller()[1])
+    if (held := _HELD.get()) is None:
+        warnings.warn(message, SemivaryWarning, stacklevel=caller()[1])
+    else:
+        held.append(message)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Collect the messages of `warn` in this thread, in place of issuing them.
+
+    ``warnings.catch_warnings`` swaps the whole process's filters, so two threads that overlap in
+    it leave the wrong ones behind.
+    """
+    held: list[str] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
+
+
+@contextmanager
+def ignoring_warnings(modules: str) -> Iterator[None]:
+    """Ignore another library's warnings, by a pattern for the modules that they point at.
+
+    It adds one filter and takes that one away, which is safe in threads.
+    """
+    filters: Any = warnings.filters
+    own = ("ignore", None, Warning, re.compile(modules), 0)
+    filters.insert(0, own)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            filters.remove(own)
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:

@@ -5,15 +5,17 @@ They need the ``sklearn`` extra.
 
 from __future__ import annotations
 
-import warnings
+import copy
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from semivary._arrays import Array
-from semivary.errors import SemivaryError, SemivaryWarning, check_choice
-from semivary.formula.table import as_frame
+from semivary.errors import SemivaryError, check_choice, held_warnings, listing, warn
+from semivary.formula.expression import Expression
+from semivary.formula.table import DataTable, as_frame
 from semivary.models.grouped.model import GroupedVCM
 from semivary.models.sparse.model import SparseVCM
 from semivary.models.vcm.model import VCM
@@ -37,6 +39,29 @@ except ImportError as error:
 __all__ = ["VCMClassifier", "VCMRegressor"]
 
 _MODELS: dict[Any, Any] = {False: VCM, True: SparseVCM, "sparse": SparseVCM, "grouped": GroupedVCM}
+
+
+def _with_new_clusters(results: Any, frame: pd.DataFrame) -> tuple[Any, pd.DataFrame]:
+    """Put the rows in a new cluster of each term whose column they lack. The others stay known."""
+    encoder = results.design.encoder
+    evaluator, new, columns = encoder.evaluator(DataTable(frame)), {}, {}
+    for k, term in enumerate(encoder.labelled):
+        code = term.labels.name
+        needed = code in (*encoder.factors, *encoder.index_codes) or (not k and encoder.clock)
+        if not needed and not evaluator.has_columns(encoder.expressions[code]):
+            new[code] = Expression.of_column(name := f"<new cluster {k}>")
+            columns[name] = name if term.labels.inferred_type == "string" else -np.pi * 1e-9
+    if not new:
+        return results, frame
+    if lost := [t.labels.name for t in encoder.labelled if t.blocks and t.labels.name in new]:
+        warn(
+            f"X has no column for {listing(lost)}, so the predictions leave out those clusters' "
+            "effects. Add it, with a label that the fit did not see for a new cluster."
+        )
+    view = copy.copy(results)
+    encoder = replace(encoder, expressions=encoder.expressions | new)
+    view.design = replace(results.design, encoder=encoder)
+    return view, frame.assign(**columns)
 
 
 class _Estimator(BaseEstimator):
@@ -81,13 +106,13 @@ class _Estimator(BaseEstimator):
 
     def _predict(self, X: Any, which: str) -> Array:
         check_is_fitted(self)
-        frame, terms = self._frame(X, False), self.results_.design.encoder.labelled
-        known = all(t.labels.name in frame or not str(t.labels.name).isidentifier() for t in terms)
-        with warnings.catch_warnings():  # some held-out rows always lie beyond the fitted ones
-            warnings.filterwarnings("ignore", ".* outside the fitted range", SemivaryWarning)
-            return self.results_.predict(frame, which=which, random_effects=known).to_numpy(
-                copy=True
-            )
+        results, frame = _with_new_clusters(self.results_, self._frame(X, False))
+        with held_warnings() as raised:
+            predicted = results.predict(frame, which=which)
+        for message in raised:  # some held-out rows always lie beyond the fitted ones
+            if "outside the fitted range" not in message:
+                warn(message)
+        return predicted.to_numpy(copy=True)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

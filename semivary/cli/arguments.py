@@ -131,7 +131,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     group.add_argument("--maxlags", type=int, metavar="N", help="for --cov-type HAC")
     group = fit.add_argument_group("output, besides the printed summary")
     group.add_argument("--plot", metavar="FILE", help="the plot, as .png, .pdf or .svg")
-    group.add_argument("--curves", metavar="FILE", help="the curves and their bands, as CSV")
+    group.add_argument("--curves", metavar="FILE", help="the curves and bands, as a table")
     group.add_argument("--save", metavar="FILE", help="the fitted model, for 'semivary predict'")
     group.add_argument("--report", metavar="FILE", help="a self-contained HTML report")
     group.add_argument("--alpha", type=float, default=0.05, help="one minus the coverage (0.05)")
@@ -163,7 +163,9 @@ def parser() -> argparse.ArgumentParser:
         "saved", metavar="MODEL", help="a file from 'semivary fit --save' that you trust"
     )
     _add_data(predict)
-    predict.add_argument("--output", "-o", metavar="FILE", help="write here instead of printing")
+    predict.add_argument(
+        "--output", "-o", metavar="FILE", help="write .csv, .tsv, .xlsx or .parquet"
+    )
     predict.add_argument(
         "--intervals", action="store_true", help="add standard errors and intervals"
     )

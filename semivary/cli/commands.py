@@ -20,6 +20,7 @@ from semivary.datasets.catalogue import CATALOGUE
 from semivary.errors import SemivaryError, check_alpha, listing, refuse_unused, suggestion
 from semivary.formula.design import Design
 from semivary.io.reader import read_table
+from semivary.io.writer import as_text, table_format, write_table
 from semivary.lessons import write as write_lessons
 from semivary.results.summary import spreadsheet_text
 
@@ -60,19 +61,11 @@ def _check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) 
         taken.add(path)
 
 
-def _write_csv(frame: pd.DataFrame, path: str | None) -> None:
-    def guard(cell: Any) -> Any:
-        return spreadsheet_text(cell) if isinstance(cell, str) else cell
-
-    safe = frame.apply(
-        lambda column: column if column.dtype.kind in "biufmM" else column.map(guard)
-    )
-    safe = safe.rename(columns=guard)
+def _write_table(frame: pd.DataFrame, path: str | None) -> None:
     if path is None:
-        safe.to_csv(sys.stdout, index=False, lineterminator="\n")
-        return
-    with replacing(path) as scratch:
-        safe.to_csv(scratch, index=False)
+        sys.stdout.write(as_text(frame, spreadsheet_text))
+    else:
+        write_table(frame, path, spreadsheet_text)
 
 
 def _model_for(design: Design) -> str:
@@ -89,6 +82,7 @@ def fit(arguments: Namespace) -> None:
     )
     if arguments.plot and Path(arguments.plot).suffix.lower() not in _IMAGES:
         raise SemivaryError(f"The plot's name must end in one of {', '.join(_IMAGES)}.")
+    table_format(arguments.curves or "")
     building, options = _given(arguments, BUILDING), _given(arguments, FITTING)
     family = building.pop("family", "gaussian")
     design = Design.from_formula(arguments.formula, _read(arguments), **building)
@@ -131,7 +125,7 @@ def _write_outputs(results: Any, arguments: Namespace) -> None:
         with replacing(arguments.report) as scratch:
             scratch.write_text(page, encoding="utf-8")
     if arguments.curves:
-        _write_csv(results.bands(**bands), arguments.curves)
+        _write_table(results.bands(**bands), arguments.curves)
     if arguments.plot:
         figure = results.plot(**bands)
         with replacing(arguments.plot) as scratch:
@@ -141,6 +135,7 @@ def _write_outputs(results: Any, arguments: Namespace) -> None:
 def predict(arguments: Namespace) -> None:
     """Write one prediction per row of the data."""
     _check_outputs([arguments.output], [arguments.saved, arguments.data])
+    table_format(arguments.output or "")
     results, data = sv.load(arguments.saved), _read(arguments)
     options = {"random_effects": False} if arguments.no_random_effects else {}
     if arguments.intervals:
@@ -151,7 +146,7 @@ def predict(arguments: Namespace) -> None:
         refuse_unused("predictions without --intervals", alpha=arguments.alpha)
         frame = results.predict(data, **options).to_frame("mean")
     frame.insert(0, "row", range(1, len(frame) + 1))
-    _write_csv(frame, arguments.output)
+    _write_table(frame, arguments.output)
 
 
 def datasets(arguments: Namespace) -> None:
@@ -163,7 +158,7 @@ def datasets(arguments: Namespace) -> None:
         print("\n".join(f"{about.name:<11}{about.title}" for about in CATALOGUE.values()))
     elif arguments.output:
         _check_outputs([arguments.output], [])
-        _write_csv(
+        _write_table(
             (sv.datasets.fetch if arguments.fetch else sv.datasets.load)(name), arguments.output
         )
     elif arguments.fetch:
@@ -182,7 +177,7 @@ def replicate(arguments: Namespace) -> None:
         **_given(arguments, ("quick", "reps", "seed", "only", "figures", "checkpoint")),
     )
     if arguments.output:
-        _write_csv(replication.table, arguments.output)
+        _write_table(replication.table, arguments.output)
 
 
 def lessons(arguments: Namespace) -> None:

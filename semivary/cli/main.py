@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     os.environ.setdefault("MPLBACKEND", "Agg")
     if hasattr(sys.stdout, "reconfigure"):  # a label must not stop a console that cannot show it
-        sys.stdout.reconfigure(errors="replace")
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         from semivary.cli import commands
 

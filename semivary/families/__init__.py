@@ -4,9 +4,11 @@ import importlib
 import pkgutil
 
 from semivary.families.base import FAMILIES, Family, Working
+from semivary.families.beta import Beta
 from semivary.families.quantile import Quantile
+from semivary.families.tweedie import Tweedie
 
-__all__ = ["FAMILIES", "Family", "Quantile", "Working"]
+__all__ = ["FAMILIES", "Beta", "Family", "Quantile", "Tweedie", "Working"]
 
 for _module in pkgutil.iter_modules(__path__):
     importlib.import_module(f"{__name__}.{_module.name}")

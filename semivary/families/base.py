@@ -10,12 +10,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
+from statsmodels.genmod.families import links
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError, listing, suggestion
 
 #: Means stay this far from 0 (and from 1 for proportions), so that weights stay positive.
 EDGE = 1e-13
+#: A row's observed information is taken to be at least this share of its expected one.
+_LEAST_INFORMATION = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +55,8 @@ class Family:
     #: The link that gives a possible mean for every predictor, and the range of those means.
     unbounded_link: ClassVar[str] = "log"
     limits: ClassVar[tuple[float, float]] = (EDGE, np.inf)
+    #: The statsmodels links that can be asked for by name.
+    links: ClassVar[tuple[str, ...]] = ("Log", "Identity", "Sqrt", "InversePower")
     #: The link under which the observed and expected information agree, for counts.
     canonical_link: ClassVar[str] = ""
     #: Whether the variance has a free scale, rather than a scale of one.
@@ -111,6 +116,11 @@ class Family:
         if isinstance(family, Family):
             return family
         if isinstance(family, str):
+            linked = re.fullmatch(
+                r"(\w+)\(\s*(?:link\s*=\s*)?['\"]?([A-Za-z]\w*)['\"]?\s*\)", family
+            )
+            if linked:
+                return Family.of(linked[1]).with_link(linked[2])
             called = re.fullmatch(r"(\w+)\(\s*(\d*\.?\d+)\s*\)", family)
             name = (called[1] if called else family).lower().replace("-", "_").replace(" ", "_")
             for kind in FAMILIES.values():
@@ -128,6 +138,22 @@ class Family:
             f"family must be one of {', '.join(map(repr, FAMILIES))}, or the statsmodels "
             f"family object for one of them, not {type(family).__name__}."
         )
+
+    def with_link(self, link: Any) -> Family:
+        """The same family with another link: a name, or a statsmodels link."""
+        return self.linked(self.read_link(link), self.alpha, self.estimate_alpha)
+
+    @classmethod
+    def read_link(cls, link: Any) -> Any:
+        """A statsmodels link, if it is one of the family's `links`."""
+        name = link.lower() if isinstance(link, str) else type(link).__name__.lower()
+        name = {"inverse": "inversepower", "cauchit": "cauchy"}.get(name, name)
+        known = {each.lower(): each for each in cls.links}
+        if name not in known:
+            raise SemivaryError(
+                f"The {cls.name} family has no link {name!r}. Its links are {listing(known, 9)}."
+            )
+        return getattr(links, known[name])() if isinstance(link, str) else copy.deepcopy(link)
 
     @property
     def link_name(self) -> str:
@@ -195,6 +221,14 @@ class Family:
     def target(self) -> str:
         """What of the response is fitted, if not its mean or centre."""
         return ""
+
+    def measure(self, y: Array) -> str:
+        """What the likelihood of these responses is. AIC compares only likelihoods of one kind."""
+        if not self.has_distribution:
+            return f"the loss of a {self.label}"
+        if self.is_discrete:
+            return f"a {self.label} likelihood of fractions" if (y % 1).any() else "a probability"
+        return "a density with a mass at zero" if self.has_zeros and not y.all() else "a density"
 
     @property
     def shape(self) -> dict[str, Any]:
@@ -327,6 +361,15 @@ class Family:
             return Working(
                 self, (y - mean) / slope, weights * slope * (slope / self.variance(mean))
             )
+
+    def observed(self, y: Array, eta: Array, weights: Array) -> Working:
+        """As `working`, with the observed information for the expected, kept positive."""
+        here, step = self.working(y, eta, weights), 1e-6 * (np.abs(eta) + self.is_unitless + 1e-100)
+        near = self.working(y, eta + step, weights)
+        with np.errstate(all="ignore"):
+            ratio = (here.residual - near.residual * near.weights / here.weights) / step
+        ratio = np.where(np.isfinite(ratio), ratio.clip(_LEAST_INFORMATION), 1)
+        return Working(self, here.residual / ratio, here.weights * ratio)
 
     def drift(self, eta: Array) -> Array:
         """d log(working weight) / d eta."""

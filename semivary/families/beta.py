@@ -12,6 +12,7 @@ from statsmodels.genmod import families
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.families.base import EDGE, Family, Working
+from semivary.families.binomial import Binomial
 from semivary.families.shaped import Shaped, drawn_in
 
 #: The range searched for the precision of a row of average weight.
@@ -47,14 +48,21 @@ def _scoring(y: Array, mean: Array, size: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Beta(Shaped):
-    """The variance is mean * (1 - mean) / (1 + weight * precision), with the logit link."""
+    """The variance is mean * (1 - mean) / (1 + weight * precision).
+
+    Parameters
+    ----------
+    link : str or statsmodels link, optional
+        "logit" by default; or "probit", "cloglog", "loglog", "cauchy", "log" or "identity".
+    """
 
     base: Any = field(default_factory=families.Binomial, kw_only=True, repr=False)
     precision: float = 10.0
 
     name, aliases, label = "beta", ("betar",), "beta"
     unbounded_link, limits, weights_reshape = "logit", (EDGE, 1.0), True
-    multiplied: ClassVar = {"logit": "odds"}
+    multiplied: ClassVar = {"logit": "odds", "log": "mean"}
+    links = Binomial.links
 
     @property
     def dispersion(self) -> float:
@@ -76,12 +84,15 @@ class Beta(Shaped):
 
     def start(self, y: Array, weights: Array) -> Array:
         centre = np.average(y, weights=weights)
-        return special.logit(y.clip(_NEAREST * centre, 1 - _NEAREST * (1 - centre)))
+        shares = y.clip(_NEAREST * centre, 1 - _NEAREST * (1 - centre))
+        return special.logit(shares) if self.is_unbounded else self.base.link(shares)
 
     def working(self, y: Array, eta: Array, weights: Array) -> Working:
         with np.errstate(all="ignore"):
-            step, information = _scoring(y, self.inside(self.mean(eta)), self.precision * weights)
-        return Working(self, step, weights * information)
+            mean = self.inside(self.mean(eta))
+            step, information = _scoring(y, mean, self.precision * weights)
+            rate = self.slope(mean) / self.variance(mean)  # of the logit, as eta changes
+            return Working(self, step / rate, weights * information * rate**2)
 
     def deviances(self, y: Array, mean: Array, weights: Array) -> Array:
         """Measured from the mean that suits each row best, which is not quite its response."""

@@ -17,6 +17,7 @@ class Binomial(Family):
     name, label, statsmodels = "binomial", "binomial", families.Binomial
     unbounded_link, canonical_link, limits, takes_trials = "logit", "logit", (EDGE, 1.0), True
     multiplied: ClassVar = {"logit": "odds", "log": "risk", "cloglog": "hazard"}
+    links = ("Logit", "Probit", "CLogLog", "LogLog", "Cauchy", "Log", "Identity")
 
     def check_range(self, low: float, high: float, name: str) -> None:
         if low < 0 or high > 1:
@@ -24,6 +25,9 @@ class Binomial(Family):
                 f"A binomial response must lie in [0, 1], but {name} runs from {low:g} to "
                 f"{high:g}. Use a 0/1 column, two labels, or successes + failures ~ ..."
             )
+
+    def measure(self, y: Array) -> str:
+        return "a probability"
 
     def variance(self, mean: Array) -> Array:
         return mean * (1 - mean)

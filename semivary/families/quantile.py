@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import numpy as np
 from scipy import optimize, special
@@ -55,7 +56,8 @@ class Quantile(Location):
     name = "quantile"
     is_lumpy, has_distribution = True, False
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, link: Any) -> None:
+        super().__post_init__(link)
         if not isinstance(self.q, numbers.Real) or not 0 < float(self.q) < 1:
             raise SemivaryError(
                 f"A quantile's level is one number between 0 and 1, such as 0.9, not {self.q!r}. "

@@ -7,8 +7,9 @@ right. The likelihood and the intervals for new rows use the family's own `dispe
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import InitVar, dataclass, field, fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -35,11 +36,21 @@ class Shaped(Family):
 
     base: Any = field(kw_only=True, repr=False)
     estimate_alpha: bool = field(default=False, kw_only=True, repr=False)
+    link: InitVar[Any] = field(default=None, kw_only=True)
 
     statsmodels: ClassVar[Any] = None
     has_scale: ClassVar = True
     is_discrete: ClassVar = False
     is_shaped: ClassVar = True
+
+    def __post_init__(self, link: Any) -> None:
+        if link is not None:
+            base = copy.copy(self.base)
+            base._link = self.read_link(link)
+            object.__setattr__(self, "base", base)
+
+    def with_link(self, link: Any) -> Family:
+        return replace(self, link=link)
 
     @classmethod
     def default(cls) -> Family:
@@ -47,7 +58,7 @@ class Shaped(Family):
 
     @classmethod
     def restored(cls, link: Any, saved: Mapping[str, Any]) -> Family:
-        return cls(**saved["shape"])
+        return cls(**saved["shape"], link=link)
 
     @property
     def shape(self) -> dict[str, Any]:
@@ -76,6 +87,7 @@ class Location(Shaped):
     #: The loss's unit, in those of the response; zero until a first fit has left residuals.
     width: float = field(default=0.0, kw_only=True)
 
+    links: ClassVar = ("Identity",)
     is_location: ClassVar = True
     weights_reshape: ClassVar = True
     multiplied: ClassVar[dict[str, str]] = {}

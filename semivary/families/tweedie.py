@@ -50,7 +50,13 @@ def _saturated(y: Array, power: float, scale: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Tweedie(Shaped):
-    """The variance is phi * mean**power / weight, with a power between 1 and 2."""
+    """The variance is phi * mean**power / weight, with a power between 1 and 2.
+
+    Parameters
+    ----------
+    link : str or statsmodels link, optional
+        "log" by default; or "identity", "sqrt" or "inverse".
+    """
 
     base: Any = field(default_factory=families.Tweedie, kw_only=True, repr=False)
     power: float = 1.5

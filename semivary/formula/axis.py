@@ -16,7 +16,8 @@ from semivary.terms.base import Smooth
 from semivary.terms.cyclic import CyclicBasis
 from semivary.terms.spline import SplineBasis
 
-DAY = pd.Timedelta(days=1)
+#: In seconds, since pandas does arithmetic in the finer unit, and nanoseconds overflow.
+DAY = pd.Timedelta(days=1).as_unit("s")
 _ISO_DATE = re.compile(r"\s*\d{4}-\d\d-\d\d")
 
 
@@ -35,7 +36,17 @@ def with_dates(values: Values, name: str) -> Values:
             f"{name} holds dates, but also {listing(map(repr, stray.unique()), 3)}. "
             "Correct those values or make them missing."
         )
-    return dates
+    return normalise(dates, name)
+
+
+def days_since(dates: Any, origin: pd.Timestamp) -> Array:
+    """The days from `origin` to each date, however far apart they are and in whatever units."""
+    dates = pd.DatetimeIndex(dates)
+    try:
+        spans = dates - origin
+    except (OverflowError, pd.errors.OutOfBoundsDatetime):
+        spans = dates.as_unit("us") - origin.as_unit("us")
+    return (spans / DAY).to_numpy(dtype=float)
 
 
 def _kind(values: Values, name: str) -> str:
@@ -85,7 +96,7 @@ class Axis:
                 raise SemivaryError(
                     f"{self.name} was fitted on dates without a time zone, but these have one."
                 )
-            values = values - self.origin
+            return days_since(values, self.origin)
         return values if kind == "number" else (values / DAY).to_numpy(dtype=float)
 
     @property
@@ -117,9 +128,9 @@ class Axis:
             return pd.Index(numbers, name=self.name)
         micros = np.round(np.asarray(numbers) * 86_400e6).astype("timedelta64[us]")
         spans = pd.TimedeltaIndex(micros, name=self.name)
-        return (
-            spans if self.origin is None else (self.origin + spans).as_unit("us").rename(self.name)
-        )
+        if self.origin is None:
+            return spans
+        return (self.origin.as_unit("us") + spans).rename(self.name)
 
     def width(self, value: Any, option: str) -> float:
         """Convert a positive distance along the axis. For dates, a number counts days."""
@@ -136,7 +147,9 @@ class Axis:
 
     def width_label(self, width: float) -> Any:
         """Convert a distance back to the quantity's own units."""
-        return width if self.kind == "number" else pd.Timedelta(days=width)
+        if self.kind == "number":
+            return width
+        return Axis(self.name, "span").labels(np.array([width]))[0]
 
     def show(self, number: float) -> str:
         """Write one value for a message or summary."""

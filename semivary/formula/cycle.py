@@ -12,7 +12,7 @@ import pandas as pd
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError, listing
-from semivary.formula.axis import DAY, Axis, with_dates
+from semivary.formula.axis import DAY, Axis, days_since, with_dates
 from semivary.formula.table import Values
 
 #: The calendar's cycles: their days, and how a moment within each is written. A leap year fits
@@ -42,7 +42,7 @@ class CyclicAxis(Axis):
         if dates.tz is not None:
             dates = dates.tz_convert(self.origin.tz).tz_localize(None)
         if self.calendar != "year":
-            return ((dates - self.origin.tz_localize(None)) / DAY).to_numpy(dtype=float)
+            return days_since(dates, self.origin.tz_localize(None))
         day = (dates.day_of_year - 1 + (dates - dates.normalize()) / DAY).to_numpy(dtype=float)
         day = day - dates.is_leap_year * (day - _FEBRUARY_28).clip(0, 2) / 2
         return day + self.period * (dates.year.to_numpy() - self.origin.year)
@@ -59,7 +59,7 @@ class CyclicAxis(Axis):
         if not self.calendar:
             return super().labels(numbers)
         assert self.origin is not None
-        first, days = self.origin.tz_localize(None), np.asarray(numbers, dtype=float)
+        first, days = self.origin.tz_localize(None).as_unit("us"), np.asarray(numbers, dtype=float)
         if self.calendar == "year":
             years, days = np.divmod(days, self.period)
             first = pd.DatetimeIndex((years + first.year - 1970).astype(int).astype("M8[Y]"))

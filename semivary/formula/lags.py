@@ -9,6 +9,7 @@ import pandas as pd
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
+from semivary.formula import calendars
 from semivary.formula.axis import Axis, with_dates
 from semivary.formula.table import Values
 
@@ -18,16 +19,11 @@ _SLACK = 0.02
 
 def _count(times: Values, unit: str, name: str) -> Array:
     """Express times as floats in the clock's unit."""
-    if unit in ("month", "day"):
-        if times.dtype.kind != "M":
-            raise SemivaryError(f"{name} was fitted on dates, but these values are not dates.")
-        if unit == "month":
-            return (times.dt.year * 12 + times.dt.month).to_numpy(dtype=float)
-        times = times.dt.tz_localize(None)  # a calendar day is one step, daylight saving or not
-    axis = Axis.of(times, name)
-    if axis.origin is not None:
-        axis = Axis(name, "date", pd.Timestamp("2000-01-01", tz=axis.origin.tz))
-    return axis.numbers(times)
+    if times.dtype.kind == "M":
+        return calendars.count(times, unit)
+    if unit:
+        raise SemivaryError(f"{name} was fitted on dates, but these values are not dates.")
+    return Axis.of(times, name).numbers(times)
 
 
 @dataclass(frozen=True)
@@ -41,12 +37,7 @@ class Clock:
     @classmethod
     def of(cls, times: Values, name: str) -> Clock:
         times = with_dates(times, name)
-        unit = ""
-        if times.dtype.kind == "M":
-            dates = times.dropna()
-            if (dates - dates.dt.normalize()).nunique() == 1 or dates.dt.time.nunique() == 1:
-                monthly = dates.dt.day.nunique() == 1 or dates.dt.is_month_end.all()
-                unit = "month" if monthly else "day"
+        unit = calendars.unit_of(times) if times.dtype.kind == "M" else ""
         counts = _count(times, unit, name)
         gaps = np.diff(np.unique(counts[np.isfinite(counts)]))
         gaps = gaps[gaps > 1e-7 * gaps.max(initial=0)]

@@ -107,8 +107,8 @@ def variance_sources(design: Design, stated: bool) -> tuple[Source, ...]:
     return (*sources, *[Source("the mean", (MEAN,))] * (not stated))
 
 
-def variance_design(design: Design, formula: Any) -> Design:
-    """The design of a formula for the log variance, on the rows of the mean's."""
+def variance_formula(design: Design, formula: Any) -> str:
+    """The whole formula, with the design's response, that codes the terms of a log variance."""
     if not isinstance(formula, str):
         raise SemivaryError(f"variance must be a formula such as 's(u) + x', not {formula!r}.")
     parsed, right = design.encoder.formula, formula.strip().removeprefix("~")
@@ -122,9 +122,12 @@ def variance_design(design: Design, formula: Any) -> Design:
     if all(term.is_intercept for term in asked.terms):
         raise SemivaryError("variance needs a term. For one variance, pass noise='independent'.")
     lagged = parsed.cluster and any(r.name == "lag" and r.called for r in references(right))
-    built = design.rebuild(
-        whole + (f" + {parsed.cluster.text}" if lagged and parsed.cluster else "")
-    )
+    return whole + (f" + {parsed.cluster.text}" if lagged and parsed.cluster else "")
+
+
+def variance_design(design: Design, formula: Any) -> Design:
+    """The design of a formula for the log variance, on the rows of the mean's."""
+    built = design.rebuild(variance_formula(design, formula))
     if built.nobs < design.nobs:
         raise SemivaryError(
             f"The terms of variance={formula!r} are missing in {design.nobs - built.nobs:,} of the "

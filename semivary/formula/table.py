@@ -95,7 +95,7 @@ def normalise(column: pd.Series, name: str) -> Values:
     if isinstance(dtype, pd.CategoricalDtype):
         return column
     if isinstance(dtype, pd.PeriodDtype):
-        return column.dt.to_timestamp()
+        return _subtractable(column.dt.to_timestamp())
     if isinstance(dtype, pd.ArrowDtype) and dtype.kind not in "iuf":
         column = column.astype(object)
     kind = types.infer_dtype(column, skipna=True)
@@ -103,7 +103,7 @@ def normalise(column: pd.Series, name: str) -> Values:
         return column.where(column.notna(), np.nan).to_numpy(dtype=float, na_value=np.nan)
     if kind in ("datetime64", "datetime", "date"):
         mixed = column.dtype == object and len({_zone(v) for v in column.dropna()}) > 1
-        return pd.to_datetime(column, utc=mixed)
+        return _subtractable(pd.to_datetime(column, utc=mixed))
     if kind in ("timedelta64", "timedelta"):
         return pd.to_timedelta(column)
     if kind == "boolean":
@@ -113,6 +113,12 @@ def normalise(column: pd.Series, name: str) -> Values:
     if kind != "string":
         _refuse_containers(column, name)
     return column.astype(object).where(column.notna(), None)
+
+
+def _subtractable(dates: pd.Series) -> pd.Series:
+    """Nanoseconds cannot count 293 years, so dates far from the present get microseconds."""
+    far = dates.dt.unit == "ns" and not 1850 < dates.min().year <= dates.max().year < 2130
+    return dates.dt.as_unit("us") if far else dates
 
 
 def _zone(moment: Any) -> str:

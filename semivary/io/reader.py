@@ -6,6 +6,7 @@ import importlib
 import io
 import os
 import re
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -118,4 +119,9 @@ def _unpacked(content: bytes, file: Path) -> bytes:
             unpack = importlib.import_module(module).decompress
             with _reading(file, kind):
                 return unpack(content)
+    if file.suffix.lower() == ".zip" and content.startswith(b"PK"):
+        with _reading(file, "zip"), zipfile.ZipFile(io.BytesIO(content)) as archive:
+            names = [n for n in archive.namelist() if not re.search(r"/$|^__MACOSX|(^|/)\.", n)]
+            if len(names) == 1:
+                return archive.read(names[0])
     return content

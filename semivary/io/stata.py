@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import io
 import re
-import warnings
 
 import pandas as pd
 
-from semivary.errors import listing, warn
+from semivary.errors import ignoring_warnings, listing, warn
 
 #: Labels that say a value is a code for no answer.
 _NO_ANSWER = re.compile(
@@ -46,7 +45,7 @@ def _labelled(content: bytes, columns: list[str]) -> dict[str, pd.Series]:
     if not columns:
         return {}
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with ignoring_warnings(rf"pandas\.io\.stata|{__name__}"):  # the first reading gave them
             frame = pd.read_stata(io.BytesIO(content), columns=columns)
     except ValueError:
         half = len(columns) // 2

@@ -8,15 +8,17 @@ from __future__ import annotations
 
 import io
 import re
-import warnings
 import zipfile
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
-from semivary.errors import SemivaryError, listing, suggestion
+from semivary.errors import SemivaryError, ignoring_warnings, listing, suggestion
 from semivary.io.grid import Lines
+
+#: How a workbook writes a control character, such as a carriage return. openpyxl leaves it so.
+_ESCAPED = re.compile(r"_x(00[01][0-9A-Fa-f])_")
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ def read_sheet(content: bytes, name: str, sheet: str | None) -> Lines:
 def _open(content: bytes, **options: bool) -> Any:
     import openpyxl
 
-    with warnings.catch_warnings(action="ignore"):  # of styles and extensions that it leaves out
+    with ignoring_warnings("openpyxl"):  # of styles and extensions that it leaves out
         return openpyxl.load_workbook(io.BytesIO(content), keep_links=False, **options)
 
 
@@ -81,6 +83,8 @@ def _value(cell: Any) -> Any:
     value = cell.value
     if value is None or cell.data_type == "e":
         return ""
+    if isinstance(value, str):
+        return _ESCAPED.sub(lambda found: chr(int(found[1], 16)), value)
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 

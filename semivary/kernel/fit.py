@@ -108,7 +108,7 @@ def fit_kernel(
     variances = search = None
     if local.data.random is not None:
         variances, search = _variances(problem, local, window, given, tick)
-    elif given is None and problem.is_serial and problem.clusters is None:
+    elif given is None and problem.clusters is None and _misleads_validation(problem):
         search = _search_nearest(local, tick)
     elif given is None:
         search = _search(local, None, tick)
@@ -196,11 +196,20 @@ def _search(
     return search_bandwidth(score, local.grid)
 
 
-def _search_nearest(local: KernelProblem, tick: Callable[[], object]) -> BandwidthSearch | None:
-    """Find the local fit that is nearest the pilot, whose smoothing allows for serial errors.
+def _misleads_validation(problem: Problem) -> bool:
+    """Whether cross-validation would choose badly.
 
-    Cross-validation cannot: a narrow window predicts a row's error from its neighbours'.
+    Under serial errors, a narrow window predicts a row's error from its neighbours'. Under a gamma
+    of uneven variance, a few huge values from the noisy rows make up the whole score.
     """
+    family = problem.family
+    skewed = family.has_scale and not (family.is_normal or family.is_shaped)
+    uneven = problem.errors is not None or problem.relative_variance is not None
+    return problem.is_serial or (skewed and uneven)
+
+
+def _search_nearest(local: KernelProblem, tick: Callable[[], object]) -> BandwidthSearch | None:
+    """Find the local fit that is nearest the pilot, whose smoothing allows for the noise."""
     data = local.data
     target = local.pilot.eta[data.order]
     weights = local.family.working(data.y, target, data.weights).weights

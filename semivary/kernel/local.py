@@ -225,13 +225,15 @@ class LocalSmoother:
         weights: Array,
         offset: Array,
         others: Array,
+        newton: bool = False,
     ) -> LocalFit:
-        """Take one Fisher scoring step of the local likelihood at each node.
+        """Take one step of Fisher scoring, or of Newton's method, at each node.
 
         The first response of the result is the step. The rest are the fits of `others`
         under the same weights.
         """
         p, n_powers = self.x.shape[1], 2 * self.degree + 1
+        linearise = family.observed if newton else family.working
         crossed, split = self.crossed(others), self.pairs.shape[1]
 
         def sums() -> Iterator[tuple[slice, Array]]:
@@ -243,7 +245,7 @@ class LocalSmoother:
                     eta += tile.distance * (local[:, p:] @ x.T)
                 if tile.kernel.shape[0] > 1:  # outside its own window a node's line means nothing
                     eta = np.where(tile.kernel > 0, eta, inside[rows])
-                working = family.working(y[rows], eta, weights[rows])
+                working = linearise(y[rows], eta, weights[rows])
                 kernel, d, terms = working.weights * tile.kernel, tile.distance, self.degree + 1
                 whole[tile.points, :, :split] += tile_sums(kernel, d, self.pairs[rows], n_powers)
                 right = np.empty((len(local), terms, p, 1 + others.shape[1]))

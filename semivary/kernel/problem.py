@@ -164,7 +164,9 @@ class KernelProblem:
         level = values.mean(axis=1) - slope * (points.mean(axis=1) - nodes)[:, None]
         return np.hstack([level, slope * smoother.reaches(nodes)])
 
-    def profile(self, bandwidth: float, maxiter: int | None = None) -> Profile:
+    def profile(
+        self, bandwidth: float, maxiter: int | None = None, persist: bool = True
+    ) -> Profile:
         """Fit at one bandwidth: in full if `maxiter` is given, else well enough to score it."""
         smoother = self.smoother.using(bandwidth)
         if self.family.is_linear:
@@ -174,7 +176,7 @@ class KernelProblem:
         start = self.start(smoother, nodes), np.zeros(len(self.constants))
         steps = _SEARCH_STEPS if smoother.least is None else _WIDENED_STEPS
         effort = (TOLERANCE, maxiter) if maxiter else (_SEARCH_TOLERANCE, steps)
-        return profile_likelihood(smoother, self.data, self.family, nodes, start, *effort)
+        return profile_likelihood(smoother, self.data, self.family, nodes, start, *effort, persist)
 
     def score(
         self, bandwidth: float, variances: Variances | None = None, fit: Profile | None = None
@@ -187,7 +189,8 @@ class KernelProblem:
         try:
             quick = self.smoother.least is not None and len(data.y) > _MOST_EXACT_ROWS
             if fit is None and (quick or not family.is_linear or data.clusters is None):
-                fit = self.profile(bandwidth)
+                # Where scoring fails, single rows sway the fit, and leverages understate that.
+                fit = self.profile(bandwidth, persist=False)
                 if not fit.converged:
                     return np.inf
             eta = data.offset if fit is None else fit.eta

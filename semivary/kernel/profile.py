@@ -21,6 +21,9 @@ TOLERANCE = 1e-8
 _LONGEST_STEP = 3.0
 #: A local logit or log-mean of this size means that the window is separated.
 _SEPARATED = 200.0
+#: Scoring swings to and fro where a window's observed information is over twice the expected, as
+#: under a gamma's long tail. Newton's method takes over once a step is this share of the last.
+_SLOW, _FREE_STEPS = 0.7, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,21 +132,33 @@ def profile_likelihood(
     start: tuple[Array, Array],
     tolerance: float,
     maxiter: int,
+    persist: bool,
 ) -> Profile:
     """Local likelihood for the curves and profile likelihood for the constants, together.
 
-    `start` holds the nodes' local coefficients and the constants to begin from.
+    `start` holds the nodes' local coefficients and the constants to begin from. With `persist`,
+    Newton's method takes over where scoring is slow.
     """
     coefficients, constants = start
     p, converged = smoother.x.shape[1], False
-    for _ in range(maxiter):
+    newton, last = False, np.inf
+    for iteration in range(maxiter):
         offset = data.offset + data.constant @ constants
         local = smoother.scoring_step(
             nodes, coefficients, family, data.y, data.weights, offset, data.constant
         )
         if local.singular.any():
             raise SingularWindow(nodes[local.singular])
-        step = limited(local.coefficients[:, :, 0], smoother, family)
+        step = local.coefficients[:, :, 0]
+        if persist and family.has_scale and not family.is_location:
+            size = np.abs(step).max()
+            newton, last = newton or (iteration >= _FREE_STEPS and size > _SLOW * last), size
+        if newton:  # the same solution; the smooths of the constants keep their expected weights
+            given = data.y, data.weights, offset, data.constant[:, :0]
+            step = smoother.scoring_step(nodes, coefficients, family, *given, True).coefficients[
+                ..., 0
+            ]
+        step = limited(step, smoother, family)
         local.coefficients[:, :, 0] = coefficients = coefficients + step
         change = np.zeros(0)
         if len(constants):

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import wraps
 from typing import Any, ClassVar, Self
 
 from semivary._arrays import within_means
-from semivary.errors import SemivaryError, warn
+from semivary._progress import elapsed_time
+from semivary.errors import SemivaryError, held_warnings, warn
 from semivary.formula.design import Design
 from semivary.formula.foreign import read_family
+from semivary.formula.options import complete_rows
 from semivary.formula.problem import check_design, uncounted
 from semivary.solve.clustering import lies_within
 from semivary.solve.identify import check_random
@@ -18,12 +21,24 @@ from semivary.solve.problem import Problem
 from semivary.solve.standardise import check_rank, triangle
 
 
-def _keeping_recipe(fit: Callable[..., Any]) -> Callable[..., Any]:
-    """Let the results remember their model and options, so `cross_validate` can refit them."""
+def on_complete_rows(model: Model, options: Mapping[str, Any]) -> tuple[Model, dict[str, Any]]:
+    """The model and its options, less the rows that lack a column which the options name."""
+    design, kept = complete_rows(model.design, options)
+    if design is model.design:
+        return model, kept
+    with held_warnings():  # they were given when the model was built
+        return type(model)(design, family=model._family), kept
+
+
+def _wrapped_fit(fit: Callable[..., Any]) -> Callable[..., Any]:
+    """Drop incomplete rows, show a long wait, and keep what `cross_validate` needs to refit."""
 
     @wraps(fit)
     def method(model: Model, *given: Any, **options: Any) -> Any:
-        results = fit(model, *given, **options)
+        if options.keys() <= inspect.signature(fit).parameters.keys():
+            model, options = on_complete_rows(model, options)
+        with elapsed_time(options.get("progress"), "fitting"):
+            results = fit(model, *given, **options)
         results._recipe = model, options
         return results
 
@@ -49,7 +64,7 @@ class Model(ABC):
         super().__init_subclass__(**options)
         if "fit" in vars(cls):
             way_out = "Use fewer terms or rows, and cluster(id) for labels of units."
-            fit = _keeping_recipe(cls.fit)
+            fit = _wrapped_fit(cls.fit)
             cls.fit = within_means("The fit", way_out)(fit)  # type: ignore[method-assign]
 
     def __init__(self, design: Design, *, family: Any = "gaussian") -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -14,9 +13,9 @@ from semivary._arrays import Array
 from semivary._progress import progress_bar
 from semivary.errors import (
     SemivaryError,
-    SemivaryWarning,
     check_choice,
     check_count,
+    held_warnings,
     refuse_unused,
     warn,
 )
@@ -26,7 +25,7 @@ from semivary.formula.design import Design
 from semivary.formula.noise import find_time
 from semivary.formula.problem import prior_weights
 from semivary.formula.table import normalise
-from semivary.models.base import Model
+from semivary.models.base import Model, on_complete_rows
 from semivary.models.vcm.cautions.noise import TOO_CONFIDENT
 from semivary.models.vcm.model import VCM
 from semivary.models.vcm.results import VCMResults
@@ -178,7 +177,7 @@ def _read_candidates(
             details = ", ".join([*kind, *(f"{key}={value!r}" for key, value in options.items())])
             name = model.design.formula + (f" ({details})" if details else "")
             name += f" #{len(candidates) + 1}" * (name in candidates)
-        candidates[name] = model, dict(options)
+        candidates[name] = on_complete_rows(model, options)
     if not candidates:
         raise SemivaryError("cross_validate needs at least one model.")
     if not formulas:
@@ -235,7 +234,7 @@ def _blocks(
         clock = find_time(model.design, options.get("time"))
         if clock is None:
             continue
-        with warnings.catch_warnings(action="ignore"):
+        with held_warnings(), np.errstate(all="ignore"):
             results = model.fit(**options)
         serial = results._noise.correlation if isinstance(results, VCMResults) else None
         memory = serial and serial.long_run
@@ -272,11 +271,9 @@ def _assign_folds(
 def _predict_fold(
     model: Model, options: Mapping[str, Any], train: Array, held: Array
 ) -> tuple[Array, Family, list[str]]:
-    with warnings.catch_warnings(record=True) as raised:
-        warnings.simplefilter("ignore")
-        warnings.simplefilter("always", SemivaryWarning)
+    with held_warnings() as raised, np.errstate(all="ignore"):
         results = type(model)(model.design.rebuild(only=train), family=model._family).fit(**options)
-        cautions = [text for w in raised if TOO_CONFIDENT not in (text := str(w.message))]
+        cautions = [text for text in raised if TOO_CONFIDENT not in text]
         # Held-out rows often lie just beyond the training range; that is part of the test.
         predicted = results._predict_held_out(model.design.origin.table, held)
     return (

@@ -6,7 +6,7 @@ import copy
 import inspect
 import os
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial, wraps
 from types import ModuleType, SimpleNamespace
@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from semivary._arrays import Array
-from semivary.errors import listing, refuse_unused
+from semivary.errors import SemivaryError, listing, refuse_unused
 from semivary.families import Family
 from semivary.formula.design import Design
 from semivary.formula.encoder import Rows
@@ -27,14 +27,17 @@ from semivary.formula.table import DataTable
 from semivary.inference.ladder import CurveTest
 from semivary.io.archive import write_archive
 from semivary.io.design import DesignReader, write_design
+from semivary.results.averages import case_counts
 from semivary.results.checks import Check, Checks, fit_check
 from semivary.results.constants import ConstantMembers
 from semivary.results.constants import Constants as Constants
+from semivary.results.curves import find_name
 from semivary.results.inputs import Inputs, lag_names, read_inputs, without_lags
 from semivary.results.prediction_plot import plot_prediction
 from semivary.results.regions import find_regions
 from semivary.results.summary import ModelSummary
 from semivary.results.tidy import tidy_frame
+from semivary.results.zeros import zeros_check
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -137,7 +140,16 @@ class Results(ConstantMembers):
 
     @cached_property
     def _inputs(self) -> Inputs:
-        return Inputs(list(self._designs.values()), self._columns)
+        return Inputs(list(self._designs.values()), self._columns, self._case_counts)
+
+    @property
+    def _response_family(self) -> Family:
+        return Family.of(self._public("family"))
+
+    @property
+    def _case_counts(self) -> Array | None:
+        """The cases that each row stands for in an average; None if all count alike."""
+        return case_counts(self.design, self._response_family)
 
     @cached_property
     def _with_lags_as_columns(self) -> Self:
@@ -224,11 +236,47 @@ class Results(ConstantMembers):
         """The predicted random effects, one row per cluster."""
         return self._effects_frame(1, self.design.encoder.cluster_labels)
 
-    def summary(self, alpha: float = 0.05) -> ModelSummary:
-        """Return the summary, which prints as text and converts to HTML, LaTeX and CSV."""
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        title: str | None = None,
+        yname: str | None = None,
+        xname: Sequence[str] | Mapping[str, str] | None = None,
+    ) -> ModelSummary:
+        """Return the summary, which prints as text and converts to HTML, LaTeX and CSV.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the intervals.
+        title, yname : str, optional
+            The heading, and a name for the response.
+        xname : list or dict, optional
+            A name for each of `params`; or new names by old ones, for curves too.
+        """
         parts = self._summary_parts(alpha)
+        if title is not None:
+            parts["title"] = str(title)
+        if yname is not None:
+            parts["facts"] = [("Response", str(yname)), *parts["facts"]]
+        if xname is not None:
+            names = self._new_names(xname)
+            parts["tables"] = [table.renamed(names) for table in parts["tables"]]
         parts["notes"][:0] = [f"Warning: {caution}" for caution in self._cautions]
         return ModelSummary(**parts)
+
+    def _new_names(self, xname: Sequence[str] | Mapping[str, str]) -> dict[str, str]:
+        own = self._constants.names
+        if isinstance(xname, Mapping):
+            known = [*own, *self._stated_design.names, *(t.name for t in self._stated_design.terms)]
+            return {find_name(old, known, "There is no term"): str(xname[old]) for old in xname}
+        if np.ndim(xname) != 1 or len(xname) != len(own):
+            raise SemivaryError(
+                f"xname needs a name for each of the {len(own)} params ({listing(own)}). To "
+                "rename some of them, or a curve, pass a dict of new names by old ones."
+            )
+        return dict(zip(own, map(str, xname), strict=True))
 
     def regions(
         self, terms: Any = None, alpha: float = 0.05, derivative: int = 0, **options: Any
@@ -322,8 +370,14 @@ class Results(ConstantMembers):
 
     def check(self) -> Checks:
         """Return the assumptions: for each, whether it is `ok`, the `evidence`, and `advice`."""
-        checks = self._checks()
+        zeros = zeros_check(self.design, self._response_family, self._zero_chances)
+        checks = [*self._checks(), *filter(None, [zeros])]
         return Checks.of([fit_check(self._public("converged"), self._cautions, checks), *checks])
+
+    def _zero_chances(self, sizes: Array) -> Array:
+        """Each row's chance of a count of zero, out of so many trials."""
+        family, mean = self._response_family, self._public("fittedvalues").to_numpy()
+        return family.cdf(0 * mean, family.inside(mean), max(self._public("scale"), 1), sizes)
 
     def _checks(self) -> list[Check]:
         """The checks beyond that of the fit itself."""

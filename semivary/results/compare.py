@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Mapping, Sequence
+from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.inference.ladder import CurveTest
 from semivary.results.base import Results
+from semivary.results.likelihoods import incomparable, matching_rows, same_data
 from semivary.results.summary import ModelSummary, Table, number, pvalue
 
 _STARS = (0.1, 0.05, 0.01)
@@ -32,7 +36,7 @@ def compare(*fits: Any, **named: Results) -> pd.DataFrame:
     -------
     DataFrame
         One row per fit: `edf`, `llf`, `aic`, `bic`, and the test's `statistic` and `pvalue`.
-        Where there is no test, the `note` says why.
+        Where there is no test, or the likelihoods cannot be compared, the `note` says why.
 
     Examples
     --------
@@ -50,26 +54,60 @@ def compare(*fits: Any, **named: Results) -> pd.DataFrame:
     columns = ["edf", "llf", "aic", "bic"]
     rows = [[fit._public(column) for column in columns] for fit in found.values()]
     frame = pd.DataFrame(rows, pd.Index(list(found), name="model"), columns)
+    reasons = incomparable(found)
+    frame.loc[list(reasons), columns[1:]] = np.nan
     tests = ["", *itertools.starmap(_test, itertools.pairwise(found.values()))]
     return frame.assign(
         statistic=[getattr(test, "statistic", np.nan) for test in tests],
         pvalue=[getattr(test, "pvalue", np.nan) for test in tests],
-        note=[test if isinstance(test, str) else "" for test in tests],
+        note=[
+            "; ".join(text for text in (test, reasons.get(name)) if text and isinstance(text, str))
+            for name, test in zip(found, tests, strict=True)
+        ],
     )
 
 
 def _test(before: Results, after: Results) -> CurveTest | str:
-    return after._test_against(before) or before._test_against(after) or "not nested"
+    return (
+        after._test_against(_aligned(before, after))
+        or before._test_against(_aligned(after, before))
+        or "not nested"
+    )
+
+
+def _aligned(smaller: Results, larger: Results) -> Results:
+    """A view whose design has its rows in the larger fit's order. A test reads only that."""
+    design, order = smaller.design, matching_rows(larger.design, smaller.design)
+    if order is None or (np.diff(order) > 0).all():
+        return smaller
+    view = copy.copy(smaller)
+    parts = ("rows", "response", "weights", "time", "unwrapped")
+    view.design = replace(design, **{key: _taken(getattr(design, key), order) for key in parts})
+    return view
+
+
+def _taken(value: Any, order: Array) -> Any:
+    """Reorder every array within `value` that has an entry for each row."""
+    if isinstance(value, np.ndarray):
+        return value[order] if value.shape[:1] == order.shape else value
+    if isinstance(value, dict):
+        return {key: _taken(each, order) for key, each in value.items()}
+    if isinstance(value, tuple):
+        return tuple(_taken(each, order) for each in value)
+    if is_dataclass(value) and not isinstance(value, type):
+        parts = {field.name: _taken(getattr(value, field.name), order) for field in fields(value)}
+        return replace(value, **parts)
+    return value
 
 
 def _check_comparable(first: Results, fit: Results, name: str) -> None:
-    if not fit.design.rows.used_labels.equals(first.design.rows.used_labels):
+    if matching_rows(first.design, fit.design) is None:
         raise SemivaryError(
             f"{name!r} was fitted to other rows than the first model ({fit.nobs:,} against "
-            f"{first.nobs:,}). Fit all to the same complete rows in the same order, or use "
-            "cross_validate."
+            f"{first.nobs:,}). Fit all to the same complete rows, or use cross_validate. Rows are "
+            "matched by their index, so one with repeated labels must be in the same order."
         )
-    if not np.array_equal(fit.design.response.values, first.design.response.values):
+    if not same_data(first, fit):
         raise SemivaryError(f"{name!r} has another response than the first model.")
 
 
@@ -119,20 +157,22 @@ def side_by_side(
         own = [column.get(term, []) for column in columns]
         rows += [list(line) for line in itertools.zip_longest([term], *own, fillvalue="")]
     rows.append([""] * (len(found) + 1))
+    reasons = incomparable(found)
     facts = [
         {
             "Response": fit.design.response.name,
             "Rows": f"{fit.nobs:,}",
             "Effective df": f"{fit._public('edf'):.1f}",
-            **dict(fit._likelihood_statistics()),
+            **{key: text * (name not in reasons) for key, text in fit._likelihood_statistics()},
         }
-        for fit in found.values()
+        for name, fit in found.items()
     ]
     rows += [[key, *(each.get(key, "") for each in facts)] for key in facts[0]]
     notes = ["Standard errors are in brackets."]
     if any(len(cell) > 1 and cell[1].startswith("by ") for c in columns for cell in c.values()):
         notes[0] += " A curve shows its range over the data; a small P(const) says that it varies."
     notes += ["Stars test against no effect: * p<0.1, ** p<0.05, *** p<0.01."] * stars
+    notes += [f"{name} has {reason}." for name, reason in reasons.items()]
     notes += [
         f"{name}: {fit.design.provenance}" for name, fit in found.items() if fit.design.provenance
     ]

@@ -8,7 +8,6 @@ parameters, whose gradient gives its standard error.
 from __future__ import annotations
 
 import itertools
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
@@ -18,12 +17,14 @@ import pandas as pd
 
 from semivary._arrays import Array
 from semivary._threads import one_thread
-from semivary.errors import SemivaryError, SemivaryWarning, check_choice, listing, warn
+from semivary.errors import SemivaryError, check_choice, held_warnings, listing, warn
 from semivary.families import Family
+from semivary.formula.axis import DAY
 from semivary.formula.design import Design
 from semivary.formula.encoder import Rows
 from semivary.formula.expression import Expression
 from semivary.formula.table import DataTable
+from semivary.results.averages import AVERAGES, column_average
 from semivary.results.curves import warn_if_outside
 from semivary.results.inputs import Inputs, without_lags
 from semivary.results.margins import METHODS, MarginalEffects
@@ -39,7 +40,6 @@ _PLACES = {
 _STEP = 1e-5
 #: A slope that changes by this share when its step is four times as long is not a slope.
 _UNSTEADY = 0.05
-_DAY = pd.Timedelta(days=1)
 INDEX_NOTE = "An index's effect is that of moving along all of its curves at once."
 
 
@@ -184,6 +184,11 @@ class Margins:
         labels = any(name in self.cut or name in self.inputs.labelled for name in self.uses)
         if labels and not self.dummy and not self.family.is_linear:
             notes.append("A level's effect is a slope. For the step to it, pass dummy=True.")
+        weights = self.inputs.design.weights
+        if self.inputs.counts is not None:
+            notes.append("In averages, each row counts as many times as its trials and weight say.")
+        elif weights is not None and np.ptp(weights) and self.family.has_scale:
+            notes.append("The weights are not whole numbers, so in averages each row counts once.")
         return tuple(notes)
 
     def estimates(self, settings: Settings, only: str | None = None) -> Estimates:
@@ -237,7 +242,8 @@ class Margins:
                 setting[name] = next(iter(self._levels(name).values()))
             elif name not in inputs.labelled:
                 zero = self.at == "zero" and name not in added and column.dtype.kind == "f"
-                setting[name] = 0.0 if zero else column.agg(self.at.replace("zero", "median"))
+                kind = self.at.replace("zero", "median")
+                setting[name] = 0.0 if zero else column_average(column, kind, inputs.counts)
         frame = _with(frame, setting)
         evaluator = self.whole.evaluator(DataTable(frame))
         return _with(
@@ -247,7 +253,7 @@ class Margins:
     def _summarise(self, values: Array) -> Array:
         if self.at in ("overall", "all"):
             return values
-        return (np.median if self.at == "median" else np.mean)(values, axis=0, keepdims=True)
+        return AVERAGES.get(self.at, AVERAGES["mean"])(values, self.inputs.counts)
 
     def _point(self, frame: pd.DataFrame) -> _Point:
         rows, one = self.encoder.encode(frame, clusters=False), self._summarise
@@ -263,7 +269,7 @@ class Margins:
             offset=None if rows.offset is None else one(rows.offset),
             clusters=self.clusters,
         )
-        with warnings.catch_warnings(action="ignore", category=SemivaryWarning):
+        with held_warnings():
             eta, own = self.surface.predictors(rows, self.random_effects)
         return _Point(rows, eta + (0 if rows.offset is None else rows.offset), own)
 
@@ -313,7 +319,7 @@ class Margins:
             if limits:  # the formula may be undefined beyond the data, and the curves bend there
                 below = below.where((below >= data.min()) | (column < data.min()), data.min())
                 above = above.where((above <= data.max()) | (column > data.max()), data.max())
-            width = ((above - below) / (_DAY if timed else 1)).to_numpy(dtype=float)
+            width = ((above - below) / (DAY if timed else 1)).to_numpy(dtype=float)
             return self._slope(here, moved(below), moved(above), size / self._summarise(width))
 
         computed = not all(self.encoder.expressions[code].is_input for code in self.uses[name])
@@ -364,9 +370,11 @@ class Margins:
 
     def _average(self, effect: _Effect) -> tuple[float, float, Array]:
         """The mean effect, a bias to allow for, and its gradient."""
-        parts = [self.surface.gradient(point.rows, pull, point.own) for point, pull in effect.pulls]
+        counts = self.inputs.counts if self.at == "overall" else None
+        size = 1.0 if counts is None else counts / counts.mean()
+        parts = [self.surface.gradient(at.rows, size * pull, at.own) for at, pull in effect.pulls]
         gaps, gradients = zip(*parts, strict=True)
-        return float(effect.values.mean()), sum(gaps), np.sum(gradients, axis=0)
+        return float(np.mean(size * effect.values)), sum(gaps), np.sum(gradients, axis=0)
 
 
 def _with(frame: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semivary._arrays import check_memory
+from semivary._arrays import Array, check_memory
 from semivary.errors import SemivaryError, suggestion
 from semivary.formula.axis import with_dates
 from semivary.formula.design import Design
@@ -18,6 +18,7 @@ from semivary.formula.encoder import Encoder
 from semivary.formula.expression import Expression, Lag
 from semivary.formula.factors import sorted_levels
 from semivary.formula.table import DataTable, take
+from semivary.results.averages import column_average
 from semivary.results.curves import GRID_SIZE
 
 
@@ -74,15 +75,20 @@ def _own(values: Any) -> Any:
 
 
 class Inputs:
-    """The columns of `read_inputs`. The first of the `designs` is the fitted one."""
+    """The columns of `read_inputs`. The first of the `designs` is the fitted one.
 
-    def __init__(self, designs: Sequence[Design], columns: Mapping[str, Any] | None) -> None:
+    `counts` are the cases in each row, from `averages.case_counts`.
+    """
+
+    def __init__(
+        self, designs: Sequence[Design], columns: Mapping[str, Any] | None, counts: Array | None
+    ) -> None:
         if columns is None:
             raise SemivaryError(
                 "This needs the data's own columns, which a file from an earlier version does "
                 "not keep. Fit the model again."
             )
-        self.designs, self.design = designs, designs[0]
+        self.designs, self.design, self.counts = designs, designs[0], counts
         self.encoders = [without_lags(design.encoder) for design in designs]
         self.frame = pd.DataFrame(columns, pd.RangeIndex(self.design.nobs))
         now, fitted = self.encoders[0].encode(self.frame, clusters=False), self.design.rows
@@ -142,7 +148,10 @@ class Inputs:
 
     def typical(self, name: str) -> Any:
         levels, column = self.levels(name), self.frame[name]
-        return column.mean() if levels is None else max(levels, key=column.value_counts().get)
+        if levels is None:
+            return column_average(column, "mean", self.counts)
+        cases = pd.Series(1 if self.counts is None else self.counts, column.index)
+        return max(levels, key=cases.groupby(column, observed=True, sort=False).sum().to_dict().get)
 
     def span(self, name: str) -> list[Any]:
         if name not in self.frame:

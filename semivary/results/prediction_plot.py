@@ -12,6 +12,7 @@ from semivary.errors import SemivaryError, check_alpha, listing
 from semivary.formula.axis import Axis
 from semivary.formula.table import normalise
 from semivary.results import plots
+from semivary.results.averages import quantiles
 from semivary.results.inputs import Inputs
 from semivary.results.prediction import Prediction
 
@@ -87,7 +88,12 @@ def first_column(inputs: Inputs) -> str:
 
 def _line_values(inputs: Inputs, by: str) -> list[Any]:
     if by in inputs.frame and inputs.levels(by) is None:
-        return inputs.frame[by].quantile(_QUANTILES, interpolation="nearest").unique().tolist()
+        column = inputs.frame[by]
+        if inputs.counts is None:
+            return column.quantile(_QUANTILES, interpolation="nearest").unique().tolist()
+        order = column.argsort().to_numpy()
+        ranks = quantiles(np.arange(len(order)), _QUANTILES, inputs.counts[order])
+        return column.iloc[order[ranks]].unique().tolist()
     levels = inputs.span(by)
     if len(levels) > _MOST_LINES:
         raise SemivaryError(

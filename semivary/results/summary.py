@@ -8,8 +8,9 @@ import io
 import itertools
 import re
 import textwrap
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from statsmodels.iolib.summary import Summary
@@ -75,6 +76,10 @@ class Table:
             rows = [*rows[: self.most_rows], rest]
         return [list(self.header), *rows]
 
+    def renamed(self, names: Mapping[str, str]) -> Table:
+        """The same table, with other names for some rows."""
+        return replace(self, rows=[[names.get(name, name), *rest] for name, *rest in self.rows])
+
     def lines(self) -> list[str]:
         cells = self.shown
         widths = [max(len(row[j]) for row in cells) for j in range(len(self.header))]
@@ -114,10 +119,18 @@ def _wrap(text: str, width: int, indent: str = "", first: str = "") -> list[str]
     ) or [""]
 
 
+def _cells(table: SimpleTable) -> list[list[str]]:
+    """The text that a table holds now, in rows of one length."""
+    rows = [[str(getattr(cell, "data", cell)) for cell in row] for row in table]
+    width = max(map(len, rows))
+    return [row + [""] * (width - len(row)) for row in rows]
+
+
 class ModelSummary(Summary):
     """A statsmodels summary whose labels stay text in every format.
 
-    `facts` are sentences about the model, `statistics` are short figures set in columns.
+    `facts` are sentences about the model, `statistics` are short figures set in columns. Every
+    format is drawn from `tables` and `extra_txt`, so it shows any edits to them.
     """
 
     def __init__(
@@ -129,41 +142,60 @@ class ModelSummary(Summary):
         notes: Sequence[str],
     ) -> None:
         super().__init__()
-        self._title, self._statistics, self._notes = title, list(statistics), list(notes)
-        self._facts = [(key, _abridged(value)) for key, value in facts]
-        self._sections = [table for table in tables if table.rows]
-        self.tables = [SimpleTable(rows, title=name) for name, rows in self._blocks()]
+        self._figures = {key for key, _ in statistics}
+        head = [*([key, _abridged(value)] for key, value in facts), *map(list, statistics)]
+        blocks: list[Any] = [(None, title, head)] if head else []
+        blocks += [(table.text, table.title, table.shown) for table in tables if table.rows]
+        for text, name, rows in blocks:
+            self.tables.append(SimpleTable(rows, title=name))
+            self.tables[-1].text_columns = text
         self.extra_txt = "\n".join(notes) or None
 
-    def _blocks(self) -> list[tuple[str, list[list[str]]]]:
-        return [(title, rows) for _, title, rows in self._parts()]
+    @property
+    def _notes(self) -> list[str]:
+        return self.extra_txt.split("\n") if self.extra_txt else []
 
     def _parts(self) -> list[tuple[Table | None, str, list[list[str]]]]:
-        head = [[key, value] for key, value in (*self._facts, *self._statistics)]
-        sections = [(table, table.title, table.shown) for table in self._sections]
-        return [(None, self._title, head), *sections] if head else [*sections]
+        """Each table's layout, title and cells. That of the facts and figures has no layout."""
+        parts: list[tuple[Table | None, str, list[list[str]]]] = []
+        for table in filter(len, self.tables):
+            rows, title = _cells(table), table.title or ""
+            text = getattr(table, "text_columns", (0,))
+            if text is None and len(rows[0]) == 2:
+                parts.append((None, title, rows))
+            else:
+                text = [j for j in text or () if j < len(rows[0])] or [0]
+                parts.append((Table(title, rows[0], rows[1:], text, len(rows)), title, rows))
+        return parts
+
+    def _head_lines(self, title: str, rows: list[list[str]]) -> list[str]:
+        facts = [row for row in rows if row[0] not in self._figures]
+        lines = [title.center(WIDTH).rstrip(), "=" * WIDTH] if facts else []
+        indent = max((len(key) for key, _ in facts), default=0) + 3
+        for key, value in facts:
+            lines += _wrap(value, WIDTH, " " * indent, f"{key}:".ljust(indent))
+        figures = (row for row in rows if row[0] in self._figures)
+        cells = [f"{key}:".ljust(37 - len(value)) + f" {value}" for key, value in figures]
+        half = (len(cells) + 1) // 2
+        columns = itertools.zip_longest(cells[:half], cells[half:], fillvalue="")
+        if cells:
+            lines += ["-" * WIDTH, *(f"{left}    {right}".rstrip() for left, right in columns)]
+        return lines
 
     def add_extra_txt(self, etext: Sequence[str]) -> None:
         """Add lines of text under the summary's own notes, in every format."""
-        self._notes += [etext] if isinstance(etext, str) else etext
-        self.extra_txt = "\n".join(self._notes)
+        self.extra_txt = "\n".join([*self._notes, *([etext] if isinstance(etext, str) else etext)])
 
     def __repr__(self) -> str:
         return self.as_text()
 
     def as_text(self) -> str:
         """Return the summary as text, 80 columns wide."""
-        lines = [self._title.center(WIDTH).rstrip(), "=" * WIDTH] if self._facts else []
-        indent = max((len(key) for key, _ in self._facts), default=0) + 3
-        for key, value in self._facts:
-            lines += _wrap(value, WIDTH, " " * indent, f"{key}:".ljust(indent))
-        cells = [f"{key}:".ljust(37 - len(value)) + f" {value}" for key, value in self._statistics]
-        half = (len(cells) + 1) // 2
-        columns = itertools.zip_longest(cells[:half], cells[half:], fillvalue="")
-        if cells:
-            lines += ["-" * WIDTH, *(f"{left}    {right}".rstrip() for left, right in columns)]
-        for table in self._sections:
-            lines += [""] * bool(lines) + table.lines()
+        lines: list[str] = []
+        for table, title, rows in self._parts():
+            lines += [""] * bool(lines) + (
+                table.lines() if table else self._head_lines(title, rows)
+            )
         lines.append("=" * WIDTH)
         for note in self._notes:
             lines += _wrap(note, WIDTH, "  ", "* ")
@@ -211,7 +243,7 @@ class ModelSummary(Summary):
 
     def as_csv(self) -> str:
         """Return the summary as comma-separated values."""
-        rows = [row for title, block in self._blocks() for row in ([title], *block, [])]
+        rows = [row for _, title, block in self._parts() for row in ([title], *block, [])]
         out = io.StringIO()
         guarded = (map(spreadsheet_text, row) for row in (*rows, *([note] for note in self._notes)))
         csv.writer(out, lineterminator="\n").writerows(guarded)

@@ -13,6 +13,7 @@ import pandas as pd
 from semivary._arrays import Array
 from semivary._threads import one_thread
 from semivary.errors import SemivaryError, check_choice, check_count
+from semivary.families import Family
 from semivary.formula.encoder import register
 from semivary.formula.table import DataTable
 from semivary.inference.resampling import resample
@@ -107,6 +108,10 @@ class PanelVCAMResults(PanelEstimates):
         against a constant. `alpha` and `exponentiate` are as in `bands`.
         """
         return self._as_ratios(super().tidy(alpha), exponentiate)
+
+    @property
+    def _response_family(self) -> Family:
+        return self._family
 
     def _checks(self) -> list[Check]:
         return model_checks(self)
@@ -302,7 +307,7 @@ class PanelVCAMResults(PanelEstimates):
             check_count("steps", steps)
             if steps > 1 and not isinstance(self._estimates, ShrunkInference):
                 raise SemivaryError("This fit forecasts one step. For more, use the default fit.")
-            data = next_periods(self.design, self._history, steps)
+            data = next_periods(self.design, self._history, self._predictor.clock, steps)
         table, predictor = DataTable(data), self._predictor
         for role, value in {"offset": offset, "exposure": exposure}.items():
             if value is not None:

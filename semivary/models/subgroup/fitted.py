@@ -129,8 +129,20 @@ class SubgroupFitted:
             scale = law.scale(means, noise.dispersion)
             y = law.events / law.weights
             below = special.ndtr(self.family.normal_scores(y, means, scale, law.weights, uniform))
+        return special.ndtri(self._mixed(below).clip(_EDGE, 1 - _EDGE))
+
+    def zero_chances(self, sizes: Array) -> Array:
+        """Each row's chance of a count of zero under the mixture, out of so many trials."""
+        fit, law = self.likelihood, self.likelihood.sample.counts
+        assert law is not None
+        means = law.mean(fit.predictors + fit.sample.repeat(fit.effects))
+        scale = law.scale(means, self.mixture.noise.dispersion)
+        return self._mixed(self.family.cdf(0 * means, means, scale, sizes))
+
+    def _mixed(self, values: Array) -> Array:
+        fit = self.likelihood
         chances = np.exp(fit.log_chances) if fit.sample.subjects is None else self.posterior
-        return special.ndtri((chances * below).sum(axis=0).clip(_EDGE, 1 - _EDGE))
+        return (chances * values).sum(axis=0)
 
     def estimate(self, rows: Array, group: int) -> tuple[Array, Array]:
         """Multiply rows by a subgroup's coefficients; also return them times the covariance."""

@@ -12,6 +12,7 @@ import pandas as pd
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError, check_choice, check_count, refuse_unused
+from semivary.families import Family
 from semivary.formula.encoder import Rows, finite, read_weights
 from semivary.formula.response import Response
 from semivary.formula.table import DataTable
@@ -65,6 +66,13 @@ class SubgroupAPLMResults(SubgroupHypotheses):
     def noise(self) -> str:
         """The fitted law of the noise, in words. `group_scale` has each subgroup's variance."""
         return describe_noise(self)
+
+    @property
+    def _response_family(self) -> Family:
+        return self._fitted.family
+
+    def _zero_chances(self, sizes: Array) -> Array:
+        return self._fitted.zero_chances(sizes)
 
     def _checks(self) -> list[Check]:
         return model_checks(self)

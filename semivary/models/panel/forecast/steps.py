@@ -16,10 +16,12 @@ from scipy import special
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
+from semivary.formula import calendars
+from semivary.formula.axis import Axis, with_dates
 from semivary.formula.design import Design
 from semivary.formula.encoder import Encoder
 from semivary.formula.expression import Expression, Lag
-from semivary.formula.table import DataTable
+from semivary.formula.table import DataTable, normalise
 from semivary.models.panel.coding import deepest_lag, unit_and_tick
 from semivary.models.panel.forecast.rows import NewRows, PanelPredictor
 from semivary.models.panel.inference.shrunk import ShrunkInference
@@ -31,8 +33,13 @@ _PAIRS = 100
 _RESPONSE, _SERIES = "<response>", "<series>"
 
 
-def next_periods(design: Design, history: pd.DataFrame | None, steps: int) -> pd.DataFrame:
-    """A frame of each unit's next periods, for a formula that needs nothing else of them."""
+def next_periods(
+    design: Design, history: pd.DataFrame | None, axis: Axis | None, steps: int
+) -> pd.DataFrame:
+    """A frame of each unit's next periods, for a formula that needs nothing else of them.
+
+    `axis` turns the design's times back into dates, which show the calendar.
+    """
     encoder, cluster = design.encoder, design.encoder.formula.cluster
     assert cluster is not None and cluster.label is not None
     codes = cluster.label, cluster.time
@@ -41,23 +48,20 @@ def next_periods(design: Design, history: pd.DataFrame | None, steps: int) -> pd
             "steps= needs a lagged formula whose cluster() names plain columns for the unit and "
             "the time. Pass the new rows as data."
         )
-    clock, last = encoder.clock, history[list(codes)]
-    if (
-        not pd.api.types.is_numeric_dtype(last[cluster.time])
-        and last[cluster.time].dtype.kind != "m"
-    ):
-        last = last.assign(**{clock.name: pd.to_datetime(last[cluster.time].astype(str))})
+    clock, last = encoder.clock, history[list(codes)].reset_index(drop=True)
+    if not pd.api.types.is_numeric_dtype(last[clock.name]):
+        last[clock.name] = with_dates(normalise(last[clock.name], clock.name), clock.name)
+    fitted = last[clock.name]
+    if axis is not None and design.time is not None:
+        fitted = pd.Series(axis.labels(np.unique(design.time)))
     last = last.groupby(cluster.label, observed=True, as_index=False)[cluster.time].max()
     times, frames = last[cluster.time], []
     for step in clock.step * np.arange(1, steps + 1):
-        later = int(step) if step == int(step) else step
-        if clock.unit == "month" and times.dt.is_month_end.all():
-            later = pd.offsets.MonthEnd(later)
-        elif clock.unit:
-            later = pd.DateOffset(**{f"{clock.unit}s": later})
-        elif times.dtype.kind in "Mm":
-            later = pd.Timedelta(days=step)
-        frames.append(last.assign(**{clock.name: times + later}))
+        if times.dtype.kind in "Mm":
+            later = calendars.later(times, fitted, clock.unit, step, clock.name)
+        else:
+            later = times + (int(step) if step == int(step) else step)
+        frames.append(last.assign(**{clock.name: later}))
     frame = pd.concat(frames).sort_values(list(codes))
     return frame.set_index(list(codes), drop=False)
 
