@@ -36,7 +36,7 @@ except ImportError as error:
         "Run: pip install -U scikit-learn"
     ) from error
 
-__all__ = ["VCMClassifier", "VCMRegressor"]
+__all__ = ["VCMClassifier", "VCMRegressor", "expected_failed_checks"]
 
 _MODELS: dict[Any, Any] = {False: VCM, True: SparseVCM, "sparse": SparseVCM, "grouped": GroupedVCM}
 
@@ -93,6 +93,8 @@ class _Estimator(BaseEstimator):
             )
         frame, response = self._frame(X, True), "y"
         check_consistent_length(frame, y, sample_weight)
+        if len(frame) == 1:
+            raise SemivaryError("X has 1 sample, and a fit needs more.")
         while response in frame:
             response += "_"
         formula = f"{response} ~ {self.formula.strip().removeprefix('~').strip()}"
@@ -208,6 +210,9 @@ class VCMClassifier(ClassifierMixin, _Estimator):
                 f"Only binary classification is supported. y has {len(classes)} "
                 f"class{'es; use OneVsRestClassifier' * (len(classes) > 2)}."
             )
+        check_consistent_length(y, sample_weight)
+        if sample_weight is not None and len(set(event[np.asarray(sample_weight) != 0])) == 1:
+            raise SemivaryError("Only one class has a weight above zero, and a fit needs two.")
         self._fit(X, event, sample_weight, family="binomial")
         self.classes_ = classes
         return self
@@ -235,3 +240,19 @@ class VCMClassifier(ClassifierMixin, _Estimator):
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
         return tags
+
+
+def expected_failed_checks(estimator: BaseEstimator) -> dict[str, str]:
+    """Return the checks of scikit-learn that an estimator fails by design, each with its reason.
+
+    Pass it to ``check_estimator`` or ``parametrize_with_checks``.
+    """
+    reasons = {
+        "check_sample_weight_equivalence_on_dense_data": "Its data has more columns than rows, "
+        "and constant coefficients are not penalised."
+    }
+    if isinstance(estimator, VCMClassifier):
+        reasons["check_estimators_pickle"] = (
+            "It asks for the class of rows with a missing input, which have none."
+        )
+    return reasons

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -58,14 +59,22 @@ class Prediction:
         slope = self._family.slope(self._family.mean(self._eta))
         return self._series(np.abs(slope) * np.sqrt(self._variance))
 
+    def _observation_limits(self, alpha: float) -> tuple[Array, Array]:
+        """NaN for a row that lacks its weight, or what its variance depends on."""
+        variance = self._variance + self._unseen_variance
+        parts = self._eta, variance, self._scale, self._weights, self._dof
+        known = ~np.isnan(np.broadcast_arrays(*parts)).any(axis=0)
+        limits = np.full((2, len(known)), np.nan)
+        if known.any() or not self._family.has_distribution:
+            own: Any = [*(part[known] if np.ndim(part) else part for part in parts), alpha]
+            limits[:, known] = observation_interval(self._family, *own)
+        return limits[0], limits[1]
+
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals for the mean or, with `obs`, for a new observation."""
         check_alpha(alpha)
         if obs:
-            variance = self._variance + self._unseen_variance
-            limits = observation_interval(
-                self._family, self._eta, variance, self._scale, self._weights, self._dof, alpha
-            )
+            limits = self._observation_limits(alpha)
         else:
             mean = self._mean or Interval(self._eta, self._variance, self._dof)
             half = critical_value(alpha, mean.dof) * np.sqrt(mean.variance)

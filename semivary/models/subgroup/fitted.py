@@ -131,13 +131,13 @@ class SubgroupFitted:
             below = special.ndtr(self.family.normal_scores(y, means, scale, law.weights, uniform))
         return special.ndtri(self._mixed(below).clip(_EDGE, 1 - _EDGE))
 
-    def zero_chances(self, sizes: Array) -> Array:
-        """Each row's chance of a count of zero under the mixture, out of so many trials."""
+    def zero_chances(self) -> Array:
+        """Each row's chance of a count of zero under the mixture."""
         fit, law = self.likelihood, self.likelihood.sample.counts
         assert law is not None
         means = law.mean(fit.predictors + fit.sample.repeat(fit.effects))
         scale = law.scale(means, self.mixture.noise.dispersion)
-        return self._mixed(self.family.cdf(0 * means, means, scale, sizes))
+        return self._mixed(self.family.cdf(0 * means, means, scale, law.weights))
 
     def _mixed(self, values: Array) -> Array:
         fit = self.likelihood

@@ -64,7 +64,7 @@ class SubgroupAPLM(Model):
             raise SemivaryError(
                 "subgroup_aplm takes the Gaussian family with the identity link, counts with the "
                 f"log link, or the binomial with the logit, and not {family.label} with the "
-                f"{family.link_name} link. A positive amount can be logged."
+                f"{family.link_name} link. A positive amount can be logged; or use vcm."
             )
         if family.alpha is not None and not family.estimate_alpha:
             raise SemivaryError(

@@ -72,7 +72,7 @@ class SubgroupAPLMResults(SubgroupHypotheses):
         return self._fitted.family
 
     def _zero_chances(self, sizes: Array) -> Array:
-        return self._fitted.zero_chances(sizes)
+        return self._fitted.zero_chances()
 
     def _checks(self) -> list[Check]:
         return model_checks(self)
