@@ -210,8 +210,8 @@ class VCMClassifier(ClassifierMixin, _Estimator):
                 f"Only binary classification is supported. y has {len(classes)} "
                 f"class{'es; use OneVsRestClassifier' * (len(classes) > 2)}."
             )
-        check_consistent_length(y, sample_weight)
-        if sample_weight is not None and len(set(event[np.asarray(sample_weight) != 0])) == 1:
+        counted = np.ones(len(y), bool) if sample_weight is None else np.asarray(sample_weight) != 0
+        if counted.shape == y.shape and len(set(event[counted])) == 1:
             raise SemivaryError("Only one class has a weight above zero, and a fit needs two.")
         self._fit(X, event, sample_weight, family="binomial")
         self.classes_ = classes

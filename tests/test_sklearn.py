@@ -15,8 +15,9 @@ from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
 
-from semivary.sklearn import VCMClassifier, VCMRegressor
+from semivary.sklearn import VCMClassifier, VCMRegressor, expected_failed_checks
 
 DATA = simulate()
 X = DATA[["x", "z", "u"]]
@@ -68,3 +69,20 @@ def test_mistakes_are_named():
         VCMRegressor("y ~ x").fit(X, DATA.y)
     with pytest.raises(sv.SemivaryError, match="OneVsRestClassifier"):
         VCMClassifier().fit(X, DATA.g)
+
+
+def test_a_missing_cluster_column_loses_only_its_own_effects():
+    data = simulate(cluster_sd=1).assign(year=np.arange(300) % 10)
+    data["y"] += np.sin(data.year)
+    model = VCMRegressor("x + cluster(id) + cluster(year) + cluster(g)").fit(data, data.y)
+    for name, new in {"year": -1, "id": -1, "g": "new"}.items():
+        with pytest.warns(sv.SemivaryWarning, match=f"no column for {name},"):
+            close(model.predict(data.drop(columns=name)), model.predict(data.assign(**{name: new})))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("estimator", [VCMRegressor(), VCMClassifier()], ids=str)
+def test_scikit_learns_checks_pass_or_are_declared(estimator):
+    declared = expected_failed_checks(estimator)
+    found = check_estimator(estimator, on_fail=None)
+    assert {each["check_name"] for each in found if each["status"] == "failed"} <= set(declared)

@@ -61,7 +61,8 @@ def _check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) 
         taken.add(path)
 
 
-def _write_table(frame: pd.DataFrame, path: str | None) -> None:
+def _write_csv(frame: pd.DataFrame, path: str | None) -> None:
+    """Print the table, or write it; as CSV unless the name asks for another format."""
     if path is None:
         sys.stdout.write(as_text(frame, spreadsheet_text))
     else:
@@ -125,7 +126,7 @@ def _write_outputs(results: Any, arguments: Namespace) -> None:
         with replacing(arguments.report) as scratch:
             scratch.write_text(page, encoding="utf-8")
     if arguments.curves:
-        _write_table(results.bands(**bands), arguments.curves)
+        _write_csv(results.bands(**bands), arguments.curves)
     if arguments.plot:
         figure = results.plot(**bands)
         with replacing(arguments.plot) as scratch:
@@ -146,7 +147,7 @@ def predict(arguments: Namespace) -> None:
         refuse_unused("predictions without --intervals", alpha=arguments.alpha)
         frame = results.predict(data, **options).to_frame("mean")
     frame.insert(0, "row", range(1, len(frame) + 1))
-    _write_table(frame, arguments.output)
+    _write_csv(frame, arguments.output)
 
 
 def datasets(arguments: Namespace) -> None:
@@ -158,7 +159,7 @@ def datasets(arguments: Namespace) -> None:
         print("\n".join(f"{about.name:<11}{about.title}" for about in CATALOGUE.values()))
     elif arguments.output:
         _check_outputs([arguments.output], [])
-        _write_table(
+        _write_csv(
             (sv.datasets.fetch if arguments.fetch else sv.datasets.load)(name), arguments.output
         )
     elif arguments.fetch:
@@ -177,7 +178,7 @@ def replicate(arguments: Namespace) -> None:
         **_given(arguments, ("quick", "reps", "seed", "only", "figures", "checkpoint")),
     )
     if arguments.output:
-        _write_table(replication.table, arguments.output)
+        _write_csv(replication.table, arguments.output)
 
 
 def lessons(arguments: Namespace) -> None:

@@ -77,8 +77,14 @@ class Table:
         return [list(self.header), *rows]
 
     def renamed(self, names: Mapping[str, str]) -> Table:
-        """The same table, with other names for some rows."""
-        return replace(self, rows=[[names.get(name, name), *rest] for name, *rest in self.rows])
+        """The same table, with other names in rows such as "x", "x varies with u" and "g, ..."."""
+
+        def new(label: str) -> str:
+            own = label.lstrip()
+            old = own if own in names else re.split(r" varies with |, (?=\w+$)", own)[0]
+            return label.replace(old, names.get(old, old), 1)
+
+        return replace(self, rows=[[new(label), *rest] for label, *rest in self.rows])
 
     def lines(self) -> list[str]:
         cells = self.shown
