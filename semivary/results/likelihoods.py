@@ -66,7 +66,7 @@ def incomparable(fits: Mapping[str, Results]) -> dict[str, str]:
 
     Among fits of the same data, the largest set of two or more that can be compared keeps them.
     """
-    reasons = {}
+    reasons: dict[str, str] = {}
     for peers in _classes(fits, fits, same_data):
         classes = sorted(_classes(peers, fits, _same_measure), key=len, reverse=True)
         if len(classes) == 1:

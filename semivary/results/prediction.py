@@ -62,9 +62,9 @@ class Prediction:
     def _observation_limits(self, alpha: float) -> tuple[Array, Array]:
         """NaN for a row that lacks its weight, or what its variance depends on."""
         variance = self._variance + self._unseen_variance
-        parts = self._eta, variance, self._scale, self._weights, self._dof
+        parts: Any = self._eta, variance, self._scale, self._weights, self._dof
         known = ~np.isnan(np.broadcast_arrays(*parts)).any(axis=0)
-        limits = np.full((2, len(known)), np.nan)
+        limits = np.full((2, len(variance)), np.nan)
         if known.any() or not self._family.has_distribution:
             own: Any = [*(part[known] if np.ndim(part) else part for part in parts), alpha]
             limits[:, known] = observation_interval(self._family, *own)

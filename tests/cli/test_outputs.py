@@ -21,7 +21,7 @@ READERS = {
     "out.parquet": pd.read_parquet,
     "out.tsv": lambda name: pd.read_csv(name, sep="\t"),
     "out.tsv.gz": lambda name: pd.read_csv(name, sep="\t"),
-    "out.csv.zip": lambda name: pd.read_csv(zipfile.ZipFile(name).open("out.csv")),
+    "out.csv.zip": lambda name: pd.read_csv(io.BytesIO(zipfile.Path(name, "out.csv").read_bytes())),
 }
 
 

@@ -35,7 +35,7 @@ def test_a_tweedie_link_gives_statsmodels_fit():
     family = sm.families.Tweedie(links.Sqrt(), found.family.power, check_link=False)
     close(found.params, sm.GLM.from_formula("claim ~ x", DATA, family=family).fit().params, 1e-4)
     assert sv.families.Tweedie().link_name == "log"
-    with pytest.raises(sv.SemivaryError, match="no link 'probit'. Its links are log"):
+    with pytest.raises(sv.SemivaryError, match=r"no link 'probit'\. Its links are log"):
         sv.families.Tweedie(link="probit")
 
 
