@@ -6,6 +6,7 @@ It lists any faults, and then ends with status 1.
 import argparse
 import re
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 import matplotlib
@@ -21,18 +22,23 @@ PAGE = ROOT / "docs" / "compatibility.md"
 
 
 def conflicts(sweep, item):
-    """The other choices that this one is refused with, in any model or in those named."""
-    found = []
-    for cause in (cause for cause in sweep.refusals if item in cause):
-        others = dict(cause - {item})
-        model = others.pop("model", None)
-        if others:
-            names = " with ".join(others[factor] for factor in CHOICES if factor in others)
-            found.append((model or "", names))
-    models = sorted({model for model, _ in found})
+    """The other choices that this one is refused with, in any model or in those named.
+
+    Refusals with one message have one cause, so their choices are pooled: the sweep meets only
+    some of the ways to join three.
+    """
+    pooled = defaultdict(set)
+    for cause, message in sweep.refusals.items():
+        pooled[dict(cause).get("model", ""), message] |= cause
+    found = defaultdict(set)
+    for (model, _), items in pooled.items():
+        if item in items:
+            found[model] |= {name for factor, name in items if factor not in ("model", item[0])}
+    order = [name for choices in CHOICES.values() for name in choices]
     return "; ".join(
-        f"*{model}:* " * bool(model) + ", ".join(sorted(n for m, n in found if m == model))
-        for model in models
+        f"*{model}:* " * bool(model) + ", ".join(sorted(names, key=order.index))
+        for model, names in sorted(found.items())
+        if names
     )
 
 

@@ -73,8 +73,8 @@ CHOICES = {
         "beta": _family("beta", "share"),
         "Poisson": _family("poisson", "count"),
         "negative binomial": _family("negative_binomial", "wide"),
-        "binomial, 0 or 1": _family("binomial", "event"),
-        "binomial, with trials": _family("binomial", "wins + losses"),
+        "binomial (0 or 1)": _family("binomial", "event"),
+        "binomial (trials)": _family("binomial", "wins + losses"),
     },
     "term": {
         "numbers": Choice(),
@@ -169,8 +169,6 @@ def fit(case, seed):
     data, options = simulate(seed, last("gaps")), merged("options")
     try:
         model = getattr(sv, last("function"))(formula, data, **merged("arguments"))
-        if unknown := set(options) - set(inspect.signature(model.fit).parameters):
-            raise Refused(f"fit() has no option {min(unknown)}. Use vcm.")
         return model.fit(**options), data
     except sv.SemivaryError as error:
         raise Refused(str(error)) from error
@@ -195,7 +193,8 @@ _SPARSE = {"tidy", "rsquared", "rsquared_adj", "cv_score", "criterion", "structu
 #: These give NaN for a row that lacks an input.
 _BY_ROW = {"predict", "get_prediction", "classify", "predict_shares"}
 _WAY_OUT = re.compile(
-    r"\b(use|pass|write|add|remove|leave|give|fit|name|keep|move|choose|try|see|for|needs)\b", re.I
+    r"\b(use|pass|write|add|remove|leave|give|fit|name|keep|move|choose|pick|try|see|for|needs)\b",
+    re.I,
 )
 
 

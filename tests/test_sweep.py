@@ -2,7 +2,7 @@
 
 import pytest
 from helpers import ROOT
-from sweep import CHOICES, Sweep, exercise
+from sweep import CHOICES, DEFAULTS, Sweep, exercise, fit
 
 
 @pytest.mark.parametrize("model", CHOICES["model"])
@@ -27,3 +27,8 @@ def test_the_manual_has_a_row_for_every_choice():
     page = (ROOT / "docs" / "compatibility.md").read_text(encoding="utf-8")
     for factor in CHOICES.keys() - {"model"}:
         assert all(f"| {name} |" in page for name in list(CHOICES[factor])[1:])
+
+
+def test_a_subgroup_fit_tests_its_constants():
+    results = fit(DEFAULTS | {"model": "subgroup"}, 0)[0]
+    assert results.t_test("z = 0").pvalue == pytest.approx(results.pvalues["z"], rel=1e-9, abs=0)

@@ -20,6 +20,20 @@ from semivary.solve.identify import check_random
 from semivary.solve.problem import Problem
 from semivary.solve.standardise import check_rank, triangle
 
+#: What to do in place of the options of `vcm` that the panel and subgroup models lack.
+_ALTERNATIVES = {
+    **dict.fromkeys(
+        ["cov_type", "cov_kwds"], "Its errors follow cluster() and noise=. For others, use vcm."
+    ),
+    "time": "Write cluster(id, time=t) in the formula, or use vcm.",
+    "variance": "It looks for a changing variance by itself. To state one, use vcm.",
+    "smoother": "It fits splines. For the kernel smoother, use vcm.",
+}
+
+
+class _OptionError(SemivaryError, TypeError):
+    """An option that only other models take."""
+
 
 def on_complete_rows(model: Model, options: Mapping[str, Any]) -> tuple[Model, dict[str, Any]]:
     """The model and its options, less the rows that lack a column which the options name."""
@@ -33,9 +47,18 @@ def on_complete_rows(model: Model, options: Mapping[str, Any]) -> tuple[Model, d
 def _wrapped_fit(fit: Callable[..., Any]) -> Callable[..., Any]:
     """Drop incomplete rows, show a long wait, and keep what `cross_validate` needs to refit."""
 
+    parameters = inspect.signature(fit).parameters
+    passes_on = any(each.kind == each.VAR_KEYWORD for each in parameters.values())
+
     @wraps(fit)
     def method(model: Model, *given: Any, **options: Any) -> Any:
-        if options.keys() <= inspect.signature(fit).parameters.keys():
+        unknown = set() if passes_on else options.keys() - parameters.keys()
+        if taken := sorted(unknown & _ALTERNATIVES.keys()):
+            raise _OptionError(
+                f"{type(model).__name__}.fit() got an unexpected keyword argument {taken[0]!r}. "
+                f"{_ALTERNATIVES[taken[0]]}"
+            )
+        if not unknown:
             model, options = on_complete_rows(model, options)
         with elapsed_time(options.get("progress"), "fitting"):
             results = fit(model, *given, **options)

@@ -113,7 +113,7 @@ class ConstantMembers(ABC):
         data = SimpleNamespace(param_names=constants.names, cov_names=constants.names)
         model = SimpleNamespace(data=data)
         tester = LikelihoodModelResults(model, constants.values, constants.covariance, 1.0)
-        involved = np.broadcast_to(constants.dof, len(constants.names))[constraints[0].any(axis=0)]
+        involved = np.full(len(constants.names), constants.dof, float)[constraints[0].any(axis=0)]
         tester.df_resid = involved.min(initial=np.inf) if self.use_t else self._sample_dof
         return tester, constraints
 
