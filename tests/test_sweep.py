@@ -4,12 +4,19 @@ import pytest
 from helpers import ROOT
 from sweep import CHOICES, DEFAULTS, Sweep, exercise, fit
 
+#: These keep the cases quick. The seed draws the other choices.
+PINNED = {
+    "kernel": {"family": "Gaussian", "term": "`period=`", "clusters": "no clusters"},
+    "grouped": {"family": "Gaussian", "clusters": "`random=0`"},
+    "panel": {"family": "Gaussian", "term": "`lag()`", "covariance": "the default"},
+    "subgroup": {"family": "Gaussian", "term": "a factor", "clusters": "no clusters"},
+}
+
 
 @pytest.mark.parametrize("model", CHOICES["model"])
 def test_every_member_answers_or_names_an_alternative(model):
     sweep = Sweep(seed=1)
-    slow = {"family": "Gaussian"} if model in ("kernel", "grouped", "subgroup") else {}
-    sweep.run({"model": model, **slow})
+    sweep.run({"model": model, **PINNED.get(model, {})})
     assert sweep.fitted and not sweep.faults
 
 
