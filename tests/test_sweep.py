@@ -9,7 +9,13 @@ PINNED = {
     "kernel": {"family": "Gaussian", "term": "`period=`", "clusters": "no clusters"},
     "grouped": {"family": "Gaussian", "clusters": "`random=0`"},
     "panel": {"family": "Gaussian", "term": "`lag()`", "covariance": "the default"},
-    "subgroup": {"family": "Gaussian", "term": "a factor", "clusters": "no clusters"},
+    "subgroup": {
+        "family": "Gaussian",
+        "clusters": "no clusters",
+        "term": "a factor",
+        "covariance": "the default",
+        "weights": "no weights",
+    },
 }
 
 

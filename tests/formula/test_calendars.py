@@ -44,6 +44,7 @@ CALENDARS = {
     "centuries of seconds": pd.DatetimeIndex(
         np.arange("1100", "1680", 20, "M8[Y]").astype("M8[s]")
     ),
+    "periods": pd.period_range("2020Q1", periods=29, freq="Q"),
     "time spans": pd.timedelta_range(0, periods=29, freq="20min"),
 }
 
@@ -67,7 +68,7 @@ def test_the_calendar_goes_on_as_it_ran(name):
     assert list(ahead.loc["a"].index) == list(dates[-3:])
 
 
-@pytest.mark.parametrize("name", ["the 30th", "days into summer time", "centuries of nanoseconds"])
+@pytest.mark.parametrize("name", ["periods", "days into summer time", "centuries of nanoseconds"])
 def test_a_forecast_has_those_dates(name):
     dates = CALENDARS[name]
     results = fit(dates[:-3])

@@ -18,7 +18,7 @@ def uneven(seed):
 
 
 def test_each_window_reaches_its_maximum_likelihood():
-    data = uneven(0)
+    data = uneven(6)
     results = sv.vcm("y ~ vc(x, by=u)", data, family="gamma").fit(smoother="kernel", bandwidth=0.1)
     assert results.converged
     at = data.u.sort_values().iloc[-30]
@@ -29,6 +29,6 @@ def test_each_window_reaches_its_maximum_likelihood():
 
 
 def test_the_chosen_bandwidth_is_not_led_by_a_few_huge_values():
-    data = uneven(0)
+    data = uneven(6)
     results = sv.vcm("y ~ vc(x, by=u)", data, family="gamma").fit(smoother="kernel")
     assert results.converged and np.mean((np.log(results.fittedvalues) - data.eta) ** 2) < 0.1

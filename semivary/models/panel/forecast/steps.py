@@ -61,6 +61,8 @@ def next_periods(
             later = calendars.later(times, fitted, clock.unit, step, clock.name)
         else:
             later = times + (int(step) if step == int(step) else step)
+        if isinstance(dtype := history[clock.name].dtype, pd.PeriodDtype):
+            later = later.dt.to_period(dtype.freq)
         frames.append(last.assign(**{clock.name: later}))
     frame = pd.concat(frames).sort_values(list(codes))
     return frame.set_index(list(codes), drop=False)
