@@ -201,7 +201,8 @@ class Results(ConstantMembers):
     def rsquared_adj(self) -> float:
         """R-squared, adjusted for `df_resid`; NaN where there is no R-squared."""
         unexplained = 1 - getattr(self, "rsquared", np.nan)
-        return 1 - (self.nobs - self._has_level) / self._public("df_resid") * unexplained
+        spare = self._public("df_resid") or np.nan
+        return 1 - (self.nobs - self._has_level) / spare * unexplained
 
     def _public(self, name: str) -> Any:
         """A public member that every model has, though with its own signature or meaning."""

@@ -103,7 +103,7 @@ class ConstantMembers(ABC):
     @property
     def _sample_dof(self) -> float:
         """The degrees of freedom for a t or F test, where the fit itself uses the normal."""
-        return getattr(self, "df_resid", np.inf)
+        return getattr(self, "df_resid", 0) or np.inf
 
     def _tester(self, r_matrix: Any) -> tuple[Any, tuple[Array, Array]]:
         from statsmodels.base.model import LikelihoodModelResults

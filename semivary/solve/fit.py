@@ -49,6 +49,11 @@ class Fit:
         return max(len(self.eta) - self.edf - (self.random.edf if self.random else 0), 1e-3)
 
     @property
+    def is_saturated(self) -> bool:
+        """Whether there is a parameter for every row."""
+        return self.random is None and len(self.eta) - self.edf < 1e-6
+
+    @property
     def scale_dof(self) -> float:
         """The degrees of freedom behind the scale; infinite if it is known."""
         return min(self.residual_dof, self.shape_dof) if self.free_scale else np.inf

@@ -15,11 +15,12 @@ _REPRODUCED = 1e-10
 _REPRODUCED_BY_CURVE = 1e-7
 
 
-def check_size(problem: Problem) -> None:
-    """Refuse more unpenalised parameters than rows."""
+def check_size(problem: Problem, scale: float | None = None) -> None:
+    """Refuse more unpenalised parameters than rows. A known `scale` needs no row to spare."""
     columns = problem.columns
     needed = len(columns.names) + int((~columns.centred[columns.curves]).sum())
-    if needed >= len(problem):
+    plain = not (len(columns.curves) or problem.mixed or problem.family.estimate_alpha)
+    if needed + (scale is None or not plain) > len(problem):
         raise SemivaryError(
             f"The model has more parameters than {len(problem):,} rows can carry: it needs over "
             f"{needed:,}, one for each constant and two for each curve. Remove terms, or let "

@@ -290,7 +290,7 @@ def fit_spline(
     both that and the layout.
     """
     if earlier is None:
-        check_size(problem)
+        check_size(problem, scale)
         standard = standardise(problem)
         layout = Layout.of(problem, standard.mix, n_basis, style)
     else:

@@ -32,6 +32,8 @@ _MOST_NAMED = 2
 
 
 def model_checks(results: VCMEstimates) -> list[Check]:
+    if results._fit.is_saturated:  # it leaves no residuals to check
+        return []
     with one_thread():
         found = [check(results) for check in _CHECKS]
     return [check for check in found if check]

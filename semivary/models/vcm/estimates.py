@@ -108,7 +108,7 @@ class VCMEstimates(Results):
     @property
     def df_resid(self) -> float:
         """The rows less the effective degrees of freedom, the random effects' included."""
-        return self._fit.residual_dof
+        return 0.0 if self._fit.is_saturated else self._fit.residual_dof
 
     @property
     def _mean(self) -> Array:

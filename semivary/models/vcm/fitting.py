@@ -193,6 +193,11 @@ def fit_design(
     pilot, noise = known or fit_mean(design, family, options, asked)
     problem, fit = noise.apply(to_problem(design, family)), cast("SplineFit | KernelFit", pilot)
     spec = read_covariance(design, options.cov_type, options.cov_kwds, noise)
+    if spec.robust and pilot.is_saturated:
+        raise SemivaryError(
+            "With a parameter for every row there are no residuals for robust errors. Pass "
+            "cov_type='nonrobust', or remove terms."
+        )
     if window is not None:
         problem = problem.for_kernel()
         scale = None if pilot.free_scale else pilot.scale
