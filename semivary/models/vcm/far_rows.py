@@ -24,7 +24,11 @@ class FarRows:
     """Knows how uncertain the fitted rows' own predictions are."""
 
     def __init__(self, problem: Problem, fit: SplineFit) -> None:
-        self.fit, self.ranges = fit, [(u.min(), u.max()) for u in problem.indexes]
+        self.fit = fit
+        self.ranges = [  # a cycle has no ends to lie beyond
+            (-np.inf, np.inf) if problem.smooth(i).period else (u.min(), u.max())
+            for i, u in enumerate(problem.indexes)
+        ]
         own = self._variance(problem.x, problem.indexes)
         self.limit = max(_BEYOND_ALL * own.max(), _BEYOND_MOST * np.quantile(own, 0.99))
 

@@ -16,3 +16,11 @@ def test_a_row_inside_every_range_can_be_far(model):
         with pytest.warns(sv.SemivaryWarning, match="Row odd lies far from the data.*similar u"):
             predict(new)
     assert results.predict(fresh[fresh.u.between(data.u.min(), data.u.max())]).notna().all()
+
+
+@pytest.mark.parametrize("start", [6, 18], ids=["over midnight", "over noon"])
+def test_a_gap_in_a_cycle_is_warned_of_wherever_the_cycle_starts(start):
+    data = simulate().assign(hour=lambda d: (start + 12 * d.u) % 24)
+    results = sv.vcm("y ~ vc(x, by=hour, period=24)", data).fit(noise="independent")
+    with pytest.warns(sv.SemivaryWarning, match="far from the data"):
+        results.predict({"hour": [(start + 18) % 24], "x": [3]})
