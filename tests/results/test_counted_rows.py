@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from every_model import CASES, panel
-from helpers import close
+from helpers import assert_draws, close
 
 import semivary as sv
 
@@ -62,3 +62,14 @@ def test_every_model_weighs_the_rows_effects(name):
     each = results.get_margeff("all").margeff["x"]
     assert results.get_margeff().margeff["x"] == pytest.approx(np.average(each, weights=data.w))
     assert results.grid().u[0] == pytest.approx(np.average(data.u, weights=data.w))
+
+
+def test_the_baseline_and_the_pairs_hold_covariates_at_the_cases_means():
+    data = panel("poisson").assign(w=lambda d: 1 + 4 * (d.x > 0), g=lambda d: d.g == "a")
+    model = sv.vcm("y ~ vc(x * g, by=u)", data, family="poisson", weights="w")
+    results, x = model.fit(scale="X2", noise="independent"), np.average(data.x, weights=data.w)
+    curves = results.curves()
+    right = curves["g[T.True]"] + x * curves["x:g[T.True]"]
+    close(results.bands(terms="g", pairs=True).estimate, right)
+    means = np.average(results.design.transform(data), axis=0, weights=data.w)
+    assert_draws(results.plot("Intercept").axes[0], curves @ means)

@@ -17,6 +17,7 @@ from semivary.formula.parse import Term
 from semivary.formula.table import DataTable
 from semivary.inference.bands import CurveEstimate
 from semivary.models.vcm.curves import Coefficient, CurveTables, listed
+from semivary.results import averages
 from semivary.results.curves import band_frame, find_name
 from semivary.results.inputs import Inputs, without_lags
 
@@ -41,9 +42,11 @@ def factor_terms(design: Design, terms: Any) -> list[Term]:
     return [found[name] for name in names]
 
 
-def baseline(design: Design) -> Sum:
-    """The linear predictor with every column at its mean."""
-    return dict(zip(design.names, design.rows.matrix.mean(axis=0).tolist(), strict=True))
+def baseline(design: Design, counts: Array | None) -> Sum:
+    """The linear predictor with every column at its mean over the cases."""
+    return dict(
+        zip(design.names, averages.mean(design.rows.matrix, counts)[0].tolist(), strict=True)
+    )
 
 
 def level_sums(design: Design, inputs: Inputs, term: Term) -> dict[str, Sum]:
@@ -65,7 +68,7 @@ def level_sums(design: Design, inputs: Inputs, term: Term) -> dict[str, Sum]:
     names, sums = [name for block in blocks for name in block.names], {}
     for cell in itertools.product(*(enumerate(encoder.factors[c].levels or ()) for c in codes)):
         encoded |= {code: k * ones for code, (k, _) in zip(codes, cell, strict=True)}
-        means = fill(blocks, encoded, design.nobs).mean(axis=0).tolist()
+        means = averages.mean(fill(blocks, encoded, design.nobs), inputs.counts)[0].tolist()
         sums[":".join(str(level) for _, level in cell)] = dict(zip(names, means, strict=True))
     return sums
 
@@ -130,8 +133,9 @@ def typical_band(
     points, inference = tables.points(index, None), tables.fitted._spline_inference
     fit = inference.fit
     rows = fit.layout.reader(points, np.tile(tables._contrast(own), (len(points), 1)))
+    counts = averages.case_counts(tables.stated, fit.family)
     for c in held:
-        median = np.median(tables.stated.rows.indexes[str(c.index)], keepdims=True)
+        median = averages.median(tables.stated.rows.indexes[str(c.index)], counts)
         rows += fit.layout.reader(median, factors[c.name] * tables._contrast(c)[None])
     dof = inference.dof(fit.inverse @ rows.T)
     curve_estimate = CurveEstimate.of(rows @ fit.params, rows, rows @ inference.covariance, dof)

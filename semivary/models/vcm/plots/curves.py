@@ -117,7 +117,8 @@ def _typical(results: VCMEstimates, coefficient: Coefficient) -> tuple[str, leve
     term, name = stated.terms[stated.names.index(parts[0])], parts[0]
     if term.is_intercept:
         alone = len(stated.names) == 1
-        return "baseline" + ", at average covariates" * (not alone), levels.baseline(stated)
+        means = levels.baseline(stated, results._case_counts)
+        return "baseline" + ", at average covariates" * (not alone), means
     labels = all(stated.encoder.factors[code].levels for code in term.factors)
     own = [c for c in results._tables.coefficients if c.term == term.name]
     if not (term.by and labels and levels.coded_differences(results._tables, own)):
