@@ -104,6 +104,16 @@ def check_count(option: str, value: object, least: int = 1) -> None:
         raise SemivaryError(f"{option} must be a whole number of at least {least}, not {value!r}.")
 
 
+def check_jobs(n_jobs: object) -> None:
+    """Refuse a number of workers that joblib would not take."""
+    whole = isinstance(n_jobs, numbers.Integral) and not isinstance(n_jobs, bool)
+    if n_jobs is not None and not (whole and n_jobs):
+        raise SemivaryError(
+            f"n_jobs must be a whole number of workers, or -1 for every core, -2 for all but one, "
+            f"or None for joblib's setting, not {n_jobs!r}."
+        )
+
+
 def check_alpha(alpha: object) -> None:
     """Refuse an error rate outside (0, 1)."""
     if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:

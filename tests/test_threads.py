@@ -1,6 +1,8 @@
 """Calls in threads leave the warning filters alone, and a long fit shows that it is running."""
 
+import inspect
 import sys
+import threading
 import time
 import warnings
 
@@ -11,6 +13,7 @@ from helpers import simulate
 import semivary as sv
 from semivary import _progress
 from semivary.errors import held_warnings, ignoring_warnings, warn
+from semivary.inference.resampling import repeat
 from semivary.models.vcm import model
 
 DATA = simulate(120)
@@ -51,3 +54,17 @@ def test_a_slow_fit_shows_its_time(monkeypatch, capsys):
     assert capsys.readouterr().err.count("fitting: 00:0") > 1
     sv.vcm("y ~ x", DATA).fit()
     assert not capsys.readouterr().err
+
+
+def test_n_jobs_means_what_it_does_in_joblib():
+    def workers(**given):
+        with joblib.parallel_config("threading", n_jobs=2):
+            return set(
+                repeat(lambda _: threading.get_ident(), "run", 4, seed=0, progress=False, **given)
+            )
+
+    assert threading.get_ident() not in workers(n_jobs=None)
+    assert workers(n_jobs=1) == {threading.get_ident()} and workers(n_jobs=-2)
+    assert inspect.signature(sv.SparseVCMResults.stability).parameters["n_jobs"].default is None
+    with pytest.raises(sv.SemivaryError, match="n_jobs must be"):
+        workers(n_jobs=0)

@@ -12,7 +12,7 @@ from joblib import Parallel, delayed, parallel
 from semivary._arrays import Array
 from semivary._progress import progress_bar
 from semivary._threads import one_thread
-from semivary.errors import SemivaryError, check_count, warn
+from semivary.errors import SemivaryError, check_count, check_jobs, warn
 
 #: Each subsample keeps this share of the rows, or of the clusters. It is drawn without
 #: replacement, because a repeated row counts as evidence twice and inflates any selection.
@@ -26,7 +26,7 @@ def resample(
     units: Array,
     *,
     n_resamples: int,
-    n_jobs: int,
+    n_jobs: int | None,
     seed: int | None,
     progress: bool | None,
 ) -> list[Outcome]:
@@ -43,14 +43,13 @@ def repeat(
     job: Callable[[np.random.Generator], Outcome],
     noun: str,
     n_resamples: int,
-    n_jobs: int,
+    n_jobs: int | None,
     seed: int | None,
     progress: bool | None,
 ) -> list[Outcome]:
     """Call `job` with a generator of its own each time, in the manner of `resample`."""
     check_count("n_resamples", n_resamples)
-    if n_jobs != -1:
-        check_count("n_jobs", n_jobs)
+    check_jobs(n_jobs)
     seeds = np.random.SeedSequence(seed).spawn(n_resamples)
     streams = parallel.get_active_backend()[0].supports_return_generator
     workers = Parallel(n_jobs, return_as="generator" if streams else "list")

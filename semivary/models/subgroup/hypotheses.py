@@ -41,7 +41,7 @@ class SubgroupHypotheses(SubgroupEstimates):
         self,
         *,
         n_resamples: int = 99,
-        n_jobs: int = 1,
+        n_jobs: int | None = None,
         seed: int | None = 0,
         progress: bool | None = None,
     ) -> pd.Series:
@@ -55,8 +55,8 @@ class SubgroupHypotheses(SubgroupEstimates):
         Parameters
         ----------
         n_resamples : int
-        n_jobs : int
-            Worker processes, or -1 for one per core. The result does not depend on it.
+        n_jobs : int, optional
+            Workers, as in joblib: -1 is one per core. The result does not depend on it.
         seed : int, optional
         progress : bool, optional
             Show a bar; by default, at a terminal after two seconds.
@@ -109,7 +109,7 @@ class SubgroupHypotheses(SubgroupEstimates):
         self,
         *,
         n_resamples: int = 100,
-        n_jobs: int = 1,
+        n_jobs: int | None = None,
         seed: int | None = 0,
         progress: bool | None = None,
     ) -> pd.DataFrame:
