@@ -6,7 +6,6 @@ import hashlib
 import importlib
 import json
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -19,7 +18,14 @@ from semivary._files import replacing
 from semivary._progress import progress_bar
 from semivary._threads import one_thread
 from semivary._version import __version__
-from semivary.errors import SemivaryError, SemivaryWarning, check_choice, check_count, listing
+from semivary.errors import (
+    SemivaryError,
+    check_choice,
+    check_count,
+    check_jobs,
+    held_warnings,
+    listing,
+)
 from semivary.formula.table import as_frame
 from semivary.replication.report import ANALYSIS, Replication, tabulate
 from semivary.replication.study import Experiment, Measurements, Study
@@ -88,11 +94,9 @@ def replicate(
     check_count("seed", seed, 0)
     if reps is not None:
         check_count("reps", reps)
-    if n_jobs not in (None, -1):
-        check_count("n_jobs", n_jobs)
+    check_jobs(n_jobs)
     frame = None if data is None else as_frame(data)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SemivaryWarning)  # the report says which data it ran on
+    with held_warnings():  # the report says which data it ran on
         built: Study = importlib.import_module(f"semivary.replication.studies.{study}").build(frame)
         experiments = _chosen(built.experiments, quick, reps, only)
         analysis, drawn = _is_wanted(ANALYSIS, only), _is_wanted(_FIGURES, only)
@@ -165,8 +169,7 @@ def _seed(*parts: Any) -> int:
 def _attempt(run: Callable[[int], Measurements], task: _Task) -> dict[str, Any]:
     """Run one replication. A failure is a result too."""
     try:
-        with warnings.catch_warnings(), one_thread():
-            warnings.simplefilter("ignore", SemivaryWarning)
+        with held_warnings(), one_thread():
             measured = run(task.seed)
         values = {way: {name: float(v) for name, v in row.items()} for way, row in measured.items()}
         return vars(task) | {"values": values, "error": None}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from semivary import datasets
-from semivary.errors import SemivaryWarning, refuse_unused
+from semivary.errors import held_warnings, refuse_unused
 from semivary.models.grouped.hierarchical import Sample, penalise
 from semivary.models.grouped.model import grouped_vcm
 from semivary.models.grouped.results import GroupedVCMResults
@@ -189,8 +188,7 @@ def _unknown_clusters(seed: int) -> Measurements:
     model = grouped_vcm(BOSTON_FORMULA, train)
     paper, default = model.fit(**_PAPER), model.fit()
     x = test.assign(Intercept=1.0)[list(TABLE_7)].to_numpy()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SemivaryWarning)  # test rows may lie beyond the others
+    with held_warnings():  # test rows may lie beyond the others
         stages = [paper.stage_curves(s, test["u"]).to_numpy() for s in ("penalised", "pilot")]
         splines = [fit.predict(test) for fit in (default, vcm(BOSTON_FORMULA, train).fit())]
     predictions = {"paper": [np.sum(x * curves, axis=1) for curves in stages], "default": splines}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from semivary import datasets
-from semivary.errors import SemivaryError, SemivaryWarning, listing
+from semivary.errors import SemivaryError, held_warnings, listing
 from semivary.models.panel.model import panel_vcam
 from semivary.models.panel.results import PanelVCAMResults
 from semivary.replication.designs.panel import FORMULA, curve_errors, group_scores, make_panel
@@ -77,8 +76,7 @@ _NOTE_FORECAST = (
 
 def _quietly(formula: str, data: pd.DataFrame, **options: Any) -> PanelVCAMResults:
     """Fit without warnings, since some of these models are wrong on purpose."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SemivaryWarning)
+    with held_warnings():
         return panel_vcam(formula, data).fit(progress=False, **options)
 
 
@@ -146,8 +144,7 @@ class Covid:
         errors = []
         for day, rows in self._scored().groupby("date"):
             results = _quietly(self.formula(lag), self.data[self.data["date"] < day], **options)
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", SemivaryWarning)  # a record temperature, say
+            with held_warnings():  # a record temperature, say
                 errors.append(rows["y"] - results.forecast(rows.drop(columns="y")))
         return float(np.mean(np.concatenate(errors) ** 2))
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING
@@ -13,7 +12,7 @@ import pandas as pd
 from semivary import datasets
 from semivary._arrays import Array
 from semivary.datasets.identity import identify
-from semivary.errors import SemivaryError, SemivaryWarning, listing
+from semivary.errors import SemivaryError, held_warnings, listing
 from semivary.families import Family
 from semivary.formula.candidates import to_candidates
 from semivary.formula.design import Design
@@ -187,7 +186,7 @@ def _logistic(d: int, seed: int) -> Measurements:
 def _admissions(data: pd.DataFrame | None) -> pd.DataFrame:
     """The days in order, with the change in temperature since the day before; zero on the first."""
     if data is None:
-        with warnings.catch_warnings(action="ignore", category=SemivaryWarning):
+        with held_warnings():
             data = datasets.load("hong_kong")
     lacking = [c for c in ("day", "admissions", *_FACTORS) if c != "change" and c not in data]
     if lacking:
@@ -201,7 +200,7 @@ def _admissions(data: pd.DataFrame | None) -> pd.DataFrame:
 
 
 def _select(data: pd.DataFrame, method: str) -> SparseVCMResults:
-    with warnings.catch_warnings(action="ignore", category=SemivaryWarning):
+    with held_warnings():
         return sparse_vcm(_ADMISSIONS, data, family="poisson").fit(method=method, scale="X2")
 
 
@@ -220,7 +219,7 @@ def _forecast_error(formula: str, data: pd.DataFrame, kernel: bool) -> float:
 
 
 def _forecasts(data: pd.DataFrame, seed: int) -> Measurements:
-    with warnings.catch_warnings(action="ignore", category=SemivaryWarning):
+    with held_warnings():
         return {
             way: {
                 "selected": _forecast_error(_select(data, method).selected_formula, data, kernel),

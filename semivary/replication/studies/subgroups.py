@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +11,7 @@ import pandas as pd
 from semivary import datasets
 from semivary._arrays import Array
 from semivary.datasets.identity import identify
-from semivary.errors import SemivaryError, SemivaryWarning, listing
+from semivary.errors import SemivaryError, held_warnings, listing
 from semivary.formula.design import Design
 from semivary.models.subgroup.fitted import subgroup_problem
 from semivary.models.subgroup.fusion import refit
@@ -81,8 +80,7 @@ _EXAMPLE_3: _Published = {
 
 
 def _fit(formula: str, data: pd.DataFrame, **options: Any) -> SubgroupAPLMResults:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SemivaryWarning)
+    with held_warnings():
         return subgroup_aplm(formula, data).fit(**options)
 
 
@@ -199,8 +197,7 @@ def _car_sales(cars: pd.DataFrame, shuffle: bool, seed: int) -> Measurements:
 def _read_cars(data: pd.DataFrame | None) -> tuple[pd.DataFrame, str]:
     """The buyers with the paper's transformed response, and what they are in words."""
     if data is None:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SemivaryWarning)
+        with held_warnings():
             data = datasets.load("car_sales")
     needed = ["american", "age", "male", "married"]
     if absent := [name for name in needed if name not in data]:
