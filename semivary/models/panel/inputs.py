@@ -33,7 +33,10 @@ def check_terms(design: Design) -> None:
             "panel_vcam gives each unit a random intercept and nothing else. Leave out random=."
         )
     if len(indexes) > 1:
-        raise SemivaryError(f"panel_vcam takes one index, but the formula has {listing(indexes)}.")
+        raise SemivaryError(
+            f"panel_vcam takes one index, but the formula has {listing(indexes)}. Keep one, or "
+            "use vcm."
+        )
     if not any(term.by and not term.is_intercept for term in formula.terms):
         raise SemivaryError(f"panel_vcam needs a covariate inside vc(), as in {EXAMPLE}.")
     if not (formula.terms[0].is_intercept and formula.terms[0].by):

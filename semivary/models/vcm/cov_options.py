@@ -122,7 +122,7 @@ def _cluster(kind: str, design: Design, noise: Noise, groups: Any = None) -> Clu
         if not any(lies_within(term.clusters, groups) for groups in named.values()):
             raise SemivaryError(
                 f"With random effects, each cluster must lie within one value of "
-                f"{' or '.join(named)}."
+                f"{' or '.join(named)}. Leave out groups, to use the formula's clusters."
             )
     sizes = " and ".join(
         f"{groups.max() + 1:,} clusters of {name}" for name, groups in named.items()
