@@ -50,6 +50,7 @@ nav:
       - Repeated measures: clusters.md
       - Many covariates: many-covariates.md
       - Choose a family: responses.md
+      - What works with what: compatibility.md
       - Interpret a fit: interpreting.md
       - Compare groups and models: comparing.md
       - Check a fit: checking.md
