@@ -1,8 +1,9 @@
 """Rerun the papers' tables, and write them as the pages of docs/replications.
 
-    python benchmarks/replications.py [STUDY ...] [--checkpoint FOLDER] [--jobs N]
+    python benchmarks/replications.py [STUDY ...] [--only PART] [--checkpoint FOLDER] [--jobs N]
 
 With a checkpoint, replications that are done are not run again, so raising a count is cheap.
+With --only, the page's other tables stay as they are.
 """
 
 import argparse
@@ -85,28 +86,37 @@ def rows_of(table):
         yield {"Setting": "Largest s.e.", "": ""} | errors.map(lambda e: figure(e, 2)).to_dict()
 
 
-def page(study, checkpoint, jobs):
+def sections(study, part, checkpoint, jobs):
+    """The text of each of a part's tables, by title."""
+    reps, published = STUDIES[study][1][part]
+    options = {"checkpoint": checkpoint, "n_jobs": jobs, "seed": SEED, "verbose": False}
+    whole = sv.replicate(study, only=part, reps=reps, **options).table
+    for experiment, table in whole.groupby("experiment", sort=False):
+        about = f"Data: {table['data'].iloc[0].rstrip('.')}."
+        about += f" {reps} replications per setting" * (reps > 1)
+        about += f"; the paper has {published:,}" if published else ""
+        about += "." * (reps > 1)
+        about += FAILURES * bool(table["failed"].any())
+        yield experiment, "\n".join([about, "", *table_lines(list(rows_of(table)))])
+
+
+def page(study, only, checkpoint, jobs):
     title, parts = STUDIES[study]
-    lines = [f"# {title}", "", OPENING.format(study=study, seed=SEED)]
-    for part, (reps, published) in parts.items():
-        options = {"checkpoint": checkpoint, "n_jobs": jobs, "seed": SEED, "verbose": False}
-        whole = sv.replicate(study, only=part, reps=reps, **options).table
-        for experiment, table in whole.groupby("experiment", sort=False):
-            about = f"Data: {table['data'].iloc[0].rstrip('.')}."
-            about += f" {reps} replications per setting" * (reps > 1)
-            about += f"; the paper has {published:,}" if published else ""
-            about += "." * (reps > 1)
-            about += FAILURES * bool(table["failed"].any())
-            lines += ["", f"## {experiment}", "", about, "", *table_lines(list(rows_of(table)))]
-    return "\n".join(lines) + "\n"
+    kept = (PAGES / f"{study}.md").read_text().strip().split("\n\n## ")[1:] if only else []
+    tables = dict(section.split("\n\n", 1) for section in kept)
+    for part in [only] if only else parts:
+        tables.update(sections(study, part, checkpoint, jobs))
+    opening = f"# {title}\n\n{OPENING.format(study=study, seed=SEED)}"
+    return "\n\n## ".join([opening, *map("\n\n".join, tables.items())]) + "\n"
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(STUDIES), help=", ".join(STUDIES))
+    parser.add_argument("--only", metavar="PART", help="one part of one study, as 'Table 8'")
     parser.add_argument("--checkpoint")
     parser.add_argument("--jobs", type=int, default=-1)
     given = parser.parse_args()
     PAGES.mkdir(exist_ok=True)
     for name in given.studies:
-        (PAGES / f"{name}.md").write_text(page(name, given.checkpoint, given.jobs))
+        (PAGES / f"{name}.md").write_text(page(name, given.only, given.checkpoint, given.jobs))

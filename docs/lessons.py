@@ -7,6 +7,7 @@ import warnings
 
 import matplotlib
 from matplotlib import pyplot
+from mkdocs.exceptions import PluginError
 from mkdocs.structure.files import File
 
 from semivary import SemivaryWarning, lessons
@@ -32,12 +33,25 @@ def run(source, names):
     return printed.getvalue().rstrip(), dict.fromkeys(str(w.message) for w in raised), images
 
 
+def check(stem, source, names):
+    """Run a hidden cell, whose names the lesson does not see, and say which claim fails."""
+    names = dict(names)
+    for statement in map(ast.unparse, ast.parse(source).body):
+        try:
+            run(statement, names)
+        except AssertionError:
+            raise PluginError(f"The prose of {stem} no longer holds: {statement}") from None
+
+
 def render(stem, cells, names):
     """Return a page's files by name."""
     parts, files = [], {}
     for cell in cells:
         if cell.kind == "markdown":
             parts.append(cell.source)
+            continue
+        if cell.kind == "check":
+            check(stem, cell.source, names)
             continue
         printed, cautions, images = run(cell.source, names)
         parts.append(f"```python\n{cell.source}\n```")
@@ -51,11 +65,15 @@ def render(stem, cells, names):
 
 def pages(stem, lesson, solutions):
     names, answers = {}, f"{stem}_solutions"
-    link = lessons.Cell("markdown", f"The [solutions]({answers}.md) are on a page of their own.")
+    link = lessons.NotebookCell(
+        "markdown", f"The [solutions]({answers}.md) are on a page of their own."
+    )
     title = lesson[0].source.partition("\n")[0].removeprefix("# ")
     opening = solutions[0].source.replace(lessons.SOLUTIONS, f"# Solutions: {title}")
     files = render(stem, [*lesson, link], names)
-    return files | render(answers, [lessons.Cell("markdown", opening), *solutions[1:]], names)
+    return files | render(
+        answers, [lessons.NotebookCell("markdown", opening), *solutions[1:]], names
+    )
 
 
 def on_files(files, config):

@@ -195,6 +195,6 @@ def parser() -> argparse.ArgumentParser:
     replicate.add_argument("--output", "-o", metavar="FILE", help="write the table as CSV")
     replicate.add_argument("--checkpoint", metavar="FOLDER", help="keep finished replications here")
 
-    lessons = command("lessons", "write six lessons for a class, as Jupyter notebooks", "FOLDER")
+    lessons = command("lessons", "write eight lessons for a class, as Jupyter notebooks", "FOLDER")
     lessons.add_argument("folder", metavar="FOLDER", help="made if need be")
     return top

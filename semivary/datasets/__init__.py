@@ -1,4 +1,8 @@
-"""The five datasets: "boston", "hong_kong", "bangladesh", "covid" and "car_sales"."""
+"""The bundled datasets: one for each paper, and real companions for three of those.
+
+They are "boston"; "hong_kong" and "chicago"; "bangladesh" and "schools"; "covid"; and "car_sales"
+and "car_prices".
+"""
 
 from __future__ import annotations
 

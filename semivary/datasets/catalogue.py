@@ -111,6 +111,31 @@ _ALL = (
         simulated=True,
     ),
     Description(
+        "chicago",
+        "daily deaths, pollution and weather in Chicago, 1987 to 2000",
+        "The National Morbidity, Mortality and Air Pollution Study, as chicagoNMMAPS in the R "
+        "package dlnm (Gasparrini, 2011).",
+        "GPL-2.0-or-later",
+        {
+            "date": "1 January 1987 to 31 December 2000",
+            "day": "1 to 5,114",
+            "deaths": "deaths from all causes but accidents",
+            "cardiovascular": "cardiovascular deaths",
+            "respiratory": "respiratory deaths",
+            "temperature": "the day's mean, in degrees Celsius",
+            "dew_point": "degrees Fahrenheit",
+            "humidity": "percent; missing from 1998 on",
+            "pm10": "particles under 10 micrometres; missing on 251 days. It was rebuilt from a "
+            "detrended series, so a few values are negative",
+            "ozone": "rebuilt likewise",
+        },
+        "This is not the data of Li, Ke and Zhang (2015), but real data of the same shape as their "
+        "Hong Kong admissions. The heat wave of July 1995 has up to 411 deaths a day, where 114 "
+        "is usual.",
+        "deaths ~ vc(temperature, by=date)",
+        "negative_binomial",
+    ),
+    Description(
         "bangladesh",
         "contraceptive use among 1,934 women in 60 districts, 1988/89",
         "Bangladesh Fertility Survey (Huq and Cleland, 1990), as Contraception in the R package "
@@ -129,6 +154,25 @@ _ALL = (
         "a binary response.",
         "use ~ vc(urban, by=age) + livch + cluster(district)",
         "binomial",
+    ),
+    Description(
+        "schools",
+        "mathematics scores of 7,185 pupils in 160 US high schools, 1982",
+        "High School and Beyond (Raudenbush and Bryk, 2002), as Hsb82 in the R package mlmRev.",
+        "GPL-2.0-or-later",
+        {
+            "school": "identifier of the cluster",
+            "score": "achievement in mathematics",
+            "ses": "the family's socio-economic status, with a mean of zero",
+            "minority": "1 for a pupil of an ethnic minority",
+            "female": "1 for a girl",
+            "catholic": "1 in a Catholic school, 0 in a public one",
+            "school_ses": "the school's mean of ses",
+        },
+        "This is not the data of Sun, Li and Zhang (2012), but real data of the same shape as "
+        "their survey: a continuous response, two 0/1 covariates of each person, and covariates "
+        "of each cluster.",
+        "score ~ vc(catholic, by=ses) + minority + female + school_ses + cluster(school)",
     ),
     Description(
         "covid",
@@ -166,6 +210,28 @@ _ALL = (
         "american ~ vc(married, by=age) + male",
         "binomial",
         simulated=True,
+    ),
+    Description(
+        "car_prices",
+        "suggested retail prices of 804 used General Motors cars of 2005",
+        "Kelley Blue Book values collected by Kuiper (2008), as car_prices in the R package "
+        "modeldata.",
+        "MIT",
+        {
+            "price": "dollars",
+            "mileage": "miles driven",
+            "cylinders": "4, 6 or 8",
+            "doors": "2 or 4",
+            "cruise": "1 with cruise control",
+            "sound": "1 with upgraded speakers",
+            "leather": "1 with leather seats",
+            "make": "Buick, Cadillac, Chevy, Pontiac, Saab or Saturn",
+            "body": "convertible, coupe, hatchback, sedan or wagon",
+        },
+        "This is not the data of Liu and Lin (2019). It has the continuous response that their "
+        "model needs, and a make that can be hidden from a search for subgroups. The prices are a "
+        "guide's valuations, not sales.",
+        "np.log(price) ~ vc(cylinders, by=mileage) + make + body",
     ),
 )
 CATALOGUE = {description.name: description for description in _ALL}

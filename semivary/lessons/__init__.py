@@ -13,11 +13,16 @@ from semivary.errors import SemivaryError, listing
 
 #: Everything from the cell that starts with this is kept apart from the lesson.
 SOLUTIONS = "## Solutions"
+#: A code cell with this tag asserts what the prose says. The docs build runs it; no reader sees it.
+_HIDDEN = ' tags=["remove-cell"]'
+_FENCE = re.compile(rf"^```python({re.escape(_HIDDEN)})?\n(.*?)\n```$", re.M | re.S)
 _KERNEL = {"display_name": "Python 3", "language": "python", "name": "python3"}
 
 
 @dataclass(frozen=True)
 class NotebookCell:
+    """`kind` is "markdown", "code" or "check"."""
+
     kind: str
     source: str
 
@@ -35,12 +40,10 @@ def read() -> dict[str, tuple[list[NotebookCell], list[NotebookCell]]]:
 
 def _cells(text: str) -> list[NotebookCell]:
     """A Python fence is a code cell. It ends a text cell, as two blank lines do."""
-    cells = []
-    for number, part in enumerate(re.split(r"^```python\n(.*?)\n```$", text, flags=re.M | re.S)):
-        if number % 2:
-            cells.append(NotebookCell("code", part))
-        else:
-            cells += [NotebookCell("markdown", each.strip()) for each in part.split("\n\n\n")]
+    cells, parts = [], [*_FENCE.split(text), None, ""]
+    for prose, hidden, code in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
+        cells += [NotebookCell("markdown", each.strip()) for each in prose.split("\n\n\n")]
+        cells.append(NotebookCell("check" if hidden else "code", code))
     return [cell for cell in cells if cell.source]
 
 
@@ -48,7 +51,7 @@ def _notebook(cells: list[NotebookCell]) -> str:
     listed: list[dict[str, object]] = [
         {"cell_type": cell.kind, "id": f"cell-{number}", "metadata": {}, "source": cell.source}
         | ({"execution_count": None, "outputs": []} if cell.kind == "code" else {})
-        for number, cell in enumerate(cells)
+        for number, cell in enumerate(cell for cell in cells if cell.kind != "check")
     ]
     whole = {"cells": listed, "metadata": {"kernelspec": _KERNEL}}
     return json.dumps(whole | {"nbformat": 4, "nbformat_minor": 5}, indent=1) + "\n"

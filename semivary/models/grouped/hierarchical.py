@@ -152,12 +152,12 @@ def cuts(linkage: Array) -> list[Array]:
     return labels[::-1]
 
 
-def information(pooled: Sample, bandwidth: float) -> float:
+def information(pooled: Sample, bandwidth: float, rho: float = RHO) -> float:
     """IC(K) of (2.5), for a sample with one column per group."""
     squares = pooled.weights * pooled.residuals(pooled.smooth(bandwidth)) ** 2
     variance = max(squares[pooled.inner(bandwidth)].mean(), 1e-300)
     effective = len(pooled.y) * bandwidth
-    return float(np.log(variance) + pooled.x.shape[1] * (np.log(effective) / effective) ** RHO)
+    return float(np.log(variance) + pooled.x.shape[1] * (np.log(effective) / effective) ** rho)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -70,6 +71,7 @@ class GroupedVCM(SelectingModel):
         n_groups: int | None = None,
         max_groups: int | None = None,
         penalty: tuple[float, float] | None = None,
+        rho: float | None = None,
         refine: bool = True,
         inference: str = "selective",
         noise: str = "auto",
@@ -106,6 +108,9 @@ class GroupedVCM(SelectingModel):
         penalty : pair of float, optional
             Hierarchical only. The paper's lambda_1, which makes groups zero, and lambda_2,
             which makes them constant. By default they minimise the GIC.
+        rho : float, optional
+            Hierarchical only. The exponent, between 0 and 1, in the criterion that chooses the
+            number of groups; 0.9 by default. A smaller one charges more for each group.
         refine : bool
             Search only. Whether it favours leaving covariates out, and splits a group whose curves
             differ only in size or level.
@@ -157,8 +162,11 @@ class GroupedVCM(SelectingModel):
             refuse_unused("method='hierarchical'", refine=None if refine else refine)
             self._check_hierarchical()
             plan = replace(plan, bandwidth=width, penalty=read_penalty(penalty))
+            if rho is not None:
+                refuse_unused("a fixed n_groups", rho=rho if n_groups else None)
+                plan = replace(plan, rho=_read_rho(rho))
         else:
-            refuse_unused("method='search'. Pass method='hierarchical'", penalty=penalty)
+            refuse_unused("method='search'. Pass method='hierarchical'", penalty=penalty, rho=rho)
             plan = replace(plan, refine=bool(refine))
 
         problem = to_problem(design, self._family)
@@ -223,6 +231,12 @@ class GroupedVCM(SelectingModel):
             f"{narrow}. Sharing a curve means equal effects per unit, so the groups depend on the "
             "units. Put the covariates in common units, or pass standardize=True."
         ]
+
+
+def _read_rho(rho: Any) -> float:
+    if not isinstance(rho, numbers.Real) or not 0 < float(rho) < 1:
+        raise SemivaryError(f"rho must be a number between 0 and 1, not {rho!r}.")
+    return float(rho)
 
 
 grouped_vcm = GroupedVCM.from_formula

@@ -11,6 +11,7 @@ import numpy as np
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.models.grouped.hierarchical import (
+    RHO,
     Curves,
     Sample,
     cluster_tree,
@@ -72,6 +73,7 @@ class Plan:
     bandwidth: float | None = None
     penalty: tuple[float, float] | None = None
     refine: bool = False
+    rho: float = RHO
 
     @property
     def n_apart(self) -> int:
@@ -271,7 +273,9 @@ def _hierarchical(problem: Problem, plan: Plan, tick: Tick) -> Grouping:
     linkage = cluster_tree(sample, pilot, member)
     linkage[:, 2] /= 1 if plan.standardize else units[member][0]
     choices = [_all_labels(plan, cut) for cut in cuts(linkage) if cut.max() + 1 in plan.counts]
-    criterion = np.array([information(sample.pooled(c), pilot.bandwidth) for c in choices])
+    criterion = np.array(
+        [information(sample.pooled(c), pilot.bandwidth, plan.rho) for c in choices]
+    )
     labels = choices[int(criterion.argmin())]
     pooled = sample.pooled(labels)
     clustered = pooled.smooth(fixed or pooled.cv_bandwidth(tick))

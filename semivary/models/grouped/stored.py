@@ -7,7 +7,7 @@ from semivary.models.grouped.hierarchical import Curves
 from semivary.models.grouped.procedure import Grouping, Plan
 from semivary.models.selection.stored import Stored
 
-_PLAN = Record(Plan, "method members inside standardize fewest most bandwidth penalty refine")
+_PLAN = Record(Plan, "method members inside standardize fewest most bandwidth penalty refine rho")
 _GROUPING = Record(
     Grouping,
     "labels kinds linkage criterion n_basis penalty converged",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -14,7 +15,8 @@ from semivary._threads import one_thread
 from semivary.errors import SemivaryError, check_choice, check_count, listing, refuse_unused, warn
 from semivary.formula.design import Design
 from semivary.models.base import Model
-from semivary.models.panel import diagnostics, rounds, threshold
+from semivary.models.panel import diagnostics, rounds
+from semivary.models.panel import threshold as published
 from semivary.models.panel.coding import Coding, recent_rows
 from semivary.models.panel.estimates import TOO_SHORT
 from semivary.models.panel.forecast.rows import time_axis
@@ -82,6 +84,7 @@ class PanelVCAM(Model):
         noise: str | None = None,
         groups: Any = None,
         n_groups: tuple[int, int] | None = None,
+        threshold: float | tuple[float, float] | None = None,
         max_groups: int | None = None,
         n_basis: int | None = None,
         folds: int | None = None,
@@ -108,6 +111,10 @@ class PanelVCAM(Model):
         n_groups : (int, int), optional
             Threshold only. The numbers of a curves and of g curves, over all ``s()`` terms. By
             default they are cross-validated.
+        threshold : float or (float, float), optional
+            Threshold only, in place of `n_groups`. The paper's C, or one for the a curves and one
+            for the g curves. A curve joins another's group if their squared distance is less than
+            this share of that curve's squared norm.
         max_groups : int, optional
             The most groups: 6 for each term's a and g in the search, and 8 for all the a curves
             and all the g curves in the threshold method.
@@ -123,6 +130,12 @@ class PanelVCAM(Model):
             Show a count of the groupings tried; by default, at a terminal after two seconds.
         """
         settings = _settings(method, groups, n_groups, max_groups, n_basis, folds, maxiter, noise)
+        if threshold is not None:
+            if method != "threshold":
+                refuse_unused("method='search'. Pass method='threshold'", threshold=threshold)
+            unused = {"groups": groups, "n_groups": n_groups, "max_groups": max_groups}
+            refuse_unused("a given threshold", **unused, folds=folds)
+            settings = replace(settings, threshold=_read_threshold(threshold))
         design, family, cautions = self.design, self._family, []
         plain = family.is_linear and is_unweighted(design)
         if method == "threshold" and not plain:
@@ -239,8 +252,21 @@ def _settings(
     for name, (value, bound) in least.items():
         if value is not None:
             check_count(name, value, bound)
-    most = max_groups or (search if method == "search" else threshold).MOST_GROUPS
-    return PanelSettings(method, n_basis, n_groups, most, folds or threshold.FOLDS, maxiter, noise)
+    most = max_groups or (search if method == "search" else published).MOST_GROUPS
+    return PanelSettings(method, n_basis, n_groups, most, folds or published.FOLDS, maxiter, noise)
+
+
+def _read_threshold(threshold: Any) -> tuple[float, float]:
+    pair = threshold if isinstance(threshold, tuple | list) else (threshold, threshold)
+    if len(pair) != 2 or not all(
+        isinstance(c, numbers.Real) and not isinstance(c, bool) and 0 < float(c) < np.inf
+        for c in pair
+    ):
+        raise SemivaryError(
+            "threshold is a positive number, or one for the a curves and one for the g curves, "
+            f"not {threshold!r}."
+        )
+    return float(pair[0]), float(pair[1])
 
 
 def _these(design: Design, units: Any) -> str:
@@ -323,6 +349,8 @@ def _grouping(groups: Any, settings: PanelSettings, fit: object, path: list[Any]
         return TOO_SHORT
     if settings.method == "search":
         return "found by a search on BIC" + " and on unseen periods" * isinstance(fit, ShrunkFit)
+    if settings.threshold:
+        return "found by thresholds of {:g} for a and {:g} for g".format(*settings.threshold)
     counts = "as given" if settings.n_groups else f"by {settings.folds}-fold cross-validation"
     return f"found by thresholds; their numbers {counts}"
 

@@ -39,6 +39,7 @@ class PanelSettings:
     maxiter: int
     noise: str = "independent"
     shrunk: bool = False
+    threshold: tuple[float, float] | None = None
 
     def sizes(self, default: tuple[int, int], panel: Panel) -> tuple[int, int]:
         """The numbers of basis functions for the index and for each g."""
@@ -105,7 +106,9 @@ def fit_found(
     searched = panel.take(long[panel.unit])
     state: State
     path: list[search.Step] | list[threshold.ValidationScore]
-    if settings.method == "threshold":
+    if settings.threshold:
+        state, path = threshold.identify_at(searched, settings.n_basis, settings.threshold), []
+    elif settings.method == "threshold":
         options = settings.n_basis, settings.n_groups, settings.max_groups, settings.folds
         state, path = threshold.identify(searched, *options, tick)
     else:

@@ -39,7 +39,9 @@ _REST = Record(
     clock=("_clock", Record(Axis, "name kind origin")),
     options=(
         "_settings",
-        Record(PanelSettings, "method n_basis n_groups max_groups folds maxiter noise shrunk"),
+        Record(
+            PanelSettings, "method n_basis n_groups max_groups folds maxiter noise shrunk threshold"
+        ),
     ),
 )
 

@@ -24,6 +24,9 @@ from semivary.terms.spline import ORDER
 #: The most a groups, and g groups, that cross-validation considers, over all terms together.
 MOST_GROUPS = 8
 FOLDS = 5
+#: Cross-validation gives each g this many times the basis that BIC chose. Units cover different
+#: ranges, so with a coarse basis a further group lowers the error of approximation.
+_FINER = 2
 #: The trace of smoothing that defines a curve where its units have no rows.
 SMOOTHING = 1e-3
 #: Sweeps over the single units end when the RSS falls by less than this share.
@@ -188,14 +191,19 @@ def _merge_nearest(curves: Array, groups: Array) -> Array:
     return np.unique(np.where(groups == gone, kept, groups), return_inverse=True)[1]
 
 
+def _distances(curves: Array) -> Array:
+    """The paper's delta: each squared distance, over the squared norm of its row's curve."""
+    check_memory(4 * len(curves) ** 2, f"Comparing {len(curves):,} curves", "Use method='search'.")
+    norms = np.sum(curves**2, axis=1, keepdims=True).clip(RSS_FLOOR)
+    return cdist(curves, curves, "sqeuclidean") / norms
+
+
 def partitions_by_count(curves: Array, most: int) -> dict[int, Array]:
     """For each number of groups, the tightest refined partition that a threshold gives.
 
     A number that the thresholds skip comes from the next larger one, by a merge.
     """
-    check_memory(4 * len(curves) ** 2, f"Comparing {len(curves):,} curves", "Use method='search'.")
-    norms = np.sum(curves**2, axis=1, keepdims=True).clip(RSS_FLOOR)
-    distances = cdist(curves, curves, "sqeuclidean") / norms
+    distances = _distances(curves)
     levels = np.quantile(distances, np.linspace(0, 1, _THRESHOLDS))
     best = {1: (np.zeros(len(curves), dtype=int), 0.0)}
     for threshold in np.unique(levels[levels > 0]) * (1 - 1e-6):  # never exactly on a distance
@@ -212,6 +220,24 @@ def partitions_by_count(curves: Array, most: int) -> dict[int, Array]:
     return {count: found[count] for count in sorted(found) if count <= most}
 
 
+def _families(smooth: Array, kind: int) -> list[Array]:
+    """The sets of terms whose curves are grouped together."""
+    families = [np.flatnonzero(smooth)] * bool(smooth.any())
+    return families + [np.array([j]) for j in np.flatnonzero(~smooth) if kind == 0]
+
+
+def labels_at(shapes: Array, smooth: Array, kind: int, threshold: float) -> Array:
+    """Stage two at one threshold, with labels like those of `candidate_labels`."""
+    n, terms, points = shapes.shape
+    labels = np.tile(np.arange(terms) * n * terms, (n, 1))
+    for family in _families(smooth, kind):
+        curves = shapes[:, family].reshape(-1, points)
+        groups = threshold_groups(_distances(curves), threshold, len(curves))
+        assert groups is not None
+        labels[:, family] = family[0] * n * terms + refine(curves, groups)[0].reshape(n, -1)
+    return labels
+
+
 def candidate_labels(shapes: Array, smooth: Array, kind: int, most: int) -> dict[int, Array]:
     """Stage two: labels of shape (units, terms) for the a curves (kind 0) or the g curves.
 
@@ -219,8 +245,7 @@ def candidate_labels(shapes: Array, smooth: Array, kind: int, most: int) -> dict
     plain term has its own units, so its a curves are grouped apart, into as many groups.
     """
     n, terms, points = shapes.shape
-    families = [np.flatnonzero(smooth)] * bool(smooth.any())
-    families += [np.array([j]) for j in np.flatnonzero(~smooth) if kind == 0]
+    families = _families(smooth, kind)
     found = [partitions_by_count(shapes[:, f].reshape(-1, points), most) for f in families]
     candidates = {}
     for count in found[0] if found else [1]:
@@ -262,14 +287,21 @@ def choose_knots(
 
 
 def cross_validated(state: State, folds: int) -> float:
-    """The mean squared error on every `folds`-th time point of each unit, each fold in turn."""
+    """The mean squared error on every `folds`-th time point of each unit, each fold in turn.
+
+    The fitted values include the units' predicted effects, for which groups would else stand in.
+    """
     splines, panel = state.splines, state.splines.panel
+    ratio = variance_ratio(*moment_variances(panel, panel.y - splines.mean(state.local)))
     fold_of = (np.arange(len(panel)) - panel.starts[panel.unit]) % folds
     errors = np.empty(len(panel))
     for fold in range(folds):
         train = Splines(panel.take(fold_of != fold), splines.bases)
-        local = _independent(train, state.labels, state.local).local
-        errors[fold_of == fold] = (panel.y - splines.mean(local))[fold_of == fold]
+        first = start(train, state.labels, state.local, train.unit_effects(ratio), SMOOTHING)
+        left = panel.y - splines.mean(minimise(first, search.TOLERANCE, search.MOST_STEPS).local)
+        sizes = train.panel.sizes
+        effects = train.panel.means(left[fold_of != fold]) * sizes / (sizes + ratio)
+        errors[fold_of == fold] = (left - effects[panel.unit])[fold_of == fold]
     return float(np.mean(errors**2))
 
 
@@ -304,16 +336,16 @@ def identify(
     finest = choose_knots(source, local, panel, labels(pair), size)
     if counts:
         return finest, []
-    size = max(basis.size for basis in finest.splines.bases)
+    chosen = max(basis.size for basis in finest.splines.bases)
     scores: dict[tuple[int, int], float] = {}
 
-    def fit(pair: tuple[int, int]) -> State:
-        splines = _splines(panel, labels(pair), size)
+    def fit(pair: tuple[int, int], sizes: tuple[int, int]) -> State:
+        splines = Splines(panel, choose_bases(panel, labels(pair), sizes, equal_knots=True))
         return _independent(splines, labels(pair), splines.carry(source, local))
 
     def score(pair: tuple[int, int]) -> float:
         if pair not in scores:
-            scores[pair] = cross_validated(fit(pair), folds)
+            scores[pair] = cross_validated(fit(pair, (chosen, size or _FINER * chosen)), folds)
             tick()
         return scores[pair]
 
@@ -322,7 +354,19 @@ def identify(
         before = pair
         pair = min(((pair[0], m) for m in options[1]), key=score)
         pair = min(((h, pair[1]) for h in options[0]), key=score)
-    return fit(pair), [ValidationScore(*key, scores[key]) for key in sorted(scores)]
+    return fit(pair, (chosen, chosen)), [
+        ValidationScore(*key, scores[key]) for key in sorted(scores)
+    ]
+
+
+def identify_at(panel: Panel, size: int | None, thresholds: tuple[float, float]) -> State:
+    """Stages one and two, at given thresholds for the a curves and for the g curves."""
+    source, local = initial_fit(panel, size)
+    a, g = (
+        labels_at(shapes, panel.smooth, kind, thresholds[kind])
+        for kind, shapes in enumerate(unit_shapes(source, local))
+    )
+    return choose_knots(source, local, panel, interleave(a, g), size)
 
 
 def moment_variances(panel: Panel, residuals: Array) -> tuple[float, float]:

@@ -55,6 +55,7 @@ class SparseVCM(SelectingModel):
         *,
         method: str = "search",
         penalty: tuple[float, float] | None = None,
+        kappa: int | None = None,
         inference: str = "selective",
         noise: str = "auto",
         variance: str | None = None,
@@ -86,6 +87,9 @@ class SparseVCM(SelectingModel):
             "scad" and "adaptive_lasso" only. The penalty on levels, which makes coefficients
             zero, and that on slopes, which makes them constant. By default they minimise the
             GIC; the results' `criterion` lists the pairs tried.
+        kappa : {1, 2}, optional
+            "adaptive_lasso" only. Each penalty is divided by this power of the coefficient's size.
+            By default 1, as in the paper's simulations.
         n_basis : int, optional
             The most basis functions per curve, in the search and in a spline refit.
         bandwidth : float, time span or "cv", optional
@@ -106,6 +110,10 @@ class SparseVCM(SelectingModel):
         check_choice("method", method, METHODS)
         if method not in PENALISED:
             refuse_unused(f"method={method!r}", penalty=penalty)
+        if method != "adaptive_lasso":
+            refuse_unused(f"method={method!r}", kappa=kappa)
+        elif kappa is not None:
+            check_choice("kappa", kappa, (1, 2))
         options = self._refit_options(
             method != "search",
             inference,
@@ -135,7 +143,7 @@ class SparseVCM(SelectingModel):
                 "The penalised methods do not cross-validate their bandwidth. Give a number, "
                 "or pass smoother='kernel' to cross-validate that of the refit."
             )
-        settings = Settings(method, n_basis, width, read_penalty(penalty))
+        settings = Settings(method, n_basis, width, read_penalty(penalty), kappa or 1)
 
         problem = to_candidates(design, family)
         with one_thread(), progress_bar(progress, "selecting") as bar:

@@ -27,6 +27,7 @@ class Settings:
     n_basis: int | None = None
     bandwidth: float | None = None
     penalty: tuple[float, float] | None = None
+    kappa: int = 1
 
 
 def select_structure(
@@ -39,7 +40,7 @@ def select_structure(
         if settings.method == "cv":
             return eliminate_curves(problem, settings.bandwidth, tick)
         return penalised_structure(
-            problem, settings.method, settings.bandwidth, settings.penalty, tick
+            problem, settings.method, settings.bandwidth, settings.penalty, tick, settings.kappa
         )
     except np.linalg.LinAlgError:
         raise SemivaryError(

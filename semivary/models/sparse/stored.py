@@ -7,7 +7,7 @@ from semivary.models.selection.stored import Stored
 from semivary.models.sparse.procedure import Settings
 from semivary.models.sparse.terms import Selection
 
-_SETTINGS = Record(Settings, "method n_basis bandwidth penalty")
+_SETTINGS = Record(Settings, "method n_basis bandwidth penalty kappa")
 _SELECTION = Record(
     Selection,
     "path criteria chosen rivals gaps penalties bandwidth overdispersed crowded converged",

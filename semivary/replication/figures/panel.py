@@ -1,4 +1,4 @@
-"""Figures 1 to 7 of Huang, Pei, You and Zhang, from simulated panels of 20 units by 200 times."""
+"""Huang, Pei, You and Zhang: Figures 1 to 7, from simulated panels; and Figures 9 and 10."""
 
 from __future__ import annotations
 
@@ -107,3 +107,30 @@ def simulation_figures(count: int) -> dict[str, Figure]:
         figures[f"simulated_identification_{kind}"] = _identification(samples[0], kind)
         figures[f"simulated_final_{kind}"] = _medians(samples, "final", kind)
     return figures
+
+
+def memberships(initial: PanelVCAMResults, final: PanelVCAMResults, kind: str) -> Figure:
+    """Figures 9 and 10: a panel for each group of `final`, with its members' `initial` curves."""
+    from matplotlib import dates
+
+    label, bands = f"{kind}_group", initial.bands()
+    own = dict(iter(bands[bands["curve"] == kind].groupby(["term", "group"])))
+    members = initial.groups.merge(final.groups, on=["unit", "term"], suffixes=("_own", ""))
+    terms, groups = list(members["term"].unique()), members.groupby(label)
+    figure, panels = plots.panels(
+        len(groups), f"Each unit's own {kind}, by the group that it joined"
+    )
+    for panel, (group, rows) in zip(panels, groups, strict=True):
+        for term, number in zip(rows["term"], rows[f"{label}_own"], strict=True):
+            curve, colour = own[term, number], plots.colour(terms.index(term))
+            at = curve["at"].infer_objects()
+            panel.plot(at, curve["estimate"], color=colour, linewidth=0.8, label=term)
+        if kind == "a":
+            panel.xaxis.set_major_locator(dates.MonthLocator())
+            panel.xaxis.set_major_formatter(dates.DateFormatter("%b"))
+        title = f"group {group} ({len(rows)} curve{'s' * (len(rows) > 1)})"
+        plots.label(panel, title, "date" if kind == "a" else "covariate", kind)
+        if len(terms) > 1:
+            lines = {line.get_label(): line for line in panel.lines}
+            panel.legend(handles=list(lines.values()), fontsize=8, frameon=False)
+    return figure

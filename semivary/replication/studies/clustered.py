@@ -1,16 +1,17 @@
-"""Sun, Li and Zhang (2012): Table 1, the selection of constants, and a survey in Bangladesh."""
+"""Sun, Li and Zhang (2012): Table 1, the selection of constants, and section 6."""
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from semivary import datasets
-from semivary.errors import refuse_unused
 from semivary.models.sparse.model import sparse_vcm
 from semivary.models.vcm.model import vcm
+from semivary.replication.applications.survey import PAPER, Survey
 from semivary.replication.designs.clustered import (
     ALL_VARYING,
     PAPER_NAMES,
@@ -25,10 +26,7 @@ from semivary.results import plots
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_OPTIONS: dict[str, dict[str, Any]] = {
-    "paper": {"smoother": "kernel", "estimator": "plain", "noise": "independent"},
-    "default": {},
-}
+_OPTIONS: dict[str, dict[str, Any]] = {"paper": PAPER, "default": {}}
 _TABLE_1 = {
     "MSE A1": 1.6e-4,
     "MSE beta1": 1.0e-5,
@@ -115,18 +113,7 @@ def _prediction(seed: int) -> Measurements:
     }
 
 
-def _findings() -> str:
-    fits = _survey_fits(datasets.load("bangladesh"))
-    return (
-        "The paper analyses the first birth interval in the 1996-97 Demographic and Health Survey, "
-        "which cannot be redistributed. This is the bundled 1988/89 survey of contraceptive use, "
-        "so the constants below stand in for the paper's Table 2 and cannot be compared with it."
-        f"\n\nThe paper's estimator, on the probability of use:\n\n{fits['paper'].summary()}"
-        f"\n\nThe default, on its log odds:\n\n{fits['default'].summary()}"
-    )
-
-
-def _figures(samples: int) -> dict[str, Figure]:
+def _figures(survey: Survey, samples: int) -> dict[str, Figure]:
     data, truth = make_clustered(seed=0)
     curves = {
         way: vcm(TRUE_FORMULA, data).fit(**options).curves() for way, options in _OPTIONS.items()
@@ -139,17 +126,26 @@ def _figures(samples: int) -> dict[str, Figure]:
         panel.plot(u, curves["default"][name], color=plots.colour(0), label="default")
         plots.label(panel, f"{PAPER_NAMES[name]} ({name})", "u")
     panels[0].legend(fontsize=8, frameon=False)
-    survey = _survey_fits(datasets.load("bangladesh"))
+    contraception = _survey_fits(datasets.load("bangladesh"))
     return {
         "clustered_simulation": figure,
-        "clustered_bangladesh_paper": survey["paper"].plot(),
-        "clustered_bangladesh": survey["default"].plot(),
+        "clustered_bangladesh_paper": contraception["paper"].plot(),
+        "clustered_bangladesh": contraception["default"].plot(),
+        "clustered_section_6": survey.figure(),
     }
 
 
 def build(data: pd.DataFrame | None = None) -> Study:
-    """Describe the study. It always runs on simulated and bundled data."""
-    refuse_unused("the clustered study, whose survey is bundled", data=data)
+    """Describe the study.
+
+    Parameters
+    ----------
+    data : DataFrame, optional
+        One row per woman, with the columns cluster, interval (months from marriage to first
+        birth), year (of marriage), educated, muslim, urban (each 0 or 1) and division (its name).
+        Without it, section 6's model is fitted to the bundled schools.
+    """
+    survey = Survey.schools() if data is None else Survey.births(data)
     simulated = "simulated from the design of section 5"
     experiments = [
         Experiment(
@@ -181,4 +177,6 @@ def build(data: pd.DataFrame | None = None) -> Study:
             "probability of use directly; the default is logistic.",
         ),
     ]
-    return Study("Sun, Li and Zhang (2012)", experiments, _findings, _figures)
+    return Study(
+        "Sun, Li and Zhang (2012)", experiments, survey.findings, partial(_figures, survey)
+    )

@@ -16,7 +16,7 @@ from semivary.errors import SemivaryError, SemivaryWarning, listing
 from semivary.models.panel.model import panel_vcam
 from semivary.models.panel.results import PanelVCAMResults
 from semivary.replication.designs.panel import FORMULA, curve_errors, group_scores, make_panel
-from semivary.replication.figures.panel import simulation_figures
+from semivary.replication.figures.panel import memberships, simulation_figures
 from semivary.replication.figures.shapes import describe_shape
 from semivary.replication.study import Cell, Experiment, Measurements, Study
 
@@ -136,6 +136,11 @@ class Covid:
     def results(self) -> PanelVCAMResults:
         return _quietly(self.formula(), self.data)
 
+    @cached_property
+    def published(self) -> PanelVCAMResults:
+        """The paper's method, told the paper's numbers of groups."""
+        return _quietly(self.formula(), self.data, method="threshold", n_groups=_PAPER_GROUPS)
+
     def _scored(self) -> pd.DataFrame:
         """The last days' rows that every model can forecast, with the day before's `last`."""
         data = self.data.assign(last=self.data.groupby("province")["y"].shift())
@@ -171,7 +176,7 @@ class Covid:
 
     def _described(self) -> Iterator[str]:
         """Each curve's shape in words, with the provinces that share it."""
-        fit = _quietly(self.formula(), self.data, method="threshold", n_groups=_PAPER_GROUPS)
+        fit = self.published
         for (term, kind, group), curve in fit.bands().groupby(["term", "curve", "group"]):
             shape = describe_shape(curve["estimate"].to_numpy())
             if kind == "trend":
@@ -182,11 +187,14 @@ class Covid:
 
     def figures(self, samples: int) -> dict[str, Figure]:
         simulated = _quietly(FORMULA, make_panel(20, 200)[0])
+        initial = _quietly(self.formula(), self.data, method="threshold", groups="separate")
         return simulation_figures(samples) | {
             "simulated_units": simulated.plot_units(),
             "simulated_groups": simulated.plot(),
             "covid_units": self.results.plot_units(),
             "covid_groups": self.results.plot(),
+            "covid_members_a": memberships(initial, self.published, "a"),
+            "covid_members_g": memberships(initial, self.published, "g"),
         }
 
 

@@ -1,9 +1,10 @@
-"""Li, Ke and Zhang (2015): Tables 1 to 5, and the Hong Kong admissions."""
+"""Li, Ke and Zhang (2015): Tables 1 to 5, and daily counts in Hong Kong or Chicago."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -72,7 +73,8 @@ _SOURCES = {
     "other": "your data, which is not the paper's",
 }
 _FACTORS = ("so2", "no2", "dust", "temperature", "change", "humidity", "ozone")
-_ADMISSIONS = f"admissions ~ vc({' + '.join(_FACTORS)}, by=day)"
+#: Two years, as in the paper: the last in which Chicago's humidity was recorded.
+_CHICAGO_YEARS = (1996, 1997)
 #: The application predicts each of this many last days from the days before it.
 _DAYS_AHEAD = 30
 
@@ -103,21 +105,20 @@ def _estimates(data: pd.DataFrame, family: str, method: str) -> dict[str, Estima
     }
 
 
-def _oracles(data: pd.DataFrame, truth: designs.SparseTruth, at: Array) -> dict[str, Array]:
-    """Fits of the true structure: local linear at the paper's bandwidth, and by splines."""
-    width = paper_bandwidth(len(data), truth.d) * np.ptp(data["u"])
-    names, varying = list(truth.structure), " + ".join(truth.varying)
-    local = vcm(
-        f"y ~ 0 + vc({' + '.join([varying, *truth.constant])}, by=u)", data, family=truth.family
-    ).fit(smoother="kernel", bandwidth=width, noise="independent")
-    formula = " + ".join([f"y ~ 0 + vc({varying}, by=u)", *truth.constant])
-    spline = vcm(formula, data, family=truth.family).fit()
-    averaged = local.curves(data["u"])[list(truth.constant)].mean()
-    tables = {
-        "paper": local.curves(at).assign(**averaged),
-        "default": spline.curves(at).assign(**spline.params),
-    }
-    return {way: t.reindex(columns=names, fill_value=0.0).to_numpy() for way, t in tables.items()}
+def _oracle(way: str, data: pd.DataFrame, truth: designs.SparseTruth, at: Array) -> Array:
+    """A fit of the true structure: local linear at the paper's bandwidth, or by splines."""
+    varying = " + ".join(truth.varying)
+    if way == "paper":
+        width = paper_bandwidth(len(data), truth.d) * np.ptp(data["u"])
+        local = vcm(
+            f"y ~ 0 + vc({' + '.join([varying, *truth.constant])}, by=u)", data, family=truth.family
+        ).fit(smoother="kernel", bandwidth=width, noise="independent")
+        table = local.curves(at).assign(**local.curves(data["u"])[list(truth.constant)].mean())
+    else:
+        formula = " + ".join([f"y ~ 0 + vc({varying}, by=u)", *truth.constant])
+        spline = vcm(formula, data, family=truth.family).fit()
+        table = spline.curves(at).assign(**spline.params)
+    return table.reindex(columns=list(truth.structure), fill_value=0.0).to_numpy()
 
 
 def _errors(curves: Array, true: Array) -> dict[str, float]:
@@ -154,20 +155,27 @@ def _poisson_oracle(seed: int) -> Measurements:
     data, truth = designs.make_poisson(seed=seed)
     at = _grid(data)
     true = truth.curves(at).to_numpy()
-    return {way: _errors(curves, true) for way, curves in _oracles(data, truth, at).items()}
+    return {way: _errors(_oracle(way, data, truth, at), true) for way in ("paper", "default")}
 
 
 def _gaussian(model: str, index: str, n: int, seed: int) -> Measurements:
     data, truth = designs.make_gaussian(model, n, index=index, seed=seed)
     at, wanted = data["u"].to_numpy(), _codes(truth.structure) > ZERO
-    oracles, measured = _oracles(data, truth, at), {}
+    measured = {}
     for way, (kinds, curves) in _estimates(data, truth.family, "scad").items():
         under, over = np.any(wanted & (kinds == ZERO)), np.any(~wanted & (kinds > ZERO))
+        try:
+            error = metrics.relative_error(
+                curves(at), truth.curves(at), _oracle(way, data, truth, at)
+            )
+        except SemivaryError:  # a window of the oracle's holds too few rows
+            error = np.nan
         measured[way] = {
             "under": float(under),
             "correct": float(not under and not over),
             "over": float(over and not under),
-            "REE": 100 * metrics.relative_error(curves(at), truth.curves(at), oracles[way]),
+            "REE": 100 * error,
+            "no oracle": float(np.isnan(error)),
         }
     return measured
 
@@ -184,56 +192,84 @@ def _logistic(d: int, seed: int) -> Measurements:
     }
 
 
-def _admissions(data: pd.DataFrame | None) -> pd.DataFrame:
-    """The days in order, with the change in temperature since the day before; zero on the first."""
-    if data is None:
-        with warnings.catch_warnings(action="ignore", category=SemivaryWarning):
-            data = datasets.load("hong_kong")
-    lacking = [c for c in ("day", "admissions", *_FACTORS) if c != "change" and c not in data]
-    if lacking:
-        raise SemivaryError(
-            f"The data lacks {listing(lacking)}. Pass sv.datasets.fetch('hong_kong')."
+@dataclass(frozen=True, eq=False)
+class _Days:
+    """Daily counts in order, with the change in temperature since the day before."""
+
+    data: pd.DataFrame
+    response: str
+    factors: tuple[str, ...]
+    source: str
+
+    @classmethod
+    def chicago(cls) -> _Days:
+        data = datasets.load("chicago")
+        data = data.assign(
+            change=data["temperature"].diff(),
+            cardiorespiratory=data["cardiovascular"] + data["respiratory"],
         )
-    data = data.sort_values("day")
-    if identify("hong_kong", data) == "simulated":
-        data.attrs["simulated"] = _SOURCES["simulated"]
-    return data.assign(change=data["temperature"].diff().fillna(0))
+        data = data[data["date"].dt.year.between(*_CHICAGO_YEARS)].dropna()
+        source = "Chicago's deaths in {} and {}, which are not the paper's data"
+        factors = ("pm10", "temperature", "change", "humidity", "ozone")
+        return cls(data, "cardiorespiratory", factors, source.format(*_CHICAGO_YEARS))
+
+    @classmethod
+    def admissions(cls, data: pd.DataFrame) -> _Days:
+        """A file with Hong Kong's columns. The first day's change is zero."""
+        lacking = [c for c in ("day", "admissions", *_FACTORS) if c != "change" and c not in data]
+        if lacking:
+            raise SemivaryError(
+                f"The data lacks {listing(lacking)}. Pass sv.datasets.fetch('hong_kong')."
+            )
+        data, kind = data.sort_values("day"), identify("hong_kong", data)
+        if kind == "simulated":
+            data.attrs["simulated"] = _SOURCES[kind]
+        data = data.assign(change=data["temperature"].diff().fillna(0))
+        return cls(data, "admissions", _FACTORS, _SOURCES[kind])
+
+    @property
+    def formula(self) -> str:
+        return f"{self.response} ~ vc({' + '.join(self.factors)}, by=day)"
+
+    @property
+    def is_the_papers(self) -> bool:
+        return self.source == _SOURCES["real"]
 
 
-def _select(data: pd.DataFrame, method: str) -> SparseVCMResults:
+def _select(days: _Days, method: str) -> SparseVCMResults:
     with warnings.catch_warnings(action="ignore", category=SemivaryWarning):
-        return sparse_vcm(_ADMISSIONS, data, family="poisson").fit(method=method, scale="X2")
+        return sparse_vcm(days.formula, days.data, family="poisson").fit(method=method, scale="X2")
 
 
-def _forecast_error(formula: str, data: pd.DataFrame, kernel: bool) -> float:
+def _forecast_error(formula: str, days: _Days, kernel: bool) -> float:
     """The mean relative error, in percent, of forecasts one day ahead."""
-    errors = []
+    data, errors = days.data, []
     for day in range(len(data) - _DAYS_AHEAD, len(data)):
         model, today = vcm(formula, data[:day], family="poisson"), data[day : day + 1]
         if kernel and "vc(" in formula:
-            width = paper_bandwidth(day, 1 + len(_FACTORS)) * np.ptp(data["day"][:day])
+            width = paper_bandwidth(day, 1 + len(days.factors)) * np.ptp(data["day"][:day])
             results = model.fit(smoother="kernel", bandwidth=width, scale="X2", noise="independent")
         else:
             results = model.fit(scale="X2")
-        errors.append(abs(results.predict(today).iloc[0] / today["admissions"].iloc[0] - 1))
+        errors.append(abs(results.predict(today).iloc[0] / today[days.response].iloc[0] - 1))
     return 100 * float(np.mean(errors))
 
 
-def _forecasts(data: pd.DataFrame, seed: int) -> Measurements:
+def _forecasts(days: _Days, seed: int) -> Measurements:
     with warnings.catch_warnings(action="ignore", category=SemivaryWarning):
         return {
             way: {
-                "selected": _forecast_error(_select(data, method).selected_formula, data, kernel),
-                "full": _forecast_error(_ADMISSIONS, data, kernel),
+                "selected": _forecast_error(_select(days, method).selected_formula, days, kernel),
+                "full": _forecast_error(days.formula, days, kernel),
             }
             for way, method, kernel in (("paper", "scad", True), ("default", "search", False))
         }
 
 
-def _findings(data: pd.DataFrame, source: str, real: bool) -> str:
-    lines = [f"Selected from {source}:"]
+def _findings(days: _Days) -> str:
+    lines = [f"Selected from {days.source}:"]
     for method in ("scad", "adaptive_lasso", "search"):
-        results = _select(data, method)
+        results = _select(days, method)
         lines.append(f"{method}: {results.selected_formula}.")
     change, gap = results.runners_up.iloc[0]
     lines.append(
@@ -241,7 +277,7 @@ def _findings(data: pd.DataFrame, source: str, real: bool) -> str:
         f"{results.scale:.1f} times as much as Poisson counts; the search allows for that, and "
         "the penalised methods do not."
     )
-    if real:
+    if days.is_the_papers:
         lines.append(
             "The paper selects curves for the intercept, no2, temperature, change and humidity. "
             "It does not define the change of temperature, which is taken here from the day before."
@@ -249,12 +285,12 @@ def _findings(data: pd.DataFrame, source: str, real: bool) -> str:
     return "\n".join(lines)
 
 
-def _figures(data: pd.DataFrame, samples: int) -> dict[str, Figure]:
-    scad, search = _select(data, "scad"), _select(data, "search")
+def _figures(days: _Days, samples: int) -> dict[str, Figure]:
+    scad, search = _select(days, "scad"), _select(days, "search")
     return {
-        "admissions_scad": scad.plot(),
-        "admissions_default": search.plot(),
-        "admissions_criterion": search.plot_criterion(),
+        f"{days.response}_scad": scad.plot(),
+        f"{days.response}_default": search.plot(),
+        f"{days.response}_criterion": search.plot_criterion(),
     }
 
 
@@ -308,7 +344,9 @@ def _simulations() -> list[Experiment]:
             reps=200,
             quick_reps=5,
             note="Correct means the right covariates, whatever their kinds. REE is a median, "
-            "and each method is set against the oracle of its own smoother.",
+            "and each method is set against the oracle of its own smoother. Where the oracle's "
+            "windows hold too few rows there is no REE, but the sample still counts in the rates; "
+            "'no oracle' is the share of those.",
             median=["REE"],
         ),
         Experiment(
@@ -325,25 +363,23 @@ def _simulations() -> list[Experiment]:
 
 
 def build(data: pd.DataFrame | None = None) -> Study:
-    """Describe the study. `data` is the real Hong Kong data; without it a stand-in is used."""
-    kind = "simulated" if data is None else identify("hong_kong", data)
-    real, source = kind == "real", _SOURCES[kind]
-    days = _admissions(data)
-    published = {"selected": 18.7, "full": 41.6} if real else {}
+    """Describe the study. `data` is the real Hong Kong data; without it Chicago's is used."""
+    days = _Days.chicago() if data is None else _Days.admissions(data)
+    published = {"selected": 18.7, "full": 41.6} if days.is_the_papers else {}
     application = Experiment(
         "Section 6: relative error of forecasts, in percent",
-        source,
+        days.source,
         [Cell("last 30 days", partial(_forecasts, days), published)],
         reps=1,
         quick_reps=1,
         note="Each model is selected once from all days, as in the paper, and refitted before "
         "each forecast: by local linear fits for the paper's method, and by splines for the "
-        "default. On the real data the published gain from selection does not reproduce, "
-        "because the full model's error here is under 15%.",
+        "default. On the Hong Kong data the published gain from selection does not reproduce, "
+        "because the full model's error there is under 15%.",
     )
     return Study(
         CITATION,
         [*_simulations(), application],
-        partial(_findings, days, source, real),
+        partial(_findings, days),
         partial(_figures, days),
     )

@@ -19,6 +19,7 @@ from semivary.models.subgroup.fusion import refit
 from semivary.models.subgroup.model import subgroup_aplm
 from semivary.models.subgroup.results import SubgroupAPLMResults
 from semivary.models.vcm.model import vcm
+from semivary.replication.applications import car_prices
 from semivary.replication.designs.subgroups import SubgroupTruth, make_subgroups
 from semivary.replication.figures.shapes import describe_shape
 from semivary.replication.figures.subgroups import simulation_figures
@@ -36,7 +37,8 @@ _CITATION = (
 _NOISE_SD = 0.25
 #: The paper does not state its simulations' knots, so the oracle chooses among these sizes.
 _ORACLE_BASES = (4, 5, 6, 7, 8)
-#: The paper's two knots for age, and a constant of the BIC that admits many subgroups as it does.
+#: Our choices: two knots for age, though the paper prints four coefficients; and a constant of the
+#: BIC that admits many subgroups, as the paper does.
 _CAR_OPTIONS = {"method": "fusion", "n_basis": 6, "bic_constant": 5}
 
 _SOURCES = {
@@ -254,7 +256,11 @@ def _figures(samples: int) -> dict[str, Figure]:
 
 
 def build(data: pd.DataFrame | None = None) -> Study:
-    """Describe the study. `data` holds american, age, male, married and perhaps size and type."""
+    """Describe the study. `data` holds american, age, male, married and perhaps size and type.
+
+    Without it the data analysis is of the bundled car prices, and section 5's tables, which are
+    about a two-valued response, use the simulated stand-in.
+    """
     cars, source = _read_cars(data)
     simulated = f"simulated, with noise sd {_NOISE_SD}"
     # Only the full set of the paper's columns makes its figures comparable.
@@ -321,7 +327,9 @@ def build(data: pd.DataFrame | None = None) -> Study:
             1,
             note="Each of the nine subgroups in the paper's Table 7 holds buyers of one kind of "
             "car only, so its small error comes from splitting on the response. Fusion uses "
-            "c = 5 here; with c = 10 it finds no subgroups in the simulated stand-in.",
+            "c = 5 here; with c = 10 it finds no subgroups in the simulated stand-in. Its six "
+            "basis functions for age are our choice: the paper prints four coefficients.",
         ),
     ]
-    return Study(_CITATION, experiments, partial(_findings, cars, source), _figures)
+    findings = car_prices.findings if data is None else partial(_findings, cars, source)
+    return Study(_CITATION, experiments, findings, _figures)

@@ -2,6 +2,7 @@
 
 From the model in which every candidate varies, each step makes constant the term whose loss leaves
 the lowest score, until the score rises. The first model fixes the bandwidth and the variances.
+With random effects, models are scored at the wider bandwidth of the final curves, as in (15), (16).
 """
 
 from __future__ import annotations
@@ -47,7 +48,7 @@ def eliminate_curves(
         scores = []
         for kinds in (kinds for kinds in structures if kinds is not None):
             tick()
-            score = cv_score(_with_kinds(problem, kinds), first.bandwidth, first.variances)
+            score = cv_score(_with_kinds(problem, kinds), first.curve_bandwidth, first.variances)
             scores.append((kinds, score))
         tried.extend(scores)
         return min(scores, key=lambda pair: pair[1], default=(terms.highest, np.inf))

@@ -93,8 +93,9 @@ class PenalisedFit:
         method: str,
         bandwidth: float | None = None,
         tick: Callable[[], object] = lambda: None,
+        kappa: int = 1,
     ) -> None:
-        self.method, self.terms, self.tick = method, Terms(problem.columns), tick
+        self.method, self.terms, self.tick, self.kappa = method, Terms(problem.columns), tick, kappa
         terms, term_of, (index,) = self.terms, problem.columns.term, problem.indexes
         n, self.d = len(problem), int(np.sum(problem.columns.varies))
         self.low, self.range = float(index.min()), float(np.ptp(index))
@@ -133,7 +134,7 @@ class PenalisedFit:
         if self.method == "scad":
             weights = scad_weights(sizes, pair) * self.loss.curvature
         else:
-            weights = adaptive_weights(sizes, pair)
+            weights = adaptive_weights(sizes**self.kappa, pair)
         return np.where(self.rates == 1, weights, self.rates)
 
     def solve(self, penalty: tuple[float, float]) -> Solution:
@@ -178,7 +179,8 @@ class PenalisedFit:
         if self.method == "scad":
             cuts, entries, power = sizes, pulls / curvature, 1
         else:
-            cuts, entries, power = curvature * sizes**2, pulls * sizes, 2
+            power = 1 + self.kappa
+            cuts, entries = curvature * sizes**power, pulls * sizes**self.kappa
         grids = []
         for cut, entry in np.where(self.rates == 1, [cuts, entries], 0).max(axis=2).T:
             top = max(cut, entry) / _STEP**power or 1.0
@@ -256,9 +258,10 @@ def penalised_structure(
     bandwidth: float | None = None,
     penalty: tuple[float, float] | None = None,
     tick: Callable[[], object] = lambda: None,
+    kappa: int = 1,
 ) -> Selection:
     """Select by "scad" or "adaptive_lasso", at the given penalties or at those of lowest GIC."""
-    fit = PenalisedFit(problem, method, bandwidth, tick)
+    fit = PenalisedFit(problem, method, bandwidth, tick, kappa)
     found = fit.tuned() if penalty is None else [fit.solve(penalty)]
     best = lowest_gic(found)
     flat = fit.with_flat_intercept(best)

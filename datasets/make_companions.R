@@ -1,0 +1,46 @@
+# Write the three real datasets that stand beside the papers' own, from their R packages.
+#
+#     Rscript datasets/make_companions.R
+#
+# Run it from the repository's root. It needs dlnm (conda-forge's r-dlnm), mlmRev and modeldata
+# (Debian's r-cran-mlmrev and r-cran-modeldata), and stops if a package's licence has changed.
+
+from_package <- function(name, package, licence) {
+  stopifnot(packageDescription(package)$License == licence)
+  found <- new.env()
+  data(list = name, package = package, envir = found)
+  as.data.frame(found[[name]])
+}
+
+write_data <- function(frame, name) {
+  path <- file.path("semivary", "datasets", "data", paste0(name, ".csv"))
+  write.csv(frame, path, row.names = FALSE, quote = FALSE, na = "")
+}
+
+# The name of the one 0/1 column that is set in each row.
+which_of <- function(frame, columns) {
+  stopifnot(rowSums(frame[columns]) == 1)
+  columns[max.col(frame[columns])]
+}
+
+days <- from_package("chicagoNMMAPS", "dlnm", "GPL (>= 2)")
+write_data(with(days, data.frame(
+  date, day = time, deaths = death, cardiovascular = cvd, respiratory = resp,
+  temperature = round(temp, 3), dew_point = round(dptp, 3), humidity = round(rhum, 3),
+  pm10 = round(pm10, 3), ozone = round(o3, 3)
+)), "chicago")
+
+pupils <- from_package("Hsb82", "mlmRev", "GPL (>= 2)")
+write_data(with(pupils, data.frame(
+  school, score = mAch, ses = round(ses, 3), minority = as.integer(minrty == "Yes"),
+  female = as.integer(sx == "Female"), catholic = as.integer(sector == "Catholic"),
+  school_ses = round(meanses, 3)
+)), "schools")
+
+cars <- from_package("car_prices", "modeldata", "MIT + file LICENSE")
+write_data(with(cars, data.frame(
+  price = Price, mileage = Mileage, cylinders = Cylinder, doors = Doors, cruise = Cruise,
+  sound = Sound, leather = Leather,
+  make = which_of(cars, c("Buick", "Cadillac", "Chevy", "Pontiac", "Saab", "Saturn")),
+  body = which_of(cars, c("convertible", "coupe", "hatchback", "sedan", "wagon"))
+)), "car_prices")
