@@ -34,6 +34,20 @@ def test_a_stand_in_warns_and_is_what_its_script_makes(name):
     pd.testing.assert_frame_equal(data, script[name](), check_dtype=False)
 
 
+@pytest.mark.parametrize(
+    ("name", "rows", "means"),  # from R's summary() of the packages' own frames
+    [
+        ("chicago", 5114, {"deaths": 115.4, "temperature": 10.107, "pm10": 33.74}),
+        ("schools", 7185, {"score": 12.748, "minority": 1974 / 7185, "catholic": 3543 / 7185}),
+        ("car_prices", 804, {"price": 21343, "mileage": 19832, "cylinders": 5.269}),
+    ],
+)
+def test_a_companion_matches_its_r_package(name, rows, means):
+    data = sv.datasets.load(name)
+    assert len(data) == rows
+    assert data[list(means)].mean().to_dict() == pytest.approx(means, rel=5e-4)
+
+
 @pytest.fixture
 def server(tmp_path, monkeypatch):
     """A loopback server that stands in for the host of the car file."""

@@ -2,15 +2,17 @@
 
 import hashlib
 import json
+import runpy
 from dataclasses import replace
 from importlib import resources
 
 import jupytext
 import nbformat
 import pytest
-from helpers import validation_file
+from helpers import ROOT, validation_file
 
 import semivary as sv
+from semivary import lessons
 from semivary.cli.main import main
 from semivary.datasets.remote import REMOTES
 
@@ -18,15 +20,28 @@ from semivary.datasets.remote import REMOTES
 def test_the_notebooks_are_what_jupytext_reads_from_their_sources(tmp_path):
     assert main(["lessons", str(tmp_path / "course")]) == 0
     written = sorted((tmp_path / "course").glob("*.ipynb"))
-    assert len(written) == 6
+    assert len(written) == 8
     for path in written:
         lesson, whole = (nbformat.read(p, 4) for p in (path, path.parent / "solutions" / path.name))
         nbformat.validate(whole)
         source = (resources.files("semivary.lessons") / f"{path.stem}.md").read_text("utf-8")
-        expected = [(c.cell_type, c.source) for c in jupytext.reads(source, "md").cells]
+        cells = jupytext.reads(source, "md").cells
+        expected = [(c.cell_type, c.source) for c in cells if not c.metadata.get("tags")]
+        assert len(expected) < len(cells) and "assert " not in json.dumps(whole)
         assert [(c.cell_type, c.source) for c in whole.cells] == expected
         assert lesson.cells == whole.cells[: len(lesson.cells)]
         assert "## Exercises" in lesson.cells[-1].source and "Solutions" not in json.dumps(lesson)
+
+
+def test_the_docs_hide_a_check_and_fail_when_it_does():
+    errors = pytest.importorskip("mkdocs.exceptions")
+    pages = runpy.run_path(ROOT / "docs" / "lessons.py")["pages"]
+    text = '# Sums\n\n```python\nx = 1 + {}\n```\n\n```python tags=["remove-cell"]\nassert x == 2\n```'
+    answers = lessons._cells(lessons.SOLUTIONS)
+    page = pages("sums", lessons._cells(text.format(1)), answers)["sums.md"]
+    assert "x = 1 + 1" in page and "assert" not in page
+    with pytest.raises(errors.PluginError, match="sums no longer holds: assert x == 2"):
+        pages("sums", lessons._cells(text.format(2)), answers)
 
 
 def test_a_students_changes_are_not_overwritten(tmp_path, capsys):

@@ -320,7 +320,7 @@ def test_cross_validation_repeats_the_selection():
 def test_the_study_compares_with_the_paper_only_on_the_papers_data():
     study = selection.build()
     *simulations, application = study.experiments
-    assert "simulated" in application.data and not application.cells[0].published
+    assert "Chicago" in application.data and not application.cells[0].published
     for cell in (simulations[1].cells[0], simulations[2].cells[0]):
         measured = cell.run(0)
         assert set(cell.published) <= set(measured["paper"]) == set(measured["default"])
