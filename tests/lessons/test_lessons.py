@@ -36,7 +36,9 @@ def test_the_notebooks_are_what_jupytext_reads_from_their_sources(tmp_path):
 def test_the_docs_hide_a_check_and_fail_when_it_does():
     errors = pytest.importorskip("mkdocs.exceptions")
     pages = runpy.run_path(ROOT / "docs" / "lessons.py")["pages"]
-    text = '# Sums\n\n```python\nx = 1 + {}\n```\n\n```python tags=["remove-cell"]\nassert x == 2\n```'
+    text = (
+        '# Sums\n\n```python\nx = 1 + {}\n```\n\n```python tags=["remove-cell"]\nassert x == 2\n```'
+    )
     answers = lessons._cells(lessons.SOLUTIONS)
     page = pages("sums", lessons._cells(text.format(1)), answers)["sums.md"]
     assert "x = 1 + 1" in page and "assert" not in page

@@ -165,7 +165,8 @@ def build(data: pd.DataFrame | None = None) -> Study:
             [Cell("120 clusters", _selection, {"correct model, %": 92}, quick=True)],
             reps=100,
             quick_reps=12,
-            note="The published rate is higher than the paper's method reaches here.",
+            note="The published rate is higher than the paper's method reaches here. Models are "
+            "scored at 1.25 times the bandwidth, as the paper's final curves are.",
         ),
         Experiment(
             "Section 6: predicting a held-out fifth of a survey",
