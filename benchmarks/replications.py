@@ -32,7 +32,7 @@ STUDIES = {
         "Selection: Li, Ke and Zhang (2015)",
         {
             "Tables 1": (100, 1000),
-            "Tables 3": (200, 200),
+            "Tables 3": (20, 200),
             "Table 5": (100, 100),
             "Section 6": (1, None),
         },
@@ -43,7 +43,7 @@ STUDIES = {
     ),
     "panel": (
         "Panels: Huang, Pei, You and Zhang",
-        {"Table 1": (50, 100), "Table 2": (100, 100), "Section 5": (1, None)},
+        {"Table 1": (6, 100), "Table 2": (100, 100), "Section 5": (1, None)},
     ),
     "subgroups": (
         "Subgroups: Liu and Lin (2019)",

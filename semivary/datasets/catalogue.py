@@ -230,7 +230,8 @@ _ALL = (
         },
         "This is not the data of Liu and Lin (2019). It has the continuous response that their "
         "model needs, and a make that can be hidden from a search for subgroups. The prices are a "
-        "guide's valuations, not sales.",
+        "guide's valuations, not sales. Similar cars are listed together, so a fit to the rows in "
+        "this order warns that neighbouring residuals are alike.",
         "np.log(price) ~ vc(cylinders, by=mileage) + make + body",
     ),
 )

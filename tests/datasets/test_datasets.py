@@ -17,7 +17,12 @@ pytestmark = pytest.mark.filterwarnings("ignore:The bundled .* data is simulated
 BUYERS = b"pref\tidade\tsexo\test\n1\t50\t0\t1\n0\t19\t1\t0\n"
 
 
-@pytest.mark.parametrize("name", CATALOGUE)
+ALIKE = pytest.mark.filterwarnings("ignore:Residuals in neighbouring rows")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[ALIKE] * (name == "car_prices")) for name in CATALOGUE]
+)
 def test_each_description_is_complete_and_its_example_runs(name):
     about, data = sv.datasets.describe(name), sv.datasets.load(name)
     assert list(about.columns) == list(data.columns)

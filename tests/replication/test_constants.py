@@ -1,14 +1,16 @@
-"""The constants that the papers leave to their readers: rho, kappa and the panel's threshold."""
+"""The constants that the papers leave to their readers, and how their criteria are scored."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import semivary as sv
 from semivary.families import Family
 from semivary.formula.candidates import to_candidates
 from semivary.formula.design import Design
+from semivary.models.sparse.published import elimination
 from semivary.models.sparse.published.penalised import PenalisedFit
-from semivary.replication.designs import homogeneity, panel, selection
+from semivary.replication.designs import clustered, homogeneity, panel, selection
 
 pytestmark = pytest.mark.filterwarnings("ignore::semivary.SemivaryWarning")
 
@@ -75,3 +77,22 @@ def test_the_threshold_runs_from_each_curve_alone_to_all_together(tmp_path):
 def test_a_constant_that_is_wrong_or_does_not_apply_is_refused(model, options, message):
     with pytest.raises(sv.SemivaryError, match=message):
         model().fit(**options)
+
+
+def test_clusters_are_scored_at_the_bandwidth_of_the_final_curves(monkeypatch):
+    widths, score = set(), elimination.cv_score
+    monkeypatch.setattr(elimination, "cv_score", lambda p, h, v: widths.add(h) or score(p, h, v))
+    data = clustered.make_clustered(seed=0)[0]
+    model = sv.sparse_vcm("y ~ vc(x1, by=u) + cluster(cluster, random=0 + x1)", data)
+    model.fit(method="cv", bandwidth=0.4, noise="independent")
+    assert widths == {0.5}
+
+
+def test_the_panels_cross_validation_does_not_charge_for_unit_effects():
+    rng, unit = np.random.default_rng(0), np.repeat(np.arange(6), 60)
+    u, x = rng.uniform(size=(2, 360))
+    y = (1 + u) * x + rng.normal(size=6)[unit] + rng.normal(scale=0.1, size=360)
+    data = pd.DataFrame({"unit": unit, "u": u, "x": x, "y": y})
+    model = sv.panel_vcam("y ~ vc(s(x), by=u) + cluster(unit)", data)
+    scores = model.fit(method="threshold", max_groups=1).criterion["cv"]
+    assert scores.item() == pytest.approx(0.1**2, rel=0.3)

@@ -92,8 +92,8 @@ def test_bad_requests_are_refused():
 
 
 def test_the_data_analysis_runs_alone():
-    run = sv.replicate("clustered", only="Data analysis", verbose=False)
-    assert run.table.empty and "livch[T.3+]" in str(run) and "Table 1" not in str(run)
+    run = sv.replicate("selection", only="Data analysis", verbose=False)
+    assert run.table.empty and "Chicago's deaths" in str(run) and "Tables 1" not in str(run)
 
 
 def test_a_quick_run_includes_a_slow_table_that_is_named():
