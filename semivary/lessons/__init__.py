@@ -40,7 +40,7 @@ def read() -> dict[str, tuple[list[NotebookCell], list[NotebookCell]]]:
 
 def _cells(text: str) -> list[NotebookCell]:
     """A Python fence is a code cell. It ends a text cell, as two blank lines do."""
-    cells, parts = [], [*_FENCE.split(text), None, ""]
+    cells, parts = [], [*_FENCE.split(text), "", ""]
     for prose, hidden, code in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
         cells += [NotebookCell("markdown", each.strip()) for each in prose.split("\n\n\n")]
         cells.append(NotebookCell("check" if hidden else "code", code))

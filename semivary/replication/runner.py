@@ -56,7 +56,7 @@ def replicate(
     ----------
     study : {"homogeneity", "selection", "clustered", "panel", "subgroups"}
     quick : bool
-        Run a few settings a few times, in under a minute.
+        Run a few settings a few times, in a minute or two.
     reps : int, optional
         Replications per setting. By default the paper's number, which can take hours.
     only : str, optional

@@ -91,7 +91,7 @@ class Survey:
     @property
     def symbols(self) -> dict[str, str]:
         """The paper's symbol for each coefficient."""
-        names = {}
+        names: dict[str, str] = {}
         for i, own in enumerate(self.own, start=1):
             row = [own, *(f"{own}_{shared}" for shared in self.shared)]
             names |= {name: f"alpha{i}{j}" for j, name in enumerate(row, start=1)}
@@ -136,7 +136,8 @@ class Survey:
         """Figures 2 and 3: the curves that the paper's procedure keeps, beside the default's."""
         kinds = self.paper.structure["kind"]
         names = [name for name in self.symbols if kinds[name] == "varying"] or ["Intercept"]
-        at = np.linspace(*self.data[self.index].quantile(_DRAWN), 60)
+        low, high = self.data[self.index].quantile(_DRAWN)
+        at = np.linspace(low, high, 60)
         figure, panels = plots.panels(len(names), f"Effects on {self.response}, with 95% bands")
         fits = {"default": self.default, "paper's method": self.paper}
         for panel, name in zip(panels, names, strict=True):

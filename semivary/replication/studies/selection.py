@@ -274,8 +274,8 @@ def _findings(days: _Days) -> str:
     change, gap = results.runners_up.iloc[0]
     lines.append(
         f"The search's runner-up ({change}) is {gap:.1f} behind. The counts vary "
-        f"{results.scale:.1f} times as much as Poisson counts; the search allows for that, and "
-        "the penalised methods do not."
+        f"{results.scale:.1f} times as much as Poisson counts; only the search allows for any "
+        "excess."
     )
     if days.is_the_papers:
         lines.append(
