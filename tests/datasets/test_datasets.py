@@ -17,7 +17,12 @@ pytestmark = pytest.mark.filterwarnings("ignore:The bundled .* data is simulated
 BUYERS = b"pref\tidade\tsexo\test\n1\t50\t0\t1\n0\t19\t1\t0\n"
 
 
-@pytest.mark.parametrize("name", CATALOGUE)
+ALIKE = pytest.mark.filterwarnings("ignore:Residuals in neighbouring rows")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[ALIKE] * (name == "car_prices")) for name in CATALOGUE]
+)
 def test_each_description_is_complete_and_its_example_runs(name):
     about, data = sv.datasets.describe(name), sv.datasets.load(name)
     assert list(about.columns) == list(data.columns)
@@ -32,6 +37,20 @@ def test_a_stand_in_warns_and_is_what_its_script_makes(name):
         data = sv.datasets.load(name)
     script = runpy.run_path(ROOT / "datasets" / "make_stand_ins.py")
     pd.testing.assert_frame_equal(data, script[name](), check_dtype=False)
+
+
+@pytest.mark.parametrize(
+    ("name", "rows", "means"),  # from R's summary() of the packages' own frames
+    [
+        ("chicago", 5114, {"deaths": 115.4, "temperature": 10.107, "pm10": 33.74}),
+        ("schools", 7185, {"score": 12.748, "minority": 1974 / 7185, "catholic": 3543 / 7185}),
+        ("car_prices", 804, {"price": 21343, "mileage": 19832, "cylinders": 5.269}),
+    ],
+)
+def test_a_companion_matches_its_r_package(name, rows, means):
+    data = sv.datasets.load(name)
+    assert len(data) == rows
+    assert data[list(means)].mean().to_dict() == pytest.approx(means, rel=5e-4)
 
 
 @pytest.fixture
