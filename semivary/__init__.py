@@ -30,7 +30,8 @@ if TYPE_CHECKING:
     from semivary.models.vcm.quantiles import plot_quantiles
     from semivary.models.vcm.results import VCMResults
     from semivary.replication.runner import replicate
-    from semivary.results.compare import compare, side_by_side
+    from semivary.results.compare import compare
+from semivary.results.journal import side_by_side
 
 _HOMES = {
     "Design": "formula.design",
@@ -52,7 +53,7 @@ _HOMES = {
     "plot_quantiles": "models.vcm.quantiles",
     "read_table": "io.reader",
     "replicate": "replication.runner",
-    "side_by_side": "results.compare",
+    "side_by_side": "results.journal",
     "sparse_vcm": "models.sparse.model",
     "subgroup_aplm": "models.subgroup.model",
     "vcm": "models.vcm.model",

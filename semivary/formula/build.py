@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import pandas as pd
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError, listing, warn
+from semivary.formula.absorb import Levels, clustering_only, singletons, without_absorbed_curves
 from semivary.formula.axis import Axis
 from semivary.formula.coding import TermColumns, choose_blocks
 from semivary.formula.cycle import cyclic_axis, read_period
@@ -19,6 +20,7 @@ from semivary.formula.encoder import Encoder, Labelled, evaluator_for, finite
 from semivary.formula.evaluation import Evaluator
 from semivary.formula.expression import Expression, compile_expression
 from semivary.formula.factors import Factor, as_numbers, sorted_levels
+from semivary.formula.instrument import code_instruments
 from semivary.formula.parse import Formula, Term
 from semivary.formula.random_curve import RandomCurve
 from semivary.formula.response import read_response
@@ -49,6 +51,7 @@ def build(formula: Formula, source: DataSource, only: Array | None = None) -> di
         raise SemivaryError("The data has no rows.")
     random = [term for cluster in formula.clusters for term in cluster.random]
     factor_codes = list(dict.fromkeys(c for t in (*formula.terms, *random) for c in t.factors))
+    using = [code for term in formula.instruments for code in term if code not in factor_codes]
     indexes = list(dict.fromkeys(c for t in formula.terms for c in (t.by, t.argument) if c))
     curved = {term.name: term.argument for term in random if term.argument}
     index_codes = list(map(formula.code_of, [*indexes, *curved.values()]))
@@ -56,6 +59,8 @@ def build(formula: Formula, source: DataSource, only: Array | None = None) -> di
     other_codes = [
         *formula.response,
         *(code for c in formula.clusters for code in (c.label, c.time) if code),
+        *(code for term in formula.absorbed for code in term),
+        *using,
     ]
     keep = np.ones(table.length, dtype=bool) if only is None else only.copy()
     dropped: dict[str, int] = {}
@@ -91,8 +96,17 @@ def build(formula: Formula, source: DataSource, only: Array | None = None) -> di
             continue
         response = read_response(formula.response, [values[code] for code in formula.response])
         weights = _weights(values.get("<weights>"))
-        if not _drop_weightless(weights, response.trials, keep, dropped):
+        if _drop_weightless(weights, response.trials, keep, dropped):
+            continue
+        fixed = [
+            Levels.of([_labels(evaluator, expressions[c], positions, values[c]) for c in term])
+            for term in formula.absorbed
+        ]
+        if not fixed or not (alone := singletons([own for _, own in fixed])).any():
             break
+        bad = keep.copy()
+        bad[keep] = alone
+        _drop(keep, bad, dropped, "alone in a level", [levels.name for levels, _ in fixed])
 
     responses = [given for code in formula.response for given in expressions[code].inputs]
     for code in (*factor_codes, *index_codes):
@@ -100,7 +114,7 @@ def build(formula: Formula, source: DataSource, only: Array | None = None) -> di
             expressions[code].fingerprint = ""  # or held-out rows would see their own response
     factors = {
         code: Factor.of(code, values[code], box, box and _integers(expressions[code], table))
-        for code, box in ((code, coded[code][1]) for code in factor_codes)
+        for code, box in ((code, coded[code][1]) for code in (*factor_codes, *using))
     }
     contrasts = {code: box.contrast for code, (_, box) in coded.items() if box is not None}
     labelled = {
@@ -108,6 +122,12 @@ def build(formula: Formula, source: DataSource, only: Array | None = None) -> di
         for cluster in formula.clusters
         if cluster.label
     }
+    if fixed:
+        clusters = {cluster: own for cluster, (_, own) in labelled.items()}
+        plain = clustering_only(formula, clusters, [own for _, own in fixed])
+        main, others = formula.cluster and plain[formula.cluster], map(plain.get, formula.others)
+        formula = replace(formula, cluster=main, others=tuple(filter(None, others)))
+        labelled, curved = {plain[cluster]: own for cluster, own in labelled.items()}, {}
     if formula.others:  # without a time=, the main term is the finest that has random effects
         ranks = {c: (bool(c.time), bool(c.random), len(own)) for c, (own, _) in labelled.items()}
         formula = formula.led_by(max(ranks, key=ranks.__getitem__))
@@ -130,18 +150,23 @@ def build(formula: Formula, source: DataSource, only: Array | None = None) -> di
     cluster, time = formula.cluster, None
     if cluster and cluster.time:
         time = np.array(Axis.of(values[cluster.time], cluster.time).numbers(values[cluster.time]))
+    blocks = choose_blocks(formula.terms, factors, contrasts, int(keep.sum()))
+    if fixed:
+        along = {k: a.within(np.array(a.numbers(values[a.name]))) for k, a in axes.items()}
+        blocks = without_absorbed_curves(blocks, along, {term.name: own for term, own in fixed})
     encoder = Encoder(
         formula,
         expressions,
-        factors,
+        {code: factors[code] for code in factor_codes},
         axes,
-        choose_blocks(formula.terms, factors, contrasts, int(keep.sum())),
+        blocks,
         terms[0].blocks if terms else (),
         source.arguments,
         terms[0].labels if terms else None,
         evaluator.clock,
         tuple(terms[1:]),
         curves,
+        tuple(levels for levels, _ in fixed),
     )
     rows = encoder.assemble(
         table, positions, values, [labelled[c][1] for c in formula.clusters if c.label]
@@ -149,7 +174,8 @@ def build(formula: Formula, source: DataSource, only: Array | None = None) -> di
     unwrapped = {name: np.array(a.numbers(values[a.name])) for name, a in axes.items() if a.period}
     return dict(
         encoder=encoder,
-        rows=rows,
+        rows=replace(rows, levels=tuple(own for _, own in fixed)),
+        instruments=code_instruments(encoder, factors, contrasts, values, len(rows)),
         response=response,
         weights=weights,
         time=time,

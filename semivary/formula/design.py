@@ -18,6 +18,8 @@ from semivary.formula.response import Response, read_response
 from semivary.formula.scope import callers_scope
 from semivary.formula.table import DataTable, is_missing, take
 from semivary.formula.text import quote
+from semivary.solve.mixed.absorbed import Absorbed
+from semivary.solve.problem import Instruments
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +40,7 @@ class Design:
     source: DataSource | None = None
     #: The numbers of each periodic index before they were wrapped, which put the rows in order.
     unwrapped: dict[str, Array] = field(default_factory=dict)
+    instruments: Instruments | None = None
 
     @classmethod
     def from_formula(
@@ -161,7 +164,7 @@ class Design:
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave the caller's frame and variables out of a pickle."""
-        return vars(self) | {"source": None}
+        return {k: v for k, v in vars(self).items() if k != "absorbed"} | {"source": None}
 
     @property
     def formula(self) -> str:
@@ -191,6 +194,11 @@ class Design:
     def terms(self) -> list[Term]:
         """The term that each column belongs to."""
         return [block.term for block in self.encoder.blocks for _ in block.names]
+
+    @cached_property
+    def absorbed(self) -> Absorbed | None:
+        names = tuple(term.name for term in self.encoder.absorbed)
+        return Absorbed(names, self.rows.levels) if names else None
 
     @property
     def clocks(self) -> dict[str, Array]:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError, listing
+from semivary.formula.absorb import AVERAGED, Levels
 from semivary.formula.axis import Axis
 from semivary.formula.coding import TermColumns, fill
 from semivary.formula.evaluation import Evaluator
@@ -45,6 +46,8 @@ class Rows:
         One column per random effect.
     others : tuple of Clustering
         Those two for each further cluster() term. They are known only if `clusters` are.
+    levels : tuple of ndarray
+        Positions in the levels of each absorb() term; empty for rows at the average effect.
     """
 
     labels: pd.Index
@@ -55,6 +58,7 @@ class Rows:
     clusters: Array | None
     random: Array | None
     others: tuple[Clustering, ...] = ()
+    levels: tuple[Array, ...] = ()
 
     def __len__(self) -> int:
         return len(self.matrix)
@@ -146,6 +150,7 @@ class Encoder:
     clock: Clock | None
     others: tuple[Labelled, ...] = ()
     curves: dict[str, RandomCurve] = field(default_factory=dict)
+    absorbed: tuple[Levels, ...] = ()
 
     @property
     def labelled(self) -> tuple[Labelled, ...]:
@@ -168,8 +173,12 @@ class Encoder:
         offset: Any = None,
         exposure: Any = None,
         only: Array | None = None,
+        strict: bool = True,
     ) -> Rows:
-        """Code new rows. `only` flags the rows wanted; the others still supply lags."""
+        """Code new rows. `only` flags the rows wanted; the others still supply lags.
+
+        Unless `strict`, an unseen level of a fixed effect stands at its term's average.
+        """
         table = data if isinstance(data, DataTable) else DataTable(data)
         evaluator = self.evaluator(table)
         wanted = {code: self.expressions[code] for code in (*self.factors, *self.index_codes)}
@@ -177,8 +186,9 @@ class Encoder:
         labels = {
             k: self.expressions[term.labels.name]
             for k, term in enumerate(self.labelled)
-            if clusters and (not k or term.blocks)
+            if clusters and (not k or term.blocks) and not self.absorbed
         }
+        fixed = self._absorbed_labels(evaluator) if clusters and AVERAGED not in table else {}
         for label in labels.values():
             if not evaluator.has_columns(label):
                 raise SemivaryError(
@@ -188,7 +198,7 @@ class Encoder:
                     * (len(labels) > 1)
                 )
         keep = np.ones(table.length, dtype=bool) if only is None else only.copy()
-        for expression in (*wanted.values(), *labels.values()):
+        for expression in (*wanted.values(), *labels.values(), *fixed.values()):
             for missing in evaluator.missing(expression).values():
                 keep &= ~missing
         positions = None if keep.all() else np.flatnonzero(keep)
@@ -199,13 +209,26 @@ class Encoder:
         if values and not defined.all():
             keep[keep] = defined
             return self.encode(
-                table, clusters=clusters, offset=offset, exposure=exposure, only=keep
+                table, clusters=clusters, offset=offset, exposure=exposure, only=keep, strict=strict
             )
         codes = [
             term.match(evaluator.labels(labels[k], positions)) if k in labels else None
             for k, term in enumerate(self.labelled)
         ]
-        return self.assemble(table, positions, values, codes)
+        rows = self.assemble(table, positions, values, codes)
+        if not fixed:
+            return rows
+        given = {code: evaluator.labels(each, positions) for code, each in fixed.items()}
+        return replace(rows, levels=tuple(term.match(given, strict) for term in self.absorbed))
+
+    def _absorbed_labels(self, evaluator: Evaluator) -> dict[str, Expression]:
+        labels = {code: self.expressions[code] for term in self.formula.absorbed for code in term}
+        if absent := [code for code, label in labels.items() if not evaluator.has_columns(label)]:
+            raise SemivaryError(
+                f"The data has no column for the fixed effects of {listing(absent)}. To predict at "
+                "their average, pass random_effects=False."
+            )
+        return labels
 
     def only(self, part: Term | str) -> Encoder:
         """The encoder of one term's columns, or of one index, which needs no other input."""

@@ -182,6 +182,9 @@ class Evaluator:
     def labels(self, expression: Expression, rows: Array | None) -> pd.Series:
         """Evaluate cluster labels. A plain column keeps its type, so long ids stay distinct."""
         given = expression.inputs[0]
+        if expression.is_input and len(expression.inputs) > 1:
+            first, *rest = (_written(take(self.table.raw(str(c)), rows)) for c in expression.inputs)
+            return first.str.cat(rest, sep=":")
         if expression.is_input and isinstance(given, str):
             return take(self.table.raw(given), rows)
         return pd.Series(self.values(expression, rows))
@@ -305,6 +308,14 @@ def _same(alone: Values, together: Values, size: float, excused: bool = False) -
     if first.dtype.kind == second.dtype.kind == "f":
         return np.allclose(first, second, rtol=1e-9, atol=(1e-9 if excused else 1e-12) * size)
     return str(first.tolist()) == str(second.tolist())
+
+
+def _written(labels: pd.Series) -> pd.Series:
+    """Labels as text that can be joined by colons. 3.0 is written as 3 is."""
+    codes, seen = pd.factorize(labels)
+    whole = (int(v) if isinstance(v, float) and v.is_integer() else v for v in seen.tolist())
+    words = [str(label).replace("\\", "\\\\").replace(":", "\\:") for label in whole]
+    return pd.Series(np.array(words, object)[codes], labels.index)
 
 
 def _fingerprint(inputs: list[Values]) -> str:

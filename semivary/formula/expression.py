@@ -192,6 +192,11 @@ def compile_expression(
     """
     if code in table and scan.NAME.fullmatch(code):
         return Expression.of_column(code)
+    if len(crossed := scan.split(code, ":")) > 1:  # the labels of cluster(a:b)
+        own = [compile_expression(part, table, scope, lag) for _, part in crossed]
+        if not all(each.is_input and isinstance(each.inputs[0], str) for each in own):
+            raise SemivaryError(f"{code} can cross only columns. Compute the others as columns.")
+        return Expression(code, "_input0", [each.inputs[0] for each in own])
     expression, parts, position = Expression(code, ""), [], 0
     unknown, found = "", list(references(code))
     callers = [is_callers(reference, code, scope) for reference in found]

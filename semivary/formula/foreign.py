@@ -81,19 +81,47 @@ def refuse_bars(left: str, right: str) -> None:
         raise SemivaryError(f"{left} is brms's spelling. {advice}")
     terms, *after = _pieces(right, "|") or [""]
     if after:
-        effects = " + ".join(map(_fixed_effect, _pieces(after[0], "+")))
+        start, ivreg = scan.shorten(f"{left} ~ {terms}"), ""
+        before, beyond = _pieces(terms, "+"), _pieces(after[0], "+")
+        own, using = [t for t in before if t not in beyond], [t for t in beyond if t not in before]
+        if own and len(using) >= len(own) and len(after) == 1 and not re.search(r"[\^\[]", after[0]):
+            ivreg = f" For ivreg's instruments, write {start} + {_instrument(own, using)}."
         raise SemivaryError(
-            f"'| {after[0]}' is fixest's spelling of fixed effects. Write "
-            f"{scan.shorten(f'{left} ~ {terms}')} + {effects}. A random effect is cluster(), "
-            "and instrumental variables are not fitted."
+            f"'| {after[0]}' is fixest's spelling of fixed effects. Write {start} + "
+            f"{_fixed_effects(after[0])}.{ivreg} A random effect is cluster()."
         )
 
 
-def _fixed_effect(text: str) -> str:
-    labels, _, slopes = text.partition("[")
-    factor = ":".join(f"C({label})" for label in _pieces(labels, "^"))
-    own = [f"{factor}:{slope}" for slope in _pieces(slopes.strip("[]"), ",")]
-    return " + ".join([factor] * (not slopes.startswith("[")) + own)
+def refuse_second_tilde(sides: list[str]) -> None:
+    """Refuse fixest's ``y ~ w | effects | x ~ z``, and linearmodels' ``y ~ w + [x ~ z]``."""
+    if len(sides) == 3 and len(parts := _pieces(sides[1], "|")) in (2, 3):
+        ours = [parts[0], parts[-1], *map(_fixed_effects, parts[1:-1])]
+        raise SemivaryError(
+            f"A second ~ is fixest's spelling of instruments. Write {sides[0]} ~ "
+            f"{' + '.join(ours)} + {_instrument([parts[-1]], [sides[2]])}."
+        )
+    if len(sides) == 2:
+        for piece in _pieces(sides[1], "+"):
+            if found := re.fullmatch(r"\[([^~]+)~([^~]+)\]", piece):
+                own, using = found[1].strip(), found[2].strip()
+                raise SemivaryError(
+                    f"{piece} is linearmodels' spelling. Write {own} + "
+                    f"{_instrument([own], [using])}."
+                )
+
+
+def _instrument(own: list[str], using: list[str]) -> str:
+    return f"instrument({' + '.join(own)}, using={' + '.join(using)})"
+
+
+def _fixed_effects(text: str) -> str:
+    absorbed, slopes = [], []
+    for piece in _pieces(text, "+"):
+        labels, _, own = piece.partition("[")
+        factor = ":".join(f"C({label})" for label in _pieces(labels, "^"))
+        absorbed += [":".join(_pieces(labels, "^"))] * (not own.startswith("["))
+        slopes += [f"{factor}:{slope}" for slope in _pieces(own.strip("[]"), ",")]
+    return " + ".join([f"absorb({' + '.join(absorbed)})"] * bool(absorbed) + slopes)
 
 
 def refuse_operators(piece: str) -> None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from semivary.errors import SemivaryError, listing
 from semivary.formula import text as scan
 from semivary.formula.algebra import SPECIALS, Product, Sum, expand, refuse_specials, tidy
-from semivary.formula.foreign import refuse_bars, smooth_advice
+from semivary.formula.foreign import refuse_bars, refuse_second_tilde, smooth_advice
 
 _USAGE = {
     "vc": "vc(x1 + x2, by=u), where the coefficients of x1 and x2 vary with the index u. Its "
@@ -18,6 +18,8 @@ _USAGE = {
     "cluster": "cluster(id), cluster(id, random=x1 + x2), cluster(id, random=s(u)) or "
     "cluster(id, time=t)",
     "subgroup": "subgroup(s(z) + x)",
+    "absorb": "absorb(state + year), with columns of labels; absorb(state:year) crosses them",
+    "instrument": "instrument(x1 + x2, using=z1 + z2), where x1 and x2 stand in the formula too",
 }
 
 
@@ -95,6 +97,7 @@ class Formula:
 
     Terms know an index by name. That is its expression, unless `cycles` says otherwise.
     `cluster` is the main cluster() term, which lags and serial errors stay within.
+    `absorbed` holds the terms of absorb(); `endogenous` and `instruments`, those of instrument().
     """
 
     text: str
@@ -103,6 +106,12 @@ class Formula:
     cluster: ClusterTerm | None
     cycles: dict[str, Cycle] = field(default_factory=dict)
     others: tuple[ClusterTerm, ...] = ()
+    absorbed: tuple[Product, ...] = ()
+    endogenous: tuple[Product, ...] = ()
+    instruments: tuple[Product, ...] = ()
+
+    def is_endogenous(self, term: Term) -> bool:
+        return any(set(term.factors) == set(product) for product in self.endogenous)
 
     @property
     def clusters(self) -> tuple[ClusterTerm, ...]:
@@ -139,8 +148,7 @@ def parse(
             f"not a {type(formula).__name__}."
         )
     sides = [side for _, side in scan.split(scan.without_backticks(formula), "~")]
-    if len(sides) > 2 and len(scan.split(sides[1], "|")) > 1:
-        raise SemivaryError("A second ~ after a | asks for instrumental variables: not fitted.")
+    refuse_second_tilde(sides)
     if len(sides) != 2 or not all(sides):
         raise SemivaryError(
             f"A formula is a response, one ~ and the terms, as in 'y ~ vc(x, by=u)'; "
@@ -165,7 +173,12 @@ def parse(
             f"write I({left})."
         )
     cycles: dict[str, Cycle] = {}
-    terms, clusters = _right_side(expand(right, dot), dot, cycles)
+    outer = expand(right, dot)
+    absorbed, (endogenous, instruments) = _absorbed(outer), _instrumented(outer)
+    terms, clusters = _right_side(outer, dot, cycles)
+    _check_instrumented(terms, endogenous, instruments)
+    if absorbed and not (terms and terms[0].is_intercept):
+        raise SemivaryError("absorb() holds an intercept, so leave out the 0 or the - 1.")
     explaining = (*terms, *(term for cluster in clusters for term in cluster.random))
     names = _short_names(explaining, cycles, parent.cycles if parent else {})
     terms = _renamed(terms, names)
@@ -173,6 +186,7 @@ def parse(
     cycles = {names.get(name, name): cycle for name, cycle in cycles.items()}
     used = {code for term in explaining for code in (*term.factors, term.by, term.argument) if code}
     used |= {cycle.code for cycle in cycles.values()}
+    used |= {code for product in (*absorbed, *instruments) for code in product}
     if both := [code for code in response if code in used]:
         raise SemivaryError(
             f"{listing(both)} is the response, so it cannot be a term or an index as well. "
@@ -180,7 +194,80 @@ def parse(
         )
     clusters.sort(key=lambda cluster: cluster.time is None)
     main = clusters[0] if clusters else None
-    return Formula(" ".join(formula.split()), response, terms, main, cycles, tuple(clusters[1:]))
+    parts = main, cycles, tuple(clusters[1:]), absorbed, endogenous, instruments
+    return Formula(" ".join(formula.split()), response, terms, *parts)
+
+
+def _taken(outer: Sum, function: str) -> list[tuple[str, list[str], dict[str, str]]]:
+    """Remove the calls of one function from a sum; give the text and the arguments of each."""
+    calls = []
+    for key, product in list(outer.products.items()):
+        if (special := _special(product)) and special[0] == function:
+            calls.append((outer.products.pop(key)[0], *special[1:]))
+    return calls
+
+
+def _products(text: str, code: str, function: str) -> list[Product]:
+    inner = expand(text, ()) if text else Sum()
+    if not inner.products or inner.intercept is not None or inner.removed:
+        raise _misuse(code, function)
+    for product in inner.products.values():
+        if special := _special(product):
+            raise SemivaryError(f"{special[0]}() cannot stand inside {function}().")
+    return list(inner.products.values())
+
+
+def _once(products: Sequence[Product]) -> tuple[Product, ...]:
+    return tuple({frozenset(product): product for product in products}.values())
+
+
+def _absorbed(outer: Sum) -> tuple[Product, ...]:
+    found: list[Product] = []
+    for code, positional, named in _taken(outer, "absorb"):
+        if len(positional) != 1 or named or "[" in positional[0] or "^" in positional[0]:
+            raise _misuse(code, "absorb")
+        found += (tuple(map(_label, each)) for each in _products(positional[0], code, "absorb"))
+    return _once(found)
+
+
+def _label(code: str) -> str:
+    """Every column inside absorb() holds labels, so C() says nothing more."""
+    call = scan.as_call(code)
+    return tidy(scan.arguments(call[1])[0][0]) if call and call[0] == "C" and call[1] else code
+
+
+def _instrumented(outer: Sum) -> tuple[tuple[Product, ...], tuple[Product, ...]]:
+    calls = _taken(outer, "instrument")
+    if not calls:
+        return (), ()
+    if len(calls) > 1:
+        raise SemivaryError(
+            "Every instrument serves every endogenous term, so write them in one call, as in "
+            "instrument(x1 + x2, using=z1 + z2)."
+        )
+    code, positional, named = calls[0]
+    if len(positional) != 1 or set(named) != {"using"}:
+        raise _misuse(code, "instrument")
+    own, using = (_products(text, code, "instrument") for text in (positional[0], named["using"]))
+    return tuple(own), tuple(using)
+
+
+def _check_instrumented(
+    terms: Sequence[Term], endogenous: Sequence[Product], instruments: Sequence[Product]
+) -> None:
+    stated = {frozenset(term.factors) for term in terms}
+    for product in endogenous:
+        if frozenset(product) not in stated:
+            raise SemivaryError(
+                f"instrument() names {':'.join(product)}, which is not a term of the formula. Add "
+                "it too, inside vc() if its effect varies."
+            )
+    for product in instruments:
+        if frozenset(product) in stated:
+            raise SemivaryError(
+                f"{':'.join(product)} is both a term and an instrument. using= takes only the "
+                "excluded instruments: exogenous terms are their own."
+            )
 
 
 def _short_names(
@@ -347,7 +434,7 @@ def _cluster(
     time = _single(named["time"]) if "time" in named else None
     if series:
         return ClusterTerm(code, None, (), time)
-    if len(scan.split(positional[0], "+-*/:|")) > 1:
+    if len(scan.split(positional[0], "+-*/|")) > 1:
         raise SemivaryError(
             f"cluster() takes one column of labels, not {positional[0]!r}. For nested or crossed "
             "clusters write cluster(a) + cluster(b), where each label names one cluster in all the "
@@ -356,4 +443,10 @@ def _cluster(
     random = expand(named.get("random", "1"), dot)
     slopes = [_plain(product, "cluster", cycles) for product in random.products.values()]
     intercept = [] if random.intercept is False else [Term()]
-    return ClusterTerm(code, _single(positional[0]), (*intercept, *slopes), time)
+    return ClusterTerm(code, _crossed(positional[0]), (*intercept, *slopes), time)
+
+
+def _crossed(label: str) -> str:
+    if not all(parts := [part for _, part in scan.split(label, ":")]):
+        raise _misuse(f"cluster({label})", "cluster")
+    return ":".join(map(_single, parts))

@@ -130,4 +130,6 @@ def to_problem(design: Design, family: Family, margins: Margins | None = None) -
             replace(term, tied=own) for term, own in zip(rows.others, tied[1:], strict=True)
         ),
         smooths=tuple(axes[name].smooth for name in indexes),
+        absorbed=design.absorbed,
+        instruments=design.instruments,
     )

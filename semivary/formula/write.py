@@ -10,7 +10,7 @@ from semivary.formula.parse import Formula
 def write_formula(
     stated: Formula, varying: Mapping[str, Sequence[str]], plain: Iterable[str]
 ) -> str:
-    """Write `stated`'s response, intercept and cluster() around other terms.
+    """Write `stated`'s response, intercept, absorb() and cluster() around other terms.
 
     `varying` holds the terms that vary with each index, and `plain` the rest. The intercept
     varies if it is listed among the former.
@@ -31,5 +31,6 @@ def write_formula(
             inner = [name for name in dict.fromkeys(names) if name != "Intercept"]
             parts.append(f"vc({' + '.join(level + inner) or 1}, by={spelt.get(index, index)})")
     parts = [*parts, *(smooths.get(name, name) for name in plain if name != "Intercept")] or ["1"]
+    parts += [f"absorb({' + '.join(map(':'.join, stated.absorbed))})"] * bool(stated.absorbed)
     parts += [cluster.text for cluster in sorted(stated.clusters, key=lambda c: c.place)]
     return f"{' + '.join(stated.response)} ~ {' + '.join(parts)}"

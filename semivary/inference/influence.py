@@ -28,7 +28,7 @@ def leverages(score: Score) -> tuple[Array, Array]:
     residuals, learnt = np.sqrt(linear.weights) * linear.response, score.problem.errors
     if learnt is not None and learnt.relative_variance is not None:
         residuals = residuals / np.sqrt(learnt.relative_variance)
-    return (linear.weights * variance).clip(0, 1), residuals
+    return (linear.weights * variance + score.absorbed_leverage).clip(0, 1), residuals
 
 
 def _symmetric(matrix: Array) -> Array:
@@ -42,7 +42,7 @@ def largest_shifts(score: Score) -> Array:
     """
     linear, fit = score.linear, score.fit
     leverage, residuals = leverages(score)
-    shared = leverage
+    shared = (leverage - score.absorbed_leverage).clip(0)
     if fit.weighting is not None:  # a row's pull is measured against the estimates' covariance
         pull = fit.weighting.T @ fit.gain
         residuals = np.sqrt(linear.weights) * linear.response

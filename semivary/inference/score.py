@@ -33,7 +33,8 @@ class Score(WorkingModel):
     @cached_property
     def meat(self) -> Array:
         """M."""
-        return self.spec.meat(self, self.errors)
+        meat, turn = self.spec.meat(self, self.errors), self.instrumented
+        return meat if turn is None else turn @ meat @ turn.T
 
     def dof(self, loadings: Array) -> Array:
         """The degrees of freedom of the variances of ``loadings' @ score``."""
@@ -49,4 +50,4 @@ class Score(WorkingModel):
         """
         fit = self.fit
         affected = fit.family.takes_trials or (fit.free_scale and not fit.family.is_linear)
-        return len(fit.eta) / fit.residual_dof if affected and fit.random is None else 1.0
+        return self.problem.free_rows / fit.residual_dof if affected and fit.random is None else 1.0

@@ -27,7 +27,9 @@ from semivary.inference.score import Score
 from semivary.inference.widening import POINTWISE, SENSITIVITY, UNDERSMOOTHED, own_information
 from semivary.settings.inference import LAST_FREE_WIGGLE, UNDERSMOOTHED_BIAS, UNDERSMOOTHED_SHARE
 from semivary.solve.clustering import Clustering
+from semivary.solve.matrix.instrumented import InstrumentedMatrix
 from semivary.solve.matrix.products import Linear, SplineMatrix
+from semivary.solve.matrix.swept import SweptMatrix
 from semivary.solve.mixed.gls import RandomEffects
 from semivary.solve.mixed.laplace import Coupling
 
@@ -39,7 +41,7 @@ class SplineInference(Score):
     simultaneous = (True,)
 
     def _sandwich(self, inverse: Array, penalty: Array) -> Array:
-        if not self.robust:
+        if not self.robust and self.instrumented is None:
             return self.fit.scale * inverse
         return inverse @ (self.meat + self.fit.scale * _as_matrix(penalty)) @ inverse
 
@@ -109,19 +111,32 @@ class SplineInference(Score):
     def _extrapolation(self) -> Extrapolation:
         return Extrapolation(self.problem, self.fit)
 
+    @property
+    def column_effects(self) -> Array:
+        """The fixed effects of each column of B. The fitted ones move against theta by these."""
+        matrix = self.matrix.plain if isinstance(self.matrix, InstrumentedMatrix) else self.matrix
+        assert isinstance(matrix, SweptMatrix)
+        return matrix.effects
+
     def prediction_variance(
         self,
         x: Array,
         indexes: tuple[Array, ...],
         terms: Sequence[Clustering],
         levels: RandomEffects | None = None,
+        absorbed: Sequence[Array] = (),
     ) -> Array:
         """The variance of new rows' predictors; for a known cluster, with its effects.
 
-        Those are the fit's own, or `levels` that were predicted at the user's weights.
+        Those are the fit's own, or `levels` that were predicted at the user's weights. `absorbed`
+        holds the rows' levels of any fixed effects.
         """
         matrix = SplineMatrix(self.fit.layout, x, indexes)
         away = self._extrapolation.variance(x, indexes)
+        if absorbed and self.problem.absorbed:
+            z, own = self.problem.absorbed.rows(absorbed).matrix, self.problem.absorbed
+            matrix = SweptMatrix(matrix, z, self.column_effects)
+            away = away + self.fit.scale * own.at(self.linear.weights).variance(z)
         if self.fit.random is None or not terms:
             return matrix.quadratic(self.covariance) + away
         coupling, problem, scale = self.coupling, replace(self.problem, filter=None), self.fit.scale

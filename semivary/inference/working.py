@@ -16,6 +16,8 @@ from semivary._arrays import (
 )
 from semivary.inference.components import Components
 from semivary.solve.clustering import Clustering, RandomDesign
+from semivary.solve.matrix.instrumented import InstrumentedMatrix
+from semivary.solve.matrix.linear import linear_model
 from semivary.solve.matrix.products import Linear, SplineMatrix
 from semivary.solve.mixed.laplace import Coupling
 from semivary.solve.problem import Problem
@@ -55,7 +57,7 @@ class WorkingModel:
         problem, fit = self.problem, self.fit
         matrix = SplineMatrix(fit.layout, problem.x, problem.indexes, self._revisited)
         working = problem.working(fit.family, fit.eta)
-        return Linear.of(problem, matrix, working.weights, working.residual)
+        return linear_model(problem, matrix, working.weights, working.residual, fit.first_stage)
 
     @property
     def root(self) -> Array:
@@ -98,6 +100,24 @@ class WorkingModel:
     def weighed(self, equations: Array) -> Array:
         """K times them, where the fit weighed its equations as in `solve.equations`."""
         return equations if self.fit.weighting is None else self.fit.weighting @ equations
+
+    @cached_property
+    def instrumented(self) -> Array | None:
+        """J, for which H^-1 J times the score is the parameters' error; None without instruments.
+
+        The information is that of the instruments alone, but the equations move by their
+        `sensitivity`. Without curves the two are equal.
+        """
+        if not isinstance(self.matrix, InstrumentedMatrix):
+            return None
+        moving = self.weighed(self.matrix.sensitivity) + np.diag(self.fit.penalty)
+        return np.linalg.inv(moving @ self.fit.inverse)
+
+    @cached_property
+    def absorbed_leverage(self) -> Array | float:
+        """Each row's weight in its own fixed effects, which `leverage` leaves out."""
+        absorbed = self.problem.absorbed
+        return absorbed.at(self.linear.weights).leverage if absorbed else 0.0
 
     @property
     def hessian(self) -> Array:

@@ -13,6 +13,7 @@ from types import ModuleType
 from typing import Any
 
 from semivary.formula import text as scan
+from semivary.formula.absorb import Levels
 from semivary.formula.axis import Axis
 from semivary.formula.coding import TermColumns
 from semivary.formula.cycle import CyclicAxis
@@ -29,6 +30,7 @@ from semivary.formula.table import DataTable
 from semivary.io.terms import BASIS
 from semivary.io.values import Keyed, Record, is_plain
 from semivary.solve.clustering import Clustering
+from semivary.solve.problem import Instruments
 
 
 def _axis(name: str, kind: str, origin: Any, **cycle: Any) -> Axis:
@@ -46,7 +48,7 @@ _CODING = Record(
     "arguments cluster_labels",
     formula=Record(
         Formula,
-        "text response",
+        "text response absorbed endogenous instruments",
         terms=_TERM,
         cluster=_CLUSTER,
         others=_CLUSTER,
@@ -58,6 +60,7 @@ _CODING = Record(
     blocks=_BLOCK,
     random_blocks=_BLOCK,
     others=Record(Labelled, "labels", blocks=_BLOCK),
+    absorbed=Record(Levels, "labels cells"),
     clock=Record(Clock, "name unit step"),
 )
 _ROWS = Record(
@@ -65,9 +68,10 @@ _ROWS = Record(
     "weights time dropped provenance unwrapped",
     rows=Record(
         Rows,
-        "labels positions matrix indexes offset clusters random",
+        "labels positions matrix indexes offset clusters random levels",
         others=Record(Clustering, "clusters random"),
     ),
+    instruments=Record(Instruments, "endogenous values names"),
     response=Record(Response, "name values levels trials"),
 )
 #: What an expression learnt at the fit, each with what a file that lacks it meant.

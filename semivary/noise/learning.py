@@ -114,6 +114,7 @@ def error_sizes(
     else:
         relative_variance = 1.0 if noise.relative_variance is None else noise.relative_variance
         level, effects = scale or float(np.mean(residuals.pearson**2 / relative_variance)), []
+        level *= 1 if scale else len(wider) / wider.free_rows
     unit, own = (stated.scale, stated.random.terms) if stated.random else (level, ())
     held = tuple(matrix_root(term.covariance / unit) for term in own)
     return Sizes(unit, level / unit, held, tuple(matrix_root(each / unit) for each in effects))

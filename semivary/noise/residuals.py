@@ -11,6 +11,7 @@ from semivary._arrays import Array, blocks, matrix_root, rooted
 from semivary.noise.serial_fit import SerialModel
 from semivary.noise.times import Times
 from semivary.noise.variance import leave_one_out_eta
+from semivary.solve.matrix.linear import linear_model
 from semivary.solve.matrix.products import SplineMatrix
 from semivary.solve.mixed.precision import estimate_variances
 from semivary.solve.problem import Problem
@@ -44,9 +45,14 @@ class Residuals:
         self.clusters = problem.clusters if shared else None
 
     @cached_property
+    def _has_absorbed_levels(self) -> bool:
+        absorbed = self.problem.absorbed
+        return bool(absorbed and self.clusters is not None and absorbed.holds(self.clusters))
+
+    @cached_property
     def within(self) -> Array:
         """`pearson`, less what each cluster shares even if the model has no effect for it."""
-        if self.clusters is None or self.fit.random is not None:
+        if self.clusters is None or self.fit.random is not None or self._has_absorbed_levels:
             return self.pearson
         weights, sums = self.working.weights, partial(np.bincount, self.clusters)
         means = sums(weights * self.working.residual) / sums(weights)
@@ -55,8 +61,8 @@ class Residuals:
     @cached_property
     def sample(self) -> Array:
         """All rows, or some picked by their residuals' late digits, which ignores their order."""
-        n = len(self.pearson)
-        if n <= _MOST_ROWS or self.clusters is not None:
+        n, whole = len(self.pearson), self.problem.absorbed or self.problem.instruments
+        if n <= _MOST_ROWS or self.clusters is not None or whole:
             return np.arange(n)
         unit, picked = 1e4 / np.sqrt(self.pearson @ self.pearson / n), np.empty(n, bool)
         for part in blocks(n, _MOST_ROWS):
@@ -67,6 +73,12 @@ class Residuals:
         return np.arange(n) if few_values else rows
 
     def _matrix(self, rows: Array) -> SplineMatrix:
+        problem, fit = self.problem, self.fit
+        if problem.absorbed or problem.instruments:
+            whole = SplineMatrix(fit.layout, problem.x, problem.indexes)
+            weights, residuals = self.working.weights, self.working.residual
+            stated = replace(problem, filter=None)
+            return linear_model(stated, whole, weights, residuals, fit.first_stage).matrix
         indexes = tuple(values[rows] for values in self.problem.indexes)
         return SplineMatrix(self.fit.layout, self.problem.x[rows], indexes)
 
@@ -86,16 +98,18 @@ class Residuals:
             variance = own + variance * (
                 1 - (own * np.bincount(clusters, weights)[clusters]).clip(0, 0.5)
             )
-        elif clusters is not None:
+        elif clusters is not None and not self._has_absorbed_levels:
             variance += 1 / np.bincount(clusters, weights)[clusters]
         leverage = (weights * variance).clip(0)
+        if self.problem.absorbed:
+            leverage += self.problem.absorbed.at(self.working.weights).leverage
         kept = leverage < _MOST_LEVERAGE
         return rows[kept], self.sizes[rows[kept]] / np.sqrt(1 - leverage[kept]), leverage[kept]
 
     @property
     def leave_one_out(self) -> Array:
         """The linear predictor, without each row's pull on its cluster's effects."""
-        if self.clusters is None or self.fit.random is None:
+        if (self.clusters is None or self.fit.random is None) and not self.fit.absorbed:
             return self.fit.eta
         (rows, _, leverage), eta = self.corrected, self.fit.eta.copy()
         eta[rows] = leave_one_out_eta(eta[rows], self.working.residual[rows], leverage)
@@ -137,7 +151,8 @@ class Residuals:
         )
         if fit.random is not None:
             response += fit.random.total(self.problem.mixed)
-        both, nobs = np.column_stack([columns, response]), len(response) + int(np.sum(ridge > 0))
+        both = np.column_stack([columns, response])
+        nobs = self.problem.free_rows + int(np.sum(ridge > 0))
         added = np.append(ridge, 0)
         return estimate_variances(reweighted, weights, both, lambda _: added, nobs, scale, True)
 
@@ -161,5 +176,12 @@ class Residuals:
             # Effects that the fit found to be nil must be able to come back.
             least = 0.01 * np.linalg.inv(random.T @ random / len(rows))
             root = matrix_root(fit.random.covariance / fit.scale + least)
+        elif self._has_absorbed_levels and problem.absorbed and fit.absorbed:
+            # Without their levels, a cluster's residuals would seem negatively correlated.
+            effects, weights = problem.absorbed.design.matrix @ fit.absorbed.effects, self.working.weights
+            levels = np.bincount(self.clusters, weights * effects) / np.bincount(self.clusters, weights)
+            shared = levels[self.clusters[rows]]
+            response = response + root_weights[:, 0] * shared
+            root = np.sqrt(root**2 / 100 + np.mean(shared**2) / np.mean(errors**2))
         clusters = np.unique(self.clusters[rows], return_inverse=True)[1]
         return SerialModel(times, response, columns, ridge, clusters, random, root, latent)

@@ -16,8 +16,8 @@ from semivary.noise.serial import Correlation
 from semivary.noise.slopes import direction
 from semivary.noise.variance import MEAN
 from semivary.settings.noise import LARGEST_CORRELATION
-from semivary.solve.problem import Problem
-from semivary.solve.spline import SplineFit
+from semivary.solve.problem import Columns, Problem
+from semivary.solve.spline import SplineFit, fit_spline
 
 #: Where an ARMA's two parts all but cancel, the standard error means little. It is cut to this.
 _LONGEST_STEP = 0.25
@@ -27,7 +27,8 @@ def misleads_search(noise: Noise, problem: Problem) -> bool:
     """Whether a search that knew nothing of the noise must be run again."""
     family, variance = problem.family, noise.variance
     if not noise.filtered:  # a first search weights rows by its own dispersion and cluster levels
-        return noise.adopted or family.is_shaped or problem.for_selection() is not problem
+        linearised = family.is_shaped or (problem.absorbed is not None and not family.is_linear)
+        return noise.adopted or linearised or problem.for_selection() is not problem
     if variance and family.is_discrete and all(piece.key == MEAN for piece in variance.pieces):
         variance = None
     return bool(noise.correlation or variance or noise.slopes or noise.tails or family.is_shaped)
@@ -35,10 +36,25 @@ def misleads_search(noise: Noise, problem: Problem) -> bool:
 
 def first_search(problem: Problem) -> Problem:
     """A family whose shape is yet to be fitted begins with least squares, on the link's scale."""
+    if problem.absorbed:
+        return _about_fixed_effects(problem)
     if not problem.family.is_shaped:
         return problem
     start = problem.family.start(problem.y, problem.weights)
     return replace(problem, y=start, family=Family.of("gaussian"))
+
+
+def _about_fixed_effects(problem: Problem) -> Problem:
+    """Without the clusters, and in the working model of the fixed effects and a constant."""
+    problem = replace(problem, clusters=None, others=())
+    if problem.family.is_linear:
+        return problem
+    level = Columns(("Intercept",), np.array([-1]), np.zeros(1, int), np.zeros(1, bool), 0, ((),))
+    null = replace(problem, x=problem.x[:, :1], columns=level, indexes=(), smooths=())
+    fit = fit_spline(null, scale=problem.family.known_scale)
+    working = null.working(fit.family, fit.eta)
+    linear = replace(problem, family=Family.of("gaussian"), trials=None)
+    return replace(linear, y=fit.eta + working.residual, weights=working.weights)
 
 
 def search_problem(
@@ -58,7 +74,8 @@ def search_problem(
         pairs = noise.timeline(pilot.clusters).n_pairs
         noise = replace(noise, correlation=_more_persistent(noise.correlation, pairs))
     sizes, factor = error_sizes(residuals, noise, fit, None, wider), 1 / working.weights.mean()
-    errors = replace(noise.error_covariance(pilot, sizes, wider.mixed), sensitivity=None)
+    errors = noise.error_covariance(pilot, sizes, wider.mixed)
+    errors = replace(errors, sensitivity=None, absorbed=stated.absorbed)
     return replace(
         linear,
         weights=working.weights * factor,
@@ -87,6 +104,8 @@ def _more_persistent(correlation: Correlation, pairs: int) -> Correlation:
 def _with_slopes(problem: Problem, fit: SplineFit, noise: Noise, request: Request) -> Problem:
     """Give the clusters the slopes that they showed."""
     random = problem.random
+    if random is None and problem.absorbed:
+        random = np.ones((len(problem), 1))
     if not noise.slopes or random is None:
         return problem
     read = reader(request.x, request.indexes, fit.eta)

@@ -32,3 +32,11 @@ RESIDUAL_PENALTY = 1e-4
 FEW_CLUSTERS = 10
 #: The most that prewhitening removes. Nearer to one, the long-run variance is too unstable to use.
 LARGEST_RHO = 0.97
+
+#: Outside least squares and the log-linear Poisson and gamma fits, fixed effects bias a slope by
+#: about one part in the rows that each rests on. They are refused with fewer rows than this.
+ROWS_PER_EFFECT = 30
+
+#: Instruments are weak where the first stage's F is under this (Staiger and Stock 1997). Every
+#: curve is uncertain at its ends, so a warning needs this share of the rows.
+WEAK_F, WEAK_SHARE = 10.0, 0.2

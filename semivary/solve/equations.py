@@ -89,6 +89,8 @@ class Equations:
 
     def weigh(self, columns: Array) -> Array:
         """V^-1 times the columns."""
+        if self.errors.absorbed:
+            columns = self.errors.absorbed.at(self.weights)(columns)
         if self.errors.stated:
             z = self.conditional.within.z.matrix
             columns = columns - z @ (self.conditional @ (z.T @ (self.weights[:, None] * columns)))
@@ -131,7 +133,8 @@ class EquationPrecision(Precision):
         parts = blocks(own.shape[1], _CELLS // len(own))
         variance = np.hstack([own.T @ equations.covary(own[:, part]) for part in parts])
         self.loadings = own @ whitener(own.T @ instruments, variance).T
-        self.rest = (len(own) - self.loadings.shape[1]) * equations.errors.scale
+        swept = equations.errors.absorbed.dof if equations.errors.absorbed else 0
+        self.rest = max(len(own) - swept - self.loadings.shape[1], 0) * equations.errors.scale
 
     def __call__(self, values: Array) -> Array:
         return self.loadings @ (self.loadings.T @ values)

@@ -17,6 +17,7 @@ import numpy as np
 from semivary._arrays import Array, group_sums
 from semivary.solve.clustering import Clustering
 from semivary.solve.filtering import Filter
+from semivary.solve.mixed.absorbed import Absorbed
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,8 @@ class ErrorCovariance:
         How far each row's working residual follows its error, where that depends on its variance.
     blocks : ndarray or None
         Codes of sets of rows whose errors are all but independent of each other's.
+    absorbed : Absorbed or None
+        For a search, the fixed effects that its equations are free of.
     """
 
     scale: float
@@ -58,6 +61,7 @@ class ErrorCovariance:
     effects: tuple[EffectCovariance, ...] = ()
     sensitivity: Array | None = None
     blocks: Array | None = None
+    absorbed: Absorbed | None = None
 
     @property
     def is_diagonal(self) -> bool:
@@ -101,4 +105,5 @@ class ErrorCovariance:
             effects=tuple(own.take(rows) for own in self.effects),
             filter=None,
             blocks=None,
+            absorbed=self.absorbed and self.absorbed.take(rows),
         )

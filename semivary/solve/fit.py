@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from semivary._arrays import Array, are_ones, rooted
 from semivary.families import Family
+from semivary.solve.mixed.absorbed import FixedEffects
 from semivary.solve.mixed.gls import RandomEffects
 from semivary.solve.problem import Problem
 
@@ -21,7 +22,7 @@ class Fit:
     family : Family
         With its estimated alpha or shape, if it has one.
     eta : ndarray
-        The linear predictor, with the offset and the random effects.
+        The linear predictor, with the offset and the random or fixed effects.
     column_edf : ndarray
         Each column's effective degrees of freedom.
     free_scale : bool
@@ -38,6 +39,7 @@ class Fit:
     random: RandomEffects | None
     converged: bool
     separated: bool
+    absorbed: FixedEffects | None = field(default=None, kw_only=True)
 
     @property
     def edf(self) -> float:
@@ -45,8 +47,9 @@ class Fit:
 
     @property
     def residual_dof(self) -> float:
-        """Rows less the degrees of freedom of the curves, constants and random effects."""
-        return max(len(self.eta) - self.edf - (self.random.edf if self.random else 0), 1e-3)
+        """Rows less the degrees of freedom of the curves, the constants and all effects."""
+        effects = self.random.edf if self.random else self.absorbed.dof if self.absorbed else 0
+        return max(len(self.eta) - self.edf - effects, 1e-3)
 
     @property
     def scale_dof(self) -> float:
@@ -96,6 +99,6 @@ def pearson_scale(problem: Problem, family: Family, eta: Array, dof: float) -> f
 
 def estimate_scale(problem: Problem, family: Family, eta: Array, edf: float) -> float:
     """Pearson's scale. With curves in a count model, it gets Fletcher's correction for skewness."""
-    scale = pearson_scale(problem, family, eta, len(eta) - edf)
+    scale = pearson_scale(problem, family, eta, problem.free_rows - edf)
     flexible = len(problem.columns.curves) and not family.is_linear
     return scale / family.skewness_correction(problem.y, family.mean(eta)) if flexible else scale

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy.linalg
 
-from semivary._arrays import Array, group_sums
+from semivary._arrays import Array, blocks, group_sums
 from semivary.errors import SemivaryError, listing
 from semivary.solve.layout import Layout
 from semivary.solve.problem import Problem
@@ -19,11 +20,12 @@ def check_size(problem: Problem) -> None:
     """Refuse more unpenalised parameters than rows."""
     columns = problem.columns
     needed = len(columns.names) + int((~columns.centred[columns.curves]).sum())
+    needed += len(problem) - problem.free_rows
     if needed >= len(problem):
         raise SemivaryError(
             f"The model has more parameters than {len(problem):,} rows can carry: it needs over "
-            f"{needed:,}, one for each constant and two for each curve. Remove terms, or let "
-            "sparse_vcm choose among them."
+            f"{needed:,}, one for each constant{' and fixed effect' * bool(problem.absorbed)} and two "
+            "for each curve. Remove terms, or let sparse_vcm choose among them."
         )
 
 
@@ -49,6 +51,46 @@ def check_identified(problem: Problem, layout: Layout, gram: Array) -> None:
     for j in columns.curves:
         if columns.centred[j] or j == columns.intercept:
             _check_against_curve(layout, gram, j, len(problem))
+
+
+def check_not_absorbed(problem: Problem, layout: Layout, gram: Array, whole: Array) -> None:
+    """Refuse levels and lines that the fixed effects reproduce. `whole` is `gram` before those."""
+    assert problem.absorbed is not None
+    plain = np.flatnonzero(layout.penalty_of < 0)
+    if not len(plain):
+        return
+    shares, vectors = scipy.linalg.eigh(gram[np.ix_(plain, plain)], whole[np.ix_(plain, plain)])
+    if shares[0] < _REPRODUCED:
+        direction = np.abs(layout.to_user[:, plain] @ vectors[:, 0])
+        if layout.columns.intercept is not None:
+            direction[layout.starts[layout.columns.intercept]] = 0
+        sizes = np.add.reduceat(direction, layout.starts[:-1]) * np.abs(problem.x).mean(axis=0)
+        names = [layout.columns.names[j] for j in np.flatnonzero(sizes > 1e-4 * sizes.max())]
+        raise SemivaryError(
+            f"absorb({' + '.join(problem.absorbed.names)}) reproduces "
+            f"{'a combination of ' * (len(names) > 1)}{listing(names)}, or a straight line in its "
+            "index, as units and years do age. Remove one such term; for the intercept's curve, "
+            "write vc(0 + ...)."
+        )
+
+
+def check_columns_not_absorbed(problem: Problem) -> None:
+    """Name the columns that the fixed effects leave nothing of."""
+    absorbed, columns, weights = problem.absorbed, problem.columns, problem.weights
+    assert absorbed is not None
+    lost: list[str] = []
+    for part in blocks(len(columns.names), max(2**22 // len(problem), 1)):
+        x = problem.x[:, part] - np.average(problem.x[:, part], 0, weights)
+        flags = weights @ absorbed.at(weights)(x) ** 2 < _REPRODUCED * (weights @ x**2)
+        lost += np.compress(flags & (np.ptp(x, axis=0) > 0), columns.names[part]).tolist()
+    if lost:
+        many = len(lost) > 1
+        raise SemivaryError(
+            f"{listing(lost)} {'are' if many else 'is'} absorbed by "
+            f"absorb({' + '.join(absorbed.names)}): the fixed effects leave no variation to "
+            f"estimate an effect from. Remove {'them' if many else 'it'}, or absorb less. Such a "
+            "column can still be the index, or enter an interaction."
+        )
 
 
 def _check_against_curve(layout: Layout, gram: Array, curve: int, nobs: int) -> None:

@@ -12,6 +12,7 @@ from semivary.families import Family, Working
 from semivary.solve.clustering import Clustering
 from semivary.solve.error_covariance import ErrorCovariance
 from semivary.solve.filtering import Filter
+from semivary.solve.mixed.absorbed import Absorbed
 from semivary.terms.base import Smooth
 from semivary.terms.spline import SplineBasis
 
@@ -66,6 +67,15 @@ class Columns:
 
 
 @dataclass(frozen=True, eq=False)
+class Instruments:
+    """The positions of the `endogenous` columns, and the excluded instruments' columns."""
+
+    endogenous: Array
+    values: Array
+    names: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     """The data of one fit.
 
@@ -77,6 +87,7 @@ class Problem:
     `smooths` holds each index's kind of curve; by default, a cubic spline.
     With `tied`, as in `Clustering`, `clusters` and `random` are the main cluster() term: the one
     that serial errors run within. If any of the `others` has random effects, so has that one.
+    With `absorbed` effects or `instruments`, there are no random effects and no filter.
     """
 
     y: Array
@@ -96,9 +107,16 @@ class Problem:
     others: tuple[Clustering, ...] = ()
     errors: ErrorCovariance | None = None
     held: Array | None = None
+    absorbed: Absorbed | None = None
+    instruments: Instruments | None = None
 
     def __len__(self) -> int:
         return len(self.y)
+
+    @property
+    def free_rows(self) -> int:
+        """The rows less the degrees of freedom of any fixed effects."""
+        return len(self) - (self.absorbed.dof if self.absorbed else 0)
 
     @property
     def clusterings(self) -> tuple[Clustering, ...]:
@@ -159,6 +177,7 @@ class Problem:
             term if term.random is not None else replace(term, random=np.ones((len(self), 1)))
             for term in self.clusterings
             if term.random is not None or 1 < term.count < len(self)
+            if not (self.absorbed and self.absorbed.holds(term.clusters))
         ]
         return self if len(terms) == len(self.mixed) else self.clustered_by(*terms)
 
@@ -187,6 +206,7 @@ class Problem:
         self.family.check_response(taken["y"], "of these rows")
         others = tuple(term.take(rows) for term in self.others)
         errors = self.errors and self.errors.take(rows)
+        taken["absorbed"] = self.absorbed and self.absorbed.take(rows)
         return replace(self, indexes=indexes, filter=None, others=others, errors=errors, **taken)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -11,10 +12,14 @@ from semivary._arrays import Array, invert
 from semivary.errors import SemivaryError
 from semivary.families import Working
 from semivary.solve.equations import Equations, weighed
+from semivary.solve.first_stage import fit_first_stage
 from semivary.solve.fit import Fit, estimate_scale
-from semivary.solve.identify import check_identified, check_size
+from semivary.solve.identify import check_identified, check_not_absorbed, check_size
 from semivary.solve.layout import CURVATURE, Layout, Style
+from semivary.solve.matrix.instrumented import FirstStage, InstrumentedMatrix
+from semivary.solve.matrix.linear import linear_model
 from semivary.solve.matrix.products import Linear, SplineMatrix
+from semivary.solve.mixed.absorbed import FixedEffects
 from semivary.solve.mixed.gls import RandomEffects
 from semivary.solve.mixed.laplace import cluster_blocks, laplace_correction
 from semivary.solve.mixed.reml import MixedSolution, solve_mixed
@@ -40,6 +45,8 @@ _FRESH_STEPS = 4
 _PRIOR_STEPS = (0, 2)
 #: Up to this many rows, inference forms the Gram matrix anew, exactly as it does for a saved fit.
 _MANY_ROWS = 50_000
+#: Under instruments, the smoothing and the residuals are renewed in turn at most this often.
+_MOST_INSTRUMENTED_STEPS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +63,7 @@ class SplineFit(Fit):
     penalty: Array
     gram: Array | None = None
     weighting: Array | None = None
+    first_stage: FirstStage | None = None
 
     @property
     def gain(self) -> Array:
@@ -96,6 +104,9 @@ class _Steps:
         self.fixed: Penalised | None = None
         self.mixed: MixedSolution | None = None
         self.shrinkage: Shrinkage | None = None
+        self.first_stage: FirstStage | None = None
+        self.absorbed: FixedEffects | None = None
+        self.whole: Array | None = None
         self.count, self.gram = 0, np.zeros((0, 0))
         self.tuned = bool(len(problem.columns.curves)) or problem.random is not None
 
@@ -105,15 +116,51 @@ class _Steps:
         eta += self.base
         if self.random is not None:
             eta += self.random.total(self.problem.mixed)
+        if self.absorbed is not None and self.problem.absorbed:
+            eta += self.problem.absorbed.design.matrix @ self.absorbed.effects
         return eta
 
     def __call__(self, working: Working, eta: Array) -> Solved:
         problem = self.problem
         response = (problem.y if problem.family.is_linear else eta + working.residual) - self.base
-        linear = Linear.of(problem, self.matrix, working.weights, response)
+        linear = linear_model(problem, self.matrix, working.weights, response, self.first_stage)
+        if isinstance(linear.matrix, InstrumentedMatrix):
+            fixed = self._solve_instrumented(linear, linear.matrix, working)
+        else:
+            fixed = self._solve(linear, working, eta)
+        edf = fixed.edf.sum() + (self.random.edf if self.random else 0) if self.tuned else 0
+        edf = edf or problem.family.is_location * len(fixed.params)
+        if absorbed := problem.absorbed:
+            sweep, left = absorbed.at(working.weights), response - self.matrix.dot(fixed.params)
+            self.absorbed = FixedEffects(sweep.effects(sweep.weighted.T @ left), absorbed.dof)
+            edf += absorbed.dof
+        return Solved(self.predictor(fixed.params), fixed.params, fixed.penalty, fixed.scale, edf)
+
+    def _solve_instrumented(
+        self, linear: Linear, matrix: InstrumentedMatrix, working: Working
+    ) -> Penalised:
+        """Solve H'W(z - B theta) = S theta. REML sees H, and the response H theta + residuals."""
+        score = matrix.transpose_dot(linear.weights * linear.response)
+        params = np.zeros(len(score))
+        for _ in range(_MOST_INSTRUMENTED_STEPS):
+            response = linear.response + matrix.dot(params) - matrix.plain.dot(params)
+            before, fixed = params, self._solve(replace(linear, response=response), working, None)
+            weighting = np.eye(len(score)) if self.weighting is None else self.weighting
+            penalty = fixed.penalty if fixed.penalty.ndim == 2 else np.diag(fixed.penalty)
+            hessian = fixed.inverse @ (weighting @ matrix.sensitivity + penalty)
+            params = np.linalg.solve(hessian, fixed.inverse @ weighting @ score)
+            if self.count > _PRIOR_STEPS[-1]:
+                moved = (params - before) @ self.gram[:-1, :-1] @ (params - before)
+                if moved < NEARLY_STILL * fixed.scale:
+                    break
+        self.fixed = replace(fixed, params=params)
+        return self.fixed
+
+    def _solve(self, linear: Linear, working: Working, eta: Array | None) -> Penalised:
+        problem = self.problem
         self.gram = linear.gram if self.known is None else self.known
         if not self.count:
-            check_identified(problem, self.matrix.layout, self.gram)
+            self._check(linear)
         layout = self.matrix.layout
         afresh = layout.shrinks and len(layout.columns.curves) > 0 and self.count in _PRIOR_STEPS
         self.count += 1
@@ -121,16 +168,26 @@ class _Steps:
             fixed = self._solve_weighed(linear, working.residual, afresh)
         elif problem.random is not None:
             laplace = self.count > 2 and problem.filter is None
-            drift = working.family.drift(eta) if laplace else None
+            drift = working.family.drift(eta) if laplace and eta is not None else None
             fixed = self._solve_mixed(linear, working.weights, drift, afresh)
         else:
             if afresh:
                 self._choose_prior(self._prior(working.weights), self.gram)
             fixed = self._smooth(self.gram, afresh)
         self.fixed = fixed
-        edf = fixed.edf.sum() + (self.random.edf if self.random else 0) if self.tuned else 0
-        edf = edf or problem.family.is_location * len(fixed.params)
-        return Solved(self.predictor(fixed.params), fixed.params, fixed.penalty, fixed.scale, edf)
+        return fixed
+
+    def _check(self, linear: Linear) -> None:
+        """Refuse what cannot be estimated, and keep B'WB where `gram` holds less than that."""
+        problem, layout, whole = self.problem, self.matrix.layout, self.gram
+        if problem.absorbed or problem.instruments:
+            self.whole = whole = self.matrix.gram(linear.weights, linear.response)
+        check_identified(problem, layout, whole)
+        if problem.absorbed:
+            swept = self.gram
+            if isinstance(linear.matrix, InstrumentedMatrix):
+                swept = linear.matrix.plain.gram(linear.weights, linear.response)
+            check_not_absorbed(problem, layout, swept, whole)
 
     def _solve_mixed(
         self, linear: Linear, weights: Array, drift: Array | None, afresh: bool
@@ -179,7 +236,7 @@ class _Steps:
 
     def _smooth(self, gram: Array, afresh: bool) -> Penalised:
         """Choose the smoothing for a Gram matrix by REML."""
-        penalty_of, n = self.matrix.layout.penalty_of, len(self.problem)
+        penalty_of, n = self.matrix.layout.penalty_of, self.problem.free_rows
         if self.shrinkage is not None:
             start = self.fixed.log_smoothing if self.fixed and not afresh else None
             return self.shrinkage(gram, n, self.scale, start, self.count <= _MOST_TUNED_STEPS)
@@ -194,11 +251,14 @@ class _Steps:
         return any(term.tied for term in self.problem.mixed)
 
     def _prior(self, weights: Array) -> Prior:
-        return Prior.of(self.problem, self.matrix.layout, weights.sum())
+        prior = Prior.of(self.problem, self.matrix.layout, weights.sum())
+        if self.whole is None:
+            return prior
+        return prior.behind_effects(self.whole[:-1, :-1], self.gram[:-1, :-1])
 
     def _choose_prior(self, prior: Prior, gram: Array) -> None:
         """Settle the form of the prior. `gram` is the one that will be smoothed."""
-        n = len(self.problem)
+        n = self.problem.free_rows
         freed = freed_directions(self.matrix.layout, prior, gram, n)
         self.shrinkage = Shrinkage(prior, freed).pruned(gram, n, self.scale)
 
@@ -298,11 +358,14 @@ def fit_spline(
         levels = np.bincount(layout.column_of, earlier.params * layout.is_level)
         standard = Standard(layout.mix, levels)
     linear = problem.family.is_linear
-    keep = not linear or problem.random is not None
+    keep = not linear or problem.random is not None or bool(problem.absorbed)
     base = problem.x @ (standard.mix @ standard.anchor)
     base += problem.offset
     matrix = SplineMatrix(layout, problem.x, problem.indexes, keep)
     steps = _Steps(problem, matrix, base, scale, _known_gram(problem, earlier))
+    if problem.instruments:
+        first = partial(fit_spline, scale=None, n_basis=n_basis, style=style)
+        steps.first_stage = earlier.first_stage if earlier else fit_first_stage(problem, layout, first)
     start = problem.family.start(problem.y, problem.weights) if start is None else start
     try:
         end = reweight(problem, start, steps, NEARLY_STILL if steps.tuned else _TOLERANCE, maxiter)
@@ -336,8 +399,10 @@ def fit_spline(
         inverse=fixed.inverse,
         penalty=fixed.penalty,
         weighting=steps.weighting,
+        first_stage=steps.first_stage,
+        absorbed=steps.absorbed,
     )
-    if linear and steps.random is None and len(problem) > _MANY_ROWS:
+    if linear and steps.random is None and steps.whole is None and len(problem) > _MANY_ROWS:
         square, side = steps.gram[:-1, :-1], steps.gram[:-1, -1]
         fit = replace(fit, gram=np.column_stack([square, side - square @ end.params]))
     return _diagonalised(fit) if steps.shrinkage else fit

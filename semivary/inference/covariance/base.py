@@ -178,11 +178,17 @@ class Sandwich(Covariance):
     def corrected(self, model: WorkingModel, residuals: Array) -> Omega:
         """Curves shrink the residuals most where data are thin, so one factor is not enough."""
         if not self.learnt and (not model.has_curves or model.fit.random is not None):
-            return self.of_residuals(residuals, model.fit.edf)
+            return self.of_residuals(residuals, self.spent(model))
         return self.of_residuals(self.without_leverage(model, residuals), None)
 
+    def spent(self, model: WorkingModel) -> float:
+        """The degrees of freedom that shrink its sums of residuals, fixed effects' included."""
+        absorbed = model.problem.absorbed
+        return model.fit.edf + (absorbed.dof_across(self.clusterings) if absorbed else 0)
+
     def without_leverage(self, model: WorkingModel, residuals: Array) -> Array:
-        return model.deleted(residuals)
+        """For fixed effects that is HC2, since HC3 would double the variance of pairs of rows."""
+        return model.deleted(residuals) / np.sqrt(np.clip(1 - model.absorbed_leverage, 1e-8, 1))
 
     def meat(self, model: WorkingModel, omega: Omega) -> Array:
         return model.weighed(model.weighed(omega.meat(model)).T)

@@ -77,6 +77,12 @@ class TwoWay(Omega):
         return meat + negative @ negative.T
 
 
+def _centring(model: WorkingModel) -> Callable[[Array], Array]:
+    """Takes out the level, whose variance under fixed effects in both ways would be negative."""
+    unit = model.root / np.linalg.norm(model.root)
+    return lambda loadings: loadings - np.outer(unit, unit @ loadings)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Cluster(Sandwich):
     """`groups` holds the clusters' codes, and `second` those of any that cross them."""
@@ -110,11 +116,17 @@ class Cluster(Sandwich):
             effects = np.concatenate([term.effects.ravel() for term in fit.random.terms])
             residuals = residuals + model.root * (z.matrix @ effects)
         cells = np.unique(self.groups * (self.second.max() + 1) + self.second, return_inverse=True)
-        first, second, both = (
-            replace(self, groups=codes, second=None, learnt=False).corrected(model, residuals)
+        ways = [
+            replace(self, groups=codes, second=None, learnt=False)
             for codes in (self.groups, self.second, cells[1])
-        )
-        return TwoWay(first, second, both, model.less_effects)
+        ]
+        if fit.absorbed and not model.has_curves:  # as in fixest, by the fewer clusters
+            n, count = len(residuals), self.n_clusters
+            factor = np.sqrt(count / (count - 1) * (n - 1) / (n - self.spent(model)))
+            first, second, both = (way.of_residuals(factor * residuals, None) for way in ways)
+        else:
+            first, second, both = (way.corrected(model, residuals) for way in ways)
+        return TwoWay(first, second, both, _centring(model) if fit.absorbed else model.less_effects)
 
     def without_leverage(self, model: WorkingModel, residuals: Array) -> Array:
         """CR2: a cluster's residuals over the root of I - H_gg, by a short power series."""
@@ -126,4 +138,7 @@ class Cluster(Sandwich):
             fitted = root * model.matrix.paired_products(ones.matrix, sums @ model.fit.gain.T)
             term = (k - short) / k * model.less_effects(fitted[:, None])[:, 0]
             total += term
+        if absorbed := model.problem.absorbed:  # effects that cross the clusters take their share
+            free = model.problem.free_rows
+            total *= np.sqrt(1 + absorbed.dof_across(self.clusterings) / free)
         return total

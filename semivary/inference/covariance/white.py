@@ -49,9 +49,9 @@ class White(Sandwich):
         fit, plain = model.fit, not model.has_curves
         if self.kind == "HC1" and (self.learnt or not plain):
             return super().corrected(model, residuals)
-        if self.kind == "HC0" or (plain and not fit.family.is_linear):
+        if self.kind == "HC0" or (plain and not fit.family.is_linear and not fit.absorbed):
             return Heteroscedastic(residuals)
         if self.kind == "HC1":
-            return self.of_residuals(residuals, fit.edf)
-        left = (1 - model.exact_leverage).clip(1e-8)
+            return self.of_residuals(residuals, self.spent(model))
+        left = (1 - model.exact_leverage - model.absorbed_leverage).clip(1e-8)
         return Heteroscedastic(residuals * left ** (-0.5 if self.kind == "HC2" else -1))

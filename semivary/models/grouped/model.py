@@ -61,6 +61,7 @@ class GroupedVCM(SelectingModel):
                 f"grouped_vcm groups at most {MOST_COVARIATES} covariates, not {count:,}. "
                 "Screen them first with sparse_vcm."
             )
+        super()._check()
 
     def fit(
         self,

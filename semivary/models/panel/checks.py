@@ -9,6 +9,7 @@ from semivary.models.panel.estimates import TOO_SHORT, PanelEstimates
 from semivary.models.panel.inference.shrunk import ShrunkInference
 from semivary.models.panel.shrunk.priors import DEPARTURE, PARENT
 from semivary.results.checks import Check
+from semivary.results.levels import unit_levels_check
 
 #: Correlation that the noise leaves counts from this size, and this many standard errors.
 _NOTABLE, _SIGNIFICANT = 0.15, 3.1
@@ -19,6 +20,7 @@ _MOST_USED = 0.9
 def model_checks(results: PanelEstimates) -> list[Check]:
     with one_thread():
         found = [check(results) for check in (_noise, _groups, _basis, _dispersion)]
+    found.append(unit_levels_check(results, results._family))
     return [check for check in found if check]
 
 

@@ -26,6 +26,11 @@ def check_terms(design: Design) -> None:
     """Refuse a formula that is not a trend, products a(u) g(x), constants and a unit effect."""
     formula = design.encoder.formula
     indexes = list(dict.fromkeys(term.by for term in formula.terms if term.by))
+    if design.absorbed or design.instruments:
+        raise SemivaryError(
+            "panel_vcam takes neither absorb() nor instrument(): its units' levels are random. "
+            "Use vcm, which has both."
+        )
     if formula.cluster is None or formula.cluster.label is None:
         raise SemivaryError(f"panel_vcam needs to know the units. Add cluster(), as in {EXAMPLE}.")
     if design.random_names != ["Intercept"]:

@@ -14,6 +14,7 @@ from semivary.models.panel.inference.shrunk import ShrunkInference
 from semivary.models.panel.shrunk.fit import ShrunkFit
 from semivary.models.panel.shrunk.noise import DRIFT, SLOPES
 from semivary.models.panel.solve.slots import G_SLOTS, is_a, is_g
+from semivary.results.levels import levels_notes, unit_levels_check
 from semivary.results.noise import weighting_words
 from semivary.results.summary import Table, number, pvalue
 
@@ -56,7 +57,7 @@ def summary_parts(results: PanelEstimates, alpha: float) -> dict[str, Any]:
             _members(results, is_g, "Groups of the curves g"),
             Table("Variance components", ["", "variance", "std dev"], rows),
         ],
-        "notes": _notes(results),
+        "notes": _notes(results) + levels_notes(unit_levels_check(results, results._family)),
     }
 
 

@@ -48,7 +48,7 @@ class Firmness:
         self.gram = gram + np.diag(RIDGE * gram.diagonal() + 1e-300)
         left = self._without(np.zeros(0, int))[2]
         squares = float(left @ left + 1e-14 * self.response @ self.response + 1e-300)
-        self.scale = squares / max(len(left) - len(gram), 1)
+        self.scale = squares / max(chosen.problem.free_rows - len(gram), 1)
         self.equations = None
         if (errors := chosen.working.errors) is not None:
             self.scale, self.equations = errors.scale, Equations(errors, chosen.working.weights)

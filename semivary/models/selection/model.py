@@ -14,6 +14,7 @@ from semivary.formula.problem import index_names, to_problem
 from semivary.models.base import Model
 from semivary.models.selection.chosen import column_kinds
 from semivary.models.selection.results import INFERENCE
+from semivary.models.vcm.absorbed import ready_to_absorb
 from semivary.models.vcm.cov_options import read_covariance
 from semivary.models.vcm.curves import Coefficient
 from semivary.models.vcm.fitting import Asked, FitOptions, fit_design, fit_mean
@@ -37,6 +38,14 @@ class SelectingModel(Model):
 
     _allows_for_rates = True
 
+    def _check(self) -> None:
+        if self.design.instruments:
+            raise SemivaryError(
+                "A search cannot choose among terms under instrument(). State the terms, and use "
+                "vcm."
+            )
+        self.design = ready_to_absorb(self.design, self._family)
+
     def _refit_options(self, kernel_method: bool, inference: str, **given: Any) -> FitOptions:
         """Check the refit's options before the selection, which may take long.
 
@@ -59,6 +68,10 @@ class SelectingModel(Model):
 
     def _ask(self, options: FitOptions, method: str) -> Asked:
         """The published methods take the noise to be independent, and only warn if it is not."""
+        if self.design.absorbed and method != "search":
+            raise SemivaryError(f"method={method!r} cannot fit absorb(). Use method='search'.")
+        if self.design.absorbed:
+            refuse_unused("a search with absorb()", reweight=options.reweight or None)
         if method != "search" and self._family.is_shaped:
             raise SemivaryError(
                 f"method={method!r} cannot fit a {self._family.label} model. Use method='search'."

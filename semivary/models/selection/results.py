@@ -19,6 +19,7 @@ from semivary.models.selection.firmness import Firmness
 from semivary.models.selection.margins import SelectionMargins
 from semivary.models.selection.tables import SelectionTables
 from semivary.models.selection.wider import Wider
+from semivary.models.vcm.absorbed import without_intercept
 from semivary.models.vcm.curves import Coefficient, CurveTables
 from semivary.models.vcm.results import VCMResults
 from semivary.noise.model import Noise
@@ -86,7 +87,8 @@ class SelectedResults(VCMResults):
     @property
     def _constants(self) -> Constants:
         with one_thread():
-            return self._wider.constants if self._is_selective else self._fitted.constants
+            own = self._wider.constants if self._is_selective else self._fitted.constants
+        return without_intercept(self.design, own)
 
     def regions(
         self, terms: Any = None, alpha: float = 0.05, derivative: int = 0, **options: Any

@@ -49,6 +49,7 @@ class SparseVCM(SelectingModel):
                 "sparse_vcm chooses among the terms inside vc(), and this formula has none. "
                 "Write the candidates as in 'y ~ vc(x1 + x2, by=u)' or 'y ~ vc(., by=u)'."
             )
+        super()._check()
 
     def fit(
         self,

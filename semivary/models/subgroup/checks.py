@@ -12,6 +12,7 @@ from semivary.models.subgroup.estimates import SubgroupEstimates
 from semivary.models.subgroup.evidence import direct_effect
 from semivary.models.subgroup.summary import describe_noise
 from semivary.results.checks import Check
+from semivary.results.levels import unit_levels_check
 from semivary.results.summary import pvalue
 
 #: A flaw counts at this p-value.
@@ -21,6 +22,7 @@ _CLEAR = 0.01
 def model_checks(results: SubgroupEstimates) -> list[Check]:
     with one_thread():
         found = [check(results) for check in (_count, _separation, _noise, _membership)]
+    found.append(unit_levels_check(results, results._fitted.family))
     return [check for check in found if check]
 
 

@@ -49,6 +49,11 @@ class SubgroupAPLM(Model):
 
     def _check(self) -> None:
         design, cluster = self.design, self.design.encoder.formula.cluster
+        if design.absorbed or design.instruments:
+            raise SemivaryError(
+                "subgroup_aplm takes neither absorb() nor instrument(). Write a few fixed effects "
+                "as C(g), or use vcm."
+            )
         if any(term.by for term in design.terms):
             raise SemivaryError(
                 "subgroup_aplm does not take vc(). Write a curve as s(z), inside subgroup() if "

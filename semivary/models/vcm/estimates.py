@@ -19,13 +19,17 @@ from semivary.inference.concurvity import concurvity
 from semivary.inference.covariance.base import Covariance
 from semivary.inference.influence import leverages
 from semivary.kernel.fit import KernelFit
-from semivary.models.vcm import clusters
+from semivary.models.vcm import absorbed, clusters
 from semivary.models.vcm.curves import Coefficient, CurveTables, stated_coefficients
 from semivary.models.vcm.fitted import Fitted
+from semivary.models.vcm.instruments import InstrumentReport
 from semivary.models.vcm.noise import FittedNoise
 from semivary.noise.model import Noise
 from semivary.results.base import Constants, Results
+from semivary.results.checks import Check
 from semivary.results.influence import Influence
+from semivary.results.inputs import Inputs
+from semivary.results.levels import levels_check
 from semivary.solve.spline import SplineFit
 
 
@@ -57,7 +61,40 @@ class VCMEstimates(Results):
 
     @property
     def _constants(self) -> Constants:
-        return self._fitted.constants
+        return absorbed.without_intercept(self.design, self._fitted.constants)
+
+    @cached_property
+    def _inputs(self) -> Inputs:
+        return absorbed.LabelledInputs(list(self._designs.values()), self._columns)
+
+    @cached_property
+    def _instruments(self) -> InstrumentReport:
+        return InstrumentReport(self._fitted)
+
+    @cached_property
+    def _levels_check(self) -> Check | None:
+        """Whether the levels of any random intercepts follow a covariate."""
+        fit, problem = self._fitted.pilot, self._fitted.problem
+        if fit.random is None or fit.separated:
+            return None
+        working = fit.family.working(problem.y, fit.eta, problem.weights)
+        coded = (term for term in self.design.encoder.labelled if term.blocks)
+        terms = [
+            (
+                str(coding.labels.name),
+                term.clusters,
+                working.residual + own.predictor(term.random, term.clusters),
+                float(own.covariance[0, 0] / fit.scale),
+            )
+            for coding, term, own in zip(coded, problem.mixed, fit.random.terms, strict=True)
+            if coding.names[0] == "Intercept"
+        ]
+        return levels_check(self.design, terms, working.weights)
+
+    @property
+    def fixed_effects(self) -> pd.Series:
+        """The effects of ``absorb()``, by term and level. Each term's average zero over the rows."""
+        return absorbed.effects_series(self.design, self._fit)
 
     @property
     def _variance_holder(self) -> Design:
@@ -107,7 +144,7 @@ class VCMEstimates(Results):
 
     @property
     def df_resid(self) -> float:
-        """The rows less the effective degrees of freedom, the random effects' included."""
+        """The rows less the effective degrees of freedom, those of all effects included."""
         return self._fit.residual_dof
 
     @property
@@ -233,9 +270,17 @@ class VCMEstimates(Results):
 
     @cached_property
     def llf(self) -> float:
-        """The log-likelihood at the estimates; with random effects, the marginal one."""
+        """The log-likelihood at the estimates; with random effects, the marginal one.
+
+        A fit with instruments has none, so it is NaN.
+        """
+        if self.design.instruments:
+            return np.nan
         kernel = isinstance(self._fit, KernelFit)
         return self._fit.loglike(self._fitted.problem if kernel else self._fitted.noisy)
+
+    def _likelihood_statistics(self) -> list[tuple[str, str]]:
+        return [] if self.design.instruments else super()._likelihood_statistics()
 
     @property
     def _n_parameters(self) -> float:
@@ -246,6 +291,7 @@ class VCMEstimates(Results):
         if spline and self._fitted.pilot.weighting is not None:  # Takeuchi's count, tr(H^-1 G)
             information = self._fitted._spline_inference.stated_information
             mean = float(np.sum(self._fitted.pilot.inverse * information))
+        mean += self._fit.absorbed.dof if self._fit.absorbed else 0
         return mean + family.estimate_alpha + family.n_shapes + effects + noise
 
     @property

@@ -24,6 +24,7 @@ from semivary.inference.spline import SplineInference
 from semivary.kernel.curves import KernelCurves
 from semivary.kernel.fit import KernelFit
 from semivary.kernel.inference import KernelInference
+from semivary.models.vcm.absorbed import effects_at
 from semivary.models.vcm.far_rows import FarRows
 from semivary.noise.model import Noise
 from semivary.results.base import Constants
@@ -75,7 +76,8 @@ class Fitted:
             return eta, Interval(eta, eta, np.inf)
         with one_thread():
             if isinstance(inference, SplineInference):
-                variance = inference.prediction_variance(*values, self.noise.levels).clip(0)
+                variance = inference.prediction_variance(*values, self.noise.levels, rows.levels)
+                variance = variance.clip(0)
                 dof = self._textbook_dof or prediction_dof(inference, variance, *values)
                 return variance, Interval(eta, variance, dof)
             variance = inference.prediction_variance(
@@ -121,6 +123,8 @@ class Fitted:
         """With neither curves nor random effects, statsmodels' rule: t for least squares alone."""
         if self.indexes or self.fit.random is not None:
             return None
+        if self.fit.absorbed and self.fit.family.is_linear:  # as in fixest
+            return min(self.fit.scale_dof, self.spec.n_clusters - 1)
         exact = self.fit.family.is_linear and not self.spec.robust
         return self.fit.scale_dof if exact else self.fit.shape_dof
 
@@ -168,6 +172,7 @@ class Fitted:
                 self._warn_if_widened(indexes[0][widened])
         if self.random is not None and rows.random is not None and rows.clusters is not None:
             eta += self.random.total(rows.mixed)
+        eta += effects_at(self.design, self.fit, rows)
         return eta if rows.offset is None else eta + rows.offset
 
     @cached_property

@@ -26,6 +26,9 @@ from semivary.models.vcm.cautions.noise import (
     sandwich_cautions,
 )
 from semivary.models.vcm.cov_options import read_covariance
+from semivary.models.vcm.fitted import Fitted
+from semivary.models.vcm.instruments import InstrumentReport
+from semivary.models.vcm.unsupported import check_options
 from semivary.noise.learning import learn_noise
 from semivary.noise.model import Noise, Request
 from semivary.solve.layout import Style
@@ -145,6 +148,7 @@ class Asked:
         if request.stated and isinstance(options.scale, numbers.Real):
             raise SemivaryError("variance estimates the scale, so leave out scale.")
         request = replace(request, reweight=bool(options.reweight))
+        check_options(design, options.smoother, request)
         # No sandwich could mend the errors of a family whose loss depends on the spread.
         applies |= family.weights_reshape or request.reweight
         return cls(request, holder, applies or request.mode != "auto" or request.stated)
@@ -208,6 +212,8 @@ def fit_design(
     if options.scale is None:
         cautions += uncounted_cautions(design, pilot, spec)
     cautions += cluster_cautions(design, problem, pilot, spec)
+    if design.instruments:
+        cautions += InstrumentReport(Fitted(design, fit, spec, noise)).cautions()
     if asked.request.mode == "auto" and options.cov_type is None:
         with one_thread():
             if not basis_cautions(problem, pilot):  # too small a basis leaves residuals alike

@@ -6,6 +6,8 @@ from typing import Any
 
 from semivary.errors import refuse_unused
 from semivary.models.base import Model
+from semivary.models.vcm.absorbed import ready_to_absorb
+from semivary.models.vcm.unsupported import check_instrumented
 from semivary.models.vcm.fitting import Asked, FitOptions, fit_design
 from semivary.models.vcm.results import VCMResults
 from semivary.solve.spline import MAXITER
@@ -30,6 +32,10 @@ class VCM(Model):
     """
 
     _allows_for_rates = True
+
+    def _check(self) -> None:
+        check_instrumented(self.design, self._family)
+        self.design = ready_to_absorb(self.design, self._family)
 
     def fit(
         self,

@@ -12,7 +12,9 @@ from semivary._threads import one_thread
 from semivary.inference.ladder import CurveTest
 from semivary.inference.restrictions import examine_restriction, parameter_sizes
 from semivary.models.vcm.fitted import Fitted
+from semivary.solve.clustering import lies_within
 from semivary.solve.matrix.products import SplineMatrix
+from semivary.solve.problem import Problem
 
 #: A column lies in the larger model if that leaves less than this share of its spread.
 _INSIDE = 1e-4
@@ -28,6 +30,10 @@ def nested_test(larger: Fitted, smaller: Fitted) -> CurveTest | str | None:
         return "no test: the families differ"
     if not (np.allclose(mine.offset, theirs.offset) and np.allclose(mine.weights, theirs.weights)):
         return "no test: the offsets or weights differ"
+    if not _same_effects(mine, theirs):
+        return "no test: the fixed effects differ"
+    if larger.design.encoder.formula.instruments != smaller.design.encoder.formula.instruments:
+        return "no test: the instruments differ"
     with one_thread():
         rows = _restriction(larger, smaller)
         if rows is None:
@@ -35,6 +41,12 @@ def nested_test(larger: Fitted, smaller: Fitted) -> CurveTest | str | None:
         if not len(rows):
             return "no test: the means have one form"
         return examine_restriction(larger._spline_inference, rows)
+
+
+def _same_effects(first: Problem, second: Problem) -> bool:
+    mine, theirs = (each.absorbed.codes if each.absorbed else () for each in (first, second))
+    pairs = (mine, theirs), (theirs, mine)
+    return all(any(lies_within(a, b) for a in own) for own, other in pairs for b in other)
 
 
 def _restriction(larger: Fitted, smaller: Fitted) -> Array | None:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
 from semivary._arrays import Array
@@ -133,6 +135,28 @@ class VCMResults(VCMEstimates):
             return self._tables.pair_tests(which, levels.pairs(self._tables, self._inputs, terms))
         return self._tables.tests(which, self._tables.by_term(terms))
 
+    def first_stage(self, at: Any = None) -> pd.DataFrame:
+        """Return the instruments' strength along the index: columns term, at and fvalue.
+
+        `fvalue` is the F statistic of the instruments' first-stage coefficients at that value,
+        under the fit's covariance and given any other endogenous terms. Under 10 is weak. A term
+        whose coefficient is constant has one row.
+
+        Parameters
+        ----------
+        at : array_like, optional
+            As in `curves`.
+        """
+        return self._instruments.frame(at)
+
+    def test_overidentification(self) -> pd.Series:
+        """Test that the instruments agree: the chi-square `statistic`, its `df` and `pvalue`.
+
+        It needs more instruments than endogenous columns, and follows the fit's covariance.
+        """
+        statistic, pvalue = self._instruments.overidentification
+        return pd.Series({"statistic": statistic, "df": self._instruments.surplus, "pvalue": pvalue})
+
     def _test_against(self, smaller: Results) -> CurveTest | str | None:
         if not isinstance(smaller, VCMResults):
             return smaller._test_against(self)
@@ -184,8 +208,13 @@ class VCMResults(VCMEstimates):
 
     def _rows(self, data: Any, random_effects: bool, offset: Any, exposure: Any) -> Rows:
         check_choice("random_effects", random_effects, (True, False))
-        clusters = random_effects and self._fit.random is not None
-        return self._encode(data, clusters, offset=offset, exposure=exposure)
+        clusters = random_effects and self._has_effects
+        rows = self._encode(data, clusters, offset=offset, exposure=exposure)
+        return rows if clusters else replace(rows, levels=())
+
+    @property
+    def _has_effects(self) -> bool:
+        return self._fit.random is not None or self._fit.absorbed is not None
 
     def predict(
         self,
@@ -203,7 +232,8 @@ class VCMResults(VCMEstimates):
         data : DataFrame or dict, optional
             New rows; by default the fitted ones.
         random_effects : bool
-            Whether clusters that the fit saw get their effects. New ones never do.
+            Whether clusters that the fit saw get their effects. New ones never do. With False,
+            rows also stand at the average of any fixed effects.
         offset, exposure : str or array_like, optional
             Needed if the model was given them as arrays; otherwise their columns are used.
         which : {"mean", "linear"}
@@ -218,7 +248,11 @@ class VCMResults(VCMEstimates):
         )
 
     def _predict_held_out(self, table: DataTable, held: Array) -> Array:
-        rows = self.design.encoder.encode(table, clusters=self._fit.random is not None, only=held)
+        encoder, absorbed = self.design.encoder, self.design.absorbed
+        rows = encoder.encode(table, clusters=self._has_effects, only=held, strict=False)
+        if absorbed and rows.levels:
+            linked = absorbed.are_linked(rows.levels)
+            rows = replace(rows, levels=tuple(np.where(linked, own, -1) for own in rows.levels))
         return rows.scatter(self._fit.family.mean(self._fitted.predictor(rows)))
 
     def get_prediction(
@@ -264,6 +298,9 @@ class VCMResults(VCMEstimates):
         exponentiate: bool = False,
         residuals: bool = False,
         baseline: bool = True,
+        labels: Mapping[str, str] | None = None,
+        original_units: bool = False,
+        histogram: bool | str = False,
         ax: Any = None,
         **style: Any,
     ) -> Figure:
@@ -279,12 +316,20 @@ class VCMResults(VCMEstimates):
         baseline : bool
             Draw the intercept with the covariates at their means. With False they are at zero,
             as in `curves`.
+        labels : dict, optional
+            Text to show for coefficients, columns, indexes and the response, by their names.
+        original_units : bool
+            Mark an index such as ``np.log(income)`` in the units of its column.
+        histogram : bool or str
+            In place of the rug, draw the index's histogram for each value of the curve's own
+            covariate, if it has two values or a few labels; or for those of the named one.
         ax : matplotlib Axes or several, optional
             Where to draw, with one for each curve.
         **style
             `figsize`, and matplotlib's arguments for the lines.
         """
-        look = Look(alpha, simultaneous, derivative, exponentiate, residuals, baseline)
+        axes = {} if labels is None else labels, original_units, histogram
+        look = Look(alpha, simultaneous, derivative, exponentiate, residuals, baseline, *axes)
         chosen = [
             c for c in self._tables.select(terms, None) if terms is not None or c.kind != "zero"
         ]

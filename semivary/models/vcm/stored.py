@@ -19,6 +19,8 @@ from semivary.kernel.fit import KernelFit, Window
 from semivary.kernel.local import LeastWidths
 from semivary.noise.model import Noise, Sizes
 from semivary.solve.layout import Layout
+from semivary.solve.matrix.instrumented import FirstStage
+from semivary.solve.mixed.absorbed import FixedEffects
 from semivary.solve.mixed.gls import RandomEffects
 from semivary.solve.spline import SplineFit
 
@@ -26,7 +28,12 @@ _SHARED = "eta column_edf scale free_scale converged separated"
 _EFFECTS = "covariance effects conditional edf marginal_gap"
 _RANDOM = Record(RandomEffects, _EFFECTS, others=Record(RandomEffects, _EFFECTS))
 _SPLINE = Record(
-    SplineFit, f"{_SHARED} inverse penalty weighting", coefficients="params", random=_RANDOM
+    SplineFit,
+    f"{_SHARED} inverse penalty weighting",
+    coefficients="params",
+    random=_RANDOM,
+    absorbed=Record(FixedEffects, "effects dof"),
+    first_stage=Record(FirstStage, "fitted excluded"),
 )
 _LAYOUT = Record(Layout, "naturals mix shrinks", turn="reparameterisation", bases=BASIS)
 _KERNEL = Record(

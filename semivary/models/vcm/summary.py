@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 
 from semivary.kernel.fit import KernelFit
+from semivary.models.vcm.absorbed import absorbed_facts, absorbed_notes
 from semivary.models.vcm.checks import concurvity_check
 from semivary.models.vcm.clusters import describe_clusters, variance_tables
 from semivary.models.vcm.curves import Coefficient
 from semivary.models.vcm.estimates import VCMEstimates
 from semivary.models.vcm.levels import coded_differences
 from semivary.noise.dispersion import dispersion
+from semivary.results.levels import levels_notes
 from semivary.results.noise import weighting_words
 from semivary.results.summary import Table, number, pvalue
 from semivary.results.tidy import Row, constant_row, constant_rows
@@ -32,6 +34,8 @@ def summary_parts(results: VCMEstimates, alpha: float) -> dict[str, Any]:
     if results._variance_design:
         facts.append(("Variance", results._variance_design.formula.partition("~")[2].strip()))
     facts += [
+        *absorbed_facts(results.design, results._spec),
+        *(results._instruments.facts() if results.design.instruments else []),
         *_cluster_facts(results),
         *_smoother_facts(results),
         *[("Noise", str(results.noise))]
@@ -53,6 +57,9 @@ def summary_parts(results: VCMEstimates, alpha: float) -> dict[str, Any]:
         )
     if (overlap := concurvity_check(results)) and not overlap.ok:
         notes.append(f"Strong concurvity: {overlap.evidence}. See check().")
+    notes += absorbed_notes(results._stated_design, results._spec)
+    notes += levels_notes(results._levels_check)
+    curves += [results._instruments.table()] if results.design.instruments else []
     if family.target:
         notes.append(f"Coefficients and predictions are of the {family.target}, not the mean.")
     if family.scale_label:
@@ -195,6 +202,8 @@ def tidy_rows(results: VCMEstimates, alpha: float) -> list[Row]:
     tables, constants, rows = results._tables, constant_rows(results, alpha), []
     sizes = Counter(c.term for c in tables.coefficients)
     for c in tables.coefficients:
+        if results.design.absorbed and c.name == "Intercept" and c.kind == "constant":
+            continue
         row: Row = {"estimate": 0.0}
         if c.kind == "varying":
             curve = tables.values([c], tables.points(str(c.index), None), True)

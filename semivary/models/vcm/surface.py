@@ -9,9 +9,11 @@ import numpy as np
 from semivary._arrays import Array
 from semivary.formula.encoder import Rows
 from semivary.inference.slopes import unshrunk_variance
+from semivary.models.vcm.absorbed import effects_at
 from semivary.models.vcm.fitted import Fitted
 from semivary.results.effects import INDEX_NOTE
 from semivary.solve.matrix.products import SplineMatrix
+from semivary.solve.matrix.swept import SweptMatrix
 
 
 class VCMSurface:
@@ -20,9 +22,13 @@ class VCMSurface:
     def __init__(self, fitted: Fitted) -> None:
         self.fitted, self.design, self.family = fitted, fitted.design, fitted.fit.family
         self.notes: tuple[str, ...] = (INDEX_NOTE,) if fitted.indexes else ()
+        self._with_levels = False  # whether the rows are the fitted ones, with their fixed effects
 
     def predictors(self, rows: Rows, effects: bool) -> tuple[Array, Array]:
         own = self.fitted.predictor(replace(rows, offset=None, clusters=None))
+        self._with_levels = bool(effects and self.design.absorbed and len(rows) == self.design.nobs)
+        if self._with_levels:
+            return own + effects_at(self.design, self.fitted.fit, self.design.rows), own
         random = self.fitted.random
         if not effects or random is None or rows.random is None or rows.clusters is None:
             return own, own
@@ -32,6 +38,9 @@ class VCMSurface:
         fitted, pilot = self.fitted, self.fitted.pilot
         matrix = SplineMatrix(pilot.layout, rows.matrix, fitted.index_values(rows))
         gap = 0.0 if fitted.fit is pilot else np.mean(pull * (own - matrix.dot(pilot.params)))
+        if self._with_levels and self.design.absorbed:
+            effects = fitted._spline_inference.column_effects
+            matrix = SweptMatrix(matrix, self.design.absorbed.design.matrix, effects)
         return float(gap), matrix.transpose_dot(pull / len(rows))
 
     def covariance(self, gradients: Array, along: list[int]) -> tuple[Array, Array, Array]:

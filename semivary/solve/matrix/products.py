@@ -225,7 +225,7 @@ class SplineMatrix:
             places, rows = self._bucketing.combined(*self._reading(z, read))
             if first < 0 or block.stop > length:
                 rows = np.pad(rows, ((max(-first, 0), max(block.stop - length, 0)), (0, 0)))
-            sums = _moving_sums(rows, span)
+            sums = moving_sums(rows, span)
             return places, np.dot(sums.T, sums)
 
         transform = self.layout.to_splines
@@ -239,11 +239,11 @@ def _block_rows(width: int) -> int:
     return max(_BLOCK_CELLS // max(width, 1), 1024)
 
 
-def _moving_sums(values: Array, span: int) -> Array:
+def moving_sums(values: Array, span: int) -> Array:
     """The sum of each run of `span` rows, built by doubling."""
     if span == 1:
         return values
-    half = _moving_sums(values, span // 2)
+    half = moving_sums(values, span // 2)
     sums = half[: -(span // 2)] + half[span // 2 :]
     return sums[:-1] + values[span - 1 :] if span % 2 else sums
 

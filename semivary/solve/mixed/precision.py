@@ -10,6 +10,7 @@ import scipy.linalg
 
 from semivary._arrays import Array, matrix_root
 from semivary.solve.clustering import RandomDesign
+from semivary.solve.mixed.absorbed import Sweep
 from semivary.solve.mixed.conditional import Joint, Within
 from semivary.solve.mixed.gls import FilteredPrecision, Precision
 from semivary.solve.mixed.reml import solve_mixed
@@ -19,6 +20,8 @@ from semivary.solve.problem import Problem
 
 def precision_of(problem: Problem, weights: Array, root: Array | None) -> Precision:
     """`root` is that of the covariance of all terms' effects, side by side, over the scale."""
+    if problem.absorbed:
+        return SweptPrecision(problem.absorbed.at(weights))
     if root is not None and len(problem.mixed) > 1:
         return JointPrecision(problem, weights, root)
     if problem.filter is not None:
@@ -81,6 +84,31 @@ def estimate_variances(
     crossed = z.weighted(weights).T @ both
     mixed = solve_mixed(gram, crossed, Within(z, weights), none, nobs, scale, rough=rough)
     return mixed.fixed.scale, [term.covariance for term in mixed.random.terms]
+
+
+class SweptPrecision(Precision):
+    """V^-1 in the limit of effects with no prior: the weights, after a sweep."""
+
+    def __init__(self, sweep: Sweep) -> None:
+        super().__init__(sweep.weights, None, None, None)
+        self.sweep = sweep
+
+    def __call__(self, values: Array) -> Array:
+        return self.weights[:, None] * self.sweep(values)
+
+    def totals(self, values: Array) -> Array:
+        """The effects themselves, which `whiten` would otherwise solve for in every part."""
+        return self.sweep.effects(self.sweep.weighted.T @ values)
+
+    def totals_in_parts(self, values: Callable[[slice], Array], parts: Sequence[slice]) -> Array:
+        totals: Any = sum(self.sweep.weighted[rows].T @ values(rows) for rows in parts)
+        return self.sweep.effects(totals)
+
+    def whiten(
+        self, values: Array, totals: Array | None = None, rows: slice = slice(None)
+    ) -> Array:
+        effects = self.totals(values) if totals is None else totals
+        return np.sqrt(self.weights[rows])[:, None] * (values - self.sweep.z[rows] @ effects)
 
 
 class JointPrecision(Precision):

@@ -114,7 +114,7 @@ def spline_moments(
     sums = rest.T @ rest
     gram = sums[:-1, :-1] + np.diag(_RIDGE * sums.diagonal()[:-1])
     right, total = sums[-1, :-1].reshape(shape), float(sums[-1, -1])
-    return Moments(gram.reshape(*shape, *shape), right, total, len(problem), span.shape[1])
+    return Moments(gram.reshape(*shape, *shape), right, total, problem.free_rows, span.shape[1])
 
 
 def _triangle(problem: Problem, plain: Callable[[Any], Array], covariance: Array | None) -> Array:
@@ -130,7 +130,8 @@ def _triangle(problem: Problem, plain: Callable[[Any], Array], covariance: Array
     root = None if covariance is None else matrix_root(covariance)
     precision = precision_of(problem, problem.weights, root)
     upper, parts = expand(slice(0, 0)), list(blocks(len(problem), _BLOCK))
-    totals = None if root is None else precision.totals_in_parts(expand, parts)
+    shared = root is not None or problem.absorbed
+    totals = precision.totals_in_parts(expand, parts) if shared else None
     for rows in parts:
         stack = np.vstack([upper, precision.whiten(expand(rows), totals, rows)])
         upper = scipy.linalg.qr(stack, mode="r", check_finite=False)[0][: stack.shape[1]]

@@ -121,6 +121,8 @@ class Evidence:
         terms, family = self.terms, problem.family
         self.n, self.y = len(problem), problem.y
         self.weights = problem.weights / (problem.weights.mean() if family.has_scale else 1)
+        if precision is None and problem.absorbed:
+            self.given = precision_of(problem, self.weights, None)
         self.bases = [
             _wiggles(u, n_basis or DEFAULT_SIZE, self.weights, problem.smooth(i))
             for i, u in enumerate(problem.indexes)
@@ -134,7 +136,7 @@ class Evidence:
         if not np.array_equal(absorbed, every):
             self.carriers = standardised(problem, terms, absorbed)
         kept = ((terms.lowest > 0) & ~terms.smooth)[problem.columns.term]
-        self.dof = self.n - int(kept.sum())
+        self.dof = problem.free_rows - int(kept.sum())
         self.offset = anchored_offset(problem, self.levels[:, kept])
         self.typical = family.start(self.y, self.weights).mean(keepdims=True)
         null = family.deviance(self.y, family.mean(self.offset), self.weights)

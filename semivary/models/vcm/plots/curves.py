@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from semivary.errors import SemivaryError, check_choice, listing
+from semivary.errors import SemivaryError, check_choice, listing, suggestion
 from semivary.models.vcm import levels
 from semivary.models.vcm.curves import Coefficient, CurveTables
 from semivary.models.vcm.estimates import VCMEstimates
+from semivary.models.vcm.plots import index as horizontal
 from semivary.models.vcm.summary import describe
 from semivary.results import plots
 from semivary.results.curves import check_band, check_derivative, exponentiated
@@ -38,14 +39,24 @@ class Look:
     exponentiate: bool = False
     residuals: bool = False
     baseline: bool = True
+    labels: Mapping[str, str] = field(default_factory=dict)
+    original_units: bool = False
+    histogram: bool | str = False
 
     def __post_init__(self) -> None:
         check_band(self.alpha, self.simultaneous)
         check_derivative(self.derivative)
-        for option in ("exponentiate", "residuals", "baseline"):
+        for option in ("exponentiate", "residuals", "baseline", "original_units"):
             check_choice(option, getattr(self, option), (False, True))
+        if not isinstance(self.labels, Mapping):
+            raise SemivaryError(f"labels must be a dict from names to text, not {self.labels!r}.")
+        if not isinstance(self.histogram, str):
+            check_choice("histogram", self.histogram, (False, True))
         if self.residuals and self.derivative:
             raise SemivaryError("residuals do not apply to a plot of derivatives.")
+
+    def label(self, name: str) -> str:
+        return str(self.labels.get(name, name))
 
     @property
     def bands(self) -> str:
@@ -63,7 +74,8 @@ def plot_curves(
     """Draw one panel per curve."""
     if not chosen:
         raise SemivaryError("There is no curve to plot: every coefficient inside vc() is zero.")
-    tables, response = results._tables, results.design.response.name
+    tables, response = results._tables, look.label(results.design.response.name)
+    _check_labels(results, chosen, look)
     kind = "Slopes of the effects" if look.derivative else "Effects"
     labels = [_axis_label(results, look, level) for level in (False, True)]
     title = plots.titled(results.design, f"{kind} on {response}, with {look.bands}")
@@ -71,7 +83,12 @@ def plot_curves(
     for panel, coefficient in zip(panels, chosen, strict=True):
         assert coefficient.index is not None
         typical = _typical(results, coefficient) if look.baseline else None
-        name, factors = typical or (_title(tables, coefficient, look), None)
+        source = None
+        if look.original_units:
+            source = horizontal.source_column(tables.stated, results._inputs, coefficient.index)
+        along = look.label(source or coefficient.index)
+        name, factors = typical or (_title(tables, coefficient, look, along), None)
+        name = look.label(coefficient.name) if coefficient.name in look.labels else name
         band = _draw(panel, tables, coefficient, factors, look, style)
         if typical is None or look.derivative:
             _no_effect_line(panel, look)
@@ -79,8 +96,37 @@ def plot_curves(
         if look.residuals:
             _draw_residuals(panel, results, coefficient, band, look)
         plots.label(panel, name, y=labels[typical is not None])
-        _index_axis(panel, tables, coefficient.index)
+        _finish_axis(panel, results, coefficient, look, source)
     return figure
+
+
+def _check_labels(results: VCMEstimates, chosen: Sequence[Coefficient], look: Look) -> None:
+    stated = results._tables.stated
+    known = [*stated.names, *(c.name for c in chosen), *stated.rows.indexes, stated.response.name]
+    known += list(results._columns or ()) if look.labels else []
+    for name in look.labels:
+        if name not in known:
+            raise SemivaryError(
+                f"labels names {name!r}, which the model does not have. {suggestion(name, known)}"
+            )
+
+
+def _finish_axis(
+    panel: Axes, results: VCMEstimates, coefficient: Coefficient, look: Look, source: str | None
+) -> None:
+    """Show where the rows lie. `source` is the column whose units the axis is marked in."""
+    stated, index = results._tables.stated, str(coefficient.index)
+    if look.histogram:
+        arms = horizontal.arms_of(results._inputs, look.histogram, coefficient.name, look.labels)
+        horizontal.draw_histogram(panel, stated, index, arms)
+        plots.index_axis(panel, stated.encoder.axes[index])
+    else:
+        _index_axis(panel, results._tables, index)
+    if source:
+        raw = results._inputs.frame[source].to_numpy()
+        horizontal.mark_original_units(panel, stated, index, source, raw)
+    if source or index in look.labels:
+        panel.set_xlabel(plots.text(look.label(source or index)), fontsize=9)
 
 
 def _index_axis(panel: Axes, tables: CurveTables, index: str) -> None:
@@ -93,7 +139,7 @@ def _no_effect_line(panel: Axes, look: Look) -> None:
 
 def _axis_label(results: VCMEstimates, look: Look, level: bool) -> str:
     """`level` is for a curve of the response itself, rather than of an effect."""
-    unit, response = results._fit.family.scale_label, results.design.response.name
+    unit, response = results._fit.family.scale_label, look.label(results.design.response.name)
     if look.exponentiate:
         ratio = results._ratio_label()
         name = f"{ratio} of {response}" if level and not look.derivative else f"{ratio} ratio"
@@ -102,11 +148,11 @@ def _axis_label(results: VCMEstimates, look: Look, level: bool) -> str:
     return name + f" ({unit})" * bool(unit)
 
 
-def _title(tables: CurveTables, coefficient: Coefficient, look: Look) -> str:
+def _title(tables: CurveTables, coefficient: Coefficient, look: Look, along: str) -> str:
     """Say that a curve varies only if its test does."""
     if coefficient.kind == "varying" and tables._test(coefficient)[0].pvalue >= look.alpha:
-        return f"{coefficient.name}: no clear change with {coefficient.index}"
-    return describe(coefficient)
+        return f"{coefficient.name}: no clear change with {along}"
+    return describe(coefficient).replace(f" with {coefficient.index}", f" with {along}")
 
 
 def _typical(results: VCMEstimates, coefficient: Coefficient) -> tuple[str, levels.Sum] | None:

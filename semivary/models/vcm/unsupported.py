@@ -1,0 +1,37 @@
+"""The fits that cannot be made with ``absorb()`` or ``instrument()``, each with its alternative."""
+
+from __future__ import annotations
+
+from semivary.errors import SemivaryError
+from semivary.families import Family
+from semivary.formula.design import Design
+from semivary.noise.model import Request
+
+
+def check_instrumented(design: Design, family: Family) -> None:
+    if design.instruments is None:
+        return
+    if not family.is_linear:
+        raise SemivaryError(
+            f"instrument() is for a Gaussian response with the identity link, not {family.label} "
+            f"with the {family.link_name} link. Use family='gaussian', with robust errors."
+        )
+    if design.rows.mixed:
+        raise SemivaryError(
+            "Random effects cannot be fitted beside instrument(). For errors that are robust to "
+            "the clusters, write cluster(id, random=0); for their levels, add absorb(id)."
+        )
+
+
+def check_options(design: Design, smoother: str, request: Request) -> None:
+    if design.absorbed is None and design.instruments is None:
+        return
+    term = "absorb()" if design.absorbed else "instrument()"
+    if smoother == "kernel":
+        raise SemivaryError(f"The kernel smoother cannot fit {term}. Use smoother='spline'.")
+    if request.filters and request.times is not None:
+        option = "reweight=True" if request.reweight else "noise='ar1'"
+        raise SemivaryError(
+            f"{option} filters the rows along {request.time_name}, which cannot be done with "
+            f"{term}. Leave it out: cluster-robust or HAC errors allow for serial correlation."
+        )

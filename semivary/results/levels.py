@@ -1,0 +1,107 @@
+"""What every model with random effects says of their following a covariate."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from semivary._arrays import Array
+from semivary._threads import one_thread
+from semivary.errors import listing
+from semivary.families import Family
+from semivary.formula.design import Design
+from semivary.formula.expression import Lag
+from semivary.formula.problem import prior_weights
+from semivary.inference.mundlak import mundlak
+from semivary.results.checks import Check
+from semivary.results.summary import number, pvalue
+
+#: The levels clearly follow a covariate at this p-value. It matters if it moves the covariate's
+#: effect by this many standard errors.
+_CLEAR, _MATTERS = 0.01, 1.0
+#: The test takes at most this many columns, and spells out this many.
+_MOST_COLUMNS, _MOST_NAMED = 60, 2
+
+#: One cluster() term: its label, its codes, the working residuals with its effects left in, and
+#: the variance of its intercept over the scale.
+RandomLevels = tuple[str, Array, Array, float]
+
+
+def levels_check(
+    design: Design, terms: Sequence[RandomLevels], weights: Array, way_out: str = "Add"
+) -> Check | None:
+    """Mundlak's test for each term; None where there is nothing that it could tell."""
+    names, x = _covariates(design)
+    if not 0 < len(names) <= _MOST_COLUMNS or _lags_response(design):
+        return None
+    with one_thread():
+        found = [
+            (label, contrast)
+            for label, clusters, residuals, ratio in terms
+            for contrast in mundlak(x, residuals, weights, clusters, ratio)
+        ]
+    if not found:
+        return None
+    found.sort(key=lambda pair: pair[1].pvalue)
+    clear = [(label, c) for label, c in found if c.pvalue * len(terms) < _CLEAR]
+    large = [(label, c) for label, c in clear if abs(c.shift) > _MATTERS * c.error]
+    if not large:
+        chance = pvalue(min(found[0][1].pvalue * len(terms), 1))
+        evidence = f"no effect clearly differs within and between clusters (p {chance})"
+        if clear:
+            evidence = "fixed effects would move no estimate by a standard error"
+        return Check("random levels", True, evidence)
+    label = large[0][0]
+    own = [contrast for name, contrast in large if name == label]
+    said = [
+        f"{names[c.column]} (its effect within {label} is {number(abs(c.shift), 3)} "
+        f"{'higher' if c.shift > 0 else 'lower'}, p {pvalue(min(c.pvalue * len(terms), 1))})"
+        for c in own[:_MOST_NAMED]
+    ]
+    said += [names[c.column] for c in own[_MOST_NAMED:]]
+    advice = (
+        f"Random effects assume that they do not, and so mix effects within and between clusters. "
+        f"{way_out} absorb({label}) for the effects within."
+    )
+    return Check("random levels", False, f"the levels of {label} follow {listing(said)}", advice)
+
+
+def unit_levels_check(results: Any, family: Family) -> Check | None:
+    """The same for a model of groups, whose only random effect is each unit's level."""
+    design = results.design
+    if results._effects is None or design.rows.clusters is None:
+        return None
+    (variance, effects), units = results._effects, design.rows.clusters
+    eta = family.base.link(family.inside(results.fittedvalues.to_numpy()))
+    working = family.working(design.response.values, eta, prior_weights(design))
+    own = working.residual + effects[units, 0], variance / results.scale
+    term = str(design.encoder.labelled[0].labels.name), units, *own
+    return levels_check(design, [term], working.weights, "Use vcm with")
+
+
+def levels_notes(check: Check | None) -> list[str]:
+    """The summary's note, where it matters."""
+    if check is None or check.ok:
+        return []
+    return [f"{check.evidence[0].upper()}{check.evidence[1:]}. {check.advice}"]
+
+
+def _covariates(design: Design) -> tuple[list[str], Array]:
+    """Each covariate, and each quantity that has a curve of its own."""
+    columns = {}
+    for j, (name, term) in enumerate(zip(design.names, design.terms, strict=True)):
+        if term.factors:
+            columns[name] = design.rows.matrix[:, j]
+        elif (index := term.argument or term.by) and not design.encoder.axes[index].period:
+            columns[index] = design.rows.indexes[index]
+    return list(columns), np.column_stack([np.zeros((design.nobs, 0)), *columns.values()])
+
+
+def _lags_response(design: Design) -> bool:
+    """A lagged response follows its cluster's level by construction, and biases fixed effects."""
+    expressions = design.encoder.expressions
+    own = {g for code in design.encoder.formula.response for g in expressions[code].inputs if isinstance(g, str)}
+    lags = (g for each in expressions.values() for g in each.inputs if isinstance(g, Lag))
+    return any(given in own for lag in lags for given in lag.expression.inputs if isinstance(given, str))
