@@ -24,14 +24,20 @@ DESIGNS = {
 
 
 def sample(design, effect, seed, n=1000):
-    """The errors of x and y correlate at 0.7. In "summary" w's effect varies, though stated not to."""
+    """The errors of x and y correlate at 0.7. In "summary" w's effect varies too."""
     rng, (strength, kind) = np.random.default_rng(seed), DESIGNS[design]
     u, unit = rng.uniform(size=n), np.arange(n) // 5
     w, z1, z2, shared, own = rng.normal(size=(5, n))
     level = rng.normal(size=n)[unit] * (kind == "panel")
     x = strength(u) * (z1 + 0.5 * z2) + 0.5 * w + u + level + shared
     error = (0.7 * shared + 0.714 * own) * (np.exp(0.5 * w + u - 0.5) if kind == "uneven" else 1)
-    y = np.cos(3 * u) + effect(u) * x + w * (1 + 2 * (u - 0.5) * (kind == "summary")) + level + error
+    y = (
+        np.cos(3 * u)
+        + effect(u) * x
+        + w * (1 + 2 * (u - 0.5) * (kind == "summary"))
+        + level
+        + error
+    )
     data = pd.DataFrame(dict(y=y, x=x, u=u, w=w, z1=z1, z2=z2, unit=unit))
     return sv.vcm(FORMULA + " + absorb(unit) + cluster(unit)" * (kind == "panel"), data).fit()
 

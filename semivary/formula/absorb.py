@@ -23,7 +23,7 @@ Coded = tuple[pd.Index, Array]
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """One term's fitted levels: each of its columns' `labels`, and their positions in each level."""
+    """One term's fitted levels: each column's `labels`, and their positions in each level."""
 
     labels: tuple[pd.Index, ...]
     cells: Array

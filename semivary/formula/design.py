@@ -18,7 +18,7 @@ from semivary.formula.response import Response, read_response
 from semivary.formula.scope import callers_scope
 from semivary.formula.table import DataTable, is_missing, take
 from semivary.formula.text import quote
-from semivary.solve.mixed.absorbed import Absorbed
+from semivary.solve.absorbed import Absorbed
 from semivary.solve.problem import Instruments
 
 
@@ -187,7 +187,7 @@ class Design:
         Incomplete rows give NaN. The column of ``s(z)`` holds ones.
         """
         zero = {role: 1.0 for role in ("offset", "exposure") if role in self.encoder.arguments}
-        rows = self.encoder.encode(data, clusters=False, only=None, **zero)
+        rows = self.encoder.encode(data, clusters=False, only=None, strict=True, **zero)
         return pd.DataFrame(rows.scatter(rows.matrix), index=rows.labels, columns=self.names)
 
     @cached_property

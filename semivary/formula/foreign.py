@@ -84,7 +84,12 @@ def refuse_bars(left: str, right: str) -> None:
         start, ivreg = scan.shorten(f"{left} ~ {terms}"), ""
         before, beyond = _pieces(terms, "+"), _pieces(after[0], "+")
         own, using = [t for t in before if t not in beyond], [t for t in beyond if t not in before]
-        if own and len(using) >= len(own) and len(after) == 1 and not re.search(r"[\^\[]", after[0]):
+        if (
+            own
+            and len(using) >= len(own)
+            and len(after) == 1
+            and not re.search(r"[\^\[]", after[0])
+        ):
             ivreg = f" For ivreg's instruments, write {start} + {_instrument(own, using)}."
         raise SemivaryError(
             f"'| {after[0]}' is fixest's spelling of fixed effects. Write {start} + "
@@ -145,11 +150,6 @@ def _random(piece: str, slopes: str, label: str) -> str:
         return (
             f"Write {' + '.join(f'cluster({name}{ours})' for name in nested)}. Each label must "
             f"name one cluster in all the data, and not start again in each {nested[0]}."
-        )
-    if len(crossed := _pieces(label, ":")) > 1:
-        return (
-            f"Make a column id that labels each combination of {listing(crossed)}, and write "
-            f"cluster(id{ours})."
         )
     if "||" in piece.replace(" ", "") and ours:
         return (

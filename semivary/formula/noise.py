@@ -114,7 +114,12 @@ def variance_design(design: Design, formula: Any) -> Design:
     parsed, right = design.encoder.formula, formula.strip().removeprefix("~")
     whole = f"{' + '.join(parsed.response)} ~ {right}"
     asked = parse(whole)
-    if asked.cluster or asked.absorbed or asked.endogenous or any(term.by or term.subgroup for term in asked.terms):
+    if (
+        asked.cluster
+        or asked.absorbed
+        or asked.endogenous
+        or any(term.by or term.subgroup for term in asked.terms)
+    ):
         raise SemivaryError(
             f"variance takes ordinary terms and s(), as in 's(u) + x', not {formula!r}. A variance "
             "for each cluster is C(id)."

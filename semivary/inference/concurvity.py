@@ -8,6 +8,7 @@ import numpy as np
 
 from semivary._arrays import Array, invert
 from semivary.inference.score import Score
+from semivary.solve.matrix.instrumented import InstrumentedMatrix
 from semivary.solve.penalty.confounding import MOST_PER_ROW, RIDGE
 
 
@@ -21,6 +22,8 @@ def concurvity(score: Score) -> Array:
     ``s(z)``, get NaN.
     """
     problem, turn, gram = score.problem, score.fit.layout.reparameterisation, score.gram[:, :-1]
+    if isinstance(matrix := score.matrix, InstrumentedMatrix):  # of the covariates themselves
+        gram = matrix.plain.gram(score.linear.weights, score.linear.response)[:-1, :-1]
     layout, columns = replace(score.fit.layout, reparameterisation=None), problem.columns
     if turn is not None:
         back = np.linalg.inv(turn)

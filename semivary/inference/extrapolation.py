@@ -3,6 +3,7 @@
 Beyond the ends of the index and inside a long gap, each standardised curve may wander as a random
 walk that gains one row's variance over the index's range. Beyond the ends it may also go on
 changing as fast as it did within the data. Both add to the variance, and neither to the estimate.
+For an endogenous column, the data end where its instruments fade.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from semivary._arrays import Array
+from semivary.solve.first_stage import informed_values
 from semivary.solve.layout import CURVATURE
 from semivary.solve.problem import Problem
 from semivary.solve.spline import SplineFit
@@ -44,7 +46,41 @@ class Extrapolation:
                 usual = np.sum(used @ (slopes.T @ slopes / len(slopes)) * used, axis=1)
                 last = np.sum(used * slopes[np.where(outside[rows] < 0, 0, -1)], 1)
                 variance[rows] += np.maximum(usual, last**2) * beyond[rows] ** 2
+        for j, informed in self._informed.items():
+            i = layout.columns.index[j]
+            variance += self._faded(j, informed, indexes[i]) * self._departures(x, j, i) ** 2
         return variance
+
+    def _faded(self, j: int, informed: Array, at: Array) -> Array:
+        """The variance that column j's curve gains away from the `informed` values."""
+        layout, i = self.fit.layout, self.fit.layout.columns.index[j]
+        values = np.unique(self.problem.indexes[i])
+        at, width = at.clip(values[0], values[-1]), np.ptp(values)
+        beyond = np.abs(at.clip(informed[0], informed[-1]) - at) / width
+        after = informed.searchsorted(at).clip(1, len(informed) - 1)
+        low, high = informed[after - 1], informed[after]
+        is_gap = values.searchsorted(high) > values.searchsorted(low) + 1
+        inside = is_gap * ((at - low) * (high - at) / (high - low)).clip(0) / width
+        size = np.sum(layout.mix[j, layout.columns.along(i)] ** 2)
+        usual = np.mean(self._slopes(i, np.array([j])) ** 2)
+        return self._row_variance * size * (beyond + inside) + usual * beyond**2
+
+    @cached_property
+    def _informed(self) -> dict[int, Array]:
+        """For each endogenous column with a curve, the index's values where it has instruments."""
+        problem, first = self.problem, self.fit.first_stage
+        if problem.instruments is None or first is None or self.fit.layout.style == CURVATURE:
+            return {}
+        own = enumerate(problem.instruments.endogenous.tolist())
+        found = {j: informed_values(problem, first, k) for k, j in own if problem.columns.varies[j]}
+        return {j: values for j, values in found.items() if len(values) > 1}
+
+    def _departures(self, x: Array, j: int, i: int) -> Array:
+        """Column j about its mean, where the intercept's curve gives way to its own."""
+        columns = self.problem.columns
+        if columns.intercept is None or columns.index[columns.intercept] != i:
+            return x[:, j]
+        return x[:, j] - x[:, columns.intercept] * self.problem.x[:, j].mean()
 
     @cached_property
     def _gaps(self) -> list[Array]:

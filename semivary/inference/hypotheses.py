@@ -39,7 +39,10 @@ def examine_term(inference: SplineInference, own: Array) -> tuple[CurveTest, Cur
     reader = np.einsum("ab,bkp->akp", np.linalg.inv(layout.mix[np.ix_(own, own)]), reader)
     results, periodic = [], int(not layout.basis_of(own[0]).has_line)  # wiggles then come in pairs
     swept = inference.problem.absorbed and own[0] == layout.columns.intercept  # it has no level
-    for first in (1, int(layout.columns.centred[own[0]] or bool(swept))):  # the level counts only against zero
+    for first in (
+        1,
+        int(layout.columns.centred[own[0]] or bool(swept)),
+    ):  # the level counts only against zero
         rows = reader[:, first:].reshape(-1, layout.size)
         roughness = np.tile((np.arange(reader.shape[1]) >= 2 - periodic)[first:], len(own))
         components = _components(rows, roughness, inverse, len(own))

@@ -36,7 +36,9 @@ class Contrast:
     pvalue: float
 
 
-def mundlak(x: Array, residuals: Array, weights: Array, clusters: Array, ratio: float) -> list[Contrast]:
+def mundlak(
+    x: Array, residuals: Array, weights: Array, clusters: Array, ratio: float
+) -> list[Contrast]:
     """Test each column that varies both within and between clusters; the clearest first.
 
     `residuals` include the clusters' effects, and `ratio` is their variance over the scale.
@@ -62,7 +64,9 @@ def mundlak(x: Array, residuals: Array, weights: Array, clusters: Array, ratio: 
     params = np.linalg.solve(gram, response @ white)
     scores = group_sums(white * (response - white @ params)[:, None], clusters, count)
     if count * gram.size <= _JACKKNIFE_CELLS:
-        parts = np.stack([group_sums(white * each[:, None], clusters, count) for each in white.T], 1)
+        parts = np.stack(
+            [group_sums(white * each[:, None], clusters, count) for each in white.T], 1
+        )
         ridge = 1e-9 * np.diag(gram.diagonal())
         moves = np.linalg.solve(gram - parts + ridge, scores[..., None])[..., 0]
     else:
@@ -73,7 +77,13 @@ def mundlak(x: Array, residuals: Array, weights: Array, clusters: Array, ratio: 
     fitted = inverse @ (response @ white[:, ~own])
     errors = np.sqrt(inverse.diagonal() * np.mean((response - white[:, ~own] @ fitted) ** 2))
     shifts, places = params[~own] - fitted, kept.searchsorted(tested + 1)
-    found = zip(tested.tolist(), shifts[places] / sd[tested], errors[places] / sd[tested], pvalues, strict=True)
+    found = zip(
+        tested.tolist(),
+        shifts[places] / sd[tested],
+        errors[places] / sd[tested],
+        pvalues,
+        strict=True,
+    )
     return sorted((Contrast(*each) for each in found), key=lambda contrast: contrast.pvalue)
 
 

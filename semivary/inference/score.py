@@ -31,10 +31,14 @@ class Score(WorkingModel):
         return self.spec.omega(self)
 
     @cached_property
+    def own_meat(self) -> Array:
+        return self.spec.meat(self, self.errors)
+
+    @cached_property
     def meat(self) -> Array:
-        """M."""
-        meat, turn = self.spec.meat(self, self.errors), self.instrumented
-        return meat if turn is None else turn @ meat @ turn.T
+        """M; under instruments, J M J' at the fitted penalty."""
+        turn = self.instrumented(self.fit.inverse, np.diag(self.fit.penalty))
+        return self.own_meat if turn is None else turn @ self.own_meat @ turn.T
 
     def dof(self, loadings: Array) -> Array:
         """The degrees of freedom of the variances of ``loadings' @ score``."""

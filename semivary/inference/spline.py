@@ -41,7 +41,10 @@ class SplineInference(Score):
     simultaneous = (True,)
 
     def _sandwich(self, inverse: Array, penalty: Array) -> Array:
-        if not self.robust and self.instrumented is None:
+        if (turn := self.instrumented(inverse, _as_matrix(penalty))) is not None:
+            gain = inverse @ turn
+            return gain @ (self.own_meat + self.fit.scale * _as_matrix(penalty)) @ gain.T
+        if not self.robust:
             return self.fit.scale * inverse
         return inverse @ (self.meat + self.fit.scale * _as_matrix(penalty)) @ inverse
 

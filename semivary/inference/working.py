@@ -101,17 +101,15 @@ class WorkingModel:
         """K times them, where the fit weighed its equations as in `solve.equations`."""
         return equations if self.fit.weighting is None else self.fit.weighting @ equations
 
-    @cached_property
-    def instrumented(self) -> Array | None:
+    def instrumented(self, inverse: Array, penalty: Array) -> Array | None:
         """J, for which H^-1 J times the score is the parameters' error; None without instruments.
 
         The information is that of the instruments alone, but the equations move by their
-        `sensitivity`. Without curves the two are equal.
+        `sensitivity`. Without curves the two are equal. `inverse` is H^-1 under `penalty`.
         """
         if not isinstance(self.matrix, InstrumentedMatrix):
             return None
-        moving = self.weighed(self.matrix.sensitivity) + np.diag(self.fit.penalty)
-        return np.linalg.inv(moving @ self.fit.inverse)
+        return np.linalg.inv((self.weighed(self.matrix.sensitivity) + penalty) @ inverse)
 
     @cached_property
     def absorbed_leverage(self) -> Array | float:

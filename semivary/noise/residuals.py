@@ -178,8 +178,13 @@ class Residuals:
             root = matrix_root(fit.random.covariance / fit.scale + least)
         elif self._has_absorbed_levels and problem.absorbed and fit.absorbed:
             # Without their levels, a cluster's residuals would seem negatively correlated.
-            effects, weights = problem.absorbed.design.matrix @ fit.absorbed.effects, self.working.weights
-            levels = np.bincount(self.clusters, weights * effects) / np.bincount(self.clusters, weights)
+            effects, weights = (
+                problem.absorbed.design.matrix @ fit.absorbed.effects,
+                self.working.weights,
+            )
+            levels = np.bincount(self.clusters, weights * effects) / np.bincount(
+                self.clusters, weights
+            )
             shared = levels[self.clusters[rows]]
             response = response + root_weights[:, 0] * shared
             root = np.sqrt(root**2 / 100 + np.mean(shared**2) / np.mean(errors**2))

@@ -47,7 +47,8 @@ def side_by_side(
     at : array_like or dict, optional
         Values of the index, as in `curves`; or those of each index, by its name.
     keep, drop : str or list of str, optional
-        Coefficients or whole terms to show, in that order; or to leave out.
+        Coefficients or whole terms to show, in that order; or to leave out. Beside fixed effects,
+        the intercept is shown only if it is kept.
     rename : dict, optional
         Labels for coefficients, indexes, responses, fixed effects and clusters.
     stars : bool
@@ -68,19 +69,27 @@ def side_by_side(
     labels = _read_labels(rename, found.values())
     points = _read_points(at, found.values())
     columns = [_Column(fit, labels, stars, exponentiate).cells(points) for fit in found.values()]
+    for fit, column in zip(found.values(), columns, strict=True):
+        if fit.design.absorbed and keep is None:  # its level is only the fixed effects' mean
+            column.pop(("Intercept", ()), None)
     keys = list(dict.fromkeys(key for column in columns for key in column))
     rows = []
     for key in _chosen(keys, keep, drop, found.values()):
-        title, own = ", ".join([labels.get(key[0], key[0]), *key[1]]), [c.get(key, {}) for c in columns]
-        places = sorted(dict.fromkeys(["", *(place for each in own for place in each)]), key=_is_test)
+        title, own = (
+            ", ".join([labels.get(key[0], key[0]), *key[1]]),
+            [c.get(key, {}) for c in columns],
+        )
+        places = sorted(
+            dict.fromkeys(["", *(place for each in own for place in each)]), key=_is_test
+        )
         for place in places:
             lines = [f"  {place}" if place else title], *(each.get(place, []) for each in own)
             rows += [list(line) for line in itertools.zip_longest(*lines, fillvalue="")]
     shown = " ".join(cell for row in rows for cell in row)
     notes = ["Standard errors are in brackets."]
-    if "P(const) " in shown:
+    if " to " in shown:
         notes[0] += " A curve shows its range over the data; a small P(const) says that it varies."
-    if "P(constant)" in shown:
+    elif "P(constant)" in shown:
         notes[0] += " A small P(constant) says that the effect varies."
     notes += ["Stars test against no effect: * p<0.1, ** p<0.05, *** p<0.01."] * stars
     notes += [
@@ -242,7 +251,8 @@ def _fact_rows(fits: Sequence[Results], labels: Mapping[str, str]) -> list[list[
         *rows([{f"Fixed effects: {label(n)}": "yes" for n in _absorbed(f)} for f in fits], "no"),
         *rows([{f"Random effects: {label(n)}": "yes" for n in _random(f)} for f in fits], "no"),
         *rows(
-            [{f"Clustered by {label(n)}": k for n, k in _clusterings(f).items()} for f in fits], "no"
+            [{f"Clustered by {label(n)}": k for n, k in _clusterings(f).items()} for f in fits],
+            "no",
         ),
         *rows([first_stage(fit) for fit in fits]),
         *rows(sizes),

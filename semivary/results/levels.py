@@ -102,6 +102,13 @@ def _covariates(design: Design) -> tuple[list[str], Array]:
 def _lags_response(design: Design) -> bool:
     """A lagged response follows its cluster's level by construction, and biases fixed effects."""
     expressions = design.encoder.expressions
-    own = {g for code in design.encoder.formula.response for g in expressions[code].inputs if isinstance(g, str)}
+    own = {
+        g
+        for code in design.encoder.formula.response
+        for g in expressions[code].inputs
+        if isinstance(g, str)
+    }
     lags = (g for each in expressions.values() for g in each.inputs if isinstance(g, Lag))
-    return any(given in own for lag in lags for given in lag.expression.inputs if isinstance(given, str))
+    return any(
+        given in own for lag in lags for given in lag.expression.inputs if isinstance(given, str)
+    )

@@ -15,9 +15,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from semivary._arrays import Array, group_sums
+from semivary.solve.absorbed import Absorbed
 from semivary.solve.clustering import Clustering
 from semivary.solve.filtering import Filter
-from semivary.solve.mixed.absorbed import Absorbed
 
 
 @dataclass(frozen=True, eq=False)

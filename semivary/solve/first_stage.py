@@ -14,9 +14,18 @@ import numpy as np
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
+from semivary.settings.inference import WEAK_F
 from semivary.solve.layout import Layout
 from semivary.solve.matrix.instrumented import FirstStage, columns_with, projection
+from semivary.solve.matrix.products import SplineMatrix
 from semivary.solve.problem import Columns, Problem
+
+#: The instruments' strength is judged in this many stretches of the index.
+_STRETCHES = 20
+#: Their fitted part counts for half where its square is this many times its variance.
+_NOISE_TIMES = 4.0
+#: They are faint where they add under this share of what they add on average.
+_FAINT = 0.2
 
 
 def first_stage_problem(problem: Problem, column: int, response: Array) -> Problem:
@@ -72,5 +81,43 @@ def fit_first_stage(problem: Problem, layout: Layout, fit: Callable[[Problem], A
         x = np.zeros_like(own.x)
         x[:, -clear.shape[1] :] = clear
         fitted.append(found.eta)
-        excluded.append(found.predictor(x, own.indexes))
+        matrix = SplineMatrix(found.layout, x, own.indexes)
+        part = matrix.dot(found.params)
+        if (along := own.columns.index[-1]) >= 0:
+            noise = found.scale * matrix.quadratic(found.inverse)
+            part *= _reliability(own.indexes[along], part**2, noise)
+        excluded.append(part)
     return FirstStage(np.column_stack(fitted), np.column_stack(excluded))
+
+
+def _reliability(index: Array, squares: Array, noise: Array) -> Array:
+    """A factor along the index that is near one wherever the first stage stands out of its noise.
+
+    Elsewhere the fitted part is mostly error, and equations made of it could be all but singular.
+    """
+    stretch, middles = stretches(index)
+    signal, noise = np.bincount(stretch, squares), np.bincount(stretch, noise)
+    share = signal / (signal + _NOISE_TIMES * noise).clip(1e-300)
+    return np.interp(index, middles, share / max(share.max(), 1e-300))
+
+
+def stretches(index: Array) -> tuple[Array, Array]:
+    """Cut the index into stretches of about equal counts: each row's, and each one's middle."""
+    edges = np.quantile(index, np.linspace(0, 1, _STRETCHES + 1)[1:-1])
+    stretch = np.unique(edges.searchsorted(index), return_inverse=True)[1]
+    return stretch, np.bincount(stretch, index) / np.bincount(stretch)
+
+
+def informed_values(problem: Problem, first: FirstStage, k: int) -> Array:
+    """The index's values, sorted, in the stretches where endogenous column `k` has instruments.
+
+    They are absent where they add little to the first stage, both beside their average and beside
+    its residuals.
+    """
+    assert problem.instruments is not None
+    column, weights = problem.instruments.endogenous[k], problem.weights
+    index = problem.indexes[problem.columns.index[column]]
+    stretch, added = stretches(index)[0], weights * first.excluded[:, k] ** 2
+    residual = weights @ (problem.x[:, column] - first.fitted[:, k]) ** 2 / problem.free_rows
+    least = np.minimum(_FAINT * added.mean() * np.bincount(stretch), WEAK_F * residual)
+    return np.unique(index[(np.bincount(stretch, added) >= least)[stretch]])

@@ -8,7 +8,7 @@ import numpy as np
 
 from semivary._arrays import Array, are_ones, rooted
 from semivary.families import Family
-from semivary.solve.mixed.absorbed import FixedEffects
+from semivary.solve.absorbed import FixedEffects
 from semivary.solve.mixed.gls import RandomEffects
 from semivary.solve.problem import Problem
 

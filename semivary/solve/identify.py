@@ -22,9 +22,10 @@ def check_size(problem: Problem) -> None:
     needed = len(columns.names) + int((~columns.centred[columns.curves]).sum())
     needed += len(problem) - problem.free_rows
     if needed >= len(problem):
+        effects = " and fixed effect" * bool(problem.absorbed)
         raise SemivaryError(
             f"The model has more parameters than {len(problem):,} rows can carry: it needs over "
-            f"{needed:,}, one for each constant{' and fixed effect' * bool(problem.absorbed)} and two "
+            f"{needed:,}, one for each constant{effects} and two "
             "for each curve. Remove terms, or let sparse_vcm choose among them."
         )
 

@@ -9,10 +9,10 @@ import numpy as np
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.families import Family, Working
+from semivary.solve.absorbed import Absorbed
 from semivary.solve.clustering import Clustering
 from semivary.solve.error_covariance import ErrorCovariance
 from semivary.solve.filtering import Filter
-from semivary.solve.mixed.absorbed import Absorbed
 from semivary.terms.base import Smooth
 from semivary.terms.spline import SplineBasis
 

@@ -11,6 +11,7 @@ import scipy.linalg
 from semivary._arrays import Array, invert
 from semivary.errors import SemivaryError
 from semivary.families import Working
+from semivary.solve.absorbed import FixedEffects
 from semivary.solve.equations import Equations, weighed
 from semivary.solve.first_stage import fit_first_stage
 from semivary.solve.fit import Fit, estimate_scale
@@ -19,7 +20,6 @@ from semivary.solve.layout import CURVATURE, Layout, Style
 from semivary.solve.matrix.instrumented import FirstStage, InstrumentedMatrix
 from semivary.solve.matrix.linear import linear_model
 from semivary.solve.matrix.products import Linear, SplineMatrix
-from semivary.solve.mixed.absorbed import FixedEffects
 from semivary.solve.mixed.gls import RandomEffects
 from semivary.solve.mixed.laplace import cluster_blocks, laplace_correction
 from semivary.solve.mixed.reml import MixedSolution, solve_mixed
@@ -259,7 +259,8 @@ class _Steps:
     def _choose_prior(self, prior: Prior, gram: Array) -> None:
         """Settle the form of the prior. `gram` is the one that will be smoothed."""
         n = self.problem.free_rows
-        freed = freed_directions(self.matrix.layout, prior, gram, n)
+        held = self.problem.instruments.endogenous if self.problem.instruments else None
+        freed = freed_directions(self.matrix.layout, prior, gram, n, held)
         self.shrinkage = Shrinkage(prior, freed).pruned(gram, n, self.scale)
 
 
@@ -365,7 +366,9 @@ def fit_spline(
     steps = _Steps(problem, matrix, base, scale, _known_gram(problem, earlier))
     if problem.instruments:
         first = partial(fit_spline, scale=None, n_basis=n_basis, style=style)
-        steps.first_stage = earlier.first_stage if earlier else fit_first_stage(problem, layout, first)
+        steps.first_stage = (
+            earlier.first_stage if earlier else fit_first_stage(problem, layout, first)
+        )
     start = problem.family.start(problem.y, problem.weights) if start is None else start
     try:
         end = reweight(problem, start, steps, NEARLY_STILL if steps.tuned else _TOLERANCE, maxiter)

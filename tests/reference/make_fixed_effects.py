@@ -10,9 +10,8 @@ from pathlib import Path
 
 import linearmodels
 import pyfixest
-from linearmodels.iv import IV2SLS
-
 from economic_data import panel
+from linearmodels.iv import IV2SLS
 
 data = panel()
 ERRORS = {
@@ -34,11 +33,13 @@ MODELS = {
 found = {"versions": {"pyfixest": pyfixest.__version__, "linearmodels": linearmodels.__version__}}
 for name, (fit, formula, options) in MODELS.items():
     for errors, vcov in ERRORS.items():
-        # Its default inflates a Poisson likelihood's errors by (n - 1) / (n - k), as if for a scale.
+        # Its default inflates a Poisson likelihood's variances by (n - 1) / (n - k).
         ssc = pyfixest.ssc(k_adj=(name, errors) != ("poisson", "iid"))
         own = fit(formula, data, vcov=vcov, ssc=ssc, fixef_tol=1e-12, **options)
         parts = {"params": own.coef(), "bse": own.se(), "pvalues": own.pvalue()}
-        found[f"{name}, {errors}"] = {k: v.to_dict() for k, v in parts.items()} | {"nobs": int(own._N)}
+        found[f"{name}, {errors}"] = {k: v.to_dict() for k, v in parts.items()} | {
+            "nobs": int(own._N)
+        }
 
 model = IV2SLS.from_formula("wage ~ 1 + w + [d ~ z1 + z2]", data)
 for errors, options in {

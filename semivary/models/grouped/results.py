@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import asdict
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -81,6 +82,9 @@ class GroupedVCMResults(GroupedEstimates):
         exponentiate: bool = False,
         residuals: bool = False,
         baseline: bool = True,
+        labels: Mapping[str, str] | None = None,
+        original_units: bool = False,
+        histogram: bool | str = False,
         ax: Any = None,
         **style: Any,
     ) -> Figure:
@@ -88,7 +92,8 @@ class GroupedVCMResults(GroupedEstimates):
 
         The options are those of `VCMResults.plot`.
         """
-        look = Look(alpha, simultaneous, derivative, exponentiate, residuals, baseline)
+        axes = {} if labels is None else labels, original_units, histogram
+        look = Look(alpha, simultaneous, derivative, exponentiate, residuals, baseline, *axes)
         if terms is not None:
             return super().plot(terms, ax=ax, **asdict(look), **style)
         return plot_groups(self, look, ax, style)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import asdict
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -83,6 +84,9 @@ class SparseVCMResults(SparseEstimates):
         exponentiate: bool = False,
         residuals: bool = False,
         baseline: bool = True,
+        labels: Mapping[str, str] | None = None,
+        original_units: bool = False,
+        histogram: bool | str = False,
         ax: Any = None,
         **style: Any,
     ) -> Figure:
@@ -90,7 +94,8 @@ class SparseVCMResults(SparseEstimates):
 
         The options are those of `VCMResults.plot`.
         """
-        look = Look(alpha, simultaneous, derivative, exponentiate, residuals, baseline)
+        axes = {} if labels is None else labels, original_units, histogram
+        look = Look(alpha, simultaneous, derivative, exponentiate, residuals, baseline, *axes)
         if terms is None and not any(c.index and c.weights for c in self._coefficients):
             return plot_nothing(self, ax, **style)
         if terms is None:

@@ -37,9 +37,14 @@ def ready_to_absorb(design: Design, family: Family) -> Design:
                 f"{design.response.name} never changes within a level of absorb(), so no rows are "
                 "left to fit."
             )
-        kept, dropped = design.rebuild(only=design.rows.scatter(separated * 1.0) == 0), design.dropped
+        kept, dropped = (
+            design.rebuild(only=design.rows.scatter(separated * 1.0) == 0),
+            design.dropped,
+        )
         found = kept.dropped | {"separated by a fixed effect": int(separated.sum())}
-        design = replace(kept, dropped=dropped | {k: n + dropped.get(k, 0) for k, n in found.items()})
+        design = replace(
+            kept, dropped=dropped | {k: n + dropped.get(k, 0) for k, n in found.items()}
+        )
     _check_consistent(design, family)
     with one_thread():
         check_columns_not_absorbed(to_problem(design, family))
@@ -57,7 +62,7 @@ def _separated(design: Design, family: Family) -> Array:
 
 
 def _check_consistent(design: Design, family: Family) -> None:
-    """An effect from few rows is noisy, which biases most nonlinear fits (Neyman and Scott 1948)."""
+    """Noisy effects bias most nonlinear fits (Neyman and Scott 1948)."""
     assert design.absorbed is not None
     # An effect that multiplies the mean has a closed form if the variance is a power of it alone.
     fixed_variance = family.alpha is None and not (family.is_shaped or family.takes_trials)
@@ -65,10 +70,12 @@ def _check_consistent(design: Design, family: Family) -> None:
         return
     rows = prior_weights(design).sum() if family.takes_trials else design.nobs
     if (each := rows / (design.absorbed.dof + 1)) < ROWS_PER_EFFECT:
-        other = "family='gaussian'" if family.takes_trials or family.is_location else "family='poisson'"
+        other = (
+            "family='gaussian'" if family.takes_trials or family.is_location else "family='poisson'"
+        )
         raise SemivaryError(
-            f"A {family.label} fit with the {family.link_name} link is biased by fixed effects that "
-            f"rest on few rows: here {each:.1f} each, where it needs {ROWS_PER_EFFECT}. Use "
+            f"A {family.label} fit with the {family.link_name} link is biased by fixed effects "
+            f"that rest on few rows: here {each:.1f} each, where it needs {ROWS_PER_EFFECT}. Use "
             f"{other} with cluster-robust errors, or random effects with cluster() alone."
         )
 

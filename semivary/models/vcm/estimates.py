@@ -93,7 +93,7 @@ class VCMEstimates(Results):
 
     @property
     def fixed_effects(self) -> pd.Series:
-        """The effects of ``absorb()``, by term and level. Each term's average zero over the rows."""
+        """The effects of ``absorb()``, by term and level. Each term's average zero."""
         return absorbed.effects_series(self.design, self._fit)
 
     @property

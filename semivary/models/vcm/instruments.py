@@ -80,7 +80,9 @@ class InstrumentReport:
             values, covariance = rows @ stage.fit.params, rows @ stage.covariance @ rows.mT
         sizes = np.sqrt(covariance.diagonal(0, 1, 2).clip(1e-300))
         inverse = np.linalg.pinv(covariance / sizes[:, None] / sizes[:, :, None], hermitian=True)
-        return np.einsum("ka,kab,kb->k", values / sizes, inverse, values / sizes) / (self.surplus + 1)
+        return np.einsum("ka,kab,kb->k", values / sizes, inverse, values / sizes) / (
+            self.surplus + 1
+        )
 
     def frame(self, at: Any) -> pd.DataFrame:
         frames, design = [], self.design
@@ -159,11 +161,13 @@ class InstrumentReport:
             inference, problem = self.fitted._spline_inference, self.fitted.problem
             weights, root = inference.linear.weights, np.sqrt(inference.linear.weights)[:, None]
             sweep: Any = problem.absorbed.at(weights) if problem.absorbed else np.asarray
-            unit = np.linalg.qr(self._cleared(self.instruments.values))[0]
-            used = inference.matrix.dot(np.eye(inference.fit.layout.size))
-            left = sweep(unit) - projection(used, sweep(unit), weights)
-            spare = np.linalg.svd(root * left, full_matrices=False)[0][:, : self.surplus]
-            score, variance = inference.pearson @ spare, spare.T @ inference.errors.apply(spare)
+            own, matrix = sweep(self._cleared(self.instruments.values)), inference.matrix
+            unit = np.linalg.qr(root * own)[0]
+            taken = matrix.dot(inference.fit.gain.T @ matrix.transpose_dot(root * unit))
+            left = unit - root * taken  # how each instrument's score follows the errors
+            turn = np.linalg.svd(left, full_matrices=False)[2][: self.surplus].T
+            score, spare = inference.pearson @ unit @ turn, left @ turn
+            variance = spare.T @ inference.errors.apply(spare)
             dof = float(inference.errors.dof(spare).min())
         if self.surplus >= self.fitted.spec.n_clusters or np.linalg.eigvalsh(variance)[0] <= 0:
             return np.nan, np.nan
@@ -182,8 +186,11 @@ class InstrumentReport:
 
     def table(self) -> Table:
         rows = [
-            [self.design.names[j], *(number(f, 3) for f in np.quantile(own, [0, 0.5, 1]))]
-            + [self._where_weak(j)]
+            [
+                self.design.names[j],
+                *(number(f, 3) for f in np.quantile(own, [0, 0.5, 1])),
+                self._where_weak(j),
+            ]
             for j, (_, own) in self._over_rows.items()
         ]
         if not any(self.design.terms[j].by for j in self.columns):

@@ -7,9 +7,9 @@ from typing import Any
 from semivary.errors import refuse_unused
 from semivary.models.base import Model
 from semivary.models.vcm.absorbed import ready_to_absorb
-from semivary.models.vcm.unsupported import check_instrumented
 from semivary.models.vcm.fitting import Asked, FitOptions, fit_design
 from semivary.models.vcm.results import VCMResults
+from semivary.models.vcm.unsupported import check_instrumented
 from semivary.solve.spline import MAXITER
 
 

@@ -155,7 +155,9 @@ class VCMResults(VCMEstimates):
         It needs more instruments than endogenous columns, and follows the fit's covariance.
         """
         statistic, pvalue = self._instruments.overidentification
-        return pd.Series({"statistic": statistic, "df": self._instruments.surplus, "pvalue": pvalue})
+        return pd.Series(
+            {"statistic": statistic, "df": self._instruments.surplus, "pvalue": pvalue}
+        )
 
     def _test_against(self, smaller: Results) -> CurveTest | str | None:
         if not isinstance(smaller, VCMResults):

@@ -18,9 +18,9 @@ from semivary.kernel.clustered import Variances
 from semivary.kernel.fit import KernelFit, Window
 from semivary.kernel.local import LeastWidths
 from semivary.noise.model import Noise, Sizes
+from semivary.solve.absorbed import FixedEffects
 from semivary.solve.layout import Layout
 from semivary.solve.matrix.instrumented import FirstStage
-from semivary.solve.mixed.absorbed import FixedEffects
 from semivary.solve.mixed.gls import RandomEffects
 from semivary.solve.spline import SplineFit
 

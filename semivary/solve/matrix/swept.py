@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from semivary._arrays import Array, blocks
+from semivary.solve.absorbed import Sweep
 from semivary.solve.matrix.products import SplineMatrix, moving_sums
-from semivary.solve.mixed.absorbed import Sweep
 
 _CELLS = 2**20
 

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.linalg
 
 from semivary._arrays import Array, matrix_root
+from semivary.solve.absorbed import Sweep
 from semivary.solve.clustering import RandomDesign
-from semivary.solve.mixed.absorbed import Sweep
 from semivary.solve.mixed.conditional import Joint, Within
 from semivary.solve.mixed.gls import FilteredPrecision, Precision
 from semivary.solve.mixed.reml import solve_mixed

@@ -36,9 +36,10 @@ class Regression:
     shapes: Array
 
 
-def _regressions(layout: Layout) -> Iterator[Regression]:
+def _regressions(layout: Layout, held: Array) -> Iterator[Regression]:
     """Constants are set against all curves; a curve's own covariate, against the additive ones."""
     columns, column, shapes = layout.columns, layout.column_of, layout.places[layout.places >= 0]
+    shapes = shapes[~np.isin(column[shapes], held)]
     level, intercept = layout.is_level, column == columns.intercept
     constant = ~columns.varies[column] & ~intercept
     additive = shapes[(intercept | columns.centred[column])[shapes]]
@@ -50,11 +51,17 @@ def _regressions(layout: Layout) -> Iterator[Regression]:
         yield Regression(np.array([line]), np.flatnonzero(level), others)
 
 
-def freed_directions(layout: Layout, prior: Prior, gram: Array, nobs: int) -> Array:
-    """Directions among the parameters, as columns. Each has an information of about one."""
+def freed_directions(
+    layout: Layout, prior: Prior, gram: Array, nobs: int, held: Array | None = None
+) -> Array:
+    """Directions among the parameters, as columns. Each has an information of about one.
+
+    The curves of the `held` columns are never freed. An endogenous one could be freed just where
+    its instruments say nothing.
+    """
     found = [
         _shape(regression, combination, prior, gram, nobs)
-        for regression in _regressions(layout)
+        for regression in _regressions(layout, np.zeros(0, int) if held is None else held)
         for combination in _followers(regression, layout, gram, nobs).T
     ]
     return np.reshape(found, (len(found), layout.size)).T

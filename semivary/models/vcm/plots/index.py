@@ -51,11 +51,21 @@ def mark_original_units(panel: Axes, design: Design, index: str, name: str, raw:
     if gaps.max() < 2 * gaps.min():
         ticks = np.asarray(MaxNLocator(_TICKS).tick_values(raw.min(), raw.max()))
     else:  # each is rounded to what tells it from its neighbours
-        steps = 10 ** np.floor(np.log10(gaps / 1.5))
+        steps = 10 ** np.floor(
+            np.log10(np.minimum(gaps / 1.5, wanted) if raw.min() > 0 else gaps / 1.5)
+        )
         ticks = np.unique(np.round(wanted / steps) * steps)
     ticks = ticks[(ticks >= raw.min()) & (ticks <= raw.max())]
     coded = without_lags(design.encoder).only(index).encode({name: ticks}, clusters=False)
-    panel.set_xticks(coded.indexes[index], [f"{tick:,.10g}" for tick in ticks])
+    panel.set_xticks(coded.indexes[index], [_short(tick) for tick in ticks])
+
+
+def _short(tick: float) -> str:
+    """A round number, in thousands or millions once it would crowd its neighbours."""
+    for size, suffix, least in ((1e9, "bn", 1e9), (1e6, "m", 1e6), (1e3, "k", 1e4)):
+        if abs(tick) >= least:
+            return f"{tick / size:.10g}{suffix}"
+    return f"{tick:.10g}"
 
 
 def arms_of(
@@ -64,7 +74,9 @@ def arms_of(
     """Flags for the rows of each arm, by its words. True takes the curve's own, if it has arms."""
     design = inputs.designs[-1] if coefficient in inputs.designs[-1].names else inputs.design
     if wanted is True:
-        term = design.terms[design.names.index(coefficient)] if coefficient in design.names else None
+        term = (
+            design.terms[design.names.index(coefficient)] if coefficient in design.names else None
+        )
         expressions = without_lags(design.encoder).expressions
         read = {str(g) for code in (term.factors if term else ()) for g in expressions[code].inputs}
         name = min(read) if len(read) == 1 else None

@@ -70,7 +70,7 @@ class Absorbed:
 
     @cached_property
     def sets(self) -> dict[tuple[int, int], Array]:
-        """For each two terms, the connected set that each level of the first, then second, is in."""
+        """For each two terms, the connected set of each level: the first's, then the second's."""
         found = {}
         for a, b in itertools.combinations(range(len(self.codes)), 2):
             size, ends = self.counts[a] + self.counts[b], self.codes[b] + self.counts[a]
