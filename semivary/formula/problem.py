@@ -134,4 +134,6 @@ def to_problem(design: Design, family: Family, margins: Margins | None = None) -
             replace(term, tied=own) for term, own in zip(rows.others, tied[1:], strict=True)
         ),
         smooths=tuple(Bend() if name in bent else axes[name].smooth for name in indexes),
+        absorbed=design.absorbed,
+        instruments=design.instruments,
     )

@@ -32,7 +32,8 @@ def examine_term(inference: SplineInference, own: Array) -> tuple[CurveTest, Cur
     reader = np.einsum("ab,bkp->akp", np.linalg.inv(layout.mix[np.ix_(own, own)]), reader)
     results, basis = [], layout.basis_of(own[0])
     paired = int(basis.ties(2)[1] == 0)  # as a sine is with its cosine
-    for first in (1, int(layout.columns.centred[own[0]])):  # the level counts only against zero
+    swept = bool(inference.problem.absorbed) and own[0] == layout.columns.intercept
+    for first in (1, int(swept or layout.columns.centred[own[0]])):  # a level counts against zero
         if rivalled and not first:
             others, params, inverse = _freed(inference, tested, tested, True)
         rows = reader[:, first:].reshape(-1, layout.size)

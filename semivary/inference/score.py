@@ -31,9 +31,14 @@ class Score(WorkingModel):
         return self.spec.omega(self)
 
     @cached_property
-    def meat(self) -> Array:
-        """M."""
+    def own_meat(self) -> Array:
         return self.spec.meat(self, self.errors)
+
+    @cached_property
+    def meat(self) -> Array:
+        """M; under instruments, J M J' at the fitted penalty."""
+        turn = self.instrumented(self.fit.inverse, np.diag(self.fit.penalty))
+        return self.own_meat if turn is None else turn @ self.own_meat @ turn.T
 
     def dof(self, loadings: Array) -> Array:
         """The degrees of freedom of the variances of ``loadings' @ score``."""
@@ -49,4 +54,4 @@ class Score(WorkingModel):
         """
         fit = self.fit
         affected = fit.family.takes_trials or (fit.free_scale and not fit.family.is_linear)
-        return len(fit.eta) / fit.residual_dof if affected and fit.random is None else 1.0
+        return self.problem.free_rows / fit.residual_dof if affected and fit.random is None else 1.0

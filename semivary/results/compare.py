@@ -1,4 +1,4 @@
-"""Several fits at once: their criteria and tests, and their coefficients side by side."""
+"""Several fits at once: their criteria, and a test of each against the one before."""
 
 from __future__ import annotations
 
@@ -16,9 +16,6 @@ from semivary.errors import SemivaryError
 from semivary.inference.ladder import CurveTest
 from semivary.results.base import Results
 from semivary.results.likelihoods import incomparable, matching_rows, same_data
-from semivary.results.summary import ModelSummary, Table, number, pvalue
-
-_STARS = (0.1, 0.05, 0.01)
 
 
 def compare(*fits: Any, **named: Results) -> pd.DataFrame:
@@ -131,71 +128,3 @@ def _read_fits(
     if not found:
         raise SemivaryError(f"{caller} needs at least one fit.")
     return found
-
-
-def side_by_side(
-    *fits: Any, stars: bool = True, exponentiate: bool = False, **named: Results
-) -> ModelSummary:
-    """Return a table with a column for each fit and a row for each coefficient, curves included.
-
-    It prints as text, and has `as_html`, `as_latex` and `as_csv`. A constant shows its estimate
-    and standard error. A curve shows its range, and the p-value for its being constant.
-
-    Parameters
-    ----------
-    *fits, **named : results
-        As in `compare`, though the fits need not share their rows or their response.
-    stars : bool
-        Mark p-values under 0.1, 0.05 and 0.01, as statsmodels' `summary_col` does.
-    exponentiate : bool
-        As in `tidy`.
-    """
-    found = _read_fits(fits, named, "side_by_side", numbered=True)
-    columns = [_cells(fit.tidy(exponentiate=exponentiate), stars) for fit in found.values()]
-    rows = []
-    for term in dict.fromkeys(term for column in columns for term in column):
-        own = [column.get(term, []) for column in columns]
-        rows += [list(line) for line in itertools.zip_longest([term], *own, fillvalue="")]
-    rows.append([""] * (len(found) + 1))
-    reasons = incomparable(found)
-    facts = [
-        {
-            "Response": fit.design.response.name,
-            "Rows": f"{fit.nobs:,}",
-            "Effective df": f"{fit._public('edf'):.1f}",
-            **{key: text * (name not in reasons) for key, text in fit._likelihood_statistics()},
-        }
-        for name, fit in found.items()
-    ]
-    rows += [[key, *(each.get(key, "") for each in facts)] for key in facts[0]]
-    notes = ["Standard errors are in brackets."]
-    if any(len(cell) > 1 and cell[1].startswith("by ") for c in columns for cell in c.values()):
-        notes[0] += " A curve shows its range over the data; a small P(const) says that it varies."
-    notes += ["Stars test against no effect: * p<0.1, ** p<0.05, *** p<0.01."] * stars
-    notes += [f"{name} has {reason}." for name, reason in reasons.items()]
-    notes += [
-        f"{name}: {fit.design.provenance}" for name, fit in found.items() if fit.design.provenance
-    ]
-    title = "Coefficients" + ", as ratios" * exponentiate
-    return ModelSummary("", [], [], [Table(title, ["", *found], rows, most_rows=len(rows))], notes)
-
-
-def _cells(tidy: pd.DataFrame, stars: bool) -> dict[str, list[str]]:
-    """The lines of each coefficient's cell, by its label."""
-    places, cells = tidy.columns[1 : tidy.columns.get_loc("kind")], {}
-    for row in tidy.to_dict("records"):
-        marks = "*" * sum(row["pvalue"] < level for level in _STARS) * stars
-        if row["kind"] == "varying":
-            lines = [
-                f"{number(row['min'], 3)} to {number(row['max'], 3)}{marks}",
-                f"by {row['by']}",
-            ]
-            if not np.isnan(row["pvalue_constant"]):
-                lines.append(f"P(const) {pvalue(row['pvalue_constant'])}")
-        elif row["kind"] == "zero":
-            lines = ["dropped"]
-        else:
-            lines = [number(row["estimate"]) + marks, f"({number(row['se'])})"]
-        where = [f"{key} {row[key]}" for key in places if not pd.isna(row[key])]
-        cells[", ".join([row["term"], *where])] = lines
-    return cells
