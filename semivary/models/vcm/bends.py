@@ -56,7 +56,8 @@ def find_doubts(tables: CurveTables, selected: bool, others: bool) -> list[Doubt
     fitted, covariates = tables.fitted, _covariates(tables)
     problem, columns, found = fitted.problem, fitted.problem.columns, []
     with one_thread():
-        screen, suspects = BendScreen(problem), {}
+        screen = BendScreen(problem)
+        suspects: dict[int, list[str]] = {}
         for j in np.flatnonzero(columns.varies & ~columns.centred).tolist():
             # Beside other curves, the intercept's depends on where their covariates are zero.
             arbitrary = j == columns.intercept and len(columns.along(columns.index[j])) > 1
