@@ -181,7 +181,9 @@ def parser() -> argparse.ArgumentParser:
 
     replicate = command("replicate", "rerun a paper's tables beside its published figures", "STUDY")
     replicate.add_argument("study", choices=STUDIES, metavar="STUDY", help=", ".join(STUDIES))
-    replicate.add_argument("--quick", action="store_true", help="a few settings, in under a minute")
+    replicate.add_argument(
+        "--quick", action="store_true", help="a few settings, in a minute or two"
+    )
     replicate.add_argument("--reps", type=int, metavar="N", help="replications per setting")
     replicate.add_argument("--jobs", type=int, metavar="N", help="workers; -1 for every core")
     replicate.add_argument("--seed", type=int, default=0)

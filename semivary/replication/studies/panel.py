@@ -52,10 +52,10 @@ _PAPER_GROUPS = (6, 5)
 _COVARIATES = ("wuhan_share_lag14", "tmax_darksky")
 
 _NOTE_1 = (
-    "Rows marked 'known' give the paper's procedure the true numbers of groups, three of each, and "
-    "it then comes close to the published figures. Its cross-validation chooses too many, about "
-    "six of a and five of g in 24 panels of 20 units, which lowers its NMI. The default is never "
-    "told the numbers."
+    "Rows marked 'known' give the paper's procedure the true numbers of groups, three of each. In "
+    "the others it cross-validates them, with the units' effects and twice its basis for each g. "
+    "Those two were added because it otherwise chose far too many, so the match is not independent "
+    "evidence. It still chooses too many g at times. The default is never told the numbers."
 )
 _NOTE_2 = (
     "The paper's curves do not meet its conditions (1.4): the a curves average 0.79, 1 and 1.52, "
