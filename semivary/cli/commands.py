@@ -20,6 +20,7 @@ from semivary.datasets.catalogue import CATALOGUE
 from semivary.errors import SemivaryError, check_alpha, listing, refuse_unused, suggestion
 from semivary.formula.design import Design
 from semivary.io.reader import read_table
+from semivary.io.writer import as_text, table_format, write_table
 from semivary.lessons import write as write_lessons
 from semivary.results.summary import spreadsheet_text
 
@@ -61,18 +62,11 @@ def _check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) 
 
 
 def _write_csv(frame: pd.DataFrame, path: str | None) -> None:
-    def guard(cell: Any) -> Any:
-        return spreadsheet_text(cell) if isinstance(cell, str) else cell
-
-    safe = frame.apply(
-        lambda column: column if column.dtype.kind in "biufmM" else column.map(guard)
-    )
-    safe = safe.rename(columns=guard)
+    """Print the table, or write it; as CSV unless the name asks for another format."""
     if path is None:
-        safe.to_csv(sys.stdout, index=False, lineterminator="\n")
-        return
-    with replacing(path) as scratch:
-        safe.to_csv(scratch, index=False)
+        sys.stdout.write(as_text(frame, spreadsheet_text))
+    else:
+        write_table(frame, path, spreadsheet_text)
 
 
 def _model_for(design: Design) -> str:
@@ -89,6 +83,7 @@ def fit(arguments: Namespace) -> None:
     )
     if arguments.plot and Path(arguments.plot).suffix.lower() not in _IMAGES:
         raise SemivaryError(f"The plot's name must end in one of {', '.join(_IMAGES)}.")
+    table_format(arguments.curves or "")
     building, options = _given(arguments, BUILDING), _given(arguments, FITTING)
     family = building.pop("family", "gaussian")
     design = Design.from_formula(arguments.formula, _read(arguments), **building)
@@ -141,6 +136,7 @@ def _write_outputs(results: Any, arguments: Namespace) -> None:
 def predict(arguments: Namespace) -> None:
     """Write one prediction per row of the data."""
     _check_outputs([arguments.output], [arguments.saved, arguments.data])
+    table_format(arguments.output or "")
     results, data = sv.load(arguments.saved), _read(arguments)
     options = {"random_effects": False} if arguments.no_random_effects else {}
     if arguments.intervals:

@@ -103,7 +103,7 @@ class ConstantMembers(ABC):
     @property
     def _sample_dof(self) -> float:
         """The degrees of freedom for a t or F test, where the fit itself uses the normal."""
-        return getattr(self, "df_resid", np.inf)
+        return getattr(self, "df_resid", 0) or np.inf
 
     def _tester(self, r_matrix: Any) -> tuple[Any, tuple[Array, Array]]:
         from statsmodels.base.model import LikelihoodModelResults
@@ -113,7 +113,7 @@ class ConstantMembers(ABC):
         data = SimpleNamespace(param_names=constants.names, cov_names=constants.names)
         model = SimpleNamespace(data=data)
         tester = LikelihoodModelResults(model, constants.values, constants.covariance, 1.0)
-        involved = np.broadcast_to(constants.dof, len(constants.names))[constraints[0].any(axis=0)]
+        involved = np.full(len(constants.names), constants.dof, float)[constraints[0].any(axis=0)]
         tester.df_resid = involved.min(initial=np.inf) if self.use_t else self._sample_dof
         return tester, constraints
 

@@ -39,3 +39,11 @@ LARGEST_RHO = 0.97
 #: A covariate competes with the intercept's curve if that can reproduce this share of it,
 #: which is also where check() calls concurvity strong.
 FOLLOWING_SHARE = 0.8
+
+#: Outside least squares and the log-linear Poisson and gamma fits, fixed effects bias a slope by
+#: about one part in the rows that each rests on. They are refused with fewer rows than this.
+ROWS_PER_EFFECT = 30
+
+#: Instruments are weak where the first stage's F is under this (Staiger and Stock 1997). Every
+#: curve is uncertain at its ends, so a warning needs this share of the rows.
+WEAK_F, WEAK_SHARE = 10.0, 0.2

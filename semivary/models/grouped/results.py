@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import asdict
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -35,7 +36,7 @@ class GroupedVCMResults(GroupedEstimates):
         self,
         *,
         n_resamples: int = 100,
-        n_jobs: int = 1,
+        n_jobs: int | None = None,
         seed: int | None = 0,
         progress: bool | None = None,
     ) -> pd.DataFrame:
@@ -48,8 +49,8 @@ class GroupedVCMResults(GroupedEstimates):
         Parameters
         ----------
         n_resamples : int
-        n_jobs : int
-            Worker processes, or -1 for one per core. The result does not depend on it.
+        n_jobs : int, optional
+            Workers, as in joblib: -1 is one per core. The result does not depend on it.
         seed : int, optional
         progress : bool, optional
             Show a bar; by default, at a terminal after two seconds.
@@ -81,6 +82,9 @@ class GroupedVCMResults(GroupedEstimates):
         exponentiate: bool = False,
         residuals: bool = False,
         baseline: bool = True,
+        labels: Mapping[str, str] | None = None,
+        original_units: bool = False,
+        histogram: bool | str = False,
         ax: Any = None,
         **style: Any,
     ) -> Figure:
@@ -88,7 +92,8 @@ class GroupedVCMResults(GroupedEstimates):
 
         The options are those of `VCMResults.plot`.
         """
-        look = Look(alpha, simultaneous, derivative, exponentiate, residuals, baseline)
+        axes = {} if labels is None else labels, original_units, histogram
+        look = Look(alpha, simultaneous, derivative, exponentiate, residuals, baseline, *axes)
         if terms is not None:
             return super().plot(terms, ax=ax, **asdict(look), **style)
         return plot_groups(self, look, ax, style)

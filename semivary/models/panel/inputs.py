@@ -26,6 +26,11 @@ def check_terms(design: Design) -> None:
     """Refuse a formula that is not a trend, products a(u) g(x), constants and a unit effect."""
     formula = design.encoder.formula
     indexes = list(dict.fromkeys(term.by for term in formula.terms if term.by))
+    if design.absorbed or design.instruments:
+        raise SemivaryError(
+            "panel_vcam takes neither absorb() nor instrument(): its units' levels are random. "
+            "Use vcm, which has both."
+        )
     if formula.cluster is None or formula.cluster.label is None:
         raise SemivaryError(f"panel_vcam needs to know the units. Add cluster(), as in {EXAMPLE}.")
     if design.random_names != ["Intercept"]:
@@ -33,7 +38,10 @@ def check_terms(design: Design) -> None:
             "panel_vcam gives each unit a random intercept and nothing else. Leave out random=."
         )
     if len(indexes) > 1:
-        raise SemivaryError(f"panel_vcam takes one index, but the formula has {listing(indexes)}.")
+        raise SemivaryError(
+            f"panel_vcam takes one index, but the formula has {listing(indexes)}. Keep one, or "
+            "use vcm."
+        )
     if not any(term.by and not term.is_intercept for term in formula.terms):
         raise SemivaryError(f"panel_vcam needs a covariate inside vc(), as in {EXAMPLE}.")
     if not (formula.terms[0].is_intercept and formula.terms[0].by):

@@ -13,6 +13,7 @@ import pandas as pd
 from semivary._arrays import Array
 from semivary._threads import one_thread
 from semivary.errors import SemivaryError, check_choice, check_count
+from semivary.families import Family
 from semivary.formula.encoder import register
 from semivary.formula.table import DataTable
 from semivary.inference.resampling import resample
@@ -108,6 +109,10 @@ class PanelVCAMResults(PanelEstimates):
         """
         return self._as_ratios(super().tidy(alpha), exponentiate)
 
+    @property
+    def _response_family(self) -> Family:
+        return self._family
+
     def _checks(self) -> list[Check]:
         return model_checks(self)
 
@@ -146,7 +151,7 @@ class PanelVCAMResults(PanelEstimates):
         self,
         *,
         n_resamples: int = 20,
-        n_jobs: int = 1,
+        n_jobs: int | None = None,
         seed: int | None = 0,
         progress: bool | None = None,
     ) -> pd.DataFrame:
@@ -160,8 +165,8 @@ class PanelVCAMResults(PanelEstimates):
         Parameters
         ----------
         n_resamples : int
-        n_jobs : int
-            Worker processes, or -1 for one per core. The result does not depend on it.
+        n_jobs : int, optional
+            Workers, as in joblib: -1 is one per core. The result does not depend on it.
         seed : int, optional
         progress : bool, optional
             Show a bar; by default, at a terminal after two seconds.
@@ -302,7 +307,7 @@ class PanelVCAMResults(PanelEstimates):
             check_count("steps", steps)
             if steps > 1 and not isinstance(self._estimates, ShrunkInference):
                 raise SemivaryError("This fit forecasts one step. For more, use the default fit.")
-            data = next_periods(self.design, self._history, steps)
+            data = next_periods(self.design, self._history, self._predictor.clock, steps)
         table, predictor = DataTable(data), self._predictor
         for role, value in {"offset": offset, "exposure": exposure}.items():
             if value is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import asdict
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -36,7 +37,7 @@ class SparseVCMResults(SparseEstimates):
         self,
         *,
         n_resamples: int = 100,
-        n_jobs: int = 1,
+        n_jobs: int | None = None,
         seed: int | None = 0,
         progress: bool | None = None,
     ) -> pd.DataFrame:
@@ -50,8 +51,8 @@ class SparseVCMResults(SparseEstimates):
         Parameters
         ----------
         n_resamples : int
-        n_jobs : int
-            Worker processes, or -1 for one per core. The result does not depend on it.
+        n_jobs : int, optional
+            Workers, as in joblib: -1 is one per core. The result does not depend on it.
         seed : int, optional
         progress : bool, optional
             Show a bar; by default, at a terminal after two seconds.
@@ -83,6 +84,9 @@ class SparseVCMResults(SparseEstimates):
         exponentiate: bool = False,
         residuals: bool = False,
         baseline: bool = True,
+        labels: Mapping[str, str] | None = None,
+        original_units: bool = False,
+        histogram: bool | str = False,
         ax: Any = None,
         **style: Any,
     ) -> Figure:
@@ -90,7 +94,8 @@ class SparseVCMResults(SparseEstimates):
 
         The options are those of `VCMResults.plot`.
         """
-        look = Look(alpha, simultaneous, derivative, exponentiate, residuals, baseline)
+        axes = {} if labels is None else labels, original_units, histogram
+        look = Look(alpha, simultaneous, derivative, exponentiate, residuals, baseline, *axes)
         if terms is None and not any(c.index and c.weights for c in self._coefficients):
             return plot_nothing(self, ax, **style)
         if terms is None:

@@ -49,6 +49,11 @@ class SubgroupAPLM(Model):
 
     def _check(self) -> None:
         design, cluster = self.design, self.design.encoder.formula.cluster
+        if design.absorbed or design.instruments:
+            raise SemivaryError(
+                "subgroup_aplm takes neither absorb() nor instrument(). Write a few fixed effects "
+                "as C(g), or use vcm."
+            )
         if any(term.by for term in design.terms):
             raise SemivaryError(
                 "subgroup_aplm does not take vc(). Write a curve as s(z), inside subgroup() if "
@@ -64,7 +69,7 @@ class SubgroupAPLM(Model):
             raise SemivaryError(
                 "subgroup_aplm takes the Gaussian family with the identity link, counts with the "
                 f"log link, or the binomial with the logit, and not {family.label} with the "
-                f"{family.link_name} link. A positive amount can be logged."
+                f"{family.link_name} link. A positive amount can be logged; or use vcm."
             )
         if family.alpha is not None and not family.estimate_alpha:
             raise SemivaryError(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -14,7 +13,7 @@ import pandas as pd
 from semivary import datasets
 from semivary._arrays import Array
 from semivary.datasets.identity import identify
-from semivary.errors import SemivaryError, SemivaryWarning, listing
+from semivary.errors import SemivaryError, held_warnings, listing
 from semivary.families import Family
 from semivary.formula.candidates import to_candidates
 from semivary.formula.design import Design
@@ -237,7 +236,7 @@ class _Days:
 
 
 def _select(days: _Days, method: str) -> SparseVCMResults:
-    with warnings.catch_warnings(action="ignore", category=SemivaryWarning):
+    with held_warnings():
         return sparse_vcm(days.formula, days.data, family="poisson").fit(method=method, scale="X2")
 
 
@@ -256,7 +255,7 @@ def _forecast_error(formula: str, days: _Days, kernel: bool) -> float:
 
 
 def _forecasts(days: _Days, seed: int) -> Measurements:
-    with warnings.catch_warnings(action="ignore", category=SemivaryWarning):
+    with held_warnings():
         return {
             way: {
                 "selected": _forecast_error(_select(days, method).selected_formula, days, kernel),
