@@ -8,14 +8,13 @@ import numpy as np
 
 from semivary._arrays import Array
 from semivary.inference.bands import CurveEstimate, CurveInference
+from semivary.inference.functionals import STRIDE
 from semivary.inference.spline import SplineInference
 from semivary.inference.widening import UNDERSMOOTHED
 
 #: The step, as a share of the index's range. A slope's variance is a difference of variances, and
 #: loses twice as many digits as this has zeros.
 _STEP = 1e-4
-#: How far a curve may have wandered in a gap, it may have gone within this share of the range.
-_STRIDE = 0.1
 
 
 def either_side(
@@ -76,7 +75,7 @@ def curve_slopes(
         away = wandering(points)
         return whole.plus(away, -1).plus(away * beyond(points))
 
-    gaps = wandering(at) * ~beyond(at) / (_STRIDE * (high - low)) ** 2
+    gaps = wandering(at) * ~beyond(at) / (STRIDE * (high - low)) ** 2
     return slope_estimate(smooth, *either_side(at, *ends)).plus(gaps)
 
 

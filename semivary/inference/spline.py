@@ -23,6 +23,7 @@ import numpy as np
 from semivary._arrays import Array, invert
 from semivary.inference.bands import CurveEstimate
 from semivary.inference.extrapolation import Extrapolation
+from semivary.inference.functionals import Joint
 from semivary.inference.score import Score
 from semivary.inference.widening import POINTWISE, SENSITIVITY, UNDERSMOOTHED, own_information
 from semivary.settings.inference import LAST_FREE_WIGGLE, UNDERSMOOTHED_BIAS, UNDERSMOOTHED_SHARE
@@ -98,18 +99,25 @@ class SplineInference(Score):
         dof = self.dof(self.fit.inverse @ rows.T) if len(rows) else np.zeros(0)
         return rows @ self.fit.params, rows @ self.covariance @ rows.T, dof
 
+    def _source(self, second: bool) -> tuple[Array, Array, Array]:
+        return self._lighter if second else (self.fit.params, self.fit.inverse, self.covariance)
+
+    def joint(self, at: Array, contrast: Array, weights: Array, second: bool = False) -> Joint:
+        params, inverse, covariance = self._source(second)
+        rows = weights @ self.fit.layout.reader(at, contrast)
+        return Joint.of(rows, params, covariance, self.dof(inverse @ rows.T))
+
     def estimate(self, at: Array, contrast: Array, second: bool = False) -> CurveEstimate:
         """Estimates of sum_j contrast[k, j] * beta_j(at[k]); with `second`, the lighter fit's."""
-        fit = self.fit
-        params, inverse, covariance = (
-            self._lighter if second else (fit.params, fit.inverse, self.covariance)
-        )
-        rows = fit.layout.reader(at, contrast)
+        params, inverse, covariance = self._source(second)
+        rows = self.fit.layout.reader(at, contrast)
         near = CurveEstimate.of(rows @ params, rows, rows @ covariance, self.dof(inverse @ rows.T))
         return near.plus(self.away(at, contrast))
 
     def away(self, at: Array, contrast: Array) -> Array:
         return self._extrapolation.variance(contrast, (at,) * len(self.fit.layout.bases))
+
+    unseen = away
 
     @cached_property
     def _extrapolation(self) -> Extrapolation:

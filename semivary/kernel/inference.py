@@ -7,16 +7,18 @@ removes the leading bias and has its own, larger, variance.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from semivary._arrays import Array, blocks
+from semivary._arrays import Array, blocks, check_memory
 from semivary.errors import SemivaryError
 from semivary.inference.bands import CurveEstimate
 from semivary.inference.covariance.base import Omega
 from semivary.inference.extrapolation import Extrapolation
+from semivary.inference.functionals import Joint
 from semivary.inference.spline import SplineInference
 from semivary.inference.working import BLOCK_CELLS
 from semivary.kernel.clustered import root_of
@@ -109,10 +111,36 @@ class KernelInference:
         With `second`, the uncorrected ones. A simultaneous band covers both, which makes up
         for the bandwidth having been chosen from the same data.
         """
+        return self._estimate(self._smoother(second), at, contrast).plus(self.away(at, contrast))
+
+    def _smoother(self, second: bool) -> LocalSmoother:
         smoother = self.curves.smoother
-        if not second:
-            smoother = smoother.using(min(smoother.bandwidth, _WIDEST), 2)
-        return self._estimate(smoother, at, contrast).plus(self.away(at, contrast))
+        return smoother if second else smoother.using(min(smoother.bandwidth, _WIDEST), 2)
+
+    def joint(self, at: Array, contrast: Array, weights: Array, second: bool = False) -> Joint:
+        cells = 3 * len(self.root) * len(weights)
+        check_memory(cells, "This covariance of a kernel fit", "Ask for fewer points.")
+        centre, loadings = np.zeros(len(weights)), np.zeros((len(self.root), len(weights)))
+        for part, values, own in self._loadings(self._smoother(second), self._held(at), contrast):
+            centre += weights[:, part] @ values
+            loadings += own @ weights[:, part].T
+        return Joint(centre, loadings.T @ self.errors.apply(loadings), self.errors.dof(loadings))
+
+    def unseen(self, at: Array, contrast: Array) -> Array:
+        variance = self.away(at, contrast)
+        if (beyond := self._held(at) != at).any():
+            drift = self._drift(at[beyond], contrast[beyond])
+            variance[beyond] += drift.centre**2 + drift.variance
+        return variance
+
+    def _held(self, at: Array) -> Array:
+        """Where the curves are read: beyond the data, flat ones keep their last values."""
+        local, flat = self.curves.local, self.fit.window.flat and not self.curves.smoother.cyclic
+        return at.clip(local.low, local.low + local.range) if flat else at
+
+    def _drift(self, at: Array, contrast: Array) -> CurveEstimate:
+        line = self.curves.smoother.using(self.curves.smoother.bandwidth, 1)
+        return self._continued(line, at, contrast, drift=True)
 
     def away(self, at: Array, contrast: Array) -> Array:
         """No window can show what a curve does inside a long gap."""
@@ -143,13 +171,9 @@ class KernelInference:
 
         The drift is that of the line fitted in the end window.
         """
-        local = self.curves.local
-        ends = at.clip(local.low, local.low + local.range)
-        beyond = (at != ends) & (self.fit.window.flat and not smoother.cyclic)
-        curve_estimate = self._continued(smoother, np.where(beyond, ends, at), contrast)
-        if beyond.any():
-            line = self.curves.smoother.using(self.curves.smoother.bandwidth, 1)
-            drift = self._continued(line, at[beyond], contrast[beyond], drift=True)
+        curve_estimate = self._continued(smoother, held := self._held(at), contrast)
+        if (beyond := held != at).any():
+            drift = self._drift(at[beyond], contrast[beyond])
             curve_estimate.variance[beyond] += drift.centre**2 + drift.variance
             together = drift.centre[1:] * drift.centre[:-1] + drift.neighbour
             curve_estimate.neighbour[beyond[1:] & beyond[:-1]] += together[
@@ -161,16 +185,10 @@ class KernelInference:
         self, smoother: LocalSmoother, at: Array, contrast: Array, drift: bool = False
     ) -> CurveEstimate:
         """Estimates that go on as lines beyond the data; with `drift`, only their change there."""
-        curves, local = self.curves, self.curves.local
-        contrast, unit = contrast @ curves.mix, curves.unit(at)
         centre, variance, dof, before = np.empty((4, len(at)))
         last = np.zeros(len(self.root))
-        for part in blocks(len(at), max(BLOCK_CELLS // len(self.root), 4)):
-            level, varying = contrast[part] * (not drift), contrast[part][:, local.curves]
-            loadings = self._curve_loadings(smoother, unit[part], level[:, local.curves], varying)
-            centre[part] = self.response @ loadings + level @ curves.levels
-            through = level[:, local.constants].T - self.data.constant.T @ loadings
-            loadings = self._on_errors(loadings + self._constant_loadings @ through)
+        for part, values, loadings in self._loadings(smoother, at, contrast, drift):
+            centre[part] = values
             applied = self.errors.apply(loadings)
             variance[part] = np.einsum("ij,ij->j", loadings, applied)
             before[part] = [
@@ -179,6 +197,19 @@ class KernelInference:
             ]
             dof[part], last = self.errors.dof(loadings), loadings[:, -1]
         return CurveEstimate(centre, variance, before[1:], dof)
+
+    def _loadings(
+        self, smoother: LocalSmoother, at: Array, contrast: Array, drift: bool = False
+    ) -> Iterator[tuple[slice, Array, Array]]:
+        """Some of the points at a time, with their estimates and their loadings on the errors."""
+        curves, local = self.curves, self.curves.local
+        contrast, unit = contrast @ curves.mix, curves.unit(at)
+        for part in blocks(len(at), max(BLOCK_CELLS // len(self.root), 4)):
+            level, varying = contrast[part] * (not drift), contrast[part][:, local.curves]
+            loadings = self._curve_loadings(smoother, unit[part], level[:, local.curves], varying)
+            centre = self.response @ loadings + level @ curves.levels
+            through = level[:, local.constants].T - self.data.constant.T @ loadings
+            yield part, centre, self._on_errors(loadings + self._constant_loadings @ through)
 
     def _curve_loadings(
         self, smoother: LocalSmoother, unit: Array, level: Array, slope: Array

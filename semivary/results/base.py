@@ -292,8 +292,9 @@ class Results(ConstantMembers):
         ----------
         terms, alpha, **options
             As in `bands`.
-        derivative : {0, 1}
-            With 1, where each curve clearly rises (sign 1) or falls (sign -1).
+        derivative : {0, 1, 2}
+            With 1, where each curve clearly rises (sign 1) or falls (sign -1). With 2, where it is
+            clearly convex or concave.
         """
         options |= {"derivative": derivative} if derivative != 0 else {}
         bands = self._public("bands")(None, alpha, True, terms=terms, **options)

@@ -60,9 +60,9 @@ def check_band(alpha: float, simultaneous: bool) -> None:
     check_choice("simultaneous", simultaneous, (False, True))
 
 
-def check_derivative(derivative: int) -> None:
+def check_derivative(derivative: int, highest: int = 1) -> None:
     check_count("derivative", derivative, 0)
-    check_choice("derivative", int(derivative), (0, 1))
+    check_choice("derivative", int(derivative), tuple(range(highest + 1)))
 
 
 def band_frame(

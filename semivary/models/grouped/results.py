@@ -85,6 +85,7 @@ class GroupedVCMResults(GroupedEstimates):
         labels: Mapping[str, str] | None = None,
         original_units: bool = False,
         histogram: bool | str = False,
+        reference: Any = None,
         ax: Any = None,
         **style: Any,
     ) -> Figure:
@@ -92,7 +93,7 @@ class GroupedVCMResults(GroupedEstimates):
 
         The options are those of `VCMResults.plot`.
         """
-        axes = {} if labels is None else labels, original_units, histogram
+        axes = {} if labels is None else labels, original_units, histogram, reference
         look = Look(alpha, simultaneous, derivative, exponentiate, residuals, baseline, *axes)
         if terms is not None:
             return super().plot(terms, ax=ax, **asdict(look), **style)

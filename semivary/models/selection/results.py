@@ -98,7 +98,8 @@ class SelectedResults(VCMResults):
         """As `VCMResults.regions`."""
         if terms is None and not options.get("pairs"):  # a band about zero excludes nothing
             chosen = self._tables.select(None, options.get("by"))
-            kept = [c for c in chosen if (c.kind == "varying" if derivative else c.weights)]
+            changes = derivative or options.get("reference") is not None
+            kept = [c for c in chosen if (c.kind == "varying" if changes else c.weights)]
             terms = [c.name for c in kept]
         return super().regions(terms, alpha, derivative, **options)
 

@@ -12,6 +12,7 @@ import numpy as np
 from semivary._arrays import Array
 from semivary._threads import one_thread
 from semivary.formula.design import Design
+from semivary.inference.functionals import Functional, Joint
 from semivary.inference.ladder import CurveTest
 from semivary.models.selection.chosen import Chosen
 from semivary.models.selection.wider import Wider
@@ -106,6 +107,20 @@ class SelectionTables(CurveTables):
         if (found := self._widened(coefficient)) is None:
             return np.inf, (-np.inf, np.inf)
         return found[0]._band(found[1][0], points, estimate, *options)
+
+    def joint(self, chosen: Sequence[Coefficient], functional: Functional) -> Joint | None:
+        """Each has the variances of its own wider fit, and the correlations of one for them all."""
+        with one_thread():
+            found = self._widened(*chosen)
+        together = found and found[0].joint(found[1], functional)
+        if together is None or len(chosen) == 1:
+            return together
+        each = [self.joint([c], functional) or together for c in chosen]
+        wanted = np.concatenate([own.covariance.diagonal() for own in each])
+        if len(wanted) != len(together.centre):
+            return None
+        ratio = np.sqrt(wanted.clip(0) / together.covariance.diagonal().clip(1e-300))
+        return replace(together, covariance=together.covariance * np.outer(ratio, ratio))
 
     def own_error(self, coefficient: Coefficient) -> tuple[float, float] | None:
         """A covariate may not belong to the group whose constant it shares.

@@ -87,6 +87,7 @@ class SparseVCMResults(SparseEstimates):
         labels: Mapping[str, str] | None = None,
         original_units: bool = False,
         histogram: bool | str = False,
+        reference: Any = None,
         ax: Any = None,
         **style: Any,
     ) -> Figure:
@@ -94,7 +95,7 @@ class SparseVCMResults(SparseEstimates):
 
         The options are those of `VCMResults.plot`.
         """
-        axes = {} if labels is None else labels, original_units, histogram
+        axes = {} if labels is None else labels, original_units, histogram, reference
         look = Look(alpha, simultaneous, derivative, exponentiate, residuals, baseline, *axes)
         if terms is None and not any(c.index and c.weights for c in self._coefficients):
             return plot_nothing(self, ax, **style)

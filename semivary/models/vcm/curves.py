@@ -15,9 +15,11 @@ from semivary.errors import SemivaryError, listing
 from semivary.formula.constraints import read_combination
 from semivary.formula.design import Design
 from semivary.inference.bands import CurveEstimate
+from semivary.inference.functionals import Functional, Joint, estimate_jointly
 from semivary.inference.ladder import CurveTest
 from semivary.inference.restrictions import examine_contrasts
 from semivary.inference.slopes import curve_slopes, either_side
+from semivary.kernel.fit import KernelFit
 from semivary.models.vcm.fitted import Fitted
 from semivary.results.curves import (
     band_frame,
@@ -26,6 +28,7 @@ from semivary.results.curves import (
     find_name,
     points_along,
 )
+from semivary.results.functionals import read_reference
 
 BAND_COLUMNS = ["term", "at", "estimate", "se", "lower", "upper"]
 #: A contrast is tested at this many points for each function of the largest basis.
@@ -66,7 +69,7 @@ def stated_coefficients(design: Design) -> list[Coefficient]:
 class CurveTables:
     """Builds the frames. `stated` is the design that the user wrote, which has every index.
 
-    Every band comes from `_band`, and every test from `_test`.
+    Every band comes from `_band`, every test from `_test`, and any other covariance from `joint`.
     """
 
     def __init__(self, fitted: Fitted, stated: Design, coefficients: Sequence[Coefficient]) -> None:
@@ -105,7 +108,28 @@ class CurveTables:
         assert index is not None
         return *self.stated.extent(index), bool(self.stated.encoder.axes[index].period)
 
-    def _estimates(self, chosen: Sequence[Coefficient], points: Array, derivative: int) -> Array:
+    def _functional(
+        self, index: str | None, points: Array, derivative: int, reference: float | None
+    ) -> Functional | None:
+        """None for values and slopes, whose bands need no whole covariance."""
+        if derivative < 2:
+            return None if reference is None else Functional.values(points).less(reference)
+        if isinstance(self.fitted.fit, KernelFit):
+            raise SemivaryError(
+                "A local line has no curvature, so derivative=2 needs smoother='spline'."
+            )
+        return Functional.second_derivatives(points, *self._ends(index))
+
+    def _estimates(
+        self,
+        chosen: Sequence[Coefficient],
+        points: Array,
+        derivative: int,
+        reference: float | None = None,
+    ) -> Array:
+        if functional := self._functional(chosen[0].index, points, derivative, reference):
+            values = self.values(chosen, functional.at)
+            return functional(values - values[0])  # exactly zero for a constant
         if not derivative:
             return self.values(chosen, points)
         below, above = either_side(points, *self._ends(chosen[0].index))
@@ -113,7 +137,7 @@ class CurveTables:
         return change / (above - below)[:, None]
 
     def curves(self, at: Any, by: str | None, derivative: int = 0) -> pd.DataFrame:
-        check_derivative(derivative)
+        check_derivative(derivative, 2)
         index = self.pick_index(by)
         points, chosen = self.points(index, at), [c for c in self.coefficients if c.index == index]
         labels, names = self.stated.encoder.axes[index].labels(points), [c.name for c in chosen]
@@ -155,6 +179,23 @@ class CurveTables:
         contrast[list(coefficient.weights)] = list(coefficient.weights.values())
         return contrast
 
+    def indexes_of(self, chosen: Sequence[Coefficient], **values: Any) -> list[str]:
+        """The indexes of some curves. They must share one if any `values` of it are given."""
+        indexes = list(dict.fromkeys(str(c.index) for c in chosen))
+        if len(indexes) > 1 and (given := [k for k, v in values.items() if v is not None]):
+            raise SemivaryError(
+                f"{given[0]}= belongs to one index, but these curves vary with {listing(indexes)}. "
+                "Name the terms of one."
+            )
+        return indexes
+
+    def joint(self, chosen: Sequence[Coefficient], functional: Functional) -> Joint | None:
+        """The functionals of each coefficient in turn; None if their errors cannot be had."""
+        contrasts = np.array([self._contrast(c) for c in chosen])
+        fitted = self.stated.rows.indexes[str(chosen[0].index)]
+        with one_thread():
+            return estimate_jointly(self.fitted.inference, functional, contrasts, fitted)
+
     def bands(
         self,
         chosen: Sequence[Coefficient],
@@ -162,19 +203,20 @@ class CurveTables:
         alpha: float,
         simultaneous: bool,
         derivative: int = 0,
+        reference: Any = None,
     ) -> pd.DataFrame:
         check_band(alpha, simultaneous)
-        check_derivative(derivative)
+        check_derivative(derivative, 2)
         frames, options = {}, (alpha, simultaneous, at is None, derivative)
-        for index in dict.fromkeys(c.index for c in chosen):
-            assert index is not None
+        for index in self.indexes_of(chosen, reference=reference):
+            origin = read_reference(self.stated, index, reference, derivative)
             own = [k for k, c in enumerate(chosen) if c.index == index]
             points = self.points(index, at)
             labels = self.stated.encoder.axes[index].labels(points)
-            estimates = self._estimates([chosen[k] for k in own], points, derivative)
+            estimates = self._estimates([chosen[k] for k in own], points, derivative, origin)
             with one_thread():
                 for k, estimate in zip(own, estimates.T, strict=True):
-                    band = self._band(chosen[k], points, estimate, *options)
+                    band = self._band(chosen[k], points, estimate, *options, origin)
                     frames[k] = band_frame({"term": chosen[k].name}, labels, estimate, *band)
         if not frames:
             return pd.DataFrame(columns=BAND_COLUMNS)
@@ -189,29 +231,31 @@ class CurveTables:
         simultaneous: bool,
         whole: bool,
         derivative: int = 0,
+        reference: float | None = None,
     ) -> tuple[Any, tuple[Any, Any]]:
         """The standard errors and the limits. `whole` says that `points` span the index."""
-        if not coefficient.weights or (derivative and coefficient.kind != "varying"):
+        changes = derivative or reference is not None
+        if not coefficient.weights or (changes and coefficient.kind != "varying"):
             return 0.0, (0.0, 0.0)
         contrast, inference = self._contrast(coefficient), self.fitted.inference
+        index = str(coefficient.index)
 
-        def level(at: Array, second: bool) -> CurveEstimate:
-            return inference.estimate(
-                at, np.broadcast_to(contrast, (len(at), len(contrast))), second
-            )
+        def read(at: Array, second: bool) -> CurveEstimate:
+            if functional := self._functional(index, at, derivative, reference):
+                fitted = self.stated.rows.indexes[index]
+                found = estimate_jointly(inference, functional, contrast[None], fitted, second)
+                return found.along()
+            if derivative:
+                return curve_slopes(inference, contrast, self._ends(index), at, second)
+            return inference.estimate(at, np.tile(contrast, (len(at), 1)), second)
 
-        def slope(at: Array, second: bool) -> CurveEstimate:
-            return curve_slopes(inference, contrast, self._ends(coefficient.index), at, second)
-
-        read = slope if derivative else level
         pointwise = read(points, False)
         lower, upper = pointwise.interval(alpha)
         for second in (
             inference.simultaneous if simultaneous and coefficient.kind == "varying" else ()
         ):
-            assert coefficient.index is not None
             joint = read(points, True) if second else pointwise
-            path = joint if whole else read(self.points(coefficient.index, None), second)
+            path = joint if whole else read(self.points(index, None), second)
             low, high = joint.interval(alpha, path.length)
             lower, upper = np.minimum(lower, low), np.maximum(upper, high)
         return pointwise.se, (np.minimum(lower, estimate), np.maximum(upper, estimate))

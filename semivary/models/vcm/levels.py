@@ -118,6 +118,7 @@ def typical_band(
     alpha: float,
     simultaneous: bool,
     derivative: int,
+    reference: Any = None,
 ) -> pd.DataFrame:
     """The band of a sum along `index`.
 
@@ -128,8 +129,8 @@ def typical_band(
     along = {c.name: factors[c.name] for c in used if c.index in (None, index)}
     held = [c for c in used if c.name not in along and c.name != f"s({c.index})" and c.weights]
     own = tables.combine("baseline", along, index)
-    if derivative or not held:
-        return tables.bands([own], None, alpha, simultaneous, derivative)
+    if derivative or reference is not None or not held:
+        return tables.bands([own], None, alpha, simultaneous, derivative, reference)
     points, inference = tables.points(index, None), tables.fitted._spline_inference
     fit = inference.fit
     rows = fit.layout.reader(points, np.tile(tables._contrast(own), (len(points), 1)))

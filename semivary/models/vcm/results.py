@@ -17,8 +17,10 @@ from semivary.formula.table import DataTable
 from semivary.inference.ladder import CurveTest
 from semivary.models.vcm import levels, stored
 from semivary.models.vcm.checks import model_checks
+from semivary.models.vcm.curves import Coefficient
 from semivary.models.vcm.estimates import VCMEstimates
 from semivary.models.vcm.fitted import new_weights, predict_with_errors
+from semivary.models.vcm.functionals import averages, covariance
 from semivary.models.vcm.nesting import nested_test
 from semivary.models.vcm.plots.clusters import plot_own_curves, plot_ranked
 from semivary.models.vcm.plots.curves import Look, plot_curves, plot_differences
@@ -53,8 +55,9 @@ class VCMResults(VCMEstimates):
             Values of the index, in its own units. By default 100 that span the data.
         by : str, optional
             Which index, if the model has several.
-        derivative : {0, 1}
+        derivative : {0, 1, 2}
             With 1, each curve's slope: its change per unit of the index, or per day for dates.
+            With 2, its curvature, for a spline fit.
         """
         return self._tables.curves(at, by, derivative)
 
@@ -69,6 +72,7 @@ class VCMResults(VCMEstimates):
         derivative: int = 0,
         pairs: bool = False,
         exponentiate: bool = False,
+        reference: Any = None,
     ) -> pd.DataFrame:
         """Return confidence bands: columns term, at, estimate, se, lower and upper.
 
@@ -91,22 +95,69 @@ class VCMResults(VCMEstimates):
             other covariates at their means. Simultaneous bands then hold for all pairs at once.
         exponentiate : bool
             Give odds ratios or rate ratios, for a logit or log link.
+        reference : a value of the index, optional
+            Give each curve less its value there: the change from baseline or, with
+            `exponentiate`, the ratio to that value.
         """
         check_alpha(alpha)
-        check_choice("pairs", pairs, (False, True))
+        self._check_ratios(exponentiate)
+        located = at is not None or reference is not None
+        chosen = self._chosen(terms, by, pairs, located)
+        alpha /= len(chosen) if pairs and simultaneous else 1
+        frame = self._tables.bands(chosen, at, alpha, simultaneous, derivative, reference)
+        return exponentiated(frame) if exponentiate else frame
+
+    def _check_ratios(self, exponentiate: bool) -> None:
         check_choice("exponentiate", exponentiate, (False, True))
         if exponentiate:
             self._ratio_label()
+
+    def _chosen(self, terms: Any, by: str | None, pairs: bool, located: bool) -> list[Coefficient]:
+        """The curves asked for. If values of an index are `located`, by default those of one."""
+        check_choice("pairs", pairs, (False, True))
         if pairs:
             refuse_unused("pairs. Name the term", by=by)
-            chosen = levels.pairs(self._tables, self._inputs, terms)
-            alpha /= len(chosen) if simultaneous else 1
-        else:
-            if at is not None and terms is None:
-                by = self._tables.pick_index(by)
-            chosen = self._tables.select(terms, by)
-        frame = self._tables.bands(chosen, at, alpha, simultaneous, derivative)
+            return levels.pairs(self._tables, self._inputs, terms)
+        if located and terms is None:
+            by = self._tables.pick_index(by)
+        return self._tables.select(terms, by)
+
+    def average(
+        self,
+        terms: Any = None,
+        between: Any = None,
+        alpha: float = 0.05,
+        *,
+        by: str | None = None,
+        area: bool = False,
+        pairs: bool = False,
+        exponentiate: bool = False,
+        reference: Any = None,
+    ) -> pd.DataFrame:
+        """Return each curve's mean: columns term, estimate, se, lower, upper and pvalue.
+
+        Parameters
+        ----------
+        terms, alpha, by, pairs, exponentiate, reference
+            As in `bands`. The mean is taken before it is exponentiated.
+        between : (start, end), optional
+            Average evenly over this stretch of the index. By default the mean is over the rows.
+        area : bool
+            Give the area under the curve over that stretch; for dates, in days.
+        """
+        check_alpha(alpha)
+        self._check_ratios(exponentiate)
+        chosen = self._chosen(terms, by, pairs, between is not None or reference is not None)
+        options = between, area, reference, self._case_counts, alpha
+        frame = averages(self._tables, chosen, *options)
         return exponentiated(frame) if exponentiate else frame
+
+    def cov_curves(self, at: Any, *, terms: Any = None, by: str | None = None) -> pd.DataFrame:
+        """Return the covariance of the curves' values, with a row and a column per term and point.
+
+        Its diagonal is the square of the `se` in `bands`, whose arguments these are.
+        """
+        return covariance(self._tables, self._chosen(terms, by, False, True), at)
 
     def test_constant(self, terms: Any = None, *, pairs: bool = False) -> pd.DataFrame:
         """Test each curve against a constant; a categorical term's curves are tested jointly.
@@ -303,6 +354,7 @@ class VCMResults(VCMEstimates):
         labels: Mapping[str, str] | None = None,
         original_units: bool = False,
         histogram: bool | str = False,
+        reference: Any = None,
         ax: Any = None,
         **style: Any,
     ) -> Figure:
@@ -310,7 +362,7 @@ class VCMResults(VCMEstimates):
 
         Parameters
         ----------
-        terms, alpha, simultaneous, derivative, exponentiate
+        terms, alpha, simultaneous, derivative, exponentiate, reference
             As in `bands`. A simultaneous band is drawn around the pointwise one.
         residuals : bool
             Add partial residuals. Those of a slope or a count are pooled in bins of the index,
@@ -330,11 +382,10 @@ class VCMResults(VCMEstimates):
         **style
             `figsize`, and matplotlib's arguments for the lines.
         """
-        axes = {} if labels is None else labels, original_units, histogram
+        axes = {} if labels is None else labels, original_units, histogram, reference
         look = Look(alpha, simultaneous, derivative, exponentiate, residuals, baseline, *axes)
-        chosen = [
-            c for c in self._tables.select(terms, None) if terms is not None or c.kind != "zero"
-        ]
+        chosen = self._chosen(terms, None, False, reference is not None)
+        chosen = [c for c in chosen if terms is not None or c.kind != "zero"]
         return plot_curves(self, chosen, look, ax, style)
 
     def plot_differences(
@@ -345,6 +396,7 @@ class VCMResults(VCMEstimates):
         simultaneous: bool = False,
         derivative: int = 0,
         exponentiate: bool = False,
+        reference: Any = None,
         ax: Any = None,
         **style: Any,
     ) -> Figure:
@@ -353,7 +405,7 @@ class VCMResults(VCMEstimates):
         Each difference shows its p-value from ``test_zero(term, pairs=True)``. Beyond four levels,
         only the differences from the first are drawn. The options are as in `plot`.
         """
-        look = Look(alpha, simultaneous, derivative, exponentiate)
+        look = Look(alpha, simultaneous, derivative, exponentiate, reference=reference)
         return plot_differences(self, term, look, ax, style)
 
     def plot_diagnostics(self, *, seed: int | None = 0, ax: Any = None, **style: Any) -> Figure:

@@ -42,10 +42,11 @@ class Look:
     labels: Mapping[str, str] = field(default_factory=dict)
     original_units: bool = False
     histogram: bool | str = False
+    reference: Any = None
 
     def __post_init__(self) -> None:
         check_band(self.alpha, self.simultaneous)
-        check_derivative(self.derivative)
+        check_derivative(self.derivative, 2)
         for option in ("exponentiate", "residuals", "baseline", "original_units"):
             check_choice(option, getattr(self, option), (False, True))
         if not isinstance(self.labels, Mapping):
@@ -76,7 +77,8 @@ def plot_curves(
         raise SemivaryError("There is no curve to plot: every coefficient inside vc() is zero.")
     tables, response = results._tables, look.label(results.design.response.name)
     _check_labels(results, chosen, look)
-    kind = "Slopes of the effects" if look.derivative else "Effects"
+    tables.indexes_of(chosen, reference=look.reference)
+    kind = ("Effects", "Slopes of the effects", "Curvature of the effects")[look.derivative]
     labels = [_axis_label(results, look, level) for level in (False, True)]
     title = plots.titled(results.design, f"{kind} on {response}, with {look.bands}")
     figure, panels = plots.panels(len(chosen), title, ax=ax, figsize=style.pop("figsize", None))
@@ -90,7 +92,7 @@ def plot_curves(
         name, factors = typical or (_title(tables, coefficient, look, along), None)
         name = look.label(coefficient.name) if coefficient.name in look.labels else name
         band = _draw(panel, tables, coefficient, factors, look, style)
-        if typical is None or look.derivative:
+        if typical is None or look.derivative or look.reference is not None:
             _no_effect_line(panel, look)
             plots.frame_band(panel, band, look.exponentiate)
         if look.residuals:
@@ -140,11 +142,15 @@ def _no_effect_line(panel: Axes, look: Look) -> None:
 def _axis_label(results: VCMEstimates, look: Look, level: bool) -> str:
     """`level` is for a curve of the response itself, rather than of an effect."""
     unit, response = results._fit.family.scale_label, look.label(results.design.response.name)
+    origin = str(look.reference).removesuffix(" 00:00:00")
     if look.exponentiate:
         ratio = results._ratio_label()
         name = f"{ratio} of {response}" if level and not look.derivative else f"{ratio} ratio"
-        return name + " per unit of the index" * bool(look.derivative)
-    name = "slope" if look.derivative else response if level else "coefficient"
+        if look.reference is not None:
+            return f"{ratio} ratio, against {origin}" if level else f"{name}, over that at {origin}"
+        return name + ("", " per unit of the index", " per squared unit")[look.derivative]
+    name = (response if level else "coefficient", "slope", "second derivative")[look.derivative]
+    name += f", less that at {origin}" * (look.reference is not None)
     return name + f" ({unit})" * bool(unit)
 
 
@@ -188,7 +194,7 @@ def _draw(
     index = str(coefficient.index)
 
     def band(simultaneous: bool) -> pd.DataFrame:
-        options = look.alpha, simultaneous, look.derivative
+        options = look.alpha, simultaneous, look.derivative, look.reference
         if factors is None:
             frame = tables.bands([coefficient], None, *options)
         else:
@@ -266,7 +272,7 @@ def plot_differences(
     size = style.pop("figsize", None)
     figure, panels = plots.panels(1 + len(shown), title, ax=ax, figsize=size)
     plain = {k: v for k, v in style.items() if k not in ("color", "c", "label")}
-    overlaid = Look(look.alpha, False, look.derivative, look.exponentiate)
+    overlaid = Look(look.alpha, False, look.derivative, look.exponentiate, reference=look.reference)
     for k, (level, own) in enumerate(sums.items()):
         _draw(panels[0], tables, pairs[0], own, overlaid, plain, k, level)
     heading = f"effect of {numeric}" if numeric else "at average covariates"
