@@ -21,8 +21,8 @@ from semivary.results.summary import number, pvalue
 #: The levels clearly follow a covariate at this p-value. It matters if it moves the covariate's
 #: effect by this many standard errors.
 _CLEAR, _MATTERS = 0.01, 1.0
-#: The test takes at most this many columns, and spells out this many.
-_MOST_COLUMNS, _MOST_NAMED = 60, 2
+#: The test takes at most this many columns and cells, and spells out this many columns.
+_MOST_COLUMNS, _MOST_CELLS, _MOST_NAMED = 60, 2e7, 2
 
 #: One cluster() term: its label, its codes, the working residuals with its effects left in, and
 #: the variance of its intercept over the scale.
@@ -33,8 +33,10 @@ def levels_check(
     design: Design, terms: Sequence[RandomLevels], weights: Array, way_out: str = "Add"
 ) -> Check | None:
     """Mundlak's test for each term; None where there is nothing that it could tell."""
+    if len(design.names) > min(_MOST_COLUMNS, _MOST_CELLS / design.nobs) or _lags_response(design):
+        return None
     names, x = _covariates(design)
-    if not 0 < len(names) <= _MOST_COLUMNS or _lags_response(design):
+    if not names:
         return None
     with one_thread():
         found = [

@@ -30,6 +30,9 @@ MOST_DENSE = 2000
 _REPEATED = 1e-10
 #: Conjugate gradients end when the residual is this share of the right side.
 _TOLERANCE, _MOST_STEPS = 1e-11, 20_000
+#: Their equations are singular, and rounding can leave them with no solution. This share of each
+#: level's weight, added to the diagonal, gives them one.
+_RIDGE = 1e-12
 #: Without a factorisation, the variances of up to this many rows' effects are still solved for.
 _MOST_SOLVED = 200
 _CELLS = 2**21
@@ -170,6 +173,7 @@ class Sweep:
                 return solved
             direction = (scaled + now / before * direction) * active
             moved = self._corner @ direction - self._cross.T @ (self._shares @ direction)
+            moved += _RIDGE * sizes * direction
             length = now / np.where(active, np.einsum("ij,ij->j", direction, moved), np.inf)
             solved += length * direction
             side, before = side - length * moved, np.where(active, now, 1)

@@ -154,6 +154,12 @@ def test_the_parser_keeps_each_absorbed_term_once(terms):
         assert [term.name for term in formula.terms] == ["Intercept", "x"]
 
 
+def test_conjugate_gradients_give_the_same_fit(curved, monkeypatch):
+    monkeypatch.setattr(absorbed, "MOST_DENSE", 0)
+    iterated = sv.vcm(CURVED, DATA).fit()
+    assert_allclose(*(fit.bands()[["estimate", "se"]] for fit in (iterated, curved)), atol=1e-5)
+
+
 def test_singletons_and_separated_levels_are_dropped_and_counted():
     chain = DATA[:3].assign(unit=[90, 91, 91], year=[2000, 2001, 1999])
     results = sv.vcm("y ~ x + absorb(unit + year)", pd.concat([DATA, chain])).fit(cov_type="HC1")
