@@ -59,6 +59,7 @@ class Family:
     links: ClassVar[tuple[str, ...]] = ("Log", "Identity", "Sqrt", "InversePower")
     #: The link under which the observed and expected information agree, for counts.
     canonical_link: ClassVar[str] = ""
+    concave_links: ClassVar[tuple[str, ...]] = ()
     #: Whether the variance has a free scale, rather than a scale of one.
     has_scale: ClassVar[bool] = False
     #: Whether errors are normal; whether weights count trials; whether responses are whole.
@@ -167,6 +168,11 @@ class Family:
     @property
     def is_canonical(self) -> bool:
         return self.link_name == self.canonical_link
+
+    @property
+    def is_log_concave(self) -> bool:
+        """Whether its one parameter is the mean, and its log-likelihood is concave in eta."""
+        return self.link_name in self.concave_links
 
     @property
     def is_unbounded(self) -> bool:

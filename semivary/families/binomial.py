@@ -18,6 +18,7 @@ class Binomial(Family):
     unbounded_link, canonical_link, limits, takes_trials = "logit", "logit", (EDGE, 1.0), True
     multiplied: ClassVar = {"logit": "odds", "log": "risk", "cloglog": "hazard"}
     links = ("Logit", "Probit", "CLogLog", "LogLog", "Cauchy", "Log", "Identity")
+    concave_links = ("logit", "probit", "cloglog", "loglog")
 
     def check_range(self, low: float, high: float, name: str) -> None:
         if low < 0 or high > 1:

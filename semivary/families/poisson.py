@@ -12,6 +12,7 @@ from semivary.families.negative_binomial import NegativeBinomial
 
 class Poisson(Family):
     name, label, statsmodels, canonical_link = "poisson", "Poisson", families.Poisson, "log"
+    concave_links = ("log",)
 
     def variance(self, mean: Array) -> Array:
         return mean

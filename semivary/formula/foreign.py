@@ -193,7 +193,7 @@ def smooth_advice(positional: list[str], named: dict[str, str]) -> str | None:
         return f"Write {spline if by is None else f'{by} + {by}:{spline}'}."
     if basis not in _PLAIN_BASES or set(named) - {"bs", "by", "k", "fx"}:
         return None
-    sized = f" For k, pass fit(n_basis={size})." * ("k" in named)
+    sized = f" For k, add n_basis={size}." * ("k" in named)
     if by is None:
         return f"Write s({z}).{sized}"
     return (

@@ -9,12 +9,12 @@ from semivary.errors import SemivaryError, listing
 from semivary.formula import text as scan
 from semivary.formula.algebra import SPECIALS, Product, Sum, expand, refuse_specials, tidy
 from semivary.formula.foreign import refuse_bars, refuse_second_tilde, smooth_advice
+from semivary.terms.spline import ORDER
 
 _USAGE = {
     "vc": "vc(x1 + x2, by=u), where the coefficients of x1 and x2 vary with the index u. Its "
-    "only other option is period=",
-    "s": "s(z) or s(z, period=p), with one variable. For the size of its basis, pass "
-    "fit(n_basis=...)",
+    "other options are period= and n_basis=",
+    "s": "s(z), with one variable, and perhaps period= or n_basis=",
     "cluster": "cluster(id), cluster(id, random=x1 + x2), cluster(id, random=s(u)) or "
     "cluster(id, time=t)",
     "subgroup": "subgroup(s(z) + x)",
@@ -109,6 +109,8 @@ class Formula:
     absorbed: tuple[Product, ...] = ()
     endogenous: tuple[Product, ...] = ()
     instruments: tuple[Product, ...] = ()
+    #: Each ``n_basis=``, by the name of its term.
+    sizes: dict[str, int] = field(default_factory=dict)
 
     def is_endogenous(self, term: Term) -> bool:
         return any(set(term.factors) == set(product) for product in self.endogenous)
@@ -175,12 +177,18 @@ def parse(
     cycles: dict[str, Cycle] = {}
     outer = expand(right, dot)
     absorbed, (endogenous, instruments) = _absorbed(outer), _instrumented(outer)
-    terms, clusters = _right_side(outer, dot, cycles)
+    sized: dict[Term, int] = {}
+    terms, clusters = _right_side(outer, dot, cycles, sized)
     _check_instrumented(terms, endogenous, instruments)
     if absorbed and not (terms and terms[0].is_intercept):
         raise SemivaryError("absorb() holds an intercept, so leave out the 0 or the - 1.")
     explaining = (*terms, *(term for cluster in clusters for term in cluster.random))
     names = _short_names(explaining, cycles, parent.cycles if parent else {})
+    sizes = {
+        new.name: sized[t]
+        for t, new in zip(terms, _renamed(terms, names), strict=True)
+        if t in sized
+    }
     terms = _renamed(terms, names)
     clusters = [replace(cluster, random=_renamed(cluster.random, names)) for cluster in clusters]
     cycles = {names.get(name, name): cycle for name, cycle in cycles.items()}
@@ -194,7 +202,7 @@ def parse(
         )
     clusters.sort(key=lambda cluster: cluster.time is None)
     main = clusters[0] if clusters else None
-    parts = main, cycles, tuple(clusters[1:]), absorbed, endogenous, instruments
+    parts = main, cycles, tuple(clusters[1:]), absorbed, endogenous, instruments, sizes
     return Formula(" ".join(formula.split()), response, terms, *parts)
 
 
@@ -323,21 +331,30 @@ def _plain(product: Product, inside: str, cycles: dict[str, Cycle]) -> Term:
     function, positional, named = special
     if function != "s":
         raise SemivaryError(f"{function}() cannot stand inside {inside}().")
-    if len(positional) != 1 or set(named) - {"period"} or len(scan.split(positional[0], "+")) > 1:
+    if (
+        len(positional) != 1
+        or set(named) - {"period", "n_basis"}
+        or len(scan.split(positional[0], "+")) > 1
+    ):
         if advice := smooth_advice(positional, named):
             raise SemivaryError(f"{scan.shorten(product[0])} is mgcv's spelling. {advice}")
         raise _misuse(product[0], "s")
+    if inside and "n_basis" in named:
+        raise SemivaryError(f"s() takes no n_basis= inside {inside}().")
     return Term(argument=_periodic(_single(positional[0]), named, cycles))
 
 
 def _right_side(
-    outer: Sum, dot: Sequence[str], cycles: dict[str, Cycle]
+    outer: Sum, dot: Sequence[str], cycles: dict[str, Cycle], sizes: dict[Term, int]
 ) -> tuple[tuple[Term, ...], list[ClusterTerm]]:
+    """Also enter any periodic indexes in `cycles`, and any ``n_basis=`` in `sizes`."""
     terms: list[Term] = []
     intercepts: list[Term] = []
     clusters: list[ClusterTerm] = []
     for product in outer.products.values():
         function, positional, named = _special(product) or ("", [], {})
+        before = len(terms), len(intercepts)
+        size = _size(named.pop("n_basis", None)) if function in ("vc", "s") else 0
         if function == "cluster":
             clusters.append(
                 replace(_cluster(product[0], positional, named, dot, cycles), place=len(clusters))
@@ -365,6 +382,10 @@ def _right_side(
             ]
         else:
             terms.append(_plain(product, "", cycles))
+        own = terms[before[0] :]
+        for term in intercepts[before[1] :]:  # the first vc() of an index sizes its intercept
+            own += [term, Term(argument=term.by)] * (term not in intercepts[: before[1]])
+        sizes |= dict.fromkeys(own, size) if size else {}
     if len(clusters) > 1:
         _check_together(clusters)
     if outer.intercept is not False:
@@ -372,6 +393,14 @@ def _right_side(
         # Only one curve can carry the level, so the intercept of a later vc() is centred.
         terms = [first, *terms, *(Term(argument=t.by) for t in later if t.by and t.by != first.by)]
     return _distinct(terms, outer.removed), clusters
+
+
+def _size(text: str | None) -> int:
+    if text is not None and not (text.isascii() and text.isdigit() and int(text) >= ORDER):
+        raise SemivaryError(
+            f"n_basis in a formula must be written as a whole number from {ORDER} up, not {text!r}."
+        )
+    return int(text or 0)
 
 
 def _check_together(clusters: Sequence[ClusterTerm]) -> None:

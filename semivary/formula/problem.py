@@ -108,7 +108,7 @@ def to_problem(design: Design, family: Family, margins: Margins | None = None) -
     rows, terms, indexes = design.rows, design.terms, index_names(design)
     axes, tied = design.encoder.axes, [term.tied for term in design.encoder.labelled]
     number = {term: i for i, term in enumerate(dict.fromkeys(terms))}
-    bent = bent_columns(design)
+    bent, sizes = bent_columns(design), design.encoder.formula.sizes
     columns = Columns(
         names=tuple(design.names),
         index=np.array([indexes.index(term.index) if term.index else -1 for term in terms], int),
@@ -117,6 +117,9 @@ def to_problem(design: Design, family: Family, margins: Margins | None = None) -
         intercept=0 if terms and terms[0].is_intercept else None,
         margins=_lower_order_curves(list(number)) if margins is None else margins,
         bent=frozenset(design.names[j] for j in bent.values()),
+        sizes={
+            n: sizes[t.name] for n, t in zip(design.names, terms, strict=True) if t.name in sizes
+        },
     )
     return Problem(
         y=design.response.values,

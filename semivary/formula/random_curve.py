@@ -53,7 +53,10 @@ class RandomCurve:
         return cls(axis, basis, shapes[:, 1:])
 
     def __call__(self, values: Values) -> Array:
-        return self.basis(np.array(self.axis.numbers(values))) @ self.shapes
+        return self.at(np.array(self.axis.numbers(values)))
+
+    def at(self, numbers: Array) -> Array:
+        return self.basis(numbers) @ self.shapes
 
     def block(self, term: Term) -> TermColumns:
         """Its columns, which `fill` finds under the term's name."""

@@ -23,13 +23,25 @@ def write_formula(
     """
     has_intercept = any(term.is_intercept for term in stated.terms)
     spelt = {name: f"{c.code}, period={c.period}" for name, c in stated.cycles.items()}
-    smooths = {f"s({name})": f"s({text})" for name, text in spelt.items()}
+
+    def sized(size: int | None) -> str:
+        return f", n_basis={size}" if size else ""
+
+    smooths = {
+        t.name: f"s({spelt.get(t.argument, t.argument)}{sized(stated.sizes.get(t.name))})"
+        for t in stated.terms
+        if t.argument
+    }
     parts = [] if has_intercept else ["0"]
     for index, names in varying.items():
-        if names:
-            level = ["0"] * (has_intercept and "Intercept" not in names)
-            inner = [name for name in dict.fromkeys(names) if name != "Intercept"]
-            parts.append(f"vc({' + '.join(level + inner) or 1}, by={spelt.get(index, index)})")
+        # A sum of several terms takes the largest size that any covariate has.
+        sizes = {t.name: stated.sizes.get(t.name, 0) for t in stated.terms if t.by == index}
+        shared = max((size for name, size in sizes.items() if name != "Intercept"), default=0)
+        for size in dict.fromkeys(sizes.get(name, shared) for name in names):
+            own = [name for name in dict.fromkeys(names) if sizes.get(name, shared) == size]
+            level = ["0"] * (has_intercept and "Intercept" not in own)
+            inner = " + ".join(level + [name for name in own if name != "Intercept"]) or 1
+            parts.append(f"vc({inner}, by={spelt.get(index, index)}{sized(size)})")
     parts = [*parts, *(smooths.get(name, name) for name in plain if name != "Intercept")] or ["1"]
     parts += [f"absorb({' + '.join(map(':'.join, stated.absorbed))})"] * bool(stated.absorbed)
     parts += [cluster.text for cluster in sorted(stated.clusters, key=lambda c: c.place)]

@@ -89,7 +89,7 @@ def with_bends(
         indexes=(*problem.indexes, *covariates),
         smooths=(*map(problem.smooth, range(len(problem.indexes))), *[Bend()] * count),
     )
-    size, scale = max(b.size for b in fit.layout.bases), None if fit.free_scale else fit.scale
+    size, scale = fit.layout.usual_size, None if fit.free_scale else fit.scale
     try:
         found = fit_spline(wider, scale=scale, n_basis=size, start=fit.eta, style=fit.layout.style)
     except SemivaryError:

@@ -41,7 +41,7 @@ class Joint:
         return replace(self, covariance=self.covariance + covariance)
 
     def along(self) -> CurveEstimate:
-        """As consecutive points of a band. A two-sided one is not lengthened by a change of sign."""
+        """As consecutive points of a band, which a change of sign does not lengthen."""
         neighbour = np.abs(self.covariance.diagonal(1))
         return CurveEstimate(self.centre, self.covariance.diagonal().copy(), neighbour, self.dof)
 

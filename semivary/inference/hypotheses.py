@@ -28,7 +28,7 @@ def examine_term(inference: SplineInference, own: Array) -> tuple[CurveTest, Cur
     others, params, inverse = _freed(inference, tested, tested & layout.is_shape, rivalled)
 
     # Read the user's curves, in units in which the term's columns are orthonormal.
-    reader = np.stack([layout.to_user[layout.span(j)] for j in own])
+    reader = np.stack([layout.to_user[layout.span(j)][: layout.sizes[j]] for j in own])
     reader = np.einsum("ab,bkp->akp", np.linalg.inv(layout.mix[np.ix_(own, own)]), reader)
     results, basis = [], layout.basis_of(own[0])
     paired = int(basis.ties(2)[1] == 0)  # as a sine is with its cosine

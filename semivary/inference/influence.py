@@ -63,7 +63,7 @@ def missed_detail(score: Score) -> Array:
     residuals, groups = score.innovations, problem.clusters
     found = []
     for j in layout.columns.curves:
-        index, size = problem.indexes[i := layout.columns.index[j]], layout.bases[i].size
+        index, size = problem.indexes[layout.columns.index[j]], layout.sizes[j]
         distinct, rank = np.unique(index, return_inverse=True)
         waves = np.arange(int(_COARSEST * size), min(_FINEST * size, len(distinct)))
         angles = np.pi * (rank + 0.5) / len(distinct)

@@ -49,13 +49,19 @@ class SplineInference(Score):
             return self.fit.scale * inverse
         return inverse @ (self.meat + self.fit.scale * _as_matrix(penalty)) @ inverse
 
+    def _with_sd(self, covariance: Array) -> Array:
+        follows, variance = self.sd_error
+        return covariance + variance * np.outer(follows, follows) if variance else covariance
+
     @cached_property
     def covariance(self) -> Array:
         if self.fit.layout.reparameterisation is None:
-            return self._sandwich(self.fit.inverse, self.fit.penalty)
+            inverse = self.refit(self.fit.penalty)[1] if self.posterior else self.fit.inverse
+            return self._with_sd(self._sandwich(inverse, self.fit.penalty))
         penalty = POINTWISE.penalty(self.fit, self.own_information)
         shift = self.refit(SENSITIVITY.penalty(self.fit, self.own_information))[0] - self.fit.params
-        return self._sandwich(self.refit(penalty)[1], penalty) + np.outer(shift, shift)
+        covariance = self._sandwich(self.refit(penalty)[1], penalty) + np.outer(shift, shift)
+        return self._with_sd(covariance)
 
     @cached_property
     def own_information(self) -> Array:
@@ -78,11 +84,8 @@ class SplineInference(Score):
         if layout.reparameterisation is not None:
             penalty = UNDERSMOOTHED.penalty(fit, self.own_information)
             params, inverse = self.refit(penalty)
-            return (
-                params,
-                inverse,
-                inverse @ (self.meat + UNDERSMOOTHED_BIAS * fit.scale * penalty) @ inverse,
-            )
+            middle = self.meat + UNDERSMOOTHED_BIAS * fit.scale * penalty
+            return params, inverse, self._with_sd(inverse @ middle @ inverse)
         penalty = UNDERSMOOTHED_SHARE * fit.penalty
         for j in layout.columns.curves:
             wiggles = np.flatnonzero((layout.column_of == j) & layout.is_wiggle)
@@ -90,7 +93,7 @@ class SplineInference(Score):
             same = layout.penalty_of == layout.penalty_of[wiggles[0]]
             penalty[same] = np.minimum(penalty[same], cap)
         params, inverse = self.refit(penalty)
-        return params, inverse, self._sandwich(inverse, penalty)
+        return params, inverse, self._with_sd(self._sandwich(inverse, penalty))
 
     def constants(self) -> tuple[Array, Array, Array]:
         """The constant coefficients, their covariance, and its degrees of freedom."""

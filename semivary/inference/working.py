@@ -21,6 +21,7 @@ from semivary.solve.matrix.instrumented import InstrumentedMatrix
 from semivary.solve.matrix.linear import linear_model
 from semivary.solve.matrix.products import Linear, SplineMatrix
 from semivary.solve.mixed.laplace import Coupling
+from semivary.solve.mixed.quadrature import Posterior
 from semivary.solve.problem import Problem
 from semivary.solve.spline import SplineFit
 
@@ -57,8 +58,27 @@ class WorkingModel:
         """The working linear model, whose response is the residuals."""
         problem, fit = self.problem, self.fit
         matrix = SplineMatrix(fit.layout, problem.x, problem.indexes, self._revisited)
-        working = problem.working(fit.family, fit.eta)
+        working = self.posterior.working if self.posterior else fit.working(problem)
         return linear_model(problem, matrix, working.weights, working.residual, fit.first_stage)
+
+    @cached_property
+    def posterior(self) -> Posterior | None:
+        return self.fit.posterior(self.problem)
+
+    @cached_property
+    def sd_error(self) -> tuple[Array, float]:
+        """How the parameters follow the log of an integrated effect's sd; and that log's variance.
+
+        In a nonlinear model a wider spread of the effects makes every coefficient larger.
+        """
+        if self.posterior is None:
+            return np.zeros(self.fit.layout.size), 0.0
+        _, information, rows = self.posterior.in_sd
+        crossed, sd = self.matrix.transpose_dot(rows), self.posterior.sd
+        information -= crossed @ np.linalg.lstsq(self.hessian, crossed, rcond=1e-14)[0]
+        follows = self.weighed(crossed)
+        follows = np.linalg.lstsq(self.information + np.diag(self.fit.penalty), follows, 1e-14)[0]
+        return -sd * follows, 1 / max(information * sd**2, 1.0)
 
     @property
     def root(self) -> Array:
@@ -102,6 +122,8 @@ class WorkingModel:
         """G = B'V^-1 B, where V includes any random effects."""
         if self.fit.random is None:
             return self.gram[:, :-1]
+        if self.posterior and self.fit.weighting is None:
+            return self.posterior.information(self.matrix)
         return self.gram[:, :-1] - self.coupling.crossed.T @ self.coupling.shrunk
 
     @cached_property

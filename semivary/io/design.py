@@ -48,7 +48,7 @@ _CODING = Record(
     "arguments cluster_labels",
     formula=Record(
         Formula,
-        "text response absorbed endogenous instruments",
+        "text response absorbed endogenous instruments sizes",
         terms=_TERM,
         cluster=_CLUSTER,
         others=_CLUSTER,

@@ -175,6 +175,8 @@ def _refuse_wider_terms(design: Design) -> None:
             "This model gives curves to groups, and fits no random curve for each cluster. Use "
             "vcm for that; or leave s() out of cluster()."
         )
+    if formula.sizes:
+        raise SemivaryError("This model takes no n_basis= in a term. Pass it to fit(), or use vcm.")
     if formula.cycles:
         raise SemivaryError(
             "This model's curves cannot join up, so it takes no period=. Use vcm, sparse_vcm or "

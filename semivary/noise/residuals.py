@@ -37,6 +37,8 @@ class Residuals:
             (relative_variance := problem.relative_variance),
         )
         self.working = fit.family.working(problem.y, fit.eta, problem.weights)
+        if fit.integrated:
+            self.working = fit.working(problem)
         if fit.family.weights_reshape and relative_variance is not None:
             fitted = fit.family.working(problem.y, fit.eta, problem.weights / relative_variance)
             self.working = replace(fitted, weights=fitted.weights * relative_variance)

@@ -44,7 +44,7 @@ def robust_residuals(residuals: Residuals, variances: Array | float) -> Robust:
 
     for _ in range(_STEPS if len(noisy) <= MOST_REML_ROWS else 0):
         y = fit.eta + pseudo_residuals(residuals, tails) / np.sqrt(noisy.weights)
-        size = max((basis.size for basis in fit.layout.bases), default=None)
+        size = fit.layout.usual_size
         errors = noisy.errors
         if errors is not None:  # the errors' level does not adjust itself to the new response
             share = np.mean((pseudo_residuals(residuals, tails) / deviations) ** 2)

@@ -66,7 +66,7 @@ def search_problem(
     linear = replace(stated, family=Family.of("gaussian"), trials=None)
     if noise.filtered:
         return _reweighted(linear, wider, residuals, noise, request)
-    working = noisy.working(fit.family, fit.eta)
+    working = fit.working(noisy)
     linear = replace(linear, y=fit.eta + working.residual, weights=working.weights)
     if wider is pilot and not noise.only_smooths:
         return linear

@@ -186,12 +186,14 @@ def first_order(times: Times) -> Correlation:
 def choose_correlation(model: SerialModel, known: Correlation | None = None) -> Correlation | None:
     """Grow the form, from none or from the one `known`, while the data pay for it."""
     entry, best = np.log(len(model.response)), model.fit(known or Correlation())
+    most = _most_parameters(model)
     while True:
         count = len(best.correlation.values)
         price = FURTHER_PRICE * entry if count else entry
         trials = [
             (trial.criterion + extra + penalty_factor * price * (len(form.values) - count), trial)
             for form, extra in _larger_forms(model, best, entry)
+            if len(form.values) <= most
             for trial in [model.fit(form, best.rescale)]
             for penalty_factor in [
                 ALTERNATING_PRICE if not count and trial.correlation.long_run < 1 else 1
@@ -201,6 +203,13 @@ def choose_correlation(model: SerialModel, known: Correlation | None = None) -> 
         if not value < best.criterion:
             return best.correlation if count else None
         best = trial
+
+
+def _most_parameters(model: SerialModel) -> float:
+    """Evenly spaced visits give a correlation at each lag, and the clusters' levels take one."""
+    if model.clusters is None or not model.times.regular:
+        return np.inf
+    return model.times.span - 1
 
 
 def needs_order(model: SerialModel, correlation: Correlation) -> bool:
@@ -224,7 +233,7 @@ def _larger_forms(
 ) -> Iterator[tuple[Correlation, float]]:
     """The forms worth trying next, each with what it costs beyond its parameters."""
     times, now, order = model.times, fit.correlation, len(fit.correlation.partial)
-    if not order and model.latent and times.regular:
+    if not order and model.latent and times.regular and _most_parameters(model) > 1:
         yield replace(now, partial=(0.7,), ma=-0.4), -price
     elif not order:
         yield replace(now, partial=(0.5,), share=first_order(times).share), 0.0

@@ -85,6 +85,11 @@ class Times:
         """The rows of the longest series."""
         return int(np.diff(np.flatnonzero(self.gaps >= FAR), append=len(self)).max())
 
+    @cached_property
+    def span(self) -> float:
+        """The steps from the first row to the last, in the series that has the most."""
+        return float(np.bincount(np.cumsum(self.gaps >= FAR), self.gaps * (self.gaps < FAR)).max())
+
     def nearest_ticks(self) -> Array | None:
         """If the times are regular but for a few, each row's whole number of steps; else None.
 

@@ -324,7 +324,7 @@ class Results(ConstantMembers):
         """Return rows for `predict` that vary some columns, and hold the others typical.
 
         Typical is the mean; for labels and two-valued columns, the commonest value. The cluster
-        is one that the fit did not see, so predictions are the population's.
+        is one that the fit did not see, so its random effects are zero.
 
         Parameters
         ----------
@@ -342,6 +342,7 @@ class Results(ConstantMembers):
         *,
         at: Mapping[str, Any] | None = None,
         group: int | None = None,
+        random_effects: bool | str = True,
         alpha: float = 0.05,
         ax: Any = None,
         **style: Any,
@@ -358,6 +359,8 @@ class Results(ConstantMembers):
             Values for `x` or `by`, or one value to hold any other column at.
         group : int, optional
             For a subgroup model, as in `predict`.
+        random_effects : bool or "average"
+            As in `predict`.
         alpha : float
             One minus the coverage of the pointwise band.
         ax : matplotlib Axes, optional
@@ -366,7 +369,8 @@ class Results(ConstantMembers):
         """
         if "group" not in inspect.signature(self._public("predict")).parameters:
             refuse_unused("a model without subgroups", group=group)
-        options = {} if group is None else {"group": group}
+        options: dict[str, Any] = {} if group is None else {"group": group}
+        options["random_effects"] = random_effects
         predict = partial(self._public("get_prediction"), **options)
         return plot_prediction(self._inputs, predict, x, by, at or {}, alpha, ax, style)
 

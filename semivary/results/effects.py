@@ -44,7 +44,10 @@ INDEX_NOTE = "An index's effect is that of moving along all of its curves at onc
 
 
 class Surface(Protocol):
-    """What a model supplies. Rows are the fitted ones, moved; or one made-up row of no cluster."""
+    """What a model supplies. Rows are the fitted ones, moved; or one made-up row of no cluster.
+
+    One whose predictor is not linear in the design's columns sets `is_curved`.
+    """
 
     design: Design
     family: Family
@@ -268,6 +271,11 @@ class Margins:
             indexes={name: one(values) for name, values in rows.indexes.items()},
             offset=None if rows.offset is None else one(rows.offset),
             clusters=self.clusters,
+            random=None if rows.random is None else one(rows.random),
+            others=tuple(
+                replace(t, random=t.random if t.random is None else one(t.random))
+                for t in rows.others
+            ),
         )
         with held_warnings():
             eta, own = self.surface.predictors(rows, self.random_effects)
@@ -323,7 +331,8 @@ class Margins:
             return self._slope(here, moved(below), moved(above), size / self._summarise(width))
 
         computed = not all(self.encoder.expressions[code].is_input for code in self.uses[name])
-        if not computed and not set(self.uses[name]) & set(self.encoder.index_codes):
+        curved = set(self.uses[name]) & set(self.encoder.index_codes)
+        if not (computed or curved or getattr(self.surface, "is_curved", False)):
             return slope(data.std(), False)  # the predictor is linear in it
         step = _STEP * (data.std().as_unit("us") if timed else data.std())
         if not timed:  # a log needs a step that is small beside the value itself

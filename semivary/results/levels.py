@@ -30,7 +30,7 @@ RandomLevels = tuple[str, Array, Array, float]
 
 
 def levels_check(
-    design: Design, terms: Sequence[RandomLevels], weights: Array, way_out: str = "Add"
+    design: Design, terms: Sequence[RandomLevels], weights: Array, way_out: str = "Add absorb({})"
 ) -> Check | None:
     """Mundlak's test for each term; None where there is nothing that it could tell."""
     if len(design.names) > min(_MOST_COLUMNS, _MOST_CELLS / design.nobs) or _lags_response(design):
@@ -65,7 +65,7 @@ def levels_check(
     said += [names[c.column] for c in own[_MOST_NAMED:]]
     advice = (
         f"Random effects assume that they do not, and so mix effects within and between clusters. "
-        f"{way_out} absorb({label}) for the effects within."
+        f"{way_out.format(label)} for the effects within."
     )
     return Check("random levels", False, f"the levels of {label} follow {listing(said)}", advice)
 
@@ -80,7 +80,7 @@ def unit_levels_check(results: Any, family: Family) -> Check | None:
     working = family.working(design.response.values, eta, prior_weights(design))
     own = working.residual + effects[units, 0], variance / results.scale
     term = str(design.encoder.labelled[0].labels.name), units, *own
-    return levels_check(design, [term], working.weights, "Use vcm with")
+    return levels_check(design, [term], working.weights, "Use vcm with absorb({})")
 
 
 def levels_notes(check: Check | None) -> list[str]:

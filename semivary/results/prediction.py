@@ -39,11 +39,14 @@ class Prediction:
     _dof: float | Array
     #: The mean's own interval, if it is not that of `_eta`, `_variance` and `_dof`.
     _mean: Interval | None = field(default=None, kw_only=True)
+    #: For a mean over the clusters, the prediction for a new one, which an observation comes from.
+    _new: Prediction | None = field(default=None, kw_only=True)
 
     def _widened(self, variance: float) -> Prediction:
         """The same predictions, with this much more variance in each linear predictor."""
         mean = self._mean and replace(self._mean, variance=self._mean.variance + variance)
-        return replace(self, _variance=self._variance + variance, _mean=mean)
+        new = self._new and self._new._widened(variance)
+        return replace(self, _variance=self._variance + variance, _mean=mean, _new=new)
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(self._rows.scatter(values), self._rows.labels)
@@ -74,7 +77,7 @@ class Prediction:
         """Return intervals for the mean or, with `obs`, for a new observation."""
         check_alpha(alpha)
         if obs:
-            limits = self._observation_limits(alpha)
+            limits = (self._new or self)._observation_limits(alpha)
         else:
             mean = self._mean or Interval(self._eta, self._variance, self._dof)
             half = critical_value(alpha, mean.dof) * np.sqrt(mean.variance)

@@ -47,3 +47,6 @@ ROWS_PER_EFFECT = 30
 #: Instruments are weak where the first stage's F is under this (Staiger and Stock 1997). Every
 #: curve is uncertain at its ends, so a warning needs this share of the rows.
 WEAK_F, WEAK_SHARE = 10.0, 0.2
+
+#: Laplace's method is called poor where it may move a log odds or a log rate by this much.
+LAPLACE_BIAS = 0.15

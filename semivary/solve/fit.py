@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from semivary._arrays import Array, are_ones, rooted
-from semivary.families import Family
+from semivary.families import Family, Working
 from semivary.solve.absorbed import FixedEffects
 from semivary.solve.mixed.gls import RandomEffects
+from semivary.solve.mixed.quadrature import Posterior
 from semivary.solve.problem import Problem
 
 
@@ -29,6 +30,8 @@ class Fit:
         Whether `scale` was estimated.
     separated : bool
         Whether some coefficients were running off to infinity.
+    integrated : bool
+        Whether the random effects were integrated out by quadrature. `eta` is then at their means.
     """
 
     family: Family
@@ -40,6 +43,18 @@ class Fit:
     converged: bool
     separated: bool
     absorbed: FixedEffects | None = field(default=None, kw_only=True)
+    integrated: bool = field(default=False, kw_only=True)
+
+    def posterior(self, problem: Problem) -> Posterior | None:
+        """That of the random effects, if they were `integrated`."""
+        if self.integrated and self.random is not None:
+            return Posterior.of_fit(problem, self.eta, self.random)
+        return None
+
+    def working(self, problem: Problem) -> Working:
+        """The linear model, about `eta`, whose equations the fit solves."""
+        posterior = self.posterior(problem)
+        return posterior.working if posterior else problem.working(self.family, self.eta)
 
     @property
     def edf(self) -> float:
@@ -71,7 +86,7 @@ class Fit:
         return self.family.dispersion or self.scale
 
     def loglike(self, problem: Problem) -> float:
-        """The log-likelihood; with random effects the marginal one, by Laplace's method.
+        """The log-likelihood; with random effects the marginal one.
 
         Without them a Gaussian variance is at its maximum, as in statsmodels' OLS. Only a
         Gaussian response has a likelihood under a filter, and counts have none under a spread.

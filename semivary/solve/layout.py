@@ -48,6 +48,8 @@ class Layout:
     reparameterisation : ndarray or None
         Takes the parameters to those coordinates, if the penalty is not diagonal in them. It has
         a unit diagonal, and leaves the levels alone.
+    counts : ndarray or None
+        How many coordinates each column keeps, if some have fewer than their index's basis.
     """
 
     columns: Columns
@@ -56,6 +58,7 @@ class Layout:
     mix: Array
     shrinks: bool = False
     reparameterisation: Array | None = None
+    counts: Array | None = None
 
     @classmethod
     def of(
@@ -68,10 +71,14 @@ class Layout:
             )
             n_basis = int(np.clip(room, SMALLEST_SIZE, DEFAULT_SIZE))
         bases = tuple(
-            problem.smooth(i).place(values, n_basis, style.shrinks, style.flat)
+            problem.smooth(i).place(
+                values, columns.size_along(i, n_basis), style.shrinks, style.flat
+            )
             for i, values in enumerate(problem.indexes)
         )
-        size = len(columns.constants) + sum(bases[i].size for i in columns.index[columns.curves])
+        whole = np.array([bases[i].size if i >= 0 else 1 for i in columns.index], int)
+        counts = np.minimum(whole, columns.sized(n_basis)) if columns.sizes else None
+        size = int(whole.sum())
         check_memory(
             12 * size**2,
             f"A fit with {size:,} spline parameters",
@@ -87,7 +94,7 @@ class Layout:
                 [weights[r] @ bases[i](values[r]) for r in blocks(len(values), 2**15)], 0
             )
             naturals[i][:, 1:] -= total / weights.sum() @ naturals[i][:, 1:]
-        return cls(columns, bases, tuple(naturals), mix, style.shrinks)
+        return cls(columns, bases, tuple(naturals), mix, style.shrinks, counts=counts)
 
     @cached_property
     def starts(self) -> Array:
@@ -98,7 +105,20 @@ class Layout:
     @cached_property
     def free(self) -> Array:
         """The coordinates that are parameters."""
-        return np.delete(np.arange(self.starts[-1]), self.starts[:-1][self.columns.centred])
+        each = zip(self.starts, self.columns.centred, self.sizes, strict=False)
+        return np.array([start + k for start, first, n in each for k in range(int(first), n)], int)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The number of functions in each column's curve; one for a constant."""
+        return np.diff(self.starts) if self.counts is None else self.counts
+
+    @property
+    def usual_size(self) -> int | None:
+        """That of the curves whose terms state none, for a refit to take."""
+        columns = self.columns
+        own = (self.sizes[j] for j in columns.curves if columns.names[j] not in columns.sizes)
+        return max(map(int, own), default=None)
 
     @property
     def size(self) -> int:
@@ -176,7 +196,8 @@ class Layout:
         """
         floored = information.copy()
         for places, i in zip(self.places.T, self.columns.index[self.columns.curves], strict=True):
-            own, sizes = places[places >= 0], self.naturals[i][:, 1:].var(axis=0)
+            own = places[places >= 0]
+            sizes = self.naturals[i][:, 1 : len(own) + 1].var(axis=0)
             usual = np.median(information[own] / sizes)
             floored[own] = np.maximum(information[own], _LEAST_INFORMATION * usual * sizes)
         return floored

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -41,6 +41,8 @@ class Columns:
         intercept, x and z.
     bent : frozenset of str
         The columns x that stand beside an ``s(x)``, and so carry its linear part.
+    sizes : dict
+        The basis size of each column whose term states one, by its name.
     """
 
     names: tuple[str, ...]
@@ -50,6 +52,15 @@ class Columns:
     intercept: int | None
     margins: tuple[tuple[int, ...], ...]
     bent: frozenset[str] = frozenset()
+    sizes: dict[str, int] = field(default_factory=dict)
+
+    def sized(self, usual: int) -> Array:
+        """The basis size that each column asks for, if it has a curve."""
+        return np.array([self.sizes.get(name, usual) for name in self.names], int)
+
+    def size_along(self, index: int, usual: int) -> int:
+        """The largest that the curves of one index ask for."""
+        return int(max(self.sized(usual)[self.along(index)], default=usual))
 
     @property
     def varies(self) -> Array:

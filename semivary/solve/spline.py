@@ -17,11 +17,13 @@ from semivary.solve.first_stage import fit_first_stage
 from semivary.solve.fit import Fit, estimate_scale
 from semivary.solve.identify import check_identified, check_not_absorbed, check_size
 from semivary.solve.layout import CURVATURE, Layout, Style
+from semivary.solve.marginal import Marginal
 from semivary.solve.matrix.instrumented import FirstStage, InstrumentedMatrix
 from semivary.solve.matrix.linear import linear_model
 from semivary.solve.matrix.products import Linear, SplineMatrix
 from semivary.solve.mixed.gls import RandomEffects
 from semivary.solve.mixed.laplace import cluster_blocks, laplace_correction
+from semivary.solve.mixed.quadrature import can_integrate
 from semivary.solve.mixed.reml import MixedSolution, solve_mixed
 from semivary.solve.penalty.confounding import freed_directions
 from semivary.solve.penalty.newton import Penalised
@@ -136,6 +138,19 @@ class _Steps:
             edf += absorbed.dof
         return Solved(self.predictor(fixed.params), fixed.params, fixed.penalty, fixed.scale, edf)
 
+    def given_sd(self, working: Working, eta: Array, sd: float) -> tuple[Penalised, Array]:
+        """Solve with the one random effect's standard deviation held. Return Z'V^-1 B too."""
+        response = eta + working.residual - self.base
+        linear = linear_model(self.problem, self.matrix, working.weights, response)
+        if self.problem.errors is not None:
+            return self._solve(linear, working, None), np.zeros(0)
+        afresh, (crossed, within) = self._begin(linear), cluster_blocks(linear)
+        if afresh:
+            self._choose_prior(self._prior(working.weights), self.gram)
+        shrunk = within.given([np.array([[sd]])]) @ crossed
+        self.fixed = self._smooth(self.gram - crossed.T @ shrunk, afresh)
+        return self.fixed, (crossed - within @ shrunk)[:, :-1]
+
     def _solve_instrumented(
         self, linear: Linear, matrix: InstrumentedMatrix, working: Working
     ) -> Penalised:
@@ -156,14 +171,18 @@ class _Steps:
         self.fixed = replace(fixed, params=params)
         return self.fixed
 
-    def _solve(self, linear: Linear, working: Working, eta: Array | None) -> Penalised:
-        problem = self.problem
+    def _begin(self, linear: Linear) -> bool:
+        """Start a step, and say whether it settles the form of the prior."""
         self.gram = linear.gram if self.known is None else self.known
         if not self.count:
             self._check(linear)
         layout = self.matrix.layout
         afresh = layout.shrinks and len(layout.columns.curves) > 0 and self.count in _PRIOR_STEPS
         self.count += 1
+        return afresh
+
+    def _solve(self, linear: Linear, working: Working, eta: Array | None) -> Penalised:
+        problem, afresh = self.problem, self._begin(linear)
         if problem.errors is not None:
             fixed = self._solve_weighed(linear, working.residual, afresh)
         elif problem.random is not None:
@@ -345,10 +364,10 @@ def fit_spline(
 ) -> SplineFit:
     """Fit curves, constants and random effects. `scale` is None if it is to be estimated.
 
-    For a non-Gaussian family, REML is applied to each step's working linear model; the
-    random effects' covariance gets the further term of the Laplace approximation. `start` is a
-    linear predictor to begin from. An `earlier` fit, to the same rows under another noise, gives
-    both that and the layout.
+    For a non-Gaussian family, REML is applied to each step's working linear model. One random
+    effect is integrated out by quadrature where it can be, and others by Laplace's method. `start`
+    is a linear predictor to begin from. An `earlier` fit, to the same rows under another noise,
+    gives both that and the layout.
     """
     if earlier is None:
         check_size(problem, scale)
@@ -370,8 +389,17 @@ def fit_spline(
             earlier.first_stage if earlier else fit_first_stage(problem, layout, first)
         )
     start = problem.family.start(problem.y, problem.weights) if start is None else start
+    integrated, tolerance = (
+        can_integrate(problem, scale),
+        NEARLY_STILL if steps.tuned else _TOLERANCE,
+    )
     try:
-        end = reweight(problem, start, steps, NEARLY_STILL if steps.tuned else _TOLERANCE, maxiter)
+        if integrated:
+            marginal = Marginal(problem, matrix, base, steps.given_sd)
+            end, posterior = marginal.maximise(start, tolerance, maxiter)
+            steps.random = posterior.effects
+        else:
+            end = reweight(problem, start, steps, tolerance, maxiter)
     except np.linalg.LinAlgError:
         raise SemivaryError(
             "The terms are too nearly collinear to be fitted. Remove or combine some."
@@ -404,6 +432,7 @@ def fit_spline(
         weighting=steps.weighting,
         first_stage=steps.first_stage,
         absorbed=steps.absorbed,
+        integrated=integrated,
     )
     if linear and steps.random is None and steps.whole is None and len(problem) > _MANY_ROWS:
         square, side = steps.gram[:-1, :-1], steps.gram[:-1, -1]

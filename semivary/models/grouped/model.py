@@ -43,6 +43,12 @@ class GroupedVCM(SelectingModel):
     """
 
     def _check(self) -> None:
+        formula = self.design.encoder.formula
+        if len({formula.sizes.get(term.name) for term in formula.terms if term.by}) > 1:
+            raise SemivaryError(
+                "Curves that may be shared need one basis, so every vc() takes the same n_basis=. "
+                "For a trend with a basis of its own, use sparse_vcm or vcm."
+            )
         design = self.design
         indexes = list(dict.fromkeys(term.by for term in design.terms if term.by))
         if len(indexes) > 1:

@@ -22,8 +22,9 @@ class SelectionMargins(Margins):
     distance from that fit's effect is added to its variance.
     """
 
-    def __init__(self, wider: Wider, *options: Any) -> None:
-        super().__init__(VCMSurface(wider.chosen.fitted), *options)
+    def __init__(self, wider: Wider, surface: type[VCMSurface], *options: Any) -> None:
+        super().__init__(surface(wider.chosen.fitted), *options)
+        self.surface_of = surface
         self.wider, self.options, self.fitted = wider, options, wider.chosen.fitted
 
     def notes(self) -> tuple[str, ...]:
@@ -92,7 +93,7 @@ class SelectionMargins(Margins):
             if (fitted := self.wider.with_curves(*plan)) is not None:
                 shares = stated_shares(chosen, fitted.design)
                 options: Any = *self.options, (stated, shares)
-                return Margins(VCMSurface(fitted), *options)
+                return Margins(self.surface_of(fitted), *options)
         return None
 
 

@@ -22,6 +22,7 @@ from semivary.models.selection.wider import Wider
 from semivary.models.vcm.absorbed import without_intercept
 from semivary.models.vcm.curves import Coefficient, CurveTables
 from semivary.models.vcm.results import VCMResults
+from semivary.models.vcm.surface import VCMSurface
 from semivary.noise.model import Noise
 from semivary.noise.searching import misleads_search
 from semivary.noise.times import time_blocks
@@ -103,10 +104,10 @@ class SelectedResults(VCMResults):
             terms = [c.name for c in kept]
         return super().regions(terms, alpha, derivative, **options)
 
-    def _margins(self, *options: Any) -> Margins:
+    def _margins(self, surface: type[VCMSurface], *options: Any) -> Margins:
         if self._is_selective:
-            return SelectionMargins(self._wider, *options)
-        return super()._margins(*options)
+            return SelectionMargins(self._wider, surface, *options)
+        return super()._margins(surface, *options)
 
     @property
     def structure(self) -> pd.DataFrame:
@@ -125,7 +126,7 @@ class SelectedResults(VCMResults):
         self,
         data: Any = None,
         *,
-        random_effects: bool = True,
+        random_effects: bool | str = True,
         offset: Any = None,
         exposure: Any = None,
         weights: Any = None,

@@ -132,7 +132,7 @@ class Wider:
             rows=replace(stated.rows, matrix=np.column_stack([column for *_, column in parts])),
         )
         pilot, problem = refit.pilot, refit.noise.apply(to_problem(design, refit.pilot.family))
-        size = max((b.size for b in pilot.layout.bases if b.size > DEFAULT_SIZE), default=None)
+        size = usual if (usual := pilot.layout.usual_size) and usual > DEFAULT_SIZE else None
         scale = None if pilot.free_scale else pilot.scale
         try:
             style = pilot.layout.style

@@ -61,12 +61,18 @@ def _separated(design: Design, family: Family) -> Array:
     return flags
 
 
+def takes_small_levels(family: Family) -> bool:
+    """An effect that multiplies the mean has a closed form if the variance is a power of it."""
+    fixed_variance = family.alpha is None and not (family.is_shaped or family.takes_trials)
+    return family.is_linear or (
+        family.link_name == "log" and fixed_variance and not family.is_normal
+    )
+
+
 def _check_consistent(design: Design, family: Family) -> None:
     """Noisy effects bias most nonlinear fits (Neyman and Scott 1948)."""
     assert design.absorbed is not None
-    # An effect that multiplies the mean has a closed form if the variance is a power of it alone.
-    fixed_variance = family.alpha is None and not (family.is_shaped or family.takes_trials)
-    if family.is_linear or (family.link_name == "log" and fixed_variance and not family.is_normal):
+    if takes_small_levels(family):
         return
     rows = prior_weights(design).sum() if family.takes_trials else design.nobs
     if (each := rows / (design.absorbed.dof + 1)) < ROWS_PER_EFFECT:

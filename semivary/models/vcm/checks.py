@@ -13,6 +13,7 @@ from semivary.inference.covariance.model_based import ModelBased
 from semivary.inference.influence import largest_shifts, missed_detail
 from semivary.kernel.fit import KernelFit
 from semivary.models.vcm.bends import bend_advice, find_doubts
+from semivary.models.vcm.cautions.fit import basis_advice, basis_use, full_curves
 from semivary.models.vcm.cautions.noise import ignored_noise_cautions, order_cautions
 from semivary.models.vcm.estimates import VCMEstimates
 from semivary.models.vcm.reweighted import Gap, gaps
@@ -20,8 +21,6 @@ from semivary.noise.dispersion import dispersion, is_overdispersed, is_throughou
 from semivary.results.checks import Check
 from semivary.results.summary import number, pvalue
 
-#: A curve that uses this share of its basis may be held back by it.
-_MOST_USED = 0.9
 #: Detail in the residuals, or a gap between two fits, counts at this p-value over all terms.
 _CLEAR = 0.01
 #: Concurvity is strong from this share, where it multiplies an effect's variance by five.
@@ -120,13 +119,13 @@ def _basis(results: VCMEstimates) -> Check | None:
     columns, names = fitted.problem.columns, results._fitted_names
     if not len(curves := columns.curves):
         return None
-    sizes = np.array([fit.layout.bases[i].size for i in columns.index[curves]])
+    sizes = fit.layout.sizes[curves]
     # A basis with a function for every value of its index cannot be too small.
     room = np.array([len(np.unique(values)) for values in fitted.problem.indexes])
     limited = room[columns.index[curves]] > sizes
     used = fit.column_edf[curves] + columns.centred[curves]
     k = int((used / sizes).argmax())
-    evidence = f"{names[curves[k]]} uses the most, {used[k]:.1f} of {sizes[k]} functions"
+    evidence = f"{names[curves[k]]} uses the most, {basis_use(fit, curves[k])}"
     detail = np.where(limited, missed_detail(fitted._spline_inference), 1)
     chance = min(detail.min() * len(curves), 1)
     if chance < _CLEAR:
@@ -134,11 +133,11 @@ def _basis(results: VCMEstimates) -> Check | None:
         evidence += f"; the residuals hold finer detail for {names[curves[k]]} (p {pvalue(chance)})"
     else:
         evidence += "; no finer detail in the residuals"
-    advice = f"Compare a fit with n_basis={3 * sizes[k]}."
+    advice = basis_advice(fit, curves[k])
     if isinstance(fitted.fit, KernelFit):
         evidence = f"in the spline behind the tests, {evidence}"
         advice = f"Compare a fit with smoother='spline' and n_basis={3 * sizes[k]}."
-    full = np.any(limited & (used > _MOST_USED * sizes))
+    full = full_curves(fitted.problem, fit)
     return Check("basis size", chance >= _CLEAR and not full, evidence, advice)
 
 

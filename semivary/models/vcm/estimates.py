@@ -82,7 +82,7 @@ class VCMEstimates(Results):
         fit, problem = self._fitted.pilot, self._fitted.problem
         if fit.random is None or fit.separated:
             return None
-        working = fit.family.working(problem.y, fit.eta, problem.weights)
+        working = fit.working(problem)
         coded = (term for term in self.design.encoder.labelled if term.blocks)
         terms = [
             (
@@ -94,7 +94,10 @@ class VCMEstimates(Results):
             for coding, term, own in zip(coded, problem.mixed, fit.random.terms, strict=True)
             if coding.names[0] == "Intercept"
         ]
-        return levels_check(self.design, terms, working.weights)
+        if absorbed.takes_small_levels(fit.family):
+            return levels_check(self.design, terms, working.weights)
+        way_out = "Add each such covariate's mean in its {} as a term,"
+        return levels_check(self.design, terms, working.weights, way_out)
 
     @property
     def fixed_effects(self) -> pd.Series:

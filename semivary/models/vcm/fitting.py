@@ -239,6 +239,8 @@ def _window(design: Design, family: Family, options: FitOptions) -> Window | Non
     if not indexes:
         refuse_unused("a model with no vc() term", **options.for_kernel)
         return None
+    if design.encoder.formula.sizes:
+        raise SemivaryError("The kernel smoother has no basis. Leave n_basis= out of the formula.")
     if len(indexes) > 1:
         raise SemivaryError(
             f"The kernel smoother fits within windows of one index, but this model has "

@@ -53,7 +53,7 @@ class InstrumentReport:
         """
         problem, layout, stages = self.fitted.problem, self.fitted.pilot.layout, {}
         excluded = self._cleared(self.first.excluded) * np.sqrt(problem.weights)[:, None]
-        size = max((basis.size for basis in layout.bases), default=None)
+        size = layout.usual_size
         for k, j in enumerate(self.columns):
             others = np.delete(np.arange(len(self.columns)), k)
             shared = np.linalg.lstsq(excluded[:, others], excluded[:, k], rcond=None)[0]

@@ -22,11 +22,13 @@ from semivary.models.vcm.estimates import VCMEstimates
 from semivary.models.vcm.fitted import new_weights, predict_with_errors
 from semivary.models.vcm.functionals import averages, covariance
 from semivary.models.vcm.nesting import nested_test
+from semivary.models.vcm.own_effects import own_bands
 from semivary.models.vcm.plots.clusters import plot_own_curves, plot_ranked
 from semivary.models.vcm.plots.curves import Look, plot_curves, plot_differences
 from semivary.models.vcm.plots.noise import noise_panels
+from semivary.models.vcm.population import Population, averages_effects
 from semivary.models.vcm.summary import summary_parts, tidy_rows
-from semivary.models.vcm.surface import VCMSurface
+from semivary.models.vcm.surface import AveragedSurface, VCMSurface
 from semivary.results.base import Results
 from semivary.results.checks import Check
 from semivary.results.curves import exponentiated
@@ -225,7 +227,7 @@ class VCMResults(VCMEstimates):
         dummy: bool = False,
         count: bool = False,
         *,
-        random_effects: bool = True,
+        random_effects: bool | str = True,
     ) -> MarginalEffects:
         """Return each column's effect on the response's scale, as statsmodels does.
 
@@ -244,14 +246,36 @@ class VCMResults(VCMEstimates):
             For levels and 0/1 columns, give the step from the reference in place of a slope.
         count : bool
             For whole numbers, give the mean step over one unit either way.
-        random_effects : bool
-            Whether the rows keep their clusters' effects. A made-up row has none.
+        random_effects : bool or "average"
+            Whether the rows keep their clusters' effects. A made-up row has none. With "average",
+            the effects are those on the population's mean, as in `predict`.
         """
-        options = at, method, atexog, dummy, count, random_effects
-        return marginal_effects(self._margins, self._inputs, *options)
+        averaged = averages_effects(self._fitted, random_effects)
+        build = partial(self._margins, AveragedSurface if averaged else VCMSurface)
+        options = at, method, atexog, dummy, count, random_effects == 1
+        return marginal_effects(build, self._inputs, *options)
 
-    def _margins(self, *options: Any) -> Margins:
-        return Margins(VCMSurface(self._fitted), *options)
+    def _margins(self, surface: type[VCMSurface], *options: Any) -> Margins:
+        return Margins(surface(self._fitted), *options)
+
+    def cluster_effects(
+        self, labels: Any = None, at: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Return each cluster's own level, slopes or curve: the population's plus its effects.
+
+        The columns are label, term, at, estimate, se, lower and upper; and first `cluster`, with
+        several ``cluster()`` terms. `at` is missing for a constant. The errors are those of
+        predicting the cluster's true value, and include the population's.
+
+        Parameters
+        ----------
+        labels : label or list of them, optional
+            The clusters wanted; by default all.
+        at, alpha
+            As in `bands`.
+        """
+        check_alpha(alpha)
+        return own_bands(self._tables, labels, at, alpha)
 
     def _checks(self) -> list[Check]:
         return model_checks(self)
@@ -259,9 +283,8 @@ class VCMResults(VCMEstimates):
     def _tidy_rows(self, alpha: float) -> list[Row]:
         return tidy_rows(self, alpha)
 
-    def _rows(self, data: Any, random_effects: bool, offset: Any, exposure: Any) -> Rows:
-        check_choice("random_effects", random_effects, (True, False))
-        clusters = random_effects and self._has_effects
+    def _rows(self, data: Any, random_effects: bool | str, offset: Any, exposure: Any) -> Rows:
+        clusters = random_effects == 1 and self._has_effects
         rows = self._encode(data, clusters, offset=offset, exposure=exposure)
         return rows if clusters else replace(rows, levels=())
 
@@ -273,7 +296,7 @@ class VCMResults(VCMEstimates):
         self,
         data: Any = None,
         *,
-        random_effects: bool = True,
+        random_effects: bool | str = True,
         offset: Any = None,
         exposure: Any = None,
         which: str = "mean",
@@ -284,18 +307,22 @@ class VCMResults(VCMEstimates):
         ----------
         data : DataFrame or dict, optional
             New rows; by default the fitted ones.
-        random_effects : bool
+        random_effects : bool or "average"
             Whether clusters that the fit saw get their effects. New ones never do. With False,
-            rows also stand at the average of any fixed effects.
+            rows also stand at the average of any fixed effects. "average" gives the mean over all
+            clusters, which under a logit or log link is not that of a cluster without effects.
         offset, exposure : str or array_like, optional
             Needed if the model was given them as arrays; otherwise their columns are used.
         which : {"mean", "linear"}
             The response scale, or the linear predictor.
         """
         check_choice("which", which, ("mean", "linear"))
+        averaged = averages_effects(self._fitted, random_effects)
         rows = self._rows(data, random_effects, offset, exposure)
         eta = self._fitted.predictor(rows)
         self._fitted.warn_if_far(rows)
+        if averaged:
+            eta = Population(self._fitted).at(rows, eta).eta
         return pd.Series(
             rows.scatter(self._fit.family.mean(eta) if which == "mean" else eta), rows.labels
         )
@@ -312,7 +339,7 @@ class VCMResults(VCMEstimates):
         self,
         data: Any = None,
         *,
-        random_effects: bool = True,
+        random_effects: bool | str = True,
         offset: Any = None,
         exposure: Any = None,
         weights: Any = None,
@@ -329,6 +356,7 @@ class VCMResults(VCMEstimates):
             fitted weight; other families default to one.
         """
         table = None if data is None else DataTable(data)
+        averaged = averages_effects(self._fitted, random_effects)
         rows = self._rows(table, random_effects, offset, exposure)
         if table is None:
             refuse_unused("the fitted rows; pass data too", weights=weights)
@@ -336,7 +364,8 @@ class VCMResults(VCMEstimates):
         else:
             given = new_weights(self._fitted, table, rows, weights)
         scale_at = partial(self.noise._scale_at, table, rows)
-        return predict_with_errors(self._fitted, rows, given, scale_at)
+        found = predict_with_errors(self._fitted, rows, given, scale_at)
+        return Population(self._fitted).prediction(rows, found) if averaged else found
 
     def _summary_parts(self, alpha: float) -> dict[str, Any]:
         return summary_parts(self, alpha)
@@ -430,5 +459,5 @@ class VCMResults(VCMEstimates):
         The curves are predicted means, with the other columns typical as in `grid`. Those of the
         clusters in `labels` are coloured and named. `alpha`, `ax` and `style` are as in `plot`.
         """
-        population = partial(self.get_prediction, random_effects=False)
-        return plot_own_curves(self, population, labels, alpha, ax, style)
+        typical = partial(self.get_prediction, random_effects=False)
+        return plot_own_curves(self, typical, labels, alpha, ax, style)

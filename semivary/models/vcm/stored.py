@@ -29,13 +29,13 @@ _EFFECTS = "covariance effects conditional edf marginal_gap"
 _RANDOM = Record(RandomEffects, _EFFECTS, others=Record(RandomEffects, _EFFECTS))
 _SPLINE = Record(
     SplineFit,
-    f"{_SHARED} inverse penalty weighting",
+    f"{_SHARED} inverse penalty weighting integrated",
     coefficients="params",
     random=_RANDOM,
     absorbed=Record(FixedEffects, "effects dof"),
     first_stage=Record(FirstStage, "fitted excluded"),
 )
-_LAYOUT = Record(Layout, "naturals mix shrinks", turn="reparameterisation", bases=BASIS)
+_LAYOUT = Record(Layout, "naturals mix shrinks counts", turn="reparameterisation", bases=BASIS)
 _KERNEL = Record(
     KernelFit,
     f"{_SHARED} constants cv_score",

@@ -74,7 +74,7 @@ def summary_parts(results: VCMEstimates, alpha: float) -> dict[str, Any]:
     if family.target:
         notes.append(f"Coefficients and predictions are of the {family.target}, not the mean.")
     if family.scale_label:
-        notes.append(f"Coefficients are on the {family.scale_label}.")
+        notes.append(f"Coefficients are on the {family.scale_label}{_whose_effects(results)}.")
     return {
         "title": "Semi-varying coefficient model",
         "facts": facts,
@@ -82,6 +82,17 @@ def summary_parts(results: VCMEstimates, alpha: float) -> dict[str, Any]:
         "tables": [_constants_table(results, alpha), *curves, *variance_tables(results._fitted)],
         "notes": notes,
     }
+
+
+def _whose_effects(results: VCMEstimates) -> str:
+    """Under a nonlinear link, an effect within clusters is not the one on the population."""
+    if results._fit.random is not None:
+        return (
+            ", and are cluster-specific: they compare rows with the same random effects. For the "
+            "population's means, pass random_effects='average' to predict() or get_margeff()"
+        )
+    averaged = results.design.rows.clusters is not None and not results.design.absorbed
+    return ", and are population-averaged" * averaged
 
 
 def _reweighting_facts(results: VCMEstimates) -> list[tuple[str, str]]:
@@ -104,6 +115,8 @@ def _cluster_facts(results: VCMEstimates) -> list[tuple[str, str]]:
     fit, line = results._fit, describe_clusters(results.design)
     if isinstance(fit, KernelFit) and fit.variances:
         line += "; variances by moments"
+    elif fit.integrated:
+        line += "; by adaptive quadrature"
     elif fit.random:
         line += f"; variances by {'REML' if fit.family.is_linear else 'Laplace REML'}"
     return [("Clusters", line)]
@@ -114,7 +127,7 @@ def _smoother_facts(results: VCMEstimates) -> list[tuple[str, str]]:
     if not indexes:
         return []
     if not isinstance(fit, KernelFit):
-        sizes = sorted({basis.size for basis in fit.layout.bases})
+        sizes = sorted(set(fit.layout.sizes[fit.layout.columns.curves]))
         count = str(sizes[0]) if len(sizes) == 1 else f"{sizes[0]} to {sizes[-1]}"
         return [("Smoother", f"penalised cubic splines ({count} per curve), smoothing by REML")]
     axis, left_out = results.design.encoder.axes[indexes[0]], "one"

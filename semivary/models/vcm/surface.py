@@ -11,6 +11,7 @@ from semivary.formula.encoder import Rows
 from semivary.inference.slopes import unshrunk_variance
 from semivary.models.vcm.absorbed import effects_at
 from semivary.models.vcm.fitted import Fitted
+from semivary.models.vcm.population import Averaged, Population
 from semivary.results.effects import INDEX_NOTE
 from semivary.solve.matrix.products import SplineMatrix
 from semivary.solve.matrix.swept import SweptMatrix
@@ -48,3 +49,35 @@ class VCMSurface:
         dof = fitted._textbook_dof or inference.dof(fitted.pilot.inverse @ gradients.T)
         least = unshrunk_variance(inference, gradients[along]) if along else np.zeros(0)
         return gradients @ inference.covariance @ gradients.T, np.array(dof), least
+
+
+class AveragedSurface(VCMSurface):
+    """The population's mean. Its gradients end with that in `Population`'s tau."""
+
+    is_curved = True
+
+    def __init__(self, fitted: Fitted) -> None:
+        super().__init__(fitted)
+        self.population = Population(fitted)
+        self.notes += ("The effects are on the population's mean, over all clusters.",)
+
+    def _averaged(self, rows: Rows, own: Array) -> tuple[Averaged, Array | float]:
+        offset = 0.0 if rows.offset is None else rows.offset
+        return self.population.at(replace(rows, clusters=None), own + offset), offset
+
+    def predictors(self, rows: Rows, effects: bool) -> tuple[Array, Array]:
+        own = super().predictors(rows, False)[1]
+        found, offset = self._averaged(rows, own)
+        return found.eta - offset, own
+
+    def gradient(self, rows: Rows, pull: Array, own: Array) -> tuple[float, Array]:
+        found = self._averaged(rows, own)[0]
+        gap, gradient = super().gradient(rows, pull * found.in_eta, own)
+        return gap, np.append(gradient, np.mean(pull * found.in_tau))
+
+    def covariance(self, gradients: Array, along: list[int]) -> tuple[Array, Array, Array]:
+        covariance, dof, least = super().covariance(gradients[:, :-1], along)
+        (follows, variance), direct = self.population.tau, gradients[:, -1]
+        through = gradients[:, :-1] @ follows
+        whole = np.outer(through + direct, through + direct) - np.outer(through, through)
+        return covariance + variance * whole, dof, least

@@ -124,7 +124,12 @@ class Evidence:
         if precision is None and problem.absorbed:
             self.given = precision_of(problem, self.weights, None)
         self.bases = [
-            _wiggles(u, n_basis or DEFAULT_SIZE, self.weights, problem.smooth(i))
+            _wiggles(
+                u,
+                problem.columns.size_along(i, n_basis or DEFAULT_SIZE),
+                self.weights,
+                problem.smooth(i),
+            )
             for i, u in enumerate(problem.indexes)
         ]
         every = np.full(len(terms), terms.intercept is not None)

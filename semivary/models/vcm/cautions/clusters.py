@@ -10,6 +10,7 @@ from semivary.formula.design import Design
 from semivary.formula.encoder import Labelled
 from semivary.inference.components import undetermined
 from semivary.inference.covariance.base import Covariance
+from semivary.settings.inference import LAPLACE_BIAS
 from semivary.solve.clustering import Clustering
 from semivary.solve.mixed.gls import cluster_products
 from semivary.solve.problem import Problem
@@ -42,7 +43,26 @@ def cluster_cautions(
             "coefficients are not affected. A random slope needs a covariate that changes within "
             "clusters, and more rows per cluster than random effects."
         )
+    if _laplace_bias(problem, fit) > LAPLACE_BIAS:
+        cautions.append(
+            "These clusters say too little of their random effects for Laplace's method, which "
+            "then shrinks the coefficients and the variances towards zero. One random intercept "
+            "is integrated exactly, for binomial and Poisson responses. Or pass random=0, for "
+            "population-averaged effects."
+        )
     return cautions
+
+
+def _laplace_bias(problem: Problem, fit: SplineFit) -> float:
+    """How far the mean over a row's unknown effects lies from that at their mode, in predictor."""
+    if fit.random is None or fit.integrated or not fit.family.is_discrete:
+        return 0.0
+    variance = sum(
+        np.einsum("ia,iab,ib->i", term.random, own.conditional[term.clusters], term.random)
+        for own, term in zip(fit.random.terms, problem.mixed, strict=True)
+    )
+    drift = np.abs(fit.family.drift(fit.eta))
+    return float(np.mean(drift * fit.scale * variance) / 2) * fit.family.is_unitless
 
 
 def _resting_on_few(problem: Problem, clusters: Array) -> list[int]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from semivary.errors import listing
 from semivary.formula.design import Design
 from semivary.formula.problem import uncounted
 from semivary.inference.covariance.base import Covariance
@@ -18,6 +17,8 @@ from semivary.solve.spline import SplineFit
 
 #: A curve that uses more than this share of its basis may be held back by it.
 _NEARLY_ALL = 0.9
+#: At most this many such curves get a warning each.
+_MOST_NAMED = 3
 #: A fit is exact when its residuals are under this share of the response's spread. Sums of squares
 #: keep no more digits than that.
 _EXACT = 1e-7
@@ -82,19 +83,34 @@ def is_exact(problem: Problem, fit: SplineFit | KernelFit) -> bool:
     return bool(np.std(y - mean) < _EXACT * np.std(y))
 
 
+def full_curves(problem: Problem, fit: SplineFit) -> list[int]:
+    """The columns whose curves use nearly all of a basis that could be larger."""
+    columns, sizes = problem.columns, fit.layout.sizes
+    full = columns.varies & (fit.column_edf + columns.centred > _NEARLY_ALL * sizes)
+    return [
+        j
+        for j in np.flatnonzero(full).tolist()
+        for values in [problem.indexes[columns.index[j]]]
+        if any(len(np.unique(part)) > sizes[j] for part in (values[:1000], values))
+    ]
+
+
+def basis_use(fit: SplineFit, j: int) -> str:
+    """In the summary's edf, which leave out the level of a centred curve."""
+    most = fit.layout.sizes[j] - fit.layout.columns.centred[j]
+    return f"{fit.column_edf[j]:.1f} of a possible {most} edf"
+
+
+def basis_advice(fit: SplineFit, j: int) -> str:
+    return f"Compare a fit with n_basis={3 * fit.layout.sizes[j]} in that term."
+
+
 def basis_cautions(problem: Problem, fit: SplineFit) -> list[str]:
-    columns, cautions = problem.columns, []
-    for i, basis in enumerate(fit.layout.bases):
-        used = fit.column_edf + columns.centred
-        full = np.flatnonzero((columns.index == i) & (used > _NEARLY_ALL * basis.size))
-        values = problem.indexes[i]
-        if len(full) and any(len(np.unique(part)) > basis.size for part in (values[:1000], values)):
-            cautions.append(
-                f"The curve of {listing(columns.names[j] for j in full)} uses nearly all of its "
-                f"{basis.size} basis functions, so detail may be lost. Compare a fit with "
-                f"n_basis={2 * basis.size}."
-            )
-    return cautions
+    return [
+        f"The curve of {problem.columns.names[j]} uses nearly all of its basis, "
+        f"{basis_use(fit, j)}, so detail may be lost. {basis_advice(fit, j)}"
+        for j in full_curves(problem, fit)[:_MOST_NAMED]
+    ]
 
 
 def uncounted_cautions(design: Design, fit: SplineFit, spec: Covariance) -> list[str]:
