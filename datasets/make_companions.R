@@ -1,9 +1,9 @@
-# Write the three real datasets that stand beside the papers' own, from their R packages.
+# Write the real datasets that come from R packages.
 #
 #     Rscript datasets/make_companions.R
 #
-# Run it from the repository's root. It needs dlnm (conda-forge's r-dlnm), mlmRev and modeldata
-# (Debian's r-cran-mlmrev and r-cran-modeldata), and stops if a package's licence has changed.
+# Run it from the repository's root. It needs dlnm (conda-forge's r-dlnm), mlmRev, modeldata and
+# survey (Debian's r-cran-*), and stops if a package's licence has changed.
 
 from_package <- function(name, package, licence) {
   stopifnot(packageDescription(package)$License == licence)
@@ -44,3 +44,10 @@ write_data(with(cars, data.frame(
   make = which_of(cars, c("Buick", "Cadillac", "Chevy", "Pontiac", "Saab", "Saturn")),
   body = which_of(cars, c("convertible", "coupe", "hatchback", "sedan", "wagon"))
 )), "car_prices")
+
+stopifnot(packageDescription("survey")$License == "GPL-2 | GPL-3")
+data(api, package = "survey")
+write_data(with(apistrat, data.frame(
+  score = api00, meals, english_learners = ell, mobility, enrolled = enroll, type = stype,
+  weight = round(pw, 2), schools_of_type = fpc
+)), "school_survey")

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from semivary.models.subgroup.results import SubgroupAPLMResults
     from semivary.models.validation import cross_validate
     from semivary.models.vcm.model import VCM, vcm
+    from semivary.models.vcm.pooled import PooledResults, pool
     from semivary.models.vcm.quantiles import plot_quantiles
     from semivary.models.vcm.results import VCMResults
     from semivary.replication.runner import replicate
@@ -39,6 +40,7 @@ _HOMES = {
     "GroupedVCMResults": "models.grouped.results",
     "PanelVCAM": "models.panel.model",
     "PanelVCAMResults": "models.panel.results",
+    "PooledResults": "models.vcm.pooled",
     "SparseVCM": "models.sparse.model",
     "SparseVCMResults": "models.sparse.results",
     "SubgroupAPLM": "models.subgroup.model",
@@ -51,6 +53,7 @@ _HOMES = {
     "load": "models.loading",
     "panel_vcam": "models.panel.model",
     "plot_quantiles": "models.vcm.quantiles",
+    "pool": "models.vcm.pooled",
     "read_table": "io.reader",
     "replicate": "replication.runner",
     "side_by_side": "results.journal",
@@ -66,6 +69,7 @@ __all__ = [
     "GroupedVCMResults",
     "PanelVCAM",
     "PanelVCAMResults",
+    "PooledResults",
     "SemivaryError",
     "SemivaryWarning",
     "SparseVCM",
@@ -81,6 +85,7 @@ __all__ = [
     "load",
     "panel_vcam",
     "plot_quantiles",
+    "pool",
     "read_table",
     "replicate",
     "replication",

@@ -86,6 +86,10 @@ CHOICES = {
         "dates as the index": Choice(index="day"),
         "`period=`": Choice(index="u, period=1"),
         "`lag()`": Choice(terms="lag(x3)", needs_time=True),
+        "`s(x)` beside its `vc()`": Choice(terms="s(x)"),
+        "`n_basis=` in a term": Choice(terms="s(v, n_basis=6)"),
+        "`absorb()`": Choice(terms="absorb(rater)"),
+        "`instrument()`": Choice(terms="instrument(z, using=I(z + x3))"),
         "`offset=`": Choice(arguments={"offset": "shift"}),
     },
     "clusters": {
@@ -101,6 +105,8 @@ CHOICES = {
         "no weights": Choice(),
         "whole weights": Choice(arguments={"weights": "w"}),
         "fractional weights": Choice(arguments={"weights": "w2"}),
+        "`freq_weights=`": Choice(arguments={"freq_weights": "w"}),
+        "`survey()`": Choice(terms="survey(w2, psu=id)"),
     },
     "covariance": {
         "the default": Choice(),

@@ -10,7 +10,7 @@ from semivary._version import __version__
 MODELS = ("vcm", "sparse_vcm", "grouped_vcm", "panel_vcam", "subgroup_aplm")
 STUDIES = ("homogeneity", "selection", "clustered", "panel", "subgroups")
 READING = ("sheet", "encoding", "sep", "decimal", "dayfirst")
-BUILDING = ("family", "weights", "offset", "exposure", "missing")
+BUILDING = ("family", "weights", "freq_weights", "subset", "offset", "exposure", "missing")
 COV_KWDS = ("groups", "time", "maxlags")
 
 
@@ -72,6 +72,9 @@ FITTING: dict[str, dict[str, Any]] = {
         "metavar": ("LEVELS", "SLOPES"),
         "help": "fix the two penalties",
     },
+    "rho": {"type": float, "help": "the exponent in the criterion of --method hierarchical"},
+    "kappa": {"type": int, "choices": (1, 2), "help": "the exponent of --method adaptive_lasso"},
+    "threshold": {"type": float, "metavar": "C", "help": "of --method threshold"},
     "concave": {"choices": ("scad", "mcp"), "help": "the penalty of --method fusion"},
     "allow_binary": {
         "action": "store_const",
@@ -116,8 +119,12 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         help="gaussian, t, poisson, negative_binomial, binomial, beta, gamma, tweedie, "
         "or a quantile, as in 'quantile(0.9)'",
     )
-    for name in ("weights", "offset", "exposure"):
+    for name in ("weights", "freq-weights", "offset", "exposure"):
         group.add_argument(f"--{name}", metavar="COLUMN")
+    group.add_argument("--subset", metavar="COLUMN", help="fit the rows where this is true, or 1")
+    group.add_argument(
+        "--imputations", metavar="COLUMN", help="fit each imputation that this numbers, and pool"
+    )
     group.add_argument("--missing", choices=("drop", "raise"))
     group = fit.add_argument_group("the fit")
     for name, settings in FITTING.items():

@@ -19,6 +19,7 @@ from semivary.cli.report import html_report
 from semivary.datasets.catalogue import CATALOGUE
 from semivary.errors import SemivaryError, check_alpha, listing, refuse_unused, suggestion
 from semivary.formula.design import Design
+from semivary.formula.table import DataTable
 from semivary.io.reader import read_table
 from semivary.io.writer import as_text, table_format, write_table
 from semivary.lessons import write as write_lessons
@@ -75,6 +76,18 @@ def _model_for(design: Design) -> str:
     return "panel_vcam" if any(term.by and term.argument for term in design.terms) else "vcm"
 
 
+def _imputations(data: pd.DataFrame, arguments: Namespace) -> list[pd.DataFrame]:
+    """The data; or each of the imputations that are stacked in it."""
+    if arguments.imputations is None:
+        return [data]
+    wanted = {"save": arguments.save, "report": arguments.report, "check": arguments.check or None}
+    refuse_unused("pooled imputations", **wanted)
+    numbers = DataTable(data).raw(arguments.imputations)
+    if numbers.isna().any():
+        raise SemivaryError(f"{arguments.imputations} is missing in {numbers.isna().sum():,} rows.")
+    return [part.drop(columns=numbers.name) for _, part in data.groupby(numbers)]
+
+
 def fit(arguments: Namespace) -> None:
     """Fit a model, print its summary, and write whatever else was asked for."""
     check_alpha(arguments.alpha)
@@ -86,9 +99,10 @@ def fit(arguments: Namespace) -> None:
     table_format(arguments.curves or "")
     building, options = _given(arguments, BUILDING), _given(arguments, FITTING)
     family = building.pop("family", "gaussian")
-    design = Design.from_formula(arguments.formula, _read(arguments), **building)
-    name = arguments.model or _model_for(design)
-    model = getattr(sv, _CLASSES[name])(design, family=family)
+    parts = _imputations(_read(arguments), arguments)
+    designs = [Design.from_formula(arguments.formula, part, **building) for part in parts]
+    name = arguments.model or _model_for(designs[0])
+    model, *others = (getattr(sv, _CLASSES[name])(design, family=family) for design in designs)
     keywords = _given(arguments, COV_KWDS)
     if name == "panel_vcam" and "groups" in keywords:
         options["groups"] = keywords.pop("groups")
@@ -107,12 +121,13 @@ def fit(arguments: Namespace) -> None:
     if flags:
         raise SemivaryError(f"The model {name} does not take {listing(flags)}. See --model.")
     with warnings.catch_warnings(record=True) as raised:
-        results = model.fit(**options)
+        fits = [each.fit(**options) for each in (model, *others)]
+    results = sv.pool(fits) if arguments.imputations else fits[0]
     print(results.summary(arguments.alpha))
     if arguments.check:
         print(f"\n{results.check()!r}")
     for warning in raised:
-        if str(warning.message) not in results._cautions:  # the summary has shown those
+        if str(warning.message) not in fits[0]._cautions:  # the summary has shown those
             warnings.showwarning(warning.message, warning.category, "", 0)
     _write_outputs(results, arguments)
 

@@ -212,6 +212,24 @@ _ALL = (
         simulated=True,
     ),
     Description(
+        "school_survey",
+        "a stratified sample of 200 of California's 6,194 schools, 2000",
+        "California Department of Education, as apistrat in the R package survey (Lumley, 2004).",
+        "GPL-2.0-only",
+        {
+            "score": "the Academic Performance Index",
+            "meals": "percent of pupils eligible for subsidised meals",
+            "english_learners": "percent of pupils learning English",
+            "mobility": "percent of pupils in their first year at the school",
+            "enrolled": "pupils enrolled",
+            "type": "the stratum: elementary (E), middle (M) or high (H)",
+            "weight": "the schools that this one stands for",
+            "schools_of_type": "the size of its stratum",
+        },
+        "Middle and high schools were sampled more often than elementary ones.",
+        "score ~ vc(english_learners, by=meals) + survey(weight, strata=type, fpc=schools_of_type)",
+    ),
+    Description(
         "car_prices",
         "suggested retail prices of 804 used General Motors cars of 2005",
         "Kelley Blue Book values collected by Kuiper (2008), as car_prices in the R package "

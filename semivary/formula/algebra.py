@@ -13,7 +13,7 @@ from semivary.formula import text as scan
 from semivary.formula.foreign import refuse_operators
 
 #: Calls that shape the model. They are read, never evaluated.
-SPECIALS = ("vc", "s", "cluster", "subgroup", "absorb", "instrument")
+SPECIALS = ("vc", "s", "cluster", "subgroup", "absorb", "instrument", "survey")
 
 #: patsy recurses once per summand, so longer sums reach it in brackets of this many.
 _LONGEST_SUM = 50

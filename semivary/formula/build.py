@@ -24,6 +24,7 @@ from semivary.formula.instrument import code_instruments
 from semivary.formula.parse import Formula, Term
 from semivary.formula.random_curve import RandomCurve
 from semivary.formula.response import read_response
+from semivary.formula.survey import SurveyColumns
 from semivary.formula.table import DataTable, is_missing
 
 #: Rows are dropped in a pass or two. Only code that reads the rows left can go on losing more.
@@ -38,6 +39,7 @@ class DataSource:
     scope: Mapping[str, Any]
     arguments: dict[str, str]
     missing: str
+    subset: Array | None = None
 
 
 def build(formula: Formula, source: DataSource, only: Array | None = None) -> dict[str, Any]:
@@ -65,6 +67,11 @@ def build(formula: Formula, source: DataSource, only: Array | None = None) -> di
     keep = np.ones(table.length, dtype=bool) if only is None else only.copy()
     dropped: dict[str, int] = {}
     strict: list[str] = []
+    if source.subset is not None:
+        _drop(keep, ~source.subset, dropped, "outside the subset", ["subset"])
+    survey = formula.survey and SurveyColumns(formula.survey, table, source.scope)
+    if survey:
+        _drop(keep, survey.weights == 0, dropped, "of zero weight", [survey.term.weights])
 
     for passes in itertools.count(1):  # another follows only if one finds more rows to drop
         codes = dict.fromkeys([*other_codes, *factor_codes, *index_codes])
@@ -181,6 +188,7 @@ def build(formula: Formula, source: DataSource, only: Array | None = None) -> di
         time=time,
         dropped=dropped,
         unwrapped=unwrapped,
+        sample=survey and survey.sample(keep),
     )
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from semivary._arrays import Array, within_means
 from semivary.errors import SemivaryError, check_choice, listing
 from semivary.formula.build import DataSource, build
+from semivary.formula.chosen_rows import read_frequencies, read_subset
 from semivary.formula.encoder import Encoder, Rows, register
 from semivary.formula.parse import Formula, Term, parse
 from semivary.formula.response import Response, read_response
@@ -20,6 +21,7 @@ from semivary.formula.table import DataTable, is_missing, take
 from semivary.formula.text import quote
 from semivary.solve.absorbed import Absorbed
 from semivary.solve.problem import Instruments
+from semivary.solve.sampling import Sample
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +43,7 @@ class Design:
     #: The numbers of each periodic index before they were wrapped, which put the rows in order.
     unwrapped: dict[str, Array] = field(default_factory=dict)
     instruments: Instruments | None = None
+    sample: Sample | None = None
 
     @classmethod
     def from_formula(
@@ -53,6 +56,8 @@ class Design:
         exposure: Any = None,
         missing: str = "drop",
         eval_env: Any = None,
+        freq_weights: Any = None,
+        subset: Any = None,
     ) -> Design:
         """Apply a formula to data.
 
@@ -69,6 +74,11 @@ class Design:
         eval_env : dict, int or patsy.EvalEnvironment, optional
             Where to find the formula's other names. By default, where the formula was written.
             A number looks that many calls further back, and -1 looks nowhere.
+        freq_weights : str or array_like, optional
+            How many identical rows each one stands for. The fit is that to the repeated rows.
+        subset : str or array_like, optional
+            The rows to fit: flags, a column of flags, or row labels. The others still supply lags,
+            and still count in a ``survey()``'s design.
 
         Examples
         --------
@@ -85,11 +95,23 @@ class Design:
         arguments = {
             r: register(table, r, value) for r, value in given.items() if value is not None
         }
-        taken = {*arguments.values(), *(v.name for v in given.values() if isinstance(v, pd.Series))}
+        named = (
+            v.name if isinstance(v, pd.Series) else v
+            for v in (*given.values(), freq_weights, subset)
+        )
+        taken = {*arguments.values(), *(name for name in named if isinstance(name, str))}
         with within_means("The formula", "Write fewer terms, or compute some as columns first."):
             parsed = parse(formula, table.names, taken)
         scope = callers_scope(formula, eval_env)
-        return cls._build(parsed, DataSource(table, scope, arguments, missing), None)
+        wanted = None if subset is None else read_subset(table, subset)
+        if freq_weights is not None:
+            if parsed.survey:
+                raise SemivaryError(
+                    "survey() has weights of its own. Repeat the rows, or leave out freq_weights."
+                )
+            rows = np.repeat(np.arange(table.length), read_frequencies(table, freq_weights))
+            table, wanted = table.take(rows), None if wanted is None else wanted[rows]
+        return cls._build(parsed, DataSource(table, scope, arguments, missing, wanted), None)
 
     @classmethod
     def from_arrays(

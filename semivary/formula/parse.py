@@ -20,6 +20,7 @@ _USAGE = {
     "subgroup": "subgroup(s(z) + x)",
     "absorb": "absorb(state + year), with columns of labels; absorb(state:year) crosses them",
     "instrument": "instrument(x1 + x2, using=z1 + z2), where x1 and x2 stand in the formula too",
+    "survey": "survey(w), or survey(w, strata=h, psu=p, fpc=n) with any of those three",
 }
 
 
@@ -79,6 +80,17 @@ class ClusterTerm:
 
 
 @dataclass(frozen=True)
+class SurveyTerm:
+    """The expressions in ``survey()``."""
+
+    text: str
+    weights: str
+    strata: str | None = None
+    psu: str | None = None
+    fpc: str | None = None
+
+
+@dataclass(frozen=True)
 class Cycle:
     """A periodic index: the texts of its expression and of its period."""
 
@@ -111,6 +123,7 @@ class Formula:
     instruments: tuple[Product, ...] = ()
     #: Each ``n_basis=``, by the name of its term.
     sizes: dict[str, int] = field(default_factory=dict)
+    survey: SurveyTerm | None = None
 
     def is_endogenous(self, term: Term) -> bool:
         return any(set(term.factors) == set(product) for product in self.endogenous)
@@ -177,6 +190,7 @@ def parse(
     cycles: dict[str, Cycle] = {}
     outer = expand(right, dot)
     absorbed, (endogenous, instruments) = _absorbed(outer), _instrumented(outer)
+    survey = _surveyed(outer)
     sized: dict[Term, int] = {}
     terms, clusters = _right_side(outer, dot, cycles, sized)
     _check_instrumented(terms, endogenous, instruments)
@@ -202,7 +216,8 @@ def parse(
         )
     clusters.sort(key=lambda cluster: cluster.time is None)
     main = clusters[0] if clusters else None
-    parts = main, cycles, tuple(clusters[1:]), absorbed, endogenous, instruments, sizes
+    survey = survey and _with_clusters(survey, clusters)
+    parts = main, cycles, tuple(clusters[1:]), absorbed, endogenous, instruments, sizes, survey
     return Formula(" ".join(formula.split()), response, terms, *parts)
 
 
@@ -258,6 +273,29 @@ def _instrumented(outer: Sum) -> tuple[tuple[Product, ...], tuple[Product, ...]]
         raise _misuse(code, "instrument")
     own, using = (_products(text, code, "instrument") for text in (positional[0], named["using"]))
     return tuple(own), tuple(using)
+
+
+def _surveyed(outer: Sum) -> SurveyTerm | None:
+    if not (calls := _taken(outer, "survey")):
+        return None
+    code, positional, named = calls[0]
+    if len(calls) > 1 or len(positional) != 1 or set(named) - {"strata", "psu", "fpc"}:
+        raise _misuse(code, "survey")
+    if not all(parts := [*positional, *named.values()]) or any("+" in part for part in parts):
+        raise SemivaryError(
+            f"Each part of {scan.shorten(code)} takes one column. Of a design in several stages, "
+            "give the first stage's strata and PSUs."
+        )
+    labels = {key: (_single if key == "fpc" else _crossed)(text) for key, text in named.items()}
+    return SurveyTerm(code, _single(positional[0]), **labels)
+
+
+def _with_clusters(survey: SurveyTerm, clusters: Sequence[ClusterTerm]) -> SurveyTerm:
+    """Without ``psu=``, any clusters are the PSUs."""
+    labels = [cluster.label for cluster in clusters if cluster.label]
+    if len(labels) > 1:
+        raise SemivaryError("survey() takes one clustering. Name the outermost as its psu=.")
+    return replace(survey, psu=labels[0]) if labels and not survey.psu else survey
 
 
 def _check_instrumented(

@@ -80,8 +80,9 @@ def index_names(design: Design) -> list[str]:
 
 
 def prior_weights(design: Design) -> np.ndarray:
-    """The user's weights times the number of trials; a read-only array of ones if neither."""
-    given = [w for w in (design.weights, design.response.trials) if w is not None]
+    """The user's weights, times any trials and sampling weights; read-only ones without any."""
+    sampling = design.sample and design.sample.weights
+    given = [w for w in (design.weights, design.response.trials, sampling) if w is not None]
     return np.prod(given, axis=0) if given else np.broadcast_to(1.0, design.nobs)
 
 
@@ -139,4 +140,5 @@ def to_problem(design: Design, family: Family, margins: Margins | None = None) -
         smooths=tuple(Bend() if name in bent else axes[name].smooth for name in indexes),
         absorbed=design.absorbed,
         instruments=design.instruments,
+        sample=design.sample,
     )

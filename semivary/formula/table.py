@@ -158,6 +158,12 @@ class DataTable:
         self._added[name] = pd.Series(values)
         self._normalised.pop(name, None)
 
+    def take(self, rows: Any) -> DataTable:
+        """The rows at some positions, with any added columns."""
+        taken = DataTable(self.frame.iloc[rows])
+        taken._added = {name: column.iloc[rows] for name, column in self._added.items()}
+        return taken
+
     def raw(self, name: str) -> pd.Series:
         """Return a column as the user gave it."""
         if name in self._added:

@@ -44,5 +44,6 @@ def write_formula(
             parts.append(f"vc({inner}, by={spelt.get(index, index)}{sized(size)})")
     parts = [*parts, *(smooths.get(name, name) for name in plain if name != "Intercept")] or ["1"]
     parts += [f"absorb({' + '.join(map(':'.join, stated.absorbed))})"] * bool(stated.absorbed)
+    parts += [stated.survey.text] if stated.survey else []
     parts += [cluster.text for cluster in sorted(stated.clusters, key=lambda c: c.place)]
     return f"{' + '.join(stated.response)} ~ {' + '.join(parts)}"

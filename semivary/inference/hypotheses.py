@@ -9,9 +9,12 @@ the smoothing chosen for that curve.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from semivary._arrays import Array
+from semivary.inference.functionals import Joint
 from semivary.inference.ladder import CurveTest, ladder_test
 from semivary.inference.null_prior import has_rival, null_covariance
 from semivary.inference.spline import SplineInference
@@ -19,8 +22,38 @@ from semivary.inference.widening import POINTWISE
 from semivary.settings.inference import LADDER, RESIDUAL_PENALTY
 
 
+@dataclass(frozen=True, eq=False)
+class Rungs:
+    """What one test reads: rows of `components`, off the fit in which its curves are free.
+
+    That has the parameters `params` and the H^-1 `inverse`, under the penalty `others`.
+    """
+
+    inference: SplineInference
+    params: Array
+    inverse: Array
+    others: Array
+    components: Array
+    ladder: list[int]
+
+    def read(self, rows: Array) -> Joint:
+        """Some estimates, with their covariance under the null."""
+        inference, loadings = self.inference, self.inverse @ rows.T
+        null = loadings.T @ (inference.meat + inference.fit.scale * self.others) @ loadings
+        return Joint(rows @ self.params, null * inference.overfitting, inference.dof(loadings))
+
+    def test(self) -> CurveTest:
+        own = self.read(self.components)
+        return ladder_test(own.centre, own.covariance, own.dof, self.ladder, self.inference.robust)
+
+
 def examine_term(inference: SplineInference, own: Array) -> tuple[CurveTest, CurveTest]:
     """Test that the columns `own`, which form one term, are constant; and that they are zero."""
+    constant, zero = term_rungs(inference, own)
+    return constant.test(), zero.test()
+
+
+def term_rungs(inference: SplineInference, own: Array) -> list[Rungs]:
     fit, gram = inference.fit, inference.information
     layout = fit.layout
     tested = np.isin(layout.column_of, own)
@@ -44,11 +77,8 @@ def examine_term(inference: SplineInference, own: Array) -> tuple[CurveTest, Cur
         available = max(int(informed.sum()), len(own))
         sizes = [k + 1 - first for k in (0,) * (1 - first) + LADDER[paired:]]
         ladder = sorted({min(len(own) * size, available) for size in sizes})
-        loadings, scores = loadings[:, : ladder[-1]], components[: ladder[-1]] @ params
-        null = loadings.T @ (inference.meat + fit.scale * others) @ loadings
-        null *= inference.overfitting
-        results.append(ladder_test(scores, null, inference.dof(loadings), ladder, inference.robust))
-    return results[0], results[1]
+        results.append(Rungs(inference, params, inverse, others, components[: ladder[-1]], ladder))
+    return results
 
 
 def _freed(

@@ -7,7 +7,7 @@ smallest p-value is then referred to its own null distribution.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,10 +25,21 @@ class CurveTest:
 
 
 def ladder_test(
-    components: Array, null: Array, dof: Array, ladder: Sequence[int], robust: bool
+    components: Array,
+    null: Array,
+    dof: Array,
+    ladder: Sequence[int],
+    robust: bool,
+    raised: Mapping[int, tuple[float, float]] | None = None,
 ) -> CurveTest:
-    """`null` is C, `dof` the degrees of freedom of each variance, and `ladder` the values of k."""
-    rungs = [_squares(components[:k], null[:k, :k], dof[:k], robust) for k in ladder]
+    """`null` is C, `dof` the degrees of freedom of each variance, and `ladder` the values of k.
+
+    For each k, `raised` may hold an estimated factor for C, with its degrees of freedom.
+    """
+    rungs = []
+    for k in ladder:
+        factor, factor_dof = raised[k] if raised else (1.0, np.inf)
+        rungs.append(_squares(components[:k], factor * null[:k, :k], dof[:k], robust, factor_dof))
     return most_significant(rungs, ladder)
 
 
@@ -37,7 +48,9 @@ def most_significant(rungs: Sequence[CurveTest], ladder: Sequence[int]) -> Curve
     return CurveTest(best.statistic, smallest_of_nested(best.pvalue, ladder))
 
 
-def _squares(components: Array, null: Array, dof: Array, robust: bool) -> CurveTest:
+def _squares(
+    components: Array, null: Array, dof: Array, robust: bool, factor_dof: float
+) -> CurveTest:
     """One rung.
 
     Noise spreads a `robust` covariance's eigenvalues out, by as much as a Wishart matrix's; they
@@ -51,4 +64,5 @@ def _squares(components: Array, null: Array, dof: Array, robust: bool) -> CurveT
         by_chance = (k - 1) * (k + 2) * mean**2 / each
         real = 1 - by_chance / max(k * weights.var(), by_chance, tiny)
         weights, freedom = mean + np.sqrt(real) * (weights - mean), k * k * each
+    freedom = 1 / (1 / freedom + 1 / factor_dof)
     return CurveTest(float(value / max(k * mean, tiny)), quadratic_tail(value, weights, freedom))

@@ -23,7 +23,7 @@ from semivary.formula.expression import Expression, Lag, compile_expression, ref
 from semivary.formula.factors import Factor
 from semivary.formula.lags import Clock
 from semivary.formula.outside import Imported
-from semivary.formula.parse import ClusterTerm, Cycle, Formula, Term
+from semivary.formula.parse import ClusterTerm, Cycle, Formula, SurveyTerm, Term
 from semivary.formula.random_curve import RandomCurve
 from semivary.formula.response import Response
 from semivary.formula.table import DataTable
@@ -31,6 +31,7 @@ from semivary.io.terms import BASIS
 from semivary.io.values import Keyed, Record, is_plain
 from semivary.solve.clustering import Clustering
 from semivary.solve.problem import Instruments
+from semivary.solve.sampling import Sample
 
 
 def _axis(name: str, kind: str, origin: Any, **cycle: Any) -> Axis:
@@ -52,6 +53,7 @@ _CODING = Record(
         terms=_TERM,
         cluster=_CLUSTER,
         others=_CLUSTER,
+        survey=Record(SurveyTerm, "text weights strata psu fpc"),
         cycles=Keyed(Cycle, "code period"),
     ),
     factors=Keyed(Factor, "code levels width", axis=Record(Axis, _AXIS)),
@@ -72,6 +74,7 @@ _ROWS = Record(
         others=Record(Clustering, "clusters random"),
     ),
     instruments=Record(Instruments, "endogenous values names"),
+    sample=Record(Sample, "psus strata sampled fractions weights population"),
     response=Record(Response, "name values levels trials"),
 )
 #: What an expression learnt at the fit, each with what a file that lacks it meant.

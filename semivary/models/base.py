@@ -126,6 +126,8 @@ class Model(ABC):
         exposure: Any = None,
         missing: str = "drop",
         eval_env: Any = None,
+        freq_weights: Any = None,
+        subset: Any = None,
     ) -> Self:
         """Build the model from a formula and data.
 
@@ -140,7 +142,8 @@ class Model(ABC):
             "tweedie"; a `families.Quantile`; or a statsmodels family, with any of its links.
         weights : str or array_like, optional
             Precision weights: a row's variance is the family's over its weight. For
-            proportions they are the trials. Rows of weight zero are dropped.
+            proportions they are the trials. Rows of weight zero are dropped. Sampling weights
+            go in the formula, as ``survey(w)``.
         offset : str or array_like, optional
             Added to the linear predictor.
         exposure : str or array_like, optional
@@ -150,8 +153,14 @@ class Model(ABC):
         eval_env : dict, int or patsy.EvalEnvironment, optional
             Where to find the formula's other names. By default, where the formula was written.
             A number looks that many calls further back, and -1 looks nowhere.
+        freq_weights : str or array_like, optional
+            How many identical rows each one stands for. The fit is that to the repeated rows.
+        subset : str or array_like, optional
+            The rows to fit: flags, a column of flags, or row labels. The others still supply lags,
+            and still count in a ``survey()``'s design.
         """
         given = {"weights": weights, "offset": offset, "exposure": exposure}
+        given |= {"freq_weights": freq_weights, "subset": subset}
         design = Design.from_formula(formula, data, missing=missing, eval_env=eval_env, **given)
         return cls(design, family=family)
 
@@ -175,6 +184,8 @@ def _refuse_wider_terms(design: Design) -> None:
             "This model gives curves to groups, and fits no random curve for each cluster. Use "
             "vcm for that; or leave s() out of cluster()."
         )
+    if formula.survey:
+        raise SemivaryError("This model takes no survey(). Use vcm, sparse_vcm or grouped_vcm.")
     if formula.sizes:
         raise SemivaryError("This model takes no n_basis= in a term. Pass it to fit(), or use vcm.")
     if formula.cycles:

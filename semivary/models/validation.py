@@ -34,6 +34,7 @@ from semivary.results.base import Results
 
 #: Each fold holds out at least this many blocks, so that none is a long extrapolation.
 _BLOCKS_A_FOLD = 6
+_MODEL_OPTIONS = {"family", "weights", "freq_weights", "subset", "offset", "exposure", "missing"}
 
 
 def cross_validate(
@@ -63,7 +64,8 @@ def cross_validate(
     split : {"rows", "blocks", "clusters", "time"}, optional
         Hold out random rows; random blocks of time; random whole clusters; or each of the later
         stretches of time, training on everything before it. The default is "blocks" if a model
-        finds serial errors, since a row's neighbours would give its error away; else "rows".
+        finds serial errors, since a row's neighbours would give its error away; a survey's
+        PSUs, if it has any; and else "rows".
     by : str or array_like, optional
         The clusters or the times. By default, those of the formula's ``cluster()``; for time,
         failing that, an index of dates.
@@ -72,7 +74,7 @@ def cross_validate(
         For the random splits.
     progress : bool, optional
     **model_options
-        `family`, `weights`, `offset`, `exposure` and `missing`, for formulas.
+        `family`, `weights` and the other options of `vcm`, for formulas.
 
     Returns
     -------
@@ -89,7 +91,7 @@ def cross_validate(
     """
     check_choice("split", split, (None, "rows", "blocks", "clusters", "time"))
     check_count("folds", folds, 2)
-    unknown = set(model_options) - {"family", "weights", "offset", "exposure", "missing"}
+    unknown = set(model_options) - _MODEL_OPTIONS
     if unknown:
         raise TypeError(
             f"cross_validate() got an unexpected keyword argument {min(unknown)!r}. Options for "
@@ -100,6 +102,8 @@ def cross_validate(
     shared = _shared_rows(designs)
     if split in (None, "rows", "blocks"):
         refuse_unused(f"split={split or 'rows'!r}", by=by)
+    if split is None and (sample := designs[0].sample) and sample.is_clustered:
+        split = "clusters"
     labels = _blocks(candidates.values(), folds, split) if split in (None, "blocks") else None
     if split in ("clusters", "time"):
         design, values = _split_values(designs, split, by)
@@ -218,7 +222,8 @@ def _split_values(designs: Sequence[Design], split: str, by: Any) -> tuple[Desig
         return designs[0], Axis.of(values, by if isinstance(by, str) else "by").numbers(values)
     for design in designs:
         dated = [v for name, v in design.clocks.items() if design.encoder.axes[name].kind == "date"]
-        options = [design.rows.clusters] if split == "clusters" else [design.time, *dated]
+        clusters = [design.sample and design.sample.psus, design.rows.clusters]
+        options = clusters if split == "clusters" else [design.time, *dated]
         for option in options:
             if option is not None:
                 return design, option

@@ -17,6 +17,7 @@ from semivary.noise.robust import Robust, robust_residuals
 from semivary.noise.serial import Correlation
 from semivary.noise.serial_fit import choose_correlation, first_order, needs_order
 from semivary.noise.slopes import MOST_TRIED, direction, own_slopes
+from semivary.noise.survey import DesignEffects
 from semivary.noise.variance import MEAN, Variance, VarianceModel
 from semivary.settings.noise import FEWEST_ROWS, VARIANCE_DOF, WEIGHT_FLOORS
 from semivary.solve.mixed.gls import Precision, RandomEffects
@@ -37,6 +38,8 @@ def learn_noise(
     problem: Problem, request: Request, scale: float | None, fixed_scale: bool, refit: Refit
 ) -> tuple[SplineFit, Noise]:
     """Fit the mean under the noise that the request states, or that the data give evidence for."""
+    if problem.sample is not None:
+        return _under_design(problem, request, scale, refit)
     rounds = _Rounds(problem, request, scale, fixed_scale, refit)
     rounds.alternate(_MOST_ROUNDS)
     first, fit, noise = rounds.first, rounds.fit, rounds.noise
@@ -50,6 +53,17 @@ def learn_noise(
     if noise.variance and fit.family.is_shaped:
         noise = _with_shape(problem, request, fit, noise)
     return fit, noise
+
+
+def _under_design(
+    problem: Problem, request: Request, scale: float | None, refit: Refit
+) -> tuple[SplineFit, Noise]:
+    """A first fit takes the weights for precisions, and smooths too little."""
+    fit = refit(problem, scale, None)
+    if not len(problem.columns.curves) or fit.separated:
+        return fit, Noise()
+    noise = DesignEffects(problem, fit, request).noise()
+    return refit(noise.apply(replace(problem, family=fit.family)), scale, fit), noise
 
 
 class _Rounds(Alternation[Noise]):

@@ -78,6 +78,8 @@ class Noise:
 
     Attributes
     ----------
+    mode : str
+        As in `Request`; or "survey", for that of `noise.survey`.
     weighted, filtered : bool
         Whether the rows are weighted by any `variance`, and filtered for any `correlation`.
         Otherwise those only set the smoothing and the uncertainty. Files that lack the two flags
@@ -135,7 +137,7 @@ class Noise:
     @property
     def only_smooths(self) -> bool:
         """Whether some of it enters the fit as an `ErrorCovariance`."""
-        return bool(
+        return self.mode == "survey" or bool(
             (self.variance and not self.weighted) or (self.correlation and not self.filtered)
         )
 
@@ -186,7 +188,10 @@ class Noise:
         if not self.only_smooths:
             return self.reweighted(problem)
         assert self.sizes is not None
-        errors = self.error_covariance(problem, self.sizes, problem.for_selection().mixed)
+        terms = problem.for_selection().mixed
+        if (sample := problem.sample) and self.sizes.effects[0].any():
+            terms = (Clustering(sample.psus, np.ones((len(problem), 1))),)
+        errors = self.error_covariance(problem, self.sizes, terms)
         return replace(
             problem,
             relative_variance=self.relative_variance if self.weighted else None,
@@ -198,7 +203,7 @@ class Noise:
     ) -> ErrorCovariance:
         """The part that does not reweight. `terms` are those that have ``sizes.effects``."""
         relative_variance, filter = None if self.weighted else self.relative_variance, None
-        blocks = None if problem.others else problem.clusters
+        blocks = None if problem.others or problem.sample else problem.clusters
         if relative_variance is not None and self.sensitivity is not None:
             relative_variance = relative_variance / self.sensitivity
         if self.correlation:

@@ -37,7 +37,7 @@ class Residuals:
             (relative_variance := problem.relative_variance),
         )
         self.working = fit.family.working(problem.y, fit.eta, problem.weights)
-        if fit.integrated:
+        if fit.integrated or problem.sample:
             self.working = fit.working(problem)
         if fit.family.weights_reshape and relative_variance is not None:
             fitted = fit.family.working(problem.y, fit.eta, problem.weights / relative_variance)

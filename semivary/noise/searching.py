@@ -14,6 +14,7 @@ from semivary.noise.residuals import Residuals
 from semivary.noise.robust import robust_residuals
 from semivary.noise.serial import Correlation
 from semivary.noise.slopes import direction
+from semivary.noise.survey import DesignEffects
 from semivary.noise.variance import MEAN
 from semivary.settings.noise import LARGEST_CORRELATION
 from semivary.solve.problem import Columns, Problem
@@ -26,6 +27,8 @@ _LONGEST_STEP = 0.25
 def misleads_search(noise: Noise, problem: Problem) -> bool:
     """Whether a search that knew nothing of the noise must be run again."""
     family, variance = problem.family, noise.variance
+    if problem.sample is not None:
+        return True
     if not noise.filtered:  # a first search weights rows by its own dispersion and cluster levels
         linearised = family.is_shaped or (problem.absorbed is not None and not family.is_linear)
         return noise.adopted or linearised or problem.for_selection() is not problem
@@ -61,6 +64,8 @@ def search_problem(
     stated: Problem, pilot: Problem, fit: SplineFit, noise: Noise, request: Request
 ) -> Problem:
     """The stated columns, in the Gaussian working model of a `fit` to the `pilot`'s columns."""
+    if pilot.sample is not None:
+        return _under_design(stated, pilot, fit, request)
     noisy, wider = noise.apply(pilot), _with_slopes(pilot.for_selection(), fit, noise, request)
     residuals = Residuals(noisy, fit)
     linear = replace(stated, family=Family.of("gaussian"), trials=None)
@@ -81,6 +86,20 @@ def search_problem(
         weights=working.weights * factor,
         random=None,
         others=(),
+        errors=errors.at_weights_times(factor),
+    )
+
+
+def _under_design(stated: Problem, pilot: Problem, fit: SplineFit, request: Request) -> Problem:
+    working = fit.working(pilot)
+    errors = replace(DesignEffects(pilot, fit, request).for_search(), absorbed=stated.absorbed)
+    factor = 1 / working.weights.mean()
+    return replace(
+        stated,
+        family=Family.of("gaussian"),
+        trials=None,
+        y=fit.eta + working.residual,
+        weights=working.weights * factor,
         errors=errors.at_weights_times(factor),
     )
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,12 @@ def case_counts(design: Design, family: Family) -> Array | None:
     """How many cases each row stands for; None if all rows count alike.
 
     Trials are cases, and so are the weights of a family with a fixed scale. In another family,
-    whole weights are read as counts, and any others as precisions alone.
+    whole weights are read as counts, and any others as precisions alone. Sampling weights
+    multiply those.
     """
+    if design.sample is not None:
+        counts = case_counts(replace(design, sample=None), family)
+        return design.sample.weights * (1 if counts is None else counts)
     weights = prior_weights(design)
     if not np.ptp(weights) or (family.has_scale and (weights % 1).any()):
         return None

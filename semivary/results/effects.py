@@ -188,7 +188,9 @@ class Margins:
         if labels and not self.dummy and not self.family.is_linear:
             notes.append("A level's effect is a slope. For the step to it, pass dummy=True.")
         weights = self.inputs.design.weights
-        if self.inputs.counts is not None:
+        if self.inputs.design.sample is not None:
+            notes.append("Averages are weighted by the survey's weights, which are taken as fixed.")
+        elif self.inputs.counts is not None:
             notes.append("In averages, each row counts as many times as its trials and weight say.")
         elif weights is not None and np.ptp(weights) and self.family.has_scale:
             notes.append("The weights are not whole numbers, so in averages each row counts once.")

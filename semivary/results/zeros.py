@@ -9,7 +9,7 @@ import numpy as np
 from semivary._arrays import Array
 from semivary.families import Family
 from semivary.formula.design import Design
-from semivary.formula.problem import prior_weights, uncounted
+from semivary.formula.problem import uncounted
 from semivary.results.checks import Check
 
 #: An excess counts from this ratio to the expected number, and this many standard errors.
@@ -23,7 +23,7 @@ def zeros_check(design: Design, family: Family, chances: Callable[[Array], Array
         return None
     sizes, repeats = design.response.trials, ones if design.weights is None else design.weights
     if sizes is None:  # the weights are the trials of shares or the exposures of rates
-        sizes, repeats = (prior_weights(design), ones) if (y % 1).any() else (ones, repeats)
+        sizes, repeats = (repeats, ones) if (y % 1).any() else (ones, repeats)
     chance = chances(sizes)
     seen, expected = repeats @ (y == 0), repeats @ chance
     error = np.sqrt(repeats @ (chance * (1 - chance)) + 1)

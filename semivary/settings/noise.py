@@ -60,3 +60,7 @@ FEWEST_CLUSTERS, MOST_DIRECTIONS = 5, 3
 TAIL_DOFS = (1.5, 2.0, 3.0, 4.0, 6.0, 10.0)
 #: A row is an outlier if normal errors would reach as far in under this share of samples.
 OUTLIER_LEVEL = 0.01
+
+#: A search gives a survey's PSUs slopes in a covariate if the design's variance shows them at this
+#: level. It is lenient, since a needless slope only makes the search a little more cautious.
+PSU_SLOPE_LEVEL = 0.1

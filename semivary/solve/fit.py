@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -106,7 +106,7 @@ class Fit:
 
 def pearson_residuals(problem: Problem, family: Family, eta: Array) -> Array:
     """The residuals over their standard deviations at a scale of one, after any filter."""
-    working = family.working(problem.y, eta, problem.precisions)
+    working = replace(problem, errors=None).working(family, eta)
     residuals = rooted(working.weights, working.residual)
     return residuals if problem.filter is None else problem.filter(residuals)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from semivary.solve.absorbed import Absorbed
 from semivary.solve.clustering import Clustering
 from semivary.solve.error_covariance import ErrorCovariance
 from semivary.solve.filtering import Filter
+from semivary.solve.sampling import Sample
 from semivary.terms.base import Smooth
 from semivary.terms.spline import SplineBasis
 
@@ -106,6 +108,7 @@ class Problem:
     With `tied`, as in `Clustering`, `clusters` and `random` are the main cluster() term: the one
     that serial errors run within. If any of the `others` has random effects, so has that one.
     With `absorbed` effects or `instruments`, there are no random effects and no filter.
+    Nor are there with a `sample`, whose weights are a factor of `weights`.
     """
 
     y: Array
@@ -127,6 +130,7 @@ class Problem:
     held: Array | None = None
     absorbed: Absorbed | None = None
     instruments: Instruments | None = None
+    sample: Sample | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -172,10 +176,32 @@ class Problem:
 
     def working(self, family: Family, eta: Array) -> Working:
         """The linear model that approximates the estimating equations at `eta`."""
+        if self.sample is not None and family.weights_reshape:
+            working = family.working(self.y, eta, self.own_weights)
+            return replace(working, weights=working.weights * self.sample.weights)
         working = family.working(self.y, eta, self.precisions)
         if self.errors is None or (sensitivity := self.errors.sensitivity) is None:
             return working
         return Working(family, working.residual / sensitivity, working.weights * sensitivity)
+
+    @property
+    def own_weights(self) -> Array:
+        """What `weights` say of each row's own distribution, which sampling does not change."""
+        return self.weights if self.sample is None else self.weights / self.sample.weights
+
+    def refit_shape(self, family: Family, eta: Array, edf: float) -> Family:
+        """The family with its alpha or its shape estimated at `eta`."""
+        mean = family.inside(family.mean(eta))
+        if self.sample is not None and family.is_shaped:
+            rows = self._population
+            return family.refit_shape(self.y[rows], mean[rows], self.own_weights[rows], edf)
+        weights = self.precisions if family.has_scale else self.weights
+        return family.refit_shape(self.y, mean, weights, edf)
+
+    @cached_property
+    def _population(self) -> Array:
+        assert self.sample is not None
+        return self.sample.resampled(np.lexsort([self.sample.weights.round(9), self.y]))
 
     def for_kernel(self) -> Problem:
         """A local fit ignores the spread, unless the family's own loss depends on it."""
@@ -189,7 +215,7 @@ class Problem:
         A cluster's rows are not independent evidence for a structure, even if the refit allows
         for them only in its standard errors. A search under `errors` has allowed for them there.
         """
-        if self.errors is not None:
+        if self.errors is not None or self.sample is not None:
             return self
         terms = [
             term if term.random is not None else replace(term, random=np.ones((len(self), 1)))
@@ -224,6 +250,7 @@ class Problem:
         self.family.check_response(taken["y"], "of these rows")
         others = tuple(term.take(rows) for term in self.others)
         errors = self.errors and self.errors.take(rows)
+        taken["sample"] = self.sample and self.sample.take(rows)
         taken["absorbed"] = self.absorbed and self.absorbed.take(rows)
         return replace(self, indexes=indexes, filter=None, others=others, errors=errors, **taken)
 

@@ -68,7 +68,7 @@ def reweight(
     maxiter: int,
 ) -> Reweighted:
     """Iterate Fisher scoring from `eta`, until the fit moves by under `tolerance` errors."""
-    family, y, params = problem.family, problem.y, np.zeros(1)
+    family, params = problem.family, np.zeros(1)
     on_model = separated = False  # until a whole step is taken, eta is no model's predictor
     last, pace = np.zeros(1), 1.0
     for iteration in range(maxiter):
@@ -94,8 +94,7 @@ def reweight(
         eta, params = eta + length * change, params + length * step.params_change
         on_model, before = on_model or length == 1, family
         if (family.estimate_alpha or family.is_shaped) and solved.edf is not None:
-            weights = problem.precisions if family.has_scale else problem.weights
-            family = family.refit_shape(y, family.inside(family.mean(eta)), weights, solved.edf)
+            family = problem.refit_shape(family, eta, solved.edf)
         if iteration and moved < max(tolerance, NEARLY_STILL):
             # Under separation the predictor keeps moving where the weights have vanished.
             separable = family.has_zeros or not family.has_scale
@@ -112,7 +111,6 @@ def _step_length(
     problem: Problem, family: Family, working: Working, step: _Step, descend: bool
 ) -> float:
     """Shorten the step until the means are possible and, with `descend`, the fit improves."""
-    y, weights = problem.y, problem.precisions
     length = (
         _damping(problem, family, working, step) if descend and not family.is_canonical else 1.0
     )
@@ -120,12 +118,15 @@ def _step_length(
         return length
 
     def objective(length: float) -> float:
-        deviance = family.loss(y, family.mean(step.eta + length * step.change), weights)
+        deviance = family.loss(
+            problem.y, family.mean(step.eta + length * step.change), problem.precisions
+        )
         return deviance + step.cost(step.params + length * step.params_change)
 
     # The random effects' penalty moves from step to step, and filtered rows and weighed
-    # equations have no deviance.
+    # equations have no deviance. Nor has a sample, where a weight would reshape a row's loss.
     fixed = problem.random is None and problem.filter is None and problem.errors is None
+    fixed &= problem.sample is None or not family.weights_reshape
     ceiling = objective(0) * (1 + 1e-9) if descend and fixed else np.inf
     for shorter in (length * 0.5**k for k in range(30)):
         if objective(shorter) < ceiling:

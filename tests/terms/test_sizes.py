@@ -37,9 +37,11 @@ def test_a_long_trend_leaves_the_other_curves_their_size(model, data, tmp_path):
 
 def test_the_warning_and_the_check_agree(data):
     with pytest.warns(sv.SemivaryWarning, match="nearly all") as caught:
-        fit = sv.vcm("y ~ s(u, n_basis=25) + s(v) + x", data).fit(noise="independent")
+        fit = sv.vcm(
+            "y ~ s(u, n_basis=8) + x", data.assign(y=np.cos(19 * data["u"]) + data["z"] / 99)
+        ).fit(noise="independent")
     said, row = str(caught[0].message), fit.check().loc["basis size"]
-    assert row["advice"] in said and "n_basis=75" in said
+    assert row["advice"] in said and "n_basis=24" in said
     edf = f"{fit._fit.column_edf[1]:.1f}"
     assert edf in said and edf in row["evidence"] and edf in str(fit.summary().tables[2])
 

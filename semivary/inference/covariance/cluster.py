@@ -31,16 +31,18 @@ class Clustered(Omega):
         return self.residuals[:, None] * totals[self.groups]
 
     def dof(self, loadings: Array) -> Array:
+        return np.minimum(satterthwaite(self.shares(loadings)), self.groups.max())
+
+    def shares(self, loadings: Array) -> Array:
+        """Each cluster's share of the variance, if its errors had one common correlation."""
         count = int(self.groups.max()) + 1
-        # Each cluster's share of the variance, if its errors had one common correlation.
         totals, sizes = np.bincount(self.groups, self.residuals), np.bincount(self.groups)
         squares, pairs = float(self.residuals @ self.residuals), max(int(sizes @ (sizes - 1)), 1)
         correlation = np.clip(
             (totals @ totals / max(squares, 1e-300) - 1) * sizes.sum() / pairs, 0, 1
         )
         shares = (1 - correlation) * group_sums(loadings**2, self.groups, count)
-        shares += correlation * group_sums(loadings, self.groups, count) ** 2
-        return np.minimum(satterthwaite(shares), count - 1)
+        return shares + correlation * group_sums(loadings, self.groups, count) ** 2
 
     def meat(self, model: WorkingModel) -> Array:
         totals = model.matrix.crossed(members(self.groups).weighted(model.root * self.residuals))

@@ -11,7 +11,7 @@ import numpy as np
 from semivary._arrays import Array
 from semivary.formula.candidates import to_candidates
 from semivary.formula.design import Design
-from semivary.formula.noise import source_values
+from semivary.formula.noise import source_values, variance_sources
 from semivary.formula.problem import index_names
 from semivary.models.selection.kinds import KINDS, VARYING
 from semivary.models.vcm.curves import Coefficient
@@ -67,7 +67,8 @@ class Chosen:
     def under_noise(self, problem: Problem) -> Problem:
         """Some of the stated columns as a search sees them, under the noise of the refit."""
         fitted, holder = self.fitted, self.holder
-        request = Request(fitted.noise.mode, (), *source_values(holder, holder.rows))
+        sources = variance_sources(holder, False) if holder.sample else ()
+        request = Request(fitted.noise.mode, sources, *source_values(holder, holder.rows))
         seen = search_problem(problem, fitted.problem, fitted.pilot, fitted.noise, request)
         return replace(seen, held=self.kinds)
 

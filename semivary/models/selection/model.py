@@ -18,6 +18,7 @@ from semivary.models.vcm.absorbed import ready_to_absorb
 from semivary.models.vcm.cov_options import read_covariance
 from semivary.models.vcm.curves import Coefficient
 from semivary.models.vcm.fitting import Asked, FitOptions, fit_design, fit_mean
+from semivary.models.vcm.survey import check_survey
 from semivary.noise.learning import learn_noise
 from semivary.noise.model import Noise
 from semivary.noise.searching import first_search, misleads_search, search_problem
@@ -68,6 +69,7 @@ class SelectingModel(Model):
 
     def _ask(self, options: FitOptions, method: str) -> Asked:
         """The published methods take the noise to be independent, and only warn if it is not."""
+        check_survey(self.design, {"method": None if method == "search" else method})
         if self.design.absorbed and method != "search":
             raise SemivaryError(f"method={method!r} cannot fit absorb(). Use method='search'.")
         if self.design.absorbed:

@@ -161,7 +161,9 @@ class SelectedResults(VCMResults):
         """Stack what `select` finds in subsamples, under the noise of the fit if `searched`."""
         noise = self._noise
         units = np.arange(self.nobs) if stated.clusters is None else stated.clusters
-        if noise.correlation and stated.clusters is None:
+        if stated.sample is not None:
+            units = stated.sample.psus
+        elif noise.correlation and stated.clusters is None:
             units = time_blocks(noise.timeline(None), noise.correlation.long_run, _FEWEST_BLOCKS)
         if searched and misleads_search(noise, stated):
             with one_thread():

@@ -43,6 +43,8 @@ def model_checks(results: VCMEstimates) -> list[Check]:
 
 def _noise(results: VCMEstimates) -> Check:
     fitted, design = results._fitted, results.design
+    if design.sample:
+        return Check("noise", True, f"covariance {fitted.spec.label}")
     request = read_request(design, fitted.fit.family, "auto", None, None)[0]
     if fitted.noise.times is not None:
         request = replace(request, times=fitted.noise.times, time_name=fitted.noise.time_name)
@@ -177,7 +179,7 @@ def _dispersion(results: VCMEstimates) -> Check | None:
     if ratio is None:
         return None
     evidence = f"the variance is {ratio:.3g} times the {fit.family.label} family's"
-    if fit.free_scale or fit.scale != 1 or results._noise.variance:
+    if fit.free_scale or fit.scale != 1 or results._noise.variance or problem.sample:
         return Check("dispersion", True, f"{evidence}, which the errors allow for")
     wider = fit.family.overdispersed()
     advice = "Pass scale='X2'" + (f", or use family={wider.name!r}." if wider else ".")

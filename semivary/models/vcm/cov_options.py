@@ -17,7 +17,9 @@ from semivary.inference.covariance.base import Covariance
 from semivary.inference.covariance.cluster import Cluster
 from semivary.inference.covariance.hac import HAC
 from semivary.inference.covariance.model_based import ModelBased
+from semivary.inference.covariance.survey import Survey
 from semivary.inference.covariance.white import White
+from semivary.models.vcm.survey import check_survey
 from semivary.noise.model import Noise
 from semivary.settings.inference import FEW_CLUSTERS
 from semivary.solve.clustering import lies_within, outermost
@@ -44,6 +46,13 @@ def read_covariance(
 ) -> Covariance:
     """Resolve the options, for a fit under the given `noise`."""
     mixed, noise = design.rows.random is not None, noise or Noise()
+    if (sample := design.sample) is not None:
+        check_survey(
+            design, {"cov_type": None if cov_type == "survey" else cov_type, "cov_kwds": cov_kwds}
+        )
+        label = f"by linearisation, on the design's {sample.dof:,} degrees of freedom"
+        strata = {"strata": sample.strata, "sampled": sample.sampled, "fractions": sample.fractions}
+        return Survey("survey", label, groups=sample.psus, **strata)  # type: ignore[arg-type]
     if cov_type is None:
         cov_type = _default(design, noise)
     spelt = {kind.lower(): kind for kind in _READERS}.get(str(cov_type).lower(), cov_type)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -237,28 +238,31 @@ class CurveTables:
         changes = derivative or reference is not None
         if not coefficient.weights or (changes and coefficient.kind != "varying"):
             return 0.0, (0.0, 0.0)
-        contrast, inference = self._contrast(coefficient), self.fitted.inference
         index = str(coefficient.index)
-
-        def read(at: Array, second: bool) -> CurveEstimate:
-            if functional := self._functional(index, at, derivative, reference):
-                fitted = self.stated.rows.indexes[index]
-                found = estimate_jointly(inference, functional, contrast[None], fitted, second)
-                return found.along()
-            if derivative:
-                return curve_slopes(inference, contrast, self._ends(index), at, second)
-            return inference.estimate(at, np.tile(contrast, (len(at), 1)), second)
-
+        read = partial(self._read, coefficient, derivative=derivative, reference=reference)
         pointwise = read(points, False)
         lower, upper = pointwise.interval(alpha)
         for second in (
-            inference.simultaneous if simultaneous and coefficient.kind == "varying" else ()
+            self.fitted.inference.simultaneous
+            if simultaneous and coefficient.kind == "varying"
+            else ()
         ):
             joint = read(points, True) if second else pointwise
             path = joint if whole else read(self.points(index, None), second)
             low, high = joint.interval(alpha, path.length)
             lower, upper = np.minimum(lower, low), np.maximum(upper, high)
         return pointwise.se, (np.minimum(lower, estimate), np.maximum(upper, estimate))
+
+    def _read(
+        self, coefficient: Coefficient, at: Array, second: bool, derivative: int, reference: Any
+    ) -> CurveEstimate:
+        contrast, inference = self._contrast(coefficient), self.fitted.inference
+        if functional := self._functional(coefficient.index, at, derivative, reference):
+            fitted = self.stated.rows.indexes[str(coefficient.index)]
+            return estimate_jointly(inference, functional, contrast[None], fitted, second).along()
+        if derivative:
+            return curve_slopes(inference, contrast, self._ends(coefficient.index), at, second)
+        return inference.estimate(at, np.tile(contrast, (len(at), 1)), second)
 
     def own_error(self, coefficient: Coefficient) -> tuple[float, float] | None:
         """A constant's standard error and its degrees of freedom, if `bse` does not give them."""
@@ -302,14 +306,16 @@ class CurveTables:
             return fitted.tests[min(used)]
         key = contrasts.tobytes()
         if key not in self._tested:
-            assert coefficients[0].index is not None
-            values = np.unique(self.stated.rows.indexes[coefficients[0].index])
-            count = _POINTS_A_FUNCTION * max((b.size for b in fitted.pilot.layout.bases), default=1)
-            even = np.linspace(0, 1, count)
-            at = np.append(np.quantile(values, even), values[0] + even * np.ptp(values))
+            at = self.test_points(str(coefficients[0].index))
             with one_thread():
                 self._tested[key] = examine_contrasts(fitted._spline_inference, at, contrasts)
         return self._tested[key]
+
+    def test_points(self, index: str) -> Array:
+        """Enough values of an index to tell any two of its curves apart."""
+        values, bases = np.unique(self.stated.rows.indexes[index]), self.fitted.pilot.layout.bases
+        even = np.linspace(0, 1, _POINTS_A_FUNCTION * max((b.size for b in bases), default=1))
+        return np.append(np.quantile(values, even), values[0] + even * np.ptp(values))
 
 
 def listed(terms: Any) -> list[Any]:

@@ -181,7 +181,7 @@ class VCMEstimates(Results):
     def _pearson(self) -> pd.Series:
         family = self._fit.family
         return self.resid * np.sqrt(
-            self._fitted.problem.weights / family.variance(family.inside(self._mean))
+            self._fitted.problem.own_weights / family.variance(family.inside(self._mean))
         )
 
     @property
@@ -196,7 +196,7 @@ class VCMEstimates(Results):
         Smyth 1996). Within the step of a count or an event that place is random, from `seed`.
         """
         problem, family = self._fitted.problem, self._fitted.distribution
-        weights = problem.weights if problem.trials is None else problem.trials
+        weights = problem.own_weights if problem.trials is None else problem.trials
         if problem.trials is None and family.is_binary(problem.y):
             weights = np.ones(self.nobs)
         uniform, scale = np.random.default_rng(seed).random(self.nobs), self.noise.variance
@@ -285,15 +285,15 @@ class VCMEstimates(Results):
     def llf(self) -> float:
         """The log-likelihood at the estimates; with random effects, the marginal one.
 
-        A fit with instruments has none, so it is NaN.
+        A fit with instruments or a survey's weights has none, so it is NaN.
         """
-        if self.design.instruments:
+        if self.design.instruments or self.design.sample:
             return np.nan
         kernel = isinstance(self._fit, KernelFit)
         return self._fit.loglike(self._fitted.problem if kernel else self._fitted.noisy)
 
     def _likelihood_statistics(self) -> list[tuple[str, str]]:
-        return [] if self.design.instruments else super()._likelihood_statistics()
+        return [] if np.isnan(self.llf) else super()._likelihood_statistics()
 
     @property
     def _n_parameters(self) -> float:

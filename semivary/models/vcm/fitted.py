@@ -123,6 +123,8 @@ class Fitted:
         """With neither curves nor random effects, statsmodels' rule: t for least squares alone."""
         if self.indexes or self.fit.random is not None:
             return None
+        if self.design.sample:
+            return self.design.sample.dof
         if self.fit.absorbed and self.fit.family.is_linear:  # as in fixest
             return min(self.fit.scale_dof, self.spec.n_clusters - 1)
         exact = self.fit.family.is_linear and not self.spec.robust
@@ -224,7 +226,7 @@ def new_weights(fitted: Fitted, table: DataTable, rows: Rows, given: Any) -> Arr
     stated = scaled or given is not None
     weights = read_weights(fitted.design.encoder, table, rows, given) if stated else None
     if weights is None:
-        return np.full(len(rows), fitted.problem.weights.mean() if scaled else 1.0)
+        return np.full(len(rows), fitted.problem.own_weights.mean() if scaled else 1.0)
     if (weights <= 0).any():
         raise SemivaryError("The weights of new rows must be positive.")
     return weights

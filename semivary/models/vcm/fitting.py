@@ -28,6 +28,7 @@ from semivary.models.vcm.cautions.noise import (
 from semivary.models.vcm.cov_options import read_covariance
 from semivary.models.vcm.fitted import Fitted
 from semivary.models.vcm.instruments import InstrumentReport
+from semivary.models.vcm.survey import check_survey, weight_cautions
 from semivary.models.vcm.unsupported import check_options
 from semivary.noise.learning import learn_noise
 from semivary.noise.model import Noise, Request
@@ -142,6 +143,14 @@ class Asked:
 
     @classmethod
     def of(cls, design: Design, family: Family, options: FitOptions, applies: bool) -> Asked:
+        defaults, names = (
+            FitOptions(),
+            ("smoother", "noise", "variance", "time", "reweight", "scale"),
+        )
+        given = {name: getattr(options, name) for name in names}
+        check_survey(
+            design, {k: v for k, v in given.items() if not np.array_equal(v, getattr(defaults, k))}
+        )
         request, holder = read_request(
             design, family, options.noise, options.variance, options.time
         )
@@ -216,6 +225,7 @@ def fit_design(
     cautions += sandwich_cautions(family, noise, spec)
     if options.scale is None:
         cautions += uncounted_cautions(design, pilot, spec)
+    cautions += weight_cautions(design, problem, pilot)
     cautions += cluster_cautions(design, problem, pilot, spec)
     if design.instruments:
         cautions += InstrumentReport(Fitted(design, fit, spec, noise)).cautions()

@@ -31,6 +31,8 @@ class FittedNoise(NoiseMembers):
 
     def __repr__(self) -> str:
         noise, family = self._noise, self._fitted.fit.family
+        if self._fitted.design.sample:
+            return "as the survey's design says"
         slopes = [f"clusters have their own slopes in {listing(self.cluster_slopes)}"]
         looked = "no serial correlation or " * (noise.times is not None)
         nothing = f"{looked or 'no '}change in variance found"

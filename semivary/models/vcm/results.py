@@ -360,7 +360,7 @@ class VCMResults(VCMEstimates):
         rows = self._rows(table, random_effects, offset, exposure)
         if table is None:
             refuse_unused("the fitted rows; pass data too", weights=weights)
-            given = self._fitted.problem.weights
+            given = self._fitted.problem.own_weights
         else:
             given = new_weights(self._fitted, table, rows, weights)
         scale_at = partial(self.noise._scale_at, table, rows)

@@ -18,6 +18,7 @@ from semivary.models.vcm.curves import Coefficient
 from semivary.models.vcm.estimates import VCMEstimates
 from semivary.models.vcm.levels import coded_differences
 from semivary.models.vcm.steps import single_changes
+from semivary.models.vcm.survey import survey_facts
 from semivary.noise.dispersion import dispersion
 from semivary.results.levels import levels_notes
 from semivary.results.noise import weighting_words
@@ -39,10 +40,11 @@ def summary_parts(results: VCMEstimates, alpha: float) -> dict[str, Any]:
     facts += [
         *absorbed_facts(results.design, results._spec),
         *(results._instruments.facts() if results.design.instruments else []),
+        *survey_facts(results.design),
         *_cluster_facts(results),
         *_smoother_facts(results),
         *[("Noise", str(results.noise))]
-        * (results._noise.mode != "independent" or results.noise.adopted),
+        * (results._noise.mode not in ("independent", "survey") or results.noise.adopted),
         *_reweighting_facts(results),
         ("Covariance", results._spec.label),
     ]

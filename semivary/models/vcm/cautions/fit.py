@@ -38,7 +38,7 @@ def fit_cautions(
         )
     elif not fit.converged:
         cautions.append("The fit did not converge. Raise maxiter, or simplify the model.")
-    if not fit.free_scale and fit.scale == 1 and is_overdispersed(problem, fit):
+    if not (fit.free_scale or problem.sample) and fit.scale == 1 and is_overdispersed(problem, fit):
         cautions.append(_overdispersion_caution(problem, fit, spec))
     mean, edf = fit.family.mean(fit.eta), len(problem) - fit.residual_dof
     unsuited = fit.family.caution(problem.y, mean, edf, design.response.name)
@@ -54,9 +54,10 @@ def fit_cautions(
     else:
         cautions += kernel_cautions(design, problem, fit, spec)
     if spec.n_clusters < FEW_CLUSTERS:
-        cautions.append(
-            f"Cluster-robust errors from only {spec.n_clusters} clusters are unreliable."
-        )
+        few = f"Cluster-robust errors from only {spec.n_clusters} clusters"
+        if problem.sample:
+            few = f"Errors on a design's {problem.sample.dof} degrees of freedom"
+        cautions.append(f"{few} are unreliable.")
     return cautions
 
 
@@ -116,7 +117,7 @@ def basis_cautions(problem: Problem, fit: SplineFit) -> list[str]:
 def uncounted_cautions(design: Design, fit: SplineFit, spec: Covariance) -> list[str]:
     """Of rates or shares in a family of counts, and whether the errors allow for them."""
     caution = uncounted(design, fit.family)
-    if caution is None or (spec.robust and not design.rows.indexes):
+    if caution is None or design.sample or (spec.robust and not design.rows.indexes):
         return []
     if fit.free_scale:
         return [f"{caution} Meanwhile the errors use a scale estimated from the data."]
