@@ -2,13 +2,14 @@
 
 The design's own estimate of M has only as high a rank as the design has degrees of freedom, so it
 cannot weigh a curve's equations. In its place stands a model that is matched to it. Each row's
-score has a variance that follows its weight and covariates, and the PSUs have random effects, whose
+score has a variance that follows its covariates, and the PSUs have random effects, whose
 variances make up what the design's variance has beyond that of independent rows.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -17,7 +18,7 @@ from semivary._arrays import Array
 from semivary.noise.model import Noise, Request, Sizes, reader
 from semivary.noise.residuals import Residuals
 from semivary.noise.slopes import MOST_TRIED, direction
-from semivary.noise.variance import MEAN, Source, VarianceModel
+from semivary.noise.variance import MEAN, VarianceModel
 from semivary.settings.noise import FEWEST_ROWS, PSU_SLOPE_LEVEL
 from semivary.solve.clustering import Clustering
 from semivary.solve.error_covariance import EffectCovariance, ErrorCovariance
@@ -37,20 +38,25 @@ class DesignEffects:
         self.unsampled = (1 - self.sample.fractions)[self.sample.strata][self.sample.psus]
 
     def _variances(self) -> Array:
-        """Their sum, times the working weights, is that of the squared scores."""
-        request, sampling, n = self.request, self.sample.weights, len(self.problem)
-        rows, _, leverage = self.residuals.corrected
-        squares = self.residuals.pearson[rows] ** 2 / (1 - leverage)
-        x = np.column_stack([request.x, np.log(sampling)])
-        sources = (*request.sources, Source("the weight", (x.shape[1] - 1,)))
-        read, variance = reader(x, request.indexes, self.fit.eta, rows), None
-        if len(rows) >= FEWEST_ROWS and squares.any():
-            model = VarianceModel(squares / sampling[rows], read, np.inf, 1.0, None, 0, leverage)
-            variance = model.fit(sources)
-        shape = variance(reader(x, request.indexes, self.fit.eta), None) if variance else 1.0
-        shape = shape * sampling * self.unsampled.clip(0.01)
-        level = (self.unsampled.clip(0.01) * self.scores**2).sum() / (self.weights @ shape)
-        return shape * max(level * n / self.fit.residual_dof, 1e-300)
+        """Given the covariates, the mean squared score over the mean sampling weight.
+
+        They must not follow a row's own weight. Under informative sampling that is related to its
+        error, and weighing the equations by it would bias them.
+        """
+        sampling, unsampled = self.sample.weights, self.unsampled.clip(0.01)
+        shape = self._expected(sampling * self.residuals.pearson**2) / self._expected(sampling)
+        shape = shape * unsampled
+        level = unsampled @ self.scores**2 / (self.weights @ shape)
+        return shape * max(level * len(sampling) / self.fit.residual_dof, 1e-300)
+
+    def _expected(self, values: Array) -> Array:
+        """How the mean of some positive values follows the covariates, up to a factor."""
+        request, (rows, _, leverage), found = self.request, self.residuals.corrected, None
+        read = partial(reader, request.x, request.indexes, self.fit.eta)
+        if len(rows) >= FEWEST_ROWS and np.ptp(values[rows]) > 1e-9 * values.max():
+            model = VarianceModel(values[rows], read(rows), np.inf, 1.0, None, 0, leverage)
+            found = model.fit(request.sources)
+        return np.ones(len(values)) * (found(read(), None) if found else 1.0)
 
     def _excess(self, z: Array, level: float) -> tuple[float, float, float]:
         """Three variances of the score of z: the design's; that from the rows and from PSUs' levels
