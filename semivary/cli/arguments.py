@@ -91,9 +91,12 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"semivary: error: {message}. See '{self.prog} --help'.\n")
 
 
-def _add_data(parser: argparse.ArgumentParser) -> None:
+def _add_data(parser: argparse.ArgumentParser, nargs: Any = None) -> None:
     parser.add_argument(
-        "data", metavar="DATA", help="a dataset's name, or a CSV, TSV, xlsx, Stata or Parquet file"
+        "data",
+        nargs=nargs,
+        metavar="DATA",
+        help="a dataset's name, or a CSV, TSV, xlsx, Stata or Parquet file",
     )
     group = parser.add_argument_group("reading the file (needed only where it is ambiguous)")
     group.add_argument("--sheet")
@@ -180,6 +183,13 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument(
         "--no-random-effects", action="store_true", help="predict for the population"
     )
+
+    forecast = command("forecast", "forecast from a saved model, with intervals", "MODEL [DATA]")
+    forecast.add_argument("saved", metavar="MODEL", help="as for 'semivary predict'")
+    _add_data(forecast, "?")
+    forecast.add_argument("--steps", type=int, metavar="N", help="periods ahead, in place of DATA")
+    forecast.add_argument("--output", "-o", metavar="FILE", help="as for 'semivary predict'")
+    forecast.add_argument("--alpha", type=float, default=0.05, help="one minus the coverage (0.05)")
 
     datasets = command("datasets", "list the datasets, or describe or export one", "[NAME]")
     datasets.add_argument("name", nargs="?", metavar="NAME")

@@ -165,6 +165,19 @@ def predict(arguments: Namespace) -> None:
     _write_csv(frame, arguments.output)
 
 
+def forecast(arguments: Namespace) -> None:
+    """Write one forecast per row of the data, or per series and period."""
+    _check_outputs([arguments.output], [arguments.saved, arguments.data])
+    table_format(arguments.output or "")
+    results, data = sv.load(arguments.saved), _read(arguments) if arguments.data else None
+    if not hasattr(results, "get_forecast"):
+        raise SemivaryError("This model has no forecasts. Use 'semivary predict'.")
+    frame = results.get_forecast(data, steps=arguments.steps).summary_frame(arguments.alpha)
+    if data is not None:
+        frame.index = pd.RangeIndex(1, len(frame) + 1, name="row")
+    _write_csv(frame.reset_index(), arguments.output)
+
+
 def datasets(arguments: Namespace) -> None:
     """List the datasets, or describe, fetch or export one."""
     name = arguments.name

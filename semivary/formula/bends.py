@@ -17,7 +17,7 @@ def bent_columns(design: Design) -> dict[str, int]:
     """The argument of each such term, and the column that holds its slope."""
     found, matrix = {}, design.rows.matrix
     carried = {term.by for term in design.terms}
-    for name in (term.argument for term in design.terms if term.argument):
+    for name in (term.argument for term in design.terms if term.argument and not term.factors):
         if name not in carried and not design.encoder.axes[name].period:
             values, step = design.rows.indexes[name], max(len(matrix) // _GLANCE, 1)
             near = np.flatnonzero(_unexplained(matrix[::step], values[::step]) < _SAME)

@@ -64,6 +64,12 @@ def choose_blocks(
 
     for term in terms:
         _check_levels(term, factors, length)
+        plain = all(factors[c].levels is None and factors[c].width == 1 for c in term.factors)
+        if term.argument and not (term.by or plain):
+            raise SemivaryError(
+                f"{':'.join(term.factors)} varies with two indexes, which only a single column of "
+                "numbers can. Code its levels as 0/1 columns, or keep it in one vc()."
+            )
     categorical = {numeric_part(t) for t in terms if len(numeric_part(t)) < len(t.factors)}
     shared = [t for t in terms if not t.argument and numeric_part(t) in categorical]
     coded = _ask_patsy(sorted(shared, key=lambda term: term.by is None), factors, contrasts)
@@ -103,7 +109,9 @@ def _numeric_block(term: Term, factors: Mapping[str, Factor]) -> TermColumns:
         for code in reversed(term.factors)
     ]
     names = tuple(":".join(reversed(name)) or term.name for name in itertools.product(*parts))
-    return TermColumns(term, names, term.factors, (None,) * len(term.factors))
+    return TermColumns(
+        term, (term.name,) if term.argument else names, term.factors, (None,) * len(term.factors)
+    )
 
 
 def _ask_patsy(

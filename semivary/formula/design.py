@@ -282,22 +282,27 @@ class Design:
             )
         return values.reset_index(drop=True)
 
-    def encode_with_response(self, data: Any, **options: Any) -> tuple[Rows, Response]:
-        """Code new rows that have a response; rows without one count as incomplete."""
-        table = DataTable(data)
+    def read_responses(self, table: DataTable, only: Array | None = None) -> tuple[Array, Response]:
+        """Flag the rows of a table that have a response, among any `only`; and read it."""
         evaluator = self.encoder.evaluator(table)
         left = [self.encoder.expressions[code] for code in self.encoder.formula.response]
         known = ~np.any([evaluator.incomplete(expression) for expression in left], axis=0)
+        known &= True if only is None else only
         for expression in left:
             if known.any():
                 known[known.copy()] = ~is_missing(
                     evaluator.values(expression, np.flatnonzero(known))
                 )
-        rows = self.encoder.encode(table, only=known, **options)
-        if not len(rows):
-            return rows, replace(self.response, values=np.zeros(0), trials=None)
-        values = [evaluator.values(expression, rows.positions) for expression in left]
-        return rows, read_response(self.encoder.formula.response, values, self.response.levels)
+        if not known.any():
+            return known, replace(self.response, values=np.zeros(0), trials=None)
+        values = [evaluator.values(expression, np.flatnonzero(known)) for expression in left]
+        return known, read_response(self.encoder.formula.response, values, self.response.levels)
+
+    def encode_with_response(self, data: Any, **options: Any) -> tuple[Rows, Response]:
+        """Code new rows that have a response; rows without one count as incomplete."""
+        table = DataTable(data)
+        rows = self.encoder.encode(table, only=self.read_responses(table)[0], **options)
+        return rows, self.read_responses(table, ~np.isnan(rows.scatter(np.zeros(len(rows)))))[1]
 
 
 def _add_columns(columns: dict[str, Any], stem: str, part: Any) -> list[str]:

@@ -88,7 +88,7 @@ def _off_the_steps(values: Array) -> float:
     gaps = np.diff(distinct)
     if not len(gaps) or gaps.max() <= 1.02 * gaps.min():
         return 0.0
-    odd = ~are_whole_steps(gaps / np.quantile(gaps, 0.5, method="lower"))
+    odd = ~are_whole_steps(gaps / np.quantile(gaps, 0.25, method="lower"))
     return float(np.minimum(counts[1:], counts[:-1])[odd].sum() / len(values))
 
 
@@ -101,7 +101,7 @@ def variance_sources(design: Design, stated: bool) -> tuple[Source, ...]:
     for term, own in columns.items():
         factors = [design.encoder.factors[code] for code in term.factors]
         plain = len(factors) == 1 and factors[0].width == 1
-        if factors and (stated or plain):
+        if factors and not term.argument and (stated or plain):
             smooth = not stated and factors[0].levels is None
             sources.append(Source(term.name, tuple(own), smooth))
     return (*sources, *[Source("the mean", (MEAN,))] * (not stated))

@@ -35,7 +35,7 @@ class Term:
     by : str or None
         The index that the coefficient varies with.
     argument : str or None
-        The z of ``s(z)``.
+        The z of ``s(z)``. With factors, the index of their second curve, which is centred.
     subgroup : bool
         Whether the term stands inside ``subgroup()``.
     """
@@ -47,7 +47,8 @@ class Term:
 
     @property
     def name(self) -> str:
-        return f"s({self.argument})" if self.argument else ":".join(self.factors) or "Intercept"
+        smooth = [f"s({self.argument})"] if self.argument else []
+        return ":".join([*self.factors, *smooth]) or "Intercept"
 
     @property
     def is_intercept(self) -> bool:
@@ -414,10 +415,11 @@ def _right_side(
                 intercepts.append(place)
             elif not inner.products:
                 raise SemivaryError(f"{scan.shorten(product[0])} holds no terms.")
-            terms += [
-                replace(_plain(inside, function, cycles), by=place.by, subgroup=place.subgroup)
-                for inside in inner.products.values()
-            ]
+            for inside in inner.products.values():
+                term = replace(
+                    _plain(inside, function, cycles), by=place.by, subgroup=place.subgroup
+                )
+                terms.append(_beside(term, terms))
         else:
             terms.append(_plain(product, "", cycles))
         own = terms[before[0] :]
@@ -431,6 +433,14 @@ def _right_side(
         # Only one curve can carry the level, so the intercept of a later vc() is centred.
         terms = [first, *terms, *(Term(argument=t.by) for t in later if t.by and t.by != first.by)]
     return _distinct(terms, outer.removed), clusters
+
+
+def _beside(term: Term, earlier: Sequence[Term]) -> Term:
+    """Only one curve of a covariate can carry its level, so that in a later index is centred."""
+    same = (t for t in earlier if t.by and set(t.factors) == set(term.factors) and not t.argument)
+    if term.by and term.factors and not term.argument and any(t.by != term.by for t in same):
+        return Term(term.factors, argument=term.by)
+    return term
 
 
 def _size(text: str | None) -> int:

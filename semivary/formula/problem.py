@@ -99,6 +99,7 @@ def _lower_order_curves(terms: Sequence[Term]) -> Margins:
             if term.index
             and terms[i].index == term.index
             and set(terms[i].factors) < set(term.factors)
+            and not (terms[i].argument and terms[i].factors)
         )
         for term in terms
     )
@@ -117,6 +118,7 @@ def to_problem(design: Design, family: Family, margins: Margins | None = None) -
         centred=np.array([term.argument is not None for term in terms], bool),
         intercept=0 if terms and terms[0].is_intercept else None,
         margins=_lower_order_curves(list(number)) if margins is None else margins,
+        second=frozenset(t.name for t in terms if t.argument and t.factors),
         bent=frozenset(design.names[j] for j in bent.values()),
         sizes={
             n: sizes[t.name] for n, t in zip(design.names, terms, strict=True) if t.name in sizes

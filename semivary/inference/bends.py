@@ -34,8 +34,7 @@ class BendScreen:
         picked = np.random.default_rng(0).integers(n, size=_MOST_ROWS) if n > _MOST_ROWS else None
         self._rows = slice(None) if picked is None else picked
         self._shapes = [SplineBasis().orthonormal(u[self._rows], _SHAPES) for u in problem.indexes]
-        additive = columns.centred | (np.arange(len(columns.names)) == columns.intercept)
-        self._additive = set(columns.index[additive].tolist())
+        self._additive = set(columns.index[columns.is_additive].tolist())
 
     def could_pass(self, covariate: Array, column: Array, index: int) -> bool:
         """Whether bends in the `covariate` reproduce `BEND_SHARE` of some curve of the `column`.

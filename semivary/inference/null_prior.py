@@ -33,7 +33,7 @@ def follows_index(model: WorkingModel, own: Array) -> bool:
     """Whether curves of the intercept reproduce `FOLLOWING_SHARE` of a column, beyond chance."""
     layout = model.fit.layout
     columns, column = layout.columns, layout.column_of
-    additive = (columns.centred[column] | (column == columns.intercept)) & ~np.isin(column, own)
+    additive = columns.is_additive[column] & ~np.isin(column, own)
     levels, shapes = np.isin(column, own) & layout.is_level, np.flatnonzero(additive)
     if not levels.any() or len(shapes) < 2:
         return False

@@ -81,6 +81,7 @@ class Model(ABC):
 
     _takes_smooth_in_vc: ClassVar[bool] = False
     _takes_subgroup: ClassVar[bool] = False
+    _takes_second_curves: ClassVar[bool] = False
     _allows_for_rates: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -101,6 +102,11 @@ class Model(ABC):
             if term.by and term.argument and not self._takes_smooth_in_vc:
                 raise SemivaryError(
                     f"{term.name} inside vc() is a product of two curves. Use panel_vcam."
+                )
+            if term.factors and term.argument and not self._takes_second_curves:
+                raise SemivaryError(
+                    f"{':'.join(term.factors)} varies with two indexes, which only vcm fits. Use "
+                    "that, or keep the term in one vc()."
                 )
             if term.subgroup and not self._takes_subgroup:
                 raise SemivaryError("subgroup() belongs to subgroup_aplm. Use that model.")

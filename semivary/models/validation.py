@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from semivary.formula.axis import Axis
 from semivary.formula.design import Design
 from semivary.formula.noise import find_time
 from semivary.formula.problem import prior_weights
-from semivary.formula.table import normalise
+from semivary.formula.table import DataTable, normalise
 from semivary.models.base import Model, on_complete_rows
 from semivary.models.vcm.cautions.noise import TOO_CONFIDENT
 from semivary.models.vcm.model import VCM
@@ -44,6 +45,7 @@ def cross_validate(
     split: str | None = None,
     by: Any = None,
     folds: int = 5,
+    forecast: bool = False,
     seed: int | None = 0,
     progress: bool | None = None,
     **model_options: Any,
@@ -70,6 +72,9 @@ def cross_validate(
         The clusters or the times. By default, those of the formula's ``cluster()``; for time,
         failing that, an index of dates.
     folds : int
+    forecast : bool
+        Score `forecast` in place of `predict`. With ``split="time"``, which is then the default,
+        each held-out row is forecast one step ahead; otherwise held-out rows are gaps to fill.
     seed : int, optional
         For the random splits.
     progress : bool, optional
@@ -91,6 +96,8 @@ def cross_validate(
     """
     check_choice("split", split, (None, "rows", "blocks", "clusters", "time"))
     check_count("folds", folds, 2)
+    check_choice("forecast", forecast, (False, True))
+    split = split or ("time" if forecast else None)
     unknown = set(model_options) - _MODEL_OPTIONS
     if unknown:
         raise TypeError(
@@ -118,7 +125,10 @@ def cross_validate(
         held = fold_of == fold
         train = shared & (fold_of < fold if split == "time" else ~held)
         try:
-            table[name][held], family, raised = _predict_fold(*candidates[name], train, held)
+            predict = partial(_forecast, split == "time") if forecast else None
+            table[name][held], family, raised = _predict_fold(
+                *candidates[name], train, held, predict
+            )
         except SemivaryError as error:
             raise SemivaryError(f"In fold {fold + 1} of {name!r}: {error}") from error
         fitted_families[name].append(family)
@@ -223,7 +233,8 @@ def _split_values(designs: Sequence[Design], split: str, by: Any) -> tuple[Desig
     for design in designs:
         dated = [v for name, v in design.clocks.items() if design.encoder.axes[name].kind == "date"]
         clusters = [design.sample and design.sample.psus, design.rows.clusters]
-        options = clusters if split == "clusters" else [design.time, *dated]
+        clock = find_time(design)
+        options = clusters if split == "clusters" else [design.time, *dated, clock and clock[0]]
         for option in options:
             if option is not None:
                 return design, option
@@ -274,18 +285,37 @@ def _assign_folds(
 
 
 def _predict_fold(
-    model: Model, options: Mapping[str, Any], train: Array, held: Array
+    model: Model,
+    options: Mapping[str, Any],
+    train: Array,
+    held: Array,
+    predict: Callable[..., Array] | None,
 ) -> tuple[Array, Family, list[str]]:
     with held_warnings() as raised, np.errstate(all="ignore"):
         results = type(model)(model.design.rebuild(only=train), family=model._family).fit(**options)
         cautions = [text for text in raised if TOO_CONFIDENT not in text]
         # Held-out rows often lie just beyond the training range; that is part of the test.
-        predicted = results._predict_held_out(model.design.origin.table, held)
+        table = model.design.origin.table
+        predicted = (
+            predict(results, table, held)
+            if predict
+            else results._predict_held_out(table, held)[held]
+        )
     return (
-        predicted[held],
+        predicted,
         getattr(getattr(results, "_fit", None), "family", model._family),
         cautions,
     )
+
+
+def _forecast(one_step: bool, results: Results, table: DataTable, held: Array) -> Array:
+    if not hasattr(results, "forecast"):
+        raise SemivaryError(f"A {type(results).__name__} has no forecast. Leave out forecast=.")
+    rows, encoder = table.take(np.flatnonzero(held)), results.design.encoder
+    for code in () if one_step else encoder.formula.response:
+        for name in encoder.expressions[code].inputs:
+            rows.add(str(name), np.full(rows.length, np.nan))
+    return results.forecast(rows).to_numpy()
 
 
 def _score(

@@ -10,6 +10,7 @@ import numpy as np
 
 from semivary._arrays import Array, matrix_root, rooted
 from semivary.noise.alternation import Alternation, settled
+from semivary.noise.bursts import burst_variances
 from semivary.noise.dispersion import is_overdispersed
 from semivary.noise.model import Noise, Request, Sizes, reader
 from semivary.noise.residuals import MOST_REML_ROWS, Residuals
@@ -220,6 +221,9 @@ class Learner:
         may_change = family.has_scale or overdispersed or (counts and family.estimate_alpha)
         searched = request.stated or (auto and may_change and not self.fixed_scale)
 
+        if auto and (burst := self._with_bursts(residuals, old, overdispersed)):
+            return burst
+
         # Outliers bend a curve, and its other residuals then look uneven and correlated.
         robust = Robust(residuals, None, residuals.pearson)
         if auto:
@@ -239,10 +243,29 @@ class Learner:
             found,
             correlation=self._correlation(robust.residuals, errors, scales, old, auto),
             variance=variance,
+            bursts=None,
             overdispersed=overdispersed,
             tails=robust.tails,
         )
         return replace(found, slopes=self._slopes(residuals, errors, scales, found) if auto else ())
+
+    def _with_bursts(self, residuals: Residuals, old: Noise, overdispersed: bool) -> Noise | None:
+        """The noise of a series with bursts. Their rows would mislead a search for the variance."""
+        fit, family, times = residuals.fit, residuals.fit.family, self.times
+        if times is None or old.weighted or family.is_shaped or self.fixed_scale:
+            return None
+        if not (family.has_scale or overdispersed) or old.variance is not None:
+            return None
+        variances = burst_variances(residuals.within, times, float(not family.has_scale))
+        if variances is None:
+            return None
+        scales = np.sqrt(relative := variances / variances.mean())
+        correlation = None
+        if old.bursts is not None:  # the first fit bends towards them, and its residuals are alike
+            errors = residuals.pearson / scales
+            correlation = self._correlation(residuals, errors, scales, old, True)
+        found = {"relative_variance": relative, "bursts": np.flatnonzero(variances > 1)}
+        return replace(old, correlation=correlation, overdispersed=overdispersed, **found)
 
     def _variance(
         self, robust: Robust, plain: Residuals, old: Noise

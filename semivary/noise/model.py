@@ -92,6 +92,8 @@ class Noise:
         Where a family has a shape and the rows are not weighted, that of errors of one variance.
     slopes : tuple of (key, degree)
         The directions along which clusters differ, as in `slopes.direction`.
+    bursts : ndarray or None
+        The rows that have variances of their own, as in `noise.bursts`.
     ties : ndarray or None
         Puts rows that share a time in order.
     levels : RandomEffects or None
@@ -115,12 +117,15 @@ class Noise:
     sensitivity: Array | None = None
     sizes: Sizes | None = None
     family: Family | None = None
+    bursts: Array | None = None
     _laid: dict[str, Any] = field(default_factory=dict, repr=False)  # handed on by `replace`
 
     @property
     def changes_fit(self) -> bool:
         """Whether the mean is fitted any differently."""
-        return bool(self.correlation or self.variance or self.overdispersed)
+        return bool(
+            self.correlation or self.variance or self.overdispersed or self.bursts is not None
+        )
 
     @property
     def adopted(self) -> bool:
@@ -137,8 +142,12 @@ class Noise:
     @property
     def only_smooths(self) -> bool:
         """Whether some of it enters the fit as an `ErrorCovariance`."""
-        return self.mode == "survey" or bool(
-            (self.variance and not self.weighted) or (self.correlation and not self.filtered)
+        return (
+            self.mode == "survey"
+            or self.bursts is not None
+            or bool(
+                (self.variance and not self.weighted) or (self.correlation and not self.filtered)
+            )
         )
 
     @property

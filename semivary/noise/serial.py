@@ -105,6 +105,13 @@ class Correlation:
             table = table[lags] @ self.seasonal ** np.abs(cycles)
         return table[: most + 1] / table[0]
 
+    def between(self, lags: Array, regular: bool) -> Array:
+        """The correlations at any lags, in steps."""
+        if not regular:
+            return np.where(lags > 0, self._at(lags, False), 1.0)
+        most = int(min(lags.max(initial=0), _LONGEST_LAG)) + 1
+        return np.interp(lags, np.arange(most + 1), self.autocorrelation(most), right=0)
+
     @property
     def long_run(self) -> float:
         """How many times the variance of a long mean exceeds that of independent rows."""

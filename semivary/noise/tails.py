@@ -52,6 +52,13 @@ def find_tails(residuals: Array) -> Tails | None:
 
 def find_outliers(residuals: Array) -> Array:
     """The positions of residuals that normal errors like the bulk of them would not give."""
-    distance = np.abs(residuals - np.median(residuals))
-    sd = np.quantile(distance, 0.75) / special.ndtri(0.875)
-    return np.flatnonzero(distance > -special.ndtri(OUTLIER_LEVEL / 2 / len(residuals)) * sd)
+    return np.flatnonzero(np.abs(residuals - np.median(residuals)) > outlier_bound(residuals))
+
+
+def bulk_sd(residuals: Array) -> float:
+    """The standard deviation, were all like the middle three quarters."""
+    return float(np.quantile(np.abs(residuals - np.median(residuals)), 0.75) / special.ndtri(0.875))
+
+
+def outlier_bound(residuals: Array) -> float:
+    return float(-special.ndtri(OUTLIER_LEVEL / 2 / len(residuals))) * bulk_sd(residuals)

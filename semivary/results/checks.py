@@ -54,3 +54,10 @@ class Checks(pd.DataFrame):
 
     def _repr_html_(self) -> str:
         return self._summary().as_html() if list(self) == _COLUMNS else super()._repr_html_()
+
+
+def failure_notes(check: Check | None) -> list[str]:
+    """The summary's note, for a check that it must not be silent about."""
+    if check is None or check.ok:
+        return []
+    return [f"{check.evidence[0].upper()}{check.evidence[1:]}. {check.advice}"]

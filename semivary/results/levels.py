@@ -83,18 +83,11 @@ def unit_levels_check(results: Any, family: Family) -> Check | None:
     return levels_check(design, [term], working.weights, "Use vcm with absorb({})")
 
 
-def levels_notes(check: Check | None) -> list[str]:
-    """The summary's note, where it matters."""
-    if check is None or check.ok:
-        return []
-    return [f"{check.evidence[0].upper()}{check.evidence[1:]}. {check.advice}"]
-
-
 def _covariates(design: Design) -> tuple[list[str], Array]:
     """Each covariate, and each quantity that has a curve of its own."""
     columns = {}
     for j, (name, term) in enumerate(zip(design.names, design.terms, strict=True)):
-        if term.factors:
+        if term.factors and not term.argument:
             columns[name] = design.rows.matrix[:, j]
         elif (index := term.argument or term.by) and not design.encoder.axes[index].period:
             columns[index] = design.rows.indexes[index]

@@ -66,6 +66,8 @@ class NoiseMembers(ABC):
             parts.append(f"overdispersed, at {scale:.3g} times the {family.label} variance")
         elif noise.overdispersed:
             parts.append("overdispersed in the larger counts")
+        if noise.bursts is not None:
+            parts.append(f"{len(noise.bursts):,} extreme rows in bursts, with their own variances")
         if noise.variance:
             low, high = np.quantile(self.variance, [0.05, 0.95])
             name = (
@@ -89,10 +91,16 @@ class NoiseMembers(ABC):
         if correlation.season:
             forms.append(f"a season of {correlation.season} steps")
         lag = 1 if order else correlation.season
+        times = self._timeline()
+        where = f"at lag {lag}" if times.regular else f"at the median gap, {self._gap(times.step)}"
         return (
             f"serially correlated along {self.time}: {' with '.join(forms)}, "
-            f"{correlation.autocorrelation(lag)[lag]:.2f} at lag {lag}"
+            f"{correlation.autocorrelation(lag)[lag]:.2f} {where}"
         )
+
+    def _gap(self, width: float) -> str:
+        """A distance in time, in words."""
+        return f"{width:.4g}"
 
     @property
     def adopted(self) -> bool:

@@ -64,3 +64,9 @@ OUTLIER_LEVEL = 0.01
 #: A search gives a survey's PSUs slopes in a covariate if the design's variance shows them at this
 #: level. It is lenient, since a needless slope only makes the search a little more cautious.
 PSU_SLOPE_LEVEL = 0.1
+
+#: A cycle in the residuals is named at this p-value, if it holds this share of their variance.
+CYCLE_LEVEL, CYCLE_SHARE = 0.002, 0.02
+
+#: Bursts get variances of their own if they hold this share of the variance in so few of the rows.
+BURST_SHARE, BURST_ROWS = 1 / 3, 0.03

@@ -37,7 +37,7 @@ def first_stage_problem(problem: Problem, column: int, response: Array) -> Probl
     terms, term = np.unique(columns.term[kept], return_inverse=True)
     index = np.append(columns.index[kept], np.full(count, along))
     used = np.unique(index[index >= 0])
-    ones = columns.centred[kept] | (kept == columns.intercept)
+    ones = columns.is_additive[kept]
     level = tuple(term[ones & (columns.index[kept] == along) & (along >= 0)].tolist())
     margins = [
         tuple(int(terms.searchsorted(t)) for t in columns.margins[each] if t in terms)

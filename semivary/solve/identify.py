@@ -51,7 +51,7 @@ def check_identified(problem: Problem, layout: Layout, gram: Array) -> None:
             raise _only_one_value(names[0])
         raise _collinear(names)
     for j in columns.curves:
-        if columns.centred[j] or j == columns.intercept:
+        if columns.is_additive[j]:
             _check_against_curve(layout, gram, j, len(problem))
 
 

@@ -185,8 +185,7 @@ class Layout:
     def intercept_of(self, term: int) -> int | None:
         """The column of ones that varies with the same index as a term, and is its margin."""
         columns = self.columns
-        ones = columns.centred | (np.arange(len(columns.names)) == columns.intercept)
-        found = np.flatnonzero(ones & np.isin(columns.term, columns.margins[term]))
+        found = np.flatnonzero(columns.is_additive & np.isin(columns.term, columns.margins[term]))
         return int(found[0]) if len(found) and columns.intercept is not None else None
 
     def floored(self, information: Array) -> Array:

@@ -45,6 +45,8 @@ class Columns:
         The columns x that stand beside an ``s(x)``, and so carry its linear part.
     sizes : dict
         The basis size of each column whose term states one, by its name.
+    second : frozenset of str
+        The centred columns that hold a covariate, whose level is in its curve of another index.
     """
 
     names: tuple[str, ...]
@@ -55,6 +57,13 @@ class Columns:
     margins: tuple[tuple[int, ...], ...]
     bent: frozenset[str] = frozenset()
     sizes: dict[str, int] = field(default_factory=dict)
+    second: frozenset[str] = frozenset()
+
+    @property
+    def is_additive(self) -> Array:
+        """Flags for the columns of ones: the intercept, and each ``s(z)``."""
+        ones = self.centred & np.array([name not in self.second for name in self.names], bool)
+        return ones | (np.arange(len(ones)) == self.intercept)
 
     def sized(self, usual: int) -> Array:
         """The basis size that each column asks for, if it has a curve."""

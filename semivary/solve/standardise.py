@@ -59,7 +59,7 @@ def standardise(problem: Problem) -> Standard:
     check_rank(upper[:, levels], [columns.names[j] for j in levels], columns.intercept is not None)
 
     mix = np.eye(len(columns.names))
-    for term in np.unique(columns.term[columns.varies & ~columns.centred]):
+    for term in np.unique(columns.term[columns.varies & ~(columns.centred & columns.is_additive)]):
         _orthonormalise(mix, upper, np.flatnonzero(columns.term == term), _margins(columns, term))
     if len(columns.constants):
         _orthonormalise(mix, upper, columns.constants, levels[columns.varies[levels]])

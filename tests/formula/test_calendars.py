@@ -7,7 +7,7 @@ from helpers import close, simulate
 
 import semivary as sv
 from semivary.models.panel.forecast.rows import time_axis
-from semivary.models.panel.forecast.steps import next_periods
+from semivary.results.forecast.history import next_periods
 
 
 def monthly(day):

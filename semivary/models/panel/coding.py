@@ -8,13 +8,11 @@ import numpy as np
 import pandas as pd
 
 from semivary._arrays import Array
-from semivary.errors import SemivaryError, listing
 from semivary.formula.axis import Axis
 from semivary.formula.design import Design
 from semivary.formula.encoder import Rows
-from semivary.formula.expression import Expression, Lag
+from semivary.formula.expression import Lag
 from semivary.formula.noise import find_time
-from semivary.formula.table import DataTable
 from semivary.models.panel.solve.data import Panel
 from semivary.models.panel.solve.slots import is_g, term_of
 
@@ -153,73 +151,3 @@ def _time(design: Design) -> tuple[Array | None, str | None]:
 def _positive(width: Array) -> Array:
     """A column with no spread is refused by name later; until then it must not divide."""
     return np.where(width > 0, width, 1.0)
-
-
-def _reach(expression: Expression) -> tuple[int, set[str]]:
-    """How many periods back an expression looks, and the columns that it reads."""
-    depth, columns = 0, set()
-    for given in expression.inputs:
-        if isinstance(given, str):
-            columns.add(given)
-        else:
-            further, read = _reach(given.expression)
-            depth, columns = max(depth, given.steps + further), columns | read
-    return depth, columns
-
-
-def deepest_lag(design: Design) -> int:
-    return max(_reach(expression)[0] for expression in design.encoder.expressions.values())
-
-
-def lags_response(design: Design) -> bool:
-    """Whether some term lags a column that the response reads."""
-    encoder = design.encoder
-    own = _reach(encoder.expressions[encoder.formula.response[0]])[1]
-    inputs = (given for e in encoder.expressions.values() for given in e.inputs)
-    return any(own & _reach(given.expression)[1] for given in inputs if isinstance(given, Lag))
-
-
-def recent_rows(design: Design) -> pd.DataFrame | None:
-    """The rows of the original data that the lags of a forecast may need; None without lags."""
-    encoder = design.encoder
-    if encoder.clock is None or design.source is None:
-        return None
-    table, reaches = design.source.table, [_reach(e) for e in encoder.expressions.values()]
-    keys = unit_and_tick(design, table).dropna()
-    last = keys[design.used[keys.index]].groupby("unit")["tick"].max()
-    recent = keys.index[keys["tick"] > keys["unit"].map(last) - deepest_lag(design)]
-    names = sorted(set().union(*(columns for _, columns in reaches)))
-    return pd.DataFrame(
-        {name: table.raw(name).iloc[recent].reset_index(drop=True) for name in names}
-    )
-
-
-def unit_and_tick(design: Design, table: DataTable) -> pd.DataFrame:
-    """Each row's unit and period, as numbers; NaN where either is missing."""
-    evaluator, clock = design.encoder.evaluator(table), design.encoder.clock
-    label, time = evaluator.label, evaluator.time
-    assert label is not None and time is not None and clock is not None
-    rows = evaluator.complete_rows(label, time)
-    unit = pd.factorize(evaluator.labels(label, rows))[0]
-    keys = pd.DataFrame({"unit": unit, "tick": clock.ticks(evaluator.values(time, rows))}, rows)
-    return keys.reindex(range(table.length))
-
-
-def after_history(design: Design, history: pd.DataFrame, table: DataTable) -> DataTable:
-    """Put the stored rows after new ones, less any whose unit and period the new ones repeat."""
-    encoder, evaluator = design.encoder, design.encoder.evaluator(table)
-    present = [e for e in (evaluator.label, evaluator.time) if e is not None]
-    present += [encoder.expressions[code] for code in (*encoder.factors, *encoder.axes)]
-    needed = {name for e in present for name in e.inputs if isinstance(name, str)}
-    needed |= {encoder.arguments[r] for r in ("offset", "exposure") if r in encoder.arguments}
-    absent = sorted(name for name in needed if name not in table)
-    if absent:
-        raise SemivaryError(f"A forecast needs the new rows' {listing(absent)}. Add them to data.")
-    new = pd.DataFrame({n: table.raw(n).reset_index(drop=True) for n in history if n in table})
-    for name in new:  # dates may come as text on one side only
-        if (new[name].dtype.kind == "M") != (history[name].dtype.kind == "M"):
-            new[name], history = pd.to_datetime(new[name]), history.copy()
-            history[name] = pd.to_datetime(history[name])
-    both = pd.concat([new, history], ignore_index=True)
-    repeated = unit_and_tick(design, DataTable(both)).duplicated() & (both.index >= len(new))
-    return DataTable(both[~repeated])

@@ -16,7 +16,7 @@ from semivary.families import Family
 from semivary.formula.axis import Axis
 from semivary.inference.ladder import CurveTest
 from semivary.models.panel import threshold
-from semivary.models.panel.coding import Coding, lags_response
+from semivary.models.panel.coding import Coding
 from semivary.models.panel.curves import TREND, PanelCurves
 from semivary.models.panel.fitted_noise import FittedPanelNoise
 from semivary.models.panel.forecast.rows import PanelPredictor
@@ -31,6 +31,7 @@ from semivary.models.panel.solve.final import MAXITER, PanelFit
 from semivary.models.panel.solve.slots import A_SLOTS, G_SLOTS, is_a, is_g, term_of
 from semivary.results.base import Constants, Results
 from semivary.results.curves import exponentiated
+from semivary.results.forecast.history import lags_response
 from semivary.results.tidy import Row, constant_rows
 
 TOO_SHORT = "with all units pooled: the series are too short to tell groups apart"

@@ -17,7 +17,7 @@ from semivary.formula.design import Design
 from semivary.models.base import Model
 from semivary.models.panel import diagnostics, rounds
 from semivary.models.panel import threshold as published
-from semivary.models.panel.coding import Coding, recent_rows
+from semivary.models.panel.coding import Coding
 from semivary.models.panel.estimates import TOO_SHORT
 from semivary.models.panel.forecast.rows import time_axis
 from semivary.models.panel.inputs import (
@@ -33,6 +33,7 @@ from semivary.models.panel.results import PanelVCAMResults
 from semivary.models.panel.search import stepwise as search
 from semivary.models.panel.shrunk.fit import ShrunkFit
 from semivary.models.panel.solve import final
+from semivary.results.forecast.history import recent_rows
 from semivary.terms.spline import ORDER
 
 #: Warnings name this many units.

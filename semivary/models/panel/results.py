@@ -12,16 +12,14 @@ import pandas as pd
 
 from semivary._arrays import Array
 from semivary._threads import one_thread
-from semivary.errors import SemivaryError, check_choice, check_count
+from semivary.errors import SemivaryError, check_choice
 from semivary.families import Family
-from semivary.formula.encoder import register
 from semivary.formula.table import DataTable
 from semivary.inference.resampling import resample
 from semivary.models.panel import stored
 from semivary.models.panel.checks import model_checks
-from semivary.models.panel.coding import after_history
 from semivary.models.panel.estimates import PanelEstimates
-from semivary.models.panel.forecast.steps import Forecaster, next_periods
+from semivary.models.panel.forecast.steps import Forecaster
 from semivary.models.panel.inference.shrunk import ShrunkInference
 from semivary.models.panel.plots import plot_criterion, plot_groups, plot_residuals, plot_units
 from semivary.models.panel.solve.slots import A_SLOTS, G_SLOTS
@@ -31,6 +29,7 @@ from semivary.models.panel.surface import PanelSurface
 from semivary.results.checks import Check
 from semivary.results.curves import warn_if_outside
 from semivary.results.effects import Margins, marginal_effects
+from semivary.results.forecast.history import after_history, check_request, new_table, next_periods
 from semivary.results.margins import MarginalEffects
 from semivary.results.prediction import Prediction
 
@@ -301,22 +300,13 @@ class PanelVCAMResults(PanelEstimates):
         exposure: Any = None,
     ) -> Prediction:
         """Forecast as `forecast` does, with standard errors and intervals."""
-        if (data is None) == (steps is None):
-            raise SemivaryError("A forecast takes either the new rows, as data, or steps=.")
+        check_request(data, steps)
         if steps is not None:
-            check_count("steps", steps)
             if steps > 1 and not isinstance(self._estimates, ShrunkInference):
                 raise SemivaryError("This fit forecasts one step. For more, use the default fit.")
             data = next_periods(self.design, self._history, self._predictor.clock, steps)
-        table, predictor = DataTable(data), self._predictor
-        for role, value in {"offset": offset, "exposure": exposure}.items():
-            if value is not None:
-                if role not in self.design.encoder.arguments:
-                    raise SemivaryError(
-                        f"The model was fitted without an {role}, so it takes none."
-                    )
-                given = table.raw(register(table, role, value))
-                table.add(self.design.encoder.arguments[role], given.to_numpy())
+        table = new_table(self.design, data, offset=offset, exposure=exposure)
+        predictor = self._predictor
         both = table if self._history is None else after_history(self.design, self._history, table)
         if isinstance(self._estimates, ShrunkInference):
             with one_thread():

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from semivary.errors import listing
-from semivary.models.panel.coding import lags_response
 from semivary.models.panel.estimates import TOO_SHORT, PanelEstimates
 from semivary.models.panel.inference.shrunk import ShrunkInference
 from semivary.models.panel.shrunk.fit import ShrunkFit
 from semivary.models.panel.shrunk.noise import DRIFT, SLOPES
 from semivary.models.panel.solve.slots import G_SLOTS, is_a, is_g
-from semivary.results.levels import levels_notes, unit_levels_check
+from semivary.results.checks import failure_notes
+from semivary.results.forecast.history import lags_response
+from semivary.results.levels import unit_levels_check
 from semivary.results.noise import weighting_words
 from semivary.results.summary import Table, number, pvalue
 
@@ -57,7 +58,7 @@ def summary_parts(results: PanelEstimates, alpha: float) -> dict[str, Any]:
             _members(results, is_g, "Groups of the curves g"),
             Table("Variance components", ["", "variance", "std dev"], rows),
         ],
-        "notes": _notes(results) + levels_notes(unit_levels_check(results, results._family)),
+        "notes": _notes(results) + failure_notes(unit_levels_check(results, results._family)),
     }
 
 

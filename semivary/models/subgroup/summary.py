@@ -10,8 +10,9 @@ from scipy import special
 from semivary.errors import listing
 from semivary.models.subgroup.estimates import SubgroupEstimates
 from semivary.models.subgroup.membership import membership_text
+from semivary.results.checks import failure_notes
 from semivary.results.curves import grid
-from semivary.results.levels import levels_notes, unit_levels_check
+from semivary.results.levels import unit_levels_check
 from semivary.results.summary import Table, number, pvalue
 from semivary.terms.spline import ORDER
 
@@ -53,7 +54,7 @@ def summary_parts(results: SubgroupEstimates, alpha: float) -> dict[str, Any]:
             "Standard errors and bands treat the fused subgroups as known, so they are too "
             "small. Those of method='mixture' allow for uncertain membership."
         )
-    notes += levels_notes(unit_levels_check(results, results._fitted.family))
+    notes += failure_notes(unit_levels_check(results, results._fitted.family))
     title = "Additive partially linear model with subgroups"
     facts = [*results._data_facts(), *_facts(results)]
     return dict(

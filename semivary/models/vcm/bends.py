@@ -102,7 +102,13 @@ def _covariates(tables: CurveTables) -> dict[str, tuple[int, Array]]:
     for j, (term, coefficient) in enumerate(zip(stated.terms, tables.coefficients, strict=True)):
         factors = [stated.encoder.factors[code] for code in term.factors]
         plain = len(factors) == 1 and factors[0].levels is None and factors[0].width == 1
-        if plain and coefficient.weights and j not in bent and term.name not in curved:
+        if (
+            plain
+            and not term.argument
+            and coefficient.weights
+            and j not in bent
+            and term.name not in curved
+        ):
             found[term.name] = min(coefficient.weights), stated.rows.matrix[:, j]
     return found
 

@@ -36,7 +36,7 @@ def model_checks(results: VCMEstimates) -> list[Check]:
         return []
     with one_thread():
         found = [check(results) for check in _CHECKS]
-    found.append(results._levels_check)
+    found += [results._cycle_check, results._levels_check]
     found += results._instruments.checks() if results.design.instruments else []
     return [check for check in found if check]
 

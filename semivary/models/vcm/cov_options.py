@@ -38,7 +38,11 @@ def _default(design: Design, noise: Noise) -> str:
         learnt |= noise.mode == "auto" and curves_follow_time(design)
         enough = noise.slopes or (learnt and min(counts) >= FEW_CLUSTERS)
         return "cluster" if enough and len(counts) <= 2 else "nonrobust"
-    return ("HAC" if noise.correlation else "HC1") if learnt else "nonrobust"
+    return (
+        ("HAC" if noise.correlation or noise.bursts is not None else "HC1")
+        if learnt
+        else "nonrobust"
+    )
 
 
 def read_covariance(
@@ -164,7 +168,9 @@ def _serial(
         prewhiten = maxlags is not None or length < _MANY_RUNS * learnt.run_length
         maxlags = maxlags if prewhiten else learnt.run_length - 1
     if prewhiten is None:  # without curves, a given maxlags is plain Newey-West, as in statsmodels
-        prewhiten = not tied and (maxlags is None or bool(design.rows.indexes))
+        prewhiten = (
+            not tied and noise.bursts is None and (maxlags is None or bool(design.rows.indexes))
+        )
     if maxlags is None:  # Newey and West's rule; prewhitening leaves little for the lags to do
         maxlags = int((1 if prewhiten else 4) * (length / 100) ** (2 / 9))
     check_count("maxlags", maxlags, 0)

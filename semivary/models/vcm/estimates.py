@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -14,15 +14,19 @@ import pandas as pd
 from semivary._arrays import Array, are_ones, sum_of_squares
 from semivary._threads import one_thread
 from semivary.errors import listing
+from semivary.formula.axis import Axis
 from semivary.formula.design import Design
 from semivary.inference.concurvity import concurvity
 from semivary.inference.covariance.base import Covariance
 from semivary.inference.influence import leverages
+from semivary.io.design import DesignReader
 from semivary.kernel.fit import KernelFit
-from semivary.models.vcm import absorbed, clusters
+from semivary.models.vcm import absorbed, clusters, stored
 from semivary.models.vcm.bends import Doubt, find_doubts
 from semivary.models.vcm.curves import Coefficient, CurveTables, stated_coefficients
+from semivary.models.vcm.cycles import cycle_check
 from semivary.models.vcm.fitted import Fitted
+from semivary.models.vcm.forecast.timing import Timing
 from semivary.models.vcm.instruments import InstrumentReport
 from semivary.models.vcm.noise import FittedNoise
 from semivary.noise.model import Noise
@@ -73,6 +77,28 @@ class VCMEstimates(Results):
         )
 
     @cached_property
+    def _timing(self) -> Timing | None:
+        """Like `_columns`, it outlives the caller's frame in a file."""
+        return Timing.of(self.design, self._stated_design, self._noise.time_name)
+
+    def _time_axis(self) -> Axis | None:
+        return self._timing.axis if self._timing else None
+
+    @cached_property
+    def _cycle_check(self) -> Check | None:
+        with one_thread():
+            return cycle_check(self._fitted, self._timing)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_timing": self._timing}
+
+    @classmethod
+    def _restore(cls, saved: dict[str, Any], reader: DesignReader) -> Self:
+        results = super()._restore(saved, reader)
+        vars(results)["_timing"] = stored.read_timing(saved)
+        return results
+
+    @cached_property
     def _instruments(self) -> InstrumentReport:
         return InstrumentReport(self._fitted)
 
@@ -112,7 +138,7 @@ class VCMEstimates(Results):
     @cached_property
     def noise(self) -> FittedNoise:
         """The noise model: what was stated or found. It prints as one line."""
-        return FittedNoise(self._fitted, self._variance_holder)
+        return FittedNoise(self._fitted, self._variance_holder, self._time_axis)
 
     @property
     def cov_type(self) -> str:

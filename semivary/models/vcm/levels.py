@@ -127,7 +127,11 @@ def typical_band(
     """
     used = [c for c in tables.coefficients if factors.get(c.name)]
     along = {c.name: factors[c.name] for c in used if c.index in (None, index)}
-    held = [c for c in used if c.name not in along and c.name != f"s({c.index})" and c.weights]
+    held = [
+        c
+        for c in used
+        if c.name not in along and not c.name.endswith(f"s({c.index})") and c.weights
+    ]
     own = tables.combine("baseline", along, index)
     if derivative or reference is not None or not held:
         return tables.bands([own], None, alpha, simultaneous, derivative, reference)

@@ -31,7 +31,7 @@ class VCM(Model):
     (['Intercept', 'rm'], ['ptratio'])
     """
 
-    _allows_for_rates = True
+    _allows_for_rates = _takes_second_curves = True
 
     def _check(self) -> None:
         check_instrumented(self.design, self._family)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError, listing, warn
+from semivary.formula.axis import Axis
 from semivary.formula.design import Design
 from semivary.formula.encoder import Rows
 from semivary.formula.noise import source_values
@@ -26,8 +28,11 @@ from semivary.results.noise import NoiseMembers
 class FittedNoise(NoiseMembers):
     """The noise model of a fit. It prints as the summary's line."""
 
-    def __init__(self, fitted: Fitted, holder: Design) -> None:
+    def __init__(
+        self, fitted: Fitted, holder: Design, time_axis: Callable[[], Axis | None]
+    ) -> None:
         self._fitted, self._holder, self._noise = fitted, holder, fitted.noise
+        self._time_axis = time_axis
 
     def __repr__(self) -> str:
         noise, family = self._noise, self._fitted.fit.family
@@ -44,6 +49,10 @@ class FittedNoise(NoiseMembers):
     def time(self) -> str | None:
         """What put the rows in order; None if nothing did."""
         return self._noise.time_name or None
+
+    def _gap(self, width: float) -> str:
+        axis = self._holder.encoder.axes.get(self._noise.time_name) or self._time_axis()
+        return axis.show_width(width) if axis else super()._gap(width)
 
     def _timeline(self) -> Times:
         if self._noise.times is None:
@@ -74,8 +83,9 @@ class FittedNoise(NoiseMembers):
 
     @property
     def outliers(self) -> pd.Index:
-        """Under heavy tails, the labels of the rows that lie far beyond the bulk of the errors."""
+        """Under heavy tails or bursts, the labels of the rows far beyond the bulk of the errors."""
         found = find_outliers(self._standardised) if self._noise.tails else np.zeros(0, int)
+        found = found if self._noise.bursts is None else self._noise.bursts
         return self._fitted.design.rows.used_labels[found]
 
     @cached_property

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -20,6 +20,8 @@ from semivary.models.vcm.checks import model_checks
 from semivary.models.vcm.curves import Coefficient
 from semivary.models.vcm.estimates import VCMEstimates
 from semivary.models.vcm.fitted import new_weights, predict_with_errors
+from semivary.models.vcm.forecast.plot import plot_forecast
+from semivary.models.vcm.forecast.steps import Forecaster
 from semivary.models.vcm.functionals import averages, covariance
 from semivary.models.vcm.nesting import nested_test
 from semivary.models.vcm.own_effects import own_bands
@@ -366,6 +368,64 @@ class VCMResults(VCMEstimates):
         scale_at = partial(self.noise._scale_at, table, rows)
         found = predict_with_errors(self._fitted, rows, given, scale_at)
         return Population(self._fitted).prediction(rows, found) if averaged else found
+
+    def forecast(
+        self,
+        data: Any = None,
+        *,
+        steps: int | None = None,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> pd.Series:
+        """Return the mean plus what the errors nearby in time predict, ahead or inside gaps.
+
+        Parameters
+        ----------
+        data : DataFrame or dict, optional
+            The rows' times, covariates and any clusters. Each is forecast from the fitted rows on
+            both sides of it, and from any earlier responses that `data` holds: so with responses,
+            these are forecasts of one step. A lag that is unknown is itself forecast.
+        steps : int, optional
+            In place of `data`, if the formula needs only lags and the time: the number of periods
+            after each series' last. The result is indexed by series and time.
+        offset, exposure
+            As in `predict`.
+        """
+        return self.get_forecast(data, steps=steps, offset=offset, exposure=exposure).predicted_mean
+
+    def get_forecast(
+        self,
+        data: Any = None,
+        *,
+        steps: int | None = None,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> Prediction:
+        """Forecast as `forecast` does, with standard errors and intervals."""
+        table = self._forecaster.table(data, steps, offset=offset, exposure=exposure)
+        return self._forecaster(table)
+
+    def plot_forecast(
+        self,
+        data: Any = None,
+        *,
+        steps: int | None = None,
+        offset: Any = None,
+        exposure: Any = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+        **style: Any,
+    ) -> Figure:
+        """Plot the forecasts of up to twelve series, with their intervals, among the fitted rows.
+
+        The arguments are those of `forecast` and `plot`.
+        """
+        table = self._forecaster.table(data, steps, offset=offset, exposure=exposure)
+        return plot_forecast(self._forecaster, table, alpha, ax, style)
+
+    @cached_property
+    def _forecaster(self) -> Forecaster:
+        return Forecaster(self)
 
     def _summary_parts(self, alpha: float) -> dict[str, Any]:
         return summary_parts(self, alpha)

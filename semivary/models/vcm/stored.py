@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import asdict
 from typing import Any
 
+from semivary.formula.axis import Axis
 from semivary.formula.design import Design
 from semivary.formula.problem import to_problem
 from semivary.inference.covariance.base import Covariance
@@ -17,6 +18,7 @@ from semivary.kernel.bandwidth import BandwidthSearch
 from semivary.kernel.clustered import Variances
 from semivary.kernel.fit import KernelFit, Window
 from semivary.kernel.local import LeastWidths
+from semivary.models.vcm.forecast.timing import Timing
 from semivary.noise.model import Noise, Sizes
 from semivary.solve.absorbed import FixedEffects
 from semivary.solve.layout import Layout
@@ -47,12 +49,13 @@ _KERNEL = Record(
 )
 _NOISE = Record(
     Noise,
-    "mode times time_name ties overdispersed slopes weighted filtered sensitivity",
+    "mode times time_name ties overdispersed slopes weighted filtered sensitivity bursts",
     spread="relative_variance",
     sizes=Record(Sizes, "scale level stated effects"),
     levels=_RANDOM,
     **NOISE_PARTS,
 )
+_TIMING = Record(Timing, "times last history", axis=Record(Axis, "name kind origin"))
 
 
 def _write_fit(fit: SplineFit | KernelFit) -> dict[str, Any]:
@@ -77,7 +80,12 @@ def write(results: Any) -> dict[str, Any]:
         "covariance": asdict(results._spec),
         "noise": _NOISE.write(noise) | {"family": noise.family and write_family(noise.family)},
         "variance": stated and write_design(stated),
+        "timing": results._timing and _TIMING.write(results._timing),
     }
+
+
+def read_timing(saved: dict[str, Any]) -> Timing | None:
+    return _TIMING.read(saved["timing"]) if saved.get("timing") else None
 
 
 def read(saved: dict[str, Any], design: Design, reader: DesignReader) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from semivary.models.vcm.levels import coded_differences
 from semivary.models.vcm.steps import single_changes
 from semivary.models.vcm.survey import survey_facts
 from semivary.noise.dispersion import dispersion
-from semivary.results.levels import levels_notes
+from semivary.results.checks import failure_notes
 from semivary.results.noise import weighting_words
 from semivary.results.summary import Table, number, pvalue
 from semivary.results.tidy import Row, constant_row, constant_rows
@@ -71,7 +71,7 @@ def summary_parts(results: VCMEstimates, alpha: float) -> dict[str, Any]:
     if (overlap := concurvity_check(results)) and not overlap.ok:
         notes.append(f"Strong concurvity: {overlap.evidence}. See check().")
     notes += absorbed_notes(results._stated_design, results._spec)
-    notes += levels_notes(results._levels_check)
+    notes += failure_notes(results._cycle_check) + failure_notes(results._levels_check)
     curves += [results._instruments.table()] if results.design.instruments else []
     if family.target:
         notes.append(f"Coefficients and predictions are of the {family.target}, not the mean.")
@@ -184,7 +184,7 @@ def describe(coefficient: Coefficient) -> str:
     """Say in words what a curve is, since mgcv's ``by=`` means the opposite."""
     if coefficient.kind != "varying":
         return f"{coefficient.name} is {coefficient.kind}"
-    if coefficient.name == f"s({coefficient.index})":
+    if coefficient.name.endswith(f"s({coefficient.index})"):
         return f"{coefficient.name}, centred"
     return f"{coefficient.name} varies with {coefficient.index}"
 

@@ -16,6 +16,8 @@ def check_instrumented(design: Design, family: Family) -> None:
             f"instrument() is for a Gaussian response with the identity link, not {family.label} "
             f"with the {family.link_name} link. Use family='gaussian', with robust errors."
         )
+    if any(term.argument and term.factors for term in design.terms):
+        raise SemivaryError("Beside instrument(), keep each term in one vc().")
     if design.rows.mixed:
         raise SemivaryError(
             "Random effects cannot be fitted beside instrument(). For errors that are robust to "

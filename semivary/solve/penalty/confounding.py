@@ -42,11 +42,11 @@ def _regressions(layout: Layout, held: Array) -> Iterator[Regression]:
     shapes = shapes[~np.isin(column[shapes], held)]
     level, intercept = layout.is_level, column == columns.intercept
     constant = ~columns.varies[column] & ~intercept
-    additive = shapes[(intercept | columns.centred[column])[shapes]]
+    additive = shapes[columns.is_additive[column[shapes]]]
     yield Regression(np.flatnonzero(constant), np.flatnonzero(level & ~constant), shapes)
     varying = level & ~constant & ~intercept
     yield Regression(np.flatnonzero(varying), np.flatnonzero(level & ~varying), additive)
-    for line in np.flatnonzero(layout.is_line & columns.centred[column]):
+    for line in np.flatnonzero(layout.is_line & (columns.centred & columns.is_additive)[column]):
         others = additive[column[additive] != column[line]]
         yield Regression(np.array([line]), np.flatnonzero(level), others)
 

@@ -1,0 +1,1 @@
+"""Forecasts: the mean, plus what the errors nearby in time predict. Read `steps` first."""
