@@ -122,7 +122,7 @@ def fit(arguments: Namespace) -> None:
         raise SemivaryError(f"The model {name} does not take {listing(flags)}. See --model.")
     with warnings.catch_warnings(record=True) as raised:
         fits = [each.fit(**options) for each in (model, *others)]
-    results = sv.pool(fits) if arguments.imputations else fits[0]
+    results: Any = sv.pool(fits) if arguments.imputations else fits[0]
     print(results.summary(arguments.alpha))
     if arguments.check:
         print(f"\n{results.check()!r}")

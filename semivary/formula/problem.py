@@ -81,7 +81,7 @@ def index_names(design: Design) -> list[str]:
 
 def prior_weights(design: Design) -> np.ndarray:
     """The user's weights, times any trials and sampling weights; read-only ones without any."""
-    sampling = design.sample and design.sample.weights
+    sampling = design.sample.weights if design.sample else None
     given = [w for w in (design.weights, design.response.trials, sampling) if w is not None]
     return np.prod(given, axis=0) if given else np.broadcast_to(1.0, design.nobs)
 

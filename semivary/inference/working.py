@@ -75,7 +75,7 @@ class WorkingModel:
             return np.zeros(self.fit.layout.size), 0.0
         _, information, rows = self.posterior.in_sd
         crossed, sd = self.matrix.transpose_dot(rows), self.posterior.sd
-        information -= crossed @ np.linalg.lstsq(self.hessian, crossed, rcond=1e-14)[0]
+        information -= float(crossed @ np.linalg.lstsq(self.hessian, crossed, rcond=1e-14)[0])
         follows = self.weighed(crossed)
         follows = np.linalg.lstsq(self.information + np.diag(self.fit.penalty), follows, 1e-14)[0]
         return -sd * follows, 1 / max(information * sd**2, 1.0)

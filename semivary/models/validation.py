@@ -232,7 +232,7 @@ def _split_values(designs: Sequence[Design], split: str, by: Any) -> tuple[Desig
         return designs[0], Axis.of(values, by if isinstance(by, str) else "by").numbers(values)
     for design in designs:
         dated = [v for name, v in design.clocks.items() if design.encoder.axes[name].kind == "date"]
-        clusters = [design.sample and design.sample.psus, design.rows.clusters]
+        clusters = [design.sample.psus if design.sample else None, design.rows.clusters]
         clock = find_time(design)
         options = clusters if split == "clusters" else [design.time, *dated, clock and clock[0]]
         for option in options:

@@ -65,7 +65,7 @@ class Population:
 
     def _variance(self, rows: Rows) -> Array:
         each = zip(self.terms, rows.mixed, strict=True)
-        return sum(np.sum(t.random @ own.covariance * t.random, axis=1) for own, t in each)
+        return np.sum([(t.random @ own.covariance * t.random).sum(axis=1) for own, t in each], 0)
 
     def at(self, rows: Rows, eta: Array) -> Averaged:
         """`eta` is the rows' predictor at effects of zero."""

@@ -52,7 +52,7 @@ def plot_forecast(
         panel.plot(x, shown["y"], color="0.35", linewidth=0.9, marker=".", markersize=2.5)
         for _, run in own.groupby(places):
             x = plots.positions(timing.axis, run["time"].to_numpy())
-            line = plots.draw_band(panel, x, run, **({"marker": "."} | style))
+            line = plots.draw_band(panel, x, run, 0, None, **({"marker": "."} | style))
             if len(run) == 1:
                 panel.vlines(x, run["lower"], run["upper"], line.get_color(), alpha=0.4)
         name = "" if labels is None else labels[code] if np.less(code, len(labels)) else "new"

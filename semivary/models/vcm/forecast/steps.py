@@ -211,7 +211,7 @@ class Forecaster:
                     (shift + more, total, share * total),
                     root @ noise[run],
                 )
-        return _Errors(*found, draws)
+        return _Errors(found[0], found[1], found[2], draws)
 
     def _loadings(self, rows: Rows, places: Array) -> tuple[Array, Any]:
         """Some rows' predictors, in the parameters and in any random effects."""
@@ -242,9 +242,9 @@ class Forecaster:
         covariance = loadings @ inference.covariance @ loadings.T
         if (random := fitted.pilot.random) is not None:
             covariance += fitted.pilot.scale * z @ (inference.coupling.conditional @ z.T.toarray())
-            for term, own in zip(rows.mixed, random.terms, strict=True):
+            for term, effects in zip(rows.mixed, random.terms, strict=True):
                 unseen = term.random[here] * (term.clusters[here] < 0)[:, None]
-                covariance += unseen @ own.covariance @ unseen.T
+                covariance += unseen @ effects.covariance @ unseen.T
         # Beyond the data the curves wander. Rows whose responses were given show how far they have.
         given = near[near >= offset] - offset
         every = np.append(here, given)
