@@ -44,10 +44,15 @@ nav:
       - lessons/3_clusters.md
       - lessons/4_panel.md
       - lessons/5_subgroups.md
+      - lessons/6_smoothing.md
+      - lessons/7_false_variation.md
   - How to:
       - Time series: time-series.md
       - Seasons: seasons.md
+      - Forecasts: forecasts.md
       - Repeated measures: clusters.md
+      - Fixed effects and instruments: fixed-effects.md
+      - Surveys, weights and imputations: surveys.md
       - Many covariates: many-covariates.md
       - Choose a family: responses.md
       - What works with what: compatibility.md
