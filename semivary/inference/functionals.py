@@ -60,16 +60,22 @@ class Functional:
 
     @classmethod
     def second_derivatives(
-        cls, points: Array, low: float, high: float, periodic: bool = False
+        cls, points: Array, low: float, high: float, periodic: bool = False, share: float = _STEP
     ) -> Functional:
-        """No difference reaches across an end of the data, where curves bend."""
-        step = _STEP * (high - low)
+        """Second differences, at steps of this `share` of the range.
+
+        None reaches across an end of the data, where curves bend.
+        """
+        least, steps = _STEP * (high - low), np.full(len(points), share * (high - low))
         if not periodic:
-            outside = np.where(points < low, points.clip(max=low - step), points.clip(high + step))
+            outside = np.where(
+                points < low, points.clip(max=low - least), points.clip(high + least)
+            )
             inside = (points >= low) & (points <= high)
-            points = np.where(inside, points.clip(low + step, high - step), outside)
-        weights = np.kron(np.array([1.0, -2.0, 1.0]) / step**2, np.eye(len(points)))
-        return cls(np.concatenate([points - step, points, points + step]), weights, high - low)
+            points = np.where(inside, points.clip(low + least, high - least), outside)
+            steps = np.minimum(steps, np.minimum(np.abs(points - low), np.abs(high - points)))
+        weights = np.kron([1.0, -2.0, 1.0], np.diag(steps**-2.0))
+        return cls(np.concatenate([points - steps, points, points + steps]), weights, high - low)
 
     @classmethod
     def mean_between(cls, start: float, end: float) -> Functional:

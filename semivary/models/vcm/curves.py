@@ -257,7 +257,13 @@ class CurveTables:
         self, coefficient: Coefficient, at: Array, second: bool, derivative: int, reference: Any
     ) -> CurveEstimate:
         contrast, inference = self._contrast(coefficient), self.fitted.inference
-        if functional := self._functional(coefficient.index, at, derivative, reference):
+        functional = self._functional(coefficient.index, at, derivative, reference)
+        if derivative == 2:
+            # The prior's second derivative is white noise, which no band could hold. So the band
+            # is for its average over the shortest stretch that the fit resolves.
+            share = 1 / (2 * max(self.fitted.pilot.column_edf[list(coefficient.weights)].max(), 4))
+            functional = Functional.second_derivatives(at, *self._ends(coefficient.index), share)
+        if functional:
             fitted = self.stated.rows.indexes[str(coefficient.index)]
             return estimate_jointly(inference, functional, contrast[None], fitted, second).along()
         if derivative:
