@@ -251,7 +251,7 @@ class Learner:
 
     def _with_bursts(self, residuals: Residuals, old: Noise, overdispersed: bool) -> Noise | None:
         """The noise of a series with bursts. Their rows would mislead a search for the variance."""
-        fit, family, times = residuals.fit, residuals.fit.family, self.times
+        family, times = residuals.fit.family, self.times
         if times is None or old.weighted or family.is_shaped or self.fixed_scale:
             return None
         if not (family.has_scale or overdispersed) or old.variance is not None:
