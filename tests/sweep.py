@@ -192,6 +192,7 @@ _ARGUMENTS = {
     ),
     **dict.fromkeys(["stability", "test_subgroups"], lambda *_: ((), {"n_resamples": 1})),
     **dict.fromkeys(["forecast", "get_forecast"], lambda *_: ((), {"steps": 2})),
+    "cov_curves": lambda results, _: ((results.bands().at[0, "at"],), {"terms": "x"}),
     "stage_curves": lambda *_: (("pilot",), {}),
 }
 #: These have NaN by design, where an entry does not apply.
@@ -231,6 +232,8 @@ def _call(results, data, name):
         given, options = _ARGUMENTS.get(name, lambda *_: ((), {}))(results, data)
         value = value(*given, **options)
     numbers = _numbers(value)
+    if name == "cluster_effects":  # a constant has no place on an index
+        numbers = numbers.drop(columns="at", errors="ignore")
     if name in _BY_ROW:
         numbers = numbers.loc[results.fittedvalues.index]
     assert name in _SPARSE or np.isfinite(numbers.to_numpy()).all(), "not finite"

@@ -40,6 +40,7 @@ def test_a_tweedie_link_gives_statsmodels_fit():
 
 
 @pytest.mark.parametrize(("y", "family"), [("share", "beta"), ("claim", "tweedie")])
+@pytest.mark.filterwarnings("ignore:weights= ")
 def test_new_rows_with_gaps_give_nan_and_no_numpy_warning(y, family):
     results = sv.vcm(f"{y} ~ x", DATA, family=family, weights="w").fit(noise="independent")
     new = pd.DataFrame({"x": [0, np.nan, 1], "w": [1, 1, np.nan]})

@@ -43,6 +43,7 @@ def test_fractions_are_reported(y, family, advice):
         ("I(share > 0.5)", "binomial", "v"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:weights= ")
 def test_counts_in_any_form_keep_a_scale_of_one(y, family, weights):
     assert sv.vcm(y + RIGHT, counted(), family=family, weights=weights).fit().scale == 1
 

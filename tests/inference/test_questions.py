@@ -225,7 +225,7 @@ def test_each_check_fails_on_its_own_fault():
 @pytest.mark.parametrize(
     "ask, message",
     [
-        (lambda r: r.curves(derivative=2), "derivative=2 is not available"),
+        (lambda r: r.curves(derivative=3), "derivative=3 is not available"),
         (lambda r: r.bands(exponentiate=True), "needs a log or logit link"),
         (lambda r: r.test_zero(pairs=True), r"No term inside vc\(\) is categorical"),
         (lambda r: r.test_zero("xx"), "Cannot read 'xx'"),

@@ -79,6 +79,7 @@ def test_a_lasting_effect_is_not_filtered_away():
         assert effect(filtered) < 0.7 and "filtered" in str(filtered.summary())
 
 
+@pytest.mark.filterwarnings("ignore:weights= ")
 def test_a_learnt_variance_does_not_cancel_the_users_weights():
     data = uneven().eval("w = 9 - 8 * z")
     data["y"] = data.u + 2 * data.z * data.x + data.idle

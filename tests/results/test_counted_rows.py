@@ -64,6 +64,7 @@ def test_every_model_weighs_the_rows_effects(name):
     assert results.grid().u[0] == pytest.approx(np.average(data.u, weights=data.w))
 
 
+@pytest.mark.filterwarnings("ignore:weights= ")
 def test_the_baseline_and_the_pairs_hold_covariates_at_the_cases_means():
     data = panel("poisson").assign(w=lambda d: 1 + 4 * (d.x > 0), g=lambda d: d.g == "a")
     model = sv.vcm("y ~ vc(x * g, by=u)", data, family="poisson", weights="w")

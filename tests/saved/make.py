@@ -177,7 +177,7 @@ def answers(results, data):
         found["limits"] = results.get_prediction(data).conf_int(obs=True).iloc[::10]
     if "firmness" in results.structure:
         found["firmness"] = results.structure["firmness"]
-    if hasattr(results, "forecast"):
+    if isinstance(results, sv.PanelVCAMResults):
         last = data[data.t == data.t.max()]
         found["forecast"] = results.forecast(last.assign(t=last.t + 1))
     if getattr(results, "criterion", None) is not None:

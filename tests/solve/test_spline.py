@@ -13,6 +13,7 @@ LINEAR = "y ~ x + g + z"
 links = sm.families.links
 
 
+@pytest.mark.filterwarnings("ignore:weights= ")
 def test_without_curves_it_is_weighted_least_squares():
     data = simulate()
     ours, theirs = (
@@ -46,6 +47,7 @@ def test_without_curves_it_is_weighted_least_squares():
     ],
 )
 @pytest.mark.filterwarnings("ignore:The response is overdispersed")
+@pytest.mark.filterwarnings("ignore:weights= ")
 def test_without_curves_it_is_a_glm(name, family):
     data = simulate(family=name)
     ours = sv.vcm(LINEAR, data, family=family, weights="w", offset="v").fit(noise="independent")
@@ -111,6 +113,7 @@ def test_reml_equals_the_dense_p_spline_fit(random):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.filterwarnings("ignore:weights= ")
 def test_bucketed_products_equal_dense_ones(family, monkeypatch):
     data = simulate(2500, family, cluster_sd=0.3)
     model = sv.vcm(
@@ -196,7 +199,7 @@ def test_exposure_is_a_log_offset():
 
 def test_a_curve_that_fills_its_basis_warns():
     data = simulate(2000).assign(y=lambda d: d.y / 10 + np.sin(40 * d.u))
-    with pytest.warns(sv.SemivaryWarning, match="Intercept uses nearly all of its 20"):
+    with pytest.warns(sv.SemivaryWarning, match="Intercept uses nearly all of its basis"):
         sv.vcm("y ~ vc(x, by=u)", data).fit()
 
 

@@ -37,11 +37,10 @@ def test_a_long_trend_leaves_the_other_curves_their_size(model, data, tmp_path):
 
 def test_the_warning_and_the_check_agree(data):
     with pytest.warns(sv.SemivaryWarning, match="nearly all") as caught:
-        fit = sv.vcm(
-            "y ~ s(u, n_basis=8) + x", data.assign(y=np.cos(19 * data["u"]) + data["z"] / 99)
-        ).fit(noise="independent")
+        rough = data.assign(y=np.sin(25 * data["u"]) + data["z"] / 99)
+        fit = sv.vcm("y ~ s(u, n_basis=12) + x", rough).fit(noise="independent")
     said, row = str(caught[0].message), fit.check().loc["basis size"]
-    assert row["advice"] in said and "n_basis=24" in said
+    assert row["advice"] in said and "n_basis=36" in said
     edf = f"{fit._fit.column_edf[1]:.1f}"
     assert edf in said and edf in row["evidence"] and edf in str(fit.summary().tables[2])
 

@@ -35,7 +35,7 @@ def pool(fits: Iterable[VCMResults]) -> PooledResults:
     Examples
     --------
     >>> import semivary as sv
-    >>> boston = sv.datasets.load("boston")
+    >>> boston = sv.datasets.load("boston").sample(frac=1, random_state=0)
     >>> moved = [boston.assign(rm=boston["rm"] + 0.1 * (boston.index % 7 == k)) for k in range(3)]
     >>> pooled = sv.pool(sv.vcm("medv ~ s(lstat) + rm", each).fit() for each in moved)
     >>> list(pooled.params.index)

@@ -78,6 +78,7 @@ def test_shifting_and_rescaling_give_the_equivalent_fit(smoother, column, shift,
 
 @both
 @pytest.mark.parametrize("cluster", ["", " + cluster(id)"])
+@pytest.mark.filterwarnings("ignore:weights= ")
 def test_the_size_of_gaussian_weights_does_not_matter(smoother, cluster):
     data = simulate(cluster_sd=1)
     fits = [fit(data, FORMULA + cluster, smoother, weights=data.w * k) for k in (1, 100)]

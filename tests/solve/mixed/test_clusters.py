@@ -60,7 +60,7 @@ def test_bangladesh_agrees_with_mgcv():
     ).fit()
     ours = [*results.params, *results.bse, results.cov_re.iloc[0, 0]]
     np.testing.assert_allclose(ours, MGCV["bangladesh"], rtol=0.05)
-    assert "Laplace" in str(results.summary())
+    assert "adaptive quadrature" in str(results.summary())
 
 
 def test_hsb82_agrees_with_mgcv():
