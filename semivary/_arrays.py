@@ -78,20 +78,34 @@ def group_sums(values: Array, groups: Array, n_groups: int) -> Array:
     return (adder @ values.reshape(n, -1)).reshape(n_groups, *values.shape[1:])
 
 
-def inverse_root(matrix: Array) -> Array:
-    """Return the lower triangular R for which R'R inverts a positive definite matrix."""
+def cholesky(matrix: Array) -> Array:
+    """Return the lower triangular L for which LL' is a positive definite matrix."""
     factor, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True)
     if failed or not np.isfinite(factor.diagonal()).all():
         raise np.linalg.LinAlgError("the matrix is not positive definite")
-    return scipy.linalg.lapack.dtrtri(factor, lower=True)[0]
+    return factor
+
+
+def inverse_root(matrix: Array) -> Array:
+    """Return the lower triangular R for which R'R inverts a positive definite matrix."""
+    return scipy.linalg.lapack.dtrtri(cholesky(matrix), lower=True, overwrite_c=True)[0]
+
+
+def inverse_of(factor: Array) -> Array:
+    """Return the inverse of LL', from L."""
+    root = scipy.linalg.lapack.dtrtri(factor, lower=True)[0] if factor.size else factor
+    return root.T @ root
+
+
+def inverse(matrix: Array) -> Array:
+    """Return that of a positive definite matrix."""
+    return inverse_of(cholesky(matrix))
 
 
 def invert(matrix: Array) -> tuple[Array, float]:
     """Return the inverse and log-determinant of a positive definite matrix."""
-    if not matrix.size:
-        return matrix, 0.0
-    root = inverse_root(matrix)
-    return root.T @ root, -2 * float(np.log(root.diagonal()).sum())
+    factor = cholesky(matrix)
+    return inverse_of(factor), 2 * float(np.log(factor.diagonal()).sum())
 
 
 def matrix_root(covariance: Array) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from semivary._arrays import Array, invert
+from semivary._arrays import Array, inverse_root, invert
 from semivary.inference.score import Score
 from semivary.solve.penalty.confounding import MOST_PER_ROW, RIDGE
 
@@ -22,29 +22,29 @@ def concurvity(score: Score) -> Array:
     """
     problem, gram = score.problem, score.unmixed
     layout, columns = replace(score.fit.layout, reparameterisation=None), problem.columns
-    sizes = layout.floored(gram.diagonal())
     # Each column's own effect is its level, or for a centred curve its slope.
     readers = layout.to_user[layout.starts[:-1] + columns.centred]
-    shapes, shares = layout.places[layout.places >= 0], np.full(len(columns.names), np.nan)
-    owner = np.where(~columns.varies, -1, columns.term)
+    levels, shapes = np.flatnonzero(layout.is_level), layout.places[layout.places >= 0]
+    lines = layout.is_line & columns.centred[layout.column_of]
+    most = max(int(MOST_PER_ROW * (len(problem) - len(levels))), 0)
+    both = np.append(levels, shapes[(np.arange(len(shapes)) < most) | lines[shapes]])
+    ridge = RIDGE * layout.floored(gram.diagonal())[both] * layout.is_shape[both]
+    inverse = invert(gram[np.ix_(both, both)] + np.diag(ridge))[0]
+    shares, owner = np.full(len(columns.names), np.nan), np.where(~columns.varies, -1, columns.term)
     for term in np.unique(owner):
-        own, inside = np.flatnonzero(owner == term), owner[layout.column_of] == term
+        own, inside = np.flatnonzero(owner == term), owner[layout.column_of[both]] == term
         if columns.centred[own[0]] and not layout.basis_of(own[0]).has_line:
             continue
-        line = inside & layout.is_line & columns.centred[layout.column_of]
-        plain = np.flatnonzero(layout.is_level | line)
-        most = int(MOST_PER_ROW * (len(problem) - len(plain)))
-        both = np.append(plain, shapes[~inside[shapes]][:most])
-        ridge = RIDGE * sizes[both] * (np.arange(len(both)) >= len(plain))
-        free, held = (
-            invert(gram[np.ix_(both, both)] + np.diag(ridge))[0],
-            gram[np.ix_(plain, plain)],
-        )
-        rows = readers[np.ix_(own, plain)]
-        left = np.sum(rows @ invert(held)[0] * rows, axis=1)
-        left /= np.sum(rows @ free[: len(plain), : len(plain)] * rows, axis=1)
-        used, others = len(both) - len(plain) - ridge @ free.diagonal(), len(plain) - 1
-        shares[own] = (1 - left / (1 - used / (len(problem) - others))).clip(0, 1)
+        plain = layout.is_level[both] | (inside & lines[both])
+        rows, out = readers[np.ix_(own, both[plain])], inside & ~plain
+        # Leaving the term's own shapes out takes this from the inverse.
+        taken = inverse_root(inverse[np.ix_(out, out)]) @ inverse[out] if out.any() else inverse[:0]
+        free = inverse[np.ix_(plain, plain)] - taken[:, plain].T @ taken[:, plain]
+        left = np.sum(rows @ invert(gram[np.ix_(both[plain], both[plain])])[0] * rows, axis=1)
+        left /= np.sum(rows @ free * rows, axis=1)
+        used = 1 - ridge * (inverse.diagonal() - np.sum(taken**2, axis=0))
+        chance = used[~plain & ~out].sum() / (len(problem) - plain.sum() + 1)
+        shares[own] = (1 - left / (1 - chance)).clip(0, 1)
     if columns.intercept is not None:
         shares[columns.intercept] = np.nan
     return shares

@@ -12,39 +12,36 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
 from semivary._arrays import Array
+from semivary.inference.freed import Freed
 from semivary.inference.functionals import Joint
 from semivary.inference.ladder import CurveTest, ladder_test
-from semivary.inference.null_prior import has_rival, null_covariance
+from semivary.inference.null_prior import has_rival
 from semivary.inference.spline import SplineInference
-from semivary.inference.widening import POINTWISE
-from semivary.settings.inference import LADDER, RESIDUAL_PENALTY
+from semivary.settings.inference import LADDER, MOST_TESTED_SHAPES
+
+#: However many curves a term has, each is tested in its level and two shapes.
+_FEWEST_SHAPES = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Rungs:
-    """What one test reads: rows of `components`, off the fit in which its curves are free.
+    """What one test reads: rows of `components`, off the fit in which its curves are free."""
 
-    That has the parameters `params` and the H^-1 `inverse`, under the penalty `others`.
-    """
-
-    inference: SplineInference
-    params: Array
-    inverse: Array
-    others: Array
+    freed: Freed
     components: Array
+    loadings: Array
     ladder: list[int]
 
     def read(self, rows: Array) -> Joint:
-        """Some estimates, with their covariance under the null."""
-        inference, loadings = self.inference, self.inverse @ rows.T
-        null = loadings.T @ (inference.meat + inference.fit.scale * self.others) @ loadings
-        return Joint(rows @ self.params, null * inference.overfitting, inference.dof(loadings))
+        return self.freed.read(rows, self.freed.solve(rows.T))
 
     def test(self) -> CurveTest:
-        own = self.read(self.components)
-        return ladder_test(own.centre, own.covariance, own.dof, self.ladder, self.inference.robust)
+        own = self.freed.read(self.components, self.loadings)
+        robust = self.freed.inference.robust
+        return ladder_test(own.centre, own.covariance, own.dof, self.ladder, robust)
 
 
 def examine_term(inference: SplineInference, own: Array) -> tuple[CurveTest, CurveTest]:
@@ -54,59 +51,44 @@ def examine_term(inference: SplineInference, own: Array) -> tuple[CurveTest, Cur
 
 
 def term_rungs(inference: SplineInference, own: Array) -> list[Rungs]:
-    fit, gram = inference.fit, inference.information
-    layout = fit.layout
-    tested = np.isin(layout.column_of, own)
+    layout = inference.fit.layout
+    basis, most = layout.basis_of(own[0]), max(MOST_TESTED_SHAPES // len(own), _FEWEST_SHAPES)
+    count = layout.sizes[own[0]] if len(own) == 1 else min(layout.sizes[own[0]], most)
+    tested = np.isin(layout.column_of, own) & (layout.order_of <= basis.orders[count - 1])
     rivalled = has_rival(inference, own)
-    others, params, inverse = _freed(inference, tested, tested & layout.is_shape, rivalled)
+    freed = Freed(inference, tested, tested & layout.is_shape if rivalled else None)
 
     # Read the user's curves, in units in which the term's columns are orthonormal.
-    reader = np.stack([layout.to_user[layout.span(j)][: layout.sizes[j]] for j in own])
-    reader = np.einsum("ab,bkp->akp", np.linalg.inv(layout.mix[np.ix_(own, own)]), reader)
-    results, basis = [], layout.basis_of(own[0])
-    paired = int(basis.ties(2)[1] == 0)  # as a sine is with its cosine
+    reader = np.stack([layout.to_user[layout.span(j)][:count] for j in own])
+    reader = np.tensordot(np.linalg.inv(layout.mix[np.ix_(own, own)]), reader, 1)
+    results, paired = [], int(basis.ties(2)[1] == 0)  # as a sine is with its cosine
     swept = bool(inference.problem.absorbed) and own[0] == layout.columns.intercept
     for first in (1, int(swept or layout.columns.centred[own[0]])):  # a level counts against zero
         if rivalled and not first:
-            others, params, inverse = _freed(inference, tested, tested, True)
+            freed = Freed(inference, tested, tested)
         rows = reader[:, first:].reshape(-1, layout.size)
         roughness = np.tile((np.arange(reader.shape[1]) >= 1 + basis.has_line)[first:], len(own))
-        components = _components(rows, roughness, inverse, len(own))
-        loadings = inverse @ components.T
-        informed = np.sum(loadings * ((gram + others) @ loadings), axis=0) > 0.5
+        loadings = freed.solve(rows.T)
+        weights = _components(rows @ loadings, roughness, len(own))
+        loadings = loadings @ weights.T
+        informed = freed.informed(loadings) > 0.5
         available = max(int(informed.sum()), len(own))
         sizes = [k + 1 - first for k in (0,) * (1 - first) + LADDER[paired:]]
         ladder = sorted({min(len(own) * size, available) for size in sizes})
-        results.append(Rungs(inference, params, inverse, others, components[: ladder[-1]], ladder))
+        read = ladder[-1]
+        results.append(Rungs(freed, weights[:read] @ rows, loadings[:, :read], ladder))
     return results
 
 
-def _freed(
-    inference: SplineInference, tested: Array, absent: Array, rivalled: bool
-) -> tuple[Array, Array, Array]:
-    """The other curves' penalty; and the parameters and H^-1 with the `tested` all but free."""
-    fit, layout, information = inference.fit, inference.fit.layout, inference.own_information
-    wiggly = tested & layout.is_wiggle
-    if layout.reparameterisation is None:
-        others, wiggles = np.diag(np.where(tested, 0, fit.penalty)), np.eye(layout.size)[wiggly]
-    else:
-        more = null_covariance(inference, absent) if rivalled else 0.0
-        others = POINTWISE.penalty(fit, information, tested, more)
-        wiggles = layout.reparameterisation[wiggly]
-    residual = RESIDUAL_PENALTY * np.median(information[wiggly])
-    return others, *inference.refit(others + residual * wiggles.T @ wiggles)
-
-
-def _components(rows: Array, roughness: Array, inverse: Array, width: int) -> Array:
-    """Combine `rows` into uncorrelated ones of unit variance: levels, slopes, then wiggles."""
-    position = np.tile(np.arange(len(rows) // width), width)
-    order = np.argsort(-position, kind="stable")
-    rows, wiggles = rows[order], int(roughness.sum())
+def _components(covariance: Array, roughness: Array, width: int) -> Array:
+    """Weights that make estimates uncorrelated and of unit variance: levels, slopes, wiggles."""
+    position = np.tile(np.arange(len(covariance) // width), width)
+    order, wiggles = np.argsort(-position, kind="stable"), int(roughness.sum())
     # Whitening the wiggles first leaves each slope, and then each level, adjusted for them.
-    size = np.sqrt(np.sum(rows @ inverse * rows, axis=1))
-    unit = rows / size[:, None]
-    root = np.linalg.cholesky(unit @ inverse @ unit.T + 1e-10 * np.eye(len(rows)))
-    white = np.linalg.solve(root, unit)
+    size = np.sqrt(covariance.diagonal()[order])
+    unit = covariance[np.ix_(order, order)] / np.outer(size, size)
+    root = np.linalg.cholesky((unit + unit.T) / 2 + 1e-10 * np.eye(len(unit)))
+    white = scipy.linalg.lapack.dtrtri(root, lower=True)[0] / size
     directions = np.linalg.svd(size[:wiggles, None] * root[:wiggles, :wiggles])[2]
     white[:wiggles] = directions @ white[:wiggles]
-    return white[::-1]
+    return white[::-1, order.argsort()]

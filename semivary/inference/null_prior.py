@@ -48,8 +48,7 @@ def follows_index(model: WorkingModel, own: Array) -> bool:
 def null_fit(model: WorkingModel, absent: Array) -> Penalised:
     """REML for the priors of the working model, with the coordinates flagged `absent` at zero."""
     fit, layout, information = model.fit, model.fit.layout, model.information
-    assert layout.reparameterisation is not None
-    back = np.linalg.inv(layout.reparameterisation)
+    back = layout.coordinate_maps[1]
     side = back.T @ (model.score + information @ (fit.params * (layout.is_shape | absent)))
     square, kept = back.T @ information @ back, ~absent
     # With the scale known, z'Wz only shifts the criterion. It must exceed what can be explained.

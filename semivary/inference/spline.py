@@ -58,10 +58,18 @@ class SplineInference(Score):
         if self.fit.layout.reparameterisation is None:
             inverse = self.refit(self.fit.penalty)[1] if self.posterior else self.fit.inverse
             return self._with_sd(self._sandwich(inverse, self.fit.penalty))
-        penalty = POINTWISE.penalty(self.fit, self.own_information)
+        penalty, _, inverse = self.holding
         shift = self.refit(SENSITIVITY.penalty(self.fit, self.own_information))[0] - self.fit.params
-        covariance = self._sandwich(self.refit(penalty)[1], penalty) + np.outer(shift, shift)
+        covariance = self._sandwich(inverse, penalty) + np.outer(shift, shift)
         return self._with_sd(covariance)
+
+    @cached_property
+    def holding(self) -> tuple[Array, Array, Array]:
+        """The S that standard errors and tests hold the curves with; its parameters, and H^-1."""
+        penalty = np.diag(self.fit.penalty)
+        if self.fit.layout.reparameterisation is not None:
+            penalty = POINTWISE.penalty(self.fit, self.own_information)
+        return penalty, *self.refit(penalty)
 
     @cached_property
     def own_information(self) -> Array:
@@ -99,7 +107,9 @@ class SplineInference(Score):
         """The constant coefficients, their covariance, and its degrees of freedom."""
         layout = self.fit.layout
         rows = layout.to_user[layout.starts[layout.columns.constants]]
-        dof = self.dof(self.fit.inverse @ rows.T) if len(rows) else np.zeros(0)
+        if not len(rows):
+            return np.zeros(0), np.zeros((0, 0)), np.zeros(0)
+        dof = self.dof(self.fit.inverse @ rows.T)
         return rows @ self.fit.params, rows @ self.covariance @ rows.T, dof
 
     def _source(self, second: bool) -> tuple[Array, Array, Array]:

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from semivary._arrays import Array, inverse_root
+from semivary._arrays import Array, inverse
+from semivary._blocks import congruent, inverted, product
 from semivary.settings.inference import POINTWISE_PRIOR, SENSITIVITY_PRIOR, UNDERSMOOTHED_PRIOR
 from semivary.solve.layout import Layout
 from semivary.solve.spline import SplineFit
@@ -37,23 +38,17 @@ class Widening:
         `more` is a further prior covariance, to add to the fitted one.
         """
         layout, shapes = fit.layout, fit.layout.is_shape
-        assert layout.reparameterisation is not None
-        kept = shapes if free is None else shapes & ~free
+        forward, kept = layout.coordinate_maps[0], shapes if free is None else shapes & ~free
         if not kept.any():
-            return np.zeros_like(layout.reparameterisation)
-        prior = (
-            self.times
-            * (layout.reparameterisation[:, shapes] / fit.penalty[shapes])
-            @ layout.reparameterisation[:, shapes].T
-        )
-        prior += self.times * more
+            return np.zeros_like(forward)
+        root = forward[:, shapes] / np.sqrt(fit.penalty[shapes])
+        prior = self.times * (product(root, root.T) + more)
         for places in layout.places.T:
             own = places[places >= 0]
             slope, wiggles = own[layout.order_of[own] == 1], own[layout.order_of[own] > 1]
             prior[slope, slope] += self.floor / information[slope]
             prior[wiggles, wiggles] += self.floor / information[own[: self.last + 1][-1]]
-        root = inverse_root(prior[np.ix_(kept, kept)]) @ layout.reparameterisation[kept]
-        return root.T @ root
+        return congruent(forward[kept].T, inverted(prior[np.ix_(kept, kept)], inverse))
 
 
 POINTWISE, SENSITIVITY = Widening(*POINTWISE_PRIOR), Widening(*SENSITIVITY_PRIOR)
@@ -64,8 +59,8 @@ def own_information(layout: Layout, information: Array) -> Array:
     """The diagonal of the information before reparameterisation, shared evenly within each term."""
     if layout.reparameterisation is None:
         return information.diagonal()
-    back = np.linalg.inv(layout.reparameterisation)
-    each = layout.floored(np.sum(back * (information @ back), axis=0))
+    back = layout.coordinate_maps[1]
+    each = layout.floored(np.sum(back.T * product(back.T, information), axis=1))
     key = layout.columns.term[layout.column_of] * layout.size + layout.order_of
     same = np.unique(key, return_inverse=True)[1]
     return (np.bincount(same, each) / np.bincount(same))[same]

@@ -15,6 +15,7 @@ from semivary._arrays import (
     matrix_root,
     rooted,
 )
+from semivary._blocks import congruent
 from semivary.inference.components import Components
 from semivary.solve.clustering import Clustering, RandomDesign
 from semivary.solve.matrix.instrumented import InstrumentedMatrix
@@ -114,8 +115,7 @@ class WorkingModel:
             gram = matrix.plain.gram(self.linear.weights, self.linear.response)[:-1, :-1]
         if mixing is None:
             return gram
-        back = np.linalg.inv(mixing)
-        return back.T @ gram @ back
+        return congruent(self.fit.layout.coordinate_maps[1].T, gram)
 
     @cached_property
     def stated_information(self) -> Array:

@@ -30,6 +30,8 @@ BEND_SHARE = 0.05
 CURVE_ODDS = 20
 #: The numbers of components that a curve test tries. Doubling keeps the price of trying them low.
 LADDER = (1, 2, 4, 8, 16)
+#: A factor with very many levels is tested in their smoothest shapes, up to this many in all.
+MOST_TESTED_SHAPES = 400
 #: The tested curve keeps this much penalty, relative to its information, to bridge gaps.
 RESIDUAL_PENALTY = 1e-4
 #: With fewer clusters than this, cluster-robust errors are unreliable.

@@ -7,6 +7,8 @@
 DEFAULT_SIZE = 20
 #: By default the basis shrinks until the parameters number at most this share of the rows...
 PARAMETERS_PER_ROW = 0.75
+#: ...or, since the time grows with their cube, this share once they are in this range...
+PER_ROW_IF_WIDE, WIDE = 0.1, (1000, 2000)
 #: ...but not below this size, since the penalty can still do the rest.
 SMALLEST_SIZE = 6
 #: Roughness is measured as if each knot interval had this power of its length. A curve may then

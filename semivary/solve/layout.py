@@ -8,7 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from semivary._arrays import Array, blocks, check_memory
-from semivary.settings.smoothing import DEFAULT_SIZE, PARAMETERS_PER_ROW, SMALLEST_SIZE
+from semivary._blocks import inverted, product
+from semivary.settings.smoothing import (
+    DEFAULT_SIZE,
+    PARAMETERS_PER_ROW,
+    PER_ROW_IF_WIDE,
+    SMALLEST_SIZE,
+    WIDE,
+)
 from semivary.solve.problem import Columns, Problem
 from semivary.terms.base import Smooth
 
@@ -66,9 +73,9 @@ class Layout:
     ) -> Layout:
         columns = problem.columns
         if n_basis is None:
-            room = (PARAMETERS_PER_ROW * len(problem) - len(columns.constants)) / max(
-                len(columns.curves), 1
-            )
+            room = PARAMETERS_PER_ROW * len(problem) - len(columns.constants)
+            room = min(room, np.clip(PER_ROW_IF_WIDE * len(problem), *WIDE))
+            room /= max(len(columns.curves), 1)
             n_basis = int(np.clip(room, SMALLEST_SIZE, DEFAULT_SIZE))
         bases = tuple(
             problem.smooth(i).place(
@@ -201,12 +208,17 @@ class Layout:
             floored[own] = np.maximum(information[own], _LEAST_INFORMATION * usual * sizes)
         return floored
 
+    @cached_property
+    def coordinate_maps(self) -> tuple[Array, Array]:
+        """The matrices from the parameters to the curves' coordinates, and back."""
+        if self.reparameterisation is None:
+            return np.eye(self.size), np.eye(self.size)
+        return self.reparameterisation, inverted(self.reparameterisation)
+
     def _on_parameters(self, matrix: Array) -> Array:
-        return (
-            matrix[:, self.free]
-            if self.reparameterisation is None
-            else matrix[:, self.free] @ self.reparameterisation
-        )
+        if self.reparameterisation is None:
+            return matrix[:, self.free]
+        return product(self.reparameterisation.T, matrix.T[self.free]).T
 
     def span(self, column: int) -> slice:
         return slice(self.starts[column], self.starts[column + 1])

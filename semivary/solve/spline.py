@@ -8,7 +8,8 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 
-from semivary._arrays import Array, invert
+from semivary._arrays import Array, inverse
+from semivary._blocks import congruent, inverted
 from semivary.errors import SemivaryError
 from semivary.families import Working
 from semivary.solve.absorbed import FixedEffects
@@ -305,7 +306,7 @@ def _diagonalised(fit: SplineFit) -> SplineFit:
     """Change to parameters in which the penalty is diagonal, by a pivoted LDL' of its inverse."""
     own = np.flatnonzero(fit.layout.is_shape)
     unit = np.sqrt(fit.inverse.diagonal()[own])
-    covariance = invert(fit.penalty[np.ix_(own, own)] * np.outer(unit, unit))[0]
+    covariance = inverted(fit.penalty[np.ix_(own, own)] * np.outer(unit, unit), inverse)
     posterior = fit.inverse[np.ix_(own, own)] / np.outer(unit, unit)
     fit = replace(fit, column_edf=_shared_edf(fit, own, covariance, posterior))
     root, pivots, _, _ = scipy.linalg.lapack.dpstrf(covariance, tol=0, lower=True)
@@ -324,7 +325,7 @@ def _diagonalised(fit: SplineFit) -> SplineFit:
         fit,
         layout=replace(fit.layout, reparameterisation=reparameterisation),
         params=back @ fit.params,
-        inverse=back @ fit.inverse @ back.T,
+        inverse=congruent(back, fit.inverse),
         penalty=penalty,
         gram=None
         if fit.gram is None
@@ -343,11 +344,7 @@ def _known_gram(problem: Problem, earlier: SplineFit | None) -> Array | None:
     if problem.relative_variance is not None:
         return None
     layout, square, side = earlier.layout, earlier.gram[:, :-1], earlier.gram[:, -1]
-    back = (
-        np.eye(layout.size)
-        if layout.reparameterisation is None
-        else np.linalg.inv(layout.reparameterisation)
-    )
+    back = layout.coordinate_maps[1]
     side = back.T @ (side + square @ (earlier.params * layout.is_shape))
     return np.block([[back.T @ square @ back, side[:, None]], [side, 0]])
 

@@ -61,7 +61,7 @@ def find_doubts(tables: CurveTables, selected: bool, others: bool) -> list[Doubt
         for j in np.flatnonzero(columns.varies & ~columns.centred).tolist():
             # Beside other curves, the intercept's depends on where their covariates are zero.
             arbitrary = j == columns.intercept and len(columns.along(columns.index[j])) > 1
-            if not arbitrary and (selected or fitted.tests[j][0].pvalue < _LEVEL):
+            if not arbitrary and (selected or fitted.tests(j)[0].pvalue < _LEVEL):
                 own = [
                     name
                     for name, (k, values) in covariates.items()
@@ -81,7 +81,7 @@ def find_doubts(tables: CurveTables, selected: bool, others: bool) -> list[Doubt
             own = list(dict.fromkeys(n for j in members.tolist() for n in suspects.get(j, ())))
             places = len(columns.names) + np.array([names.index(name) for name in own])
             bends = len(own) * np.array([examine_term(wider, j)[1].pvalue for j in places[:, None]])
-            varied = fitted.tests[members[0]][0].pvalue < _LEVEL
+            varied = fitted.tests(members[0])[0].pvalue < _LEVEL
             if bends.min() < _LEVEL or (varied and not curve_wins(wider, members, places)):
                 shown = np.array(own)[bends < _LEVEL] if bends.min() < _LEVEL else own
                 name, index = _name(tables, members), fitted.indexes[columns.index[members[0]]]

@@ -309,7 +309,7 @@ class CurveTables:
         first = terms[min(used)]
         whole_term = first.index and used == {j for j, term in enumerate(terms) if term == first}
         if whole_term and np.linalg.matrix_rank(contrasts) == len(used):
-            return fitted.tests[min(used)]
+            return fitted.tests(min(used))
         key = contrasts.tobytes()
         if key not in self._tested:
             at = self.test_points(str(coefficients[0].index))

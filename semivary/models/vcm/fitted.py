@@ -45,6 +45,7 @@ class Fitted:
         self.pilot = fit.pilot if isinstance(fit, KernelFit) else fit
         self.problem = to_problem(design, fit.family)
         self.indexes = index_names(design)
+        self._tests: dict[int, tuple[CurveTest, CurveTest]] = {}
 
     @property
     def random(self) -> RandomEffects | None:
@@ -137,16 +138,14 @@ class Fitted:
             values, covariance, dof = self.inference.constants()
         return Constants(names, values, covariance, self._textbook_dof or dof.clip(1))
 
-    @cached_property
-    def tests(self) -> dict[int, tuple[CurveTest, CurveTest]]:
-        """For each column with a curve, its term's tests of being constant and of being zero."""
-        columns = self.problem.columns
-        tests: dict[int, tuple[CurveTest, CurveTest]] = {}
-        with one_thread():
-            for term in np.unique(columns.term[columns.curves]):
-                own = np.flatnonzero(columns.term == term)
-                tests |= dict.fromkeys(own.tolist(), examine_term(self._spline_inference, own))
-        return tests
+    def tests(self, column: int) -> tuple[CurveTest, CurveTest]:
+        """The tests that a column's term, which has curves, is constant; and that it is zero."""
+        terms = self.problem.columns.term
+        if terms[column] not in self._tests:
+            with one_thread():
+                own = np.flatnonzero(terms == terms[column])
+                self._tests[terms[column]] = examine_term(self._spline_inference, own)
+        return self._tests[terms[column]]
 
     def coefficients(self, at: Array, chosen: Array, quiet: bool = False) -> Array:
         """Evaluate the chosen columns' coefficients, which share one index."""

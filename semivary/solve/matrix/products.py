@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from semivary._arrays import Array, are_ones, as_slice, blocks, sum_of_squares
+from semivary._blocks import congruent
 from semivary._threads import in_threads
 from semivary.solve.clustering import RandomDesign
 from semivary.solve.filtering import Filter, compact, stretch
@@ -71,7 +72,7 @@ class SplineMatrix:
         """Return [B, z]' W [B, z]."""
         transform, (square, side) = self.layout.to_splines, self._products(weights, response)
         gram = np.empty((self.layout.size + 1,) * 2)
-        gram[:-1, :-1] = transform.T @ square @ transform
+        gram[:-1, :-1] = congruent(transform.T, square)
         gram[-1, :-1] = gram[:-1, -1] = side @ transform
         gram[-1, -1] = sum_of_squares(weights, response)
         return gram
@@ -121,7 +122,7 @@ class SplineMatrix:
 
     def quadratic(self, middle: Array) -> Array:
         """Return the diagonal of B @ middle @ B'."""
-        middle = self.layout.to_splines @ middle @ self.layout.to_splines.T
+        middle = congruent(self.layout.to_splines, middle)
 
         def products(bucket: Bucket) -> Array:
             part = middle[bucket.places[:, None], bucket.places] @ bucket.values
@@ -134,7 +135,7 @@ class SplineMatrix:
 
         The other rows share the rest of its `total`, in proportion to a bound that is quickly had.
         """
-        values = self._bounds(self.layout.to_splines @ inverse @ self.layout.to_splines.T)
+        values = self._bounds(congruent(self.layout.to_splines, inverse))
         values *= values
         values *= weights
         large = np.flatnonzero(values > small)

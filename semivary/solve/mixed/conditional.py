@@ -4,8 +4,8 @@ With Psi = LL' the effects' covariance over the scale, and M = Z'WZ,
 
     C = L (I + L'ML)^-1 L',      V^-1 = W - W Z C Z' W.
 
-For one ``cluster()`` term, M and C fall into blocks by cluster. For several, C is dense and is
-never formed. Both kinds multiply arrays that have a row for each column of Z.
+For one ``cluster()`` term, M and C fall into blocks by cluster. For several, C is dense, and is
+formed only if it is small. All kinds multiply arrays that have a row for each column of Z.
 """
 
 from __future__ import annotations
@@ -18,10 +18,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from semivary._arrays import Array, matrix_root
+from semivary._arrays import Array, blocks, inverse_root, matrix_root
 from semivary.solve.clustering import RandomDesign
 from semivary.solve.mixed.elimination import Cholesky, diagonal_blocks, from_blocks
 from semivary.solve.mixed.gls import RandomEffects, conditional_covariance
+
+#: Up to this many effects in all, dense algebra is quicker than sparse.
+_FEW_EFFECTS = 400
+#: Rows are set against them this many cells at a time.
+_CELLS = 2**20
 
 
 def _times(diagonal: Array, values: Array) -> Array:
@@ -44,10 +49,14 @@ class Within:
     def __matmul__(self, values: Array) -> Array:
         return _times(self.blocks[0], values) if len(self.blocks) == 1 else self.matrix @ values
 
+    @cached_property
+    def dense(self) -> Array:
+        return self.matrix.toarray()
+
     def given(self, roots: Sequence[Array]) -> Conditional:
         """C, from each term's L."""
         if len(roots) > 1:
-            return Joint(self, roots)
+            return (Dense if self.matrix.shape[0] <= _FEW_EFFECTS else Joint)(self, roots)
         return ByCluster(self, roots, *conditional_covariance(roots[0], self.blocks[0]))
 
     def of_fit(self, random: RandomEffects, scale: float) -> Conditional:
@@ -85,9 +94,9 @@ class Conditional:
         """Predict the effects from `totals`, Z'W times the residuals from the mean."""
         spherical, terms = self.spherical(totals), []
         parts = self.roots, self.within.z.split(spherical), self.blocks, self.information()
-        for root, own, blocks, information in zip(*parts, strict=True):
+        for root, own, diagonal, information in zip(*parts, strict=True):
             edf = float(np.sum(root * (information @ root)))
-            terms.append(RandomEffects(scale * root @ root.T, own @ root.T, blocks, edf, 0.0))
+            terms.append(RandomEffects(scale * root @ root.T, own @ root.T, diagonal, edf, 0.0))
         return replace(
             terms[0],
             edf=sum(term.edf for term in terms),
@@ -117,6 +126,47 @@ class ByCluster(Conditional):
     def information(self) -> list[Array]:
         within = self.within.blocks[0]
         return [(within - within @ self.blocks[0] @ within).sum(axis=0)]
+
+
+class Dense(Conditional):
+    """C for a few nested or crossed effects, as U U'."""
+
+    def __init__(self, within: Within, roots: Sequence[Array]) -> None:
+        self.within, self.roots = within, roots
+        inner = self._scaled(self._scaled(within.dense).T)
+        inner.flat[:: len(inner) + 1] += 1
+        self._root = inverse_root(inner)
+        self._half = self._scaled(self._root.T, transposed=False)
+        self.logdet = -2 * float(np.log(self._root.diagonal()).sum())
+
+    def _scaled(self, values: Array, transposed: bool = True) -> Array:
+        """L' or L, times a square matrix."""
+        parts = []
+        for root, own in zip(self.roots, self.within.z.split(values), strict=True):
+            scaled = root * own if len(root) == 1 else (root.T if transposed else root) @ own
+            parts.append(scaled.reshape(-1, len(values)))
+        return np.vstack(parts)
+
+    def __matmul__(self, totals: Array) -> Array:
+        return self._half @ (self._half.T @ totals)
+
+    def spherical(self, totals: Array) -> Array:
+        return self._root.T @ (self._half.T @ totals)
+
+    def variance(self, rows: Any) -> Array:
+        parts = blocks(rows.shape[0], _CELLS // len(self._half))
+        return np.concatenate([[], *(np.sum((rows[p] @ self._half) ** 2, axis=1) for p in parts)])
+
+    def _by_term(self, rows: Array) -> list[Array]:
+        return [own @ own.mT for own in self.within.z.split(rows)]
+
+    @cached_property
+    def blocks(self) -> list[Array]:  # type: ignore[override]
+        return self._by_term(self._half)
+
+    def information(self) -> list[Array]:
+        each = zip(self.within.blocks, self._by_term(self.within @ self._half), strict=True)
+        return [(within - taken).sum(axis=0) for within, taken in each]
 
 
 class Joint(Conditional):

@@ -9,10 +9,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from semivary._arrays import Array
+from semivary._arrays import Array, inverse_of
 
 #: No step along an eigenvector is longer than this.
 LONGEST_STEP = 3.0
@@ -23,17 +24,22 @@ _MOST_STEPS = 100
 class Penalised:
     """The solution at one position, `log_smoothing`.
 
-    `penalty` is S, or its diagonal if that is all. `inverse` is H^-1, and `scale` is the given
-    or REML scale.
+    `penalty` is S, or its diagonal if that is all. `factor` is Cholesky's of H, and `scale` is
+    the given or REML scale.
     """
 
     params: Array
-    inverse: Array
+    factor: Array
     penalty: Array
     log_smoothing: Array
     criterion: float
     scale: float
     converged: bool = True
+
+    @cached_property
+    def inverse(self) -> Array:
+        """H^-1, which a step that is refused never needs."""
+        return inverse_of(self.factor)
 
     @property
     def edf(self) -> Array:

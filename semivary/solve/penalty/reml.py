@@ -14,8 +14,9 @@ from contextlib import suppress
 from functools import partial
 
 import numpy as np
+import scipy.linalg
 
-from semivary._arrays import Array, invert
+from semivary._arrays import Array, cholesky
 from semivary.solve.penalty.newton import Penalised, minimise
 
 #: The search ends when no log smoothing parameter moves the criterion by more than this.
@@ -38,23 +39,24 @@ def solve_penalised(
     penalty[penalised] = np.exp(log_smoothing)[penalty_of[penalised]]
     hessian = gram[:-1, :-1].copy()
     hessian.flat[:: len(hessian) + 1] += penalty
-    params, inverse, criterion, scale = solve_hessian(
+    params, factor, criterion, scale = solve_hessian(
         gram, hessian, nobs - (~penalised).sum(), scale
     )
     criterion -= log_smoothing[penalty_of[penalised]].sum()
-    return Penalised(params, inverse, penalty, log_smoothing, criterion, scale)
+    return Penalised(params, factor, penalty, log_smoothing, criterion, scale)
 
 
 def solve_hessian(
     gram: Array, hessian: Array, dof: float, scale: float | None
 ) -> tuple[Array, Array, float, float]:
-    """Return the parameters, H^-1, the criterion without its log|S|, and the scale."""
-    inverse, logdet = invert(hessian)
-    params = inverse @ gram[:-1, -1]
+    """Return the parameters, Cholesky's factor of H, the criterion less log|S|, and the scale."""
+    factor, params = cholesky(hessian), gram[:-1, -1]
+    if len(params):
+        params = scipy.linalg.lapack.dpotrs(factor, params, lower=True)[0]
     rss = gram[-1, -1] - params @ (2 * gram[:-1, -1] - hessian @ params)
     rss = max(rss, _RSS_FLOOR * gram[-1, -1], np.finfo(float).tiny)
     fit = dof * np.log(rss) if scale is None else rss / scale
-    return params, inverse, fit + logdet, scale or rss / dof
+    return params, factor, fit + 2 * np.log(factor.diagonal()).sum(), scale or rss / dof
 
 
 def solve_reml(

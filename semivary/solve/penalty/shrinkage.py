@@ -29,6 +29,8 @@ _FIRST_SIZE = 0.15
 _LARGEST = 32.0
 #: The prior variance along a freed direction, as a multiple of that of its estimate.
 _FREED = 1e3
+#: With more shapes than this, a rough search uses only the smoothest; but so many of each curve.
+_MOST_ROUGH, _FEWEST_ORDERS = 250, 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,14 +46,18 @@ class Shrinkage:
         prior = self.prior
         if not len(prior.pivoting):
             return self
-        search = Criterion(prior, self._without_freed(gram)[0], nobs, scale)
+        whole = Criterion(prior, self._without_freed(gram)[0], nobs, scale)
+        search = whole.smoothest() or whole
         fit = search.run(None, ROUGH_TOLERANCE)
         variances = 2 * np.abs(np.linalg.pinv(search.derivatives(fit)[1]).diagonal())
         kept = fit.log_smoothing**2 > PIVOT_EVIDENCE * variances
         kept[: prior.n_parts] = True
         pivots = kept[prior.n_parts :]
         prior = replace(prior, pivoting=prior.pivoting[pivots], bases=prior.bases[pivots])
-        return Shrinkage(prior, self.freed, fit.log_smoothing[kept])
+        start = fit.log_smoothing[kept]
+        if rough := replace(whole, prior=prior).smoothest():
+            start = rough.run(start, ROUGH_TOLERANCE).log_smoothing
+        return Shrinkage(prior, self.freed, start)
 
     def _without_freed(self, gram: Array) -> tuple[Array, float]:
         """Integrate the freed directions out: the Gram matrix left, and the criterion's share."""
@@ -71,9 +77,9 @@ class Shrinkage:
         pulled = found.penalty @ self.freed
         inner = self.freed.T @ pulled + np.eye(pulled.shape[1]) / _FREED
         penalty = found.penalty - pulled @ np.linalg.solve(inner, pulled.T)
-        params, inverse, _, _ = solve_hessian(gram, gram[:-1, :-1] + penalty, search.dof, scale)
+        params, factor, _, _ = solve_hessian(gram, gram[:-1, :-1] + penalty, search.dof, scale)
         criterion = found.criterion + logdet
-        return replace(found, params=params, inverse=inverse, penalty=penalty, criterion=criterion)
+        return replace(found, params=params, factor=factor, penalty=penalty, criterion=criterion)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,12 +106,25 @@ class Criterion:
         penalty[places[:, :, None], places[:, None]] = half.mT @ half
         penalty = penalty[:-1, :-1]
         hessian = self.gram[:-1, :-1] + penalty
-        params, inverse, criterion, scale = solve_hessian(self.gram, hessian, self.dof, self.scale)
+        params, factor, criterion, scale = solve_hessian(self.gram, hessian, self.dof, self.scale)
         criterion += 2 * np.log(root.diagonal(axis1=1, axis2=2)).sum() + prior.cost(position)[0]
-        return Penalised(params, inverse, penalty, position, criterion, scale)
+        return Penalised(params, factor, penalty, position, criterion, scale)
+
+    def smoothest(self) -> Criterion | None:
+        """That of the curves' first shapes, which is far quicker; None if the curves are few."""
+        places = self.prior.places
+        count = max(_MOST_ROUGH // max(places.shape[1], 1), _FEWEST_ORDERS)
+        if count >= len(places) or np.sum(places >= 0) <= _MOST_ROUGH:
+            return None
+        kept = np.setdiff1d(np.arange(len(self.gram)), places[count:])
+        places = np.where(places < 0, -1, kept.searchsorted(places))[:count]
+        prior = replace(self.prior, places=places, shapes=self.prior.shapes[:, :count])
+        return replace(self, prior=prior, gram=self.gram[np.ix_(kept, kept)])
 
     def run(self, start: Array | None, tolerance: float) -> Penalised:
         """Minimise the criterion."""
+        if start is None and (rough := self.smoothest()):
+            start = rough.run(None, ROUGH_TOLERANCE).log_smoothing
         if start is None:
             start = np.zeros(self.prior.n_parts + len(self.prior.pivoting))
             start[: self.prior.n_parts] = np.log(_FIRST_SIZE * self.nobs)

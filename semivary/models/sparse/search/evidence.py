@@ -81,6 +81,19 @@ class Variation:
     root: Array | None = None
 
 
+class Mode(NamedTuple):
+    """A penalised fit. `logdet` is log|Z'V^-1 Z + P| + log|V|; the rest is as in `Scored`."""
+
+    deviance: float
+    logdet: float
+    eta: Array
+    params: Array
+    inverse: Array
+    precision: Precision
+    weights: Array
+    pull: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Scored:
     """A model at its posterior mode, with the working linear model there.
@@ -152,6 +165,8 @@ class Evidence:
         self._quasi = rigid and family.can_overdisperse(self.y)
         self.z = RandomDesign.of(problem.mixed).matrix if problem.mixed else None
         self._last: tuple[Array, Precision] | None = None
+        #: The `levels` in the space that `columns` are given in.
+        self.seen_levels = self.levels
 
     def size_limit(self, term: int) -> int:
         index = self.terms.index[term]
@@ -168,7 +183,14 @@ class Evidence:
 
     def matrix(self, priors: Mapping[int, TermPrior]) -> Array:
         parts = [self.columns(term, prior.size) for term, prior in priors.items()]
-        return np.hstack([np.zeros((self.n, 0)), *parts])
+        return np.hstack([self.seen_levels[:, :0], *parts])
+
+    def by_row(self, pull: Array) -> Array:
+        """A `Scored.pull`, with an entry for each row."""
+        return pull
+
+    def mode(self, noise: Variation, matrix: Array, variances: Array, start: Array) -> Mode:
+        return _Reweighting(self, noise, matrix).mode(variances, start)
 
     def precision(self, weights: Array, root: Array | None) -> Precision:
         """A Gaussian search asks for the same one many times, so the last is kept."""
@@ -232,7 +254,7 @@ class Evidence:
         variances = unit * np.concatenate([np.zeros(0), *parts])
         try:
             with np.errstate(all="ignore"):
-                mode = _Mode(self, noise, matrix, variances, start)
+                mode = self.mode(noise, matrix, variances, start)
         except (np.linalg.LinAlgError, SemivaryError):
             return None
         kinds = self.kinds(priors)
@@ -278,18 +300,20 @@ class Evidence:
         return estimate_root(self.problem, working.weights, both, lambda _: ridge, nobs, scale)
 
 
-class _Mode:
-    """The coefficients and random effects that minimise the penalised deviance."""
+class _Reweighting:
+    """Finds the coefficients and random effects that minimise the penalised deviance."""
 
-    def __init__(
-        self, evidence: Evidence, noise: Variation, matrix: Array, variances: Array, start: Array
-    ) -> None:
-        self.evidence, self.noise, self.matrix, self.ridge = evidence, noise, matrix, 1 / variances
+    def __init__(self, evidence: Evidence, noise: Variation, matrix: Array) -> None:
+        self.evidence, self.noise, self.matrix = evidence, noise, matrix
+
+    def mode(self, variances: Array, start: Array) -> Mode:
+        evidence, noise, self.ridge = self.evidence, self.noise, 1 / variances
         random = None if noise.root is None else evidence.problem.random
         problem = replace(
             evidence.problem, family=noise.family, weights=evidence.weights, random=random
         )
         reweight(problem, start, self._solve, _TOLERANCE, _MOST_STEPS)
+        return Mode(*(getattr(self, name) for name in Mode._fields))
 
     def _solve(self, working: Working, eta: Array) -> Solved:
         evidence, family, matrix = self.evidence, self.noise.family, self.matrix

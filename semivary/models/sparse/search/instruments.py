@@ -7,13 +7,17 @@ selected, and of the most promising others.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
-from semivary._arrays import Array
+from semivary._arrays import Array, invert
 from semivary.models.selection.kinds import VARYING
-from semivary.models.sparse.search.evidence import FLAT, Evidence, TermPrior, Variation
+from semivary.models.sparse.search.evidence import FLAT, Evidence, Mode, TermPrior, Variation
 from semivary.models.sparse.search.moves import SHORTLIST, SIZES, WIGGLE_VARIANCES, shortlist
 from semivary.solve.equations import EquationPrecision, Equations
+from semivary.solve.mixed.gls import Precision
 from semivary.solve.mixed.precision import stated_precision
 from semivary.solve.problem import Problem
 
@@ -56,3 +60,44 @@ def _promising(plain: Evidence, kinds: Array, count: int) -> list[int]:
     if fit is None:
         raise np.linalg.LinAlgError("the selected terms cannot be fitted")
     return shortlist(plain, fit, fit.precision(plain.matrix(priors)), count)
+
+
+class EquationEvidence(Evidence):
+    """Holds each column as its whitened equations, which are far fewer than the rows."""
+
+    def __init__(
+        self, problem: Problem, n_basis: int | None, centre: bool, equations: EquationPrecision
+    ) -> None:
+        self.loadings = equations.loadings
+        identity = Precision(np.ones(self.loadings.shape[1]), None, None, None)
+        identity.rest = equations.rest
+        super().__init__(problem, n_basis, centre, identity)
+        self.seen_levels = self.loadings.T @ self.levels
+        self._response = (self.y - self.offset) @ self.loadings
+        self._columns: dict[int, Array] = {}
+
+    def columns(self, term: int, size: int) -> Array:
+        if term not in self._columns:
+            self._columns[term] = self.loadings.T @ super().columns(term, self.size_limit(term))
+        return self._columns[term][:, : self.terms.widths[term] * (1 + size)]
+
+    def by_row(self, pull: Array) -> Array:
+        return self.loadings @ pull
+
+    def mode(self, noise: Variation, matrix: Array, variances: Array, start: Array) -> Mode:
+        """The model is linear, so no search needs its predictor; `start` stands in."""
+        assert self.given is not None
+        inverse, logdet = invert(matrix.T @ matrix + np.diag(1 / variances))
+        params = inverse @ (self._response @ matrix)
+        pull = self._response - matrix @ params
+        deviance = float(pull @ pull + params @ (params / variances) + self.given.rest)
+        return Mode(deviance, logdet, start, params, inverse, self.given, self.weights, pull)
+
+
+def evidence_for(problem: Problem, n_basis: int | None) -> Callable[[bool], Evidence]:
+    """Makes the `Evidence` with centred covariates, or without. Both see the same equations."""
+    if problem.errors is None:
+        return partial(Evidence, problem, n_basis)
+    return partial(
+        EquationEvidence, problem, n_basis, equations=equation_precision(problem, n_basis)
+    )

@@ -79,19 +79,19 @@ def shortlist(evidence: Evidence, fit: Scored, weighted: Array, most: int = SHOR
     outside = np.flatnonzero(fit.kinds == ZERO)
     if len(outside) <= most:
         return outside.tolist()
-    weights, scale = fit.weights, evidence.scale(fit.deviance)
+    weights, scale, pull = fit.weights, evidence.scale(fit.deviance), evidence.by_row(fit.pull)
     change = np.zeros(len(columns.term))
     for part in blocks(len(change), 2**19 // evidence.n):
-        level, crossed = evidence.levels[:, part], weighted.T @ evidence.levels[:, part]
-        clear = np.einsum("ij,ij->j", level, fit.precision(level))
+        level, seen = evidence.levels[:, part], evidence.seen_levels[:, part]
+        crossed, clear = weighted.T @ seen, np.einsum("ij,ij->j", seen, fit.precision(seen))
         clear = (clear - np.einsum("kj,kj->j", crossed, fit.inverse @ crossed)).clip(0)
-        flat = _diagonal_change(fit.pull @ level, clear, fit.unit, scale)
+        flat = _diagonal_change(fit.pull @ seen, clear, fit.unit, scale)
         # The wiggles are taken to lose the same share of their information as the level does.
         share = clear / (weights @ level**2).clip(np.finfo(float).tiny)
         for i, basis in enumerate(evidence.bases):
             own = columns.index[part] == i
             carrier = evidence.carriers[:, part][:, own]
-            score = carrier.T @ (basis * fit.pull[:, None])
+            score = carrier.T @ (basis * pull[:, None])
             information = share[own, None] * ((carrier**2).T @ (basis**2 * weights[:, None]))
             shares = fit.unit * wiggle_shares(basis.shape[1])
             curved = [

@@ -10,7 +10,7 @@ from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.models.selection.kinds import CONSTANT, VARYING, ZERO
 from semivary.models.sparse.search.evidence import FLAT, Evidence, Scored, TermPrior, Variation
-from semivary.models.sparse.search.instruments import equation_precision
+from semivary.models.sparse.search.instruments import evidence_for
 from semivary.models.sparse.search.moves import SIZES, WIGGLE_VARIANCES, Move, rank_moves
 from semivary.models.sparse.terms import MOST_RIVALS, Selection
 from semivary.solve.problem import Problem
@@ -31,15 +31,15 @@ def search_structure(
 ) -> Selection:
     """Find the structure with the lowest criterion. `tick` is called at each step."""
     problem = problem.for_selection()
-    precision = None if problem.errors is None else equation_precision(problem, n_basis)
-    search = _Search(Evidence(problem, n_basis, precision=precision), tick)
+    evidence = evidence_for(problem, n_basis)
+    search = _Search(evidence(True), tick)
     best, path = search.run()
     tried = [(kinds, criterion - best.criterion) for kinds, criterion in search.tried]
     overdispersed = search.evidence.is_overdispersed(best)
 
     flat, gap = search.terms.with_flat_intercept(best.kinds), np.inf
     if flat is not None:
-        search.evidence = Evidence(problem, n_basis, centre=False, precision=precision)
+        search.evidence = evidence(False)
         trial = search.score(best, search.priors_for(flat, best.priors))
         gap = search.retuned(trial).criterion - best.criterion if trial else np.inf
         if gap < 0:
