@@ -89,7 +89,7 @@ CHOICES = {
         "`s(x)` beside its `vc()`": Choice(terms="s(x)"),
         "`n_basis=` in a term": Choice(terms="s(v, n_basis=6)"),
         "`absorb()`": Choice(terms="absorb(rater)"),
-        "`instrument()`": Choice(terms="instrument(z, using=I(z + x3))"),
+        "`instrument()`": Choice(terms="instrument(z, using=z_source)"),
         "`offset=`": Choice(arguments={"offset": "shift"}),
     },
     "clusters": {
@@ -148,6 +148,7 @@ def simulate(seed, gaps=()):
     trials = rng.integers(5, 12, n)
     data["wins"] = rng.binomial(trials, chance)
     data["losses"] = trials - data.wins
+    data["z_source"] = data.z + data.x3
     for name in gaps:
         data[name] = data[name].mask(data.index.isin(rng.choice(n, 3)))
     return data
@@ -191,7 +192,7 @@ _ARGUMENTS = {
         ["predict", "get_prediction", "classify", "predict_shares"], lambda _, data: ((data,), {})
     ),
     **dict.fromkeys(["stability", "test_subgroups"], lambda *_: ((), {"n_resamples": 1})),
-    **dict.fromkeys(["forecast", "get_forecast"], lambda *_: ((), {"steps": 2})),
+    **dict.fromkeys(["forecast", "get_forecast", "plot_forecast"], lambda *_: ((), {"steps": 2})),
     "cov_curves": lambda results, _: ((results.bands().at[0, "at"],), {"terms": "x"}),
     "stage_curves": lambda *_: (("pilot",), {}),
 }
@@ -232,6 +233,9 @@ def _call(results, data, name):
         given, options = _ARGUMENTS.get(name, lambda *_: ((), {}))(results, data)
         value = value(*given, **options)
     numbers = _numbers(value)
+    if name in ("llf", "aic", "bic") and hasattr(results, "design"):
+        has_none = results.design.sample or results.design.instruments
+        numbers = numbers[:0] if has_none else numbers
     if name == "cluster_effects":  # a constant has no place on an index
         numbers = numbers.drop(columns="at", errors="ignore")
     if name in _BY_ROW:

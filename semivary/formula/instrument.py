@@ -72,5 +72,5 @@ def _check_exogenous(formula: Formula, expressions: Mapping[str, Expression]) ->
             if columns <= reads(*instrument):
                 raise SemivaryError(
                     f"{':'.join(instrument)} is made from the endogenous {name}, so it cannot be "
-                    "an instrument."
+                    "an instrument. Remove it from using=."
                 )

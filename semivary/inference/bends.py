@@ -90,7 +90,9 @@ def with_bends(
     )
     size, scale = fit.layout.usual_size, None if fit.free_scale else fit.scale
     try:
-        found = fit_spline(wider, scale=scale, n_basis=size, start=fit.eta, style=fit.layout.style)
+        found = fit_spline(
+            wider, scale=scale, n_basis=size, start=fit.eta, style=fit.layout.style, near=fit
+        )
     except SemivaryError:
         return None
     return None if found.separated else SplineInference(wider, found, inference.spec)

@@ -51,7 +51,7 @@ def robust_residuals(residuals: Residuals, variances: Array | float) -> Robust:
             share /= np.mean((residuals.pearson / deviations) ** 2)
             errors = replace(errors, level=errors.level * float(share))
         robust = replace(noisy, y=y, errors=errors)
-        fit = fit_spline(robust, scale=None, n_basis=size, start=fit.eta)
+        fit = fit_spline(robust, scale=None, n_basis=size, start=fit.eta, near=fit)
         residuals = Residuals(noisy, fit)
         tails = find_tails(residuals.within / deviations) or tails
     return Robust(residuals, tails, pseudo_residuals(residuals, tails))

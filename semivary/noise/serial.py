@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy
 import scipy.sparse
-from scipy import signal
 
 from semivary._arrays import Array
 from semivary.noise.times import FAR, Neighbours, Times
@@ -88,7 +88,7 @@ class Correlation:
         polynomial = np.append(1, -ar)
         push = np.zeros(most + len(start) + 1)
         push[: len(start)] = np.convolve(start, polynomial)[: len(start)]
-        table = signal.lfilter([1], polynomial, push)
+        table = scipy.signal.lfilter([1], polynomial, push)
         if self.ma:
             table = (1 + self.ma**2) * table[:-1] + self.ma * (
                 table[1:] + np.append(table[1], table[:-2])
@@ -127,7 +127,8 @@ class Correlation:
     def _at(self, lags: Array, regular: bool) -> Array:
         if not regular:
             share = 1 if self.share is None else self.share
-            return share * self.partial[0] ** lags * (lags < FAR)
+            rate = np.log(max(self.partial[0], 1e-300))
+            return share * np.exp((rate * lags).clip(-700)) * (lags < FAR)
         if len(self.values) == 1:
             return self.partial[0] ** lags.clip(max=_LONGEST_LAG) * (lags <= _LONGEST_LAG)
         most = int(min(lags[lags < FAR].max(), _LONGEST_LAG))
@@ -160,10 +161,7 @@ class Correlation:
             depth = _SHALLOW if varied else _DEEP
         near = times.neighbours(max(min(depth, times.longest - 1), 1))
         lags, size = near.lags, near.lags.shape[1]
-        absent = np.maximum(lags[:, :, None], lags[:, None]) >= FAR
-        among = self._at(
-            np.where(absent, FAR, np.abs(lags[:, :, None] - lags[:, None])), times.regular
-        )
+        among = self._at(near.apart, times.regular)
         among[:, np.arange(size), np.arange(size)] = 1 + 1e-12
         slopes = np.linalg.solve(among[:, 1:, 1:], among[:, 1:, :1])[:, :, 0]
         left = (1 - np.sum(slopes * among[:, 0, 1:], axis=1)).clip(1e-10)

@@ -32,6 +32,12 @@ class Neighbours:
     counts: Array
     odd: Array | None
 
+    @cached_property
+    def apart(self) -> Array:
+        """For each pattern, the lag between every two of its rows."""
+        first, second = self.lags[:, :, None], self.lags[:, None]
+        return np.where(np.maximum(first, second) >= FAR, FAR, np.abs(first - second))
+
     def squares(self, values: Array, scales: Array | None) -> Array:
         """By pattern, the sums of products of the rows' and their neighbours' values."""
         lagged = values[self.rows] if scales is None else values[self.rows] / scales[:, None]

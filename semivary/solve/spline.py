@@ -110,6 +110,7 @@ class _Steps:
         self.first_stage: FirstStage | None = None
         self.absorbed: FixedEffects | None = None
         self.whole: Array | None = None
+        self.near: list[Array] = []
         self.count, self.gram = 0, np.zeros((0, 0))
         self.tuned = bool(len(problem.columns.curves)) or problem.random is not None
 
@@ -220,9 +221,8 @@ class _Steps:
             correction = laplace_correction(linear, self.mixed, crossed, weights * drift)
         smoothing = self.shrinkage or self.matrix.layout.penalty_of
         hidden = afresh and self._has_random_curves
-        self.mixed = solve_mixed(
-            gram, crossed, within, smoothing, n, self.scale, self.mixed, correction, afresh, hidden
-        )
+        given = self.scale, self.mixed, correction, afresh, hidden, self.near
+        self.mixed = solve_mixed(gram, crossed, within, smoothing, n, *given)
         if hidden and self.shrinkage:
             reduced = gram - crossed.T @ (self.mixed.conditional @ crossed)
             prior = self.shrinkage.prior.behind_effects(gram[:-1, :-1], reduced[:-1, :-1])
@@ -358,13 +358,15 @@ def fit_spline(
     start: Array | None = None,
     style: Style = CURVATURE,
     earlier: SplineFit | None = None,
+    near: SplineFit | None = None,
 ) -> SplineFit:
     """Fit curves, constants and random effects. `scale` is None if it is to be estimated.
 
     For a non-Gaussian family, REML is applied to each step's working linear model. One random
     effect is integrated out by quadrature where it can be, and others by Laplace's method. `start`
     is a linear predictor to begin from. An `earlier` fit, to the same rows under another noise,
-    gives both that and the layout.
+    gives both that and the layout. The variances of random effects begin at those of that fit, or
+    of one that is `near`.
     """
     if earlier is None:
         check_size(problem, scale)
@@ -380,6 +382,8 @@ def fit_spline(
     base += problem.offset
     matrix = SplineMatrix(layout, problem.x, problem.indexes, keep)
     steps = _Steps(problem, matrix, base, scale, _known_gram(problem, earlier))
+    if (near := near or earlier) and near.random:
+        steps.near = [term.covariance / near.scale for term in near.random.terms]
     if problem.instruments:
         first = partial(fit_spline, scale=None, n_basis=n_basis, style=style)
         steps.first_stage = (

@@ -6,9 +6,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy
 import scipy.linalg
 import scipy.sparse
-from scipy import signal
 
 from semivary._arrays import (
     Array,
@@ -65,5 +65,5 @@ class Timeline:
         direction = slice(None, None, -1 if backward else 1)
         laid = self.lay(values)
         for series in np.split(laid, self.starts[1:]):
-            series[direction] = signal.lfilter([1], [1, -rho], series[direction], axis=0)
+            series[direction] = scipy.signal.lfilter([1], [1, -rho], series[direction], axis=0)
         return laid[self.slot]

@@ -136,7 +136,9 @@ class Wider:
         scale = None if pilot.free_scale else pilot.scale
         try:
             style = pilot.layout.style
-            fit = fit_spline(problem, scale=scale, n_basis=size, start=pilot.eta, style=style)
+            fit = fit_spline(
+                problem, scale=scale, n_basis=size, start=pilot.eta, style=style, near=pilot
+            )
         except SemivaryError:
             return None
         usable = pilot.separated or not fit.separated

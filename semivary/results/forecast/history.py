@@ -92,7 +92,7 @@ def after_history(design: Design, history: pd.DataFrame, table: DataTable) -> Da
 
 def check_request(data: Any, steps: int | None) -> None:
     if (data is None) == (steps is None):
-        raise SemivaryError("A forecast takes either the new rows, as data, or steps=.")
+        raise SemivaryError("A forecast needs either the new rows, as data, or steps=.")
     if steps is not None:
         check_count("steps", steps)
 

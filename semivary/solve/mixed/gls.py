@@ -81,6 +81,12 @@ def conditional_covariance(root: Array, within: Array) -> tuple[Array, Array, fl
     if len(root) == 1:
         half = root.T / inner
         return root @ half, half, float(np.log(inner).sum())
+    if len(root) == 2:  # far quicker than LAPACK, cluster by cluster
+        determinant = inner[:, 0, 0] * inner[:, 1, 1] - inner[:, 0, 1] * inner[:, 1, 0]
+        if (determinant > 1e-6 * inner[:, 0, 0] * inner[:, 1, 1]).all():
+            inverse = inner[:, ::-1, ::-1] * [[1, -1], [-1, 1]] / determinant[:, None, None]
+            half = (inverse.reshape(-1, 2) @ root.T).reshape(inner.shape)
+            return root @ half, half, float(np.log(determinant).sum())
     half = np.linalg.inv(inner) @ root.T
     return root @ half, half, float(np.linalg.slogdet(inner)[1].sum())
 

@@ -51,6 +51,7 @@ class Form:
         pairs = list(zip(*np.tril_indices(len(free)), strict=True))
         shared = [axes[own].T @ axes[own] / np.sqrt(typical[own, own].sum()) for own in tied]
         self.parts = np.array([*(np.outer(unit[a], axes[free[b]]) for a, b in pairs), *shared])
+        self._free, self._unit, self._tied = free, unit[:, free], tied
         self.start = np.array([*(a == b for a, b in pairs), *(True for _ in tied)], float)
         #: Covariance matrices that span the changes which Psi may undergo.
         self.directions = np.array(
@@ -60,6 +61,15 @@ class Form:
 
     def root(self, position: Array) -> Array:
         return np.tensordot(np.sinh(position), self.parts, 1)
+
+    def position(self, psi: Array) -> Array:
+        """About where `root` is a root of Psi."""
+        back = np.linalg.inv(self._unit).T
+        own = back @ psi[np.ix_(self._free, self._free)] @ back.T
+        own += 1e-9 * (1 + own.trace()) * np.eye(len(own))
+        shared = zip(self._tied, self.parts[len(self.parts) - len(self._tied) :], strict=True)
+        sizes = [np.sqrt(psi[k[0], k[0]]) / part[k[0], k[0]] for k, part in shared]
+        return np.arcsinh(np.append(np.linalg.cholesky(own)[np.tril_indices(len(own))], sizes))
 
     def gradient(self, position: Array, derivative: Array) -> Array:
         """Turn a derivative in Psi into one in the position."""
@@ -87,13 +97,14 @@ def solve_mixed(
     correction: Array | None = None,
     afresh: bool = False,
     rough: bool = False,
+    near: Sequence[Array] = (),
 ) -> MixedSolution:
     """Minimise the REML criterion over Psi, and for each Psi over the smoothing parameters.
 
     `gram` is [B, z]'W[B, z], and `crossed` is Z'W[B, z]. `smoothing` is the `penalty_of` of
     `solve_reml`, or a solver to use in its place. `correction`, with two columns t and s, adds
     t'Cs to the criterion. With `afresh`, only Psi is taken from `start`. A `rough` solution only
-    prepares another.
+    prepares another. Without a `start`, the search begins at any Psi that are `near`.
     """
     z = within.z
     forms = [Form(own.mean(axis=0), tied) for own, tied in zip(within.blocks, z.tied, strict=True)]
@@ -136,8 +147,10 @@ def solve_mixed(
         return (fixed.criterion + logdet) / count, gradient / stretch / count
 
     position = np.concatenate([form.start for form in forms])
-    if start is not None:  # a zero on the diagonal is a stationary point, so begin clear of it
-        position = np.where((position > 0) & (np.abs(start.position) < 0.05), 0.3, start.position)
+    if start is not None or near:
+        known = start.position if start else np.concatenate(list(map(Form.position, forms, near)))
+        # A zero on the diagonal is a stationary point, so begin clear of it.
+        position = np.where((position > 0) & (np.abs(known) < 0.05), 0.3, known)
     try:
         found = optimize.minimize(
             criterion,

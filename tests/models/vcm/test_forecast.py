@@ -125,7 +125,7 @@ def test_what_cannot_be_forecast_is_named():
     with pytest.raises(sv.SemivaryError, match="needs a column of times"):
         sv.vcm("y ~ s(x)", data.sample(frac=1, random_state=0)).fit().forecast(data)
     fit = sv.vcm("y ~ vc(x, by=t)", data).fit()
-    with pytest.raises(sv.SemivaryError, match="'x'"):
+    with pytest.raises(sv.SemivaryError, match="new rows' x too"):
         fit.forecast(steps=2)
     with pytest.raises(sv.SemivaryError, match="either"):
         fit.forecast()

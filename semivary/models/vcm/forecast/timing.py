@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from semivary._arrays import Array
-from semivary.errors import SemivaryError
+from semivary.errors import SemivaryError, listing
 from semivary.formula.axis import Axis
 from semivary.formula.design import Design
 from semivary.formula.expression import Expression
@@ -61,6 +61,15 @@ class Timing:
             raise SemivaryError(
                 f"The times in {self.axis.name} {reason}, so steps= cannot continue them. Pass the "
                 "new rows as data."
+            )
+        encoder = design.encoder
+        needed = [encoder.expressions[code] for code in (*encoder.factors, *encoder.index_codes)]
+        names = [name for each in needed for name in each.inputs if isinstance(name, str)]
+        names += [encoder.clock.name] if encoder.clock else []
+        if absent := [name for name in dict.fromkeys(names) if name not in self.last]:
+            raise SemivaryError(
+                f"steps= continues only {self.axis.name}, but the forecast needs the new rows' "
+                f"{listing(absent)} too. Pass those rows as data."
             )
         fitted = self.axis.labels(np.unique(self.times))
         values = pd.Series(fitted) if self.axis.kind != "number" else fitted.to_numpy()
