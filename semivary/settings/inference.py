@@ -36,6 +36,8 @@ MOST_TESTED_SHAPES = 400
 RESIDUAL_PENALTY = 1e-4
 #: With fewer clusters than this, cluster-robust errors are unreliable.
 FEW_CLUSTERS = 10
+#: But from this many series they are still better than errors that trust a learnt correlation.
+FEW_SERIES = 5
 #: The most that prewhitening removes. Nearer to one, the long-run variance is too unstable to use.
 LARGEST_RHO = 0.97
 #: A covariate competes with the intercept's curve if that can reproduce this share of it,

@@ -224,3 +224,15 @@ def test_split_survival_times_are_not_overdispersed():
     model = sv.vcm(FORMULA, data, family="poisson", exposure="days")
     for results in (model.fit(), model.fit(noise="independent")):
         assert not results.noise.overdispersed and results.check()["ok"].get("dispersion", True)
+
+
+@pytest.mark.parametrize(("count", "cov_type"), [(3, "nonrobust"), (6, "cluster")])
+def test_a_few_series_are_not_trusted_in_silence(count, cov_type):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.repeat(range(count), 40), "u": np.tile(range(40), count)})
+    data["x"], data["y"] = (
+        rng.normal(size=len(data)),
+        rng.normal(size=(count, 40)).cumsum(1).ravel(),
+    )
+    with pytest.warns(sv.SemivaryWarning, match=f"{count} (series are too few|clusters)"):
+        assert sv.vcm("y ~ vc(x, by=u) + cluster(id)", data).fit().cov_type == cov_type

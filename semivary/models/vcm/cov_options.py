@@ -21,7 +21,7 @@ from semivary.inference.covariance.survey import Survey
 from semivary.inference.covariance.white import White
 from semivary.models.vcm.survey import check_survey
 from semivary.noise.model import Noise
-from semivary.settings.inference import FEW_CLUSTERS
+from semivary.settings.inference import FEW_CLUSTERS, FEW_SERIES
 from semivary.solve.clustering import lies_within, outermost
 
 #: A series of this many runs that outlast its correlation needs no prewhitening: lags span a run.
@@ -36,7 +36,8 @@ def _default(design: Design, noise: Noise) -> str:
             return "cluster"
         counts = [codes.max() + 1 for codes in _outermost(_stated(design)).values()]
         learnt |= noise.mode == "auto" and curves_follow_time(design)
-        enough = noise.slopes or (learnt and min(counts) >= FEW_CLUSTERS)
+        fewest = FEW_SERIES if noise.correlation else FEW_CLUSTERS
+        enough = noise.slopes or (learnt and min(counts) >= fewest)
         return "cluster" if enough and len(counts) <= 2 else "nonrobust"
     return (
         ("HAC" if noise.correlation or noise.bursts is not None else "HC1")

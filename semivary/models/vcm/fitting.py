@@ -21,6 +21,7 @@ from semivary.models.base import check_random_design
 from semivary.models.vcm.cautions.clusters import cluster_cautions
 from semivary.models.vcm.cautions.fit import basis_cautions, fit_cautions, uncounted_cautions
 from semivary.models.vcm.cautions.noise import (
+    few_series_cautions,
     ignored_noise_cautions,
     order_cautions,
     sandwich_cautions,
@@ -230,6 +231,7 @@ def fit_design(
     if design.instruments:
         cautions += InstrumentReport(Fitted(design, fit, spec, noise)).cautions()
     if asked.request.mode == "auto" and options.cov_type is None:
+        cautions += few_series_cautions(design, noise, spec)
         with one_thread():
             if not basis_cautions(problem, pilot):  # too small a basis leaves residuals alike
                 cautions += order_cautions(design, problem, pilot, asked.request, spec)

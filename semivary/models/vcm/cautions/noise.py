@@ -94,6 +94,17 @@ def sandwich_cautions(family: Family, noise: Noise, spec: Covariance) -> list[st
     ]
 
 
+def few_series_cautions(design: Design, noise: Noise, spec: Covariance) -> list[str]:
+    """Too few series for a sandwich cannot show whether each has a trend of its own."""
+    labelled = design.encoder.labelled
+    if spec.robust or not noise.correlation or len(labelled) != 1 or len(labelled[0].labels) < 2:
+        return []
+    return [
+        f"{len(labelled[0].labels)} series are too few to show how they differ, and the fit trusts "
+        f"the correlation that it learnt. If they have trends of their own, {TOO_CONFIDENT}."
+    ]
+
+
 def ignored_noise_cautions(
     design: Design, problem: Problem, fit: SplineFit, request: Request, spec: Covariance
 ) -> list[str]:
