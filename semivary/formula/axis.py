@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -98,6 +99,15 @@ class Axis:
                 )
             return days_since(values, self.origin)
         return values if kind == "number" else (values / DAY).to_numpy(dtype=float)
+
+    @property
+    def codes(self) -> tuple[str, ...]:
+        """The expressions that it is computed from."""
+        return (self.name,)
+
+    def read(self, values: Mapping[str, Values]) -> Array:
+        """`numbers`, as a new array, given the values of those expressions."""
+        return np.array(self.numbers(values[self.name]))
 
     @property
     def smooth(self) -> Smooth:

@@ -18,7 +18,8 @@ def bent_columns(design: Design) -> dict[str, int]:
     found, matrix = {}, design.rows.matrix
     carried = {term.by for term in design.terms}
     for name in (term.argument for term in design.terms if term.argument and not term.factors):
-        if name not in carried and not design.encoder.axes[name].period:
+        axis = design.encoder.axes[name]
+        if name not in carried and not axis.period and len(axis.codes) == 1:
             values, step = design.rows.indexes[name], max(len(matrix) // _GLANCE, 1)
             near = np.flatnonzero(_unexplained(matrix[::step], values[::step]) < _SAME)
             same = near[_unexplained(matrix[:, near], values) < _SAME]

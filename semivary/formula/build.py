@@ -21,6 +21,8 @@ from semivary.formula.evaluation import Evaluator
 from semivary.formula.expression import Expression, compile_expression
 from semivary.formula.factors import Factor, as_numbers, sorted_levels
 from semivary.formula.instrument import code_instruments
+from semivary.formula.pair_axis import PairAxis, pair_axis
+from semivary.formula.pairs import codes_of, read_pair
 from semivary.formula.parse import Formula, Term
 from semivary.formula.random_curve import RandomCurve
 from semivary.formula.response import read_response
@@ -56,7 +58,8 @@ def build(formula: Formula, source: DataSource, only: Array | None = None) -> di
     using = [code for term in formula.instruments for code in term if code not in factor_codes]
     indexes = list(dict.fromkeys(c for t in formula.terms for c in (t.by, t.argument) if c))
     curved = {term.name: term.argument for term in random if term.argument}
-    index_codes = list(map(formula.code_of, [*indexes, *curved.values()]))
+    named = [*indexes, *curved.values(), *filter(None, [formula.place])]
+    index_codes = [code for name in named for code in codes_of(formula.code_of(name))]
     periods = {name: read_period(c.period, source.scope) for name, c in formula.cycles.items()}
     other_codes = [
         *formula.response,
@@ -141,6 +144,8 @@ def build(formula: Formula, source: DataSource, only: Array | None = None) -> di
 
     def axis_of(name: str) -> Axis:
         code = formula.code_of(name)
+        if pair := read_pair(code):
+            return pair_axis(pair, values, periods.get(name), response.values)
         if name in periods:
             return cyclic_axis(values[code], code, periods[name])
         return Axis.of(values[code], code)
@@ -150,6 +155,8 @@ def build(formula: Formula, source: DataSource, only: Array | None = None) -> di
         return tuple(curves[b.term.name].block(b.term) if b.term.argument else b for b in blocks)
 
     axes = {name: axis_of(name) for name in indexes}
+    sited = (axes.get(formula.map) or axis_of(formula.map)) if formula.map else None
+    assert isinstance(sited, PairAxis | None)
     curves = {
         key: RandomCurve.of(axis_of(u), values[formula.code_of(u)]) for key, u in curved.items()
     }
@@ -159,7 +166,7 @@ def build(formula: Formula, source: DataSource, only: Array | None = None) -> di
         time = np.array(Axis.of(values[cluster.time], cluster.time).numbers(values[cluster.time]))
     blocks = choose_blocks(formula.terms, factors, contrasts, int(keep.sum()))
     if fixed:
-        along = {k: a.within(np.array(a.numbers(values[a.name]))) for k, a in axes.items()}
+        along = {k: a.within(a.read(values)) for k, a in axes.items()}
         blocks = without_absorbed_curves(blocks, along, {term.name: own for term, own in fixed})
     encoder = Encoder(
         formula,
@@ -174,6 +181,7 @@ def build(formula: Formula, source: DataSource, only: Array | None = None) -> di
         tuple(terms[1:]),
         curves,
         tuple(levels for levels, _ in fixed),
+        sited,
     )
     rows = encoder.assemble(
         table, positions, values, [labelled[c][1] for c in formula.clusters if c.label]
@@ -188,6 +196,7 @@ def build(formula: Formula, source: DataSource, only: Array | None = None) -> di
         time=time,
         dropped=dropped,
         unwrapped=unwrapped,
+        sites=sited.read(values) if sited and formula.place else None,
         sample=survey and survey.sample(keep),
     )
 

@@ -14,6 +14,7 @@ from semivary._arrays import Array
 from semivary.errors import SemivaryError, listing
 from semivary.formula.axis import DAY, Axis, days_since, with_dates
 from semivary.formula.table import Values
+from semivary.formula.text import arguments, as_call
 
 #: The calendar's cycles: their days, and how a moment within each is written. A leap year fits
 #: into 365 because 28 and 29 February share a day, so a date has the same place in every year.
@@ -75,8 +76,10 @@ class CyclicAxis(Axis):
         return moment.strftime(CALENDAR[self.calendar][1])
 
 
-def read_period(text: str, scope: Mapping[str, Any]) -> float | str:
-    """Evaluate the text after ``period=``."""
+def read_period(text: str, scope: Mapping[str, Any]) -> Any:
+    """Evaluate the text after ``period=``. Two indexes have a pair, of which one may be None."""
+    if (call := as_call(text)) and not call[0] and len(parts := arguments(call[1])[0]) == 2:
+        return tuple(None if part == "None" else read_period(part, scope) for part in parts)
     try:
         period = eval(text, {"np": np}, scope)
     except Exception:
@@ -94,6 +97,8 @@ def read_period(text: str, scope: Mapping[str, Any]) -> float | str:
 def cyclic_axis(values: Values, name: str, period: float | str) -> CyclicAxis:
     """The axis of a periodic index. A number counts days, if the index is a time."""
     axis = Axis.of(values, name)
+    if isinstance(period, tuple):
+        raise SemivaryError(f"{name} is one index, so it takes one period, not {period}.")
     if not isinstance(period, str):
         start = _start(axis.numbers(values), period)
         return CyclicAxis(name, axis.kind, axis.origin, period, start)

@@ -14,9 +14,11 @@ from semivary.errors import SemivaryError, check_choice, listing
 from semivary.formula.build import DataSource, build
 from semivary.formula.chosen_rows import read_frequencies, read_subset
 from semivary.formula.encoder import Encoder, Rows, register
+from semivary.formula.pair_axis import PairAxis
 from semivary.formula.parse import Formula, Term, parse
 from semivary.formula.response import Response, read_response
 from semivary.formula.scope import callers_scope
+from semivary.formula.support import Support
 from semivary.formula.table import DataTable, is_missing, take
 from semivary.formula.text import quote
 from semivary.solve.absorbed import Absorbed
@@ -44,6 +46,8 @@ class Design:
     unwrapped: dict[str, Array] = field(default_factory=dict)
     instruments: Instruments | None = None
     sample: Sample | None = None
+    #: The coordinates of a ``place()`` term.
+    sites: Array | None = None
 
     @classmethod
     def from_formula(
@@ -186,7 +190,9 @@ class Design:
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave the caller's frame and variables out of a pickle."""
-        return {k: v for k, v in vars(self).items() if k != "absorbed"} | {"source": None}
+        return {k: v for k, v in vars(self).items() if k not in ("absorbed", "supports")} | {
+            "source": None
+        }
 
     @property
     def formula(self) -> str:
@@ -226,7 +232,18 @@ class Design:
     def clocks(self) -> dict[str, Array]:
         """The indexes as times would run: the periodic ones last, and unwrapped."""
         plain = {name: v for name, v in self.rows.indexes.items() if name not in self.unwrapped}
-        return plain | self.unwrapped
+        return {name: v for name, v in (plain | self.unwrapped).items() if v.ndim == 1}
+
+    @cached_property
+    def supports(self) -> dict[str, Support]:
+        """Where the rows lie, for each index that has two columns."""
+        pairs = ((k, axis) for k, axis in self.encoder.axes.items() if isinstance(axis, PairAxis))
+        return {name: Support(axis, self.rows.indexes[name]) for name, axis in pairs}
+
+    @property
+    def map_sites(self) -> Array | None:
+        """The rows' coordinates on the map over which their errors may be correlated."""
+        return self.rows.indexes.get(self.encoder.formula.map or "", self.sites)
 
     def extent(self, index: str) -> tuple[float, float]:
         """The stretch of an index that curves are reported over: the data's, or one cycle."""

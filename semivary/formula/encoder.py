@@ -18,6 +18,7 @@ from semivary.formula.evaluation import Evaluator
 from semivary.formula.expression import Expression
 from semivary.formula.factors import Factor, as_numbers
 from semivary.formula.lags import Clock
+from semivary.formula.pair_axis import PairAxis
 from semivary.formula.parse import Formula, Term
 from semivary.formula.random_curve import RandomCurve
 from semivary.formula.table import DataTable, Values, is_missing, take
@@ -151,6 +152,8 @@ class Encoder:
     others: tuple[Labelled, ...] = ()
     curves: dict[str, RandomCurve] = field(default_factory=dict)
     absorbed: tuple[Levels, ...] = ()
+    #: That of the formula's `map`.
+    map: PairAxis | None = None
 
     @property
     def labelled(self) -> tuple[Labelled, ...]:
@@ -163,7 +166,7 @@ class Encoder:
     def index_codes(self) -> list[str]:
         """The expressions of the indexes, those of random curves included."""
         axes = *self.axes.values(), *(curve.axis for curve in self.curves.values())
-        return [axis.name for axis in axes]
+        return [code for axis in axes for code in axis.codes]
 
     def encode(
         self,
@@ -260,8 +263,7 @@ class Encoder:
         length = table.length if positions is None else len(positions)
         encoded = {code: finite(f.encode(values[code]), code) for code, f in self.factors.items()}
         indexes = {
-            name: axis.within(finite(np.array(axis.numbers(values[axis.name])), name))
-            for name, axis in self.axes.items()
+            name: axis.within(finite(axis.read(values), name)) for name, axis in self.axes.items()
         }
         encoded |= {key: finite(c(values[c.axis.name]), key) for key, c in self.curves.items()}
         offset = None
@@ -293,7 +295,9 @@ class Encoder:
             np.zeros((0, sum(len(block.names) for block in blocks)))
             for blocks in (self.blocks, self.random_blocks)
         )
-        indexes = dict.fromkeys(self.axes, np.zeros(0))
+        indexes = {
+            name: np.zeros((0, 2) if len(axis.codes) > 1 else 0) for name, axis in self.axes.items()
+        }
         others = tuple(
             Clustering(none, np.zeros((0, len(t.names))) if t.blocks else None) for t in self.others
         )

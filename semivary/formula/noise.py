@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -94,7 +95,7 @@ def _off_the_steps(values: Array) -> float:
 
 def variance_sources(design: Design, stated: bool) -> tuple[Source, ...]:
     """Each index and term; unless `stated`, the mean too, and no term whose coding is a choice."""
-    sources = [Source(name, (-2 - i,)) for i, name in enumerate(index_names(design))]
+    sources = [Source(name, (-2 - i,)) for i, (name, _) in enumerate(source_indexes(design))]
     columns: dict[Term, list[int]] = {}
     for j, term in enumerate(design.terms):
         columns.setdefault(term, []).append(j)
@@ -124,6 +125,10 @@ def variance_formula(design: Design, formula: Any) -> str:
             f"variance takes ordinary terms and s(), as in 's(u) + x', not {formula!r}. A variance "
             "for each cluster is C(id)."
         )
+    if asked.map:
+        raise SemivaryError(
+            "variance cannot follow a place. Give it a region's label, as C(region)."
+        )
     if all(term.is_intercept for term in asked.terms):
         raise SemivaryError("variance needs a term. For one variance, pass noise='independent'.")
     lagged = parsed.cluster and any(r.name == "lag" and r.called for r in references(right))
@@ -142,7 +147,30 @@ def variance_design(design: Design, formula: Any) -> Design:
 
 
 def source_values(design: Design, rows: Rows) -> tuple[Array, tuple[Array, ...]]:
-    return rows.matrix, tuple(rows.indexes[name] for name in index_names(design))
+    return rows.matrix, tuple(source_column(design, rows, *own) for own in source_indexes(design))
+
+
+def source_indexes(design: Design) -> list[tuple[str, str]]:
+    """Each index that a variance can follow, or part of a pair; and the name of the whole.
+
+    A map's coordinates are none, since they depend on its bearing.
+    """
+    found = []
+    for name in index_names(design):
+        kind, codes = (axis := design.encoder.axes[name]).kind, axis.codes
+        found += [(own, name) for own in (codes if kind == "pair" else [name] * (len(codes) == 1))]
+    return found
+
+
+def source_column(design: Design, rows: Rows, part: str, index: str) -> Array:
+    values = rows.indexes[index]
+    return values if values.ndim == 1 else values[:, design.encoder.axes[index].codes.index(part)]
+
+
+def framed_sites(design: Design) -> Array | None:
+    """The rows' places on the formula's map, in coordinates that ignore its units and bearing."""
+    axis, sites = design.encoder.map, design.map_sites
+    return axis.frame(sites) if axis and axis.frame and sites is not None else None
 
 
 def read_request(
@@ -167,4 +195,5 @@ def read_request(
     sources, values = variance_sources(holder, stated), source_values(holder, holder.rows)
     fractions = noise != "independent" and not family.estimate_alpha and uncounted(design, family)
     times, name = clock or (None, "")
-    return Request(noise, sources, *values, stated, times, name, bool(fractions)), holder
+    request = Request(noise, sources, *values, stated, times, name, bool(fractions))
+    return replace(request, sites=framed_sites(design)), holder

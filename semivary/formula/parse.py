@@ -9,12 +9,13 @@ from semivary.errors import SemivaryError, listing
 from semivary.formula import text as scan
 from semivary.formula.algebra import SPECIALS, Product, Sum, expand, refuse_specials, tidy
 from semivary.formula.foreign import refuse_bars, refuse_second_tilde, smooth_advice
+from semivary.formula.pairs import codes_of, is_place, read_pair, unbracketed
 from semivary.terms.spline import ORDER
 
 _USAGE = {
     "vc": "vc(x1 + x2, by=u), where the coefficients of x1 and x2 vary with the index u. Its "
     "other options are period= and n_basis=",
-    "s": "s(z), with one variable, and perhaps period= or n_basis=",
+    "s": "s(z), s(age, year) or s(place(east, north)), and perhaps period= or n_basis=",
     "cluster": "cluster(id), cluster(id, random=x1 + x2), cluster(id, random=s(u)) or "
     "cluster(id, time=t)",
     "subgroup": "subgroup(s(z) + x)",
@@ -47,7 +48,7 @@ class Term:
 
     @property
     def name(self) -> str:
-        smooth = [f"s({self.argument})"] if self.argument else []
+        smooth = [f"s({unbracketed(self.argument)})"] if self.argument else []
         return ":".join([*self.factors, *smooth]) or "Intercept"
 
     @property
@@ -125,6 +126,8 @@ class Formula:
     #: Each ``n_basis=``, by the name of its term.
     sizes: dict[str, int] = field(default_factory=dict)
     survey: SurveyTerm | None = None
+    #: The ``place()`` that stands as a term.
+    place: str | None = None
 
     def is_endogenous(self, term: Term) -> bool:
         return any(set(term.factors) == set(product) for product in self.endogenous)
@@ -137,6 +140,12 @@ class Formula:
     def led_by(self, main: ClusterTerm) -> Formula:
         """The same formula with another main cluster() term."""
         return replace(self, cluster=main, others=tuple(c for c in self.clusters if c != main))
+
+    @property
+    def map(self) -> str | None:
+        """The place over which errors may be correlated: the term's, or else the first index's."""
+        places = (t.index for t in self.terms if t.index and is_place(self.code_of(t.index)))
+        return self.place or next(places, None)
 
     def code_of(self, index: str) -> str:
         """The expression of an index."""
@@ -191,7 +200,7 @@ def parse(
     cycles: dict[str, Cycle] = {}
     outer = expand(right, dot)
     absorbed, (endogenous, instruments) = _absorbed(outer), _instrumented(outer)
-    survey = _surveyed(outer)
+    survey, place = _surveyed(outer), _placed(outer)
     sized: dict[Term, int] = {}
     terms, clusters = _right_side(outer, dot, cycles, sized)
     _check_instrumented(terms, endogenous, instruments)
@@ -209,6 +218,7 @@ def parse(
     cycles = {names.get(name, name): cycle for name, cycle in cycles.items()}
     used = {code for term in explaining for code in (*term.factors, term.by, term.argument) if code}
     used |= {cycle.code for cycle in cycles.values()}
+    used |= {part for code in (*used, place) if code for part in codes_of(code)}
     used |= {code for product in (*absorbed, *instruments) for code in product}
     if both := [code for code in response if code in used]:
         raise SemivaryError(
@@ -219,7 +229,7 @@ def parse(
     main = clusters[0] if clusters else None
     survey = survey and _with_clusters(survey, clusters)
     parts = main, cycles, tuple(clusters[1:]), absorbed, endogenous, instruments, sizes, survey
-    return Formula(" ".join(formula.split()), response, terms, *parts)
+    return Formula(" ".join(formula.split()), response, terms, *parts, place)
 
 
 def _taken(outer: Sum, function: str) -> list[tuple[str, list[str], dict[str, str]]]:
@@ -289,6 +299,17 @@ def _surveyed(outer: Sum) -> SurveyTerm | None:
         )
     labels = {key: (_single if key == "fpc" else _crossed)(text) for key, text in named.items()}
     return SurveyTerm(code, _single(positional[0]), **labels)
+
+
+def _placed(outer: Sum) -> str | None:
+    """Remove a ``place()`` term from a sum, and give its name."""
+    names = []
+    for key, product in list(outer.products.items()):
+        if len(product) == 1 and is_place(product[0]):
+            names.append(_index(outer.products.pop(key)[0]))
+    if len(set(names)) > 1:
+        raise SemivaryError(f"The errors are correlated over one map, not {listing(names)}.")
+    return names[0] if names else None
 
 
 def _with_clusters(survey: SurveyTerm, clusters: Sequence[ClusterTerm]) -> SurveyTerm:
@@ -365,11 +386,22 @@ def _single(code: str) -> str:
 def _plain(product: Product, inside: str, cycles: dict[str, Cycle]) -> Term:
     """Read an ordinary term or ``s(z)``."""
     special = _special(product)
+    if maps := [code for code in product if is_place(code)]:
+        raise SemivaryError(
+            f"{maps[0]} is an index, or a term of its own. For an effect that varies over the "
+            f"map, write vc(x, by={maps[0]})."
+        )
     if special is None:  # a column called Intercept must not pass for the intercept
         return Term(('Q("Intercept")',) if product == ("Intercept",) else product)
     function, positional, named = special
     if function != "s":
         raise SemivaryError(f"{function}() cannot stand inside {inside}().")
+    if len(positional) == 2 and not set(named) - {"period", "n_basis"}:
+        if all(
+            part and not part[0].isdigit() and len(scan.split(part, "+")) == 1
+            for part in positional
+        ):
+            positional = [f"({', '.join(positional)})"]
     if (
         len(positional) != 1
         or set(named) - {"period", "n_basis"}
@@ -380,7 +412,9 @@ def _plain(product: Product, inside: str, cycles: dict[str, Cycle]) -> Term:
         raise _misuse(product[0], "s")
     if inside and "n_basis" in named:
         raise SemivaryError(f"s() takes no n_basis= inside {inside}().")
-    return Term(argument=_periodic(_single(positional[0]), named, cycles))
+    if inside and read_pair(positional[0]):
+        raise SemivaryError(f"s() takes one variable inside {inside}().")
+    return Term(argument=_periodic(_index(positional[0]), named, cycles))
 
 
 def _right_side(
@@ -472,9 +506,12 @@ def _check_together(clusters: Sequence[ClusterTerm]) -> None:
 
 
 def _index(code: str) -> str:
+    if pair := read_pair(code):
+        return pair.name
     if not code or len(scan.split(code, "+")) > 1:
         raise SemivaryError(
-            f"by= takes one index, not {code!r}. Use one vc() per index, or by=I(...) for a sum."
+            f"by= takes one index, not {code!r}. Use one vc() per index, by=(a, b) or "
+            "by=place(east, north) for a surface, or by=I(...) for a sum."
         )
     return _single(code)
 

@@ -8,11 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from semivary._arrays import could_be_counts
+from semivary._arrays import Array, could_be_counts
 from semivary.errors import SemivaryError
 from semivary.families import Family
+from semivary.formula.axis import Axis
 from semivary.formula.bends import bent_columns
 from semivary.formula.design import Design
+from semivary.formula.pair_axis import PairAxis, check_sites
 from semivary.formula.parse import Term
 from semivary.solve.problem import FEWEST_VALUES, Columns, Problem, can_carry_curve
 from semivary.terms.bend import Bend
@@ -34,8 +36,9 @@ def check_design(design: Design, family: Family) -> None:
             f"exposure needs a log link, but this family's link is {family.link_name}. Use offset."
         )
     family.check_response(response.values, response.name, design.rows.used_labels)
-    for name, values in design.rows.indexes.items():
-        if not can_carry_curve(values) and can_carry_curve(design.clocks[name]):
+    _check_maps(design)
+    for name, axis, values in single_indexes(design):
+        if not can_carry_curve(values) and can_carry_curve(design.clocks.get(name, values)):
             raise SemivaryError(
                 f"{name} falls at only {len(np.unique(values))} of the places in its cycle, and a "
                 f"curve needs {FEWEST_VALUES}. Check the period, which is in the index's own units."
@@ -47,10 +50,30 @@ def check_design(design: Design, family: Family) -> None:
             )
         if (far := stray_value(values)) is not None:
             raise SemivaryError(
-                f"{name} reaches {design.encoder.axes[name].show(far)}, and nearly all rows lie "
+                f"{name} reaches {axis.show(far)}, and nearly all rows lie "
                 "in a tiny part of its range, where no curve could be resolved. Check for codes "
                 "that mean missing, or transform it, with a log for example."
             )
+
+
+def single_indexes(design: Design) -> list[tuple[str, Axis, Array]]:
+    """The name, axis and values of each index of one column, and of each part of a pair."""
+    found: list[tuple[str, Axis, Array]] = []
+    for name, values in design.rows.indexes.items():
+        if not isinstance(axis := design.encoder.axes[name], PairAxis):
+            found.append((name, axis, values))
+        elif axis.frame is None:
+            found += zip(axis.codes, axis.parts, values.T, strict=True)
+    return found
+
+
+def _check_maps(design: Design) -> None:
+    maps = {axis.name: (axis, design.rows.indexes[k]) for k, axis in design.encoder.axes.items()}
+    if design.encoder.map and design.sites is not None:
+        maps[design.encoder.map.name] = design.encoder.map, design.sites
+    for axis, sites in maps.values():
+        if isinstance(axis, PairAxis) and axis.frame:
+            check_sites(axis, sites, design.rows.used_labels)
 
 
 def uncounted(design: Design, family: Family) -> str | None:

@@ -44,6 +44,9 @@ def write_formula(
             parts.append(f"vc({inner}, by={spelt.get(index, index)}{sized(size)})")
     parts = [*parts, *(smooths.get(name, name) for name in plain if name != "Intercept")] or ["1"]
     parts += [f"absorb({' + '.join(map(':'.join, stated.absorbed))})"] * bool(stated.absorbed)
+    if stated.map and not stated.survey:  # the errors keep their map, whatever varies over it
+        held = not stated.place and any(stated.map in part for part in parts)
+        parts += [stated.map] * (not held)
     parts += [stated.survey.text] if stated.survey else []
     parts += [cluster.text for cluster in sorted(stated.clusters, key=lambda c: c.place)]
     return f"{' + '.join(stated.response)} ~ {' + '.join(parts)}"

@@ -33,7 +33,12 @@ class BendScreen:
         n, columns = len(problem), problem.columns
         picked = np.random.default_rng(0).integers(n, size=_MOST_ROWS) if n > _MOST_ROWS else None
         self._rows = slice(None) if picked is None else picked
-        self._shapes = [SplineBasis().orthonormal(u[self._rows], _SHAPES) for u in problem.indexes]
+        self._shapes = [
+            (problem.smooth(i) if u.ndim == 2 else SplineBasis()).orthonormal(
+                u[self._rows], _SHAPES**u.ndim
+            )
+            for i, u in enumerate(problem.indexes)
+        ]
         self._additive = set(columns.index[columns.is_additive].tolist())
 
     def could_pass(self, covariate: Array, column: Array, index: int) -> bool:

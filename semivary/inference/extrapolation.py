@@ -35,6 +35,8 @@ class Extrapolation:
         """For sum_j x[k, j] * beta_j, each curve being read at its index's value in row k."""
         layout, variance = self.fit.layout, np.zeros(len(x))
         for i, at in enumerate(indexes if self.gaps_only or layout.style != CURVATURE else ()):
+            if not x[:, layout.columns.along(i)].any():  # `at` may then be of another index
+                continue
             outside, inside = (
                 (basis := layout.bases[i]).beyond(at),
                 basis.within_gaps(at, self._gaps[i]),
@@ -51,7 +53,8 @@ class Extrapolation:
                 variance[rows] += np.maximum(usual, last**2) * beyond[rows] ** 2
         for j, informed in self._informed.items():
             i = layout.columns.index[j]
-            variance += self._faded(j, informed, indexes[i]) * self._departures(x, j, i) ** 2
+            if indexes[i].ndim == 1:
+                variance += self._faded(j, informed, indexes[i]) * self._departures(x, j, i) ** 2
         return variance
 
     def _faded(self, j: int, informed: Array, at: Array) -> Array:
@@ -75,7 +78,8 @@ class Extrapolation:
         if problem.instruments is None or first is None or self.fit.layout.style == CURVATURE:
             return {}
         own = enumerate(problem.instruments.endogenous.tolist())
-        found = {j: informed_values(problem, first, k) for k, j in own if problem.columns.varies[j]}
+        curves = [j for j in problem.columns.curves if not self.fit.layout.basis_of(j).is_surface]
+        found = {j: informed_values(problem, first, k) for k, j in own if j in curves}
         return {j: values for j, values in found.items() if len(values) > 1}
 
     def _departures(self, x: Array, j: int, i: int) -> Array:

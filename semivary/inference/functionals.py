@@ -108,9 +108,9 @@ class Functional:
         """The same, of the curve less its value at `reference`."""
         if reference is None:
             return self
-        at, same = np.unique(np.append(self.at, reference), return_inverse=True)
+        at, same = np.unique(np.append(self.at, [reference], 0), return_inverse=True, axis=0)
         weights = np.zeros((len(at), len(self.weights)))
-        np.add.at(weights, same, np.vstack([self.weights.T, -self.weights.sum(axis=1)]))
+        np.add.at(weights, same.ravel(), np.vstack([self.weights.T, -self.weights.sum(axis=1)]))
         return Functional(at, weights.T)
 
     def times(self, factor: float) -> Functional:
@@ -158,11 +158,12 @@ def estimate_jointly(
     count, at = len(contrasts), functional.at
     each = np.repeat(contrasts, len(at), axis=0)
     weights = np.kron(np.eye(count), functional.weights)
-    found = inference.joint(np.tile(at, count), each, weights, second)
-    unseen = inference.unseen(np.tile(at, count), each).reshape(count, -1)
+    found = inference.joint(np.concatenate([at] * count), each, weights, second)
+    unseen = inference.unseen(np.concatenate([at] * count), each).reshape(count, -1)
     if not unseen.any():
         return found
-    stretch, size = np.sort(fitted).searchsorted(at), len(functional.weights)
+    stretch = np.sort(fitted).searchsorted(at) if at.ndim == 1 else np.zeros(len(at))
+    size = len(functional.weights)
     added = np.zeros((count, size, count, size))
     for k, variance in enumerate(unseen):
         added[k, :, k] = functional.unseen(variance, stretch)

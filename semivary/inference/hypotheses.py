@@ -19,7 +19,7 @@ from semivary.inference.ladder import CurveTest, ladder_test
 from semivary.inference.null_prior import has_rival, null_covariance
 from semivary.inference.spline import SplineInference
 from semivary.inference.widening import POINTWISE
-from semivary.settings.inference import LADDER, RESIDUAL_PENALTY
+from semivary.settings.inference import RESIDUAL_PENALTY
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,7 @@ def term_rungs(inference: SplineInference, own: Array) -> list[Rungs]:
         loadings = inverse @ components.T
         informed = np.sum(loadings * ((gram + others) @ loadings), axis=0) > 0.5
         available = max(int(informed.sum()), len(own))
-        sizes = [k + 1 - first for k in (0,) * (1 - first) + LADDER[paired:]]
+        sizes = [k + 1 - first for k in (0,) * (1 - first) + basis.ladder[paired:]]
         ladder = sorted({min(len(own) * size, available) for size in sizes})
         results.append(Rungs(inference, params, inverse, others, components[: ladder[-1]], ladder))
     return results

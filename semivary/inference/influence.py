@@ -64,6 +64,9 @@ def missed_detail(score: Score) -> Array:
     found = []
     for j in layout.columns.curves:
         index, size = problem.indexes[layout.columns.index[j]], layout.sizes[j]
+        if index.ndim == 2:  # a map's finer detail is taken as correlated errors
+            found.append(1.0)
+            continue
         distinct, rank = np.unique(index, return_inverse=True)
         waves = np.arange(int(_COARSEST * size), min(_FINEST * size, len(distinct)))
         angles = np.pi * (rank + 0.5) / len(distinct)

@@ -23,6 +23,7 @@ from semivary.formula.expression import Expression, Lag, compile_expression, ref
 from semivary.formula.factors import Factor
 from semivary.formula.lags import Clock
 from semivary.formula.outside import Imported
+from semivary.formula.pair_axis import PairAxis
 from semivary.formula.parse import ClusterTerm, Cycle, Formula, SurveyTerm, Term
 from semivary.formula.random_curve import RandomCurve
 from semivary.formula.response import Response
@@ -32,6 +33,7 @@ from semivary.io.values import Keyed, Record, is_plain
 from semivary.solve.clustering import Clustering
 from semivary.solve.problem import Instruments
 from semivary.solve.sampling import Sample
+from semivary.terms.sites import Frame
 
 
 def _axis(name: str, kind: str, origin: Any, **cycle: Any) -> Axis:
@@ -41,6 +43,27 @@ def _axis(name: str, kind: str, origin: Any, **cycle: Any) -> Axis:
 
 
 _INDEX = "name kind origin period start calendar"
+_PAIR = Record(
+    PairAxis, "name kind", parts=Record(_axis, _INDEX), frame=Record(Frame, "sphere centre axes")
+)
+
+
+class _Axes(Keyed):
+    """Each index's axis. That of an index with two columns has keys of its own."""
+
+    def write(self, value: Any) -> Any:
+        return [
+            [key, _PAIR.write(axis) if isinstance(axis, PairAxis) else Record.write(self, axis)]
+            for key, axis in value.items()
+        ]
+
+    def read(self, saved: Any, **more: Any) -> Any:
+        return {
+            key: _PAIR.read(axis) if "parts" in axis else Record.read(self, axis)
+            for key, axis in dict(saved).items()
+        }
+
+
 _TERM = Record(Term, "factors by argument subgroup")
 _CLUSTER = Record(ClusterTerm, "text label time place", random=_TERM)
 _AXIS, _BLOCK = "name kind origin", Record(TermColumns, "names factors contrasts", term=_TERM)
@@ -49,7 +72,7 @@ _CODING = Record(
     "arguments cluster_labels",
     formula=Record(
         Formula,
-        "text response absorbed endogenous instruments sizes",
+        "text response absorbed endogenous instruments sizes place",
         terms=_TERM,
         cluster=_CLUSTER,
         others=_CLUSTER,
@@ -57,7 +80,8 @@ _CODING = Record(
         cycles=Keyed(Cycle, "code period"),
     ),
     factors=Keyed(Factor, "code levels width", axis=Record(Axis, _AXIS)),
-    axes=Keyed(_axis, _INDEX),
+    axes=_Axes(_axis, _INDEX),
+    map=_PAIR,
     curves=Keyed(RandomCurve, "shapes", axis=Record(_axis, _INDEX), basis=BASIS),
     blocks=_BLOCK,
     random_blocks=_BLOCK,
@@ -67,7 +91,7 @@ _CODING = Record(
 )
 _ROWS = Record(
     Design,
-    "weights time dropped provenance unwrapped",
+    "weights time dropped provenance unwrapped sites",
     rows=Record(
         Rows,
         "labels positions matrix indexes offset clusters random levels",

@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from semivary.noise.model import Noise
-from semivary.settings.noise import SERIAL_TOLERANCE, VARIANCE_TOLERANCE
+from semivary.settings.noise import SERIAL_TOLERANCE, SPATIAL_TOLERANCE, VARIANCE_TOLERANCE
 
 N = TypeVar("N", bound=Noise)
 
@@ -45,8 +45,12 @@ def settled(new: Noise, old: Noise, slack: float = 1.0) -> bool:
         (n.overdispersed, n.relative_variance is None, n.correlation and len(n.correlation.values))
         for n in (new, old)
     ]
-    if forms[0] != forms[1]:
+    if forms[0] != forms[1] or bool(new.spatial) != bool(old.spatial):
         return False
+    if new.spatial and old.spatial:
+        sizes = new.spatial.variances.sum(), old.spatial.variances.sum()
+        if abs(np.log(sizes[0] / sizes[1])) > slack * SPATIAL_TOLERANCE:
+            return False
     if new.correlation and old.correlation:
         moved = np.abs(np.arctanh(new.correlation.values) - np.arctanh(old.correlation.values))
         if moved.max() > slack * SERIAL_TOLERANCE:

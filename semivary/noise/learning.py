@@ -18,9 +18,11 @@ from semivary.noise.robust import Robust, robust_residuals
 from semivary.noise.serial import Correlation
 from semivary.noise.serial_fit import choose_correlation, first_order, needs_order
 from semivary.noise.slopes import MOST_TRIED, direction, own_slopes
+from semivary.noise.spatial import cells_of, learn_field
 from semivary.noise.survey import DesignEffects
 from semivary.noise.variance import MEAN, Variance, VarianceModel
 from semivary.settings.noise import FEWEST_ROWS, VARIANCE_DOF, WEIGHT_FLOORS
+from semivary.solve.field import Cells, Field
 from semivary.solve.mixed.gls import Precision, RandomEffects
 from semivary.solve.problem import Problem
 from semivary.solve.spline import SplineFit
@@ -149,6 +151,7 @@ def _with_shape(problem: Problem, request: Request, fit: SplineFit, noise: Noise
 def _same_residuals(problem: Problem, noise: Noise, before: SplineFit, after: SplineFit) -> bool:
     """Whether another round would see what the last one saw, as it does in a long series."""
     plain = noise.variance is None and problem.clusters is None and problem.family.is_linear
+    plain &= noise.spatial is None
     if noise.correlation is None or not plain:
         return False
     moved = rooted(problem.weights, after.eta - before.eta)
@@ -178,7 +181,7 @@ class Learner:
 
     def __init__(self, problem: Problem, request: Request, fixed_scale: bool) -> None:
         self.problem, self.request, self.fixed_scale = problem, request, fixed_scale
-        self.times = None
+        self.times, self._fields_tried = None, 0
         self.start = Noise(
             request.mode,
             request.times,
@@ -190,7 +193,8 @@ class Learner:
             self.times = self.start.timeline(problem.clusters)
             if not self.times.gaps.all():
                 ranks = [
-                    np.unique(v, return_inverse=True)[1] for v in (*problem.x.T, *problem.indexes)
+                    np.unique(v, return_inverse=True)[1]
+                    for v in np.column_stack([problem.x, *problem.indexes]).T
                 ]
                 ties = np.lexsort([problem.y, *ranks]).argsort()
                 self.start = replace(self.start, ties=ties)
@@ -222,7 +226,8 @@ class Learner:
         searched = request.stated or (auto and may_change and not self.fixed_scale)
 
         if auto and (burst := self._with_bursts(residuals, old, overdispersed)):
-            return burst
+            scales = np.sqrt(1.0 if burst.relative_variance is None else burst.relative_variance)
+            return replace(burst, spatial=self._spatial(residuals, scales, old))
 
         # Outliers bend a curve, and its other residuals then look uneven and correlated.
         robust = Robust(residuals, None, residuals.pearson)
@@ -234,7 +239,7 @@ class Learner:
         )
         found = old.at_variances(relative_variance, problem, fit)
         relative_variance = found.relative_variance
-        scales: Array | float = 1.0 if relative_variance is None else np.sqrt(relative_variance)
+        scales = 1.0 if relative_variance is None else np.sqrt(relative_variance)
         # Until the variance is fitted, an uneven one passes for heavy tails.
         errors = robust.pseudo_residuals
         if relative_variance is not None:
@@ -246,8 +251,21 @@ class Learner:
             bursts=None,
             overdispersed=overdispersed,
             tails=robust.tails,
+            spatial=self._spatial(residuals, scales, old) if auto else None,
         )
         return replace(found, slopes=self._slopes(residuals, errors, scales, found) if auto else ())
+
+    @cached_property
+    def _cells(self) -> Cells:
+        assert self.request.sites is not None
+        return cells_of(self.request.sites)
+
+    def _spatial(self, residuals: Residuals, scales: Array | float, old: Noise) -> Field | None:
+        """It is estimated about the first fit, and once more about one that allows for it."""
+        self._fields_tried += 1
+        if (sites := self.request.sites) is None or self._fields_tried > 2:
+            return old.spatial
+        return learn_field(residuals, sites, self._cells, scales, old.spatial)
 
     def _with_bursts(self, residuals: Residuals, old: Noise, overdispersed: bool) -> Noise | None:
         """The noise of a series with bursts. Their rows would mislead a search for the variance."""

@@ -17,6 +17,7 @@ from semivary.noise.times import Times
 from semivary.noise.variance import MEAN, Reader, Source, Variance
 from semivary.solve.clustering import Clustering
 from semivary.solve.error_covariance import EffectCovariance, ErrorCovariance
+from semivary.solve.field import Field
 from semivary.solve.mixed.gls import RandomEffects
 from semivary.solve.problem import Problem
 from semivary.solve.spline import SplineFit
@@ -39,6 +40,8 @@ class Request:
         A search has found the counts to be so, and the fit need not find it again.
     reweight : bool
         Whether a learnt noise weights and filters the rows, as a stated one always does.
+    sites : ndarray or None
+        The rows' places on a map, in its `Frame`.
     """
 
     mode: str = "independent"
@@ -51,6 +54,7 @@ class Request:
     uncounted: bool = False
     overdispersed: bool = False
     reweight: bool = False
+    sites: Array | None = None
 
     @property
     def filters(self) -> bool:
@@ -94,6 +98,8 @@ class Noise:
         The directions along which clusters differ, as in `slopes.direction`.
     bursts : ndarray or None
         The rows that have variances of their own, as in `noise.bursts`.
+    spatial : Field or None
+        What nearby rows share, in the units of the Pearson residuals.
     ties : ndarray or None
         Puts rows that share a time in order.
     levels : RandomEffects or None
@@ -118,6 +124,7 @@ class Noise:
     sizes: Sizes | None = None
     family: Family | None = None
     bursts: Array | None = None
+    spatial: Field | None = None
     _laid: dict[str, Any] = field(default_factory=dict, repr=False)  # handed on by `replace`
 
     @property
@@ -125,7 +132,7 @@ class Noise:
         """Whether the mean is fitted any differently."""
         return bool(
             self.correlation or self.variance or self.overdispersed or self.bursts is not None
-        )
+        ) or bool(self.spatial)
 
     @property
     def adopted(self) -> bool:
@@ -145,6 +152,7 @@ class Noise:
         return (
             self.mode == "survey"
             or self.bursts is not None
+            or self.spatial is not None
             or bool(
                 (self.variance and not self.weighted) or (self.correlation and not self.filtered)
             )
@@ -232,4 +240,5 @@ class Noise:
             effects,
             self.sensitivity,
             blocks,
+            field=self.spatial and self.spatial.times(1 / sizes.scale),
         )

@@ -84,6 +84,9 @@ class Residuals:
         indexes = tuple(values[rows] for values in self.problem.indexes)
         return SplineMatrix(self.fit.layout, self.problem.x[rows], indexes)
 
+    def whole_matrix(self) -> SplineMatrix:
+        return self._matrix(np.arange(len(self.problem)))
+
     @cached_property
     def corrected(self) -> tuple[Array, Array, Array]:
         """Informative rows of `sample`, their residuals over root(1 - leverage), and leverages."""

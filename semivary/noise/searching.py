@@ -14,6 +14,7 @@ from semivary.noise.residuals import Residuals
 from semivary.noise.robust import robust_residuals
 from semivary.noise.serial import Correlation
 from semivary.noise.slopes import direction
+from semivary.noise.spatial import with_fine_detail
 from semivary.noise.survey import DesignEffects
 from semivary.noise.variance import MEAN
 from semivary.settings.noise import LARGEST_CORRELATION
@@ -31,7 +32,8 @@ def misleads_search(noise: Noise, problem: Problem) -> bool:
         return True
     if not noise.filtered:  # a first search weights rows by its own dispersion and cluster levels
         linearised = family.is_shaped or (problem.absorbed is not None and not family.is_linear)
-        return noise.adopted or linearised or problem.for_selection() is not problem
+        mapped = noise.mode == "auto" and any(u.ndim == 2 for u in problem.indexes)
+        return noise.adopted or linearised or mapped or problem.for_selection() is not problem
     if variance and family.is_discrete and all(piece.key == MEAN for piece in variance.pieces):
         variance = None
     return bool(noise.correlation or variance or noise.slopes or noise.tails or family.is_shaped)
@@ -73,6 +75,7 @@ def search_problem(
         return _reweighted(linear, wider, residuals, noise, request)
     working = fit.working(noisy)
     linear = replace(linear, y=fit.eta + working.residual, weights=working.weights)
+    noise = with_fine_detail(noise, noisy, fit, request.sites)
     if wider is pilot and not noise.only_smooths:
         return linear
     if noise.correlation:

@@ -11,7 +11,9 @@ import pandas as pd
 from semivary._arrays import Array
 from semivary.errors import SemivaryError, check_alpha, check_choice, check_count, suggestion, warn
 from semivary.formula.algebra import tidy
+from semivary.formula.axis import Axis
 from semivary.formula.design import Design
+from semivary.formula.support import Support
 from semivary.formula.text import without_backticks
 
 #: Curves are reported at this many equally spaced points unless the user names others.
@@ -34,20 +36,44 @@ def warn_if_outside(design: Design, indexes: Mapping[str, Array]) -> None:
     """Warn about values of an index beyond those that were fitted."""
     for name, values in indexes.items():
         fitted, axis = design.rows.indexes[name], design.encoder.axes[name]
-        if axis.period:
-            continue
+        if values.ndim == 2:
+            _warn_if_far(design.supports[name], values)
+        else:
+            _warn_if_beyond(name, axis, fitted, values)
+
+
+def _warn_if_far(support: Support, values: Array) -> None:
+    axis, far = support.axis, np.zeros(len(values), bool)
+    if values is support.values:
+        return
+    each = zip(axis.parts, support.values.T, values.T, strict=True)
+    for part, fitted, own in () if axis.frame else each:
+        far |= _warn_if_beyond(part.name, part, fitted, own)
+    if count := int((far := support.is_far(values) & ~far).sum()):
+        warn(
+            f"{axis.name} lies far from the data at {count:,} of the points, such as "
+            f"{axis.show(values[far][0])}. The surfaces are extrapolated there."
+        )
+
+
+def _warn_if_beyond(name: str, axis: Axis, fitted: Array, values: Array) -> Array:
+    outside = np.zeros(len(values), bool)
+    if not axis.period:
         low, high = fitted.min(), fitted.max()
         slack = 1e-9 * (high - low)
-        count = int(np.sum((values < low - slack) | (values > high + slack)))
-        if count:
+        outside = (values < low - slack) | (values > high + slack)
+        if count := int(outside.sum()):
             warn(
                 f"{name} lies outside the fitted range, {axis.show(low)} to {axis.show(high)}, "
                 f"at {count:,} of the points. The curves are extrapolated there."
             )
+    return outside
 
 
 def points_along(design: Design, index: str, at: Any) -> Array:
     """The user's ``at=`` in the index's numbers; by default a grid that spans the data."""
+    if at is None and index in design.supports:
+        return design.supports[index].points
     if at is None:
         return grid(np.array(design.extent(index)))
     points = design.encoder.axes[index].points(at)
@@ -70,6 +96,10 @@ def band_frame(
 ) -> pd.DataFrame:
     """One curve's rows of ``bands()``. `place` holds the columns that say which curve it is."""
     band = {"at": at, "estimate": estimate, "se": se, "lower": limits[0], "upper": limits[1]}
+    if isinstance(at, pd.MultiIndex):  # a surface: pairs, and then a column for each of the two
+        band["at"] = at.to_flat_index()
+        names = (f"at {name}" if name in band or name in place else name for name in at.names)
+        band |= {name: at.get_level_values(k) for k, name in enumerate(names)}
     return pd.DataFrame({**place, **band})
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from semivary._arrays import Array
-from semivary.errors import SemivaryError, check_choice
+from semivary.errors import SemivaryError, check_choice, refuse_unused
 from semivary.formula.design import Design
 from semivary.inference.functionals import Functional, Joint
 from semivary.results.curves import points_along
@@ -18,12 +18,16 @@ from semivary.results.curves import points_along
 AVERAGE_COLUMNS = ["estimate", "se", "lower", "upper", "pvalue"]
 
 
-def read_reference(design: Design, index: str, reference: Any, derivative: int = 0) -> float | None:
+def read_reference(design: Design, index: str, reference: Any, derivative: int = 0) -> Any:
     """The user's ``reference=`` in the index's numbers."""
     if reference is None:
         return None
     if derivative:
         raise SemivaryError("A derivative is the same from any reference. Leave one of them out.")
+    if index in design.supports:
+        if len(points := _points(design, index, reference, "reference")) > 1:
+            raise SemivaryError(f"reference must be one point of {index}, not {len(points)}.")
+        return points[0]
     if np.ndim(reference) or isinstance(reference, bool | Mapping):
         raise SemivaryError(f"reference must be one value of {index}, not {reference!r}.")
     return float(_points(design, index, [reference], "reference")[0])
@@ -41,6 +45,10 @@ def read_mean(
 ) -> Functional:
     """The mean `between` two values of an index, or else over the rows' `values`."""
     check_choice("area", area, (False, True))
+    if index in design.supports:
+        refuse_unused(f"a surface over {index}", between=between, area=area or None)
+        nodes, weights = design.supports[index].nodes(counts)
+        return Functional(nodes, weights[None])
     if between is None:
         if area:
             raise SemivaryError("An area needs its stretch. Pass between=(start, end).")
@@ -68,5 +76,5 @@ def average_row(estimate: float, joint: Joint | None, alpha: float) -> list[floa
 
 def covariance_frame(covariance: Array, names: Sequence[str], at: pd.Index) -> pd.DataFrame:
     """Label the covariance of each named curve's values in turn."""
-    labels = pd.MultiIndex.from_product([names, at], names=["term", "at"])
+    labels = pd.MultiIndex.from_product([names, at.to_flat_index()], names=["term", "at"])
     return pd.DataFrame((covariance + covariance.T) / 2, labels, labels)

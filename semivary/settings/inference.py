@@ -30,6 +30,8 @@ BEND_SHARE = 0.05
 CURVE_ODDS = 20
 #: The numbers of components that a curve test tries. Doubling keeps the price of trying them low.
 LADDER = (1, 2, 4, 8, 16)
+#: Those of a surface, which begin with its slopes in two directions.
+SURFACE_LADDER = (2, 5, 10, 20, 40)
 #: The tested curve keeps this much penalty, relative to its information, to bridge gaps.
 RESIDUAL_PENALTY = 1e-4
 #: With fewer clusters than this, cluster-robust errors are unreliable.

@@ -29,6 +29,18 @@ STEP_SLACK = 0.15
 #: They are taken as regular all the same if no more than this share of the gaps are not.
 STRAY_TIMES = 0.1
 
+# Correlation over a map
+
+#: It is adopted if it lowers the REML criterion by this much, as chance does in a few fits in 100.
+#: Adopting it in error only widens the intervals a little.
+SPATIAL_PRICE = 4.0
+#: Rows are gathered into at most this many cells, a few times as many as a surface has knots.
+MOST_CELLS = 1000
+#: Each range of the correlation is about this many times the last.
+RANGE_STEP = 3.0
+#: The mean is fitted again if the log of the variance that rows share has moved by this much.
+SPATIAL_TOLERANCE = 0.2
+
 # A variance that changes
 
 #: The degrees of freedom of the t likelihood that it is fitted by, so that no few rows set it. With

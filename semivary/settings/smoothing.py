@@ -29,3 +29,22 @@ PIVOT_EVIDENCE = 25.0
 #: A shape is freed when the curves reproduce this share of a covariate, beyond chance. Below it
 #: the standard errors' allowance for smoothing bias is enough, and freeing costs accuracy.
 CONFOUNDING_SHARE = 0.4
+
+# Surfaces
+
+#: An intercept over a map has a knot for this share of the rows, and at most so many.
+KNOTS_PER_ROW, MOST_KNOTS = 0.5, 300
+#: Any other surface has at most this many functions; and all the covariates' together, this many.
+SURFACE_SIZE, SLOPE_FUNCTIONS = 100, 500
+#: The powers of a map's eigenvalues in the parts of its prior. A power of one is a field with an
+#: exponential correlation, and 4/3 falls as a thin plate spline's prior does.
+BROAD_POWER, SMOOTH_POWER, ROUGH_POWER = 3.0, 4 / 3, 0.7
+#: Detail over a map has a Gaussian spectrum, which falls by a factor of e over this many shapes.
+DETAIL_SHAPES = 10.0
+#: A search gives a surface this many functions. Beyond nearly as many, the shapes of the
+#: intercept's count as correlated errors there.
+SEARCH_SIZE, FINE_FROM = 40, 32
+#: A point is near the data within this share of the map's length, however close the sites are.
+NEAR_SHARE = 0.025
+#: A site is named as stray at this many times the distance from the centre that most lie within.
+STRAY_SITE = 8.0

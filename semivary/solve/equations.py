@@ -21,7 +21,7 @@ import numpy as np
 from semivary._arrays import Array, blocks
 from semivary.solve.clustering import RandomDesign, members
 from semivary.solve.error_covariance import ErrorCovariance
-from semivary.solve.matrix.products import Linear
+from semivary.solve.matrix.products import Linear, SplineMatrix
 from semivary.solve.mixed.conditional import Conditional, Within
 from semivary.solve.mixed.gls import Precision
 
@@ -100,9 +100,26 @@ class Equations:
         """Sigma, on the scale of the response, times columns that come from `weigh`."""
         return self.errors.apply(weighed / self._root, self.weights) / self._root
 
+    def cell_sums(self, matrix: SplineMatrix) -> Array:
+        """The loadings of B'V^-1 z on the Pearson errors, summed over the cells of their field."""
+        errors = self.errors
+        assert errors.field is not None
+        relative = 1.0 if errors.relative_variance is None else errors.relative_variance
+        z = errors.field.cells.matrix.multiply(np.sqrt(self.weights * relative)[:, None]).tocsr()
+        sums = matrix.crossed(z)
+        if errors.stated:
+            effects = self.conditional.within.z
+            totals = matrix.crossed(effects.weighted(self.weights))
+            sums -= (z.T @ effects.matrix) @ (self.conditional @ totals)
+        return sums
+
     def variance(self, linear: Linear, residuals: Array) -> Array:
         """M for a spline fit. Its working `residuals` serve where the rows have many blocks."""
         errors, matrix, size = self.errors, linear.matrix, linear.matrix.layout.size
+        if errors.field is not None:
+            sums = self.cell_sums(matrix)
+            rest = Equations(errors.without_field(), self.weights).variance(linear, residuals)
+            return rest + sums.T @ errors.field.covariance @ sums
         if errors.is_diagonal:
             relative_variance = errors.level * (
                 1.0 if errors.relative_variance is None else errors.relative_variance

@@ -17,6 +17,7 @@ import numpy as np
 from semivary._arrays import Array, group_sums
 from semivary.solve.absorbed import Absorbed
 from semivary.solve.clustering import Clustering
+from semivary.solve.field import Field
 from semivary.solve.filtering import Filter
 
 
@@ -51,6 +52,8 @@ class ErrorCovariance:
         Codes of sets of rows whose errors are all but independent of each other's.
     absorbed : Absorbed or None
         For a search, the fixed effects that its equations are free of.
+    field : Field or None
+        What nearby rows share, over `scale`. It takes the place of a part of the first term.
     """
 
     scale: float
@@ -62,13 +65,21 @@ class ErrorCovariance:
     sensitivity: Array | None = None
     blocks: Array | None = None
     absorbed: Absorbed | None = None
+    field: Field | None = None
 
     @property
     def is_diagonal(self) -> bool:
+        """Apart from any `field`."""
         return self.filter is None and not self.effects and not self.stated
 
     def apply(self, loadings: Array, weights: Array) -> Array:
         """Return Sigma times columns of loadings, for rows of these working `weights`."""
+        if self.field is not None:
+            sizes = np.sqrt(
+                1.0 if self.relative_variance is None else self.relative_variance[:, None]
+            )
+            shared = sizes * self.field.apply(sizes * loadings)
+            return self.without_field().apply(loadings, weights) + shared
         sizes = np.sqrt(
             self.level
             * (1.0 if self.relative_variance is None else self.relative_variance[:, None])
@@ -84,6 +95,10 @@ class ErrorCovariance:
                 applied += z[:, None] * group_sums(z[:, None] * loadings, clusters, count)[clusters]
         return applied
 
+    def without_field(self) -> ErrorCovariance:
+        white = self.field.white if self.field else 1.0
+        return replace(self, level=self.level * white, field=None)
+
     def at_weights_times(self, factor: float) -> ErrorCovariance:
         """The same covariance, for rows whose weights have all been multiplied by `factor`."""
 
@@ -94,7 +109,7 @@ class ErrorCovariance:
         return replace(self, scale=self.scale * factor, stated=stated, effects=effects)
 
     def take(self, rows: Array) -> ErrorCovariance:
-        """That of some rows, without any serial correlation."""
+        """That of some rows, without any serial or spatial correlation."""
         return replace(
             self,
             relative_variance=None
@@ -105,5 +120,6 @@ class ErrorCovariance:
             effects=tuple(own.take(rows) for own in self.effects),
             filter=None,
             blocks=None,
+            field=None,
             absorbed=self.absorbed and self.absorbed.take(rows),
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -65,20 +65,19 @@ class Layout:
         cls, problem: Problem, mix: Array, n_basis: int | None = None, style: Style = CURVATURE
     ) -> Layout:
         columns = problem.columns
+        sized = columns if n_basis else _with_surface_sizes(problem)
         if n_basis is None:
             room = (PARAMETERS_PER_ROW * len(problem) - len(columns.constants)) / max(
                 len(columns.curves), 1
             )
             n_basis = int(np.clip(room, SMALLEST_SIZE, DEFAULT_SIZE))
         bases = tuple(
-            problem.smooth(i).place(
-                values, columns.size_along(i, n_basis), style.shrinks, style.flat
-            )
+            problem.smooth(i).place(values, sized.size_along(i, n_basis), style.shrinks, style.flat)
             for i, values in enumerate(problem.indexes)
         )
         whole = np.array([bases[i].size if i >= 0 else 1 for i in columns.index], int)
-        counts = np.minimum(whole, columns.sized(n_basis)) if columns.sizes else None
-        size = int(whole.sum())
+        counts = np.minimum(whole, sized.sized(n_basis)) if sized.sizes else None
+        size = int((whole if counts is None else counts).sum())
         check_memory(
             12 * size**2,
             f"A fit with {size:,} spline parameters",
@@ -93,7 +92,10 @@ class Layout:
             total = np.sum(
                 [weights[r] @ bases[i](values[r]) for r in blocks(len(values), 2**15)], 0
             )
-            naturals[i][:, 1:] -= total / weights.sum() @ naturals[i][:, 1:]
+            means = total / weights.sum() @ naturals[i][:, 1:]
+            naturals[i][:, 1:] -= (
+                np.outer(naturals[i][:, 0], means) if bases[i].is_surface else means
+            )
         return cls(columns, bases, tuple(naturals), mix, style.shrinks, counts=counts)
 
     @cached_property
@@ -113,11 +115,18 @@ class Layout:
         """The number of functions in each column's curve; one for a constant."""
         return np.diff(self.starts) if self.counts is None else self.counts
 
+    @cached_property
+    def widths(self) -> Array:
+        """How many of its basis's functions each column needs: a surface, only its own first."""
+        nested = [i >= 0 and self.bases[i].is_surface for i in self.columns.index]
+        return np.where(nested, self.sizes, np.diff(self.starts))
+
     @property
     def usual_size(self) -> int | None:
         """That of the curves whose terms state none, for a refit to take."""
         columns = self.columns
-        own = (self.sizes[j] for j in columns.curves if columns.names[j] not in columns.sizes)
+        curves = (j for j in columns.curves if not self.basis_of(j).is_surface)
+        own = (self.sizes[j] for j in curves if columns.names[j] not in columns.sizes)
         return max(map(int, own), default=None)
 
     @property
@@ -248,3 +257,14 @@ class Layout:
                 evaluated[i] = self.bases[i](at) @ self.naturals[i]
             rows += (contrast[:, j, None] * evaluated[i]) @ self.to_user[self.span(j)]
         return rows
+
+
+def _with_surface_sizes(problem: Problem) -> Columns:
+    """The columns, with a size for each surface whose term states none."""
+    columns, sizes = problem.columns, {}
+    additive = columns.is_additive
+    slopes = int(np.sum(columns.varies & ~additive))
+    for j in columns.curves:
+        if size := problem.smooth(columns.index[j]).usual_size(len(problem), slopes, additive[j]):
+            sizes[columns.names[j]] = size
+    return replace(columns, sizes=sizes | columns.sizes)

@@ -266,4 +266,6 @@ class Problem:
 
 def can_carry_curve(index: Array) -> bool:
     """Whether an index has at least `FEWEST_VALUES` different values."""
+    if index.ndim == 2:
+        return any(map(can_carry_curve, index.T)) or bool(np.ptp(index, axis=0).all())
     return bool(np.any((index > index.min()) & (index < index.max())))

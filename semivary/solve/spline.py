@@ -79,7 +79,9 @@ class SplineFit(Fit):
         for i in np.unique(layout.columns.index[chosen]):
             own = layout.columns.index[chosen] == i
             table = np.column_stack([user[layout.span(j)] for j in chosen[own]])
-            values[:, own] = table if i < 0 else layout.bases[i](at) @ (layout.naturals[i] @ table)
+            values[:, own] = (
+                table if i < 0 else layout.bases[i].combine(at, layout.naturals[i] @ table)
+            )
         return values
 
     def predictor(self, x: Array, indexes: tuple[Array, ...]) -> Array:

@@ -13,7 +13,8 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from semivary._arrays import Array
+from semivary._arrays import Array, blocks
+from semivary.settings.inference import LADDER
 from semivary.settings.smoothing import DETAIL_WIDTH
 
 #: The kinds of curve, by the names under which they are saved.
@@ -30,6 +31,10 @@ class Smooth(ABC):
     kind: ClassVar[str]
     #: Whether the coordinate after the level is of order 1.
     has_line: ClassVar[bool] = True
+    #: Whether it is a `surface.Bivariate`.
+    is_surface: ClassVar[bool] = False
+    #: The numbers of components that its tests try.
+    ladder: ClassVar[tuple[int, ...]] = LADDER
 
     def __init_subclass__(cls) -> None:
         KINDS[cls.kind] = cls
@@ -58,6 +63,15 @@ class Smooth(ABC):
     @abstractmethod
     def grid(self, count: int) -> Array:
         """Evenly spaced values from one end of the index to the other."""
+
+    def usual_size(self, rows: int, slopes: int, additive: bool) -> int | None:
+        """The default size, where not that of splines. `slopes` counts the covariates' curves."""
+        return None
+
+    def combine(self, values: Array, table: Array) -> Array:
+        """The functions at the values, times a vector or a matrix of their coefficients."""
+        parts = blocks(len(values), 2**14)
+        return np.concatenate([self(values[rows]) @ table for rows in parts] or [table[:0]])
 
     def coordinates(self, values: Array, shrinks: bool) -> Array:
         """N, as a new array."""
@@ -90,6 +104,7 @@ class Smooth(ABC):
         """The prior variance of each order in a line, a smooth part and detail.
 
         Each of those three has a mean square of one. `solve.penalty.prior` learns their sizes.
+        Further rows are further such triples.
         """
         return prior_spectra(*self.modes, self.has_line, orders)
 

@@ -1,4 +1,11 @@
 """One class for each ``cov_type``. `base.Covariance` says what each must give."""
 
 # Each adds itself to the kinds.
-from semivary.inference.covariance import cluster, hac, model_based, survey, white  # noqa: F401
+from semivary.inference.covariance import (  # noqa: F401
+    cluster,
+    hac,
+    model_based,
+    spatial,
+    survey,
+    white,
+)

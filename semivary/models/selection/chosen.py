@@ -11,7 +11,7 @@ import numpy as np
 from semivary._arrays import Array
 from semivary.formula.candidates import to_candidates
 from semivary.formula.design import Design
-from semivary.formula.noise import source_values, variance_sources
+from semivary.formula.noise import framed_sites, source_values, variance_sources
 from semivary.formula.problem import index_names
 from semivary.models.selection.kinds import KINDS, VARYING
 from semivary.models.vcm.curves import Coefficient
@@ -69,6 +69,8 @@ class Chosen:
         fitted, holder = self.fitted, self.holder
         sources = variance_sources(holder, False) if holder.sample else ()
         request = Request(fitted.noise.mode, sources, *source_values(holder, holder.rows))
+        sited = fitted.noise.mode == "auto"
+        request = replace(request, sites=framed_sites(self.stated) if sited else None)
         seen = search_problem(problem, fitted.problem, fitted.pilot, fitted.noise, request)
         return replace(seen, held=self.kinds)
 

@@ -123,7 +123,7 @@ def _basis(results: VCMEstimates) -> Check | None:
         return None
     sizes = fit.layout.sizes[curves]
     # A basis with a function for every value of its index cannot be too small.
-    room = np.array([len(np.unique(values)) for values in fitted.problem.indexes])
+    room = np.array([len(np.unique(values, axis=0)) for values in fitted.problem.indexes])
     limited = room[columns.index[curves]] > sizes
     used = fit.column_edf[curves] + columns.centred[curves]
     k = int((used / sizes).argmax())
@@ -133,7 +133,7 @@ def _basis(results: VCMEstimates) -> Check | None:
     if chance < _CLEAR:
         k = int(detail.argmin())
         evidence += f"; the residuals hold finer detail for {names[curves[k]]} (p {pvalue(chance)})"
-    else:
+    elif not fitted.design.supports:
         evidence += "; no finer detail in the residuals"
     advice = basis_advice(fit, curves[k])
     if isinstance(fitted.fit, KernelFit):

@@ -17,6 +17,7 @@ from semivary.inference.covariance.base import Covariance
 from semivary.inference.covariance.cluster import Cluster
 from semivary.inference.covariance.hac import HAC
 from semivary.inference.covariance.model_based import ModelBased
+from semivary.inference.covariance.spatial import Spatial
 from semivary.inference.covariance.survey import Survey
 from semivary.inference.covariance.white import White
 from semivary.models.vcm.survey import check_survey
@@ -31,6 +32,8 @@ _MANY_RUNS = 500
 def _default(design: Design, noise: Noise) -> str:
     """A sandwich wherever the noise was learnt, since what was learnt may be wrong too."""
     learnt = noise.adopted and noise.mode == "auto"
+    if noise.spatial:
+        return "spatial"
     if terms := design.encoder.labelled:
         if not all(term.blocks for term in terms):
             return "cluster"
@@ -71,7 +74,7 @@ def read_covariance(
             f"cov_type={spelt!r} does not take {listing(map(repr, unknown))} in cov_kwds. "
             f"It takes {listing(map(repr, allowed)) or 'none'}."
         )
-    if mixed and spelt not in (*ModelBased.kinds, *Cluster.kinds):
+    if mixed and spelt not in (*ModelBased.kinds, *Cluster.kinds, *Spatial.kinds):
         raise SemivaryError(
             f"cov_type={spelt!r} does not apply with random effects. Use 'cluster', which allows "
             "any variances and correlations within a cluster."
@@ -82,6 +85,18 @@ def read_covariance(
 def _white(kind: str, design: Design, noise: Noise) -> White:
     deleted = kind == "HC1" and (noise.adopted or bool(design.rows.indexes))
     return White(kind, f"{kind}{', in effect HC3' * deleted} (robust to unequal variances)")
+
+
+def _spatial(kind: str, design: Design, noise: Noise) -> Covariance:
+    """Where no correlation was found, that leaves the errors that suit the rest of the noise."""
+    if (place := design.encoder.formula.map) is None:
+        raise SemivaryError(
+            "cov_type='spatial' needs the map. Add place(east, north) to the formula, or "
+            "place(lon=a, lat=b) for degrees."
+        )
+    if noise.spatial is None:
+        return read_covariance(design, None, None, noise)
+    return Spatial(kind, f"allows for correlation over {place}")
 
 
 def _stated(design: Design) -> dict[str, Array]:
@@ -195,5 +210,6 @@ _READERS: dict[str, tuple[Callable[..., Covariance], tuple[str, ...]]] = {
     "nonrobust": (lambda *_: ModelBased(), ()),
     **dict.fromkeys(White.kinds, (_white, ())),
     "cluster": (_cluster, ("groups",)),
+    "spatial": (_spatial, ()),
     "HAC": (_serial, ("maxlags", "time", "prewhiten")),
 }

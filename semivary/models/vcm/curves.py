@@ -22,6 +22,7 @@ from semivary.inference.restrictions import examine_contrasts
 from semivary.inference.slopes import curve_slopes, either_side
 from semivary.kernel.fit import KernelFit
 from semivary.models.vcm.fitted import Fitted
+from semivary.models.vcm.maps import surface_band
 from semivary.results.curves import (
     band_frame,
     check_band,
@@ -113,6 +114,11 @@ class CurveTables:
         self, index: str | None, points: Array, derivative: int, reference: float | None
     ) -> Functional | None:
         """None for values and slopes, whose bands need no whole covariance."""
+        if derivative and index in self.stated.supports:
+            raise SemivaryError(
+                f"A surface over {index} has no one derivative. For its change between two points, "
+                "pass one as reference=."
+            )
         if derivative < 2:
             return None if reference is None else Functional.values(points).less(reference)
         if isinstance(self.fitted.fit, KernelFit):
@@ -128,6 +134,8 @@ class CurveTables:
         derivative: int,
         reference: float | None = None,
     ) -> Array:
+        if reference is not None and points.ndim == 2:
+            return self.values(chosen, points) - self.values(chosen, np.array([reference]))
         if functional := self._functional(chosen[0].index, points, derivative, reference):
             values = self.values(chosen, functional.at)
             return functional(values - values[0])  # exactly zero for a constant
@@ -239,6 +247,12 @@ class CurveTables:
         if not coefficient.weights or (changes and coefficient.kind != "varying"):
             return 0.0, (0.0, 0.0)
         index = str(coefficient.index)
+        if points.ndim == 2:
+            jointly = simultaneous and coefficient.kind == "varying"
+            options = alpha, self.points(index, None) if jointly else None, reference
+            fit = self.fitted._spline_inference, self._contrast(coefficient)
+            se, (lower, upper) = surface_band(*fit, points, *options)
+            return se, (np.minimum(lower, estimate), np.maximum(upper, estimate))
         read = partial(self._read, coefficient, derivative=derivative, reference=reference)
         pointwise = read(points, False)
         lower, upper = pointwise.interval(alpha)
@@ -319,6 +333,8 @@ class CurveTables:
 
     def test_points(self, index: str) -> Array:
         """Enough values of an index to tell any two of its curves apart."""
+        if index in self.stated.supports:
+            return self.points(index, None)
         values, bases = np.unique(self.stated.rows.indexes[index]), self.fitted.pilot.layout.bases
         even = np.linspace(0, 1, _POINTS_A_FUNCTION * max((b.size for b in bases), default=1))
         return np.append(np.quantile(values, even), values[0] + even * np.ptp(values))

@@ -179,7 +179,7 @@ class Fitted:
 
     @cached_property
     def _far_rows(self) -> FarRows:
-        return FarRows(self.problem, self.pilot)
+        return FarRows(self.problem, self.pilot, self.design.supports)
 
     def warn_if_far(self, rows: Rows) -> None:
         """Warn of rows to predict that are unlike the fitted ones."""

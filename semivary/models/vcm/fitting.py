@@ -28,6 +28,7 @@ from semivary.models.vcm.cautions.noise import (
 from semivary.models.vcm.cov_options import read_covariance
 from semivary.models.vcm.fitted import Fitted
 from semivary.models.vcm.instruments import InstrumentReport
+from semivary.models.vcm.maps import check_map_options
 from semivary.models.vcm.survey import check_survey, weight_cautions
 from semivary.models.vcm.unsupported import check_options
 from semivary.noise.learning import learn_noise
@@ -151,6 +152,7 @@ class Asked:
         check_survey(
             design, {k: v for k, v in given.items() if not np.array_equal(v, getattr(defaults, k))}
         )
+        check_map_options(design, options)
         request, holder = read_request(
             design, family, options.noise, options.variance, options.time
         )
@@ -159,7 +161,7 @@ class Asked:
         request = replace(request, reweight=bool(options.reweight))
         check_options(design, options.smoother, request)
         # No sandwich could mend the errors of a family whose loss depends on the spread.
-        applies |= family.weights_reshape or request.reweight
+        applies |= family.weights_reshape or request.reweight or request.sites is not None
         return cls(request, holder, applies or request.mode != "auto" or request.stated)
 
 

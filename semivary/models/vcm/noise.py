@@ -13,12 +13,12 @@ from semivary.errors import SemivaryError, listing, warn
 from semivary.formula.axis import Axis
 from semivary.formula.design import Design
 from semivary.formula.encoder import Rows
-from semivary.formula.noise import source_values
-from semivary.formula.problem import index_names
+from semivary.formula.noise import source_column, source_indexes, source_values
 from semivary.formula.table import DataTable, take
 from semivary.models.vcm.fitted import Fitted
 from semivary.noise.model import reader
 from semivary.noise.residuals import Residuals
+from semivary.noise.spatial import neighbour_correlation
 from semivary.noise.tails import find_outliers
 from semivary.noise.times import Times
 from semivary.noise.variance import MEAN, Reader
@@ -43,7 +43,21 @@ class FittedNoise(NoiseMembers):
         nothing = f"{looked or 'no '}change in variance found"
         if family.is_binary(self._fitted.problem.y):
             nothing = "no serial correlation found" if looked else "taken as independent"
-        return self._words(family, self._fitted.pilot.scale, slopes * bool(noise.slopes), nothing)
+        if self._fitted.design.encoder.map:
+            nothing = "no correlation over the map found" + f"; {nothing}" * nothing.startswith(
+                "no"
+            )
+        more = slopes * bool(noise.slopes) + self._spatial_words()
+        return self._words(family, self._fitted.pilot.scale, more, nothing)
+
+    def _spatial_words(self) -> list[str]:
+        field, axis = self._noise.spatial, self._fitted.design.encoder.map
+        if field is None or axis is None:
+            return []
+        correlation, distance = neighbour_correlation(field, self._fitted.pilot.scale)
+        return [
+            f"nearby errors are correlated, {correlation:.2f} at {axis.show_distance(distance)}"
+        ]
 
     @property
     def time(self) -> str | None:
@@ -77,7 +91,7 @@ class FittedNoise(NoiseMembers):
     @property
     def cluster_slopes(self) -> list[str]:
         """The indexes and covariates along which clusters differ, beyond their random effects."""
-        names, indexes = self._holder.names, index_names(self._holder)
+        names, indexes = self._holder.names, [name for name, _ in source_indexes(self._holder)]
         found = (names[key] if key >= 0 else indexes[-2 - key] for key, _ in self._noise.slopes)
         return list(dict.fromkeys(found))
 
@@ -128,9 +142,9 @@ class FittedNoise(NoiseMembers):
         if key == MEAN:
             return eta
         holder = self._holder
-        name = holder.names[key] if key >= 0 else index_names(holder)[-2 - key]
+        name, index = (holder.names[key], "") if key >= 0 else source_indexes(holder)[-2 - key]
         try:
-            coded = holder.encoder.only(holder.terms[key] if key >= 0 else name).encode(
+            coded = holder.encoder.only(holder.terms[key] if key >= 0 else index).encode(
                 table, clusters=False
             )
         except SemivaryError as error:
@@ -140,6 +154,6 @@ class FittedNoise(NoiseMembers):
             )
             return np.full(len(rows), np.nan)
         if key < 0:
-            return take(coded.scatter(coded.indexes[name]), rows.positions)
+            return take(coded.scatter(source_column(holder, coded, name, index)), rows.positions)
         column = key - holder.terms.index(holder.terms[key])
         return take(coded.scatter(coded.matrix[:, column]), rows.positions)

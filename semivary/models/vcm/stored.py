@@ -21,6 +21,7 @@ from semivary.kernel.local import LeastWidths
 from semivary.models.vcm.forecast.timing import Timing
 from semivary.noise.model import Noise, Sizes
 from semivary.solve.absorbed import FixedEffects
+from semivary.solve.field import Cells, Field
 from semivary.solve.layout import Layout
 from semivary.solve.matrix.instrumented import FirstStage
 from semivary.solve.mixed.gls import RandomEffects
@@ -53,6 +54,11 @@ _NOISE = Record(
     spread="relative_variance",
     sizes=Record(Sizes, "scale level stated effects"),
     levels=_RANDOM,
+    spatial=Record(
+        Field,
+        "ranges variances white span uncertainty",
+        cells=Record(Cells, "codes loads centres radii"),
+    ),
     **NOISE_PARTS,
 )
 _TIMING = Record(Timing, "times last history", axis=Record(Axis, "name kind origin"))

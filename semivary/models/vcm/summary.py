@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from semivary.errors import listing
+from semivary.formula.pairs import unbracketed
 from semivary.kernel.fit import KernelFit
 from semivary.models.vcm.absorbed import absorbed_facts, absorbed_notes
 from semivary.models.vcm.bends import bend_advice
@@ -131,7 +132,11 @@ def _smoother_facts(results: VCMEstimates) -> list[tuple[str, str]]:
     if not isinstance(fit, KernelFit):
         sizes = sorted(set(fit.layout.sizes[fit.layout.columns.curves]))
         count = str(sizes[0]) if len(sizes) == 1 else f"{sizes[0]} to {sizes[-1]}"
-        return [("Smoother", f"penalised cubic splines ({count} per curve), smoothing by REML")]
+        kind = f"cubic splines ({count} per curve)"
+        if results.design.supports:
+            curves = " and splines" * (len(results.design.supports) < len(indexes))
+            kind = f"surfaces{curves} ({count} functions each)"
+        return [("Smoother", f"penalised {kind}, smoothing by REML")]
     axis, left_out = results.design.encoder.axes[indexes[0]], "one"
     if results.design.rows.clusters is not None:
         left_out = "one-cluster"
@@ -184,7 +189,7 @@ def describe(coefficient: Coefficient) -> str:
     """Say in words what a curve is, since mgcv's ``by=`` means the opposite."""
     if coefficient.kind != "varying":
         return f"{coefficient.name} is {coefficient.kind}"
-    if coefficient.name.endswith(f"s({coefficient.index})"):
+    if coefficient.name.endswith(f"s({unbracketed(str(coefficient.index))})"):
         return f"{coefficient.name}, centred"
     return f"{coefficient.name} varies with {coefficient.index}"
 
@@ -201,6 +206,7 @@ def _curve_tables(results: VCMEstimates) -> list[Table]:
         if axis.period:
             span = "over one cycle" if axis.calendar else f"{span}, joined up"
         title = f"Varying coefficients, for {index} {span}"
+        title = f"Varying coefficients, over {index}" if points.ndim == 2 else title
         built.append(Table(title, ["", "min", "max", "edf", "P(constant)", "P(zero)"], rows))
     return built
 

@@ -55,7 +55,7 @@ class Bucketing:
         self._leading = np.flatnonzero(index == self._lead)
         self._others = np.flatnonzero(index != self._lead)
         #: How many values a bucket holds for each row.
-        self.width = ORDER * len(self._leading) + int(np.diff(layout.starts)[self._others].sum())
+        self.width = ORDER * len(self._leading) + int(layout.widths[self._others].sum())
 
     @cached_property
     def knot_rows(self) -> Array | None:
@@ -115,15 +115,21 @@ class Bucketing:
             i = int(layout.columns.index[j])
             if i not in dense:
                 dense[i] = layout.bases[i](self.indexes[i][run.rows]).T
-            np.multiply(x[j], dense[i], out=values[lead : lead + len(dense[i])])
-            lead += len(dense[i])
-            places.append(np.arange(layout.starts[j], layout.starts[j + 1]))
+            width = layout.widths[j]
+            np.multiply(x[j], dense[i][:width], out=values[lead : lead + width])
+            lead += width
+            places.append(layout.starts[j] + np.arange(width))
         return Bucket(run.rows, np.concatenate(places), values)
 
     def add_curves(self, splines: Array, rows: slice, total: Array) -> None:
         """Add each curve times its column to `total`, as a piecewise cubic. That needs no B."""
-        for x, functions, span in self._dense_curves(rows):
-            total[rows] += x * (functions @ splines[span])
+        layout = self.layout
+        for i, smooth in enumerate(layout.bases):
+            if i not in self.splines:
+                own = layout.columns.along(i)
+                table = np.column_stack([splines[layout.span(j)] for j in own])
+                curves = smooth.combine(self.indexes[i][rows], table)
+                total[rows] += np.einsum("nj,nj->n", self.x[rows] @ layout.mix[:, own], curves)
         for i, basis in self.splines.items():
             mix, places = self._curves_in(i)
             cubics = np.einsum("kja,kab->kbj", splines[places], basis.pieces)
@@ -153,7 +159,8 @@ class Bucketing:
             if i not in self.splines:
                 functions = basis(self.indexes[i][rows])
                 for j in layout.columns.along(i):
-                    yield self.x[rows] @ layout.mix[:, j], functions, layout.span(j)
+                    span = slice(layout.starts[j], layout.starts[j] + layout.widths[j])
+                    yield self.x[rows] @ layout.mix[:, j], functions[:, : layout.widths[j]], span
 
     def _curves_in(self, i: int) -> tuple[Array, Array]:
         """What standardises an index's columns; and by interval and column, the active places."""

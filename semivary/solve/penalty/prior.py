@@ -16,6 +16,7 @@ periodic curve has no line.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import cycle
 
 import numpy as np
 from scipy import special
@@ -60,9 +61,10 @@ class Prior:
         directions, parts, pivots = list(np.eye(len(curves))), [], []
         for term in np.unique(columns.term[curves]):
             own = np.flatnonzero(columns.term[curves] == term)
-            line, smooth, detail = spectra[columns.index[curves[own[0]]]]
-            parts += [(line, own, FALL)] if line.any() else []
-            parts += [(smooth, own, FALL), (detail, own, DETAIL_FALL)]
+            rows = spectra[columns.index[curves[own[0]]]]
+            each = zip(rows, cycle((FALL, FALL, DETAIL_FALL)))
+            parts += [(spectrum, own, fall) for spectrum, fall in each if spectrum.any()]
+            smooth, detail = rows[1::3].sum(axis=0), rows[2::3].sum(axis=0)
             base = layout.intercept_of(term)
             if base is not None and len(own) == 1:
                 pivots.append((own[0], curves.searchsorted(base)))

@@ -23,7 +23,7 @@ from semivary.errors import SemivaryError
 from semivary.families import Family, Working
 from semivary.models.selection.kinds import CONSTANT, VARYING
 from semivary.models.sparse.terms import Terms, anchored_offset, standardised
-from semivary.settings.smoothing import DEFAULT_SIZE
+from semivary.settings.smoothing import DEFAULT_SIZE, SEARCH_SIZE
 from semivary.solve.clustering import RandomDesign
 from semivary.solve.mixed.gls import Precision
 from semivary.solve.mixed.precision import estimate_root, precision_of
@@ -126,7 +126,7 @@ class Evidence:
         self.bases = [
             _wiggles(
                 u,
-                problem.columns.size_along(i, n_basis or DEFAULT_SIZE),
+                problem.columns.size_along(i, n_basis or (DEFAULT_SIZE, SEARCH_SIZE)[u.ndim - 1]),
                 self.weights,
                 problem.smooth(i),
             )

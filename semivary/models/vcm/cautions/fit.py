@@ -92,7 +92,7 @@ def full_curves(problem: Problem, fit: SplineFit) -> list[int]:
         j
         for j in np.flatnonzero(full).tolist()
         for values in [problem.indexes[columns.index[j]]]
-        if any(len(np.unique(part)) > sizes[j] for part in (values[:1000], values))
+        if any(len(np.unique(part, axis=0)) > sizes[j] for part in (values[:1000], values))
     ]
 
 

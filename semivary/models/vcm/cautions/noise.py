@@ -35,6 +35,8 @@ def order_cautions(
     """Warn where the errors follow the rows' order or an index, and no time is known."""
     if request.times is not None or spec.clusterings or fit.separated:
         return []
+    if spec.kind == "spatial":  # rows are often listed by area
+        return []
     residuals = Residuals(problem, fit).within
     later, earlier = problem.y[1:], problem.y[:-1]
     fewer, more = sorted(map(np.count_nonzero, (later > earlier, later < earlier)))
@@ -47,6 +49,8 @@ def order_cautions(
         )
         return [] if is_exact(problem, fit) else [text]
     for name, index in zip(index_names(design), problem.indexes, strict=True):
+        if index.ndim == 2:
+            continue
         if (found := _likeness(residuals[_along(index, problem.clusters)])) >= _MILD:
             text = (
                 f"Residuals at neighbouring values of {name} are alike (correlation {found:.2f}), "

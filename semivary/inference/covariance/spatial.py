@@ -1,0 +1,83 @@
+"""``cov_type="spatial"``: the errors are correlated over a map, as the fit has learnt.
+
+    Omega = white * diag(e_i^2) + the field's covariance.
+
+So what no two rows share is estimated as White's errors are, and the rest comes from the model in
+`noise.spatial`. Beside clusters or serial errors, Omega is the whole covariance that was learnt.
+Satterthwaite's degrees of freedom allow for the field's variances being estimates: they are few
+where an estimate rests on the long ranges, of which a map holds few.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from semivary._arrays import Array
+from semivary.inference.covariance.base import Covariance, Omega
+from semivary.inference.covariance.model_based import ModelBased
+from semivary.inference.covariance.white import Heteroscedastic
+from semivary.inference.working import WorkingModel
+from semivary.solve.equations import Equations
+from semivary.solve.fit import Fit
+
+
+class Correlated(Omega):
+    def __init__(self, model: WorkingModel) -> None:
+        errors = model.problem.errors
+        assert errors is not None and errors.field is not None
+        self.model, self.errors, self.field = model, errors, errors.field
+        self.own = None
+        if errors.is_diagonal and not model.problem.absorbed:
+            self.own = Heteroscedastic(np.sqrt(self.field.white) * model.deleted(model.pearson))
+
+    def apply(self, loadings: Array) -> Array:
+        return self.errors.scale * self.errors.apply(loadings, self.model.linear.weights)
+
+    def dof(self, loadings: Array) -> Array:
+        return np.full(loadings.shape[1], self.model.fit.scale_dof)
+
+    @cached_property
+    def _sums(self) -> Array:
+        return Equations(self.errors, self.model.linear.weights).cell_sums(self.model.matrix)
+
+    @cached_property
+    def parts(self) -> Array:
+        """What each of the field's variances is multiplied by, in the score's covariance."""
+        return self.errors.scale * self.field.parts(self._sums)
+
+    @cached_property
+    def variance(self) -> Array:
+        """That of the score, before any weighing."""
+        model, scale = self.model, self.errors.scale
+        if self.own is None:
+            equations = Equations(self.errors, model.linear.weights)
+            return scale * equations.variance(model.linear, model.linear.response)
+        return self.own.meat(model) + np.tensordot(self.field.variances, self.parts, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Spatial(Covariance):
+    kinds, robust, allows_correlation = ("spatial",), True, True
+
+    def omega(self, model: WorkingModel) -> Omega:
+        return Correlated(model)
+
+    def meat(self, model: WorkingModel, omega: Omega) -> Array:
+        assert isinstance(omega, Correlated)
+        return model.weighed(model.weighed(omega.variance).T)
+
+    def dof(self, model: WorkingModel, omega: Omega, loadings: Array) -> Array:
+        assert isinstance(omega, Correlated)
+        whole = np.sum(loadings * (omega.variance @ loadings), axis=0).clip(np.finfo(float).tiny)
+        shares = np.sum(loadings * (omega.parts @ loadings), axis=1) / whole
+        inverse = np.sum(shares * (omega.field.uncertainty @ shares), axis=0) / 2
+        if omega.own is None:
+            return 1 / (inverse + 1 / ModelBased().dof(model, omega, loadings)).clip(1e-12)
+        white = 1 - omega.field.variances @ shares
+        return 1 / (inverse + white**2 / omega.own.score_dof(model, loadings)).clip(1e-12)
+
+    def for_kernel(self, pilot: WorkingModel, omega: Omega, fit: Fit, pearson: Array) -> Omega:
+        return omega

@@ -1,0 +1,138 @@
+"""A surface over a map.
+
+With K the correlation exp(-distance / r) among some knots, less its row and column means, and
+K = V diag(lambda) V', the shapes are K(sites, knots) V / lambda: the principal components of a
+random field, from the broadest to the finest. r is the knots' median distance. A prior variance
+of lambda^alpha gives a surface of any roughness, as in Murakami and Griffith (2015), and the prior
+is a sum of several such parts.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.spatial.distance import cdist, pdist, squareform
+
+from semivary._arrays import Array, blocks
+from semivary.settings import smoothing
+from semivary.terms.sites import Coverage, Frame, k_means
+from semivary.terms.surface import Bivariate
+
+#: The correlations with the knots are formed for this many rows at a time, which stay in cache.
+_BLOCK_ROWS = 256
+#: A search takes its few shapes from at least this many knots, so that they are smooth.
+_FEWEST_KNOTS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Place(Bivariate):
+    """`sphere`, `centre` and `axes` are those of a `Frame`, in which the `knots` are held.
+
+    The functions are exp(-distance / `radius`) @ `loadings` + `levels`.
+
+    Examples
+    --------
+    >>> sites = np.random.default_rng(0).random((50, 2))
+    >>> Place.over(Frame.of(sites)).place(sites, 10)(sites).shape
+    (50, 10)
+    """
+
+    kind = "place"
+
+    sphere: bool = False
+    centre: tuple[float, ...] = Frame.centre
+    axes: tuple[float, ...] = Frame.axes
+    knots: Array = field(default_factory=lambda: np.zeros((1, 2)))
+    radius: float = 1.0
+    loadings: Array = field(default_factory=lambda: np.zeros((1, 1)))
+    levels: Array = field(default_factory=lambda: np.ones(1))
+    eigenvalues: Array = field(default_factory=lambda: np.zeros(0))
+    ends: Array = field(default_factory=lambda: np.zeros((2, 2)))
+    flat: bool = False
+
+    @classmethod
+    def over(cls, frame: Frame) -> Self:
+        return cls(frame.sphere, frame.centre, frame.axes)
+
+    def points(self, values: Array) -> Array:
+        return Frame(self.sphere, tuple(self.centre), tuple(self.axes))(values)
+
+    def usual_size(self, rows: int, slopes: int, additive: bool) -> int:
+        """What the covariates leave is far rougher than their effects can be seen to be."""
+        if additive:
+            return int(np.clip(rows * smoothing.KNOTS_PER_ROW, 10, smoothing.MOST_KNOTS))
+        room = min(rows * smoothing.KNOTS_PER_ROW, smoothing.SLOPE_FUNCTIONS) / slopes
+        return int(np.clip(room, 10, smoothing.SURFACE_SIZE))
+
+    def place(self, values: Array, size: int, shrinks: bool = False, flat: bool = False) -> Self:
+        points = self.points(values)
+        knots = k_means(points, max(size, _FEWEST_KNOTS))
+        distances = pdist(knots)
+        radius = float(np.median(distances))
+        kernel = np.exp(-squareform(distances) / radius)
+        means = kernel.mean(axis=0)
+        eigenvalues, vectors = np.linalg.eigh(kernel - means - means[:, None] + means.mean())
+        kept = np.flatnonzero(eigenvalues > 1e-10 * eigenvalues[-1])[::-1][: size - 1]
+        vectors = vectors[:, kept] * np.where(np.arange(len(knots)) @ vectors[:, kept] < 0, -1, 1)
+        loadings = np.insert(vectors * np.sqrt(len(knots)) / eigenvalues[kept], 0, 0, axis=1)
+        levels = np.append(1, -means @ loadings[:, 1:])
+        # The ends of a line across the map, in the rows nearest to two knots far apart.
+        pair = knots[[knots[:, 0].argmin(), knots[:, 0].argmax()]]
+        ends = values[[np.argmin(np.sum((points - end) ** 2, axis=1).round(9)) for end in pair]]
+        return replace(
+            self,
+            knots=knots,
+            radius=radius,
+            loadings=loadings,
+            levels=levels,
+            eigenvalues=eigenvalues[kept] / eigenvalues[-1],
+            ends=ends,
+            flat=flat,
+        )
+
+    def __call__(self, values: Array) -> Array:
+        return self._times(values, self.loadings, self.levels)
+
+    def combine(self, values: Array, table: Array) -> Array:
+        return self._times(values, self.loadings @ table, self.levels @ table)
+
+    def _times(self, values: Array, loadings: Array, levels: Array) -> Array:
+        points, product = self.points(values), np.empty((len(values), *loadings.shape[1:]))
+        for rows in blocks(len(values), _BLOCK_ROWS):
+            kernel = cdist(points[rows], self.knots)
+            kernel *= -1 / self.radius
+            np.dot(np.exp(kernel, out=kernel), loadings, out=product[rows])
+        product += levels
+        return product
+
+    @cached_property
+    def variances(self) -> Array:  # type: ignore[override]
+        return self.eigenvalues**smoothing.SMOOTH_POWER
+
+    def spectra(self, orders: int) -> Array:
+        """A broad trend, a smooth part and detail; then a rough part."""
+        values, none = self.eigenvalues, np.zeros(self.size - 1)
+        detail = np.exp(-np.arange(len(values)) / smoothing.DETAIL_SHAPES)
+        broad, rough = values**smoothing.BROAD_POWER, values**smoothing.ROUGH_POWER
+        return self.in_parts(orders, np.array([broad, self.variances, detail, none, none, rough]))
+
+    @property
+    def is_flat(self) -> bool:
+        return self.flat
+
+    def grid(self, count: int) -> Array:
+        step = self.ends[1] - self.ends[0]
+        if self.sphere:
+            step[0] = (step[0] + 180) % 360 - 180
+        return self.ends[0] + np.outer(np.linspace(0, 1, count), step)
+
+    @cached_property
+    def _knot_coverage(self) -> Coverage:
+        return Coverage(self.knots)
+
+    def beyond(self, at: Array) -> Array:
+        near = self._knot_coverage
+        return (near.distance(self.points(at)) - near.reach).clip(0) / near.width
