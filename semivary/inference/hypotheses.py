@@ -20,7 +20,7 @@ from semivary.inference.functionals import Joint
 from semivary.inference.ladder import CurveTest, ladder_test
 from semivary.inference.null_prior import has_rival
 from semivary.inference.spline import SplineInference
-from semivary.settings.inference import LADDER, MOST_TESTED_SHAPES
+from semivary.settings.inference import MOST_TESTED_SHAPES
 
 #: However many curves a term has, each is tested in its level and two shapes.
 _FEWEST_SHAPES = 3
@@ -73,7 +73,7 @@ def term_rungs(inference: SplineInference, own: Array) -> list[Rungs]:
         loadings = loadings @ weights.T
         informed = freed.informed(loadings) > 0.5
         available = max(int(informed.sum()), len(own))
-        sizes = [k + 1 - first for k in (0,) * (1 - first) + LADDER[paired:]]
+        sizes = [k + 1 - first for k in (0,) * (1 - first) + basis.ladder[paired:]]
         ladder = sorted({min(len(own) * size, available) for size in sizes})
         read = ladder[-1]
         results.append(Rungs(freed, weights[:read] @ rows, loadings[:, :read], ladder))
