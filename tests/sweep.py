@@ -86,6 +86,7 @@ CHOICES = {
         "dates as the index": Choice(index="day"),
         "`period=`": Choice(index="u, period=1"),
         "`lag()`": Choice(terms="lag(x3)", needs_time=True),
+        "`lags()`": Choice(terms="lags(x3, 3)", needs_time=True),
         "`s(x)` beside its `vc()`": Choice(terms="s(x)"),
         "`n_basis=` in a term": Choice(terms="s(v, n_basis=6)"),
         "`absorb()`": Choice(terms="absorb(rater)"),
@@ -235,6 +236,8 @@ def _call(results, data, name):
     numbers = _numbers(value)
     if name in ("llf", "aic", "bic") and hasattr(results, "design"):
         has_none = results.design.sample or results.design.instruments
+        if isinstance(results, sv.PanelVCAMResults):  # nor have counts with a learnt noise
+            has_none = results.noise.adopted and "count" in results.design.formula
         numbers = numbers[:0] if has_none else numbers
     if name == "cluster_effects":  # a constant has no place on an index
         numbers = numbers.drop(columns="at", errors="ignore")

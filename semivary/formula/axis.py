@@ -105,6 +105,15 @@ class Axis:
         """The expressions that it is computed from."""
         return (self.name,)
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of one row's numbers."""
+        return ()
+
+    def places(self, fitted: Array) -> Array:
+        """Where on the axis the data lie, given the fitted rows' numbers."""
+        return fitted
+
     def read(self, values: Mapping[str, Values]) -> Array:
         """`numbers`, as a new array, given the values of those expressions."""
         return np.array(self.numbers(values[self.name]))

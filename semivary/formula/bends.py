@@ -19,7 +19,7 @@ def bent_columns(design: Design) -> dict[str, int]:
     carried = {term.by for term in design.terms}
     for name in (term.argument for term in design.terms if term.argument and not term.factors):
         axis = design.encoder.axes[name]
-        if name not in carried and not axis.period and len(axis.codes) == 1:
+        if name not in carried and not axis.period and not axis.shape:
             values, step = design.rows.indexes[name], max(len(matrix) // _GLANCE, 1)
             near = np.flatnonzero(_unexplained(matrix[::step], values[::step]) < _SAME)
             same = near[_unexplained(matrix[:, near], values) < _SAME]

@@ -16,6 +16,7 @@ from semivary.formula.absorb import Levels, clustering_only, singletons, without
 from semivary.formula.axis import Axis
 from semivary.formula.coding import TermColumns, choose_blocks
 from semivary.formula.cycle import cyclic_axis, read_period
+from semivary.formula.distributed import LAG, LagAxis, read_lags
 from semivary.formula.encoder import Encoder, Labelled, evaluator_for, finite
 from semivary.formula.evaluation import Evaluator
 from semivary.formula.expression import Expression, compile_expression
@@ -144,6 +145,8 @@ def build(formula: Formula, source: DataSource, only: Array | None = None) -> di
 
     def axis_of(name: str) -> Axis:
         code = formula.code_of(name)
+        if read_lags(code):
+            return LagAxis(LAG, code=code)
         if pair := read_pair(code):
             return pair_axis(pair, values, periods.get(name), response.values)
         if name in periods:

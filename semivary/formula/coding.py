@@ -110,7 +110,10 @@ def _numeric_block(term: Term, factors: Mapping[str, Factor]) -> TermColumns:
     ]
     names = tuple(":".join(reversed(name)) or term.name for name in itertools.product(*parts))
     return TermColumns(
-        term, (term.name,) if term.argument else names, term.factors, (None,) * len(term.factors)
+        term,
+        (term.name,) if term.argument or term.is_lags else names,
+        term.factors,
+        (None,) * len(term.factors),
     )
 
 

@@ -247,7 +247,16 @@ class Design:
 
     def extent(self, index: str) -> tuple[float, float]:
         """The stretch of an index that curves are reported over: the data's, or one cycle."""
-        return self.encoder.axes[index].extent(self.rows.indexes[index])
+        return self.encoder.axes[index].extent(self.places(index))
+
+    def places(self, index: str) -> Array:
+        """Where the data lie along an index: the rows' values, or else every lag."""
+        return self.encoder.axes[index].places(self.rows.indexes[index])
+
+    @property
+    def lag_curves(self) -> list[int]:
+        """The columns of ``lags()`` terms' curves. Each is followed by its cumulative effect's."""
+        return [j for j, term in enumerate(self.terms) if term.is_lags and term.argument]
 
     @property
     def random_names(self) -> list[str]:

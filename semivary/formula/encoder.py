@@ -295,9 +295,7 @@ class Encoder:
             np.zeros((0, sum(len(block.names) for block in blocks)))
             for blocks in (self.blocks, self.random_blocks)
         )
-        indexes = {
-            name: np.zeros((0, 2) if len(axis.codes) > 1 else 0) for name, axis in self.axes.items()
-        }
+        indexes = {name: np.zeros((0, *axis.shape)) for name, axis in self.axes.items()}
         others = tuple(
             Clustering(none, np.zeros((0, len(t.names))) if t.blocks else None) for t in self.others
         )

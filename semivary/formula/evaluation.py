@@ -228,7 +228,7 @@ class Evaluator:
 def _name(given: str | Lag) -> str:
     if isinstance(given, str):
         return given
-    return f"lag({given.expression.code}{f', {given.steps}' if given.steps > 1 else ''})"
+    return f"lag({given.expression.code}{f', {given.steps}' if given.steps != 1 else ''})"
 
 
 def _among(values: Values, seen: Array | None, rows: Array | None) -> Values:

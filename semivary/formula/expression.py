@@ -25,6 +25,7 @@ from semivary._arrays import Array
 from semivary.errors import SemivaryError, suggestion
 from semivary.formula import gaps
 from semivary.formula import text as scan
+from semivary.formula.distributed import read_lags
 from semivary.formula.foreign import function_advice
 from semivary.formula.outside import Imported, Substitute, names_in
 from semivary.formula.scope import PROVIDED, is_built_in, is_callers
@@ -192,6 +193,12 @@ def compile_expression(
     """
     if code in table and scan.NAME.fullmatch(code):
         return Expression.of_column(code)
+    if call := read_lags(code):
+        inner = None if lag else compile_expression(call.covariate, table, scope)
+        steps = range(call.longest + 1)
+        inputs = [lag(call.covariate) if lag else Lag(inner, k) for k in steps]  # type: ignore[arg-type]
+        source = f"{_OWN}np.column_stack([{', '.join(f'_input{k}' for k in steps)}])"
+        return Expression(code, source, [*inputs])
     if len(crossed := scan.split(code, ":")) > 1:  # the labels of cluster(a:b)
         own = [compile_expression(part, table, scope, lag) for _, part in crossed]
         if not all(each.is_input and isinstance(each.inputs[0], str) for each in own):
@@ -206,6 +213,8 @@ def compile_expression(
         if reference.start < position:
             continue
         given: str | Lag = name
+        if name == "lags" and reference.called and not theirs:
+            raise SemivaryError(f"lags() must stand as a term of its own, not inside {code}.")
         if name == "lag" and reference.called:
             stop += len(scan.bracketed(code[stop:]))
             given = _lag(code[reference.start : stop], table, scope, lag)

@@ -11,6 +11,7 @@ import pandas as pd
 from semivary._arrays import Array
 from semivary.errors import SemivaryError, listing
 from semivary.formula.axis import Axis, with_dates
+from semivary.formula.distributed import read_lags
 from semivary.formula.table import Values
 
 #: Text with more levels than this, many of them numbers, is taken for a damaged number column.
@@ -35,7 +36,9 @@ class Factor:
         """Learn the type from the fitted rows. `box` is the wrapper that ``C()`` returns."""
         if box is None:
             if isinstance(values, np.ndarray):
-                return cls(code, width=1 if values.ndim == 1 else values.shape[1])
+                return cls(
+                    code, width=1 if values.ndim == 1 or read_lags(code) else values.shape[1]
+                )
             values = with_dates(values, code)
             if values.dtype.kind in "Mm":
                 return cls(code, axis=Axis.of(values, code))
@@ -63,6 +66,8 @@ class Factor:
             return np.array([position[level] for level in seen.tolist()], dtype=int)[codes]
         if self.axis is not None:
             return self.axis.numbers(values)[:, None]
+        if read_lags(self.code):  # the coefficient of their mean is the sum of the lags' effects
+            return values.mean(axis=1, keepdims=True)
         return as_numbers(values, self.code).reshape(len(values), self.width)
 
 

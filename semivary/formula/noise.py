@@ -158,7 +158,7 @@ def source_indexes(design: Design) -> list[tuple[str, str]]:
     found = []
     for name in index_names(design):
         kind, codes = (axis := design.encoder.axes[name]).kind, axis.codes
-        found += [(own, name) for own in (codes if kind == "pair" else [name] * (len(codes) == 1))]
+        found += [(own, name) for own in (codes if kind == "pair" else [name] * (not axis.shape))]
     return found
 
 

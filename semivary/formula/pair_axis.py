@@ -43,6 +43,10 @@ class PairAxis(Axis):
     def codes(self) -> tuple[str, ...]:
         return tuple(part.name for part in self.parts)
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (2,)
+
     def read(self, values: Mapping[str, Values]) -> Array:
         return self._checked(np.column_stack([part.read(values) for part in self.parts]))
 

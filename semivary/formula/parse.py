@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from semivary.errors import SemivaryError, listing
 from semivary.formula import text as scan
 from semivary.formula.algebra import SPECIALS, Product, Sum, expand, refuse_specials, tidy
+from semivary.formula.distributed import CUMULATIVE, read_lags
 from semivary.formula.foreign import refuse_bars, refuse_second_tilde, smooth_advice
 from semivary.formula.pairs import codes_of, is_place, read_pair, unbracketed
 from semivary.terms.spline import ORDER
@@ -47,7 +48,14 @@ class Term:
     subgroup: bool = False
 
     @property
+    def is_lags(self) -> bool:
+        """``lags()`` makes two terms: a centred curve, and the constant that is its sum."""
+        return any(map(read_lags, (self.argument, *self.factors)))
+
+    @property
     def name(self) -> str:
+        if self.is_lags:
+            return self.argument or self.factors[0] + CUMULATIVE
         smooth = [f"s({unbracketed(self.argument)})"] if self.argument else []
         return ":".join([*self.factors, *smooth]) or "Intercept"
 
@@ -220,6 +228,7 @@ def parse(
     used |= {cycle.code for cycle in cycles.values()}
     used |= {part for code in (*used, place) if code for part in codes_of(code)}
     used |= {code for product in (*absorbed, *instruments) for code in product}
+    used |= {tidy(call.covariate) for call in map(read_lags, used) if call}
     if both := [code for code in response if code in used]:
         raise SemivaryError(
             f"{listing(both)} is the response, so it cannot be a term or an index as well. "
@@ -386,6 +395,11 @@ def _single(code: str) -> str:
 def _plain(product: Product, inside: str, cycles: dict[str, Cycle]) -> Term:
     """Read an ordinary term or ``s(z)``."""
     special = _special(product)
+    if lagged := list(filter(read_lags, product)):
+        raise SemivaryError(
+            f"{lagged[0]} must stand as a term of its own. For an effect in some rows only, take "
+            "the lags of a product, as in lags(x * summer, 14)."
+        )
     if maps := [code for code in product if is_place(code)]:
         raise SemivaryError(
             f"{maps[0]} is an index, or a term of its own. For an effect that varies over the "
@@ -454,6 +468,8 @@ def _right_side(
                     _plain(inside, function, cycles), by=place.by, subgroup=place.subgroup
                 )
                 terms.append(_beside(term, terms))
+        elif len(product) == 1 and read_lags(product[0]):
+            terms += [Term(argument=product[0]), Term(product)]
         else:
             terms.append(_plain(product, "", cycles))
         own = terms[before[0] :]
@@ -506,6 +522,8 @@ def _check_together(clusters: Sequence[ClusterTerm]) -> None:
 
 
 def _index(code: str) -> str:
+    if read_lags(code):
+        raise SemivaryError(f"{code} is a curve already. Write it as a term of its own.")
     if pair := read_pair(code):
         return pair.name
     if not code or len(scan.split(code, "+")) > 1:

@@ -61,7 +61,7 @@ def single_indexes(design: Design) -> list[tuple[str, Axis, Array]]:
     found: list[tuple[str, Axis, Array]] = []
     for name, values in design.rows.indexes.items():
         if not isinstance(axis := design.encoder.axes[name], PairAxis):
-            found.append((name, axis, values))
+            found.append((name, axis, axis.places(values)))
         elif axis.frame is None:
             found += zip(axis.codes, axis.parts, values.T, strict=True)
     return found
@@ -142,6 +142,7 @@ def to_problem(design: Design, family: Family, margins: Margins | None = None) -
         intercept=0 if terms and terms[0].is_intercept else None,
         margins=_lower_order_curves(list(number)) if margins is None else margins,
         second=frozenset(t.name for t in terms if t.argument and t.factors),
+        lags=tuple(design.lag_curves),
         bent=frozenset(design.names[j] for j in bent.values()),
         sizes={
             n: sizes[t.name] for n, t in zip(design.names, terms, strict=True) if t.name in sizes

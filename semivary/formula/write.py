@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 
+from semivary.formula.distributed import CUMULATIVE
 from semivary.formula.parse import Formula
 
 
@@ -30,8 +31,9 @@ def write_formula(
     smooths = {
         t.name: f"s({spelt.get(t.argument, t.argument)}{sized(stated.sizes.get(t.name))})"
         for t in stated.terms
-        if t.argument
+        if t.argument and not t.is_lags
     }
+    plain = [name for name in plain if not name.endswith(CUMULATIVE)]
     parts = [] if has_intercept else ["0"]
     for index, names in varying.items():
         # A sum of several terms takes the largest size that any covariate has.

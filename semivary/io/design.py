@@ -18,6 +18,7 @@ from semivary.formula.axis import Axis
 from semivary.formula.coding import TermColumns
 from semivary.formula.cycle import CyclicAxis
 from semivary.formula.design import Design
+from semivary.formula.distributed import LagAxis
 from semivary.formula.encoder import Encoder, Labelled, Rows
 from semivary.formula.expression import Expression, Lag, compile_expression, references
 from semivary.formula.factors import Factor
@@ -46,22 +47,24 @@ _INDEX = "name kind origin period start calendar"
 _PAIR = Record(
     PairAxis, "name kind", parts=Record(_axis, _INDEX), frame=Record(Frame, "sphere centre axes")
 )
+_OTHER = {PairAxis: _PAIR, LagAxis: Record(LagAxis, "name code")}
 
 
 class _Axes(Keyed):
-    """Each index's axis. That of an index with two columns has keys of its own."""
+    """Each index's axis. That of an index with several columns has keys of its own."""
 
     def write(self, value: Any) -> Any:
         return [
-            [key, _PAIR.write(axis) if isinstance(axis, PairAxis) else Record.write(self, axis)]
+            [key, _OTHER[type(axis)].write(axis) if axis.shape else Record.write(self, axis)]
             for key, axis in value.items()
         ]
 
     def read(self, saved: Any, **more: Any) -> Any:
-        return {
-            key: _PAIR.read(axis) if "parts" in axis else Record.read(self, axis)
-            for key, axis in dict(saved).items()
-        }
+        def read(axis: dict[str, Any]) -> Axis:
+            kind = PairAxis if "parts" in axis else LagAxis if "code" in axis else None
+            return _OTHER[kind].read(axis) if kind else Record.read(self, axis)
+
+        return {key: read(axis) for key, axis in dict(saved).items()}
 
 
 _TERM = Record(Term, "factors by argument subgroup")

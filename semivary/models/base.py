@@ -190,6 +190,8 @@ def _refuse_wider_terms(design: Design) -> None:
             "This model gives curves to groups, and fits no random curve for each cluster. Use "
             "vcm for that; or leave s() out of cluster()."
         )
+    if design.lag_curves:
+        raise SemivaryError("This model takes no lags(). Write each as lag(x, k), or use vcm.")
     if formula.survey:
         raise SemivaryError("This model takes no survey(). Use vcm, sparse_vcm or grouped_vcm.")
     if formula.sizes:

@@ -13,6 +13,7 @@ from semivary.errors import SemivaryError, check_alpha, check_choice, check_coun
 from semivary.formula.algebra import tidy
 from semivary.formula.axis import Axis
 from semivary.formula.design import Design
+from semivary.formula.distributed import read_lags
 from semivary.formula.support import Support
 from semivary.formula.text import without_backticks
 
@@ -35,6 +36,8 @@ def grid(values: Array) -> Array:
 def warn_if_outside(design: Design, indexes: Mapping[str, Array]) -> None:
     """Warn about values of an index beyond those that were fitted."""
     for name, values in indexes.items():
+        if read_lags(name):
+            continue
         fitted, axis = design.rows.indexes[name], design.encoder.axes[name]
         if values.ndim == 2:
             _warn_if_far(design.supports[name], values)
@@ -74,6 +77,8 @@ def points_along(design: Design, index: str, at: Any) -> Array:
     """The user's ``at=`` in the index's numbers; by default a grid that spans the data."""
     if at is None and index in design.supports:
         return design.supports[index].points
+    if at is None and read_lags(index):
+        return design.places(index)
     if at is None:
         return grid(np.array(design.extent(index)))
     points = design.encoder.axes[index].points(at)

@@ -14,6 +14,7 @@ from semivary._arrays import Array
 from semivary.errors import SemivaryError, listing, refuse_unused
 from semivary.formula.axis import Axis
 from semivary.formula.design import Design
+from semivary.formula.distributed import read_lags
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -233,7 +234,11 @@ def plot_diagnostics(
 
     Each of `more` draws one further panel.
     """
-    against = [(design.encoder.axes[name], values) for name, values in design.rows.indexes.items()]
+    against = [
+        (design.encoder.axes[name], values)
+        for name, values in design.rows.indexes.items()
+        if not read_lags(name)
+    ]
     count, title = 3 + len(against) + len(more), titled(design, "Residual diagnostics")
     figure, axes = panels(count, title, ax=ax, figsize=style.pop("figsize", None))
     for draw in reversed(more):

@@ -95,6 +95,8 @@ class Layout:
             for basis, values in zip(bases, problem.indexes, strict=True)
         ]
         for i in np.unique(columns.index[columns.centred]):
+            if bases[i].is_centred:
+                continue
             weights, values = problem.weights, problem.indexes[i]
             total = np.sum(
                 [weights[r] @ bases[i](values[r]) for r in blocks(len(values), 2**15)], 0

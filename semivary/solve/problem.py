@@ -47,6 +47,8 @@ class Columns:
         The basis size of each column whose term states one, by its name.
     second : frozenset of str
         The centred columns that hold a covariate, whose level is in its curve of another index.
+    lags : tuple of int
+        The curves of distributed lags. The column after each holds its cumulative effect.
     """
 
     names: tuple[str, ...]
@@ -58,6 +60,7 @@ class Columns:
     bent: frozenset[str] = frozenset()
     sizes: dict[str, int] = field(default_factory=dict)
     second: frozenset[str] = frozenset()
+    lags: tuple[int, ...] = ()
 
     @property
     def is_additive(self) -> Array:

@@ -33,6 +33,8 @@ class Smooth(ABC):
     has_line: ClassVar[bool] = True
     #: Whether it is a `surface.Bivariate`.
     is_surface: ClassVar[bool] = False
+    #: Whether its shapes need no centring over the rows.
+    is_centred: ClassVar[bool] = False
     #: The numbers of components that its tests try.
     ladder: ClassVar[tuple[int, ...]] = LADDER
 
@@ -89,6 +91,10 @@ class Smooth(ABC):
     def ties(self, count: int) -> Array:
         """Number the first `count` shapes. Those with one number must have one prior variance."""
         return np.arange(count)
+
+    @property
+    def is_penalised(self) -> bool:
+        return True
 
     @property
     def period(self) -> float:

@@ -113,7 +113,7 @@ class HAC(Sandwich):
         return NeweyWest(residuals, self._timeline, self.maxlags, 0.0, self.extra_inverse_dof)
 
     def omega(self, model: WorkingModel) -> Omega:
-        if not self.prewhiten or model.problem.is_serial:
+        if not self.prewhiten or model.problem.is_serial or self._timeline.tied:
             return super().omega(model)
         fit, line = model.fit, self._timeline
         response = model.matrix.dot(fit.params * fit.layout.is_shape) + model.linear.response

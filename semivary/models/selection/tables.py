@@ -43,7 +43,7 @@ class SelectionTables(CurveTables):
     def __init__(self, wider: Wider, coefficients: Sequence[Coefficient]) -> None:
         super().__init__(wider.chosen.fitted, wider.chosen.stated, coefficients)
         self.wider, self.position = wider, {name: j for j, name in enumerate(self.stated.names)}
-        self._named_parts = {c.name: c for c in coefficients}
+        self._named_parts = {c.name: c for c in self.coefficients}
         self._tables_of = lru_cache(_KEPT)(self._wider_tables)
         self._tests: dict[str, tuple[CurveTest, CurveTest]] = {}
 
@@ -59,7 +59,9 @@ class SelectionTables(CurveTables):
             return {self.fitted.design.names[k]: w for k, w in coefficient.weights.items()}
         found: dict[str, float] = {}
         for name, factor in coefficient.parts.items():
-            inner = {name: 1.0} if name in self.position else self._parts(self._named_parts[name])
+            own = self._named_parts.get(name, coefficient)
+            plain = name in self.position and (not own.parts or own.name == coefficient.name)
+            inner = {name: 1.0} if plain else self._parts(own)
             for key, weight in inner.items():
                 found[key] = found.get(key, 0) + factor * weight
         return found

@@ -88,7 +88,8 @@ class Wider:
     def plans(self, own: Sequence[int], groups: Sequence[int]) -> Iterable[Plan]:
         """What to try in turn, for the stated columns `own` and the refit's sums `groups`."""
         chosen, refit = self.chosen, self.chosen.fitted.problem
-        freed = [j for j in own if chosen.open[j]]
+        freed = [j for j in own if chosen.open[j] or chosen.home[j] < 0]
+        freed += [j - 1 for j in freed if j - 1 in chosen.problem.columns.lags]
         whole = np.isin(self.term, self.term[list(own)])
         x = np.hstack([chosen.problem.x[:, whole], refit.x[:, list(groups)]])
         own = [*own, *(j for k in groups for j in chosen.sums[k])]
@@ -108,7 +109,7 @@ class Wider:
         if not freed and not raised:
             return refit
         stated, leaving = chosen.stated, np.isin(self.term, list(freed))
-        index = next(term.by for term in stated.terms if term.by)
+        index = next((term.by for term in stated.terms if term.by), None)
         parts = {
             j: (stated.terms[j], stated.names[j], stated.rows.matrix[:, j])
             for j in np.flatnonzero(leaving).tolist()

@@ -31,8 +31,9 @@ class SparseVCM(SelectingModel):
         g(E y) = sum_j beta_j(u) x_j + z'gamma + (random effects) + offset,
 
     where each beta_j inside ``vc()`` is zero, constant or varying. There may be more covariates
-    than rows. The intercept and the terms outside ``vc()`` are always kept, and a categorical term
-    is decided as a whole. Build one with `semivary.sparse_vcm`.
+    than rows. The intercept and the terms outside ``vc()`` are always kept, but for ``lags()``; a
+    categorical term is decided as a whole.
+    Build one with `semivary.sparse_vcm`.
 
     Examples
     --------
@@ -44,7 +45,7 @@ class SparseVCM(SelectingModel):
     """
 
     def _check(self) -> None:
-        if not any(term.by for term in self.design.terms):
+        if not any(term.by or term.is_lags for term in self.design.terms):
             raise SemivaryError(
                 "sparse_vcm chooses among the terms inside vc(), and this formula has none. "
                 "Write the candidates as in 'y ~ vc(x1 + x2, by=u)' or 'y ~ vc(., by=u)'."

@@ -76,8 +76,11 @@ class Terms:
         lowest = np.maximum(lowest, CONSTANT * columns.is_bent[starts]).astype(np.int8)
         if self.intercept is not None:
             lowest[self.intercept] = CONSTANT
+        #: Each lags() term's curve and cumulative effect. They are kept or dropped together, last.
+        self.lags = columns.term[np.add.outer(np.array(columns.lags, int), [0, 1])]
+        lowest[self.lags] = ZERO
         self.lowest = self.lift(lowest)
-        self.n_candidates = int(np.sum(self.lowest == ZERO))
+        self.n_candidates = int(np.sum(self.lowest == ZERO)) - len(self.lags)
 
     def __len__(self) -> int:
         return len(self.members)
@@ -86,6 +89,15 @@ class Terms:
     def intercept_is_open(self) -> bool:
         """Whether the intercept stands inside vc()."""
         return self.intercept is not None and bool(self.index[self.intercept] >= 0)
+
+    @property
+    def first(self) -> Array:
+        """Each term's lowest kind during a search, before the terms that are decided last."""
+        kinds = self.lowest.copy()
+        kinds[self.lags] = self.highest[self.lags]
+        if self.intercept_is_open:
+            kinds[self.intercept] = VARYING
+        return kinds
 
     def lift(self, kinds: Array) -> Array:
         """Raise terms to the kind of whatever leans on them."""

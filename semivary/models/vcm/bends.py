@@ -104,7 +104,7 @@ def _covariates(tables: CurveTables) -> dict[str, tuple[int, Array]]:
         plain = len(factors) == 1 and factors[0].levels is None and factors[0].width == 1
         if (
             plain
-            and not term.argument
+            and not (term.argument or term.is_lags)
             and coefficient.weights
             and j not in bent
             and term.name not in curved

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -15,6 +15,7 @@ from semivary._threads import one_thread
 from semivary.errors import SemivaryError, listing
 from semivary.formula.constraints import read_combination
 from semivary.formula.design import Design
+from semivary.formula.distributed import CUMULATIVE, LAG, read_lags
 from semivary.inference.bands import CurveEstimate
 from semivary.inference.functionals import Functional, Joint, estimate_jointly
 from semivary.inference.ladder import CurveTest
@@ -68,6 +69,17 @@ def stated_coefficients(design: Design) -> list[Coefficient]:
     ]
 
 
+def _with_lag_levels(stated: Design, coefficients: Sequence[Coefficient]) -> list[Coefficient]:
+    """The effect at a lag is its centred curve, plus an even share of the cumulative effect."""
+    found, places = list(coefficients), {c.name: k for k, c in enumerate(coefficients)}
+    for name in (stated.names[j] for j in stated.lag_curves if stated.names[j] in places):
+        curve, total = found[places[name]], found[places[name + CUMULATIVE]]
+        share = 1 / len(stated.places(name))
+        weights = curve.weights | dict.fromkeys(total.weights, share)
+        found[places[name]] = replace(curve, weights=weights, parts={name: 1.0, total.name: share})
+    return found
+
+
 class CurveTables:
     """Builds the frames. `stated` is the design that the user wrote, which has every index.
 
@@ -75,7 +87,8 @@ class CurveTables:
     """
 
     def __init__(self, fitted: Fitted, stated: Design, coefficients: Sequence[Coefficient]) -> None:
-        self.fitted, self.stated, self.coefficients = fitted, stated, coefficients
+        self.fitted, self.stated = fitted, stated
+        self.coefficients = _with_lag_levels(stated, coefficients)
         self.indexes = list(dict.fromkeys(c.index for c in coefficients if c.index))
         self._tested: dict[bytes, tuple[CurveTest, CurveTest]] = {}
 
@@ -84,6 +97,11 @@ class CurveTables:
             raise SemivaryError(
                 "The model has no vc() or s() term, so it has no curves. See params."
             )
+        if by == LAG and LAG not in self.indexes and any(map(read_lags, self.indexes)):
+            first, *others = filter(read_lags, self.indexes)
+            if others:
+                raise SemivaryError(f"Several terms have lags. Name one, as in by={first!r}.")
+            return first
         if by is not None:
             return find_name(by, self.indexes)
         choices = list(dict.fromkeys(t.by for t in self.stated.terms if t.by)) or self.indexes
@@ -114,6 +132,10 @@ class CurveTables:
         self, index: str | None, points: Array, derivative: int, reference: float | None
     ) -> Functional | None:
         """None for values and slopes, whose bands need no whole covariance."""
+        if derivative and read_lags(index):
+            raise SemivaryError(
+                f"{index} has whole lags, and so no derivative. Pass reference= for a change."
+            )
         if derivative and index in self.stated.supports:
             raise SemivaryError(
                 f"A surface over {index} has no one derivative. For its change between two points, "
@@ -201,7 +223,7 @@ class CurveTables:
     def joint(self, chosen: Sequence[Coefficient], functional: Functional) -> Joint | None:
         """The functionals of each coefficient in turn; None if their errors cannot be had."""
         contrasts = np.array([self._contrast(c) for c in chosen])
-        fitted = self.stated.rows.indexes[str(chosen[0].index)]
+        fitted = self.stated.places(str(chosen[0].index))
         with one_thread():
             return estimate_jointly(self.fitted.inference, functional, contrasts, fitted)
 
@@ -278,7 +300,7 @@ class CurveTables:
             share = 1 / (2 * max(self.fitted.pilot.column_edf[list(coefficient.weights)].max(), 4))
             functional = Functional.second_derivatives(at, *self._ends(coefficient.index), share)
         if functional:
-            fitted = self.stated.rows.indexes[str(coefficient.index)]
+            fitted = self.stated.places(str(coefficient.index))
             return estimate_jointly(inference, functional, contrast[None], fitted, second).along()
         if derivative:
             return curve_slopes(inference, contrast, self._ends(coefficient.index), at, second)
@@ -335,7 +357,7 @@ class CurveTables:
         """Enough values of an index to tell any two of its curves apart."""
         if index in self.stated.supports:
             return self.points(index, None)
-        values, bases = np.unique(self.stated.rows.indexes[index]), self.fitted.pilot.layout.bases
+        values, bases = np.unique(self.stated.places(index)), self.fitted.pilot.layout.bases
         even = np.linspace(0, 1, _POINTS_A_FUNCTION * max((b.size for b in bases), default=1))
         return np.append(np.quantile(values, even), values[0] + even * np.ptp(values))
 

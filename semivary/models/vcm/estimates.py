@@ -16,6 +16,7 @@ from semivary._threads import one_thread
 from semivary.errors import listing
 from semivary.formula.axis import Axis
 from semivary.formula.design import Design
+from semivary.formula.noise import find_time
 from semivary.inference.concurvity import concurvity
 from semivary.inference.covariance.base import Covariance
 from semivary.inference.influence import leverages
@@ -79,7 +80,8 @@ class VCMEstimates(Results):
     @cached_property
     def _timing(self) -> Timing | None:
         """Like `_columns`, it outlives the caller's frame in a file."""
-        return Timing.of(self.design, self._stated_design, self._noise.time_name)
+        name = self._noise.time_name or (find_time(self._stated_design) or (None, ""))[1]
+        return Timing.of(self.design, self._stated_design, name)
 
     def _time_axis(self) -> Axis | None:
         return self._timing.axis if self._timing else None
@@ -87,7 +89,7 @@ class VCMEstimates(Results):
     @cached_property
     def _cycle_check(self) -> Check | None:
         with one_thread():
-            return cycle_check(self._fitted, self._timing)
+            return cycle_check(self._fitted, self._timing if self._noise.time_name else None)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_timing": self._timing}

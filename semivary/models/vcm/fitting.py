@@ -31,7 +31,7 @@ from semivary.models.vcm.fitted import Fitted
 from semivary.models.vcm.instruments import InstrumentReport
 from semivary.models.vcm.maps import check_map_options
 from semivary.models.vcm.survey import check_survey, weight_cautions
-from semivary.models.vcm.unsupported import check_options
+from semivary.models.vcm.unsupported import check_lags, check_options
 from semivary.noise.learning import learn_noise
 from semivary.noise.model import Noise, Request
 from semivary.solve.layout import Style
@@ -154,6 +154,7 @@ class Asked:
             design, {k: v for k, v in given.items() if not np.array_equal(v, getattr(defaults, k))}
         )
         check_map_options(design, options)
+        check_lags(design, options.smoother, options.spline)
         request, holder = read_request(
             design, family, options.noise, options.variance, options.time
         )

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from semivary._arrays import Array, check_memory
+from semivary.formula.distributed import read_lags
 from semivary.inference.functionals import Functional
 from semivary.models.vcm.curves import Coefficient, CurveTables
 from semivary.results.functionals import (
@@ -31,7 +32,8 @@ def averages(
 ) -> pd.DataFrame:
     design, means, rows = tables.stated, {}, []
     for index in tables.indexes_of(chosen, between=between, reference=reference):
-        mean = read_mean(design, index, between, area, design.rows.indexes[index], counts)
+        own = None if read_lags(index) else counts
+        mean = read_mean(design, index, between, area, design.places(index), own)
         means[index] = mean.less(read_reference(design, index, reference))
     for coefficient in chosen:
         mean = means[str(coefficient.index)]

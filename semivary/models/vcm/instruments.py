@@ -155,7 +155,8 @@ class InstrumentReport:
         """
         if not self.surplus:
             raise SemivaryError(
-                "There are as many instruments as endogenous columns, so none is left to test."
+                "There are as many instruments as endogenous columns, so none is left to test. "
+                "Add another instrument."
             )
         with one_thread():
             inference, problem = self.fitted._spline_inference, self.fitted.problem

@@ -85,7 +85,7 @@ class PooledTables(CurveTables):
                     own.fitted.inference,
                     functional,
                     contrasts,
-                    own.stated.rows.indexes[index],
+                    own.stated.places(index),
                     second,
                 )
                 for own in self.each
@@ -250,7 +250,7 @@ class PooledResults(ConstantMembers):
             )
             plots.zero_line(panel, float(exponentiate))
             plots.label(panel, coefficient.name, y="ratio" if exponentiate else "coefficient")
-            plots.index_axis(panel, axis, design.rows.indexes[index])
+            plots.index_axis(panel, axis, design.places(index))
             if exponentiate:
                 plots.ratio_axis(panel)
         return figure

@@ -86,7 +86,7 @@ def plot_quantiles(
             )
         plots.zero_line(panel)
         plots.label(panel, coefficient.name, y="coefficient")
-        plots.index_axis(panel, axis, first._stated_design.rows.indexes[axis.name])
+        plots.index_axis(panel, axis, first._stated_design.places(str(coefficient.index)))
     if not chosen:
         _draw_response(panels[0], found, x, at, alpha, styles)
     plots.legend(panels[0], "quantile")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from semivary.errors import listing
+from semivary.formula.distributed import read_lags
 from semivary.formula.pairs import unbracketed
 from semivary.kernel.fit import KernelFit
 from semivary.models.vcm.absorbed import absorbed_facts, absorbed_notes
@@ -189,6 +190,8 @@ def describe(coefficient: Coefficient) -> str:
     """Say in words what a curve is, since mgcv's ``by=`` means the opposite."""
     if coefficient.kind != "varying":
         return f"{coefficient.name} is {coefficient.kind}"
+    if read_lags(coefficient.index):
+        return f"{coefficient.name}, by lag"
     if coefficient.name.endswith(f"s({unbracketed(str(coefficient.index))})"):
         return f"{coefficient.name}, centred"
     return f"{coefficient.name} varies with {coefficient.index}"
@@ -205,7 +208,7 @@ def _curve_tables(results: VCMEstimates) -> list[Table]:
         span = f"from {axis.show(points[0])} to {axis.show(points[-1])}"
         if axis.period:
             span = "over one cycle" if axis.calendar else f"{span}, joined up"
-        title = f"Varying coefficients, for {index} {span}"
+        title = f"Varying coefficients, for {axis.name if read_lags(index) else index} {span}"
         title = f"Varying coefficients, over {index}" if points.ndim == 2 else title
         built.append(Table(title, ["", "min", "max", "edf", "P(constant)", "P(zero)"], rows))
     return built

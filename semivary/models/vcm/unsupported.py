@@ -1,4 +1,4 @@
-"""The fits that cannot be made with ``absorb()`` or ``instrument()``, each with its alternative."""
+"""The fits that some terms rule out, each with its alternative."""
 
 from __future__ import annotations
 
@@ -23,6 +23,14 @@ def check_instrumented(design: Design, family: Family) -> None:
             "Random effects cannot be fitted beside instrument(). For errors that are robust to "
             "the clusters, write cluster(id, random=0); for their levels, add absorb(id)."
         )
+
+
+def check_lags(design: Design, smoother: str, spline: str | None) -> None:
+    for name in (design.names[j] for j in design.lag_curves):
+        if smoother == "kernel":
+            raise SemivaryError(f"The kernel smoother cannot fit {name}. Use smoother='spline'.")
+        if spline == "curvature" and not design.encoder.axes[name].smooth.is_penalised:
+            raise SemivaryError(f"spline='curvature' would penalise {name}. Leave out either.")
 
 
 def check_options(design: Design, smoother: str, request: Request) -> None:

@@ -27,6 +27,9 @@ from semivary.solve.layout import Layout
 from semivary.solve.penalty.levels import level_directions
 from semivary.solve.problem import Problem
 
+#: In the units of a size, a variance that is flat for practical purposes.
+_VAGUE = 1e16
+
 
 @dataclass(frozen=True, eq=False)
 class Prior:
@@ -44,6 +47,8 @@ class Prior:
         How fast the prior of each log size falls.
     pivoting, bases : ndarray of int
         The curves that have a pivot offset, and the intercept that each moves.
+    vague : ndarray, (directions,)
+        A variance at every order that is not learnt. It leaves a curve unpenalised.
     """
 
     places: Array
@@ -52,6 +57,7 @@ class Prior:
     falls: Array
     pivoting: Array
     bases: Array
+    vague: Array
 
     @classmethod
     def of(cls, problem: Problem, layout: Layout, total_weight: float) -> Prior:
@@ -59,8 +65,12 @@ class Prior:
         columns, curves, places = layout.columns, layout.columns.curves, layout.places
         spectra = [basis.spectra(len(places)) / total_weight for basis in layout.bases]
         directions, parts, pivots = list(np.eye(len(curves))), [], []
+        vague = np.zeros(len(curves))
         for term in np.unique(columns.term[curves]):
             own = np.flatnonzero(columns.term[curves] == term)
+            if not layout.basis_of(curves[own[0]]).is_penalised:
+                vague[own] = _VAGUE / total_weight
+                continue
             rows = spectra[columns.index[curves[own[0]]]]
             each = zip(rows, cycle((FALL, FALL, DETAIL_FALL)))
             parts += [(spectrum, own, fall) for spectrum, fall in each if spectrum.any()]
@@ -78,7 +88,8 @@ class Prior:
             table[:, moved] = spectrum[:, None]
         falls = np.array([fall for _, _, fall in parts])
         pivoting, bases = np.array(pivots, int).reshape(-1, 2).T
-        return cls(places, np.array(directions).T, shapes, falls, pivoting, bases)
+        vague = np.pad(vague, (0, len(directions) - len(vague)))
+        return cls(places, np.array(directions).T, shapes, falls, pivoting, bases, vague)
 
     def behind_effects(self, gram: Array, reduced: Array) -> Prior:
         """Rescale each part by the information that random effects take from it.
@@ -100,6 +111,10 @@ class Prior:
     def variances(self, position: Array) -> Array:
         """What each part adds along each direction, as `shapes`."""
         return np.exp(position[: self.n_parts, None, None]) * self.shapes
+
+    def total(self, position: Array) -> Array:
+        """The variance of each order along each direction."""
+        return self.variances(position).sum(axis=0) + self.vague
 
     def pivoted(self, position: Array) -> Array:
         """`directions`, with the pivot offsets."""

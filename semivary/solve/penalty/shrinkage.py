@@ -99,7 +99,7 @@ class Criterion:
     def solve(self, position: Array) -> Penalised:
         prior, places, absent = self.prior, self.prior.places, self.prior.places[:, None] < 0
         directions = prior.pivoted(position)
-        covariance = (directions * prior.variances(position).sum(axis=0)[:, None]) @ directions.T
+        covariance = (directions * prior.total(position)[:, None]) @ directions.T
         root = np.linalg.cholesky(covariance + absent * np.eye(len(directions)))
         half = np.linalg.inv(root) * ~absent
         penalty = np.zeros_like(self.gram)  # absent parameters land in the last row and column
@@ -151,7 +151,7 @@ class Criterion:
         """
         prior, position, (p, r) = self.prior, fit.log_smoothing, self._projected(fit)
         variances, pivot_offset = prior.variances(position), position[prior.n_parts :]
-        sizes, flat = variances.reshape(prior.n_parts, -1), p.reshape(r.size, -1)
+        sizes, flat = variances.reshape(prior.n_parts, r.size), p.reshape(r.size, -1)
         explained = sizes @ r.ravel() ** 2
         gradient = sizes @ flat.diagonal() - explained
         hessian = sizes @ (flat * (2 * np.outer(r, r) - flat)) @ sizes.T + np.diag(gradient)

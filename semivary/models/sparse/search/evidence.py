@@ -230,6 +230,7 @@ class Evidence:
         """-2 log of a structure's prior probability."""
         lowest = self.terms.lowest
         entered, varying = (kinds > 0) & (lowest == 0), (kinds == VARYING) & (lowest < VARYING)
+        entered[self.terms.lags[:, 0]] = False  # its cumulative effect has paid
         return float(self.entry_cost * entered.sum() + VARYING_COST * varying.sum())
 
     def _dispersion_cost(self, family: Family) -> float:

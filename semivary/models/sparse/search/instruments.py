@@ -32,9 +32,7 @@ def equation_precision(problem: Problem, n_basis: int | None) -> EquationPrecisi
     assert problem.errors is not None and problem.held is not None
     plain = Evidence(problem, n_basis, precision=stated_precision(problem))
     terms = plain.terms
-    kinds = np.maximum(terms.lowest, [problem.held[members[0]] for members in terms.members])
-    if terms.intercept_is_open:
-        kinds[terms.intercept] = VARYING
+    kinds = np.maximum(terms.first, [problem.held[members[0]] for members in terms.members])
 
     def columns(term: int) -> Array:
         limit = plain.size_limit(term)

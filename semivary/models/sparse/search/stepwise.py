@@ -34,6 +34,7 @@ def search_structure(
     evidence = evidence_for(problem, n_basis)
     search = _Search(evidence(True), tick)
     best, path = search.run()
+    best = search.without_idle_lags(best, path)
     tried = [(kinds, criterion - best.criterion) for kinds, criterion in search.tried]
     overdispersed = search.evidence.is_overdispersed(best)
 
@@ -63,9 +64,7 @@ class _Search:
 
     def __init__(self, evidence: Evidence, tick: Callable[[], object]) -> None:
         self.evidence, self.terms, self.tick = evidence, evidence.terms, tick
-        self.floor = self.terms.lowest.copy()
-        if self.terms.intercept_is_open:
-            self.floor[self.terms.intercept] = VARYING
+        self.floor = self.terms.first
         self.tried: Path = []
         self.crowded = False
 
@@ -91,6 +90,16 @@ class _Search:
             for kinds, criterion in detour:
                 _extend(path, kinds, criterion)
             best = self.descend(other, path)
+
+    def without_idle_lags(self, best: Scored, path: Path) -> Scored:
+        """Drop each lags() term that does not pay for itself, the least useful first."""
+        while kept := [pair for pair in self.terms.lags.tolist() if best.kinds[pair[0]]]:
+            rests = ({t: p for t, p in best.priors.items() if t not in pair} for pair in kept)
+            trials = [self.retuned(found) for rest in rests if (found := self.score(best, rest))]
+            if (lowest := _lowest([best, *trials])) is best:
+                break
+            _extend(path, (best := lowest).kinds, best.criterion)
+        return best
 
     def priors_for(self, kinds: Array, known: Mapping[int, TermPrior]) -> dict[int, TermPrior]:
         """Priors for a structure: the known one where it is of the right kind, else a mild one."""

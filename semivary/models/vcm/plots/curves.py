@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from semivary.errors import SemivaryError, check_choice, listing, suggestion
+from semivary.formula.distributed import read_lags
 from semivary.models.vcm import levels
 from semivary.models.vcm.curves import Coefficient, CurveTables
 from semivary.models.vcm.estimates import VCMEstimates
@@ -85,8 +86,8 @@ def plot_curves(
     for panel, coefficient in zip(panels, chosen, strict=True):
         assert coefficient.index is not None
         typical = _typical(results, coefficient) if look.baseline else None
-        source = None
-        if look.original_units:
+        source, lagged = None, read_lags(coefficient.index)
+        if look.original_units and not lagged:
             source = horizontal.source_column(tables.stated, results._inputs, coefficient.index)
         along = look.label(source or coefficient.index)
         name, factors = typical or (_title(tables, coefficient, look, along), None)
@@ -95,7 +96,7 @@ def plot_curves(
         if typical is None or look.derivative or look.reference is not None:
             _no_effect_line(panel, look)
             plots.frame_band(panel, band, look.exponentiate)
-        if look.residuals:
+        if look.residuals and not lagged:
             _draw_residuals(panel, results, coefficient, band, look)
         plots.label(panel, name, y=labels[typical is not None])
         _finish_axis(panel, results, coefficient, look, source)
@@ -118,7 +119,7 @@ def _finish_axis(
 ) -> None:
     """Show where the rows lie. `source` is the column whose units the axis is marked in."""
     stated, index = results._tables.stated, str(coefficient.index)
-    if look.histogram:
+    if look.histogram and not read_lags(index):
         arms = horizontal.arms_of(results._inputs, look.histogram, coefficient.name, look.labels)
         horizontal.draw_histogram(panel, stated, index, arms)
         plots.index_axis(panel, stated.encoder.axes[index])
@@ -132,7 +133,7 @@ def _finish_axis(
 
 
 def _index_axis(panel: Axes, tables: CurveTables, index: str) -> None:
-    plots.index_axis(panel, tables.stated.encoder.axes[index], tables.stated.rows.indexes[index])
+    plots.index_axis(panel, tables.stated.encoder.axes[index], tables.stated.places(index))
 
 
 def _no_effect_line(panel: Axes, look: Look) -> None:
@@ -156,6 +157,8 @@ def _axis_label(results: VCMEstimates, look: Look, level: bool) -> str:
 
 def _title(tables: CurveTables, coefficient: Coefficient, look: Look, along: str) -> str:
     """Say that a curve varies only if its test does."""
+    if read_lags(coefficient.index):
+        return describe(coefficient)
     if coefficient.kind == "varying" and tables._test(coefficient)[0].pvalue >= look.alpha:
         return f"{coefficient.name}: no clear change with {along}"
     return describe(coefficient).replace(f" with {coefficient.index}", f" with {along}")
