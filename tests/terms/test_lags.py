@@ -118,6 +118,13 @@ def test_mistakes_are_named(right, message):
         sv.vcm(f"y ~ {right} + {TIME}", DATA).fit()
 
 
+def test_lags_that_start_later_survive_saving(tmp_path):
+    fit = sv.vcm(f"y ~ x + lags(lag(x), 4) + lags(lag(y), 2) + {TIME}", DATA).fit()
+    assert fit.nobs == 12 * 45 and fit.params["x"] == pytest.approx(1, abs=0.15)
+    fit.save(tmp_path / "fit.zip")
+    close(sv.load(tmp_path / "fit.zip").predict(DATA), fit.predict(DATA), 1e-12)
+
+
 def test_what_does_not_apply_is_refused():
     with pytest.raises(sv.SemivaryError, match="order of the rows"):
         sv.vcm(f"y ~ {TERM}", DATA)
