@@ -80,6 +80,7 @@ def test_lagged_responses_follow_the_recursion(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("model", [sv.vcm, sv.sparse_vcm])
+@pytest.mark.filterwarnings("ignore:Cluster-robust errors from only 8")
 def test_each_series_is_forecast_from_its_own_rows(model):
     data = simulated().assign(id=lambda d: d["t"] // 50, t=lambda d: d["t"] % 50)
     train, new = data[data["t"] < 45], data[data["t"] >= 45]
