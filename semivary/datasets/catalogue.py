@@ -32,6 +32,7 @@ class Description:
             )
 
         family = "" if self.family == "gaussian" else f', family="{self.family}"'
+        width = max(15, *(len(name) + 4 for name in self.columns))
         return "\n".join(
             [
                 textwrap.fill(f"{self.name}: {self.title}", 80),
@@ -41,7 +42,7 @@ class Description:
                 entry("The paper:", self.differences, 11),
                 "",
                 "Columns",
-                *(entry(f"  {name}", meaning, 15) for name, meaning in self.columns.items()),
+                *(entry(f"  {name}", meaning, width) for name, meaning in self.columns.items()),
                 "",
                 "Example",
                 f'  data = sv.datasets.load("{self.name}")',
