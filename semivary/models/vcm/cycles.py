@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from semivary.models.vcm.fitted import Fitted
-from semivary.models.vcm.forecast.timing import Timing
+from semivary.models.vcm.timing import Timing
 from semivary.noise.cycles import find_peaks
 from semivary.noise.residuals import Residuals
 from semivary.noise.times import Times

@@ -26,9 +26,9 @@ from semivary.models.vcm.bends import Doubt, find_doubts
 from semivary.models.vcm.curves import Coefficient, CurveTables, stated_coefficients
 from semivary.models.vcm.cycles import cycle_check
 from semivary.models.vcm.fitted import Fitted
-from semivary.models.vcm.forecast.timing import Timing
 from semivary.models.vcm.instruments import InstrumentReport
 from semivary.models.vcm.noise import FittedNoise
+from semivary.models.vcm.timing import Timing
 from semivary.noise.model import Noise
 from semivary.results.base import Constants, Results
 from semivary.results.checks import Check

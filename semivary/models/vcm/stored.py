@@ -18,7 +18,7 @@ from semivary.kernel.bandwidth import BandwidthSearch
 from semivary.kernel.clustered import Variances
 from semivary.kernel.fit import KernelFit, Window
 from semivary.kernel.local import LeastWidths
-from semivary.models.vcm.forecast.timing import Timing
+from semivary.models.vcm.timing import Timing
 from semivary.noise.model import Noise, Sizes
 from semivary.solve.absorbed import FixedEffects
 from semivary.solve.layout import Layout

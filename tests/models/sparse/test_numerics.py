@@ -17,6 +17,7 @@ from semivary.models.sparse.published.elimination import cv_score
 from semivary.models.sparse.published.penalised import PenalisedFit
 from semivary.models.sparse.published.pilot import LocalLasso
 from semivary.models.sparse.search.evidence import FLAT, Evidence, TermPrior, Variation
+from semivary.models.sparse.search.instruments import EquationEvidence, equation_precision
 from semivary.models.sparse.search.moves import rank_moves
 from semivary.models.sparse.search.stepwise import _Search
 from semivary.replication.designs.selection import FORMULA, make_gaussian, make_poisson
@@ -140,3 +141,17 @@ def test_the_cv_score_of_constants_equals_refitting_without_each_cluster():
     covariance = 0.5 * (np.eye(90) + 4 * np.equal.outer(problem.clusters, problem.clusters))
     expected = plain.leave_cluster_out_gls(problem.y, problem.x, problem.clusters, covariance)
     close(cv_score(problem, 0.4, Variances(0.5, np.array([[2.0]]))), expected)
+
+
+def test_a_search_among_equations_scores_as_one_among_rows():
+    data = simulate().assign(y=lambda d: d.y + np.exp(d.z) * np.sin(1e3 * d.v))
+    problem = sv.sparse_vcm("y ~ vc(x + z + x2 + g, by=u)", data).fit()._wider.chosen.working
+    equations = equation_precision(problem, None)
+    found = []
+    for evidence in (
+        Evidence(problem, precision=equations),
+        EquationEvidence(problem, None, True, equations),
+    ):
+        best = _Search(evidence, lambda: None).run()[0]
+        found.append([best.criterion, *best.kinds, *best.params])
+    close(*found)

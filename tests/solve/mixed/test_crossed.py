@@ -51,7 +51,9 @@ def dense_covariance(fit, data):
         "cluster(school, random=x) + cluster(rater) + cluster(id, random=x + z)",
     ],
 )
-def test_sparse_elimination_agrees_with_dense_algebra(terms):
+@pytest.mark.parametrize("few", [0, 10**6], ids=["sparse", "dense"])
+def test_the_effects_covariance_agrees_with_plain_algebra(terms, few, monkeypatch):
+    monkeypatch.setattr("semivary.solve.mixed.conditional._FEW_EFFECTS", few)
     model, rng = sv.vcm(f"y ~ x + {terms}", DATA[:150]), np.random.default_rng(0)
     problem, weights = to_problem(model.design, model._family), DATA.w[:150].to_numpy()
     z = RandomDesign.of(problem.mixed)
