@@ -42,7 +42,9 @@ def robust_residuals(residuals: Residuals, variances: Array | float) -> Robust:
         shared = residuals.pearson - residuals.within
         return shared + deviations * tails.pseudo_residuals(residuals.within / deviations)
 
-    for _ in range(_STEPS if len(noisy) <= MOST_REML_ROWS else 0):
+    # A surface's many shapes are too costly to fit again, and outliers are judged beside them.
+    quick = len(noisy) <= MOST_REML_ROWS and not any(b.is_surface for b in fit.layout.bases)
+    for _ in range(_STEPS if quick else 0):
         y = fit.eta + pseudo_residuals(residuals, tails) / np.sqrt(noisy.weights)
         size = fit.layout.usual_size
         errors = noisy.errors

@@ -32,15 +32,13 @@ CONFOUNDING_SHARE = 0.4
 
 # Surfaces
 
-#: An intercept over a map has a knot for this share of the rows, and at most so many.
-KNOTS_PER_ROW, MOST_KNOTS = 0.5, 300
+#: An intercept over a map has a knot at each site, up to this many.
+MOST_KNOTS = 300
 #: Any other surface has at most this many functions; and all the covariates' together, this many.
 SURFACE_SIZE, SLOPE_FUNCTIONS = 100, 500
-#: The powers of a map's eigenvalues in the parts of its prior. A power of one is a field with an
-#: exponential correlation, and 4/3 falls as a thin plate spline's prior does.
-BROAD_POWER, SMOOTH_POWER, ROUGH_POWER = 3.0, 4 / 3, 0.7
-#: Detail over a map has a Gaussian spectrum, which falls by a factor of e over this many shapes.
-DETAIL_SHAPES = 10.0
+#: Beside a broad trend, a map's prior has a regional part and a local one. The variances of their
+#: shapes are level up to about these, and then fall as under an exponential correlation.
+FIELD_SHAPES = (10, 100)
 #: A search gives a surface this many functions. Beyond nearly as many, the shapes of the
 #: intercept's count as correlated errors there.
 SEARCH_SIZE, FINE_FROM = 40, 32

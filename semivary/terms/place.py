@@ -2,9 +2,9 @@
 
 With K the correlation exp(-distance / r) among some knots, less its row and column means, and
 K = V diag(lambda) V', the shapes are K(sites, knots) V / lambda: the principal components of a
-random field, from the broadest to the finest. r is the knots' median distance. A prior variance
-of lambda^alpha gives a surface of any roughness, as in Murakami and Griffith (2015), and the prior
-is a sum of several such parts.
+random field, from the broadest to the finest. r is the knots' median distance. Prior variances
+that are functions of lambda give a surface of any roughness, as in Murakami and Griffith (2015).
+The prior is a sum of three such parts, each with its own size.
 """
 
 from __future__ import annotations
@@ -63,8 +63,8 @@ class Place(Bivariate):
     def usual_size(self, rows: int, slopes: int, additive: bool) -> int:
         """What the covariates leave is far rougher than their effects can be seen to be."""
         if additive:
-            return int(np.clip(rows * smoothing.KNOTS_PER_ROW, 10, smoothing.MOST_KNOTS))
-        room = min(rows * smoothing.KNOTS_PER_ROW, smoothing.SLOPE_FUNCTIONS) / slopes
+            return int(np.clip(rows, 10, smoothing.MOST_KNOTS))
+        room = min(rows, smoothing.SLOPE_FUNCTIONS) / slopes
         return int(np.clip(room, 10, smoothing.SURFACE_SIZE))
 
     def place(self, values: Array, size: int, shrinks: bool = False, flat: bool = False) -> Self:
@@ -110,14 +110,13 @@ class Place(Bivariate):
 
     @cached_property
     def variances(self) -> Array:  # type: ignore[override]
-        return self.eigenvalues**smoothing.SMOOTH_POWER
+        return self.eigenvalues** (4 / 3)  # as a thin plate spline's fall
 
     def spectra(self, orders: int) -> Array:
-        """A broad trend, a smooth part and detail; then a rough part."""
-        values, none = self.eigenvalues, np.zeros(self.size - 1)
-        detail = np.exp(-np.arange(len(values)) / smoothing.DETAIL_SHAPES)
-        broad, rough = values**smoothing.BROAD_POWER, values**smoothing.ROUGH_POWER
-        return self.in_parts(orders, np.array([broad, self.variances, detail, none, none, rough]))
+        """A broad trend; and two fields of shorter ranges, whose first shapes are all as likely."""
+        values = self.eigenvalues
+        knees = values.take(smoothing.FIELD_SHAPES, mode="clip")[:, None]
+        return self.in_parts(orders, np.vstack([values**2, values / (values + knees)]))
 
     @property
     def is_flat(self) -> bool:

@@ -41,7 +41,7 @@ class Tensor(Bivariate):
     flat: bool = False
 
     def usual_size(self, rows: int, slopes: int, additive: bool) -> int:
-        room = min(rows * smoothing.KNOTS_PER_ROW, smoothing.SLOPE_FUNCTIONS) / max(slopes, 1)
+        room = min(rows / 2, smoothing.SLOPE_FUNCTIONS) / max(slopes, 1)
         return int(np.clip(room, 10, smoothing.SURFACE_SIZE))
 
     def place(self, values: Array, size: int, shrinks: bool = False, flat: bool = False) -> Self:

@@ -40,6 +40,9 @@ def _regressions(layout: Layout, held: Array) -> Iterator[Regression]:
     """Constants are set against all curves; a curve's own covariate, against the additive ones."""
     columns, column, shapes = layout.columns, layout.column_of, layout.places[layout.places >= 0]
     shapes = shapes[~np.isin(column[shapes], held)]
+    # A surface with a shape for most rows would reproduce any covariate, and leave nothing of it.
+    surface = np.array([i >= 0 and layout.bases[i].is_surface for i in columns.index], bool)
+    shapes = shapes[~surface[column[shapes]] | (layout.order_of[shapes] <= _LADDER[-1])]
     level, intercept = layout.is_level, column == columns.intercept
     constant = ~columns.varies[column] & ~intercept
     additive = shapes[columns.is_additive[column[shapes]]]
