@@ -41,11 +41,25 @@ def _figures(results: Any, alpha: float, simultaneous: bool) -> Iterator[tuple[s
             yield name.removeprefix("plot_").replace("_", " ").capitalize(), method(**options)
 
 
+def _areas(results: Any, index: str, alpha: float) -> Table:
+    """The share of a surface's points at which it is clearly positive, and clearly negative."""
+    bands = results.bands(alpha=alpha, simultaneous=True, by=index)
+    rows = [
+        [str(term), f"{(band['lower'] > 0).mean():.0%}", f"{(band['upper'] < 0).mean():.0%}"]
+        for term, band in bands.groupby("term", sort=False)
+        if term != "Intercept" or len(results._stated_design.names) == 1
+    ]
+    return Table(f"Over {index}", ["term", "clearly positive at", "clearly negative at"], rows)
+
+
 def _regions(results: Any, alpha: float) -> str:
     """Where each curve is clearly positive or negative, and where it clearly rises or falls."""
     words = [("positive", "negative"), ("rising", "falling")]
     slopes, tables = "derivative" in inspect.signature(results.bands).parameters, []
     for index in results._stated_design.rows.indexes:
+        if index in results._stated_design.supports:
+            tables.append(_areas(results, index, alpha))
+            continue
         axis, rows, keys = results._stated_design.encoder.axes[index], [], []
         for derivative in range(1 + slopes):
             found = results.regions(alpha=alpha, derivative=derivative, by=index)

@@ -108,7 +108,9 @@ def without_absorbed_curves(
 ) -> tuple[TermColumns, ...]:
     """Hold the intercept still along an index that has one value in each level of some term."""
     for index, values in indexes.items():
-        holder = next((name for name, codes in terms.items() if lies_within(codes, values)), None)
+        columns = values.reshape(len(values), -1).T
+        holding = (k for k, codes in terms.items() if all(lies_within(codes, v) for v in columns))
+        holder = next(holding, None)
         if holder is None:
             continue
         if not any(block.term.by == index and block.term.factors for block in blocks):

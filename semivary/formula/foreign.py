@@ -206,6 +206,12 @@ def surface_advice(positional: list[str], named: dict[str, str], function: str =
     """What to write for a smooth of several variables."""
     if len(positional) == 1:
         return smooth_advice(positional, named) or f"Write s({positional[0]})."
+    if len(positional) == 2 and function != "ti":
+        pair, by = f"({', '.join(positional)})", named.get("by")
+        one, other = f"s{pair}", f"s(place{pair})"
+        if by:
+            one, other = f"vc(0 + {by}, by={pair})", f"vc(0 + {by}, by=place{pair})"
+        return f"Write {one}; or for a map, whose coordinates have one unit, {other}."
     size = named["k"] if named.get("k", "").isdigit() else "5"
     if function == "ti":
         df = int(size) - 1
@@ -213,7 +219,7 @@ def surface_advice(positional: list[str], named: dict[str, str], function: str =
     else:
         spelt = f"te({', '.join(f'cr({z}, df={size})' for z in positional)}, constraints='center')"
     spelt += f":{named['by']} + {named['by']}" if "by" in named else ""
-    return f"A penalised surface is not fitted. The same surface with no penalty is {spelt}."
+    return f"That penalised surface is not fitted. The same surface with no penalty is {spelt}."
 
 
 def function_advice(name: str, arguments: str) -> str:

@@ -8,7 +8,8 @@ import numpy as np
 
 from semivary._arrays import Array, different
 from semivary.formula.pair_axis import PairAxis
-from semivary.terms.sites import Coverage, distinct_rows, nearest_of
+from semivary.settings.smoothing import STRAY_SITE
+from semivary.terms.sites import Coverage, distinct_rows, nearest_of, stray_sites
 
 #: A map is reported at no more than this many of its sites, and two indexes on a grid this long.
 _MOST_SITES, _GRID = 1000, 30
@@ -26,6 +27,11 @@ class Support:
     @cached_property
     def coverage(self) -> Coverage:
         return self.smooth.coverage(self.values)
+
+    @cached_property
+    def strays(self) -> Array:
+        """Flags for the rows whose sites are far from all the others."""
+        return stray_sites(self.smooth.points(self.values), STRAY_SITE)
 
     def is_far(self, at: Array) -> Array:
         return self.coverage.is_far(self.smooth.points(at))

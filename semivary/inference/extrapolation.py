@@ -53,8 +53,7 @@ class Extrapolation:
                 variance[rows] += np.maximum(usual, last**2) * beyond[rows] ** 2
         for j, informed in self._informed.items():
             i = layout.columns.index[j]
-            if indexes[i].ndim == 1:
-                variance += self._faded(j, informed, indexes[i]) * self._departures(x, j, i) ** 2
+            variance += self._faded(j, informed, indexes[i]) * self._departures(x, j, i) ** 2
         return variance
 
     def _faded(self, j: int, informed: Array, at: Array) -> Array:
@@ -78,8 +77,7 @@ class Extrapolation:
         if problem.instruments is None or first is None or self.fit.layout.style == CURVATURE:
             return {}
         own = enumerate(problem.instruments.endogenous.tolist())
-        curves = [j for j in problem.columns.curves if not self.fit.layout.basis_of(j).is_surface]
-        found = {j: informed_values(problem, first, k) for k, j in own if j in curves}
+        found = {j: informed_values(problem, first, k) for k, j in own if problem.columns.varies[j]}
         return {j: values for j, values in found.items() if len(values) > 1}
 
     def _departures(self, x: Array, j: int, i: int) -> Array:

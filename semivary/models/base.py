@@ -190,6 +190,11 @@ def _refuse_wider_terms(design: Design) -> None:
             "This model gives curves to groups, and fits no random curve for each cluster. Use "
             "vcm for that; or leave s() out of cluster()."
         )
+    if design.supports or formula.place:
+        raise SemivaryError(
+            "This model's curves have one index, and it takes no place(). Use vcm, sparse_vcm or "
+            "grouped_vcm."
+        )
     if formula.survey:
         raise SemivaryError("This model takes no survey(). Use vcm, sparse_vcm or grouped_vcm.")
     if formula.sizes:

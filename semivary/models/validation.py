@@ -23,7 +23,8 @@ from semivary.errors import (
 from semivary.families import Family
 from semivary.formula.axis import Axis
 from semivary.formula.design import Design
-from semivary.formula.noise import find_time
+from semivary.formula.noise import find_time, framed_sites
+from semivary.formula.pairs import is_place
 from semivary.formula.problem import prior_weights
 from semivary.formula.table import DataTable, normalise
 from semivary.models.base import Model, on_complete_rows
@@ -32,6 +33,7 @@ from semivary.models.vcm.model import VCM
 from semivary.models.vcm.results import VCMResults
 from semivary.noise.times import Times, time_blocks
 from semivary.results.base import Results
+from semivary.terms.sites import k_means, nearest_of
 
 #: Each fold holds out at least this many blocks, so that none is a long extrapolation.
 _BLOCKS_A_FOLD = 6
@@ -63,14 +65,16 @@ def cross_validate(
         dict's keys name the rows of the result.
     data : DataFrame, optional
         For candidates given as formulas.
-    split : {"rows", "blocks", "clusters", "time"}, optional
+    split : {"rows", "blocks", "clusters", "time", "space"}, optional
         Hold out random rows; random blocks of time; random whole clusters; or each of the later
-        stretches of time, training on everything before it. The default is "blocks" if a model
+        stretches of time, training on everything before it; or random blocks of a map, six for
+        each fold, which shows how a model does where it has no data. The default is "blocks" if a model
         finds serial errors, since a row's neighbours would give its error away; a survey's
         PSUs, if it has any; and else "rows".
     by : str or array_like, optional
         The clusters or the times. By default, those of the formula's ``cluster()``; for time,
-        failing that, an index of dates.
+        failing that, an index of dates. For space, a place such as ``"place(east, north)"``; by
+        default, that of a formula.
     folds : int
     forecast : bool
         Score `forecast` in place of `predict`. With ``split="time"``, which is then the default,
@@ -94,7 +98,7 @@ def cross_validate(
     >>> sv.cross_validate(candidates, sv.datasets.load("boston"))["deviance"].idxmin()
     'varying'
     """
-    check_choice("split", split, (None, "rows", "blocks", "clusters", "time"))
+    check_choice("split", split, (None, "rows", "blocks", "clusters", "time", "space"))
     check_count("folds", folds, 2)
     check_choice("forecast", forecast, (False, True))
     split = split or ("time" if forecast else None)
@@ -115,6 +119,8 @@ def cross_validate(
     if split in ("clusters", "time"):
         design, values = _split_values(designs, split, by)
         labels = design.rows.scatter(values)
+    if split == "space":
+        labels = _space_blocks(designs, by, folds)
     split = split or ("rows" if labels is None else "blocks")
     fold_of, units = _assign_folds(labels, shared, split, folds, seed)
     tested, table = fold_of >= 0, {name: np.full(len(shared), np.nan) for name in candidates}
@@ -267,6 +273,22 @@ def _blocks(
     return rows.scatter(time_blocks(Times.of(times, rows.clusters), memory, _BLOCKS_A_FOLD * folds))
 
 
+def _space_blocks(designs: Sequence[Design], by: Any, folds: int) -> Array:
+    """Each row's compact group of sites."""
+    design = next((each for each in designs if each.encoder.map), None)
+    if isinstance(by, str) and is_place(by.strip()):
+        design = designs[0].rebuild(f"{' + '.join(designs[0].encoder.formula.response)} ~ {by}")
+        if design.nobs < designs[0].nobs:
+            raise SemivaryError(f"{by} is missing in some of the rows used. Remove those rows.")
+    elif by is not None or design is None:
+        raise SemivaryError(
+            "split='space' needs the map: a place() in a formula, or by='place(east, north)'."
+        )
+    sites = framed_sites(design)
+    assert sites is not None
+    return design.rows.scatter(nearest_of(k_means(sites, _BLOCKS_A_FOLD * folds), sites))
+
+
 def _assign_folds(
     labels: Array | None, shared: Array, split: str, folds: int, seed: int | None
 ) -> tuple[Array, Array]:
@@ -276,7 +298,8 @@ def _assign_folds(
     units[shared] = np.unique(kept, return_inverse=True)[1]
     count = units.max() + 1
     if count < folds + (split == "time"):
-        raise SemivaryError(f"{count} distinct {split.rstrip('s')}s are too few for {folds} folds.")
+        unit = "site" if split == "space" else split.rstrip("s")
+        raise SemivaryError(f"{count} distinct {unit}s are too few for {folds} folds.")
     if split == "time":
         fold_of_unit = np.arange(count) * (folds + 1) // count - 1
     else:

@@ -116,9 +116,8 @@ def neighbour_correlation(field: Field, scale: float) -> tuple[float, float]:
     own = np.arange(len(covariance))
     crowded = len(cells.codes) >= 2 * len(own)
     other = own if crowded else KDTree(cells.centres).query(cells.centres, [2])[1][:, 0]
-    correlation = covariance[own, other].mean() / (
-        covariance.diagonal().mean() + field.white * scale
-    )
+    semivariance = np.mean(covariance.diagonal() - covariance[own, other])
+    correlation = max(1 - field.white - semivariance / scale, 0)
     return float(correlation), float(np.median(cells.distances[own, other]))
 
 

@@ -298,6 +298,11 @@ class Results(ConstantMembers):
         """
         options |= {"derivative": derivative} if derivative != 0 else {}
         bands = self._public("bands")(None, alpha, True, terms=terms, **options)
+        if len(bands) and any(isinstance(at, tuple) for at in bands["at"]):
+            raise SemivaryError(
+                "A surface has no start and end. See where bands(simultaneous=True) excludes zero, "
+                "or plot(simultaneous=True); for other curves, name their terms."
+            )
         return find_regions(bands)
 
     def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:

@@ -32,6 +32,14 @@ def grid(values: Array) -> Array:
     return np.linspace(values.min(), values.max(), GRID_SIZE)
 
 
+def typical_values(values: Array, count: int) -> Array:
+    """Values of an index that stand for equal shares of its rows, in order."""
+    shares = (np.arange(count) + 0.5) / count
+    if values.ndim == 1:
+        return np.quantile(values, shares)
+    return values[np.lexsort(values.T)[(shares * len(values)).astype(int)]]
+
+
 def warn_if_outside(design: Design, indexes: Mapping[str, Array]) -> None:
     """Warn about values of an index beyond those that were fitted."""
     for name, values in indexes.items():

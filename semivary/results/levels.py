@@ -90,7 +90,7 @@ def _covariates(design: Design) -> tuple[list[str], Array]:
         if term.factors and not term.argument:
             columns[name] = design.rows.matrix[:, j]
         elif (index := term.argument or term.by) and not design.encoder.axes[index].period:
-            columns[index] = design.rows.indexes[index]
+            columns |= {} if index in design.supports else {index: design.rows.indexes[index]}
     return list(columns), np.column_stack([np.zeros((design.nobs, 0)), *columns.values()])
 
 

@@ -14,6 +14,7 @@ from semivary._arrays import Array
 from semivary.errors import SemivaryError, listing, refuse_unused
 from semivary.formula.axis import Axis
 from semivary.formula.design import Design
+from semivary.formula.problem import single_indexes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -99,6 +100,11 @@ def thinned(count: int) -> Array:
 
 def positions(axis: Axis, numbers: Array) -> Any:
     """Where values of an index go on a plot: dates as dates, and time spans as days."""
+    if len(axis.codes) > 1:
+        raise SemivaryError(
+            f"This plot runs along one index, but {axis.name} has two columns. Draw its maps with "
+            "a single fit's plot(), or take their values from bands()."
+        )
     return axis.labels(numbers).tz_localize(None).to_numpy() if axis.kind == "date" else numbers
 
 
@@ -233,7 +239,7 @@ def plot_diagnostics(
 
     Each of `more` draws one further panel.
     """
-    against = [(design.encoder.axes[name], values) for name, values in design.rows.indexes.items()]
+    against = [(axis, values) for _, axis, values in single_indexes(design)]
     count, title = 3 + len(against) + len(more), titled(design, "Residual diagnostics")
     figure, axes = panels(count, title, ax=ax, figsize=style.pop("figsize", None))
     for draw in reversed(more):

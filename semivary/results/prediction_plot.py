@@ -82,7 +82,7 @@ def first_column(inputs: Inputs) -> str:
     for design, encoder in zip(inputs.designs, inputs.encoders, strict=True):
         for term in design.terms:
             if term.index:
-                return str(encoder.expressions[encoder.axes[term.index].name].inputs[0])
+                return str(encoder.expressions[encoder.axes[term.index].codes[0]].inputs[0])
     raise SemivaryError("The model has no index. Name the column to plot along, as x.")
 
 

@@ -110,7 +110,7 @@ class Place(Bivariate):
 
     @cached_property
     def variances(self) -> Array:  # type: ignore[override]
-        return self.eigenvalues** (4 / 3)  # as a thin plate spline's fall
+        return self.eigenvalues ** (4 / 3)  # as a thin plate spline's fall
 
     def spectra(self, orders: int) -> Array:
         """A broad trend; and two fields of shorter ranges, whose first shapes are all as likely."""

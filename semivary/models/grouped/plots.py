@@ -24,7 +24,9 @@ def plot_groups(results: GroupedEstimates, look: Look, ax: Any, style: dict[str,
     shown = [c for c in curves if c.kind != "zero"] or curves
     figure = plot_curves(results, shown, look, ax, style)
     for panel, curve in zip(figure.axes if ax is None else np.ravel(ax), shown, strict=False):
-        if curve.name in scaled:
+        if curve.name in scaled and curve.index in results._stated.supports:
+            panel.set_title(f"{panel.get_title()}, per std dev", fontsize=10)
+        elif curve.name in scaled:
             panel.set_ylabel(f"{panel.get_ylabel()}, per std dev", fontsize=9)
     return figure
 

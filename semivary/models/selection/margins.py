@@ -110,5 +110,5 @@ def _entered(design: Design, name: str) -> list[int]:
 def _index_columns(stated: Design) -> set[str]:
     """The columns of the data that the index of ``vc()`` is computed from."""
     expressions = without_lags(stated.encoder).expressions
-    codes = {stated.encoder.axes[term.by].name for term in stated.terms if term.by}
+    codes = {c for term in stated.terms if term.by for c in stated.encoder.axes[term.by].codes}
     return {str(name) for code in codes for name in expressions[code].inputs}

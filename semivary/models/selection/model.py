@@ -70,6 +70,12 @@ class SelectingModel(Model):
     def _ask(self, options: FitOptions, method: str) -> Asked:
         """The published methods take the noise to be independent, and only warn if it is not."""
         check_survey(self.design, {"method": None if method == "search" else method})
+        mapped = [*self.design.supports, *filter(None, [self.design.encoder.formula.place])]
+        if mapped and method != "search":
+            raise SemivaryError(
+                f"method={method!r} has windows along one index, so it cannot fit {mapped[0]}. Use "
+                "method='search'."
+            )
         if self.design.absorbed and method != "search":
             raise SemivaryError(f"method={method!r} cannot fit absorb(). Use method='search'.")
         if self.design.absorbed:

@@ -11,13 +11,14 @@ import numpy as np
 
 from semivary._arrays import Array
 from semivary._threads import one_thread
+from semivary.errors import SemivaryError
 from semivary.formula.design import Design
 from semivary.inference.functionals import Functional, Joint
 from semivary.inference.ladder import CurveTest
 from semivary.models.selection.chosen import Chosen
 from semivary.models.selection.wider import Wider
 from semivary.models.vcm.curves import Coefficient, CurveTables
-from semivary.results.curves import GRID_SIZE
+from semivary.results.curves import GRID_SIZE, typical_values
 
 #: So many wider fits are kept, for a band that is asked for again, and beside its test.
 _KEPT = 8
@@ -134,11 +135,18 @@ class SelectionTables(CurveTables):
                 return np.inf, np.inf
             inference, contrast = found[0].fitted._spline_inference, found[0]._contrast(found[1][0])
             index = self.stated.rows.indexes[str(coefficient.index)]
-            at = np.quantile(index, (np.arange(GRID_SIZE) + 0.5) / GRID_SIZE)
+            at = typical_values(index, GRID_SIZE)
             row = inference.fit.layout.reader(at, np.tile(contrast, (len(at), 1))).mean(axis=0)
             gap = row @ inference.fit.params - self.values([coefficient], at[:1], True).item()
             dof = inference.dof(inference.fit.inverse @ row[:, None])
             return float(np.sqrt(row @ inference.covariance @ row + gap**2)), float(np.min(dof))
+
+    def for_tests(self, own: Sequence[Coefficient]) -> tuple[CurveTables, Sequence[Coefficient]]:
+        with one_thread():
+            found = self._widened(*own)
+        if found is None:
+            raise SemivaryError(f"The data cannot carry a surface for {own[0].name} to be tested.")
+        return found
 
     def _test(self, *coefficients: Coefficient) -> tuple[CurveTest, CurveTest]:
         key = repr([self._parts(coefficient) for coefficient in coefficients])

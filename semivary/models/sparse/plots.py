@@ -8,7 +8,7 @@ import numpy as np
 
 from semivary.models.sparse.estimates import SparseEstimates
 from semivary.models.sparse.summary import WORDING
-from semivary.results import plots
+from semivary.results import maps, plots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,6 +24,13 @@ def plot_nothing(results: SparseEstimates, ax: Any = None, **style: Any) -> Figu
     figure, (panel,) = plots.panels(1, title, ax=ax, figsize=style.pop("figsize", None))
     index = results._tables.indexes[0]
     axis, points = results._stated.encoder.axes[index], results._tables.points(index, None)
+    if support := results._stated.supports.get(index):
+        mesh = maps.Mesh(support)
+        zeros = np.zeros(len(mesh.points))
+        maps.draw_surface(panel, mesh, zeros, zeros > 0, False, "coefficient", style)
+        plots.label(panel, "every coefficient inside vc() is zero")
+        maps.map_axes(panel, mesh)
+        return figure
     plots.draw_line(panel, plots.positions(axis, points), np.zeros(len(points)), style=style)
     plots.label(panel, "every coefficient inside vc() is zero", y="coefficient")
     plots.index_axis(panel, axis, results._stated.rows.indexes[index])

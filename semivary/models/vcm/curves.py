@@ -288,6 +288,10 @@ class CurveTables:
         """A constant's standard error and its degrees of freedom, if `bse` does not give them."""
         return None
 
+    def for_tests(self, own: Sequence[Coefficient]) -> tuple[CurveTables, Sequence[Coefficient]]:
+        """The fit that some coefficients are tested in, and those as it has them."""
+        return self, own
+
     def by_term(self, terms: Any = None) -> dict[str, list[Coefficient]]:
         """What is tested together: each varying term, or else each entry of `terms`."""
         if terms is not None:

@@ -13,6 +13,7 @@ from semivary._arrays import Array
 from semivary.errors import SemivaryError, listing
 from semivary.formula.coding import fill
 from semivary.formula.design import Design
+from semivary.formula.pairs import unbracketed
 from semivary.formula.parse import Term
 from semivary.formula.table import DataTable
 from semivary.inference.bands import CurveEstimate
@@ -119,32 +120,44 @@ def typical_band(
     simultaneous: bool,
     derivative: int,
     reference: Any = None,
+    at: Any = None,
 ) -> pd.DataFrame:
     """The band of a sum along `index`.
 
     Another index's ``s()`` is left out, since it averages zero. Its other curves are held at its
-    median.
+    median, and its surfaces at their means.
     """
     used = [c for c in tables.coefficients if factors.get(c.name)]
     along = {c.name: factors[c.name] for c in used if c.index in (None, index)}
     held = [
         c
         for c in used
-        if c.name not in along and not c.name.endswith(f"s({c.index})") and c.weights
+        if c.name not in along
+        and not c.name.endswith(f"s({unbracketed(str(c.index))})")
+        and c.weights
     ]
     own = tables.combine("baseline", along, index)
     if derivative or reference is not None or not held:
-        return tables.bands([own], None, alpha, simultaneous, derivative, reference)
-    points, inference = tables.points(index, None), tables.fitted._spline_inference
+        return tables.bands([own], at, alpha, simultaneous, derivative, reference)
+    points, inference = tables.points(index, at), tables.fitted._spline_inference
     fit = inference.fit
     rows = fit.layout.reader(points, np.tile(tables._contrast(own), (len(points), 1)))
     counts = averages.case_counts(tables.stated, fit.family)
     for c in held:
+        if support := tables.stated.supports.get(str(c.index)):
+            nodes, shares = support.nodes(counts)
+            contrast = np.tile(factors[c.name] * tables._contrast(c), (len(nodes), 1))
+            rows += shares @ fit.layout.reader(nodes, contrast)
+            continue
         median = averages.median(tables.stated.rows.indexes[str(c.index)], counts)
         rows += fit.layout.reader(median, factors[c.name] * tables._contrast(c)[None])
     dof = inference.dof(fit.inverse @ rows.T)
     curve_estimate = CurveEstimate.of(rows @ fit.params, rows, rows @ inference.covariance, dof)
     limits = curve_estimate.interval(alpha, curve_estimate.length * simultaneous)
     return band_frame(
-        {"term": own.name}, pd.Index(points), curve_estimate.centre, curve_estimate.se, limits
+        {"term": own.name},
+        pd.Index(list(map(tuple, points)) if points.ndim == 2 else points),
+        curve_estimate.centre,
+        curve_estimate.se,
+        limits,
     )

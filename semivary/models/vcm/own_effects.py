@@ -74,8 +74,10 @@ def _band(
     if random is not None:
         own = [each.startswith(f"{curve} ") for each in term.coding.names]
         z[:, own] = np.tile(random.at(points), (len(codes), 1))
-    values = {k: np.full(count, np.median(v)) for k, v in design.rows.indexes.items()}
-    values |= {index: np.tile(points, len(codes)) for index in indexes}
+    values = {
+        k: np.repeat([np.median(v, axis=0)], count, 0) for k, v in design.rows.indexes.items()
+    }
+    values |= {index: np.concatenate([points] * len(codes)) for index in indexes}
     mixed = [
         Clustering(codes.repeat(len(points)), z)
         if k == term.position

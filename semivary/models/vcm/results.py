@@ -23,6 +23,7 @@ from semivary.models.vcm.fitted import new_weights, predict_with_errors
 from semivary.models.vcm.forecast.plot import plot_forecast
 from semivary.models.vcm.forecast.steps import Forecaster
 from semivary.models.vcm.functionals import averages, covariance
+from semivary.models.vcm.margin_tests import margin_tests
 from semivary.models.vcm.nesting import nested_test
 from semivary.models.vcm.own_effects import own_bands
 from semivary.models.vcm.plots.clusters import plot_own_curves, plot_ranked
@@ -35,6 +36,7 @@ from semivary.results.base import Results
 from semivary.results.checks import Check
 from semivary.results.curves import exponentiated
 from semivary.results.effects import Margins, marginal_effects
+from semivary.results.maps import draw_residuals
 from semivary.results.margins import MarginalEffects
 from semivary.results.plots import plot_diagnostics
 from semivary.results.prediction import Prediction
@@ -56,7 +58,9 @@ class VCMResults(VCMEstimates):
         Parameters
         ----------
         at : array_like, optional
-            Values of the index, in its own units. By default 100 that span the data.
+            Values of the index, in its own units. By default 100 that span the data. A surface
+            takes pairs, or a frame with both columns; by default up to 1,000 of a map's sites, or a
+            grid near the data.
         by : str, optional
             Which index, if the model has several.
         derivative : {0, 1, 2}
@@ -163,7 +167,9 @@ class VCMResults(VCMEstimates):
         """
         return covariance(self._tables, self._chosen(terms, by, False, True), at)
 
-    def test_constant(self, terms: Any = None, *, pairs: bool = False) -> pd.DataFrame:
+    def test_constant(
+        self, terms: Any = None, *, pairs: bool = False, by: str | None = None
+    ) -> pd.DataFrame:
         """Test each curve against a constant; a categorical term's curves are tested jointly.
 
         The curve is tested at five fixed degrees of smoothness. `statistic` is the most
@@ -177,7 +183,13 @@ class VCMResults(VCMEstimates):
         pairs : bool
             Test the difference between every two levels, as in `bands`. `pvalue` then allows for
             the number of pairs, by Holm's method, and `pvalue_unadjusted` does not.
+        by : str, optional
+            One of the two indexes of a surface such as ``by=(age, year)``. The test is then that
+            the surface does not change with that one, whatever it does with the other.
         """
+        if by is not None:
+            refuse_unused("a test of one index", pairs=pairs or None)
+            return margin_tests(self._tables, terms, by)
         return self._tests(0, terms, pairs)
 
     def test_zero(self, terms: Any = None, *, pairs: bool = False) -> pd.DataFrame:
@@ -449,6 +461,8 @@ class VCMResults(VCMEstimates):
     ) -> Figure:
         """Plot each curve with its band, a rug of the index, and a line at no effect.
 
+        A surface is drawn as a map, with dots where its band excludes no effect.
+
         Parameters
         ----------
         terms, alpha, simultaneous, derivative, exponentiate, reference
@@ -469,7 +483,7 @@ class VCMResults(VCMEstimates):
         ax : matplotlib Axes or several, optional
             Where to draw, with one for each curve.
         **style
-            `figsize`, and matplotlib's arguments for the lines.
+            `figsize`, and matplotlib's arguments for the lines; for maps, `cmap`, `vmin` and `vmax`.
         """
         axes = {} if labels is None else labels, original_units, histogram, reference
         look = Look(alpha, simultaneous, derivative, exponentiate, residuals, baseline, *axes)
@@ -505,7 +519,10 @@ class VCMResults(VCMEstimates):
         """
         kind = "standardised residual" if self._fit.family.is_normal else "quantile residual"
         values = self.fittedvalues.to_numpy(), self.quantile_residuals(seed).to_numpy()
-        return plot_diagnostics(self.design, *values, kind, noise_panels(self.noise), ax, **style)
+        maps = [own for own in self.design.supports.values() if own.axis.frame]
+        more = [partial(draw_residuals, support=own, residuals=values[1]) for own in maps]
+        panels = [*more, *noise_panels(self.noise)]
+        return plot_diagnostics(self.design, *values, kind, panels, ax, **style)
 
     def plot_random_effects(self, alpha: float = 0.05, *, ax: Any = None, **style: Any) -> Figure:
         """Plot the clusters' predicted effects in rank order, with intervals given the curves."""

@@ -19,6 +19,7 @@ from semivary.models.vcm.cov_options import read_covariance
 from semivary.models.vcm.fitted import Fitted
 from semivary.noise.learning import error_sizes
 from semivary.noise.residuals import Residuals
+from semivary.results.curves import typical_values
 from semivary.solve.layout import Layout
 from semivary.solve.problem import Problem
 from semivary.solve.spline import fit_spline
@@ -61,6 +62,8 @@ def gaps(fitted: Fitted, variances: Array) -> list[Gap]:
 def _other(fitted: Fitted, variances: Array) -> SplineInference | None:
     """The fit that reweights by the same noise if this one does not, and the other way round."""
     fit, noise = fitted.pilot, fitted.noise
+    if noise.spatial:  # there is no filter for it
+        return None
     problem, scale = to_problem(fitted.design, fit.family), None if fit.free_scale else fit.scale
     reweight = not (noise.weights_rows or noise.filters_rows)
     relative_variance = variances / variances.mean() if noise.variance else None
@@ -82,7 +85,7 @@ def _other(fitted: Fitted, variances: Array) -> SplineInference | None:
 def _readers(layout: Layout, problem: Problem, own: list[int]) -> Array:
     """Each column's average coefficient; for s(z), its upper half's mean less its lower half's."""
     columns, shares, rows = problem.columns, (np.arange(_POINTS) + 0.5) / _POINTS, []
-    points = [np.quantile(index, shares) for index in problem.indexes]
+    points = [typical_values(index, _POINTS) for index in problem.indexes]
     for j in own:
         at = points[columns.index[j]] if columns.varies[j] else shares
         contrast = np.zeros((_POINTS, len(columns.names)))

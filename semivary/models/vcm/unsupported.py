@@ -18,6 +18,11 @@ def check_instrumented(design: Design, family: Family) -> None:
         )
     if any(term.argument and term.factors for term in design.terms):
         raise SemivaryError("Beside instrument(), keep each term in one vc().")
+    if mapped := [*design.supports, *filter(None, [design.encoder.formula.place])]:
+        raise SemivaryError(
+            f"{mapped[0]} cannot stand beside instrument(). Use curves in one index; and for errors "
+            "that nearby rows share, cluster(region, random=0)."
+        )
     if design.rows.mixed:
         raise SemivaryError(
             "Random effects cannot be fitted beside instrument(). For errors that are robust to "

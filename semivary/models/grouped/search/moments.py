@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from semivary._arrays import Array, blocks, check_memory, matrix_root
+from semivary.settings.smoothing import SEARCH_SIZE
 from semivary.solve.equations import EquationPrecision, Equations
 from semivary.solve.mixed.precision import precision_of
 from semivary.solve.problem import Problem
@@ -51,18 +52,24 @@ class Moments:
 
 
 def _bases(problem: Problem, size: int) -> list[Array]:
-    return [problem.smooth(i).orthonormal(u, size) for i, u in enumerate(problem.indexes)]
+    """A surface gets twice the shapes of a curve."""
+    each = enumerate(problem.indexes)
+    return [problem.smooth(i).orthonormal(u, (size - 1) * u.ndim + 1) for i, u in each]
 
 
 def _expansion(problem: Problem, order: Array, bases: list[Array]) -> Callable[[Any], Array]:
     """What gives some rows of the columns in this `order`, each times its basis; and then y."""
     columns, x = problem.columns, problem.x
+    own = {j: bases[i] for j, i in enumerate(columns.index) if i >= 0}
+    for j in np.flatnonzero(columns.is_additive & columns.varies):
+        if (index := problem.indexes[columns.index[j]]).ndim == 2:  # it holds what the rest leave
+            size = max(min(SEARCH_SIZE, len(problem) // 4), own[j].shape[1])
+            own[j] = problem.smooth(columns.index[j]).orthonormal(index, size)
 
     def expand(rows: Any) -> Array:
         parts = [
-            x[rows, j, None] * (bases[i][rows, int(columns.centred[j]) :] if i >= 0 else 1)
+            x[rows, j, None] * (own[j][rows, int(columns.centred[j]) :] if j in own else 1)
             for j in order
-            for i in [columns.index[j]]
         ]
         return np.column_stack([*parts, problem.y[rows]])
 

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from semivary.errors import SemivaryError, check_choice, listing, suggestion
+from semivary.errors import SemivaryError, check_choice, listing, refuse_unused, suggestion
 from semivary.models.vcm import levels
 from semivary.models.vcm.curves import Coefficient, CurveTables
 from semivary.models.vcm.estimates import VCMEstimates
 from semivary.models.vcm.plots import index as horizontal
 from semivary.models.vcm.summary import describe
-from semivary.results import plots
+from semivary.results import maps, plots
 from semivary.results.curves import check_band, check_derivative, exponentiated
 
 if TYPE_CHECKING:
@@ -60,6 +60,11 @@ class Look:
         return str(self.labels.get(name, name))
 
     @property
+    def dots(self) -> str:
+        band = f"{100 * (1 - self.alpha):g}% {'simultaneous' if self.simultaneous else 'pointwise'}"
+        return f". Dots: the {band} band excludes {'one' if self.exponentiate else 'zero'}"
+
+    @property
     def bands(self) -> str:
         kind = "pointwise (dark) and simultaneous (light)" if self.simultaneous else "pointwise"
         return f"{100 * (1 - self.alpha):g}% {kind} bands"
@@ -80,7 +85,13 @@ def plot_curves(
     tables.indexes_of(chosen, reference=look.reference)
     kind = ("Effects", "Slopes of the effects", "Curvature of the effects")[look.derivative]
     labels = [_axis_label(results, look, level) for level in (False, True)]
-    title = plots.titled(results.design, f"{kind} on {response}, with {look.bands}")
+    title = f"{kind} on {response}, with {look.bands}"
+    surfaces = [c for c in chosen if c.index in tables.stated.supports]
+    colours = {key: style.pop(key) for key in maps.MAP_STYLE if key in style and surfaces}
+    if surfaces:
+        _check_for_maps(look, style if len(surfaces) == len(chosen) else {})
+        title = (title if len(surfaces) < len(chosen) else f"{kind} on {response}") + look.dots
+    title = plots.titled(results.design, title)
     figure, panels = plots.panels(len(chosen), title, ax=ax, figsize=style.pop("figsize", None))
     for panel, coefficient in zip(panels, chosen, strict=True):
         assert coefficient.index is not None
@@ -91,6 +102,10 @@ def plot_curves(
         along = look.label(source or coefficient.index)
         name, factors = typical or (_title(tables, coefficient, look, along), None)
         name = look.label(coefficient.name) if coefficient.name in look.labels else name
+        if coefficient in surfaces:
+            bar = labels[typical is not None]
+            _draw_map(panel, tables, coefficient, factors, look, (name, bar), colours)
+            continue
         band = _draw(panel, tables, coefficient, factors, look, style)
         if typical is None or look.derivative or look.reference is not None:
             _no_effect_line(panel, look)
@@ -102,9 +117,50 @@ def plot_curves(
     return figure
 
 
+def _check_for_maps(look: Look, style: Mapping[str, Any]) -> None:
+    options = {k: getattr(look, k) or None for k in ("residuals", "original_units", "histogram")}
+    refuse_unused(
+        "a map. Choose other curves with terms=", derivative=look.derivative or None, **options
+    )
+    if unknown := [key for key in style if key != "figsize"]:
+        raise TypeError(
+            f"{unknown[0]!r} is not an option of a map, which takes cmap, vmin and vmax."
+        )
+
+
+def _draw_map(
+    panel: Axes,
+    tables: CurveTables,
+    coefficient: Coefficient,
+    factors: levels.Sum | None,
+    look: Look,
+    words: tuple[str, str],
+    style: Mapping[str, Any],
+) -> None:
+    """As `_draw`, for a surface. `words` are its title, and the label of its colours."""
+    index = str(coefficient.index)
+    mesh, level = maps.Mesh(tables.stated.supports[index]), factors and look.reference is None
+    at, options = mesh.axis.labels(mesh.points), (look.alpha, look.simultaneous and not level, 0)
+    if factors is None:
+        band = tables.bands([coefficient], at, *options, look.reference)
+    else:
+        band = levels.typical_band(tables, factors, index, *options, look.reference, at)
+    clear = None if level else ((band["lower"] > 0) | (band["upper"] < 0)).to_numpy()
+    values = (exponentiated(band) if look.exponentiate else band)["estimate"].to_numpy()
+    own = panel.has_data()  # the user's boundaries keep their frame
+    maps.draw_surface(panel, mesh, values, clear, look.exponentiate, words[1], style)
+    title = words[0].replace(
+        f" with {index}", " over the map" if mesh.axis.frame else f" with {index}"
+    )
+    panel.set_title(plots.text(title), fontsize=10)
+    if not own:
+        maps.map_axes(panel, mesh, look.label)
+
+
 def _check_labels(results: VCMEstimates, chosen: Sequence[Coefficient], look: Look) -> None:
     stated = results._tables.stated
     known = [*stated.names, *(c.name for c in chosen), *stated.rows.indexes, stated.response.name]
+    known += stated.encoder.index_codes
     known += list(results._columns or ()) if look.labels else []
     for name in look.labels:
         if name not in known:
@@ -262,6 +318,11 @@ def plot_differences(
         names = listing(repr(each.name) for each in terms)
         raise SemivaryError(f"The terms {names} all have levels. Name one of them.")
     name, index = terms[0].name, str(terms[0].by)
+    if index in tables.stated.supports:
+        raise SemivaryError(
+            f"Surfaces cannot be overlaid. plot({name!r}) maps each level's difference from the "
+            "first, and bands(pairs=True) gives every difference."
+        )
     sums = levels.level_sums(tables.stated, results._inputs, terms[0])
     pairs = levels.pairs(tables, results._inputs, name)
     shown = pairs if len(sums) <= _ALL_PAIRS else pairs[: len(sums) - 1]
