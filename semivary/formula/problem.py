@@ -60,9 +60,9 @@ def single_indexes(design: Design) -> list[tuple[str, Axis, Array]]:
     """The name, axis and values of each index of one column, and of each part of a pair."""
     found: list[tuple[str, Axis, Array]] = []
     for name, values in design.rows.indexes.items():
-        if not isinstance(axis := design.encoder.axes[name], PairAxis):
-            found.append((name, axis, axis.places(values)))
-        elif axis.frame is None:
+        if not (axis := design.encoder.axes[name]).shape:
+            found.append((name, axis, values))
+        elif isinstance(axis, PairAxis) and axis.frame is None:
             found += zip(axis.codes, axis.parts, values.T, strict=True)
     return found
 

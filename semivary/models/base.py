@@ -192,6 +192,11 @@ def _refuse_wider_terms(design: Design) -> None:
         )
     if design.lag_curves:
         raise SemivaryError("This model takes no lags(). Write each as lag(x, k), or use vcm.")
+    if design.supports or formula.place:
+        raise SemivaryError(
+            "This model's curves have one index, and it takes no place(). Use vcm, sparse_vcm or "
+            "grouped_vcm."
+        )
     if formula.survey:
         raise SemivaryError("This model takes no survey(). Use vcm, sparse_vcm or grouped_vcm.")
     if formula.sizes:
