@@ -77,6 +77,8 @@ class Family:
     #: For a continuous response: whether it can be exactly zero; whether working residuals bunch.
     has_zeros: ClassVar[bool] = False
     is_lumpy: ClassVar[bool] = False
+    #: Whether the rows are pieces of follow-up, and the intercept is a baseline hazard.
+    is_hazard: ClassVar[bool] = False
     #: Whether it has a `cdf`, and at how many values of an uncertain mean that is worth averaging.
     has_distribution: ClassVar[bool] = True
     n_nodes: ClassVar[int] = 40
