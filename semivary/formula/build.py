@@ -24,6 +24,7 @@ from semivary.formula.instrument import code_instruments
 from semivary.formula.parse import Formula, Term
 from semivary.formula.random_curve import RandomCurve
 from semivary.formula.response import read_response
+from semivary.formula.surv import surv_of
 from semivary.formula.survey import SurveyColumns
 from semivary.formula.table import DataTable, is_missing
 
@@ -63,6 +64,7 @@ def build(formula: Formula, source: DataSource, only: Array | None = None) -> di
         *(code for c in formula.clusters for code in (c.label, c.time) if code),
         *(code for term in formula.absorbed for code in term),
         *using,
+        *(surv.further_codes if (surv := surv_of(formula.text)) else ()),
     ]
     keep = np.ones(table.length, dtype=bool) if only is None else only.copy()
     dropped: dict[str, int] = {}

@@ -9,6 +9,7 @@ from semivary.errors import SemivaryError, listing
 from semivary.formula import text as scan
 from semivary.formula.algebra import SPECIALS, Product, Sum, expand, refuse_specials, tidy
 from semivary.formula.foreign import refuse_bars, refuse_second_tilde, smooth_advice
+from semivary.formula.surv import surv_of
 from semivary.terms.spline import ORDER
 
 _USAGE = {
@@ -188,6 +189,8 @@ def parse(
             f"The response must be one expression, or successes + failures. For arithmetic "
             f"write I({left})."
         )
+    if surv := surv_of(formula):
+        response, right = (surv.event,), surv.with_baseline(right)
     cycles: dict[str, Cycle] = {}
     outer = expand(right, dot)
     absorbed, (endogenous, instruments) = _absorbed(outer), _instrumented(outer)

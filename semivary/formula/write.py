@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 
 from semivary.formula.parse import Formula
+from semivary.formula.surv import surv_of
 
 
 def write_formula(
@@ -46,4 +47,5 @@ def write_formula(
     parts += [f"absorb({' + '.join(map(':'.join, stated.absorbed))})"] * bool(stated.absorbed)
     parts += [stated.survey.text] if stated.survey else []
     parts += [cluster.text for cluster in sorted(stated.clusters, key=lambda c: c.place)]
-    return f"{' + '.join(stated.response)} ~ {' + '.join(parts)}"
+    left = surv.text if (surv := surv_of(stated.text)) else " + ".join(stated.response)
+    return f"{left} ~ {' + '.join(parts)}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -15,6 +16,7 @@ from semivary.formula.design import Design
 from semivary.formula.foreign import read_family
 from semivary.formula.options import complete_rows
 from semivary.formula.problem import check_design, uncounted
+from semivary.formula.surv import surv_of
 from semivary.solve.clustering import lies_within
 from semivary.solve.identify import check_random
 from semivary.solve.problem import Problem
@@ -83,6 +85,14 @@ class Model(ABC):
     _takes_subgroup: ClassVar[bool] = False
     _takes_second_curves: ClassVar[bool] = False
     _allows_for_rates: ClassVar[bool] = False
+
+    def __new__(cls, design: Any = None, *, family: Any = "gaussian") -> Any:
+        """A ``Surv()`` response gets the model's hazard form, which is built on this one."""
+        is_surv = isinstance(design, Design) and surv_of(design.formula)
+        if is_surv and not getattr(family, "is_hazard", False):
+            hazard = importlib.import_module("semivary.models.hazard.model")
+            return hazard.hazard_form(cls, design, family)
+        return super().__new__(cls)
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

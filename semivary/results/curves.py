@@ -33,10 +33,10 @@ def grid(values: Array) -> Array:
 def warn_if_outside(design: Design, indexes: Mapping[str, Array]) -> None:
     """Warn about values of an index beyond those that were fitted."""
     for name, values in indexes.items():
-        fitted, axis = design.rows.indexes[name], design.encoder.axes[name]
+        axis = design.encoder.axes[name]
         if axis.period:
             continue
-        low, high = fitted.min(), fitted.max()
+        low, high = design.extent(name)
         slack = 1e-9 * (high - low)
         count = int(np.sum((values < low - slack) | (values > high + slack)))
         if count:
