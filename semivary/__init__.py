@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from semivary.io.reader import read_table
     from semivary.models.grouped.model import GroupedVCM, grouped_vcm
     from semivary.models.grouped.results import GroupedVCMResults
+    from semivary.models.hazard.results import HazardResults
     from semivary.models.loading import load
     from semivary.models.panel.model import PanelVCAM, panel_vcam
     from semivary.models.panel.results import PanelVCAMResults
@@ -38,6 +39,7 @@ _HOMES = {
     "Design": "formula.design",
     "GroupedVCM": "models.grouped.model",
     "GroupedVCMResults": "models.grouped.results",
+    "HazardResults": "models.hazard.results",
     "PanelVCAM": "models.panel.model",
     "PanelVCAMResults": "models.panel.results",
     "PooledResults": "models.vcm.pooled",
@@ -67,6 +69,7 @@ __all__ = [
     "Design",
     "GroupedVCM",
     "GroupedVCMResults",
+    "HazardResults",
     "PanelVCAM",
     "PanelVCAMResults",
     "PooledResults",

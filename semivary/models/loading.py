@@ -10,12 +10,22 @@ from semivary.errors import SemivaryError, listing
 from semivary.io.archive import read_archive
 from semivary.io.design import DesignReader
 from semivary.models.grouped.results import GroupedVCMResults
+from semivary.models.hazard.results import HazardResults
+from semivary.models.hazard.sparse import SparseHazardResults
 from semivary.models.panel.results import PanelVCAMResults
 from semivary.models.sparse.results import SparseVCMResults
 from semivary.models.subgroup.results import SubgroupAPLMResults
 from semivary.models.vcm.results import VCMResults
 
-_RESULTS = (VCMResults, SparseVCMResults, GroupedVCMResults, PanelVCAMResults, SubgroupAPLMResults)
+_RESULTS = (
+    VCMResults,
+    SparseVCMResults,
+    GroupedVCMResults,
+    PanelVCAMResults,
+    SubgroupAPLMResults,
+    HazardResults,
+    SparseHazardResults,
+)
 
 
 def load(path: str | os.PathLike[str], *, namespace: Mapping[str, Any] | None = None) -> Any:

@@ -1,0 +1,1 @@
+"""Hazard models: `vcm` and `sparse_vcm` for a ``Surv()`` response. Read `pieces` first."""

@@ -1,0 +1,73 @@
+"""The results of a search for the zero, proportional and changing effects on a hazard."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from semivary._arrays import Array
+from semivary._threads import one_thread
+from semivary.inference.resampling import resample
+from semivary.models.hazard.results import HazardResults
+from semivary.models.hazard.split import SplitDesign, over_follow_up
+from semivary.models.hazard.stored import Stored
+from semivary.models.selection.chosen import Chosen
+from semivary.models.selection.tables import SelectionTables
+from semivary.models.selection.wider import Wider
+from semivary.models.sparse import stored
+from semivary.models.sparse.results import SparseVCMResults
+from semivary.models.vcm.curves import CurveTables
+from semivary.noise.searching import misleads_search
+from semivary.solve.problem import Problem
+
+
+@dataclass(eq=False, repr=False)
+class SparseHazardResults(HazardResults, SparseVCMResults):  # type: ignore[misc]
+    """A `HazardResults` with the members of `SparseVCMResults`. Constant means proportional."""
+
+    _tag = "sparse_hazard"
+    _stored: ClassVar[Any] = Stored(stored)
+
+    @cached_property
+    def _wider(self) -> Wider:
+        stated = SplitDesign.of(self._stated, self._follow_up)
+        return Wider(Chosen(self._fitted, stated, self._coefficients, stated))
+
+    @cached_property
+    def _tables(self) -> CurveTables:
+        stated = over_follow_up(self._stated, self._follow_up)
+        if not self._is_selective:
+            return CurveTables(self._fitted, stated, self._coefficients)
+        tables = SelectionTables(self._wider, self._coefficients)
+        tables.stated = stated
+        return tables
+
+    @property
+    def structure(self) -> pd.DataFrame:
+        """As `SparseVCMResults.structure`. The baseline always varies, so it has no firmness."""
+        frame = super().structure
+        frame.iloc[0, 1:] = np.nan
+        return frame
+
+    def _resample(
+        self, select: Callable[[Problem], Array], stated: Problem, searched: bool, **options: Any
+    ) -> Array:
+        """Subsamples hold whole subjects, clusters or PSUs."""
+        chosen = self._wider.chosen
+        problem = chosen.problem
+        units = problem.sample.psus if problem.sample else problem.clusters
+        if units is None:
+            units = self._follow_up.units[self._follow_up.pieces.row]
+        if misleads_search(self._noise, problem):
+            with one_thread():
+                problem = chosen.working
+        return np.array(resample(partial(_on_rows, select, problem), units, **options))
+
+
+def _on_rows(select: Callable[[Problem], Array], whole: Problem, rows: Array) -> Array:
+    return select(whole.take(rows))
