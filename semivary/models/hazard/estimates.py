@@ -15,6 +15,7 @@ from semivary.errors import SemivaryError
 from semivary.formula.axis import Axis
 from semivary.models.hazard.inputs import FollowUp, surv_in
 from semivary.models.hazard.split import SplitDesign, over_follow_up
+from semivary.models.hazard.tables import HazardTables
 from semivary.models.vcm.curves import CurveTables
 from semivary.models.vcm.fitted import Fitted
 from semivary.models.vcm.results import VCMResults
@@ -59,7 +60,7 @@ class HazardEstimates(VCMResults):
     @cached_property
     def _tables(self) -> CurveTables:
         stated, coefficients = self._reported()
-        return CurveTables(self._fitted, over_follow_up(stated, self._follow_up), coefficients)
+        return HazardTables(self._fitted, over_follow_up(stated, self._follow_up), coefficients)
 
     @cached_property
     def _time(self) -> Axis:
@@ -139,13 +140,6 @@ class HazardEstimates(VCMResults):
         log_hazard = self._fit.eta + np.log(pieces.crude_hazard)[pieces.interval]
         gap = random.marginal_gap / 2 if random else 0
         return float(pieces.events @ log_hazard - self._expected.sum() - gap)
-
-    def _chosen(self, terms: Any, by: str | None, pairs: bool, located: bool) -> Any:
-        return super()._chosen(terms, self._index_named(by), pairs, located)
-
-    def _index_named(self, by: str | None) -> str | None:
-        """ "time" is follow-up time here, as it is in the formula."""
-        return self._time.name if by == "time" else by
 
     def _without_time(self, encoder: Any) -> Any:
         """An encoder for rows that need no column of times."""

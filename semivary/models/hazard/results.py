@@ -146,10 +146,6 @@ class HazardResults(HazardEstimates):
         """Predict survival as `predict` does. The result's `summary_frame` adds the limits."""
         return SurvivalPrediction.of(self, data, at, random_effects, offset)
 
-    def curves(self, at: Any = None, *, by: str | None = None, derivative: int = 0) -> pd.DataFrame:
-        """As `VCMResults.curves`: the log baseline hazard, and the log hazard ratios."""
-        return super().curves(at, by=self._index_named(by), derivative=derivative)
-
     def average(
         self,
         terms: Any = None,

@@ -16,7 +16,9 @@ from semivary.inference.resampling import resample
 from semivary.models.hazard.results import HazardResults
 from semivary.models.hazard.split import SplitDesign, over_follow_up
 from semivary.models.hazard.stored import Stored
+from semivary.models.hazard.tables import HazardNames, HazardTables
 from semivary.models.selection.chosen import Chosen
+from semivary.models.selection.firmness import Firmness
 from semivary.models.selection.tables import SelectionTables
 from semivary.models.selection.wider import Wider
 from semivary.models.sparse import stored
@@ -24,6 +26,12 @@ from semivary.models.sparse.results import SparseVCMResults
 from semivary.models.vcm.curves import CurveTables
 from semivary.noise.searching import misleads_search
 from semivary.solve.problem import Problem
+
+
+class _WiderTables(HazardNames, SelectionTables):
+    def _wider_tables(self, freed: frozenset[int], raised: frozenset[int]) -> CurveTables | None:
+        fitted = self.wider.with_curves(freed, raised)
+        return HazardTables(fitted, self.stated, ()) if fitted else None
 
 
 @dataclass(eq=False, repr=False)
@@ -42,8 +50,8 @@ class SparseHazardResults(HazardResults, SparseVCMResults):  # type: ignore[misc
     def _tables(self) -> CurveTables:
         stated = over_follow_up(self._stated, self._follow_up)
         if not self._is_selective:
-            return CurveTables(self._fitted, stated, self._coefficients)
-        tables = SelectionTables(self._wider, self._coefficients)
+            return HazardTables(self._fitted, stated, self._coefficients)
+        tables = _WiderTables(self._wider, self._coefficients)
         tables.stated = stated
         return tables
 

@@ -41,7 +41,7 @@ def ratio_table(results: HazardEstimates, alpha: float) -> Table:
 
 
 def _as_ratios(results: HazardEstimates, table: Table, index: str) -> Table:
-    """A table of curves, without the baseline, whose size is that at zero covariates."""
+    """A table of curves, with their least and greatest values as ratios."""
     tables = results._tables
     own = [c for each in tables.by_term().values() for c in each if c.index == index]
     with np.errstate(over="ignore"):
@@ -50,8 +50,7 @@ def _as_ratios(results: HazardEstimates, table: Table, index: str) -> Table:
     for name, low, high, *rest in table.rows:
         if low:
             low, high = map(number, np.sort(next(curves))[[0, -1]])
-        if not name.startswith("Intercept varies"):
-            rows.append([name, low, high, *rest])
+        rows.append([name, low, high, *rest])
     title = table.title.replace("Varying coefficients", "Varying hazard ratios")
     return replace(table, title=title, header=[*table.header[:-1], "P(one)"], rows=rows)
 
