@@ -140,6 +140,8 @@ class Problem:
     absorbed: Absorbed | None = None
     instruments: Instruments | None = None
     sample: Sample | None = None
+    #: In a search among pieces of follow-up, where priors count events and the baseline varies.
+    events_per_row: float | None = None
 
     def __len__(self) -> int:
         return len(self.y)

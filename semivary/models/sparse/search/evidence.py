@@ -223,6 +223,7 @@ class Evidence:
         """Fit by reweighted least squares from the predictor `start`; None if that fails."""
         family, matrix = noise.family, self.matrix(priors)
         unit = 1 / float(family.working(self.y[:1], self.typical, np.ones(1)).weights[0])
+        unit *= (family.has_scale and self.problem.events_per_row) or 1
         parts = [
             np.repeat(
                 [p.level, *p.wiggle_variance * wiggle_shares(p.size)], self.terms.widths[term]

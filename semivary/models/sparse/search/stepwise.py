@@ -38,7 +38,7 @@ def search_structure(
     overdispersed = search.evidence.is_overdispersed(best)
 
     flat, gap = search.terms.with_flat_intercept(best.kinds), np.inf
-    if flat is not None and not problem.family.is_hazard:
+    if flat is not None and problem.events_per_row is None:
         search.evidence = Evidence(problem, n_basis, centre=False, precision=precision)
         trial = search.score(best, search.priors_for(flat, best.priors))
         gap = search.retuned(trial).criterion - best.criterion if trial else np.inf
