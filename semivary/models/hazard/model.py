@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from dataclasses import fields
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
@@ -22,6 +22,7 @@ from semivary.models.vcm.fitting import Asked, FitOptions, fit_design
 from semivary.models.vcm.model import VCM
 from semivary.models.vcm.survey import check_survey
 from semivary.noise.model import Request
+from semivary.solve.problem import Problem
 from semivary.solve.spline import MAXITER
 from semivary.terms.spline import ORDER
 
@@ -118,6 +119,13 @@ class _Search(SparseVCM):
 
     def _ask(self, options: FitOptions, method: str) -> Asked:
         return _no_noise(self.design)
+
+    def _select(self, problem: Problem, asked: Asked, select: Any, build: Any, searched: bool) -> Any:
+        """Only a survey's design needs a second search. Clusters have frailties in the first."""
+        split = cast("SplitDesign", self.design)
+        return super()._select(
+            problem, asked, lambda seen: select(split.for_search(seen)), build, bool(split.sample)
+        )
 
 
 class SparseHazardVCM(_HazardModel):

@@ -24,7 +24,6 @@ from semivary.models.selection.wider import Wider
 from semivary.models.sparse import stored
 from semivary.models.sparse.results import SparseVCMResults
 from semivary.models.vcm.curves import CurveTables
-from semivary.noise.searching import misleads_search
 from semivary.solve.problem import Problem
 
 
@@ -45,6 +44,15 @@ class SparseHazardResults(HazardResults, SparseVCMResults):  # type: ignore[misc
     def _wider(self) -> Wider:
         stated = SplitDesign.of(self._stated, self._follow_up)
         return Wider(Chosen(self._fitted, stated, self._coefficients, stated))
+
+    @cached_property
+    def _firmness(self) -> Firmness:
+        """Its priors count events, and a piece's Pearson residual says nothing of the scale."""
+        with one_thread():
+            firmness = Firmness(self._wider.chosen)
+        firmness.unit *= self._follow_up.pieces.events.mean()
+        firmness.scale = firmness.scale if firmness.equations else 1.0
+        return firmness
 
     @cached_property
     def _tables(self) -> CurveTables:
@@ -71,9 +79,8 @@ class SparseHazardResults(HazardResults, SparseVCMResults):  # type: ignore[misc
         units = problem.sample.psus if problem.sample else problem.clusters
         if units is None:
             units = self._follow_up.units[self._follow_up.pieces.row]
-        if misleads_search(self._noise, problem):
-            with one_thread():
-                problem = chosen.working
+        with one_thread():
+            problem = self._split.for_search(chosen.working if problem.sample else problem)
         return np.array(resample(partial(_on_rows, select, problem), units, **options))
 
 

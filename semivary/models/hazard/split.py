@@ -14,6 +14,7 @@ from semivary.formula.design import Design
 from semivary.formula.encoder import Rows
 from semivary.formula.response import Response
 from semivary.models.hazard.inputs import FollowUp, surv_in
+from semivary.solve.problem import Problem
 from semivary.terms.base import Smooth
 from semivary.terms.follow_up import FollowUpBasis
 
@@ -94,6 +95,9 @@ class SplitDesign(Design):
             whole=whole,
             follow_up=follow_up,
         )
+
+    def for_search(self, problem: Problem) -> Problem:
+        return replace(problem, events_per_row=float(self.follow_up.pieces.events.mean()))
 
     def rebuild(self, formula: str | None = None, only: Array | None = None) -> Design:
         assert only is None
