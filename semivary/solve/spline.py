@@ -25,7 +25,7 @@ from semivary.solve.mixed.gls import RandomEffects
 from semivary.solve.mixed.laplace import cluster_blocks, laplace_correction
 from semivary.solve.mixed.quadrature import can_integrate
 from semivary.solve.mixed.reml import MixedSolution, solve_mixed
-from semivary.solve.penalty.baseline import risk_set_directions
+from semivary.solve.penalty.baseline import baseline_directions
 from semivary.solve.penalty.confounding import freed_directions
 from semivary.solve.penalty.newton import Penalised
 from semivary.solve.penalty.prior import Prior
@@ -282,7 +282,7 @@ class _Steps:
         held = self.problem.instruments.endogenous if self.problem.instruments else None
         freed = freed_directions(self.matrix.layout, prior, gram, n, held)
         if self.problem.family.is_hazard:
-            freed = np.hstack([freed, risk_set_directions(self.matrix.layout, gram)])
+            freed = np.hstack([freed, baseline_directions(self.problem, self.matrix.layout, gram)])
         self.shrinkage = Shrinkage(prior, freed).pruned(gram, n, self.scale)
 
 
