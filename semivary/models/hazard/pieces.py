@@ -21,6 +21,8 @@ from semivary._arrays import Array
 N_INTERVALS = 40
 #: Cuts lie this share of the way from quantiles of the events' times to equal steps.
 EVENNESS = 0.25
+#: Their shares go as this power, which crowds them at the start, where a hazard can be steepest.
+CROWDING = 1.5
 
 
 def untied_stops(start: Array, stop: Array, event: Array) -> Array:
@@ -42,7 +44,7 @@ def choose_cuts(start: Array, stop: Array, event: Array, count: int) -> Array:
         return np.append(low, times)
     events = np.cumsum(np.bincount(times.searchsorted(stop), event))
     share = (1 - EVENNESS) * events / events[-1] + EVENNESS * (times - low) / (times[-1] - low)
-    inner = np.interp(np.arange(1, count) / count, share, np.arange(len(times))).round()
+    inner = np.interp((np.arange(1, count) / count) ** CROWDING, share, np.arange(len(times))).round()
     return np.unique([low, *times[inner.astype(int)], times[-1]])
 
 
