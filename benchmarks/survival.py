@@ -56,7 +56,9 @@ def trial(baseline, effect, seed, n=400, more=0.0):
         for arm in (0, 1)
     ]
     death, lost = np.where(x, times[1], times[0]), rng.uniform(0, 3 * END, n).clip(max=END)
-    return pd.DataFrame({"time": np.minimum(death, lost), "event": 1 * (death < lost), "x": x, "z": z})
+    return pd.DataFrame(
+        {"time": np.minimum(death, lost), "event": 1 * (death < lost), "x": x, "z": z}
+    )
 
 
 def percent(flags):
@@ -79,7 +81,11 @@ REAL = {
     "cgd": ("tstart, tstop, status", "treat + age + steroids + cluster(id)", ""),
     "retinopathy": ("futime, status", "trt + type + risk + cluster(id)", ""),
     "mgus2, by age": ("age, left, death", "sex + hgb", "d$left <- d$age + d$futime / 12"),
-    "rotterdam, in years": ("years, death", "age + grade + nodes", "d$years <- ceiling(d$dtime / 365)"),
+    "rotterdam, in years": (
+        "years, death",
+        "age + grade + nodes",
+        "d$years <- ceiling(d$dtime / 365)",
+    ),
 }
 
 
@@ -88,20 +94,24 @@ def real():
     for name, (left, right, code) in REAL.items():
         formula = f"Surv({left}) ~ {right}"
         start = f"library(survival); d <- {name.partition(',')[0]}; {code}\n"
-        start += "for (k in names(d)) if (is.factor(d[[k]])) d[[k]] <- factor(as.character(d[[k]]))\n"
+        start += "d[] <- lapply(d, function(v) if (is.factor(v)) factor(as.character(v)) else v)\n"
         data = run_r(start + "result <- d", nothing)
-        ending = f"f <- coxph({formula}, d); result <- data.frame(b=coef(f), se=sqrt(diag(vcov(f))), n=names(coef(f)))"
+        ending = f"f <- coxph({formula}, d); b <- coef(f)\n"
+        ending += "result <- data.frame(b, se=sqrt(diag(vcov(f))), n=names(b))"
         cox = run_r(start + ending, nothing).set_index("n")
         fit = sv.vcm(formula.replace("(id)", "(id, random=0)"), data).fit()
         names = fit.params.index.str.replace(r"\[T\.(.*)\]", r"\1", regex=True)
         cox = cox.loc[[n if n in cox.index else n + "1" for n in names]]
+        gap = np.abs((fit.params.to_numpy() - cox.b) / cox.se).max()
         yield {
             "Data": name,
             "Rows": f"{fit.nobs:,}",
             "Events": f"{fit.n_events:,}",
             "Effects": len(cox),
-            "Largest gap, in Cox's errors": f"{np.abs((fit.params.to_numpy() - cox.b) / cox.se).max():.3f}",
-            "Errors over Cox's": "{:.3f} to {:.3f}".format(*np.sort(fit.bse.to_numpy() / cox.se)[[0, -1]]),
+            "Largest gap, in Cox's errors": f"{gap:.3f}",
+            "Errors over Cox's": "{:.3f} to {:.3f}".format(
+                *np.sort(fit.bse.to_numpy() / cox.se)[[0, -1]]
+            ),
         }
 
 
@@ -158,13 +168,15 @@ def curves(seeds):
                 band, whole = (fit.bands(at, 0.05, k, terms="x") for k in (False, True))
                 survival = fit.survival({"x": [1], "z": [0]}, at)
                 limits = fit.restricted_mean(until=4, by="x").iloc[1]
-                found.append([
-                    np.mean((band.estimate - curve(at)) ** 2),
-                    np.mean((band.lower <= curve(at)) & (curve(at) <= band.upper)),
-                    np.all((whole.lower <= curve(at)) & (curve(at) <= whole.upper)),
-                    np.mean((survival.lower <= alive) & (alive <= survival.upper)),
-                    limits.difference_lower <= gain <= limits.difference_upper,
-                ])
+                found.append(
+                    [
+                        np.mean((band.estimate - curve(at)) ** 2),
+                        np.mean((band.lower <= curve(at)) & (curve(at) <= band.upper)),
+                        np.all((whole.lower <= curve(at)) & (curve(at) <= whole.upper)),
+                        np.mean((survival.lower <= alive) & (alive <= survival.upper)),
+                        limits.difference_lower <= gain <= limits.difference_upper,
+                    ]
+                )
                 if len(truths) < len(seeds) // 4:
                     wanted = pd.DataFrame({"t": at, "x": 1, "z": 0, "e": 0, "d": 0})
                     frames.append(pd.concat([split_rows(fit, data), wanted]).assign(seed=seed))
@@ -181,7 +193,7 @@ def curves(seeds):
 
 
 def related(seeds):
-    """40 clusters of 10 share a normal frailty of sd 0.5; or are sampled, and kept by their event."""
+    """40 clusters share a frailty of sd 0.5. The covariate a has no effect, and follows them."""
     for case in ("cluster(g)", "cluster(g, random=0)", "survey(w, psu=g)", "delayed entry", "tied"):
         found, clustered = [], "g" in case.partition("(")[2]
         truth = np.array([-0.5, 0.5])
@@ -204,12 +216,14 @@ def related(seeds):
                 data["time"] = np.ceil(2 * data.time) / 2
             fit = sv.vcm(f"{left} ~ vc(x + a, by=time) + z" + f" + {case}" * clustered, data).fit()
             band, (low, high) = fit.bands(at, terms="a"), fit.conf_int().loc["z"]
-            found.append([
-                fit.test_constant("a")["pvalue"].item() < 0.05,
-                fit.test_zero("a")["pvalue"].item() < 0.05,
-                np.mean((band.lower <= 0) & (band.upper >= 0)),
-                np.nan if truth is None else low <= 0.5 <= high,
-            ])
+            found.append(
+                [
+                    fit.test_constant("a")["pvalue"].item() < 0.05,
+                    fit.test_zero("a")["pvalue"].item() < 0.05,
+                    np.mean((band.lower <= 0) & (band.upper >= 0)),
+                    np.nan if truth is None else low <= 0.5 <= high,
+                ]
+            )
         names = "test_constant rejects", "test_zero rejects", "Band covers", "z's interval covers"
         cells = (percent(each).replace("nan", "") for each in np.transpose(found))
         yield {"Data": case, **dict(zip(names, cells, strict=True))}
@@ -223,15 +237,21 @@ def selection(seeds):
             for seed in seeds:
                 idle = np.random.default_rng([seed, 98]).normal(size=(n, 18))
                 data = trial("falling", effect, seed, n).join(pd.DataFrame(idle).add_prefix("a"))
-                fit = sv.sparse_vcm("Surv(time, event) ~ vc(., by=time)", data).fit(inference="conditional")
+                fit = sv.sparse_vcm("Surv(time, event) ~ vc(., by=time)", data).fit(
+                    inference="conditional"
+                )
                 kinds.append(fit.structure["kind"])
             kinds = pd.DataFrame(kinds)
+            kept = (kinds.filter(like="a") != "zero").sum(axis=1)
             yield {
                 "Effect of x": effect,
                 "Subjects": n,
-                **{f"x {kind}": percent(kinds.x == kind) for kind in ("zero", "constant", "varying")},
+                **{
+                    f"x {kind}": percent(kinds.x == kind)
+                    for kind in ("zero", "constant", "varying")
+                },
                 "z constant": percent(kinds.z == "constant"),
-                "Idle kept, per fit": f"{(kinds.filter(like='a') != 'zero').sum(axis=1).mean():.2f}",
+                "Idle kept, per fit": f"{kept.mean():.2f}",
             }
 
 
@@ -248,10 +268,21 @@ def speed(n):
     fit.bands()
     ours, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     rows = split_rows(fit, data)
-    yield {"Fit": "vcm, with bands", "Pieces": f"{len(rows):,}", "Seconds": f"{ours:.1f}", "Peak GB": f"{peak / 2**20:.2f}", "vcm's share": ""}
+    yield {
+        "Fit": "vcm, with bands",
+        "Pieces": f"{len(rows):,}",
+        "Seconds": f"{ours:.1f}",
+        "Peak GB": f"{peak / 2**20:.2f}",
+        "vcm's share": "",
+    }
     for name, discrete in (("bam, discrete=TRUE", "TRUE"), ("bam", "FALSE")):
         theirs = run_r(BAM.format(discrete), rows)["seconds"].item()
-        yield {"Fit": name, "Pieces": f"{len(rows):,}", "Seconds": f"{theirs:.1f}", "vcm's share": f"{ours / theirs:.2f}"}
+        yield {
+            "Fit": name,
+            "Pieces": f"{len(rows):,}",
+            "Seconds": f"{theirs:.1f}",
+            "vcm's share": f"{ours / theirs:.2f}",
+        }
 
 
 if __name__ == "__main__":

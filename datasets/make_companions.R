@@ -2,8 +2,8 @@
 #
 #     Rscript datasets/make_companions.R
 #
-# Run it from the repository's root. It needs dlnm (conda-forge's r-dlnm), mlmRev, modeldata and
-# survey (Debian's r-cran-*), and stops if a package's licence has changed.
+# Run it from the repository's root. It needs dlnm (conda-forge's r-dlnm), mlmRev, modeldata,
+# survey and survival (Debian's r-cran-*), and stops if a package's licence has changed.
 
 from_package <- function(name, package, licence) {
   stopifnot(packageDescription(package)$License == licence)
@@ -51,3 +51,14 @@ write_data(with(apistrat, data.frame(
   score = api00, meals, english_learners = ell, mobility, enrolled = enroll, type = stype,
   weight = round(pw, 2), schools_of_type = fpc
 )), "school_survey")
+
+stopifnot(packageDescription("survival")$License == "LGPL (>= 2)")
+patients <- survival::colon
+recurrence <- patients[patients$etype == 1, ]
+death <- patients[patients$etype == 2, ]
+stopifnot(recurrence$id == death$id)
+write_data(with(recurrence, data.frame(
+  patient = id, arm = c("control", "levamisole", "levamisole_5fu")[rx], male = sex, age,
+  obstructed = obstruct, many_nodes = node4, poor_grade = as.integer(differ == 3),
+  days = time, recurred = status, days_alive = death$time, died = death$status
+)), "colon")

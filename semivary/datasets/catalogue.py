@@ -252,6 +252,27 @@ _ALL = (
         "this order warns that neighbouring residuals are alike.",
         "np.log(price) ~ vc(cylinders, by=mileage) + make + body",
     ),
+    Description(
+        "colon",
+        "929 patients in a randomised trial of chemotherapy after surgery for colon cancer",
+        "Moertel and others (1990), as colon in the R package survival.",
+        "LGPL-2.0-or-later",
+        {
+            "patient": "a label",
+            "arm": "control, levamisole, or levamisole_5fu (levamisole with fluorouracil)",
+            "male": "1 for a man",
+            "age": "in years",
+            "obstructed": "1 if the tumour obstructed the colon",
+            "many_nodes": "1 with cancer in more than four lymph nodes",
+            "poor_grade": "1 if the tumour was poorly differentiated; missing for 23 patients",
+            "days": "until recurrence or censoring",
+            "recurred": "1 for a recurrence, 0 for censoring",
+            "days_alive": "until death or censoring",
+            "died": "1 for a death, 0 for censoring",
+        },
+        "It belongs to none of the five papers, and serves the page on hazard models.",
+        "Surv(days, recurred) ~ vc(obstructed + many_nodes, by=time) + arm",
+    ),
 )
 CATALOGUE = {description.name: description for description in _ALL}
 

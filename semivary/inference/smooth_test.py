@@ -37,7 +37,7 @@ def _polynomials(inference: SplineInference, i: int, size: int) -> Array:
     """For each degree, a column of the first `size` coordinates of a curve in index i."""
     layout, problem = inference.fit.layout, inference.problem
     values, place = np.unique(problem.indexes[i], return_inverse=True)
-    weights = np.bincount(place, problem.weights)
+    weights: Array = np.bincount(place, problem.weights)
     ranks = (np.cumsum(weights) - weights / 2) / weights.sum()
     if len(values) > _POINTS:
         even = (np.arange(_POINTS) + 0.5) / _POINTS

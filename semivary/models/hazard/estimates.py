@@ -22,16 +22,17 @@ from semivary.models.vcm.results import VCMResults
 
 
 class _NoSuchMemberError(SemivaryError, AttributeError):
-    """A member that other fits have."""
+    """A member that other fits have, which `hasattr` must not find."""
 
 
 def absent(name: str, instead: str) -> Any:
     """Stands for a member of `VCMResults` that means nothing for a hazard."""
 
-    def refuse(self: Any) -> Any:
+    def refuse(self: Any, *given: Any, **options: Any) -> Any:
         raise _NoSuchMemberError(f"A hazard model has no {name}. {instead}")
 
-    return property(refuse, doc=f"Not for a hazard model. {instead}")
+    refuse.__doc__ = f"Not for a hazard model. {instead}"
+    return refuse if callable(getattr(VCMResults, name)) else property(refuse)
 
 
 @dataclass(eq=False, repr=False)

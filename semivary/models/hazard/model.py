@@ -40,7 +40,7 @@ def hazard_form(kind: type[Model], design: Design, family: Any) -> Model:
     return forms[kind](design, family=Hazard.default())
 
 
-class _HazardModel(Model):
+class HazardModel(Model):
     _allows_for_rates = _takes_second_curves = True
     #: The model whose options are known, though some do not apply.
     _plain: type[Model]
@@ -79,7 +79,7 @@ def _no_noise(split: Design) -> Asked:
     return Asked(Request(), split, True)
 
 
-class HazardVCM(_HazardModel):
+class HazardVCM(HazardModel):
     """A hazard model whose ratios may change with follow-up time t, or with a covariate:
 
         log hazard(t) = beta_0(t) + sum_j beta_j(t) x_j + z'gamma + (frailties) + offset.
@@ -120,7 +120,9 @@ class _Search(SparseVCM):
     def _ask(self, options: FitOptions, method: str) -> Asked:
         return _no_noise(self.design)
 
-    def _select(self, problem: Problem, asked: Asked, select: Any, build: Any, searched: bool) -> Any:
+    def _select(
+        self, problem: Problem, asked: Asked, select: Any, build: Any, searched: bool
+    ) -> Any:
         """Only a survey's design needs a second search. Clusters have frailties in the first."""
         split = cast("SplitDesign", self.design)
         return super()._select(
@@ -128,7 +130,7 @@ class _Search(SparseVCM):
         )
 
 
-class SparseHazardVCM(_HazardModel):
+class SparseHazardVCM(HazardModel):
     """A `HazardVCM` in which the data say whether each effect is zero, constant or varying."""
 
     _plain, _takes_second_curves = SparseVCM, False

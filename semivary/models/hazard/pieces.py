@@ -44,7 +44,9 @@ def choose_cuts(start: Array, stop: Array, event: Array, count: int) -> Array:
         return np.append(low, times)
     events = np.cumsum(np.bincount(times.searchsorted(stop), event))
     share = (1 - EVENNESS) * events / events[-1] + EVENNESS * (times - low) / (times[-1] - low)
-    inner = np.interp((np.arange(1, count) / count) ** CROWDING, share, np.arange(len(times))).round()
+    inner = np.interp(
+        (np.arange(1, count) / count) ** CROWDING, share, np.arange(len(times))
+    ).round()
     return np.unique([low, *times[inner.astype(int)], times[-1]])
 
 

@@ -202,7 +202,7 @@ class HazardResults(HazardEstimates):
         """
         return plot_survival(self, data, by, alpha, start, ax, style)
 
-    def plot_diagnostics(self, *, ax: Any = None, **style: Any) -> Figure:  # type: ignore[override]
+    def plot_diagnostics(self, *, ax: Any = None, **style: Any) -> Figure:
         """Plot the events seen and fitted, and the martingale residuals against each covariate."""
         return plot_residuals(self, ax, style)
 

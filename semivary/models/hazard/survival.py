@@ -137,7 +137,7 @@ class Hazards:
     def restricted_means(
         self, start: float, until: float, shares: Array | None
     ) -> tuple[Array, Array]:
-        """Each row's area under its survival, and their gradients; or that of their `shares`' sum."""
+        """Each row's area under survival; and their gradients, or that of their `shares`' sum."""
         spans, size = (
             time_within(self.cuts, start, np.array([until])),
             self.fitted.pilot.layout.size,
@@ -168,7 +168,7 @@ def degrees_of_freedom(fitted: Fitted, gradients: Array) -> Array:
 def among_those_at_risk(
     fitted: Fitted, interval: Array, expected: Array, exposure: Array, spans: Array
 ) -> CurveEstimate:
-    """log H of the fitted hazards' mean over those at risk, which Kaplan and Meier's also estimates.
+    """log H of the fitted hazards' mean over those at risk, which Kaplan-Meier also estimates.
 
     The three arrays are of the pieces, times their weights in that mean. `spans` is `time_within`.
     """

@@ -31,7 +31,9 @@ class HazardNames(CurveTables):
         return {k: own for k, own in found.items() if terms is not None or k != "Intercept"}
 
     def tests(self, which: int, tested: Mapping[str, Sequence[Coefficient]]) -> pd.DataFrame:
-        fixed = {n for n, t in zip(self.stated.names, self.stated.terms, strict=True) if not t.index}
+        fixed = {
+            n for n, t in zip(self.stated.names, self.stated.terms, strict=True) if not t.index
+        }
         for name, own in tested.items():
             if not which and all(set(c.parts or [c.name]) <= fixed for c in own):
                 raise SemivaryError(
@@ -52,7 +54,9 @@ class HazardTables(HazardNames):
             at = np.append(self.stated.extent(index), self.test_points(index))
             reader = inference.fit.layout.reader
             curves = [reader(at, np.tile(row, (len(at), 1))) for row in contrasts]
-            columns = np.flatnonzero(np.abs(contrasts).max(axis=0) > 1e-12 * np.abs(contrasts).max())
+            columns = np.flatnonzero(
+                np.abs(contrasts).max(axis=0) > 1e-12 * np.abs(contrasts).max()
+            )
             with one_thread():
                 changes = np.vstack([curve[1:] - curve[0] for curve in curves])
                 constant = smooth_test(inference, changes, columns)
