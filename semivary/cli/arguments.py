@@ -179,6 +179,9 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument(
         "--intervals", action="store_true", help="add standard errors and intervals"
     )
+    predict.add_argument(
+        "--at", type=float, nargs="+", metavar="TIME", help="a Surv() model's survival at these"
+    )
     predict.add_argument("--alpha", type=float, help="one minus the intervals' coverage (0.05)")
     predict.add_argument(
         "--no-random-effects", action="store_true", help="predict for the population"

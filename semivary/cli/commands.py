@@ -154,13 +154,21 @@ def predict(arguments: Namespace) -> None:
     table_format(arguments.output or "")
     results, data = sv.load(arguments.saved), _read(arguments)
     options = {"random_effects": False} if arguments.no_random_effects else {}
+    if arguments.at:
+        if not hasattr(results, "survival"):
+            raise SemivaryError("--at gives times of follow-up, so it needs a Surv() model.")
+        data.index = pd.RangeIndex(1, len(data) + 1)
+        options |= _given(arguments, ["alpha"])
+        _write_csv(results.survival(data, arguments.at, **options), arguments.output)
+        return
     if arguments.intervals:
         frame = results.get_prediction(data, **options).summary_frame(
             **_given(arguments, ["alpha"])
         )
     else:
         refuse_unused("predictions without --intervals", alpha=arguments.alpha)
-        frame = results.predict(data, **options).to_frame("mean")
+        name = "survival" if hasattr(results, "survival") else "mean"
+        frame = results.predict(data, **options).to_frame(name)
     frame.insert(0, "row", range(1, len(frame) + 1))
     _write_csv(frame, arguments.output)
 
@@ -170,7 +178,7 @@ def forecast(arguments: Namespace) -> None:
     _check_outputs([arguments.output], [arguments.saved, arguments.data])
     table_format(arguments.output or "")
     results, data = sv.load(arguments.saved), _read(arguments) if arguments.data else None
-    if not hasattr(results, "get_forecast"):
+    if not hasattr(results, "get_forecast") or hasattr(results, "survival"):
         raise SemivaryError("This model has no forecasts. Use 'semivary predict'.")
     frame = results.get_forecast(data, steps=arguments.steps).summary_frame(arguments.alpha)
     if data is not None:

@@ -27,6 +27,7 @@ from semivary.formula.noise import find_time
 from semivary.formula.problem import prior_weights
 from semivary.formula.table import DataTable, normalise
 from semivary.models.base import Model, on_complete_rows
+from semivary.models.hazard.held_out import by_subject, held_out_deviance
 from semivary.models.vcm.cautions.noise import TOO_CONFIDENT
 from semivary.models.vcm.model import VCM
 from semivary.models.vcm.results import VCMResults
@@ -86,6 +87,7 @@ def cross_validate(
     DataFrame
         One row per model: the mean held-out `deviance` and its `se`; the `difference` from
         the best model and its `difference_se`; `rmse`; `mae`; and `nobs`, the rows scored.
+        Hazard models hold out whole subjects, and have no `rmse` or `mae`.
 
     Examples
     --------
@@ -107,6 +109,8 @@ def cross_validate(
     candidates = _read_candidates(models, data, model_options)
     designs = [model.design for model, _ in candidates.values()]
     shared = _shared_rows(designs)
+    split, by = by_subject([model for model, _ in candidates.values()], split, by, forecast)
+    is_hazard = next(iter(candidates.values()))[0]._family.is_hazard
     if split in (None, "rows", "blocks"):
         refuse_unused(f"split={split or 'rows'!r}", by=by)
     if split is None and (sample := designs[0].sample) and sample.is_clustered:
@@ -126,6 +130,7 @@ def cross_validate(
         train = shared & (fold_of < fold if split == "time" else ~held)
         try:
             predict = partial(_forecast, split == "time") if forecast else None
+            predict = partial(held_out_deviance, candidates[name][0]) if is_hazard else predict
             table[name][held], family, raised = _predict_fold(
                 *candidates[name], train, held, predict
             )
@@ -143,6 +148,8 @@ def cross_validate(
         name: (scoring[name].unit_deviance(y, predicted[tested]), y - predicted[tested])
         for name, predicted in table.items()
     }
+    if is_hazard:  # the table holds deviances, and a censored time has no error
+        losses = {name: (own[tested], y * np.nan) for name, own in table.items()}
     comparable = len({family.label for family in scoring.values()}) == 1
     return _score(losses, weights, units[tested], comparable)
 
