@@ -11,6 +11,7 @@ from semivary._arrays import Array
 from semivary._threads import one_thread
 from semivary.inference.ladder import CurveTest
 from semivary.inference.restrictions import examine_restriction, parameter_sizes
+from semivary.inference.smooth_test import smooth_test
 from semivary.models.vcm.fitted import Fitted
 from semivary.solve.clustering import lies_within
 from semivary.solve.matrix.products import SplineMatrix
@@ -40,7 +41,8 @@ def nested_test(larger: Fitted, smaller: Fitted) -> CurveTest | str | None:
             return None
         if not len(rows):
             return "no test: the means have one form"
-        return examine_restriction(larger._spline_inference, rows)
+        examine = smooth_test if mine.family.is_hazard else examine_restriction
+        return examine(larger._spline_inference, rows)
 
 
 def _same_effects(first: Problem, second: Problem) -> bool:
