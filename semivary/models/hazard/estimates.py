@@ -45,7 +45,7 @@ class HazardEstimates(VCMResults):
     _timing = _cycle_check = _levels_check = _doubts = None
 
     @classmethod
-    def of(cls, fields: dict[str, Any], split: SplitDesign) -> Self:
+    def _of(cls, fields: dict[str, Any], split: SplitDesign) -> Self:
         results = cls(**fields, _follow_up=split.follow_up)
         vars(results)["_split"] = split
         return results

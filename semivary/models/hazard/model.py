@@ -111,7 +111,7 @@ class HazardVCM(HazardModel):
         check_design(split, self._family)
         options = FitOptions(**given, progress=progress)
         found = fit_design(split, self._family, options, _no_noise(split))
-        return HazardResults.of(found | {"design": self.design}, split)
+        return HazardResults._of(found | {"design": self.design}, split)
 
 
 class _Search(SparseVCM):
@@ -169,4 +169,4 @@ class SparseHazardVCM(HazardModel):
         )
         state = {field.name: getattr(found, field.name) for field in fields(found)}
         wholes = {"design": found.design.whole, "_stated": self.design}
-        return SparseHazardResults.of(state | wholes, found.design)
+        return SparseHazardResults._of(state | wholes, found.design)

@@ -67,7 +67,8 @@ class SparseHazardResults(HazardResults, SparseVCMResults):  # type: ignore[misc
     def structure(self) -> pd.DataFrame:
         """As `SparseVCMResults.structure`. The baseline always varies, so it has no firmness."""
         frame = super().structure
-        frame.iloc[0, 1:] = np.nan
+        if "firmness" in frame:
+            frame.loc["Intercept", "firmness"] = np.nan
         return frame
 
     def _resample(
