@@ -45,6 +45,8 @@ def pool(fits: Iterable[VCMResults]) -> PooledResults:
     if len(found) < 2:
         raise SemivaryError("pool takes a list of at least two fits, one to each imputation.")
     for fit in found:
+        if hasattr(fit, "survival"):
+            raise SemivaryError("pool takes no hazard models. Pool their params by Rubin's rules.")
         if type(fit) is not VCMResults:
             raise SemivaryError(
                 f"pool takes what vcm's fit() returns, not a {type(fit).__name__}. A search may "
