@@ -47,6 +47,8 @@ class Surv:
             if function == "s" and len(positional) == 1 and self._is_time(positional[0]):
                 function, positional, named = "vc", ["1"], {"by": self.stop, **named}
             if function == "vc" and positional and self._is_time(named.get("by", "")):
+                if "period" in named:
+                    raise SemivaryError("Follow-up time does not repeat, so it takes no period=.")
                 options = (f"{key}={text}" for key, text in (named | {"by": self.stop}).items())
                 piece = f"vc({', '.join([*positional, *options])})"
                 levelled = expand(positional[0], ["_"]).intercept is not False
@@ -84,4 +86,6 @@ def surv_of(formula: str) -> Surv | None:
             "event), perhaps with id= for the subjects. Only right censoring is fitted."
         )
     *start, stop, event = map(tidy, positional)
+    if len(scan.split(stop, "+")) > 1:
+        raise SemivaryError(f"For a sum as the time inside Surv(), write I({stop}).")
     return Surv(left, start[0] if start else None, stop, event, subject and tidy(subject))

@@ -91,7 +91,7 @@ def check_terms(design: Design) -> None:
         if (own := read(surv.stop) - read(surv.start)) and own <= read(code):
             raise SemivaryError(
                 f"{code} depends on when follow-up stopped, which is the outcome. For an effect "
-                "that changes with time, write vc(x, by=time), with no transform and no period."
+                "that changes with time, write vc(x, by=time), with no transform."
             )
         if (own := read(surv.event) - read(surv.start)) and own <= read(code):
             raise SemivaryError(f"{code} depends on the event, so it cannot be a term as well.")
