@@ -11,6 +11,7 @@ from semivary.formula.algebra import SPECIALS, Product, Sum, expand, refuse_spec
 from semivary.formula.distributed import CUMULATIVE, read_lags
 from semivary.formula.foreign import refuse_bars, refuse_second_tilde, smooth_advice
 from semivary.formula.pairs import codes_of, is_place, read_pair, unbracketed
+from semivary.formula.surv import surv_of
 from semivary.terms.spline import ORDER
 
 _USAGE = {
@@ -205,6 +206,8 @@ def parse(
             f"The response must be one expression, or successes + failures. For arithmetic "
             f"write I({left})."
         )
+    if surv := surv_of(formula):
+        response, right = (surv.event,), surv.with_baseline(right)
     cycles: dict[str, Cycle] = {}
     outer = expand(right, dot)
     absorbed, (endogenous, instruments) = _absorbed(outer), _instrumented(outer)

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from semivary.formula.distributed import CUMULATIVE
 from semivary.formula.parse import Formula
+from semivary.formula.surv import surv_of
 
 
 def write_formula(
@@ -51,4 +52,5 @@ def write_formula(
         parts += [stated.map] * (not held)
     parts += [stated.survey.text] if stated.survey else []
     parts += [cluster.text for cluster in sorted(stated.clusters, key=lambda c: c.place)]
-    return f"{' + '.join(stated.response)} ~ {' + '.join(parts)}"
+    left = surv.text if (surv := surv_of(stated.text)) else " + ".join(stated.response)
+    return f"{left} ~ {' + '.join(parts)}"

@@ -70,7 +70,7 @@ def _warn_if_far(support: Support, values: Array) -> None:
 def _warn_if_beyond(name: str, axis: Axis, fitted: Array, values: Array) -> Array:
     outside = np.zeros(len(values), bool)
     if not axis.period:
-        low, high = fitted.min(), fitted.max()
+        low, high = axis.extent(fitted)
         slack = 1e-9 * (high - low)
         outside = (values < low - slack) | (values > high + slack)
         if count := int(outside.sum()):
