@@ -75,6 +75,8 @@ def check_terms(design: Design) -> None:
         "absorb(). For a baseline in each level write vc(C(g), by=time), or use cluster(g)": (
             formula.absorbed
         ),
+        "surface or place(). Use one index in each term, and cluster(region) for what neighbours "
+        "share": design.supports or formula.place,
         "instrument(). Leave it out": formula.instruments,
         "time= in cluster(). Leave it out": design.time is not None,
     }
