@@ -145,7 +145,7 @@ def split_rows(fit, data):
 
 GAM = """library(mgcv)
 one <- function(d) {
-  f <- bam(d ~ s(t) + s(t, by=x) + z + offset(log(e)), poisson, d[d$e > 0, ])
+  f <- bam(d ~ s(t) + s(t, by=x) + z + offset(log(e)), poisson, d[d$e > 0, ], discrete=TRUE)
   new <- d[d$e == 0, ]; new$e <- 1
   predict(f, new, type="terms")[, "s(t):x"]
 }
@@ -153,7 +153,7 @@ result <- data.frame(b=unlist(lapply(split(data, data$seed), one)))"""
 
 
 def curves(seeds):
-    """Curves are judged at 19 quantiles of the events' times, and survival at the same times."""
+    """Curves are judged at 19 quantiles of the events' times, as is survival. mgcv fits half."""
     for effect, curve in EFFECTS.items():
         for baseline in BASELINES:
             found, frames, truths = [], [], []
@@ -177,7 +177,7 @@ def curves(seeds):
                         limits.difference_lower <= gain <= limits.difference_upper,
                     ]
                 )
-                if len(truths) < len(seeds) // 4:
+                if len(truths) < len(seeds) // 2:
                     wanted = pd.DataFrame({"t": at, "x": 1, "z": 0, "e": 0, "d": 0})
                     frames.append(pd.concat([split_rows(fit, data), wanted]).assign(seed=seed))
                     truths.append(curve(at))
@@ -192,41 +192,39 @@ def curves(seeds):
             }
 
 
+def awkward(case, seed):
+    """The formula and the data. The covariate a has no effect, and follows x and any clusters."""
+    rng = np.random.default_rng([seed, 99])
+    n, clustered = {"60 subjects": 60, "survey(w, psu=g)": 800}.get(case, 400), "(" in case
+    g, left = np.arange(n) % 40, "Surv(time, event)"
+    effect = "fading" if case == "x's ratio fades" else "proportional"
+    data = trial("rising", effect, seed, n, clustered * rng.normal(0, 0.5, 40)[g])
+    data = data.assign(g=g, a=rng.normal(size=40)[g] + 0.5 * rng.normal(size=n) + data.x)
+    if "survey" in case:
+        chance = np.where(data.event == 1, 0.7, 0.3)
+        data = data.assign(w=1 / chance)[rng.uniform(size=n) < chance]
+    elif case == "delayed entry":
+        data = data.assign(entry=rng.uniform(-1, 2, n).clip(0)).query("time > entry")
+        left = "Surv(entry, time, event)"
+    elif case == "ten distinct times":
+        data["time"] = np.ceil(2 * data.time) / 2
+    return f"{left} ~ vc(x + a, by=time) + z" + f" + {case}" * clustered, data
+
+
 def related(seeds):
-    """40 clusters share a frailty of sd 0.5. The covariate a has no effect, and follows them."""
-    for case in ("cluster(g)", "cluster(g, random=0)", "survey(w, psu=g)", "delayed entry", "tied"):
-        found, clustered = [], "g" in case.partition("(")[2]
-        truth = np.array([-0.5, 0.5])
-        at = np.array([0.3, 0.7, 1.2, 2.0, 3.0])
-        if clustered and case != "cluster(g)":  # the population's ratio fades; that of 0 does not
-            truth = None
+    """With clusters, 40 share frailties of sd 0.5. A population's ratio for z is then unknown."""
+    plain = "60 subjects", "x's ratio fades", "delayed entry", "ten distinct times", "cluster(g)"
+    for case in (*plain, "cluster(g, random=0)", "survey(w, psu=g)"):
+        found = []
         for seed in seeds:
-            rng, n = np.random.default_rng([seed, 99]), 800 if "survey" in case else 400
-            g = np.arange(n) % 40
-            data = trial("rising", "proportional", seed, n, clustered * rng.normal(0, 0.5, 40)[g])
-            data = data.assign(g=g, a=rng.normal(size=40)[g] + 0.5 * rng.normal(size=n))
-            left = "Surv(time, event)"
-            if "survey" in case:
-                chance = np.where(data.event == 1, 0.7, 0.3)
-                data = data.assign(w=1 / chance)[rng.uniform(size=n) < chance]
-            elif case == "delayed entry":
-                data = data.assign(entry=rng.uniform(-1, 2, n).clip(0)).query("time > entry")
-                left = "Surv(entry, time, event)"
-            elif case == "tied":
-                data["time"] = np.ceil(2 * data.time) / 2
-            fit = sv.vcm(f"{left} ~ vc(x + a, by=time) + z" + f" + {case}" * clustered, data).fit()
-            band, (low, high) = fit.bands(at, terms="a"), fit.conf_int().loc["z"]
-            found.append(
-                [
-                    fit.test_constant("a")["pvalue"].item() < 0.05,
-                    fit.test_zero("a")["pvalue"].item() < 0.05,
-                    np.mean((band.lower <= 0) & (band.upper >= 0)),
-                    np.nan if truth is None else low <= 0.5 <= high,
-                ]
-            )
+            fit = sv.vcm(*awkward(case, seed)).fit()
+            band, (low, high) = fit.bands([0.5, 1, 2, 3], terms="a"), fit.conf_int().loc["z"]
+            tests = (test("a")["pvalue"].item() for test in (fit.test_constant, fit.test_zero))
+            covers = np.mean((band.lower <= 0) & (band.upper >= 0))
+            found.append([*(p < 0.05 for p in tests), covers, low <= 0.5 <= high])
         names = "test_constant rejects", "test_zero rejects", "Band covers", "z's interval covers"
-        cells = (percent(each).replace("nan", "") for each in np.transpose(found))
-        yield {"Data": case, **dict(zip(names, cells, strict=True))}
+        cells = dict(zip(names, map(percent, np.transpose(found)), strict=True))
+        yield {"Data": case} | cells | ({} if case in plain else {names[-1]: ""})
 
 
 def selection(seeds):

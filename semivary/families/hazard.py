@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from semivary._arrays import Array
-from semivary.families.base import Family
+from semivary.families.base import EDGE, Family, Working
 from semivary.families.poisson import Poisson
 
 
@@ -41,3 +41,22 @@ class Hazard(Poisson):
     def mean(self, eta: Array) -> Array:
         with np.errstate(over="ignore"):
             return np.exp(eta)
+
+    def measure(self, y: Array) -> str:
+        return "a likelihood of times"
+
+    def working(self, y: Array, eta: Array, weights: Array) -> Working:
+        """As Poisson's, with few passes over the many pieces."""
+        mean = self.mean(eta)
+        np.maximum(mean, EDGE, out=mean)
+        residual = y / mean
+        residual -= 1
+        return Working(self, residual, weights * mean)
+
+    def unit_deviance(self, y: Array, mean: Array) -> Array:
+        """As Poisson's, with logs only where there are events."""
+        y, mean = np.broadcast_arrays(y, mean.clip(EDGE))
+        half, seen = mean - y, y > 0
+        with np.errstate(all="ignore"):
+            half[seen] += y[seen] * np.log(y[seen] / mean[seen])
+        return 2 * half

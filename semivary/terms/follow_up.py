@@ -10,23 +10,33 @@ import numpy as np
 from semivary._arrays import Array, different
 from semivary.terms.spline import ORDER, SplineBasis
 
+#: The share of the smooth part's mean square that is a line. It is that of a random walk.
+LINE_SHARE = 0.5
+
 
 @dataclass(frozen=True, eq=False)
 class FollowUpBasis(SplineBasis):
-    """Its values are the midpoints of intervals that cover all follow-up, and follow the events.
+    """Its values are the midpoints of intervals that cover all follow-up, so it has no gaps.
 
-    So it keeps the ends that it is given, puts as many values between any two knots, and has no
-    gaps.
+    Before it is placed, `breaks` holds many times, from which the knots are taken at even steps.
     """
 
     kind = "follow_up"
 
     def place(self, values: Array, size: int, shrinks: bool = False, flat: bool = False) -> Self:
-        middles = different(values)
-        count = max(min(size, len(middles)), ORDER) - 2
-        ranks = np.concatenate([[0], np.arange(len(middles)) + 0.5, [len(middles)]])
-        times = np.concatenate([self.breaks[:1], middles, self.breaks[-1:]])
-        return type(self)(np.interp(np.linspace(0, len(middles), count), ranks, times), flat)
+        count = max(min(size, len(different(values))), ORDER) - 2
+        taken = np.linspace(0, len(self.breaks) - 1, count).round().astype(int)
+        return type(self)(np.unique(self.breaks[taken]), flat)
+
+    def spectra(self, orders: int) -> Array:
+        """The smooth part brings a line with it.
+
+        Wiggles end where they begin. Few events say where a curve ends, so without that line a
+        ratio that fades would be drawn back to its first value.
+        """
+        spectra = super().spectra(orders)
+        spectra[1] = LINE_SHARE * spectra[0] + (1 - LINE_SHARE) * spectra[1]
+        return spectra
 
     def gaps(self, values: Array) -> Array:
         return np.zeros((0, 2))

@@ -12,6 +12,7 @@ from scipy import special
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
+from semivary.families import Family
 from semivary.formula.axis import Axis
 from semivary.models.hazard.inputs import FollowUp, surv_in
 from semivary.models.hazard.split import SplitDesign, over_follow_up
@@ -66,6 +67,10 @@ class HazardEstimates(VCMResults):
     @cached_property
     def _time(self) -> Axis:
         return self._split.encoder.axes[surv_in(self.design).stop]
+
+    @property
+    def _response_family(self) -> Family:
+        return self._fit.family
 
     @property
     def _weights(self) -> Array:

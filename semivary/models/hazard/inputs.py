@@ -13,11 +13,12 @@ from semivary.errors import SemivaryError, listing
 from semivary.formula.design import Design
 from semivary.formula.encoder import finite
 from semivary.formula.surv import Surv, surv_of
-from semivary.models.hazard.pieces import N_INTERVALS, Pieces, choose_cuts, untied_stops
+from semivary.models.hazard.pieces import N_INTERVALS, Pieces, choose_cuts, milestones, untied_stops
 from semivary.solve.problem import FEWEST_VALUES
 
 #: Times that differ by under this share of the longest are tied, and differ only by rounding.
 _TIED = 1e-12
+_KNOTS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,11 @@ class FollowUp:
     @cached_property
     def pieces(self) -> Pieces:
         return Pieces.of(self.start, self.at_risk_until, self.event, self.cuts)
+
+    @cached_property
+    def knots(self) -> tuple[float, ...]:
+        """Many, for a basis to choose from. They do not depend on the cuts."""
+        return tuple(milestones(self.start, self.stop, self.event, _KNOTS).tolist())
 
     @property
     def units(self) -> Array:

@@ -20,7 +20,7 @@ from semivary._arrays import Array
 #: Follow-up is cut into at most this many intervals: two for each function of the usual basis.
 N_INTERVALS = 40
 #: Cuts lie this share of the way from quantiles of the events' times to equal steps.
-EVENNESS = 0.25
+EVENNESS = 0.5
 #: Their shares go as this power, which crowds them at the start, where a hazard can be steepest.
 CROWDING = 1.5
 
@@ -37,17 +37,25 @@ def untied_stops(start: Array, stop: Array, event: Array) -> Array:
     return stop - event * (stop - times[place - 1]) * (tied - 1) / (2 * tied)
 
 
-def choose_cuts(start: Array, stop: Array, event: Array, count: int) -> Array:
-    """The ends of at most `count` intervals. All but the first are times at which a row stops."""
+def milestones(start: Array, stop: Array, event: Array, count: int) -> Array:
+    """The times that divide follow-up into `count` parts, for cuts and for knots. They may repeat.
+
+    All but the first are times at which a row stops.
+    """
     low, times = start.min(), np.unique(stop)
-    if len(times) <= count:
-        return np.append(low, times)
     events = np.cumsum(np.bincount(times.searchsorted(stop), event))
     share = (1 - EVENNESS) * events / events[-1] + EVENNESS * (times - low) / (times[-1] - low)
-    inner = np.interp(
-        (np.arange(1, count) / count) ** CROWDING, share, np.arange(len(times))
-    ).round()
-    return np.unique([low, *times[inner.astype(int)], times[-1]])
+    inner = np.interp((np.arange(1, count) / count) ** CROWDING, share, np.arange(len(times)))
+    return np.array([low, *times[inner.round().astype(int)], times[-1]])
+
+
+def choose_cuts(start: Array, stop: Array, event: Array, count: int) -> Array:
+    """The ends of at most `count` intervals: one for each time, if those are few."""
+    times = np.unique(stop)
+    few = len(times) <= count
+    return (
+        np.append(start.min(), times) if few else np.unique(milestones(start, stop, event, count))
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -222,7 +222,9 @@ class HazardResults(HazardEstimates):
 
     def _test_against(self, smaller: Results) -> CurveTest | str | None:
         theirs = getattr(smaller, "_follow_up", None)
-        if theirs is None or not self._follow_up.has_same_times(theirs):
+        if theirs is None:
+            return "no test: the families differ"
+        if not self._follow_up.has_same_times(theirs):
             raise SemivaryError("A hazard model compares only with another of the same times.")
         if not self._follow_up.has_same_pieces(theirs):
             return "no test: the rows are in another order, or n_basis differs"

@@ -21,22 +21,22 @@ from semivary.terms.follow_up import FollowUpBasis
 
 @dataclass(frozen=True)
 class FollowUpAxis(Axis):
-    """Time, from the first row's start to the last row's stop."""
+    """Time, whose `knots` run from the first row's start to the last row's stop."""
 
-    ends: tuple[float, float] = (0.0, 1.0)
+    knots: tuple[float, ...] = (0.0, 1.0)
 
     @property
     def smooth(self) -> Smooth:
-        return FollowUpBasis(np.array(self.ends))
+        return FollowUpBasis(np.array(self.knots))
 
     def extent(self, fitted: Array) -> tuple[float, float]:
-        return self.ends
+        return self.knots[0], self.knots[-1]
 
 
 def over_follow_up(design: Design, follow_up: FollowUp) -> Design:
     """The design, with curves in time that span all follow-up."""
     name, axes = surv_in(design).stop, design.encoder.axes
-    axis = FollowUpAxis(name, axes[name].kind, ends=(follow_up.cuts[0], follow_up.cuts[-1]))
+    axis = FollowUpAxis(name, axes[name].kind, knots=follow_up.knots)
     return replace(design, encoder=replace(design.encoder, axes=axes | {name: axis}))
 
 

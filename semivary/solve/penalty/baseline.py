@@ -27,11 +27,15 @@ def baseline_directions(problem: Problem, layout: Layout, gram: Array) -> Array:
 
 
 def _log_time(problem: Problem, layout: Layout, gram: Array) -> Array:
-    """With an information of one."""
+    """With an information of one. It is matched between the rows too, and cut off near zero."""
     i, own = layout.columns.index[0], np.flatnonzero(layout.column_of == 0)
-    times, basis = different(problem.indexes[i]), layout.bases[i]
+    middles, basis = different(problem.indexes[i]), layout.bases[i]
+    ends = basis.grid(2)
+    known, origin = np.concatenate([ends[:1], middles, ends[1:]]), min(ends[0], 0)
+    times = np.interp(np.arange(4 * len(known) - 3) / 4, np.arange(len(known)), known)
+    logs = np.log((times - origin).clip((middles[0] - origin) / np.e))
     functions = basis(times) @ layout.naturals[i][:, : len(own)]
-    sizes, logs = np.linalg.norm(functions, axis=0), np.log(times - min(basis.grid(2)[0], 0))
+    sizes = np.linalg.norm(functions, axis=0)
     shape = np.linalg.lstsq(functions / sizes, logs, rcond=1e-6)[0] / sizes
     square = gram[np.ix_(own, own)]
     shape[0] -= square[0] @ shape / square[0, 0]
