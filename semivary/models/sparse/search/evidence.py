@@ -236,6 +236,8 @@ class Evidence:
                 mode = _Mode(self, noise, matrix, variances, start)
         except (np.linalg.LinAlgError, SemivaryError):
             return None
+        if not mode.converged and mode.deviance > self.floor / _FLOOR:  # worse than no terms
+            return None
         kinds = self.kinds(priors)
         criterion = float(self.misfit(mode.deviance)) + mode.logdet + np.log(variances).sum()
         criterion += self.cost(kinds) + self._dispersion_cost(family)
@@ -290,7 +292,7 @@ class _Mode:
         problem = replace(
             evidence.problem, family=noise.family, weights=evidence.weights, random=random
         )
-        reweight(problem, start, self._solve, _TOLERANCE, _MOST_STEPS)
+        self.converged = reweight(problem, start, self._solve, _TOLERANCE, _MOST_STEPS).converged
 
     def _solve(self, working: Working, eta: Array) -> Solved:
         evidence, family, matrix = self.evidence, self.noise.family, self.matrix
