@@ -12,6 +12,7 @@ from semivary.terms.spline import ORDER, SplineBasis
 
 #: The share of the smooth part's mean square that is a line. It is that of a random walk.
 LINE_SHARE = 0.5
+_MOST_SHAPES = 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,10 @@ class FollowUpBasis(SplineBasis):
         count = max(min(size, len(different(values))), ORDER) - 2
         taken = np.linspace(0, len(self.breaks) - 1, count).round().astype(int)
         return type(self)(np.unique(self.breaks[taken]), flat)
+
+    def shapes(self, values: Array, size: int) -> Array:
+        """For a search. Rougher ones than these would each rest on an event or two."""
+        return self.modes[0][:, : min(size, _MOST_SHAPES, len(different(values)))]
 
     def spectra(self, orders: int) -> Array:
         """The smooth part brings a line with it.

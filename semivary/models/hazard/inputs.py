@@ -14,6 +14,7 @@ from semivary.formula.design import Design
 from semivary.formula.encoder import finite
 from semivary.formula.surv import Surv, surv_of
 from semivary.models.hazard.pieces import N_INTERVALS, Pieces, choose_cuts, milestones, untied_stops
+from semivary.solve.clustering import lies_within
 from semivary.solve.problem import FEWEST_VALUES
 
 #: Times that differ by under this share of the longest are tied, and differ only by rounding.
@@ -182,6 +183,11 @@ def _subjects(design: Design, surv: Surv, start: Array, stop: Array) -> Array | 
         remedy = f"For rows that are related but at risk together, add cluster({surv.subject})."
         problem = f"One {surv.subject} has periods that overlap"
         _refuse_rows(design, _overlaps(start, stop, codes), problem, remedy)
+        if design.sample and not lies_within(codes, design.sample.psus):
+            raise SemivaryError(
+                f"Each {surv.subject} must lie within one PSU of survey(). If the subjects were "
+                f"sampled one by one, add psu={surv.subject}."
+            )
         return codes
     if surv.start is None:
         return np.arange(len(stop))

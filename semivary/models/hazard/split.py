@@ -97,7 +97,10 @@ class SplitDesign(Design):
         )
 
     def for_search(self, problem: Problem) -> Problem:
-        return replace(problem, events_per_row=float(self.follow_up.pieces.events.mean()))
+        """Its baseline is relative to the crude hazard, so a few smooth shapes are enough."""
+        pieces = self.follow_up.pieces
+        offset = problem.offset + np.log(pieces.crude_hazard)[pieces.interval]
+        return replace(problem, offset=offset, events_per_row=float(pieces.events.mean()))
 
     def rebuild(self, formula: str | None = None, only: Array | None = None) -> Design:
         assert only is None

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import semivary as sv
 from semivary.cli.main import main
 from semivary.formula.parse import parse
+from semivary.models.sparse.search.evidence import Evidence, TermPrior, Variation
 
 S = "Surv(days, recurred) ~ "
 PIECES = ["z", "s(v)", "vc(a, by=time)", "vc(0 + b, by=stop)", "vc(c, by=u)", "cluster(g)"]
@@ -139,6 +140,8 @@ def test_repeated_events_are_pointed_out(colon):
     assert not model.fit().check().ok["repeated events"]
     robust = model.fit(cov_type="cluster")
     assert robust.check().ok["repeated events"] and "929 clusters" in str(robust.summary())
+    with pytest.raises(sv.SemivaryError, match="add psu=patient"):
+        sv.vcm(f"{model.design.formula} + survey(w)", twice)
 
 
 def test_the_fitted_survival_of_each_arm_runs_along_its_steps(fit, colon):
@@ -215,3 +218,11 @@ def test_the_command_fits_reports_and_predicts(tmp_path, monkeypatch, capsys, co
     assert printed.row[:3].tolist() == [1, 1, 2]
     assert main(["predict", "m.zip", "colon"]) == 0
     close(pd.read_csv(io.StringIO(capsys.readouterr().out)).survival, results.predict(colon))
+
+
+def test_a_search_sets_aside_a_fit_that_ran_off(colon):
+    """A first step can overshoot so far that no later one recovers. The search then never ended."""
+    stated = sv.sparse_vcm(S + "vc(age, by=time)", colon[:100]).fit()._wider.chosen.problem
+    evidence, priors = Evidence(stated), {0: TermPrior(1e8, 4, 1.0)}
+    assert evidence.score(priors, Variation(stated.family), np.zeros(len(stated))) is not None
+    assert evidence.score(priors, Variation(stated.family), np.full(len(stated), 90.0)) is None
