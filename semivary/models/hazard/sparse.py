@@ -12,6 +12,7 @@ import pandas as pd
 
 from semivary._arrays import Array
 from semivary._threads import one_thread
+from semivary.formula.candidates import distinct_terms
 from semivary.inference.resampling import resample
 from semivary.models.hazard.results import HazardResults
 from semivary.models.hazard.split import SplitDesign, over_follow_up
@@ -62,6 +63,11 @@ class SparseHazardResults(HazardResults, SparseVCMResults):  # type: ignore[misc
         tables = _WiderTables(self._wider, self._coefficients)
         tables.stated = stated
         return tables
+
+    @cached_property
+    def _inside(self) -> Array:
+        """Flags for the candidates, of which the baseline is none."""
+        return np.array([bool(term.by and term.factors) for term in distinct_terms(self._stated)])
 
     @property
     def structure(self) -> pd.DataFrame:

@@ -97,7 +97,7 @@ class SplitDesign(Design):
         )
 
     def for_search(self, problem: Problem) -> Problem:
-        """Its baseline is relative to the crude hazard, so a few smooth shapes are enough."""
+        """The problem with a baseline that is relative to the crude hazard, so few shapes serve."""
         pieces = self.follow_up.pieces
         offset = problem.offset + np.log(pieces.crude_hazard)[pieces.interval]
         return replace(problem, offset=offset, events_per_row=float(pieces.events.mean()))

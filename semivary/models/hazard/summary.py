@@ -22,7 +22,7 @@ def _follow_up_facts(results: HazardEstimates) -> list[tuple[str, str]]:
     events = f"{results.n_events:,} event{'s' * (results.n_events > 1)}"
     counts = "Subjects", f"{subjects or 0:,}, with {events}"
     if subjects is None:
-        counts = "Subjects", f"one for each row, unless Surv() has id=; {events}"
+        counts = "Subjects", f"not counted, as Surv() has no id=; the rows hold {events}"
     low, high = map(axis.show, follow_up.cuts[[0, -1]])
     total = number(float(np.sum(follow_up.stop - follow_up.start)))
     return [counts, ("Follow-up", f"{axis.name} from {low} to {high}; {total} at risk in all")]
