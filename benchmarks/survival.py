@@ -38,6 +38,8 @@ EFFECTS = {
 }
 GRID = END * np.linspace(0, 1, 1001) ** 2
 FORMULA = "Surv(time, event) ~ vc(x, by=time) + z"
+#: Or each fit would keep the loop's variables alive, the last fit among them.
+ALONE = {"eval_env": -1}
 
 
 def cumulative(baseline, effect, x):
@@ -164,7 +166,7 @@ def curves(seeds):
             means = [np.exp(-z * cumulative(baseline, curve, x)).mean(axis=0) for x in (0, 1)]
             gain = np.trapezoid((means[1] - means[0])[GRID <= 4], GRID[GRID <= 4])
             for seed in seeds:
-                fit = sv.vcm(FORMULA, data := trial(baseline, effect, seed)).fit()
+                fit = sv.vcm(FORMULA, data := trial(baseline, effect, seed), **ALONE).fit()
                 band, whole = (fit.bands(at, 0.05, k, terms="x") for k in (False, True))
                 survival = fit.survival({"x": [1], "z": [0]}, at)
                 limits = fit.restricted_mean(until=4, by="x").iloc[1]
@@ -217,7 +219,7 @@ def related(seeds):
     for case in (*plain, "cluster(g, random=0)", "survey(w, psu=g)"):
         found = []
         for seed in seeds:
-            fit = sv.vcm(*awkward(case, seed)).fit()
+            fit = sv.vcm(*awkward(case, seed), **ALONE).fit()
             band, (low, high) = fit.bands([0.5, 1, 2, 3], terms="a"), fit.conf_int().loc["z"]
             tests = (test("a")["pvalue"].item() for test in (fit.test_constant, fit.test_zero))
             covers = np.mean((band.lower <= 0) & (band.upper >= 0))
@@ -235,7 +237,7 @@ def selection(seeds):
             for seed in seeds:
                 idle = np.random.default_rng([seed, 98]).normal(size=(n, 18))
                 data = trial("falling", effect, seed, n).join(pd.DataFrame(idle).add_prefix("a"))
-                fit = sv.sparse_vcm("Surv(time, event) ~ vc(., by=time)", data).fit(
+                fit = sv.sparse_vcm("Surv(time, event) ~ vc(., by=time)", data, **ALONE).fit(
                     inference="conditional"
                 )
                 kinds.append(fit.structure["kind"])
