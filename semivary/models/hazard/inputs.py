@@ -13,11 +13,13 @@ from semivary.errors import SemivaryError, listing
 from semivary.formula.design import Design
 from semivary.formula.encoder import finite
 from semivary.formula.surv import Surv, surv_of
-from semivary.models.hazard.pieces import N_INTERVALS, Pieces, choose_cuts, untied_stops
+from semivary.models.hazard.pieces import N_INTERVALS, Pieces, choose_cuts, milestones, untied_stops
+from semivary.solve.clustering import lies_within
 from semivary.solve.problem import FEWEST_VALUES
 
 #: Times that differ by under this share of the longest are tied, and differ only by rounding.
 _TIED = 1e-12
+_KNOTS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,11 @@ class FollowUp:
     @cached_property
     def pieces(self) -> Pieces:
         return Pieces.of(self.start, self.at_risk_until, self.event, self.cuts)
+
+    @cached_property
+    def knots(self) -> tuple[float, ...]:
+        """Many, for a basis to choose from. They do not depend on the cuts."""
+        return tuple(milestones(self.start, self.stop, self.event, _KNOTS).tolist())
 
     @property
     def units(self) -> Array:
@@ -178,6 +185,11 @@ def _subjects(design: Design, surv: Surv, start: Array, stop: Array) -> Array | 
         remedy = f"For rows that are related but at risk together, add cluster({surv.subject})."
         problem = f"One {surv.subject} has periods that overlap"
         _refuse_rows(design, _overlaps(start, stop, codes), problem, remedy)
+        if design.sample and not lies_within(codes, design.sample.psus):
+            raise SemivaryError(
+                f"Each {surv.subject} must lie within one PSU of survey(). If the subjects were "
+                f"sampled one by one, add psu={surv.subject}."
+            )
         return codes
     if surv.start is None:
         return np.arange(len(stop))

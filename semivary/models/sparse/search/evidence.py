@@ -92,6 +92,7 @@ class Mode(NamedTuple):
     precision: Precision
     weights: Array
     pull: Array
+    converged: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -259,6 +260,8 @@ class Evidence:
                 mode = self.mode(noise, matrix, variances, start)
         except (np.linalg.LinAlgError, SemivaryError):
             return None
+        if not mode.converged and mode.deviance > self.floor / _FLOOR:  # worse than no terms
+            return None
         kinds = self.kinds(priors)
         criterion = float(self.misfit(mode.deviance)) + mode.logdet + np.log(variances).sum()
         criterion += self.cost(kinds) + self._dispersion_cost(family)
@@ -314,7 +317,7 @@ class _Reweighting:
         problem = replace(
             evidence.problem, family=noise.family, weights=evidence.weights, random=random
         )
-        reweight(problem, start, self._solve, _TOLERANCE, _MOST_STEPS)
+        self.converged = reweight(problem, start, self._solve, _TOLERANCE, _MOST_STEPS).converged
         return Mode(*(getattr(self, name) for name in Mode._fields))
 
     def _solve(self, working: Working, eta: Array) -> Solved:
