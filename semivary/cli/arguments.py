@@ -51,7 +51,7 @@ FITTING: dict[str, dict[str, Any]] = {
         "const": True,
         "help": "generalised least squares under the learnt noise",
     },
-    "cov_type": {"metavar": "TYPE", "help": "nonrobust, HC0 to HC3, cluster or HAC"},
+    "cov_type": {"metavar": "TYPE", "help": "nonrobust, HC0 to HC3, cluster, HAC or spatial"},
     "scale": {"type": _number_or_word, "help": "X2 estimates the scale of overdispersed counts"},
     "n_groups": {
         "type": _counts,

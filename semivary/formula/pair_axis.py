@@ -101,10 +101,9 @@ def pair_axis(pair: Pair, values: Mapping[str, Values], periods: Any, response: 
     """The axis of the fitted rows. Their `response` only breaks the ties of a symmetric map."""
     if periods is not None and (pair.kind != "pair" or not isinstance(periods, tuple)):
         way_out = "give one for each index, as in period=(24, None)"
-        raise SemivaryError(
-            f"{pair.name} cannot take that period=: "
-            f"{way_out if pair.kind == 'pair' else 'degrees wrap by themselves in place(lon=, lat=)'}."
-        )
+        if pair.kind != "pair":
+            way_out = "degrees wrap by themselves in place(lon=a, lat=b)"
+        raise SemivaryError(f"{pair.name} cannot take that period=: {way_out}.")
     parts = tuple(
         cyclic_axis(values[code], code, period) if period else Axis.of(values[code], code)
         for code, period in zip(pair.codes, periods or (None, None), strict=True)

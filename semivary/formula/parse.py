@@ -396,12 +396,9 @@ def _plain(product: Product, inside: str, cycles: dict[str, Cycle]) -> Term:
     function, positional, named = special
     if function != "s":
         raise SemivaryError(f"{function}() cannot stand inside {inside}().")
-    if len(positional) == 2 and not set(named) - {"period", "n_basis"}:
-        if all(
-            part and not part[0].isdigit() and len(scan.split(part, "+")) == 1
-            for part in positional
-        ):
-            positional = [f"({', '.join(positional)})"]
+    variables = [p for p in positional if p and not p[0].isdigit() and len(scan.split(p, "+")) == 1]
+    if len(variables) == len(positional) == 2 and not set(named) - {"period", "n_basis"}:
+        positional = [f"({', '.join(positional)})"]
     if (
         len(positional) != 1
         or set(named) - {"period", "n_basis"}

@@ -37,7 +37,7 @@ class Support:
         return self.coverage.is_far(self.smooth.points(at))
 
     def is_near(self, at: Array) -> Array:
-        return self.coverage.distance(self.smooth.points(at)) <= self.coverage.reach
+        return self.coverage.distance(self.smooth.points(at)) <= 1.25 * self.coverage.reach
 
     @cached_property
     def points(self) -> Array:

@@ -35,7 +35,7 @@ class BendScreen:
         self._rows = slice(None) if picked is None else picked
         self._shapes = [
             (problem.smooth(i) if u.ndim == 2 else SplineBasis()).orthonormal(
-                u[self._rows], _SHAPES**u.ndim
+                u[self._rows], _SHAPES * u.ndim
             )
             for i, u in enumerate(problem.indexes)
         ]

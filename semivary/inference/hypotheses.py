@@ -18,7 +18,7 @@ from semivary.inference.functionals import Joint
 from semivary.inference.ladder import CurveTest, ladder_test
 from semivary.inference.null_prior import has_rival, null_covariance
 from semivary.inference.spline import SplineInference
-from semivary.inference.widening import POINTWISE
+from semivary.inference.widening import AS_FITTED, POINTWISE
 from semivary.settings.inference import RESIDUAL_PENALTY
 
 
@@ -91,7 +91,8 @@ def _freed(
         others, wiggles = np.diag(np.where(tested, 0, fit.penalty)), np.eye(layout.size)[wiggly]
     else:
         more = null_covariance(inference, absent) if rivalled else 0.0
-        others = POINTWISE.penalty(fit, information, tested, more)
+        surfaces = any(basis.is_surface for basis in layout.bases)
+        others = (AS_FITTED if surfaces else POINTWISE).penalty(fit, information, tested, more)
         wiggles = layout.reparameterisation[wiggly]
     residual = RESIDUAL_PENALTY * np.median(information[wiggly])
     return others, *inference.refit(others + residual * wiggles.T @ wiggles)

@@ -15,7 +15,7 @@ import numpy as np
 from semivary._arrays import Array, invert
 from semivary.inference.working import WorkingModel
 from semivary.settings.inference import FOLLOWING_SHARE
-from semivary.solve.penalty.confounding import RIDGE
+from semivary.solve.penalty.confounding import MOST_PER_ROW, RIDGE
 from semivary.solve.penalty.newton import Penalised
 from semivary.solve.penalty.prior import Prior
 from semivary.solve.penalty.shrinkage import ROUGH_TOLERANCE, Criterion
@@ -34,6 +34,8 @@ def follows_index(model: WorkingModel, own: Array) -> bool:
     layout = model.fit.layout
     columns, column = layout.columns, layout.column_of
     additive = columns.is_additive[column] & ~np.isin(column, own)
+    if any(basis.is_surface for basis in layout.bases):  # it may have a shape for every row
+        additive &= layout.order_of <= MOST_PER_ROW * len(model.problem)
     levels, shapes = np.isin(column, own) & layout.is_level, np.flatnonzero(additive)
     if not levels.any() or len(shapes) < 2:
         return False

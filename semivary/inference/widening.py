@@ -22,7 +22,8 @@ class Widening:
     """The fitted prior covariance is multiplied by `times`, and a floor is added to each curve's.
 
     That is a line and a smooth part. The slope, and the wiggle numbered `last`, gain `floor` times
-    their sampling variance. A periodic curve has one more wiggle in place of the slope.
+    their sampling variance. A periodic curve has one more wiggle in place of the slope. A surface
+    has as many along each side, so the square of `last`.
     """
 
     times: float
@@ -47,17 +48,19 @@ class Widening:
             @ layout.reparameterisation[:, shapes].T
         )
         prior += self.times * more
-        for places in layout.places.T:
-            own = places[places >= 0]
+        for places, j in zip(layout.places.T, layout.columns.curves, strict=True):
+            own, last = places[places >= 0], self.last ** (1 + layout.basis_of(j).is_surface)
             slope, wiggles = own[layout.order_of[own] == 1], own[layout.order_of[own] > 1]
             prior[slope, slope] += self.floor / information[slope]
-            prior[wiggles, wiggles] += self.floor / information[own[: self.last + 1][-1]]
+            prior[wiggles, wiggles] += self.floor / information[own[: last + 1][-1]]
         root = inverse_root(prior[np.ix_(kept, kept)]) @ layout.reparameterisation[kept]
         return root.T @ root
 
 
 POINTWISE, SENSITIVITY = Widening(*POINTWISE_PRIOR), Widening(*SENSITIVITY_PRIOR)
 UNDERSMOOTHED = Widening(*UNDERSMOOTHED_PRIOR)
+#: Beside surfaces, the other curves' prior is most of a test's variance, and is well estimated.
+AS_FITTED = Widening(1.0, 0.0, 1)
 
 
 def own_information(layout: Layout, information: Array) -> Array:

@@ -68,7 +68,8 @@ def cross_validate(
     split : {"rows", "blocks", "clusters", "time", "space"}, optional
         Hold out random rows; random blocks of time; random whole clusters; or each of the later
         stretches of time, training on everything before it; or random blocks of a map, six for
-        each fold, which shows how a model does where it has no data. The default is "blocks" if a model
+        each fold, which shows how a model does where it has no data.
+        The default is "blocks" if a model
         finds serial errors, since a row's neighbours would give its error away; a survey's
         PSUs, if it has any; and else "rows".
     by : str or array_like, optional

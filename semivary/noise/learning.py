@@ -226,8 +226,8 @@ class Learner:
         searched = request.stated or (auto and may_change and not self.fixed_scale)
 
         if auto and (burst := self._with_bursts(residuals, old, overdispersed)):
-            scales = np.sqrt(1.0 if burst.relative_variance is None else burst.relative_variance)
-            return replace(burst, spatial=self._spatial(residuals, scales, old))
+            sizes = np.sqrt(1.0 if burst.relative_variance is None else burst.relative_variance)
+            return replace(burst, spatial=self._spatial(residuals, sizes, old))
 
         # Outliers bend a curve, and its other residuals then look uneven and correlated.
         robust = Robust(residuals, None, residuals.pearson)
@@ -239,7 +239,7 @@ class Learner:
         )
         found = old.at_variances(relative_variance, problem, fit)
         relative_variance = found.relative_variance
-        scales = 1.0 if relative_variance is None else np.sqrt(relative_variance)
+        scales: Array | float = 1.0 if relative_variance is None else np.sqrt(relative_variance)
         # Until the variance is fitted, an uneven one passes for heavy tails.
         errors = robust.pseudo_residuals
         if relative_variance is not None:

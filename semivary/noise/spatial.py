@@ -80,7 +80,7 @@ def _cell_shapes(layout: Layout, problem: Problem, cells: Cells, column: int) ->
 def learn_field(
     residuals: Residuals, sites: Array, cells: Cells, scales: Array | float, start: Field | None
 ) -> Field | None:
-    """The field that the residuals give evidence for. Over their `scales` they have one variance."""
+    """The field that the residuals show. Over their `scales` they have one variance."""
     problem, fit, working = residuals.problem, residuals.fit, residuals.working
     cells = replace(cells, loads=np.sqrt(working.weights / working.weights.mean()))
     count, span = len(cells.centres), np.zeros((len(cells.centres), 0))
@@ -183,7 +183,7 @@ class _CellModel:
         for term in replace(self.problem, errors=None).for_selection().mixed:
             parts = (self.adder.T @ members(term.clusters).weighted(z) for z in term.random.T)
             each = [(part @ part.T).toarray() for part in parts]
-            kernels.append(sum(kernel / kernel.diagonal().mean() for kernel in each))
+            kernels.append(np.sum([kernel / kernel.diagonal().mean() for kernel in each], axis=0))
         return kernels
 
     def _criterion(self, kernels: Sequence[Array], variances: Array) -> tuple[float, Array]:

@@ -81,7 +81,7 @@ def draw_surface(
 
     low, high = values.min(), values.max()
     if clear is not None:
-        reach = float(np.abs(np.log(values) if ratios else values).max()) or 1.0
+        reach = 1.15 * float(np.abs(np.log(values) if ratios else values).max()) or 1.0
         low, high = np.exp([-reach, reach]) if ratios else (-reach, reach)
     scale = colors.LogNorm if ratios else colors.Normalize
     drawn = panel.pcolormesh(
@@ -97,7 +97,7 @@ def draw_surface(
         some = (rows % 2 == 0) & (columns % 2 == rows // 2 % 2) if len(rows) > 8 else slice(None)
         across, up = mesh.positions
         marks: dict[str, Any] = {"s": 1.2, "linewidths": 0, "label": "_excludes no effect"}
-        dark = np.abs(drawn.norm(mesh.laid(values)[rows, columns][some]) - 0.5) > 0.35
+        dark = np.abs(np.asarray(drawn.norm(mesh.laid(values)[rows, columns][some])) - 0.5) > 0.35
         panel.scatter(across[columns[some]], up[rows[some]], c=np.where(dark, "w", "k"), **marks)
     bar = panel.figure.colorbar(drawn, ax=panel, shrink=0.8)
     if ratios:
@@ -130,9 +130,9 @@ def map_axes(panel: Axes, mesh: Mesh, label: Callable[[str], str] = str) -> None
 def draw_residuals(panel: Axes, support: Support, residuals: Array) -> None:
     """Each row at its place, coloured by its standardised residual."""
     mesh, shown = Mesh(support), plots.thinned(len(residuals))
-    places = map(plots.positions, support.axis.parts, mesh.values[shown].T)
+    across, up = map(plots.positions, support.axis.parts, mesh.values[shown].T)
     colours: dict[str, Any] = {"c": residuals[shown], "cmap": "RdBu_r", "vmin": -3, "vmax": 3}
-    drawn = panel.scatter(*places, s=9, linewidths=0.1, edgecolors="0.5", **colours)
+    drawn = panel.scatter(across, up, s=9, linewidths=0.1, edgecolors="0.5", **colours)
     panel.figure.colorbar(drawn, ax=panel, shrink=0.8).ax.tick_params(labelsize=8)
     plots.label(panel, f"Residuals over {support.axis.name}")
     map_axes(panel, mesh)

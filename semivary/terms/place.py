@@ -109,7 +109,7 @@ class Place(Bivariate):
         return product
 
     @cached_property
-    def variances(self) -> Array:  # type: ignore[override]
+    def variances(self) -> Array:
         return self.eigenvalues ** (4 / 3)  # as a thin plate spline's fall
 
     def spectra(self, orders: int) -> Array:

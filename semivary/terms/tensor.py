@@ -84,7 +84,7 @@ class Tensor(Bivariate):
         return a * b
 
     @cached_property
-    def variances(self) -> Array:  # type: ignore[override]
+    def variances(self) -> Array:
         (a, b), (i, j) = self._margin_variances, self.pairs[1:].T
         return a[i] * b[j] / (a[i[0]] * b[j[0]])
 

@@ -249,9 +249,9 @@ class CurveTables:
         index = str(coefficient.index)
         if points.ndim == 2:
             jointly = simultaneous and coefficient.kind == "varying"
-            options = alpha, self.points(index, None) if jointly else None, reference
-            fit = self.fitted._spline_inference, self._contrast(coefficient)
-            se, (lower, upper) = surface_band(*fit, points, *options)
+            region = self.points(index, None) if jointly else None
+            fit, contrast = self.fitted._spline_inference, self._contrast(coefficient)
+            se, (lower, upper) = surface_band(fit, contrast, points, alpha, region, reference)
             return se, (np.minimum(lower, estimate), np.maximum(upper, estimate))
         read = partial(self._read, coefficient, derivative=derivative, reference=reference)
         pointwise = read(points, False)

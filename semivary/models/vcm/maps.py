@@ -54,12 +54,12 @@ def surface_band(
 
 
 def check_map_options(design: Design, options: Any) -> None:
-    """Refuse the options of ``fit`` that a surface, or errors correlated over a map, cannot take."""
+    """Refuse the options of ``fit`` that a surface, or a map's errors, cannot take."""
     formula, surfaces = design.encoder.formula, list(design.supports)
     if options.smoother == "kernel" and (surfaces or formula.place):
         raise SemivaryError(
             f"The kernel smoother has windows along one index, so it cannot fit "
-            f"{(surfaces or [formula.place])[0]}. Use smoother='spline'."
+            f"{surfaces[0] if surfaces else formula.place}. Use smoother='spline'."
         )
     if formula.map is None:
         return

@@ -66,9 +66,9 @@ class VCM(Model):
             Penalised splines, each curve with its own smoothing chosen by REML; or local
             polynomials with one bandwidth.
         noise : {"auto", "independent", "ar1"}
-            "auto" adopts the serial correlation, changing variance and overdispersion that the
-            data give evidence for. They decide how much to smooth and how sure to be, and never
-            what is estimated. In a model with no curves it only warns of them. "ar1" states the
+            "auto" adopts the serial or spatial correlation, changing variance and overdispersion
+            that the data give evidence for. They decide how much to smooth and how sure to be,
+            and never what is estimated. In a model with no curves it only warns of them. "ar1" states the
             errors, and filters the rows.
         variance : str, optional
             A formula for the log variance, such as ``"s(u) + x"``, in place of a search for one.
@@ -88,7 +88,8 @@ class VCM(Model):
             Spline only. Beyond the data, curves keep their last value or their last slope. The
             default is "flat", or "linear" with ``spline="curvature"``.
         n_basis : int, optional
-            Spline only. Basis functions per curve: 20, or fewer for small data.
+            Spline only. Basis functions per curve: 20, or fewer for small data. A surface has up
+            to 100, and an intercept over a map up to 300.
         bandwidth : float, time span or "cv", optional
             Kernel only. The window's half-width in the index's units (days, for dates). By
             default it is chosen by leaving out each row, or each cluster.
@@ -100,7 +101,7 @@ class VCM(Model):
             Kernel only. "adaptive" widens the windows that hold too little, and its curves allow
             for the random effects. "plain" is the published estimator, and the default when the
             bandwidth is given.
-        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}, optional
+        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC", "spatial"}, optional
             The covariance that constants, bands and tests follow. It leaves the estimates
             unchanged. The default is "nonrobust"; or the robust one that suits the noise that
             "auto" adopts; or "cluster" with ``cluster(id, random=0)``.

@@ -483,7 +483,7 @@ class VCMResults(VCMEstimates):
         ax : matplotlib Axes or several, optional
             Where to draw, with one for each curve.
         **style
-            `figsize`, and matplotlib's arguments for the lines; for maps, `cmap`, `vmin` and `vmax`.
+            `figsize`, and matplotlib's arguments for the lines. Maps take `cmap`, `vmin`, `vmax`.
         """
         axes = {} if labels is None else labels, original_units, histogram, reference
         look = Look(alpha, simultaneous, derivative, exponentiate, residuals, baseline, *axes)
@@ -521,7 +521,7 @@ class VCMResults(VCMEstimates):
         values = self.fittedvalues.to_numpy(), self.quantile_residuals(seed).to_numpy()
         maps = [own for own in self.design.supports.values() if own.axis.frame]
         more = [partial(draw_residuals, support=own, residuals=values[1]) for own in maps]
-        panels = [*more, *noise_panels(self.noise)]
+        panels: list[Any] = [*more, *noise_panels(self.noise)]
         return plot_diagnostics(self.design, *values, kind, panels, ax, **style)
 
     def plot_random_effects(self, alpha: float = 0.05, *, ax: Any = None, **style: Any) -> Figure:

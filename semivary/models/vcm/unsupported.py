@@ -20,8 +20,8 @@ def check_instrumented(design: Design, family: Family) -> None:
         raise SemivaryError("Beside instrument(), keep each term in one vc().")
     if mapped := [*design.supports, *filter(None, [design.encoder.formula.place])]:
         raise SemivaryError(
-            f"{mapped[0]} cannot stand beside instrument(). Use curves in one index; and for errors "
-            "that nearby rows share, cluster(region, random=0)."
+            f"{mapped[0]} cannot stand beside instrument(). Use curves in one index; and for "
+            "errors that nearby rows share, cluster(region, random=0)."
         )
     if design.rows.mixed:
         raise SemivaryError(

@@ -61,7 +61,7 @@ def _expansion(problem: Problem, order: Array, bases: list[Array]) -> Callable[[
     """What gives some rows of the columns in this `order`, each times its basis; and then y."""
     columns, x = problem.columns, problem.x
     own = {j: bases[i] for j, i in enumerate(columns.index) if i >= 0}
-    for j in np.flatnonzero(columns.is_additive & columns.varies):
+    for j in np.flatnonzero(columns.is_additive & columns.varies).tolist():
         if (index := problem.indexes[columns.index[j]]).ndim == 2:  # it holds what the rest leave
             size = max(min(SEARCH_SIZE, len(problem) // 4), own[j].shape[1])
             own[j] = problem.smooth(columns.index[j]).orthonormal(index, size)
