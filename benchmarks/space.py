@@ -23,11 +23,23 @@ PLACE = "place(east, north)"
 THREE = f"y ~ vc(x1 + x2, by={PLACE})"
 #: Each map's R code, and its response, coordinates and two covariates.
 MAPS = {
-    "Baltimore houses": ("data(baltimore, package='spData'); d <- baltimore", "log(PRICE), X, Y, log(SQFT), AGE"),
-    "Lucas County houses": ("library(sp); data(house, package='spData'); d <- as.data.frame(house)", "log(price), long, lat, log(TLA), age"),
-    "Jura soil": ("data(jura, package='gstat'); d <- rbind(jura.pred, jura.val)", "log(Cd), Xloc, Yloc, Ni, log(Zn)"),
-    "New York leukaemia": ("data(nydata, package='spData'); d <- nydata", "Z, X, Y, PCTAGE65P, PCTOWNHOME"),
-}  # fmt: skip
+    "Baltimore houses": (
+        "data(baltimore, package='spData'); d <- baltimore",
+        "log(PRICE), X, Y, log(SQFT), AGE",
+    ),
+    "Lucas County houses": (
+        "library(sp); data(house, package='spData'); d <- as.data.frame(house)",
+        "log(price), long, lat, log(TLA), age",
+    ),
+    "Jura soil": (
+        "data(jura, package='gstat'); d <- rbind(jura.pred, jura.val)",
+        "log(Cd), Xloc, Yloc, Ni, log(Zn)",
+    ),
+    "New York leukaemia": (
+        "data(nydata, package='spData'); d <- nydata",
+        "Z, X, Y, PCTAGE65P, PCTOWNHOME",
+    ),
+}
 #: The placebos' reach, as a share of the map's length.
 REACHES = (0.03, 0.1, 0.3)
 BAM = """library(mgcv)

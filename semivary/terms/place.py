@@ -1,10 +1,11 @@
 """A surface over a map.
 
-With K the correlation exp(-distance / r) among some knots, less its row and column means, and
+With K Matern's correlation (1 + d / r) exp(-d / r) among some knots, less its means, and
 K = V diag(lambda) V', the shapes are K(sites, knots) V / lambda: the principal components of a
-random field, from the broadest to the finest. r is the knots' median distance. Prior variances
-that are functions of lambda give a surface of any roughness, as in Murakami and Griffith (2015).
-The prior is a sum of three such parts, each with its own size.
+random field, from the broadest to the finest. r is a third of the knots' median distance.
+A smooth K holds a plane closely, even at the map's edge. Prior variances that are functions of
+lambda give a surface of any roughness, as in Murakami and Griffith (2015). The prior is a sum of
+three such parts, each with its own size.
 """
 
 from __future__ import annotations
@@ -31,7 +32,8 @@ _FEWEST_KNOTS = 100
 class Place(Bivariate):
     """`sphere`, `centre` and `axes` are those of a `Frame`, in which the `knots` are held.
 
-    The functions are exp(-distance / `radius`) @ `loadings` + `levels`.
+    The functions are K @ `loadings` + `levels`. `eigenvalues` are (lambda / lambda_1)^(3/5), which
+    fall as those of an exponential correlation do.
 
     Examples
     --------
@@ -71,8 +73,8 @@ class Place(Bivariate):
         points = self.points(values)
         knots = k_means(points, max(size, _FEWEST_KNOTS))
         distances = pdist(knots)
-        radius = float(np.median(distances))
-        kernel = np.exp(-squareform(distances) / radius)
+        radius = float(np.median(distances)) / 3
+        kernel = _matern(squareform(distances), radius)
         means = kernel.mean(axis=0)
         eigenvalues, vectors = np.linalg.eigh(kernel - means - means[:, None] + means.mean())
         kept = np.flatnonzero(eigenvalues > 1e-10 * eigenvalues[-1])[::-1][: size - 1]
@@ -88,7 +90,7 @@ class Place(Bivariate):
             radius=radius,
             loadings=loadings,
             levels=levels,
-            eigenvalues=eigenvalues[kept] / eigenvalues[-1],
+            eigenvalues=(eigenvalues[kept] / eigenvalues[-1]) ** 0.6,
             ends=ends,
             flat=flat,
         )
@@ -102,9 +104,8 @@ class Place(Bivariate):
     def _times(self, values: Array, loadings: Array, levels: Array) -> Array:
         points, product = self.points(values), np.empty((len(values), *loadings.shape[1:]))
         for rows in blocks(len(values), _BLOCK_ROWS):
-            kernel = cdist(points[rows], self.knots)
-            kernel *= -1 / self.radius
-            np.dot(np.exp(kernel, out=kernel), loadings, out=product[rows])
+            kernel = _matern(cdist(points[rows], self.knots), self.radius)
+            np.dot(kernel, loadings, out=product[rows])
         product += levels
         return product
 
@@ -135,3 +136,11 @@ class Place(Bivariate):
     def beyond(self, at: Array) -> Array:
         near = self._knot_coverage
         return (near.distance(self.points(at)) - near.reach).clip(0) / near.width
+
+
+def _matern(distances: Array, radius: float) -> Array:
+    """It overwrites the distances."""
+    distances *= -1 / radius
+    kernel = np.exp(distances)
+    kernel *= np.subtract(1, distances, out=distances)
+    return kernel

@@ -68,8 +68,8 @@ class VCM(Model):
         noise : {"auto", "independent", "ar1"}
             "auto" adopts the serial or spatial correlation, changing variance and overdispersion
             that the data give evidence for. They decide how much to smooth and how sure to be,
-            and never what is estimated. In a model with no curves it only warns of them. "ar1" states the
-            errors, and filters the rows.
+            and never what is estimated. In a model with no curves it only warns of them.
+            "ar1" states the errors, and filters the rows.
         variance : str, optional
             A formula for the log variance, such as ``"s(u) + x"``, in place of a search for one.
             The rows are then weighted by it.

@@ -107,10 +107,15 @@ def basis_advice(fit: SplineFit, j: int) -> str:
 
 
 def basis_cautions(problem: Problem, fit: SplineFit) -> list[str]:
+    """Detail that the intercept loses over a map is no cause for one if the errors allow for it."""
+    full = full_curves(problem, fit)
+    if problem.errors and problem.errors.field:
+        additive = problem.columns.is_additive
+        full = [j for j in full if not (additive[j] and fit.layout.basis_of(j).is_surface)]
     return [
         f"The curve of {problem.columns.names[j]} uses nearly all of its basis, "
         f"{basis_use(fit, j)}, so detail may be lost. {basis_advice(fit, j)}"
-        for j in full_curves(problem, fit)[:_MOST_NAMED]
+        for j in full[:_MOST_NAMED]
     ]
 
 
