@@ -19,7 +19,7 @@ from semivary._blocks import few_rows_product
 from semivary.inference.functionals import Joint
 from semivary.inference.null_prior import null_covariance
 from semivary.inference.spline import SplineInference
-from semivary.inference.widening import POINTWISE
+from semivary.inference.widening import AS_FITTED, POINTWISE
 from semivary.settings.inference import RESIDUAL_PENALTY
 
 
@@ -28,11 +28,12 @@ class Freed:
 
     def __init__(self, inference: SplineInference, tested: Array, absent: Array | None) -> None:
         fit, layout, information = inference.fit, inference.fit.layout, inference.own_information
-        if absent is None:
+        widening = AS_FITTED if any(basis.is_surface for basis in layout.bases) else POINTWISE
+        if layout.reparameterisation is None or (absent is None and widening is POINTWISE):
             self._penalty, params, self._inverse = inference.holding
         else:
-            more = null_covariance(inference, absent)
-            self._penalty = POINTWISE.penalty(fit, information, more=more)
+            more = 0.0 if absent is None else null_covariance(inference, absent)
+            self._penalty = widening.penalty(fit, information, more=more)
             params, self._inverse = inference.refit(self._penalty)
         wiggly = tested & layout.is_wiggle
         penalised = wiggly if layout.reparameterisation is None else tested & layout.is_shape

@@ -9,6 +9,7 @@ the smoothing chosen for that curve.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,16 +69,21 @@ def term_rungs(inference: SplineInference, own: Array) -> list[Rungs]:
             freed = Freed(inference, tested, tested)
         rows = reader[:, first:].reshape(-1, layout.size)
         roughness = np.tile((np.arange(reader.shape[1]) >= 1 + basis.has_line)[first:], len(own))
-        loadings = freed.solve(rows.T)
-        weights = _components(rows @ loadings, roughness, len(own))
-        loadings = loadings @ weights.T
-        informed = freed.informed(loadings) > 0.5
-        available = max(int(informed.sum()), len(own))
         sizes = [k + 1 - first for k in (0,) * (1 - first) + basis.ladder[paired:]]
-        ladder = sorted({min(len(own) * size, available) for size in sizes})
-        read = ladder[-1]
-        results.append(Rungs(freed, weights[:read] @ rows, loadings[:, :read], ladder))
+        results.append(rungs_of(freed, rows, roughness, len(own), sizes))
     return results
+
+
+def rungs_of(
+    freed: Freed, rows: Array, roughness: Array, width: int, sizes: Sequence[int]
+) -> Rungs:
+    """`rows` read the shapes of `width` curves in turn. A rung takes `sizes` shapes of each."""
+    loadings = freed.solve(rows.T)
+    weights = _components(rows @ loadings, roughness, width)
+    loadings = loadings @ weights.T
+    available = max(int(np.sum(freed.informed(loadings) > 0.5)), width)
+    ladder = sorted({min(width * size, available) for size in sizes})
+    return Rungs(freed, weights[: ladder[-1]] @ rows, loadings[:, : ladder[-1]], ladder)
 
 
 def _components(covariance: Array, roughness: Array, width: int) -> Array:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from semivary._arrays import Array
-from semivary.inference.hypotheses import Rungs, _components, term_rungs
+from semivary.inference.freed import Freed
+from semivary.inference.hypotheses import rungs_of
 from semivary.inference.ladder import CurveTest
+from semivary.inference.null_prior import has_rival
 from semivary.inference.spline import SplineInference
 from semivary.settings.inference import LADDER
 from semivary.terms.tensor import Tensor
@@ -19,7 +19,7 @@ def examine_margin(inference: SplineInference, own: Array, margin: int) -> Curve
 
     The others are left free, so the test holds whatever the curve in the other index is.
     """
-    layout, rungs = inference.fit.layout, term_rungs(inference, own)[0]
+    layout = inference.fit.layout
     basis, size = layout.basis_of(own[0]), layout.sizes[own[0]]
     assert isinstance(basis, Tensor)
     tested = np.flatnonzero(basis.involves(margin)[:size])
@@ -28,13 +28,6 @@ def examine_margin(inference: SplineInference, own: Array, margin: int) -> Curve
     reader = np.stack([layout.to_user[layout.span(j)][tested] for j in own])
     reader = np.einsum("ab,bkp->akp", np.linalg.inv(layout.mix[np.ix_(own, own)]), reader)
     rows = reader.reshape(-1, layout.size)
-    components = _components(rows, np.ones(len(rows), bool), rungs.inverse, len(own))
-    return _with_ladder(rungs, components, len(own)).test()
-
-
-def _with_ladder(rungs: Rungs, components: Array, width: int) -> Rungs:
-    loadings = rungs.inverse @ components.T
-    information = (rungs.inference.information + rungs.others) @ loadings
-    available = max(int(np.sum(np.sum(loadings * information, axis=0) > 0.5)), width)
-    ladder = sorted({min(width * size, available) for size in LADDER})
-    return replace(rungs, components=components[: ladder[-1]], ladder=ladder)
+    whole = np.isin(layout.column_of, own)
+    freed = Freed(inference, whole, whole & layout.is_shape if has_rival(inference, own) else None)
+    return rungs_of(freed, rows, np.ones(len(rows), bool), len(own), LADDER).test()

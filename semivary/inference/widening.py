@@ -23,7 +23,8 @@ class Widening:
     """The fitted prior covariance is multiplied by `times`, and a floor is added to each curve's.
 
     That is a line and a smooth part. The slope, and the wiggle numbered `last`, gain `floor` times
-    their sampling variance. A periodic curve has one more wiggle in place of the slope.
+    their sampling variance. A periodic curve has one more wiggle in place of the slope. A surface
+    has as many along each side, so the square of `last`.
     """
 
     times: float
@@ -43,16 +44,18 @@ class Widening:
             return np.zeros_like(forward)
         root = forward[:, shapes] / np.sqrt(fit.penalty[shapes])
         prior = self.times * (product(root, root.T) + more)
-        for places in layout.places.T:
-            own = places[places >= 0]
+        for places, j in zip(layout.places.T, layout.columns.curves, strict=True):
+            own, last = places[places >= 0], self.last ** (1 + layout.basis_of(j).is_surface)
             slope, wiggles = own[layout.order_of[own] == 1], own[layout.order_of[own] > 1]
             prior[slope, slope] += self.floor / information[slope]
-            prior[wiggles, wiggles] += self.floor / information[own[: self.last + 1][-1]]
+            prior[wiggles, wiggles] += self.floor / information[own[: last + 1][-1]]
         return congruent(forward[kept].T, inverted(prior[np.ix_(kept, kept)], inverse))
 
 
 POINTWISE, SENSITIVITY = Widening(*POINTWISE_PRIOR), Widening(*SENSITIVITY_PRIOR)
 UNDERSMOOTHED = Widening(*UNDERSMOOTHED_PRIOR)
+#: Beside surfaces, the other curves' prior is most of a test's variance, and is well estimated.
+AS_FITTED = Widening(1.0, 0.0, 1)
 
 
 def own_information(layout: Layout, information: Array) -> Array:
