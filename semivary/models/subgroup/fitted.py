@@ -12,6 +12,7 @@ from semivary.families import Family
 from semivary.formula.design import Design
 from semivary.formula.encoder import Rows
 from semivary.formula.problem import prior_weights
+from semivary.formula.units import has_fixed_levels
 from semivary.inference.bands import CurveEstimate
 from semivary.models.subgroup.mixture.columns import SubgroupFit, SubgroupProblem
 from semivary.models.subgroup.mixture.likelihood import Likelihood, evaluate
@@ -30,6 +31,10 @@ def covariates(design: Design, rows: Rows) -> Array:
     return values
 
 
+def stated_slopes(rows: Rows) -> Array | None:
+    return None if rows.random is None or rows.random.shape[1] < 2 else rows.random[:, 1:]
+
+
 def subgroup_problem(
     design: Design, family: Family | None = None, membership: Design | None = None
 ) -> SubgroupProblem:
@@ -37,17 +42,20 @@ def subgroup_problem(
     rows, y = design.rows, design.response.values
     counts = None if family is None or family.is_linear else family
     weighted = design.weights is not None or design.response.trials is not None
+    absorbed = has_fixed_levels(design)
     return SubgroupProblem(
         y if counts or rows.offset is None else y - rows.offset,
         covariates(design, rows),
         tuple(design.names),
         np.array([term.argument is not None for term in design.terms]),
-        np.array([term.subgroup for term in design.terms]),
+        np.array([term.subgroup and not (absorbed and term.is_intercept) for term in design.terms]),
         rows.clusters,
         prior_weights(design) if weighted else None,
         counts,
         rows.offset if counts else None,
         None if membership is None else membership.rows.matrix[:, 1:],
+        stated_slopes(rows),
+        absorbed,
     )
 
 
@@ -65,7 +73,10 @@ class SubgroupFitted:
     def __init__(self, design: Design, problem: SubgroupProblem, fit: SubgroupFit) -> None:
         self.design, self.problem, self.fit, self.mixture = design, problem, fit, fit.mixture
         self.df_resid = design.nobs - fit.mixture.n_coefficients
+        self.df_resid -= problem.absorbed * problem.n_subjects
         self.dof = self.df_resid if problem.family is None else np.inf
+        if problem.absorbed:  # the errors are robust to the units
+            self.dof = max(min(self.dof, problem.n_subjects - self.mixture.n_groups), 2)
         self.family = problem.family or Family.of("gaussian")
 
     @cached_property
@@ -104,8 +115,24 @@ class SubgroupFitted:
             return 1.0
         squares = (self.likelihood.errors * self.mixture.noise.scale) ** 2
         if self.fit.labels is not None:
-            return float(self.assigned(squares).sum() / self.dof)
-        return float(np.vdot(self.posterior, squares) / self.dof)
+            return float(self.assigned(squares).sum() / self.df_resid)
+        return float(np.vdot(self.posterior, squares) / self.df_resid)
+
+    @cached_property
+    def errors(self) -> Array:
+        """The standardised errors, freed of the subject's own spread and of a fixed level's loss."""
+        fit, sample = self.likelihood, self.likelihood.sample
+        stretch = fit.subject_weights * (sample.sizes + sample.absorbed) / sample.sizes.clip(1)
+        return fit.errors * sample.repeat(np.sqrt(stretch))
+
+    @cached_property
+    def levels(self) -> tuple[Array, Array, Array]:
+        """Each subgroup's average fixed level, their variance, and its members' mean columns."""
+        fit, sample = self.likelihood, self.likelihood.sample
+        shares = fit.posterior / fit.posterior.sum(axis=1, keepdims=True)
+        own = fit.effects[..., 0] * sample.absorbed
+        means, columns = (shares * own).sum(axis=1), shares @ sample.means(sample.columns).T
+        return means, (shares * (own - means[:, None]) ** 2).sum(axis=1), columns * sample.absorbed
 
     def assigned(self, values: Array) -> Array:
         """From one value per subgroup and row, pick each row's own subgroup's."""
@@ -123,9 +150,10 @@ class SubgroupFitted:
         """Each row's place in the mixture's distribution, as a normal quantile."""
         fit, noise = self.likelihood, self.mixture.noise
         if (law := fit.sample.counts) is None:
-            below = noise.shape.cdf(fit.errors) if noise.shape else special.ndtr(fit.errors)
+            skewed = noise.shape if noise.is_skew else None
+            below = skewed.cdf(self.errors) if skewed else special.ndtr(self.errors)
         else:
-            means = law.mean(fit.predictors + fit.sample.repeat(fit.effects))
+            means = law.mean(fit.predictors + fit.row_effects)
             scale = law.scale(means, noise.dispersion)
             y = law.events / law.weights
             below = special.ndtr(self.family.normal_scores(y, means, scale, law.weights, uniform))
@@ -135,7 +163,7 @@ class SubgroupFitted:
         """Each row's chance of a count of zero under the mixture."""
         fit, law = self.likelihood, self.likelihood.sample.counts
         assert law is not None
-        means = law.mean(fit.predictors + fit.sample.repeat(fit.effects))
+        means = law.mean(fit.predictors + fit.row_effects)
         scale = law.scale(means, self.mixture.noise.dispersion)
         return self._mixed(self.family.cdf(0 * means, means, scale, law.weights))
 

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import numbers
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from semivary._progress import progress_bar
 from semivary._threads import one_thread
 from semivary.errors import SemivaryError, check_choice, check_count, refuse_unused, warn
+from semivary.formula.design import Design
 from semivary.formula.problem import check_design, to_problem
+from semivary.formula.units import has_fixed_levels, with_units
 from semivary.models.base import Model, check_random_design
 from semivary.models.subgroup import fusion
 from semivary.models.subgroup.cautions import subgroup_cautions
@@ -18,8 +21,8 @@ from semivary.models.subgroup.fitted import subgroup_problem
 from semivary.models.subgroup.membership import is_constant, membership_design
 from semivary.models.subgroup.mixture.fit import fit_mixture
 from semivary.models.subgroup.mixture.maximise import MAXITER
-from semivary.models.subgroup.mixture.refine import MAX_GROUPS, MixturePlan
-from semivary.models.subgroup.responses import check_response, identified_groups
+from semivary.models.subgroup.mixture.refine import MAX_GROUPS, MOST_EFFECTS_OF_COUNTS, MixturePlan
+from semivary.models.subgroup.responses import check_fixed_levels, check_response, identified_groups
 from semivary.models.subgroup.results import SubgroupAPLMResults
 from semivary.terms.spline import ORDER
 
@@ -29,11 +32,12 @@ class SubgroupAPLM(Model):
 
     For a subject in subgroup k, which is not observed,
 
-        y = x'beta + a_k + f_k1(z_1) + ... + f_kp(z_p) + (subject's intercept) + offset + noise.
+        y = x'beta + a_k + f_k1(z_1) + ... + f_kp(z_p) + (subject's effects) + offset + noise.
 
     For counts and binomial responses, that sum without the noise is the log or logit of the mean.
     The intercept and the terms inside ``subgroup()`` differ by subgroup. Each row is a subject,
-    unless ``cluster(id)`` joins rows. Build one with `semivary.subgroup_aplm`.
+    unless ``cluster(id)`` joins rows, or ``absorb(id)``, which gives each a fixed level. Build
+    one with `semivary.subgroup_aplm`.
 
     Examples
     --------
@@ -47,13 +51,13 @@ class SubgroupAPLM(Model):
 
     _takes_subgroup = True
 
+    def __init__(self, design: Design, *, family: Any = "gaussian") -> None:
+        super().__init__(with_units(design, "subgroup_aplm"), family=family)
+
     def _check(self) -> None:
         design, cluster = self.design, self.design.encoder.formula.cluster
-        if design.absorbed or design.instruments:
-            raise SemivaryError(
-                "subgroup_aplm takes neither absorb() nor instrument(). Write a few fixed effects "
-                "as C(g), or use vcm."
-            )
+        if design.instruments:
+            raise SemivaryError("subgroup_aplm takes no instrument(). Use vcm.")
         if any(term.by for term in design.terms):
             raise SemivaryError(
                 "subgroup_aplm does not take vc(). Write a curve as s(z), inside subgroup() if "
@@ -76,11 +80,18 @@ class SubgroupAPLM(Model):
                 "subgroup_aplm estimates the dispersion along with the subgroups, so it takes no "
                 "fixed alpha. Pass family='negative_binomial'."
             )
-        if cluster and cluster.label and design.random_names != ["Intercept"]:
+        if cluster and cluster.label and design.random_names[:1] != ["Intercept"]:
             raise SemivaryError(
-                "subgroup_aplm gives each subject a random intercept and no other random "
-                f"effect. Write cluster({cluster.label}), without random=."
+                "subgroup_aplm gives each subject a level of its own. Leave the 0 out of "
+                f"random=; or for fixed levels, write absorb({cluster.label})."
             )
+        if not family.is_linear and len(design.random_names) > 1 + MOST_EFFECTS_OF_COUNTS:
+            raise SemivaryError(
+                f"With {family.label} responses, subgroup_aplm takes one random slope. Keep one "
+                "column in random=."
+            )
+        if has_fixed_levels(design):
+            check_fixed_levels(design, family)
 
     def fit(
         self,
@@ -118,8 +129,10 @@ class SubgroupAPLM(Model):
             curves if the data clearly ask for that, unless there is a ``cluster()``.
         noise : {"auto", "equal", "unequal", "independent"}, optional
             By default the data decide whether subgroups have their own noise, whether it is
-            skewed or changes along a covariate, and whether counts are overdispersed. "equal"
-            and "unequal" settle the first. "independent" is the family's own law, with one scale.
+            skewed or changes along a covariate, and whether counts are overdispersed; and with
+            repeated rows, whether subjects have their own slopes, curves and spread. "equal" and
+            "unequal" settle the first. "independent" is the family's own law, with one scale and
+            only the random effects that the formula states.
         search : {"thorough", "quick"}, optional
             "quick" makes one pass of starts, with quantile knots and constant shares, and its
             bands take the chosen basis as given.
@@ -146,6 +159,7 @@ class SubgroupAPLM(Model):
             refuse_unused(context, concave=concave, bic_constant=bic_constant)
             if membership is not None and not is_constant(membership):
                 design, stated = membership_design(design, membership)
+                design = with_units(design, "subgroup_aplm")
                 check_design(design, family)
             check_response(design, family, allow_binary)
             cap = max_groups or MAX_GROUPS
@@ -156,7 +170,8 @@ class SubgroupAPLM(Model):
             may_tilt = may_tilt and bool(np.any(problem.smooth & problem.own))
             plan = MixturePlan(n_groups, most, n_basis, noise, thorough, maxiter, seed, may_tilt)
             with one_thread(), progress_bar(progress, "subgroups", total=most) as bar:
-                check_random_design(design, to_problem(design, family))
+                if not problem.absorbed:
+                    check_random_design(design, to_problem(design, family))
                 fit = fit_mixture(problem, plan, tick=bar.update)
         else:
             refuse_unused("method='fusion'", membership=membership, noise=noise, search=search)
@@ -210,8 +225,8 @@ class SubgroupAPLM(Model):
     ) -> fusion.FusionOptions:
         if self.design.rows.clusters is not None:
             raise SemivaryError(
-                "method='fusion' takes one row per subject, so it cannot honour cluster(). Use "
-                "the default, method='mixture'."
+                "method='fusion' takes one row per subject, so it cannot honour cluster() or "
+                "absorb(). Use the default, method='mixture'."
             )
         if self.design.weights is not None or not self._family.is_linear:
             raise SemivaryError(

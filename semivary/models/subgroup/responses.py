@@ -5,13 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from semivary._arrays import Array
-from semivary.errors import SemivaryError, refuse_unused
+from semivary.errors import SemivaryError, listing, refuse_unused
 from semivary.families import Family
 from semivary.formula.design import Design
 from semivary.formula.problem import prior_weights
+from semivary.models.subgroup.fitted import subgroup_problem
 
 #: Events count as whole if they are this near, since shares are often stored to a few digits.
 _ROUNDING = 0.05
+#: Fixed levels hold a column if they leave less than this share of its standard deviation.
+_HELD = 1e-7
 
 
 def check_response(design: Design, family: Family, allow_binary: bool) -> None:
@@ -35,6 +38,30 @@ def check_response(design: Design, family: Family, allow_binary: bool) -> None:
             "several trials, or several rows joined by cluster(). Otherwise use vcm."
         )
     check_whole(name, y, prior_weights(design), family)
+
+
+def check_fixed_levels(design: Design, family: Family) -> None:
+    """Refuse what the variation within units cannot show."""
+    unit = design.encoder.labelled[0].labels.name
+    if not family.is_linear:
+        raise SemivaryError(
+            f"subgroup_aplm absorbs levels only from a continuous response. For {family.label} "
+            f"responses, write cluster({unit}) alone."
+        )
+    problem = subgroup_problem(design)
+    if not problem.own.any():
+        raise SemivaryError(
+            f"absorb({unit}) gives every unit its own level, so subgroups cannot differ in the "
+            "intercept alone. Put a covariate inside subgroup()."
+        )
+    both = np.column_stack([problem.y, problem.values[:, 1:]])
+    held = np.std(problem.within(both), axis=0) <= _HELD * np.std(both, axis=0)
+    if names := np.compress(held, [design.response.name, *design.names[1:]]).tolist():
+        raise SemivaryError(
+            f"{listing(names)} never change{'s' * (len(names) == 1)} within a level of {unit}, so "
+            f"absorb({unit}) leaves nothing of {'it' if len(names) == 1 else 'them'}. "
+            + ("Check that column." if held[0] else "Remove that, or move it to membership=.")
+        )
 
 
 def check_whole(name: str, y: Array, weights: Array, family: Family) -> None:

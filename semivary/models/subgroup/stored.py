@@ -16,9 +16,9 @@ from semivary.terms.spline import SplineBasis
 
 _NOISE = Record(
     MixtureNoise,
-    "scale slopes ratio has_scale dispersion",
+    "scale slopes ratio has_scale dispersion effects",
     spreads="log_sds",
-    shape=Record(SkewT, "skew tail"),
+    shape=Record(SkewT, "skew tail joint"),
 )
 _PARTS = {
     "expansion": Record(

@@ -11,7 +11,7 @@ data, the marginal likelihood has (Louis 1982)
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import special
@@ -29,31 +29,83 @@ _MODE_STEPS, _SHORTEST_STEP = 100, 1e-7
 _FEWEST_NODES, _MOST_NODES, _NODES_A_UNIT = 5, 41, 14
 
 
+@cache
+def _rule(count: int, ndim: int) -> tuple[Array, Array]:
+    """The nodes and log weights for a plain integral, on the first of 1 + `ndim` axes."""
+    unit, weights = np.polynomial.hermite_e.hermegauss(count)
+    logs = np.log(weights / np.sqrt(2 * np.pi)) + unit**2 / 2
+    return unit.reshape(-1, *[1] * ndim), logs.reshape(-1, *[1] * ndim)
+
+
+def _modes(newton: Callable[[Array], Array], start: Array, sd: float, shortest: float) -> Array:
+    """Take `newton`'s steps, cut short where they are long or have overshot."""
+    modes, longest = start, np.full(start.shape, 2 / max(sd, 1e-8))
+    last = np.zeros(start.shape)
+    for _ in range(_MODE_STEPS):
+        step = newton(modes)
+        longest = np.where(step * last < 0, np.abs(last) / 2 + shortest, longest)
+        last = step.clip(-longest, longest)
+        modes = modes + last
+        if np.abs(step).max() < shortest:
+            break
+    return modes
+
+
 def adaptive_nodes(
-    slopes: Callable[[Array], tuple[Array, Array]], start: Array, sd: float
+    slopes: Callable[[Array], tuple[Array, Array]],
+    start: Array,
+    sd: float,
+    count: int | None = None,
+    shortest: float = _SHORTEST_STEP,
 ) -> tuple[Array, Array]:
     """Nodes, and logs of weights, that integrate likelihoods over standard normal effects.
 
     `slopes` gives the log-likelihoods' scores and informations at some effects, which move the
     predictor by `sd` each. Both results have the nodes on a first axis, before those of `start`.
+    A fixed `count` of nodes keeps the integrals smooth in the parameters.
     """
-    modes, longest = start, np.full(start.shape, 2 / max(sd, 1e-8))
-    last = np.zeros(start.shape)
-    for _ in range(_MODE_STEPS):
+    widths = np.ones(start.shape)
+
+    def newton(modes: Array) -> Array:
         score, information = slopes(modes)
-        step = (score - modes) / (1 + information)
-        longest = np.where(step * last < 0, np.abs(last) / 2, longest)  # it has overshot
-        last = step.clip(-longest, longest)
-        modes = modes + last
-        if np.abs(last).max() < _SHORTEST_STEP:
-            break
-    widths = (1 + information) ** -0.5
-    count = min(_FEWEST_NODES + int(_NODES_A_UNIT * sd * widths.max()), _MOST_NODES)
-    unit, weights = (
-        part.reshape(-1, *[1] * start.ndim) for part in np.polynomial.hermite_e.hermegauss(count)
-    )
+        widths[:] = (1 + information) ** -0.5
+        return (score - modes) / (1 + information)
+
+    modes = _modes(newton, start, sd, shortest)
+    count = count or min(_FEWEST_NODES + int(_NODES_A_UNIT * sd * widths.max()), _MOST_NODES)
+    unit, logs = _rule(count, start.ndim)
     nodes = modes + widths * unit
-    return nodes, np.log(weights * widths / np.sqrt(2 * np.pi)) + (unit**2 - nodes**2) / 2
+    return nodes, logs + np.log(widths) - nodes**2 / 2
+
+
+def adaptive_pairs(
+    slopes: Callable[[Array], tuple[Array, Array]],
+    start: Array,
+    sd: float,
+    count: int,
+    shortest: float,
+) -> tuple[Array, Array]:
+    """The same for two effects, which are the first axis of `start`, on `count` nodes each.
+
+    The informations have two such axes. The first effect's nodes follow the second's.
+    """
+    shape = np.ones((3, *start.shape[1:]))
+
+    def newton(modes: Array) -> Array:
+        scores, information = slopes(modes)
+        first, second = scores - modes
+        own = 1 + information[0, 0]
+        follows = information[0, 1] / own
+        left = 1 + (information[1, 1] - follows * information[0, 1]).clip(0)
+        shape[:] = own**-0.5, left**-0.5, follows
+        second = (second - follows * first) / left
+        return np.array([first / own - follows * second, second])
+
+    modes, (unit, logs) = _modes(newton, start, sd, shortest), _rule(count, start.ndim - 1)
+    first, second = np.divmod(np.arange(count**2), count)
+    moved = shape[1] * unit[second]
+    nodes = modes + np.stack([shape[0] * unit[first] - shape[2] * moved, moved], axis=1)
+    return nodes, logs[first] + logs[second] + np.log(shape[0] * shape[1]) - (nodes**2).sum(1) / 2
 
 
 def can_integrate(problem: Problem, scale: float | None) -> bool:

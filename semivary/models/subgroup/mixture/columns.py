@@ -9,10 +9,11 @@ import numpy as np
 import scipy.linalg
 from scipy.interpolate import BSpline
 
-from semivary._arrays import Array, check_memory, inverse_root
+from semivary._arrays import Array, check_memory, group_sums, inverse_root
 from semivary.errors import SemivaryError
 from semivary.families import Family
 from semivary.models.subgroup.mixture.laws import Counts
+from semivary.models.subgroup.mixture.own_slopes import RandomColumns
 from semivary.models.subgroup.mixture.parameters import Mixture, MixtureData
 from semivary.solve.standardise import check_rank, triangle
 from semivary.terms.crowding import defeats_columns
@@ -46,6 +47,10 @@ class SubgroupProblem:
         For counts. A continuous `y` has had its offset taken off.
     traits : ndarray or None
         One column per covariate of membership, with a value for each row.
+    random : ndarray or None
+        One column per random slope that the formula states.
+    absorbed : bool
+        Whether each subject has a fixed level, which takes the intercept's place.
     """
 
     y: Array
@@ -58,6 +63,8 @@ class SubgroupProblem:
     family: Family | None = None
     offset: Array | None = None
     traits: Array | None = None
+    random: Array | None = None
+    absorbed: bool = False
 
     @property
     def n_subjects(self) -> int:
@@ -67,10 +74,32 @@ class SubgroupProblem:
     def has_intercept(self) -> bool:
         return self.names[0] == "Intercept"
 
+    @property
+    def linear(self) -> Array:
+        """Flags for the columns that have one coefficient."""
+        return ~self.smooth & (np.arange(len(self.smooth)) >= self.absorbed)
+
+    def within(self, values: Array) -> Array:
+        """Rows less their subject's mean, if that is absorbed."""
+        if not self.absorbed or self.subjects is None:
+            return values
+        sums = group_sums(values.reshape(len(values), -1), self.subjects, self.n_subjects)
+        means = sums / np.bincount(self.subjects)[:, None]
+        return values - means[self.subjects].reshape(values.shape)
+
+    @cached_property
+    def random_columns(self) -> RandomColumns | None:
+        if self.subjects is None:
+            return None
+        return RandomColumns(self.values, self.smooth, self.random, self.subjects)
+
     def in_standard_order(self) -> tuple[SubgroupProblem, Array]:
         """Sort rows and subjects by their values, so that random starts ignore the given order."""
-        ties = [part for part in (self.weights, self.offset, self.traits) if part is not None]
-        order = np.lexsort(np.column_stack([*ties, self.values, self.y]).T)
+        ties = self.weights, self.offset, self.traits, self.random
+        keys = [*(part for part in ties if part is not None), self.values, self.within(self.y)]
+        order = np.lexsort(np.column_stack(keys).T)
+        if (subjects := self.take(order).subjects) is not None:
+            order = order[subjects.argsort(kind="stable")]
         return self.take(order), order
 
     def tilted(self) -> SubgroupProblem:
@@ -79,7 +108,7 @@ class SubgroupProblem:
 
     def take(self, rows: Array) -> SubgroupProblem:
         """These rows, with the subjects numbered in order of appearance."""
-        names = ("y", "values", "subjects", "weights", "offset", "traits")
+        names = ("y", "values", "subjects", "weights", "offset", "traits", "random")
         parts = {name: part[rows] for name in names if (part := getattr(self, name)) is not None}
         if self.subjects is not None:
             _, first, codes = np.unique(parts["subjects"], return_index=True, return_inverse=True)
@@ -115,8 +144,8 @@ class SubgroupProblem:
         """A pooled fit of the linear terms. Fits work on what it leaves, to keep their digits."""
         if self.family is not None:
             return np.zeros(len(self.y))
-        linear = self.values[:, ~self.smooth]
-        level = self.y.mean() * self.has_intercept
+        linear = self.within(self.values[:, self.linear])
+        level = self.y - self.within(self.y) if self.absorbed else self.y.mean() * self.has_intercept
         directions = np.linalg.qr(linear)[0]
         return level + directions @ (directions.T @ (self.y - level))
 
@@ -169,17 +198,18 @@ class SubgroupProblem:
             shapes = bases[j].shapes(z, n_basis)[:, 1:]
             loadings[j] = shapes - bases[j](z).mean(axis=0) @ shapes
         curves = [j for j in bases for _ in range(loadings[j].shape[1])]
-        column_of = np.array([*np.flatnonzero(~self.smooth), *curves], dtype=int)
+        column_of = np.array([*np.flatnonzero(self.linear), *curves], dtype=int)
         width = len(column_of)
-        if 2 * (width + 1) > len(self.y):
+        if 2 * (width + 1) > len(self.y) - self.absorbed * self.n_subjects:
             raise SemivaryError(
                 f"The model has more parameters than {len(self.y):,} rows can carry: one subgroup "
-                f"alone needs {2 * (width + 1):,} rows. Remove terms"
+                f"alone needs {2 * (width + 1):,} rows{' beyond one a unit' * self.absorbed}. "
+                "Remove terms"
                 + (", or lower n_basis." if n_basis > 4 and bases else ".")
             )
         check_memory(len(self.y) * width, "The model's columns", "Use fewer terms or rows.")
         raw = Expansion(bases, loadings, column_of, np.eye(width), 0).raw(self.values)
-        upper = triangle(raw, np.ones(len(raw)))
+        upper = triangle(self.within(raw), np.ones(len(raw)))
         self._check_rank(upper, column_of)
         order = np.argsort(~self.own[column_of], kind="stable")
         factor = np.asarray(np.linalg.qr(upper[:, order], mode="r"))
@@ -198,12 +228,13 @@ class SubgroupProblem:
                 )
         is_intercept = (column_of == 0) & self.has_intercept
         order = np.argsort(~(self.smooth[column_of] | is_intercept), kind="stable")
-        check_rank(upper[:, order], [self.names[j] for j in column_of[order]], self.has_intercept)
+        check_rank(upper[:, order], [self.names[j] for j in column_of[order]], is_intercept.any())
 
     def sample(self, expansion: Expansion, noise_columns: Array) -> MixtureData:
         """The standardised rows that the likelihood works on."""
         standardised = replace(self, y=(self.y - self.anchor) / self.unit)
-        return self.sample_of(standardised, expansion, noise_columns)
+        sample = self.sample_of(standardised, expansion, noise_columns)
+        return replace(sample, columns=np.ascontiguousarray(self.within(sample.columns.T).T))
 
     def sample_of(
         self, rows: SubgroupProblem, expansion: Expansion, noise_columns: Array
@@ -219,9 +250,9 @@ class SubgroupProblem:
             weights = rows.weights / self.typical_weight
         traits = None if rows.traits is None else rows.traits[first_rows(rows.subjects)]
         columns = expansion(rows.values), expansion.n_own, noise_columns
-        return MixtureData(
-            rows.y, *columns, rows.subjects, weights, counts, self.coded_traits(traits)
-        )
+        random = None if self.random_columns is None else self.random_columns(rows.values, rows.random)
+        further = weights, counts, self.coded_traits(traits), random, self.absorbed
+        return MixtureData(rows.y, *columns, rows.subjects, *further)
 
 
 def first_rows(subjects: Array | None) -> Array | slice:
@@ -249,7 +280,7 @@ class Expansion:
         return max((1 + shapes.shape[1] for shapes in self.loadings.values()), default=0)
 
     def raw(self, values: Array) -> Array:
-        linear = [j for j in range(values.shape[1]) if j not in self.bases]
+        linear = [j for j in self.column_of if j not in self.bases]
         curves = [basis(values[:, j]) @ self.loadings[j] for j, basis in self.bases.items()]
         return np.column_stack([values[:, linear], *curves])
 
@@ -298,8 +329,11 @@ class SubgroupFit:
 
 
 def by_level(sample: MixtureData, mixture: Mixture) -> Array:
-    """Order subgroups by their mean over all rows, and equal means by falling share."""
-    levels = mixture.own @ sample.own.mean(axis=1)
+    """Order subgroups by their mean over all rows, and equal means by falling share.
+
+    With fixed levels, it is by their slope in the first of their own columns.
+    """
+    levels = mixture.own @ (np.eye(sample.n_own)[0] if sample.absorbed else sample.own.mean(axis=1))
     return np.lexsort((-mixture.shares, levels.round(6)))
 
 

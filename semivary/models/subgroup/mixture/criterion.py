@@ -10,14 +10,17 @@ import numpy as np
 from scipy import special
 
 from semivary.models.subgroup.mixture.columns import Knots
+from semivary.models.subgroup.mixture.laws import SkewT
 from semivary.models.subgroup.mixture.likelihood import Likelihood, evaluate
 from semivary.models.subgroup.mixture.maximise import MAXITER, ROUGH, climb
 from semivary.models.subgroup.mixture.starts import ROWS_PER_COEFFICIENT
 from semivary.terms.spline import ORDER
 
-#: A further subgroup must raise the log-likelihood by this much per subject. Otherwise any
-#: small flaw in the errors' law would turn into subgroups once the sample is large.
+#: A further subgroup costs at least this much log-likelihood per subject. Otherwise any small
+#: flaw in the errors' law would turn into subgroups once the sample is large.
 _LEAST_GAIN = 0.01
+#: The parameters of a plain subgroup, a parabola and a share, whose price counts towards that.
+_PLAIN_SUBGROUP = 4
 #: With several subgroups, t errors, noise slopes or a subgroup's own noise need this many rows per
 #: parameter. With fewer, the curves can pass through some rows while the noise excuses the others.
 ROWS_FOR_FLEXIBLE_NOISE = 5
@@ -25,6 +28,9 @@ ROWS_FOR_FLEXIBLE_NOISE = 5
 _CENTRAL = np.array([0.1, 0.9])
 #: Two counts are a toss-up if they lie within this on the criterion's scale: odds under 7 to 1.
 TOSS_UP = 4.0
+#: Where a climb with t errors starts: symmetric, with 8 degrees of freedom.
+FIRST_SHAPE = SkewT(0.0, 1 / 8)
+FIRST_JOINT_SHAPE = SkewT(0.0, 1 / 8, True)
 
 
 @dataclass(frozen=True)
@@ -41,11 +47,15 @@ class Basis:
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A fitted model. It `may_nest` once nothing about the number of subgroups rests on it."""
+    """A fitted model. It `may_nest` once nothing about the number of subgroups rests on it.
+
+    If it `may_skew`, it must also win as `skewed`.
+    """
 
     fit: Likelihood
     basis: Basis
     may_nest: bool = False
+    may_skew: bool = False
 
     @property
     def n_groups(self) -> int:
@@ -61,37 +71,38 @@ class Candidate:
         a regression of its own, so it pays that term for its own rows too.
         """
         sample, k = self.fit.sample, self.fit.mixture.n_parameters
-        extra = max(_small_sample(k, len(sample.y)) - np.log(len(sample.y)) / 2, 0)
+        extra = max(_small_sample(k, sample.n_rows) - np.log(sample.n_rows) / 2, 0)
         if self.fit.mixture.noise.log_sds:
             sizes = self.fit.posterior @ sample.sizes
             extra += sum(_small_sample(sample.n_own + 1, rows) for rows in sizes)
         if slopes := self.fit.mixture.noise.slopes:
             extra += 2 * len(slopes) * np.log(len(sample.noise_columns))
         k += sum(map(len, self.basis.knots))
+        paid = min(sample.n_own + 1, _PLAIN_SUBGROUP) * np.log(sample.n_subjects)
+        extra += (self.n_groups - 1) * max(2 * _LEAST_GAIN * sample.n_subjects - paid, 0)
         return -2 * self.fit.objective + k * np.log(sample.n_subjects) + extra
 
     @cached_property
-    def exact_criterion(self) -> float:
-        """The criterion; but with random intercepts, that of these curves under normal errors.
+    def skewed(self) -> Candidate:
+        """With random effects, the same model under independent skew t errors, if that is better.
 
-        With t errors that likelihood is approximate, and if they are skewed it gains from
-        cutting the intercepts' distribution into subgroups. The normal one is exact and does not.
-        It has one spread, or the subjects with a row in the tail would pass for a noisier subgroup.
+        That likelihood is approximate, and gains from cutting the effects' distribution into
+        subgroups, so the search does not use it. But the exact ones take skewness for subgroups.
         """
         sample, mixture = self.fit.sample, self.fit.mixture
-        if mixture.noise.shape is None or mixture.noise.ratio is None:
-            return self.criterion
-        normal = replace(mixture.noise, shape=None, log_sds=())
-        start = evaluate(sample, replace(mixture, noise=normal))
-        top = climb(start, ROUGH * len(sample.y), MAXITER, noise_only=True)[0]
-        return Candidate(top, self.basis).criterion
+        if not self.may_skew or mixture.noise.is_skew:
+            return self
+        start = evaluate(sample, replace(mixture, noise=replace(mixture.noise, shape=FIRST_SHAPE)))
+        target = start.objective + (Candidate(start, self.basis).criterion - self.criterion) / 2
+        rival = replace(self, fit=climb(start, ROUGH * len(sample.y), MAXITER, target)[0])
+        return rival if rival.criterion < self.criterion else self
 
     @cached_property
     def large_enough(self) -> bool:
         """Whether the rows can carry the model, and each subgroup's rows its coefficients."""
         sample, mixture = self.fit.sample, self.fit.mixture
         smallest = (self.fit.posterior @ sample.sizes).min()
-        carried = ROWS_PER_COEFFICIENT * mixture.n_parameters <= len(sample.y)
+        carried = ROWS_PER_COEFFICIENT * mixture.n_parameters <= sample.n_rows
         each = ROWS_FOR_FLEXIBLE_NOISE if mixture.noise.log_sds else ROWS_PER_COEFFICIENT
         return bool(carried and smallest >= each * sample.n_own)
 
@@ -126,35 +137,31 @@ def better(*candidates: Candidate) -> Candidate:
 
 
 def lead(more: Candidate, fewer: Candidate) -> float:
-    """By how much a model with more subgroups passes its hardest test, on the criterion's scale."""
+    """By how much a model with more subgroups wins, on the criterion that favours it less."""
     if any(more.rank[:2]):
         return -np.inf
-    asked = _LEAST_GAIN * more.fit.sample.n_subjects * (more.n_groups - fewer.n_groups)
-    least = min(fewer.criterion - more.criterion, 2 * (more.fit.value - fewer.fit.value - asked))
-    if least < -TOSS_UP:  # the last test takes a climb, and could only confirm this
+    least = fewer.criterion - more.criterion
+    if least < -TOSS_UP:  # the other takes a climb, and could only confirm this
         return least
-    return min(least, fewer.exact_criterion - more.exact_criterion)
+    return min(least, fewer.skewed.criterion - more.skewed.criterion)
+
+
+def _least_lead(found: list[Candidate], k: int) -> float:
+    """That of the k-th model over all the admissible ones before it."""
+    rivals = [found[0], *(each for each in found[1:k] if not any(each.rank[:2]))]
+    return min(lead(found[k], rival) for rival in rivals)
 
 
 def choose(found: list[Candidate]) -> Candidate:
-    """Of models with 1, 2, ... subgroups, the best one whose further subgroups gain enough."""
-    chosen = found[0]
-    for rival in found[1:]:
-        if lead(rival, chosen) > 0:
-            chosen = rival
-    return chosen
+    """Of models with 1, 2, ... subgroups, the last that beats every one before it."""
+    return found[next((k for k in range(len(found) - 1, 0, -1) if _least_lead(found, k) > 0), 0)]
 
 
 def margins(found: list[Candidate]) -> list[float]:
     """How far each model falls short of the chosen one, which itself has zero."""
     chosen = choose(found)
-    fewer = [lead(chosen, rival) for rival in found[: chosen.n_groups - 1]]
-    return [*fewer, 0.0, *(_shortfall(rival, chosen) for rival in found[chosen.n_groups :])]
-
-
-def _shortfall(more: Candidate, chosen: Candidate) -> float:
-    """A model that wins with fewer parameters is close, however little likelihood it gains."""
-    simpler = more.fit.mixture.n_parameters <= chosen.fit.mixture.n_parameters
-    if simpler and not any(more.rank[:2]):
-        return more.criterion - chosen.criterion
-    return -lead(more, chosen)
+    fewer = [
+        lead(chosen, rival) if rival.n_groups == 1 or not any(rival.rank[:2]) else np.inf
+        for rival in found[: chosen.n_groups - 1]
+    ]
+    return [*fewer, 0.0, *(-_least_lead(found, k) for k in range(chosen.n_groups, len(found)))]

@@ -70,13 +70,18 @@ def fit_mixture(
     top, converged = climb(chosen.fit, _FINE * len(problem.y), plan.maxiter)
     ordered = evaluate(top.sample, top.mixture.reordered(by_level(top.sample, top.mixture)))
     final, fit = _finished(search, replace(chosen, fit=ordered))
-    if chosen in found:  # otherwise the table keeps the model that won the comparison
+    if chosen in found and plan.n_groups:  # otherwise the table keeps the numbers that decided
         rows[final.n_groups - 1] = _describe(final)
     table = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-    table["llf"] -= len(problem.y) * np.log(problem.unit)
-    table["criterion"] += 2 * len(problem.y) * np.log(problem.unit)
+    shift = top.sample.n_rows * np.log(problem.unit)
+    table["llf"] -= shift
+    table["criterion"] += 2 * shift
     if not plan.n_groups:
-        close = np.array(margins(found)) < TOSS_UP
+        if search.may_skew:
+            table["criterion_skewed"] = np.array([c.skewed.criterion for c in found]) + 2 * shift
+        table["nested"] = np.array([candidate.rank[1] for candidate in found])
+        table["margin"] = np.array(margins(found))
+        close = table["margin"] < TOSS_UP
         table["toss_up"] = close & (close.sum() > 1)
     finer = search.finer(final) if plan.thorough else None
     fit = replace(fit, finer=None if finer is None else _finished(search, finer)[1])
@@ -99,8 +104,8 @@ def _small_sample_factor(fit: Likelihood) -> float:
     c is each row's curvature. Where it is uneven, a few rows carry the fit, and the observed
     information overstates its precision.
     """
-    share, shape = fit.mixture.n_coefficients / len(fit.sample.y), fit.mixture.noise.shape
-    if shape is None:
+    share, shape = fit.mixture.n_coefficients / fit.sample.n_rows, fit.mixture.noise.shape
+    if shape is None or shape.joint:
         return 1 / (1 - share) if fit.mixture.noise.has_scale else 1.0
     below, here, above = (shape.log_density(fit.errors + step) for step in (-1e-3, 0, 1e-3))
     curvature, weights = 2 * here - below - above, fit.sample.repeat(fit.posterior)
@@ -118,10 +123,11 @@ def _describe(candidate: Candidate) -> dict[str, object]:
         "n_basis": candidate.basis.size,
         "errors": _law(mixture.noise),
         "large_enough": candidate.large_enough,
+        **({"n_effects": len(mixture.noise.effects)} if candidate.fit.sample.random is not None else {}),
     }
 
 
 def _law(noise: MixtureNoise) -> str:
     if not noise.has_scale:
         return "overdispersed" if noise.dispersion else "plain"
-    return "unequal " * bool(noise.log_sds) + ("skew t" if noise.shape else "normal")
+    return "unequal " * bool(noise.log_sds) + ("t" if noise.is_joint else "skew t" if noise.shape else "normal")

@@ -20,11 +20,26 @@ class SkewT:
     """Fernandez and Steel's (1998) two-piece t, moved to mean zero.
 
     Its right half is stretched by exp(skew) and its left by exp(-skew). `tail` is one over the
-    degrees of freedom.
+    degrees of freedom. If it is `joint`, it has no skew, and a subject's errors are multivariate
+    t (Pinheiro, Liu and Wu 2001): subjects then differ in their spread by degree.
     """
 
     skew: float
     tail: float
+    joint: bool = False
+
+    def joint_log_density(self, squares: Array, rows: Array) -> Array:
+        """Of subjects with so many `rows`, given their sums of squared errors."""
+        dof = 1 / self.tail
+        constant = _rising(dof / 2, rows / 2) - rows / 2 * np.log(np.pi * dof)
+        return constant - (dof + rows) / 2 * np.log1p(squares / dof)
+
+    def joint_slopes(self, squares: Array, rows: Array) -> tuple[Array, Array]:
+        """Each subject's expected precision, and the derivative of that density in `tail`."""
+        dof = 1 / self.tail
+        precision = (dof + rows) / (dof + squares)
+        in_dof = _rising_slope(dof / 2, rows / 2) - (rows - precision * squares) / 2
+        return precision, dof * (dof / 2 * np.log1p(squares / dof) - in_dof)
 
     @cached_property
     def _log_peak(self) -> tuple[float, float]:

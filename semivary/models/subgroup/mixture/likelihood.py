@@ -1,19 +1,19 @@
 """The likelihood of a mixture of regressions, and its gradient.
 
-For row i of subject j in subgroup k, the linear predictor is x_i' common + b_i' own_k + a_j. A
-continuous response adds
+For row i of subject j in subgroup k, the linear predictor is x_i' common + b_i' own_k + z_i' a_j,
+where a_j is the subject's level and any slopes of its own. A continuous response adds
 
     scale * exp(spread_k + v_i' slopes) * e_i / sqrt(weight_i),
 
-and a_j has `ratio` times the variance of scale * e_i. A subject's residuals are whitened, and the
-results are taken as independent normal or two-piece t errors with mean zero. For counts, a_j is
-normal with variance `ratio`, and is integrated out by adaptive Gauss-Hermite quadrature.
+and the covariance of a_j is relative to that of scale * e_i. A subject's residuals are whitened, and
+the results are normal, jointly t, or independent two-piece t. With a fixed level, the likelihood
+is that of the contrasts within the subject. For counts, a_j is normal, and is integrated out by
+adaptive Gauss-Hermite quadrature.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -21,7 +21,9 @@ from scipy import special
 
 from semivary._arrays import Array
 from semivary.models.subgroup.mixture.parameters import Mixture, MixtureData, MixtureNoise
-from semivary.solve.mixed.gls import Precision
+from semivary.models.subgroup.mixture.whitening import Whitener, packed, random_columns
+from semivary.solve.mixed.gls import conditional_covariance
+from semivary.solve.mixed.quadrature import adaptive_nodes, adaptive_pairs
 
 #: A subgroup's own noise is fitted as if it had this many more rows, at the common scale. Without
 #: them the likelihood is unbounded: a curve through a few rows could give them no noise at all.
@@ -29,84 +31,26 @@ BORROWED_ROWS = 1.0
 #: The sd of a normal prior on the log odds per sd of a trait. It is too weak to move an ordinary
 #: estimate, but keeps that of a trait which separates the subgroups finite.
 _TILT_SD = 10.0
-#: Nine nodes give a subject's log-likelihood to about three digits, even for a few 0/1 rows.
-_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
-#: The search for each intercept's mode: its most steps, its longest, and the one that ends it.
-_MODE_STEPS, _LONGEST_STEP, _SHORTEST_STEP = 30, 1.0, 1e-3
-#: Added to the intercepts' variance for counts, so that the gradient exists at zero.
+#: Nine nodes give a subject's log-likelihood to about three digits, even for a few 0/1 rows. With
+#: a slope, each of the two effects has the second number.
+_NODES, _NODES_IN_PAIRS = 9, 5
+#: The step that ends the search for the effects' modes, in their standard deviations.
+_SHORTEST_STEP = 1e-3
+#: Added to the effects' variances for counts, so that the gradient exists at zero.
 _LEAST_VARIANCE = 1e-10
-
-
-class Whitener:
-    """Makes a subject's residuals uncorrelated, with one variance.
-
-    With w the inverse of the rows' spreads and u = w * residuals, the covariance of u is
-    proportional to I + ratio w w'. Its inverse root is I - pull w w'. The log Jacobian is
-    `log_jacobian` for the spreads, less half the log of each subject's `growth`.
-    """
-
-    def __init__(self, sample: MixtureData, noise: MixtureNoise) -> None:
-        self.sample, self.noise = sample, noise
-        self.weights = np.ones(len(sample.y))
-        self.log_jacobian = 0.0
-        self.uneven = bool(noise.slopes) or sample.weights is not None
-        if self.uneven:
-            logs = noise.row_log_sd(sample.noise_columns)
-            if sample.weights is not None:
-                logs = logs - np.log(sample.weights) / 2
-            self.weights, self.log_jacobian = np.exp(-logs), -logs.sum()
-        if noise.ratio is not None:
-            ones, root = np.ones((len(sample.y), 1)), np.sqrt([[max(noise.ratio, 0)]])
-            self.precision = Precision(self.weights**2, sample.subjects, ones, root)
-            self.mass = self.precision.within[:, 0, 0]
-            self.growth = 1 + noise.ratio * self.mass
-            self.pull = noise.ratio * self.precision.shrink[:, 0, 0]
-
-    def __call__(self, residuals: Array) -> Array:
-        if self.noise.ratio is not None:
-            columns = residuals.reshape(-1, residuals.shape[-1]).T
-            return self.precision.whiten(columns).T.reshape(residuals.shape)
-        return residuals * self.weights if self.uneven else residuals
-
-    def undo(self, errors: Array) -> Array:
-        """The residuals that whiten to these errors."""
-        if self.noise.ratio is None:
-            return errors / self.weights
-        shared = self.pull * np.sqrt(self.growth) * self.sample.total(errors * self.weights)
-        return errors / self.weights + self.sample.repeat(shared)
-
-    def chain(self, residuals: Array, outer: Array, chance: Array) -> tuple[Array, Array, float]:
-        """Carry a gradient in the whitened residuals back, adding that of the subjects' growth.
-
-        `chance` is each subject's posterior for the subgroups that this whitener serves. Returns
-        the gradients in the residuals, in each row's log spread, and in the ratio.
-        """
-        w, sample, ratio = self.weights, self.sample, self.noise.ratio
-        if ratio is None:
-            inner = outer * w
-            return inner, -(inner * residuals).sum(axis=0), 0.0
-        scaled = residuals * w
-        sums, outer_sums = sample.total(scaled * w), sample.total(outer * w)
-        shared, outer_shared = (sample.repeat(self.pull * s) for s in (sums, outer_sums))
-        inner = outer - w * outer_shared
-        in_pull, bend = -(sums * outer_sums).sum(axis=0), self.growth**-1.5 / 2
-        in_growth = -chance / self.growth / 2
-        in_ratio = in_pull @ bend + self.mass @ in_growth
-        in_mass = in_pull * (ratio * bend - self.pull) / self.mass + ratio * in_growth
-        in_weights = (residuals * inner - outer * shared - outer_shared * scaled).sum(axis=0)
-        in_weights += 2 * w * sample.repeat(in_mass)
-        return inner * w, -w * in_weights, in_ratio
+#: A fixed level is predicted as a random one with this ratio.
+_FIXED = 1e13
 
 
 def normalise(logs: Array) -> tuple[Array, Array]:
-    """Turn joint log densities (..., subgroups, subjects) into posteriors and log-likelihoods."""
+    """From joint log densities (..., subgroups, subjects): posteriors, and each subject's total."""
     top = logs.max(axis=-2, keepdims=True)
     joint = logs - top
     np.maximum(joint, -200, out=joint)  # smaller numbers only slow the arithmetic
     np.exp(joint, out=joint)
     total = joint.sum(axis=-2, keepdims=True)
     joint /= total
-    return joint, (top + np.log(total)).sum(axis=(-2, -1))
+    return joint, (top + np.log(total))[..., 0, :]
 
 
 class Likelihood(ABC):
@@ -119,13 +63,12 @@ class Likelihood(ABC):
         self.sample, self.mixture = sample, mixture
         self.predictors = mixture.means(sample.columns)
         self.log_chances = mixture.log_chances(sample.traits)
-        logs, shared = self._log_densities()
-        self.posterior, value = normalise(logs + self.log_chances)
-        self.value = float(value + shared)
+        self.posterior, self.by_subject = normalise(self._log_densities() + self.log_chances)
+        self.value = float(self.by_subject.sum())
 
     @abstractmethod
-    def _log_densities(self) -> tuple[Array, float]:
-        """Each subject's log density in each subgroup, and a total that no subgroup changes."""
+    def _log_densities(self) -> Array:
+        """Each subject's log density in each subgroup."""
 
     @abstractmethod
     def _slopes(self) -> tuple[Array, Array, Array]:
@@ -139,17 +82,17 @@ class Likelihood(ABC):
     @property
     @abstractmethod
     def errors(self) -> Array:
-        """The residuals freed of the subject's intercept, over their scale."""
+        """The residuals freed of the subject's effects, over their scale."""
 
     @property
     @abstractmethod
-    def precisions(self) -> Array:
-        """Each row's information about its predictor in each subgroup, times the scale squared."""
+    def roots(self) -> Array:
+        """The roots of `precisions`; one row, if the subgroups share them."""
 
     @property
     @abstractmethod
     def effects(self) -> Array:
-        """Each subject's intercept if it belongs to each subgroup."""
+        """Each subject's effects if it belongs to each subgroup: (subgroups, subjects, effects)."""
 
     @abstractmethod
     def draw(self, rng: np.random.Generator) -> Array:
@@ -166,20 +109,45 @@ class Likelihood(ABC):
         return float(total)
 
     @cached_property
-    def unexplained(self) -> Array:
-        """The variance of each of `effects` given the data, over the scale squared."""
-        ratio = self.mixture.noise.ratio or 0.0
-        return ratio / (1 + ratio * self.sample.total(self.precisions))
+    def precisions(self) -> Array:
+        """Each row's information about its predictor in each subgroup, times the scale squared."""
+        return np.broadcast_to(self.roots**2, self.predictors.shape)
 
-    def whitened_columns(self) -> list[Array]:
+    @property
+    def subject_weights(self) -> Array:
+        """What a subject's spread multiplies its precision by, in each subgroup."""
+        return np.ones_like(self.posterior)
+
+    @cached_property
+    def random(self) -> Array:
+        return random_columns(self.sample, self.mixture.noise)
+
+    def crossed(self, values: Array) -> Array:
+        """Z' W values, for values (any, subgroups or 1, rows): (subgroups, subjects, effects, any)."""
+        totals = [self.sample.total(z * self.precisions * values) for z in self.random]
+        return np.transpose(totals, (2, 3, 0, 1))
+
+    @cached_property
+    def unexplained(self) -> Array:
+        """The covariance of each of `effects` given the data, over the scale squared."""
+        loadings, ratios = self.mixture.noise.decomposed
+        root = loadings * np.sqrt(ratios)
+        root[0, 0] += self.sample.absorbed * np.sqrt(_FIXED)
+        within = self.crossed(self.random[:, None])
+        return conditional_covariance(root, within.reshape(-1, *root.shape))[0].reshape(within.shape)
+
+    @cached_property
+    def row_effects(self) -> Array:
+        """What `effects` add to each row in each subgroup."""
+        return (self.sample.repeat(self.effects.mT) * self.random).sum(axis=1)
+
+    def whitener(self, values: Array) -> Whitener:
+        return Whitener(self.sample, self.mixture.noise, self.roots, values)
+
+    def whitened_columns(self, whitener: Whitener | None = None) -> Array:
         """For each subgroup, columns whose Gram matrix is the information, in `precisions`."""
-        sample, ratio = self.sample, self.mixture.noise.ratio
-        root = None if ratio is None else np.sqrt([[max(ratio, 0)]])
-        ones = np.ones((len(sample.y), 1))
-        return [
-            Precision(row, sample.subjects, ones, root).whiten(sample.columns.T).T
-            for row in self.precisions
-        ]
+        white = (whitener or self.whitener(self.sample.columns[:, None])).white.swapaxes(0, 1)
+        return np.broadcast_to(white, (len(self.posterior), *white.shape[1:]))
 
     def gradient(self) -> tuple[Array, Array]:
         """The gradient of `objective` in the order of `pack`, and that in each row's log spread."""
@@ -202,153 +170,173 @@ class _Continuous(Likelihood):
     def residuals(self) -> Array:
         return self.sample.y - self.predictors
 
-    @cached_property
+    @property
     def errors(self) -> Array:
-        whitened = [whiten(self.residuals[groups]) for groups, whiten in self.parts]
-        return np.concatenate(whitened) / self.scales
+        return self._errors
 
-    def _log_densities(self) -> tuple[Array, float]:
-        sample, noise = self.sample, self.mixture.noise
-        self.scales = noise.scale * noise.factors
-        if noise.log_sds and noise.ratio is not None:  # the intercepts' variance is common
-            self.parts = [
-                (slice(k, k + 1), Whitener(sample, replace(noise, ratio=noise.ratio / factor**2)))
-                for k, factor in enumerate(noise.factors[:, 0])
-            ]
-        else:
-            self.parts = [(slice(None), Whitener(sample, noise))]
-        if noise.shape is None:
-            logs = sample.total(-(self.errors**2 + np.log(2 * np.pi)) / 2)
-        else:
-            logs = sample.total(noise.shape.log_density(self.errors))
+    @property
+    def roots(self) -> Array:
+        return self._roots
+
+    def _log_densities(self) -> Array:
+        sample, noise, n = self.sample, self.mixture.noise, len(self.sample.y)
+        logs = -noise.row_log_sd(sample.noise_columns)
+        if sample.weights is not None:
+            logs += np.log(sample.weights) / 2
+        self._roots = np.exp(logs)[None] / noise.factors if noise.log_sds else np.exp(logs)[None]
+        self._whitener = self.whitener(self.residuals.reshape(-1, len(self._roots), n))
+        self._errors = self._whitener.white.reshape(-1, n) / noise.scale
+        logs = sample.total(logs) - sample.sizes * np.log(noise.scale)
         if noise.log_sds:
-            logs -= np.outer(noise.log_sds, sample.sizes)
-        if noise.ratio is not None:
-            logs -= np.log([whiten.growth for _, whiten in self.parts]) / 2
-        return logs, self.parts[0][1].log_jacobian - len(sample.y) * np.log(noise.scale)
+            logs = logs - np.outer(noise.log_sds, sample.sizes + sample.absorbed)
+        logs = logs - self._whitener.log_growth / 2
+        if noise.shape is not None and not noise.shape.joint:
+            return logs + sample.total(noise.shape.log_density(self._errors))
+        self._squares = sample.total(self._errors**2)
+        if noise.shape is not None:
+            return logs + noise.shape.joint_log_density(self._squares, sample.sizes)
+        return logs - (self._squares + sample.sizes * np.log(2 * np.pi)) / 2
+
+    @property
+    def subject_weights(self) -> Array:
+        if (shape := self.mixture.noise.shape) is None or not shape.joint:
+            return super().subject_weights
+        return shape.joint_slopes(self._squares, self.sample.sizes)[0]
 
     def _slopes(self) -> tuple[Array, Array, Array]:
-        sample, noise = self.sample, self.mixture.noise
-        weights = sample.repeat(self.posterior)
+        sample, noise, errors, posterior = self.sample, self.mixture.noise, self._errors, self.posterior
         in_shape: list[float] = []
         if noise.shape is None:
-            in_errors = -weights * self.errors
+            in_errors = -sample.repeat(posterior) * errors
+        elif noise.shape.joint:
+            precision, in_tail = noise.shape.joint_slopes(self._squares, sample.sizes)
+            in_errors = -sample.repeat(posterior * precision) * errors
+            in_shape = [float(np.vdot(posterior, in_tail))]
         else:
-            in_errors, in_shape = noise.shape.slopes(self.errors, weights)
-        outer = in_errors / self.scales
-        inner, in_log_sds, in_ratios = zip(
-            *(
-                whiten.chain(self.residuals[groups], outer[groups], self.posterior[groups].sum(0))
-                for groups, whiten in self.parts
-            ),
-            strict=True,
-        )
-        in_log_sd = np.sum(in_log_sds, axis=0) - 1
-        parts = [-np.vdot(in_errors, self.errors) - len(sample.y)]
+            in_errors, in_shape = noise.shape.slopes(errors, sample.repeat(posterior))
+        outer = (in_errors / noise.scale).reshape(self._whitener.white.shape)
+        chances = posterior if noise.log_sds else np.ones(1)
+        inner, in_log_weights, in_effects = self._whitener.chain(outer, chances)
+        in_log_sd = -in_log_weights.sum(axis=0) - 1
+        parts = [-np.vdot(in_errors, errors) - sample.n_rows]
         if noise.log_sds:
-            inverse = noise.factors[:, 0] ** -2
-            in_ratios = inverse * in_ratios
-            in_own = BORROWED_ROWS * inverse - (in_errors * self.errors + weights).sum(axis=1)
-            in_own -= 2 * (noise.ratio or 0) * in_ratios
+            in_own = BORROWED_ROWS * noise.factors[:, 0] ** -2 - in_log_weights.sum(axis=1)
+            in_own -= posterior @ (sample.sizes + sample.absorbed)
             parts += list(in_own[1:] - in_own.mean())
         if noise.slopes:
             parts += list(sample.noise_columns[list(noise.slopes)] @ in_log_sd)
-        if noise.ratio is not None:
-            parts.append(sum(in_ratios) * (1 + noise.ratio))
-        return -np.concatenate(inner), np.array(parts + in_shape), in_log_sd
-
-    @cached_property
-    def precisions(self) -> Array:
-        each = (self.parts[0][1].weights / self.mixture.noise.factors) ** 2
-        return np.broadcast_to(each, self.residuals.shape)
+        return -inner.reshape(errors.shape), np.array(parts + in_effects + in_shape), in_log_sd
 
     @cached_property
     def effects(self) -> Array:
-        return self.unexplained * self.sample.total(self.residuals * self.precisions)
+        return (self.unexplained @ self.crossed(self.residuals[None]))[..., 0]
 
     def draw(self, rng: np.random.Generator) -> Array:
-        shape, count = self.mixture.noise.shape, len(self.sample.y)
-        errors = rng.standard_normal(count) if shape is None else shape.quantile(rng.random(count))
-        return self.predictors[0] + self.parts[0][1].undo(errors) * self.scales[0]
+        sample, noise = self.sample, self.mixture.noise
+        shape, count = noise.shape, len(sample.y)
+        if shape is not None and not shape.joint:
+            errors = shape.quantile(rng.random(count))
+        else:
+            errors = rng.standard_normal(count)
+        if shape is not None and shape.joint:
+            precisions = shape.tail * rng.chisquare(1 / shape.tail, sample.n_subjects)
+            errors /= sample.repeat(np.sqrt(precisions))
+        return self.predictors[0] + self._whitener.undo(errors) * noise.scale
 
 
 class _Discrete(Likelihood):
-    """Arrays over the nodes have those on a first axis. Without intercepts there is one node."""
+    """Arrays over the nodes have those on a first axis. Without effects there is one node.
 
-    def _log_densities(self) -> tuple[Array, float]:
+    The `nodes` are values of independent standard normals, which `_root` turns into effects.
+    """
+
+    def _log_densities(self) -> Array:
         sample, noise = self.sample, self.mixture.noise
         assert sample.counts is not None
         self.law, self.at_nodes = sample.counts, self.predictors[None]
         if noise.ratio is None:
             self.node_chances = np.ones((1, 1, sample.n_subjects))
-            return sample.total(self.law.log_density(self.predictors, noise.dispersion)), 0.0
-        self.variance = max(noise.ratio, 0) + _LEAST_VARIANCE
-        modes, widths = self._modes()
-        self.nodes = modes + widths * _NODES[:, None, None]
-        self.at_nodes = self.predictors + sample.repeat(self.nodes)
-        logs = sample.total(self.law.log_density(self.at_nodes, noise.dispersion))
-        logs += (np.log(_NODE_WEIGHTS) + _NODES**2 / 2)[:, None, None]
-        logs -= self.nodes**2 / (2 * self.variance)
+            return sample.total(self.law.log_density(self.predictors, noise.dispersion))
+        loadings, ratios = noise.decomposed
+        self._sds = np.sqrt(ratios + _LEAST_VARIANCE)
+        self._root = loadings * self._sds
+        self._moves = (self._root.T @ self.random)[:, None]
+        self.nodes, logs = self._adapt()
+        self.at_nodes = self.predictors + (self._moves * sample.repeat(self.nodes)).sum(axis=1)
+        logs = logs + sample.total(self.law.log_density(self.at_nodes, noise.dispersion))
         total = special.logsumexp(logs, axis=0)
         self.node_chances = np.exp(logs - total)
-        return total + np.log(widths / np.sqrt(2 * np.pi * self.variance)), 0.0
+        return total
 
-    def _modes(self) -> tuple[Array, Array]:
-        """Where each subject's intercept is most probable in each subgroup, and its sd there."""
-        sample, dispersion = self.sample, self.mixture.noise.dispersion
-        modes = np.zeros((self.mixture.n_groups, sample.n_subjects))
-        for _ in range(_MODE_STEPS):
-            scores, weights = self.law.working(self.predictors + sample.repeat(modes), dispersion)
-            curvature = sample.total(weights) + 1 / self.variance
-            step = (sample.total(scores) - modes / self.variance) / curvature
-            modes += step.clip(-_LONGEST_STEP, _LONGEST_STEP)
-            if np.abs(step).max() < _SHORTEST_STEP:
-                break
-        return modes, curvature**-0.5
+    def _adapt(self) -> tuple[Array, Array]:
+        """The nodes, (nodes, effects, subgroups, subjects), and the logs of their weights."""
+        sample, moves = self.sample, self._moves
+
+        def slopes(at: Array) -> tuple[Array, Array]:
+            whole = self.predictors + (moves * sample.repeat(at)).sum(axis=0)
+            scores, weights = self.law.working(whole, self.mixture.noise.dispersion)
+            products = moves**2 if len(moves) == 1 else moves[:, None] * moves
+            return sample.total(moves * scores), sample.total(products * weights)
+
+        start = np.zeros((len(moves), self.mixture.n_groups, sample.n_subjects))
+        sd = 2 * float(np.linalg.norm(self._root))
+        if len(moves) == 2:
+            return adaptive_pairs(slopes, start, sd, _NODES_IN_PAIRS, _SHORTEST_STEP)
+        nodes, logs = adaptive_nodes(slopes, start, sd, _NODES, _SHORTEST_STEP)
+        return nodes, logs[:, 0]
 
     def _slopes(self) -> tuple[Array, Array, Array]:
         noise, chances = self.mixture.noise, self.node_chances * self.posterior
         weights = self.sample.repeat(chances)
         scores, in_dispersion = self.law.slopes(self.at_nodes, noise.dispersion)
-        scores, parts = weights * scores, []
-        if noise.ratio is not None:
-            # Each form of this gradient is precise where its own source of information is weak.
-            by_rows = self.nodes * self.sample.total(scores)
-            by_prior = chances * (self.nodes**2 / self.variance - 1)
-            trust = self.unexplained / self.variance if noise.ratio > _LEAST_VARIANCE else 1.0
-            both = np.sum(trust * by_rows + (1 - trust) * by_prior)
-            parts.append(both / (2 * self.variance) * (1 + noise.ratio))
+        scores = weights * scores
+        parts = [] if noise.ratio is None else self._in_effects(scores, chances)
         if in_dispersion is not None:
             parts.append(np.sum(weights * in_dispersion))
         return scores.sum(axis=0), np.array(parts), np.zeros(len(self.sample.y))
 
+    def _in_effects(self, scores: Array, chances: Array) -> list[float]:
+        """Each form of a variance's gradient is precise where its own information is weak."""
+        totals = self.sample.total(scores[:, None] * self.random[:, None])
+        in_root = np.einsum("pags,pbgs->abgs", totals, self.nodes)
+        by_rows = np.einsum("ab,abgs->bgs", self._root, in_root)
+        by_prior = (chances[:, None] * (self.nodes**2 - 1)).sum(axis=0)
+        trust = (self.node_chances[:, None] * (self.nodes - self._means) ** 2).sum(axis=0).clip(0, 1)
+        in_ratios = (trust * by_rows + (1 - trust) * by_prior).sum(axis=(1, 2)) / (2 * self._sds**2)
+        return packed(self.mixture.noise, in_root.sum(axis=(2, 3)) * self._sds, in_ratios)
+
+    @cached_property
+    def _means(self) -> Array:
+        return (self.node_chances[:, None] * self.nodes).sum(axis=0)
+
     @cached_property
     def effects(self) -> Array:
         if self.mixture.noise.ratio is None:
-            return np.zeros_like(self.posterior)
-        return (self.node_chances * self.nodes).sum(axis=0)
+            return np.zeros((*self.posterior.shape, 1))
+        return np.einsum("ab,bgs->gsa", self._root, self._means)
 
     @cached_property
     def _working(self) -> tuple[Array, Array]:
-        whole = self.predictors + self.sample.repeat(self.effects)
-        return self.law.working(whole, self.mixture.noise.dispersion)
+        return self.law.working(self.predictors + self.row_effects, self.mixture.noise.dispersion)
 
-    @property
-    def precisions(self) -> Array:
-        return self._working[1]
+    @cached_property
+    def roots(self) -> Array:
+        return np.sqrt(self._working[1])
 
     @cached_property
     def errors(self) -> Array:
-        return self._working[0] / np.sqrt(self.precisions)
+        return self._working[0] / self.roots
 
     @cached_property
     def residuals(self) -> Array:
-        return self._working[0] / self.precisions + self.sample.repeat(self.effects)
+        return self._working[0] / self._working[1] + self.row_effects
 
     def draw(self, rng: np.random.Generator) -> Array:
         sample, noise = self.sample, self.mixture.noise
-        effects = np.sqrt(noise.ratio or 0) * rng.standard_normal(sample.n_subjects)
-        return self.law.draw(self.predictors[0] + sample.repeat(effects), noise.dispersion, rng)
+        loadings, ratios = noise.decomposed
+        effects = loadings * np.sqrt(ratios) @ rng.standard_normal((len(ratios), sample.n_subjects))
+        own = (self.random * sample.repeat(effects)).sum(axis=0)
+        return self.law.draw(self.predictors[0] + own, noise.dispersion, rng)
 
 
 def evaluate(sample: MixtureData, mixture: Mixture) -> Likelihood:

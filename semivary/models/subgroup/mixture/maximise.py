@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import optimize
 from semivary._arrays import Array, inverse_root
 from semivary.models.subgroup.mixture.likelihood import Likelihood, evaluate
 from semivary.models.subgroup.mixture.parameters import Mixture, MixtureData, pack, unpack
+from semivary.models.subgroup.mixture.whitening import Whitener
 
 #: The most steps in one climb. Most take under 50.
 MAXITER = 500
@@ -36,9 +38,11 @@ _LARGEST_LOG = 25.0
 _STEP = 1e-3
 #: Newton steps that finish the climb; each gains several digits.
 _NEWTON_STEPS = 4
+#: A climb is given up when this many steps as good as its latest would still miss its target.
+_HOPE = 8
 
 
-def gram(each: Sequence[Array], n_own: int, weights: Array) -> Array:
+def gram(each: Sequence[Array] | Array, n_own: int, weights: Array) -> Array:
     """The Gram matrix of all coefficients, given each subgroup's columns and rows' weights."""
     size = len(weights) * n_own + len(each[0]) - n_own
     total = np.zeros((size, size))
@@ -57,25 +61,41 @@ def regress(sample: MixtureData, targets: Array, weights: Array) -> tuple[Array,
     return solution[:split].reshape(len(weights), -1), solution[split:]
 
 
-def _other_parameters(start: Likelihood) -> list[tuple[float, float, float]]:
+def _effect_parameters(start: Likelihood, whitener: Whitener) -> list[tuple[float, float, float]]:
+    found, earlier = [], list[Array]()
+    for step in whitener.steps[start.sample.absorbed :]:
+        mass, growth = step.sums[0], step.growth
+        for each in earlier:
+            found.append((np.sum(start.posterior * each * mass / growth) + RIDGE, -1e6, 1e6))
+        own = (mass * (1 + step.ratio) / growth) ** 2
+        found.append((np.sum(start.posterior * own) / 2 + RIDGE, 0.0, _LARGEST_LOG))
+        ratio = max(step.ratio, 1 / (mass.mean() + RIDGE))  # one that is nil may not stay so
+        earlier.append(ratio**2 * mass / (1 + ratio * mass))
+    return found
+
+
+def _other_parameters(start: Likelihood, whitener: Whitener) -> list[tuple[float, float, float]]:
     """The rough information and the limits of each parameter that follows the coefficients."""
     sample, mixture, noise = start.sample, start.mixture, start.mixture.noise
-    n, odds = len(sample.y), 1 + sample.n_subjects * mixture.shares * (1 - mixture.shares)
+    n, odds = sample.n_rows, 1 + sample.n_subjects * mixture.shares * (1 - mixture.shares)
     tilts = np.repeat(odds[1:], 0 if mixture.tilts is None else mixture.tilts.shape[1])
     found = [(each, -_LARGEST_LOG, _LARGEST_LOG) for each in (*odds[1:], *tilts)]
-    found += [(2 * n, np.log(LEAST_SCALE), 5.0)] * noise.has_scale
+    if noise.shape is not None and noise.shape.joint:  # each subject has a scale of its own
+        about_scale = float(np.sum(sample.sizes / (1 + noise.shape.tail * sample.sizes)))
+    else:
+        about_scale = n
+    found += [(2 * about_scale, np.log(LEAST_SCALE), 5.0)] * noise.has_scale
     found += [
-        (2 * n / sample.n_subjects * each, *_LOG_SDS) for each in odds[1 : len(noise.log_sds)]
+        (2 * about_scale / sample.n_subjects * each, *_LOG_SDS) for each in odds[1 : len(noise.log_sds)]
     ]
     found += [(n / 6, *_SLOPES)] * len(noise.slopes)
-    if noise.ratio is not None:
-        mass = sample.total(start.precisions)
-        each = (mass * (1 + noise.ratio) / (1 + noise.ratio * mass)) ** 2
-        found.append((np.vdot(start.posterior, each) / 2 + RIDGE, 0.0, _LARGEST_LOG))
+    found += _effect_parameters(start, whitener)
     if noise.dispersion is not None and sample.counts is not None:
         inflation = sample.counts.inflation(sample.counts.mean(start.predictors), noise.dispersion)
         extra = np.sum(sample.repeat(start.posterior) * (1 - 1 / inflation) ** 2)
         found.append((1 + extra / 2, *_DISPERSIONS))
+    if noise.shape is not None and noise.shape.joint:
+        return [*found, (np.sum((2 + sample.sizes) ** 2 / (2 + noise.shape.tail * sample.sizes) ** 2) * 2, *_TAILS)]
     return found + [(n, *_SKEWS), (2 * n, *_TAILS)] * (noise.shape is not None)
 
 
@@ -89,10 +109,12 @@ class _Frame:
     def __init__(self, start: Likelihood) -> None:
         sample, mixture, noise = start.sample, start.mixture, start.mixture.noise
         self.sample, self.like, self.origin = sample, mixture, pack(mixture)
-        matrix = gram(start.whitened_columns(), sample.n_own, sample.repeat(start.posterior))
+        whitener = start.whitener(sample.columns[:, None])
+        weights = start.posterior * start.subject_weights
+        matrix = gram(start.whitened_columns(whitener), sample.n_own, sample.repeat(weights))
         matrix[np.diag_indices_from(matrix)] += RIDGE * matrix.diagonal().max()
         root = inverse_root(matrix)
-        others = np.reshape(_other_parameters(start), (-1, 3)).T
+        others = np.reshape(_other_parameters(start, whitener), (-1, 3)).T
         steps, count = others[0] ** -0.5, mixture.n_coefficients
         self.axes = np.diag(np.append(np.zeros(count), steps))
         self.axes[:count, :count] = noise.scale * root.T
@@ -102,36 +124,49 @@ class _Frame:
     def at(self, point: Array) -> Likelihood:
         return evaluate(self.sample, unpack(self.origin + self.axes @ point, self.like))
 
-    def loss(self, point: Array) -> tuple[float, Array]:
-        """The negative log-likelihood and its gradient."""
-        likelihood = self.at(point)
-        return -likelihood.objective, -likelihood.gradient()[0] @ self.axes
+    def slope(self, likelihood: Likelihood) -> Array:
+        """The gradient of the negative log-likelihood."""
+        return -likelihood.gradient()[0] @ self.axes
+
+
+class _Hopeless(Exception):
+    """Ends a climb early."""
 
 
 def climb(
-    start: Likelihood, tolerance: float, maxiter: int, noise_only: bool = False
+    start: Likelihood, tolerance: float, maxiter: int, target: float = -np.inf
 ) -> tuple[Likelihood, bool]:
-    """Run L-BFGS until a step gains under `tolerance`. Also says whether that was reached."""
+    """Run L-BFGS until a step gains under `tolerance`. Also says whether that was reached.
+
+    A climb that is plainly not going to raise the objective to `target` stops early.
+    """
     frame = _Frame(start)
-    if noise_only:
-        held = slice(-start.mixture.noise.n_parameters)
-        frame.lower[held] = frame.upper[held] = 0
     # L-BFGS-B measures gains against the loss's size, so the loss is given a known size.
-    size = 1e3 * len(start.sample.y)
+    size, best, gains = 1e3 * len(start.sample.y), start, [0.0]
 
     def loss(point: Array) -> tuple[float, Array]:
-        value, gradient = frame.loss(point)
-        return value + start.objective + size, gradient
+        nonlocal best
+        here = frame.at(point) if point.any() else start
+        gradient = frame.slope(here)
+        if (gain := here.objective - best.objective) >= 0:
+            best = here
+            gains.append(gain)
+            step = (point - gradient).clip(frame.lower, frame.upper) - point
+            if target - here.objective > 1 + _HOPE * max(step @ step / 2, *gains[-2:]):
+                raise _Hopeless
+        return start.objective - here.objective + size, gradient
 
-    found = optimize.minimize(
-        loss,
-        np.zeros(len(frame.origin)).clip(frame.lower, frame.upper),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=optimize.Bounds(frame.lower, frame.upper),
-        options={"maxiter": maxiter, "ftol": tolerance / size, "gtol": tolerance, "maxcor": 20},
-    )
-    return frame.at(found.x), found.status != 1
+    with suppress(_Hopeless):
+        found = optimize.minimize(
+            loss,
+            np.zeros(len(frame.origin)).clip(frame.lower, frame.upper),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=optimize.Bounds(frame.lower, frame.upper),
+            options={"maxiter": maxiter, "ftol": tolerance / size, "gtol": tolerance, "maxcor": 20},
+        )
+        return best, found.status != 1
+    return best, False
 
 
 def finish(top: Likelihood) -> tuple[Mixture, Array]:
@@ -140,28 +175,38 @@ def finish(top: Likelihood) -> tuple[Mixture, Array]:
     The information is that of the mixture, so it allows for unknown subgroups (it equals
     Louis's). A noise parameter at its limit is held fixed, and a direction that the data do
     not determine gets a huge variance. Returns the covariance of coefficients and log odds.
+
+    With fixed levels it is the sandwich over subjects, in each direction where that is larger.
     """
     frame = _Frame(top)
     kept = top.mixture.n_coefficients + top.mixture.n_odds
     free = (frame.lower < -_STEP) & (frame.upper > _STEP)
-    point = np.zeros(len(free))
-    value, gradient = frame.loss(point)
-    moves = _STEP * np.eye(len(free))[free]
-    information = np.array([frame.loss(move)[1] - frame.loss(-move)[1] for move in moves])[:, free]
-    values, vectors = np.linalg.eigh((information + information.T) / (4 * _STEP))
-    inverse = (vectors / np.abs(values).clip(RIDGE)) @ vectors.T
+    point, curvatures, scores = np.zeros(len(free)), [], []
+    for move in _STEP * np.eye(len(free))[free]:
+        ahead, behind = frame.at(move), frame.at(-move)
+        curvatures.append((frame.slope(ahead) - frame.slope(behind))[free] / (2 * _STEP))
+        if top.sample.absorbed:
+            scores.append((ahead.by_subject - behind.by_subject) / (2 * _STEP))
+    values, vectors = np.linalg.eigh((np.array(curvatures) + np.transpose(curvatures)) / 2)
+    root = vectors / np.sqrt(np.abs(values).clip(RIDGE))
     for _ in range(_NEWTON_STEPS):
         trial = point.copy()
-        trial[free] -= inverse @ gradient[free]
+        trial[free] -= root @ (frame.slope(top)[free] @ root)
         if np.abs(trial).max() > 1:  # a flat direction, along which Newton's method would bolt
             break
         trial = trial.clip(frame.lower, frame.upper)
-        new_value, gradient = frame.loss(trial)
-        if new_value > value + 1e-9:
+        if (moved := frame.at(trial)).objective < top.objective - 1e-9:
             break
-        point, value = trial, new_value
-    axes = frame.axes[:kept, free]
-    return frame.at(point).mixture, axes @ inverse @ axes.T
+        point, top = trial, moved
+    axes = frame.axes[:kept, free] @ root
+    covariance = axes @ axes.T
+    if scores:
+        inner = np.linalg.qr(axes.T)[0]
+        loadings = inner.T @ root.T @ np.array(scores)
+        values, vectors = np.linalg.eigh(loadings @ loadings.T)
+        excess = axes @ inner @ vectors * np.sqrt((values - 1).clip(0))
+        covariance += excess @ excess.T
+    return top.mixture, covariance
 
 
 def moved_to(sample: MixtureData, fit: Likelihood) -> Likelihood:

@@ -18,7 +18,8 @@ class MixtureData:
     """Rows to fit. `columns` and `noise_columns` hold one variable per row, for speed.
 
     `weights` are a continuous response's precisions, and `counts` is a discrete response's law.
-    `traits` are the covariates of membership, with one column per subject.
+    `traits` are the covariates of membership, with one column per subject. `random` holds the
+    columns along which subjects may have their own slopes. If `absorbed`, their levels are fixed.
     """
 
     y: Array
@@ -29,6 +30,8 @@ class MixtureData:
     weights: Array | None = None
     counts: Counts | None = None
     traits: Array | None = None
+    random: Array | None = None
+    absorbed: bool = False
 
     @property
     def own(self) -> Array:
@@ -48,21 +51,41 @@ class MixtureData:
         parts = (np.ones(n), self.subjects, np.arange(n + 1))
         return scipy.sparse.csc_array(parts, shape=(self.n_subjects, n))
 
+    @cached_property
+    def _runs(self) -> tuple[Array, Array] | None:
+        """Each subject's first row and number of rows, if they stand together and in order."""
+        if self.subjects is None or (np.diff(self.subjects) < 0).any():
+            return None
+        counts = np.bincount(self.subjects)
+        return (counts.cumsum() - counts, counts) if counts.all() else None
+
     def total(self, values: Array) -> Array:
         """Add up each subject's rows, along the last axis."""
         if self.subjects is None:
             return values
+        if self._runs is not None:
+            return np.add.reduceat(values, self._runs[0], axis=-1)
         sums = self._adder @ values.reshape(-1, len(self.y)).T
         return np.ascontiguousarray(sums.T).reshape(*values.shape[:-1], self.n_subjects)
 
     def repeat(self, values: Array) -> Array:
         """Give each row its subject's value, along the last axis."""
+        if self._runs is not None:
+            return values.repeat(self._runs[1], axis=-1)
         return values if self.subjects is None else values.take(self.subjects, axis=-1)
 
     @cached_property
     def sizes(self) -> Array:
-        """Each subject's number of rows."""
-        return self.total(np.ones(len(self.y)))
+        """Each subject's number of rows, less the one that a fixed level uses up."""
+        return self.total(np.ones(len(self.y))) - self.absorbed
+
+    @cached_property
+    def n_rows(self) -> int:
+        return len(self.y) - self.absorbed * self.n_subjects
+
+    def means(self, values: Array) -> Array:
+        """Average each subject's rows, along the last axis."""
+        return self.total(values) / (self.sizes + self.absorbed)
 
     def of_subjects(self, chosen: Array) -> MixtureData:
         """The rows of the flagged subjects."""
@@ -77,6 +100,8 @@ class MixtureData:
             counts
             and Counts(counts.family, self.y[kept], counts.weights[kept], counts.offset[kept]),
             None if self.traits is None else self.traits[:, chosen],
+            None if self.random is None else self.random[:, kept],
+            self.absorbed,
         )
 
 
@@ -96,6 +121,9 @@ class MixtureNoise:
         The log of each subgroup's noise over `scale`, with mean zero. Empty if they share it.
     has_scale : bool
         False for counts, whose `scale` stays at one, and which may have a `dispersion`.
+    effects : dict
+        The subjects' own slopes, keyed by random column. Each has its regression on the new part
+        of every earlier effect, a random intercept included, and last the ratio of its own.
     """
 
     scale: float
@@ -105,11 +133,46 @@ class MixtureNoise:
     log_sds: tuple[float, ...] = ()
     has_scale: bool = True
     dispersion: float | None = None
+    effects: dict[int, tuple[float, ...]] = field(default_factory=dict)
 
     @property
     def n_parameters(self) -> int:
         single = self.has_scale + (self.ratio is not None) + (self.dispersion is not None)
-        return single + len(self.log_sds[1:]) + len(self.slopes) + 2 * (self.shape is not None)
+        shape = 0 if self.shape is None else 2 - self.shape.joint
+        random = sum(map(len, self.effects.values()))
+        return single + len(self.log_sds[1:]) + len(self.slopes) + shape + random
+
+    @property
+    def is_joint(self) -> bool:
+        return self.shape is not None and self.shape.joint
+
+    @property
+    def is_skew(self) -> bool:
+        return self.shape is not None and not self.shape.joint
+
+    @cached_property
+    def decomposed(self) -> tuple[Array, Array]:
+        """T and d, where T diag(d) T' is the covariance of the level and `effects`, as `ratio`."""
+        first = int(self.ratio is None)
+        loadings, ratios = np.eye(1 + len(self.effects)), [self.ratio or 0.0]
+        for k, (*earlier, own) in enumerate(self.effects.values(), start=1):
+            loadings[k, first:k] = earlier
+            ratios.append(own)
+        return loadings, np.clip(ratios, 0, None)
+
+    def with_effect(self, column: int, ratio: float = 0.0) -> MixtureNoise:
+        earlier = (0.0,) * (len(self.effects) + (self.ratio is not None))
+        return replace(self, effects=self.effects | {column: (*earlier, ratio)})
+
+    def without_effect(self, column: int) -> MixtureNoise:
+        """What the others shared with it becomes their own."""
+        k = list(self.effects).index(column) + (self.ratio is not None)
+        kept = {j: own for j, own in self.effects.items() if j != column}
+        for j, own in kept.items():
+            if len(own) > k + 1:
+                left = own[-1] + own[k] ** 2 * self.effects[column][-1]
+                kept[j] = (*own[:k], *own[k + 1 : -1], left)
+        return replace(self, effects=kept)
 
     @property
     def factors(self) -> Array:
@@ -187,8 +250,9 @@ def pack(mixture: Mixture) -> Array:
         [log_sd - noise.log_sds[0] for log_sd in noise.log_sds[1:]],
         list(noise.slopes.values()),
         [] if noise.ratio is None else [np.log1p(noise.ratio)],
+        *([*earlier, np.log1p(own)] for *earlier, own in noise.effects.values()),
         [] if noise.dispersion is None else [np.log(noise.dispersion)],
-        [] if noise.shape is None else [noise.shape.skew, noise.shape.tail],
+        [] if noise.shape is None else [noise.shape.skew, noise.shape.tail][noise.shape.joint :],
     ]
     return np.concatenate(parts)
 
@@ -208,8 +272,12 @@ def unpack(vector: Array, like: Mixture) -> Mixture:
         scale,
         {column: next(rest) for column in old.slopes},
         None if old.ratio is None else float(np.expm1(next(rest))),
+        effects={
+            column: (*[next(rest) for _ in own[1:]], float(np.expm1(next(rest))))
+            for column, own in old.effects.items()
+        },
         dispersion=None if old.dispersion is None else float(np.exp(next(rest))),
-        shape=None if old.shape is None else SkewT(*rest),
+        shape=old.shape and SkewT(0.0 if old.is_joint else next(rest), next(rest), old.is_joint),
         log_sds=tuple(log_sd - sum(log_sds) / len(log_sds) for log_sd in log_sds),
         has_scale=old.has_scale,
     )

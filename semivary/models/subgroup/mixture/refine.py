@@ -11,15 +11,17 @@ import numpy as np
 from semivary.errors import SemivaryError
 from semivary.models.subgroup.mixture.columns import Expansion, SubgroupProblem
 from semivary.models.subgroup.mixture.criterion import (
+    FIRST_JOINT_SHAPE,
+    FIRST_SHAPE,
     ROWS_FOR_FLEXIBLE_NOISE,
     Basis,
     Candidate,
     better,
 )
 from semivary.models.subgroup.mixture.knots import many_knots, more_knots, needed_knots
-from semivary.models.subgroup.mixture.laws import SkewT
 from semivary.models.subgroup.mixture.likelihood import Likelihood, evaluate
 from semivary.models.subgroup.mixture.maximise import LEAST_SCALE, MAXITER, ROUGH, climb, moved_to
+from semivary.models.subgroup.mixture.own_slopes import slope_scores
 from semivary.models.subgroup.mixture.parameters import Mixture, MixtureData, MixtureNoise
 from semivary.terms.spline import ORDER
 
@@ -34,12 +36,15 @@ _FINER = 1.5
 _PARABOLA = 3
 #: A walk over knots, or over numbers of subgroups, ends after this many steps without a gain.
 PATIENCE = 2
-#: Where a climb with t errors starts: symmetric, with 8 degrees of freedom.
-FIRST_SHAPE = SkewT(0.0, 1 / 8)
 #: Where a climb with overdispersion starts: rates that vary by about a third.
 FIRST_DISPERSION = 0.1
 #: A noise slope is tried if its score statistic reaches this share of the criterion's price.
 _PROMISING = 0.5
+#: The same for a subject's own slope, whose statistic is far below the gain that it foretells.
+_PROMISING_SLOPE = 0.1
+#: The most slopes and bends of their own that subjects are given; and for counts, whose
+#: quadrature grows with their power.
+_MOST_EFFECTS, MOST_EFFECTS_OF_COUNTS = 5, 1
 
 
 @dataclass(frozen=True)
@@ -72,6 +77,9 @@ class Refiner:
         family = problem.family
         self.always_dispersed = family is not None and family.alpha is not None
         self.may_nest = plan.n_groups is not None or plan.noise == "unequal"
+        self.n_stated = 0 if problem.random is None else problem.random.shape[1]
+        self.may_skew = family is None and problem.subjects is not None
+        self.may_skew &= not problem.absorbed and plan.noise != "independent"
         self.may_differ = family is None and plan.noise in ("auto", "unequal")
 
     def _ladder(self) -> list[Basis]:
@@ -106,9 +114,16 @@ class Refiner:
     def _sample(self, basis: Basis) -> MixtureData:
         return self.problem.sample(self.expansion(basis), self.noise_columns)
 
-    def _climb(self, start: Likelihood, basis: Basis) -> Candidate:
-        top = climb(start, ROUGH * len(self.problem.y), self.plan.maxiter)[0]
-        return Candidate(top, basis, self.may_nest)
+    def _climb(
+        self, start: Likelihood, basis: Basis, rival: Candidate | None = None
+    ) -> Candidate:
+        """Fit from a start, or give up once it plainly cannot beat a `rival`."""
+        target = -np.inf
+        if rival is not None and not any(rival.rank[:2]):
+            gap = Candidate(start, basis).criterion - rival.criterion
+            target = start.objective + gap / 2
+        top = climb(start, ROUGH * len(self.problem.y), self.plan.maxiter, target=target)[0]
+        return Candidate(top, basis, self.may_nest, self.may_skew)
 
     def _allows(self, mixture: Mixture) -> bool:
         flexible = mixture.n_groups > 1 and (mixture.noise.shape or mixture.noise.slopes)
@@ -120,7 +135,7 @@ class Refiner:
         mixture = replace(old.fit.mixture, noise=noise)
         if not self._allows(mixture):
             return old
-        return better(old, self._climb(evaluate(old.fit.sample, mixture), old.basis))
+        return better(old, self._climb(evaluate(old.fit.sample, mixture), old.basis, old))
 
     def _sweep(self, start: Candidate, beaten: bool) -> Candidate:
         """Try placing the knots and, for a model that is `beaten`, every size of basis.
@@ -143,8 +158,11 @@ class Refiner:
         return self._climb(moved_to(self.sample(basis), old.fit), basis)
 
     def settled(self, chosen: Candidate) -> Candidate:
-        """With the count decided, let subgroups have their own noise even if they then nest."""
-        self.may_nest = True
+        """With the count decided, let subgroups have their own noise even if they then nest.
+
+        Repeated rows may now be skewed.
+        """
+        self.may_nest, chosen = True, chosen.skewed
         if self.plan.noise != "auto" or not self.may_differ or chosen.n_groups == 1:
             return chosen
         rival = chosen if chosen.fit.mixture.noise.log_sds else self._try_unequal(chosen)
@@ -177,6 +195,8 @@ class Refiner:
         moves: list[Callable[[Candidate], Candidate]] = [self._try_bases]
         if self.plan.noise != "independent":
             moves += self._noise_moves(best)
+            if self.problem.random_columns is not None:  # first, since the rest depends on them
+                moves.insert(0, self._try_effects)
         settled = turn = 0
         while settled < len(moves):
             rival = moves[turn % len(moves)](best)
@@ -206,7 +226,7 @@ class Refiner:
                 moved = moved_to(self.sample(basis), last.fit)
                 if not self._allows(moved.mixture):
                     break
-                last = self._climb(moved, basis)
+                last = self._climb(moved, basis, best)
                 best = better(best, last)
                 misses = 0 if best is last else misses + 1
                 if misses == patience:
@@ -214,8 +234,30 @@ class Refiner:
         return best
 
     def _try_shape(self, best: Candidate) -> Candidate:
+        """Repeated rows have an exact likelihood only if their errors are normal or jointly t."""
         noise = best.fit.mixture.noise
-        return self._with_noise(best, replace(noise, shape=None if noise.shape else FIRST_SHAPE))
+        shape = FIRST_SHAPE if self.problem.subjects is None else FIRST_JOINT_SHAPE
+        return self._with_noise(best, replace(noise, shape=None if noise.shape else shape))
+
+    def _try_effects(self, best: Candidate) -> Candidate:
+        """Drop, and then add, slopes and bends that are each subject's own."""
+        for column in list(best.fit.mixture.noise.effects)[self.n_stated :]:
+            best = self._with_noise(best, best.fit.mixture.noise.without_effect(column))
+        sample = best.fit.sample
+        assert sample.random is not None
+        most = _MOST_EFFECTS if sample.counts is None else MOST_EFFECTS_OF_COUNTS
+        most = min(most, len(sample.random), sample.sizes.max() + sample.absorbed - 2)
+        while len((noise := best.fit.mixture.noise).effects) < most:
+            statistics, ratios = slope_scores(best.fit)
+            statistics[list(noise.effects)] = 0
+            if statistics.max() < _PROMISING_SLOPE * np.log(sample.n_subjects):
+                break
+            column = int(statistics.argmax())
+            rival = self._with_noise(best, noise.with_effect(column, float(ratios[column])))
+            if rival is best:
+                break
+            best = rival
+        return best
 
     def _try_unequal(self, best: Candidate) -> Candidate:
         noise = best.fit.mixture.noise

@@ -13,12 +13,12 @@ from semivary._arrays import Array
 from semivary.models.subgroup.mixture.likelihood import (
     BORROWED_ROWS,
     Likelihood,
-    Whitener,
     evaluate,
     normalise,
 )
 from semivary.models.subgroup.mixture.maximise import LEAST_SCALE, RIDGE, regress
 from semivary.models.subgroup.mixture.parameters import Mixture, MixtureData, MixtureNoise
+from semivary.models.subgroup.mixture.whitening import Whitener
 
 #: Starts use about this many rows, but never fewer subjects than this. More only cost time.
 _MOST_ROWS, _FEWEST_SUBJECTS = 2000, 200
@@ -95,9 +95,15 @@ class _EM(ABC):
 class _NormalEM(_EM):
     """For normal errors, on rows that one fixed `MixtureNoise` has whitened."""
 
-    def __init__(self, sample: MixtureData, noise: MixtureNoise) -> None:
-        whiten, self.unequal = Whitener(sample, noise), bool(noise.log_sds)
-        self.sample = white = replace(sample, y=whiten(sample.y), columns=whiten(sample.columns))
+    def __init__(self, sample: MixtureData, noise: MixtureNoise, precisions: Array) -> None:
+        """`precisions` are the subjects', if their spreads differ."""
+        self.unequal, weights = bool(noise.log_sds), np.exp(-noise.row_log_sd(sample.noise_columns))
+        if sample.weights is not None:
+            weights *= np.sqrt(sample.weights)
+        both = np.vstack([sample.y, sample.columns])[:, None]
+        both = Whitener(sample, noise, weights[None], both).white[:, 0]
+        both *= sample.repeat(np.sqrt(precisions))
+        self.sample = white = replace(sample, y=both[0], columns=both[1:])
         self.grams = np.concatenate([white.total(white.own * column) for column in white.own]).T
         self.to_common = np.linalg.pinv(white.common)
 
@@ -124,7 +130,7 @@ class _NormalEM(_EM):
             means -= left
             squares = sample.total(np.square(means, out=means))
             sums = np.einsum("rgs,rgs->rg", posterior, squares)[..., None]
-            variances = (sums.sum(axis=1, keepdims=True) / n).clip(LEAST_SCALE**2)
+            variances = (sums.sum(axis=1, keepdims=True) / sample.n_rows).clip(LEAST_SCALE**2)
             odds, logs = self.odds(posterior, odds)
             if self.unequal:
                 rows = (posterior @ sample.sizes)[..., None]
@@ -133,20 +139,22 @@ class _NormalEM(_EM):
             squares *= -0.5 / variances
             squares += logs
             posterior, merit = normalise(squares)
+        merit = merit.sum(axis=1)
         if not self.unequal:
-            merit -= n / 2 * np.log(variances[:, 0, 0])
+            merit -= sample.n_rows / 2 * np.log(variances[:, 0, 0])
         scales, merit = np.sqrt(variances[..., 0]), self._demoted(merit, posterior)
         return _Runs(posterior, own.reshape(runs, groups, d), common, scales, odds, merit)
 
 
 class _CountEM(_EM):
-    """For counts, with one scoring step in each M step. Subjects keep any earlier intercept."""
+    """For counts, with one scoring step in each M step. Subjects keep any earlier effects."""
 
     def __init__(self, previous: Likelihood, noise: MixtureNoise) -> None:
         self.sample, self.dispersion = previous.sample, noise.dispersion
-        law, effects = self.sample.counts, (previous.posterior * previous.effects).sum(axis=0)
+        law, chances = self.sample.counts, self.sample.repeat(previous.posterior)
         assert law is not None
-        self.law = replace(law, offset=law.offset + self.sample.repeat(effects) * bool(noise.ratio))
+        effects = (chances * previous.row_effects).sum(axis=0)
+        self.law = replace(law, offset=law.offset + effects * noise.decomposed[1].any())
 
     def run(self, posterior: Array, common: Array, steps: int) -> _Runs:
         sample, law = self.sample, self.law
@@ -164,7 +172,7 @@ class _CountEM(_EM):
             logs = law.log_density(means + (common @ sample.common)[:, None], self.dispersion)
             odds, log_chances = self.odds(posterior, odds)
             posterior, merit = normalise(log_chances + sample.total(logs))
-        scales, merit = np.ones((len(own), 1)), self._demoted(merit, posterior)
+        scales, merit = np.ones((len(own), 1)), self._demoted(merit.sum(axis=1), posterior)
         return _Runs(posterior, own, common, scales, odds, merit)
 
 
@@ -177,7 +185,8 @@ def _solve(columns: Array, weights: Array, pulls: Array) -> Array:
 
 def first_start(sample: MixtureData) -> Mixture:
     """One subgroup, fitted as if its rows were independent and of the plainest law."""
-    ratio, everyone = None if sample.subjects is None else 0.5, np.ones((1, len(sample.y)))
+    ratio = None if sample.subjects is None or sample.absorbed else 0.5
+    everyone = np.ones((1, len(sample.y)))
     if sample.counts is None:
         weights = everyone if sample.weights is None else sample.weights[None]
         pooled = Mixture(*regress(sample, sample.y, weights), np.ones(1), MixtureNoise(1.0))
@@ -195,15 +204,16 @@ def find_start(
     """Find a mixture with one subgroup more (`change` 1) or fewer (-1).
 
     `indexes` holds one row per variable that the subgroups' curves may cross along. The slopes,
-    ratio, dispersion and shape of `noise` are held fixed. If it has spreads, so has the start.
+    effects, dispersion and shape of `noise` are held fixed. If it has spreads, so has the start.
     """
     sample, indexes = _thinned(previous.sample, indexes, rng)
     previous = evaluate(sample, previous.mixture)
-    if noise.shape:
+    if noise.is_skew:
         typical = previous.mixture.shares @ previous.residuals
         reach = _FARTHEST * np.quantile(np.abs(typical), _BULK)
         sample = replace(sample, y=sample.y - typical + typical.clip(-reach, reach))
-    em = _NormalEM(sample, noise) if sample.counts is None else _CountEM(previous, noise)
+    precisions = (previous.posterior * previous.subject_weights).sum(axis=0)
+    em = _NormalEM(sample, noise, precisions) if sample.counts is None else _CountEM(previous, noise)
     count = previous.mixture.n_groups
     if change > 0:
         starts = 1.0 * (_partitions(previous, rng)[:, None] == np.arange(count + 1)[:, None])
@@ -211,7 +221,7 @@ def find_start(
         starts = np.array([np.delete(previous.posterior, k, axis=0) for k in range(count)])
         starts /= starts.sum(axis=1, keepdims=True)
     best = em.race(starts, previous.mixture.common[None], _TRIAL_STEPS)
-    places = sample.total(indexes) / sample.sizes
+    places = sample.means(indexes)
     for _ in range(_SWAP_ROUNDS if len(places) else 0):
         rival = em.race(_swaps(best.posterior[0], places), best.common, _SWAP_STEPS)
         gain = rival.merit[0] - best.merit[0]
@@ -248,9 +258,13 @@ def _partitions(previous: Likelihood, rng: np.random.Generator) -> Array:
     sample, new = previous.sample, previous.mixture.n_groups
     old = previous.posterior.argmax(axis=0)
     residuals = previous.residuals[sample.repeat(old), np.arange(len(sample.y))]
-    pooled = sample.total(previous.mixture.shares @ previous.residuals)
-    starts = [pooled.argsort().argsort() * (new + 1) // len(old)]
-    starts += [np.where((old == k) & (sample.total(residuals) > 0), new, old) for k in range(new)]
+    pooled = previous.mixture.shares @ previous.residuals
+    starts = []
+    # Fixed levels leave no mean residual, so there the subjects are ranked by their slopes.
+    for column in sample.own[:_RANDOM_STARTS] if sample.absorbed else [np.ones(1)]:
+        starts.append(sample.total(pooled * column).argsort().argsort() * (new + 1) // len(old))
+        above = sample.total(residuals * column) > 0
+        starts += [np.where((old == k) & above, new, old) for k in range(new)]
     curves = rng.standard_normal((_RANDOM_STARTS, sample.n_own)) @ sample.own
     if sample.n_own > 1:
         curves -= curves.mean(axis=1, keepdims=True)
