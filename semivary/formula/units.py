@@ -5,7 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
+from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.formula.coding import TermColumns
 from semivary.formula.design import Design
@@ -14,6 +16,24 @@ from semivary.formula.parse import ClusterTerm, Term
 
 def has_fixed_levels(design: Design) -> bool:
     return bool(design.encoder.formula.absorbed)
+
+
+def fixed_levels(design: Design, values: Array) -> pd.Series:
+    """Label the units' levels as `vcm` labels its fixed effects."""
+    if not has_fixed_levels(design):
+        raise AttributeError("The model has no fixed effects. Add absorb(id) to the formula.")
+    units = design.encoder.labelled[0].labels
+    index = pd.MultiIndex.from_product([[units.name], units], names=["term", "level"])
+    return pd.Series(values, index, name="effect")
+
+
+def refuse_new_units(design: Design, clusters: Array | None) -> None:
+    if has_fixed_levels(design) and clusters is not None and (clusters < 0).any():
+        raise SemivaryError(
+            f"The fit has no fixed effect for the {design.encoder.labelled[0].labels.name} of "
+            f"{np.sum(clusters < 0):,} of these rows: it had no such unit, or dropped it. To "
+            "predict at the average effect, pass random_effects=False."
+        )
 
 
 def with_units(design: Design, model: str) -> Design:
@@ -36,7 +56,9 @@ def with_units(design: Design, model: str) -> Design:
             f"In {model}, absorb() and cluster() both name the units, so they must agree. Write "
             f"absorb({label}) + cluster({label}{time})."
         )
-    cluster = replace(cluster or ClusterTerm(f"cluster({label})", label, (), None), random=(Term(),))
+    cluster = replace(
+        cluster or ClusterTerm(f"cluster({label})", label, (), None), random=(Term(),)
+    )
     encoder = replace(
         encoder,
         formula=replace(formula, cluster=cluster),

@@ -74,7 +74,7 @@ def subgroup_cautions(results: SubgroupEstimates, most: int) -> list[str]:
     fitted = results._fitted
     if results._family is None:
         found += _heap_cautions(results)
-    own = fitted.likelihood.sample.own
+    own = fitted.problem.within(fitted.likelihood.sample.own.T).T
     members = (
         fitted.posterior
         if results.method == "mixture"

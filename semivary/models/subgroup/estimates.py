@@ -10,15 +10,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from semivary._arrays import Array
-from semivary.errors import SemivaryError, check_choice, check_count, listing
+from semivary._arrays import Array, check_memory
+from semivary.errors import SemivaryError, check_alpha, check_choice, check_count, listing
 from semivary.families import Family
 from semivary.formula.design import Design
+from semivary.formula.units import fixed_levels
 from semivary.inference.bands import critical_value
+from semivary.inference.functionals import Joint
+from semivary.models.subgroup.effects import effect_names, subject_effects
 from semivary.models.subgroup.fitted import SubgroupFitted, subgroup_problem
 from semivary.models.subgroup.mixture.columns import SubgroupFit, first_rows
 from semivary.models.subgroup.mixture.refine import MixturePlan
-from semivary.results.base import Constants, Results
+from semivary.results.base import NO_EFFECTS, Constants, Results
 from semivary.results.curves import (
     band_frame,
     check_band,
@@ -28,6 +31,8 @@ from semivary.results.curves import (
     grid,
     points_along,
 )
+from semivary.results.functionals import AVERAGE_COLUMNS, average_row, read_mean, read_reference
+from semivary.results.references import from_reference
 
 
 @dataclass(eq=False, repr=False)
@@ -65,7 +70,7 @@ class SubgroupEstimates(Results):
 
     def _linear(self, own: bool, group: int) -> Constants:
         problem = self._fitted.problem
-        flags = ~problem.smooth & (problem.own == own)
+        flags = problem.linear & (problem.own == own)
         names = [problem.names[j] for j in np.flatnonzero(flags)]
         return Constants(names, *self._fitted.linear(flags, group), self._fitted.dof)
 
@@ -171,7 +176,8 @@ class SubgroupEstimates(Results):
         """Each coefficient's `kind`, "constant" or "varying", and whether it is `by_subgroup`."""
         problem = self._fitted.problem
         kinds = np.where(problem.smooth, "varying", "constant")
-        return pd.DataFrame({"kind": kinds, "by_subgroup": problem.own}, list(problem.names))
+        table = pd.DataFrame({"kind": kinds, "by_subgroup": problem.own}, list(problem.names))
+        return table.iloc[int(problem.absorbed) :]
 
     @property
     def converged(self) -> bool:
@@ -204,12 +210,36 @@ class SubgroupEstimates(Results):
 
     @property
     def _effects(self) -> tuple[float, Array] | None:
-        """A subject's intercept is averaged over the subgroups that it may be in."""
+        """The random intercepts alone, where the slopes' covariates are at their means."""
         ratio, fitted = self._fit.mixture.noise.ratio, self._fitted
         if ratio is None:
             return None
-        effects = fitted.likelihood.posterior * fitted.likelihood.effects
+        effects = fitted.likelihood.posterior * fitted.likelihood.effects[..., 0]
         return ratio * fitted.scale, effects.sum(axis=0)[:, None]
+
+    @property
+    def _random_names(self) -> list[str]:
+        if not (names := ["Intercept"] * (self._effects is not None) + effect_names(self._fitted)):
+            raise AttributeError(NO_EFFECTS)
+        return names
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """The covariance of the subjects' random effects, stated or found, within a subgroup."""
+        names = self._random_names
+        own = slice(-len(names), None)
+        return pd.DataFrame(subject_effects(self._fitted)[0][own, own], names, names)
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """Each subject's predicted effects, averaged over the subgroups that it may be in."""
+        names, labels = self._random_names, self.design.encoder.cluster_labels
+        return pd.DataFrame(subject_effects(self._fitted)[1][:, -len(names) :], labels, names)
+
+    @property
+    def fixed_effects(self) -> pd.Series:
+        """The levels of ``absorb()``, by term and level. They hold the intercept."""
+        return fixed_levels(self.design, subject_effects(self._fitted)[1][:, 0])
 
     @property
     def _n_parameters(self) -> float:
@@ -250,8 +280,8 @@ class SubgroupEstimates(Results):
         centred : bool
             Curves average zero over all fitted rows. With False they show the subgroup's mean
             response, with every other term at its average. Counts are on the link's scale.
-        derivative : {0, 1}
-            With 1, the slope of each curve along z; per day, for dates.
+        derivative : {0, 1, 2}
+            The curves themselves, their slopes along z or their curvature. Dates count in days.
         """
         (index,) = self._curve_columns(by, True)
         band = self.bands(at, by=index, centred=centred, derivative=derivative)
@@ -269,6 +299,7 @@ class SubgroupEstimates(Results):
         centred: bool = True,
         derivative: int = 0,
         exponentiate: bool = False,
+        reference: Any = None,
     ) -> pd.DataFrame:
         """Return confidence bands: columns group, term, at, estimate, se, lower and upper.
 
@@ -285,33 +316,97 @@ class SubgroupEstimates(Results):
             The curves wanted, such as ``"s(z)"``.
         exponentiate : bool
             Give odds ratios or rate ratios, for binomial responses and counts.
+        reference : optional
+            Give each curve less its value at this z; with `exponentiate`, ratios to it.
         """
         check_band(alpha, simultaneous)
-        check_choice("centred", centred, (False, True))
-        check_choice("exponentiate", exponentiate, (False, True))
-        check_derivative(derivative)
-        if exponentiate:
-            self._ratio_label()
-        frames = []
-        for index, column in self._curve_columns(by, at is not None, terms).items():
+        check_derivative(derivative, 2)
+        self._check_scale(centred, exponentiate)
+        frames, one = [], at is not None or reference is not None
+        for index, column in self._curve_columns(by, one, terms).items():
             axis, whole = self.design.encoder.axes[index], grid(self.design.rows.indexes[index])
             points = points_along(self.design, index, at)
+            origin = read_reference(self.design, index, reference, derivative)
             for k in range(self.n_groups):
-                curve_estimate, length = (
-                    self._fitted.curve(column, points, k, centred, derivative),
-                    0.0,
-                )
-                if simultaneous:
-                    length = self._fitted.curve(column, whole, k, centred, derivative).length
+
+                def curve(at: Array, read: Any, j: int = column, k: int = k) -> Any:
+                    return self._fitted.curve(j, at, k, centred, derivative, read)
+
+                own = from_reference(curve, points, origin)
+                length = from_reference(curve, whole, origin).length if simultaneous else 0.0
                 place = {"group": k + 1, "term": self.design.names[column]}
-                band = (
-                    curve_estimate.centre,
-                    curve_estimate.se,
-                    curve_estimate.interval(alpha, length),
-                )
+                band = own.centre, own.se, own.interval(alpha, length)
                 frames.append(band_frame(place, axis.labels(points), *band))
         frame = pd.concat(frames, ignore_index=True)
         return exponentiated(frame) if exponentiate else frame
+
+    def _check_scale(self, centred: bool, exponentiate: bool) -> None:
+        check_choice("centred", centred, (False, True))
+        check_choice("exponentiate", exponentiate, (False, True))
+        if exponentiate:
+            self._ratio_label()
+
+    def average(
+        self,
+        terms: Any = None,
+        between: Any = None,
+        alpha: float = 0.05,
+        *,
+        by: str | None = None,
+        area: bool = False,
+        centred: bool = False,
+        exponentiate: bool = False,
+        reference: Any = None,
+    ) -> pd.DataFrame:
+        """Return each curve's mean: columns group, term, estimate, se, lower, upper and pvalue.
+
+        Parameters
+        ----------
+        terms, alpha, by, exponentiate, reference
+            As in `bands`. The mean is taken before it is exponentiated.
+        between : (start, end), optional
+            Average evenly over this stretch of z. By default the mean is over all fitted rows.
+        area : bool
+            Give the area under the curve over that stretch; for dates, in days.
+        centred : bool
+            As in `curves`. Here the default keeps each subgroup's level.
+        """
+        check_alpha(alpha)
+        self._check_scale(centred, exponentiate)
+        if centred and between is None and reference is None:
+            raise SemivaryError("A centred curve averages zero over the rows. Pass between=.")
+        design, rows, one = self.design, [], between is not None or reference is not None
+        for index, j in self._curve_columns(by, one, terms).items():
+            mean = read_mean(design, index, between, area, design.rows.indexes[index], None)
+            mean = mean.less(read_reference(design, index, reference))
+            for k in range(self.n_groups):
+                own = self._fitted.curve(j, mean.at, k, centred, 0, mean)
+                joint = Joint(own.centre, own.variance[:, None], own.dof)
+                rows.append([k + 1, design.names[j], *average_row(own.centre.item(), joint, alpha)])
+        frame = pd.DataFrame(rows, columns=["group", "term", *AVERAGE_COLUMNS])
+        return exponentiated(frame) if exponentiate else frame
+
+    def cov_curves(
+        self, at: Any, *, terms: Any = None, by: str | None = None, centred: bool = True
+    ) -> pd.DataFrame:
+        """Return the covariance of the curves' values, indexed by group, term and point.
+
+        Its diagonal is the square of the `se` in `bands`, whose arguments these are.
+        """
+        self._check_scale(centred, False)
+        ((index, column),) = self._curve_columns(by, True, terms).items()
+        points = points_along(self.design, index, at)
+        check_memory(
+            4 * (self.n_groups * len(points)) ** 2, "This covariance", "Ask for fewer points."
+        )
+        values = self._fitted.curve_covariance(column, points, centred)
+        levels = (
+            self._labels,
+            [self.design.names[column]],
+            self.design.encoder.axes[index].labels(points),
+        )
+        labels = pd.MultiIndex.from_product(levels, names=["group", "term", "at"])
+        return pd.DataFrame((values + values.T) / 2, labels, labels)
 
     def _ratio_label(self) -> str:
         return self._fitted.family.ratio_label()
@@ -320,7 +415,7 @@ class SubgroupEstimates(Results):
         """Return residuals that are standard normal if the mixture is right.
 
         Each is the normal quantile of its row's place in the mixture's distribution, given the
-        subject's intercept and, with ``cluster()``, its posterior. A count's step is spread at
+        subject's effects and, with ``cluster()``, its posterior. A count's step is spread at
         random (Dunn and Smyth 1996).
         """
         if seed is not None:

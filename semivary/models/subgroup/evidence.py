@@ -10,16 +10,19 @@ from scipy import special
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.models.subgroup.mixture.columns import SubgroupFit, SubgroupProblem
-from semivary.models.subgroup.mixture.criterion import Candidate
+from semivary.models.subgroup.mixture.criterion import Candidate, choose
 from semivary.models.subgroup.mixture.fit import best_model, count_subgroups
 from semivary.models.subgroup.mixture.likelihood import Likelihood, evaluate
 from semivary.models.subgroup.mixture.maximise import MAXITER, ROUGH, climb
 from semivary.models.subgroup.mixture.refine import MixturePlan
+from semivary.models.subgroup.mixture.search import MixtureSearch
 
 
-def _advantage(found: list[Candidate]) -> float:
+def _advantage(problem: SubgroupProblem, search: MixtureSearch, found: list[Candidate]) -> float:
     """How far the criterion falls from one subgroup to the best model with more."""
     usable = [each.criterion for each in found[1:] if not any(each.rank[:2])]
+    if search.plan.may_tilt and choose(found) is found[0]:
+        usable += list(best_model(problem, search, found).integrated.values())[1:]
     return found[0].criterion - min(usable, default=np.inf)
 
 
@@ -32,12 +35,12 @@ class Bootstrap:
         search, found = count_subgroups(self.problem, self.plan)
         if search.most < 2:
             raise SemivaryError("The data cannot carry two subgroups, so there is nothing to test.")
-        self.statistic, self.null = _advantage(found), found[0].fit
+        self.statistic, self.null = _advantage(self.problem, search, found), found[0].fit
 
     def __call__(self, rng: np.random.Generator) -> float:
         problem = self.problem
-        y = problem.anchor + problem.unit * self.null.draw(rng)
-        return _advantage(count_subgroups(replace(problem, y=y), self.plan)[1])
+        drawn = replace(problem, y=problem.anchor + problem.unit * self.null.draw(rng))
+        return _advantage(drawn, *count_subgroups(drawn, self.plan))
 
 
 def refound(
@@ -45,7 +48,7 @@ def refound(
 ) -> tuple[int, float]:
     """Search these rows: the number of subgroups, and how well they agree with `labels`."""
     part, order = problem.take(rows).in_standard_order()
-    fit = best_model(part, *count_subgroups(part, plan))[1].fit
+    fit = best_model(part, *count_subgroups(part, plan)).best.fit
     before = np.zeros(part.n_subjects, dtype=int)
     before[slice(None) if part.subjects is None else part.subjects] = labels[rows][order]
     return fit.mixture.n_groups, adjusted_rand(before, fit.posterior.argmax(axis=0))
@@ -65,6 +68,8 @@ def direct_effect(fit: Likelihood) -> float | None:
     """The likelihood ratio's p-value for adding the traits to the common terms, if any is new."""
     sample, mixture = fit.sample, fit.mixture
     assert sample.traits is not None
+    if sample.absorbed:  # the levels hold any such effect
+        return None
     traits, n = sample.repeat(sample.traits), len(sample.y)
     left = traits - np.linalg.lstsq(sample.columns.T, traits.T)[0].T @ sample.columns
     _, strength, directions = np.linalg.svd(left, full_matrices=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -191,21 +192,66 @@ class SubgroupFitted:
         rows = self.fit.expansion.curve(column, at, derivative)
         return rows if centred or derivative else rows + self.likelihood.sample.columns.mean(axis=1)
 
-    def curve(
-        self, column: int, at: Array, group: int, centred: bool, derivative: int = 0
-    ) -> CurveEstimate:
-        """One subgroup's curve, with errors that allow for the choice of basis."""
+    def _readings(
+        self, column: int, at: Array, group: int, centred: bool, derivative: int
+    ) -> Array:
+        """`curve_rows`, and last a column for the share of the subgroup's average fixed level."""
         rows = self.curve_rows(column, at, centred, derivative)
+        level = float(self.problem.absorbed and not (centred or derivative))
+        if level:
+            rows = rows - self.levels[2][group]
+        return np.column_stack([rows, np.full(len(rows), level)])
+
+    def level(self, group: int) -> tuple[float, float]:
+        """With fixed levels, the subgroup's mean at its members' mean columns, and its variance."""
+        if not self.problem.absorbed:
+            return 0.0, 0.0
+        means, _, columns = self.levels
+        rows = max(float(self.posterior[group].sum()), 1.0)
+        return float(means[group] + self.estimate(columns[group], group)[0]), self.scale / rows
+
+    def curve(
+        self,
+        column: int,
+        at: Array,
+        group: int,
+        centred: bool,
+        derivative: int = 0,
+        read: Callable[[Array], Array] = np.asarray,
+    ) -> CurveEstimate:
+        """One subgroup's curve, with errors that allow for the choice of basis.
+
+        `read` takes linear combinations of its values.
+        """
+        rows = read(self._readings(column, at, group, centred, derivative))
+        (level, variance), rows, share = self.level(group), rows[:, :-1], rows[:, -1]
         values, product = self.estimate(rows, group)
-        own = CurveEstimate.of(values, rows, product, self.dof)
+        values = values + share * level
+        own = CurveEstimate.of(values, rows, product, self.dof).plus(share**2 * variance)
         if self.finer is None:
             return own
-        finer = self.finer.curve(column, at, group, centred, derivative)
+        finer = self.finer.curve(column, at, group, centred, derivative, read)
         variance = with_bias(own.variance, finer.variance, values - finer.centre)
         stretch = np.sqrt(variance / finer.variance.clip(np.finfo(float).tiny))
         return CurveEstimate(
             values, variance, finer.neighbour * stretch[1:] * stretch[:-1], own.dof
         )
+
+    def curve_covariance(self, column: int, at: Array, centred: bool) -> Array:
+        """Of each subgroup's curve in turn: the finer fit's correlation, at `curve`'s errors."""
+        source, count = self.finer or self, self.mixture.n_groups
+        d, blocks = source.fit.expansion.n_own, []
+        for k in range(count):
+            rows = source._readings(column, at, k, centred, 0)
+            pick = np.eye(count)[k]
+            level = np.kron(pick, rows[:, -1:] * np.sqrt(source.level(k)[1]))
+            blocks.append((np.hstack([np.kron(pick, rows[:, :d]), rows[:, d:-1]]), level))
+        whole, levels = (np.vstack(part) for part in zip(*blocks, strict=True))
+        size = whole.shape[1]
+        covariance = whole @ source.fit.covariance[:size, :size] @ whole.T + levels @ levels.T
+        wanted = [self.curve(column, at, k, centred).variance for k in range(count)]
+        stretch = np.sqrt(np.ravel(wanted) / covariance.diagonal().clip(np.finfo(float).tiny))
+        return covariance * np.outer(stretch, stretch)
 
     def odds(self) -> tuple[Array, Array]:
         """The coefficients of the log odds against the first subgroup, and their errors.

@@ -7,14 +7,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from semivary._arrays import Array
+from semivary.inference.bands import critical_value
 from semivary.models.subgroup.estimates import SubgroupEstimates
 from semivary.models.subgroup.fusion import MAX_GROUPS
 from semivary.results import plots
 from semivary.results.curves import grid
+from semivary.results.functionals import read_reference
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+
+#: The inches that one entry of a legend needs.
+_ENTRY_WIDTH = 1.5
 
 
 def _panels(
@@ -29,21 +35,27 @@ def plot_curves(
     terms: Any,
     alpha: float,
     simultaneous: bool,
-    derivative: int,
+    options: dict[str, Any],
     ax: Any,
     style: dict[str, Any],
 ) -> Figure:
     design, fitted = results.design, results._fitted
-    if terms is None and not design.rows.indexes and not derivative:
+    derivative, centred, reference = (
+        options[key] for key in ("derivative", "centred", "reference")
+    )
+    plain = not (derivative or centred) and reference is None
+    if terms is None and not design.rows.indexes and plain:
+        if fitted.problem.absorbed:
+            return _plot_slopes(results, alpha, ax, style)
         return _plot_responses(results, ax, style)
     chosen = results._curve_columns(None, False, terms)
-    bands = results.bands(
-        None, alpha, simultaneous, terms=terms, centred=False, derivative=derivative
-    )
+    bands = results.bands(None, alpha, simultaneous, terms=terms, **options)
     kind = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} bands"
     figure, panels = _panels(results, len(chosen), f"Subgroups, with {kind}", ax, style)
     # Rows of 0 and 1 say nothing to the eye.
-    dots = not derivative and not fitted.family.is_binary(design.response.values)
+    dots = (
+        not derivative and reference is None and not fitted.family.is_binary(design.response.values)
+    )
     for panel, (index, column) in zip(panels, chosen.items(), strict=True):
         axis, z, name = design.encoder.axes[index], design.rows.indexes[index], design.names[column]
         shown, points, seen = bands[bands["term"] == name], grid(z), []
@@ -55,9 +67,8 @@ def plot_curves(
             plots.draw_band(panel, x, band[drawn], k, label, **style)
             # The view fits the rows, not a curve that runs off where its subgroup has none.
             if dots and own.any():
-                seen.append(
-                    _residuals(results)[k, own] + fitted.curve(column, z[own], k, False).centre
-                )
+                curve = fitted.curve(column, z[own], k, centred).centre
+                seen.append(_residuals(results)[k, own] + curve)
                 plots.scatter(panel, plots.positions(axis, z[own]), seen[-1], k)
             elif own.any():
                 inner = band.iloc[np.searchsorted(points, z[own])]
@@ -66,8 +77,13 @@ def plot_curves(
         margin = 0.08 * np.ptp(heights)
         panel.set_ylim(heights.min() - margin, heights.max() + margin)
         height = f"{_response(results)}, other terms at their mean"
-        if derivative:
-            height = f"slope of {_response(results)}"
+        if not plain:
+            origin = read_reference(design, index, reference)
+            height = f"{_response(results)}, centred"
+            if origin is not None:
+                height = f"{_response(results)}, change from {axis.show(origin)}"
+            elif derivative:
+                height = f"{('slope', 'curvature')[derivative - 1]} of {_response(results)}"
             plots.zero_line(panel)
         plots.label(panel, name + ", common" * (not design.terms[column].subgroup), y=height)
         plots.index_axis(panel, axis, None if dots else z)
@@ -84,7 +100,7 @@ def _residuals(results: SubgroupEstimates) -> Array:
     """Each row's residual in each subgroup. Counts are linked after half an event is added."""
     fit = results._fitted.likelihood
     if (law := fit.sample.counts) is None:
-        return fit.residuals
+        return fit.residuals - fit.row_effects if fit.sample.absorbed else fit.residuals
     near = (law.events + 0.5) / (law.weights + law.family.takes_trials)
     return law.family.base.link(near) - law.offset - fit.predictors
 
@@ -94,9 +110,30 @@ def _legend(figure: Figure, count: int, ax: Axes | None) -> None:
         plots.legend(ax)
         return
     handles, names = figure.axes[0].get_legend_handles_labels()
+    lines = -(-count // max(int(figure.get_figwidth() / _ENTRY_WIDTH), 1))
+    columns = -(-count // lines)
     figure.legend(
-        handles, names, loc="outside lower center", ncols=min(count, 4), fontsize=9, frameon=False
+        handles, names, loc="outside lower center", ncols=columns, fontsize=9, frameon=False
     )
+
+
+def _plot_slopes(
+    results: SubgroupEstimates, alpha: float, ax: Any, style: dict[str, Any]
+) -> Figure:
+    values, half = (
+        results.group_params,
+        critical_value(alpha, results._fitted.dof) * results.group_bse,
+    )
+    title = f"Slopes by subgroup, with {100 * (1 - alpha):g}% intervals"
+    figure, panels = _panels(results, len(values), title, ax, style)
+    for panel, name in zip(panels, values.index, strict=True):
+        for k in values.columns:
+            usual: dict[str, Any] = {"fmt": "o", "color": plots.colour(k - 1)}
+            panel.errorbar(k, values.at[name, k], half.at[name, k], **usual | style)
+        panel.set_xticks(values.columns)
+        panel.set_xlim(0.5, results.n_groups + 0.5)
+        plots.label(panel, name, "subgroup", "coefficient")
+    return figure
 
 
 def _plot_responses(results: SubgroupEstimates, ax: Any, style: dict[str, Any]) -> Figure:
@@ -123,6 +160,9 @@ def plot_criterion(results: SubgroupEstimates, ax: Any, style: dict[str, Any]) -
     figure, (panel,) = _panels(results, 1, "Choice of the number of subgroups", ax, style)
     dots = {"marker": "o", "markersize": 4}
     plots.draw_line(panel, table["n_groups"], table["criterion"], style=style, defaults=dots)
+    for k, (column, label) in enumerate({"criterion_skewed": "if skewed", "icl": "ICL"}.items()):
+        if column in table and not np.allclose(table[column], table["criterion"]):
+            plots.draw_line(panel, table["n_groups"], table[column], 2 + k, label, style, dots)
     point = table.loc[chosen, "n_groups"], table.loc[chosen, "criterion"]
     name = "given" if results._count_fixed else "chosen"
     panel.plot(*point, "o", color=plots.colour(1), markersize=9, label=name)
@@ -150,8 +190,10 @@ def plot_diagnostics(
 ) -> Figure:
     design, fitted, fit = results.design, results._fitted, results._fitted.likelihood
     if (law := fit.sample.counts) is None:
-        means, kind = design.response.values - fitted.assigned(fit.residuals), "standardised"
-        residuals = fitted.assigned(fit.errors) * fitted.mixture.noise.scale / np.sqrt(fitted.scale)
+        means, kind = design.response.values - fitted.assigned(_residuals(results)), "standardised"
+        residuals = fitted.assigned(fitted.errors)
+        if not fitted.mixture.noise.is_joint:
+            residuals = residuals * fitted.mixture.noise.scale / np.sqrt(fitted.scale)
     else:
         means, kind = fitted.shares @ law.mean(fit.predictors), "quantile"
         residuals = results.quantile_residuals(seed).to_numpy()

@@ -14,7 +14,7 @@ from semivary._arrays import Array
 from semivary.errors import check_alpha
 from semivary.formula.encoder import Rows
 from semivary.inference.bands import critical_value
-from semivary.models.subgroup.fitted import SubgroupFitted, covariates, with_bias
+from semivary.models.subgroup.fitted import SubgroupFitted, covariates, stated_slopes, with_bias
 from semivary.models.subgroup.mixture.laws import Counts
 from semivary.results.prediction import Prediction
 
@@ -22,6 +22,8 @@ from semivary.results.prediction import Prediction
 _HALVINGS = 40
 #: For counts, a predictor's normal error is represented by this many equally likely values.
 _NODES = 20
+#: The nodes that average a count's mean over the random effects, by the trapezium rule.
+_EFFECTS = np.linspace(-9, 9, 121)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,14 @@ class SubgroupPredictor:
     @cached_property
     def columns(self) -> Array:
         return self.fitted.fit.expansion(self.values)
+
+    @cached_property
+    def random(self) -> Array:
+        """What multiplies each of a subject's effects at each row."""
+        ones, columns = np.ones((1, len(self.rows))), self.fitted.problem.random_columns
+        if columns is None or not (chosen := list(self.fitted.mixture.noise.effects)):
+            return ones
+        return np.vstack([ones, columns(self.values, stated_slopes(self.rows))[chosen]])
 
     @cached_property
     def known(self) -> Array:
@@ -66,7 +76,10 @@ class SubgroupPredictor:
     def predictors(self) -> Array:
         whole = self.fitted.mixture.means(self.columns)
         if self.rows.clusters is not None:
-            whole += self._for_known(self.fitted.likelihood.effects, 0.0)
+            effects = self._for_known(self.fitted.likelihood.effects.mT, 0.0)
+            whole += (effects * self.random).sum(axis=1)
+        if self.fitted.problem.absorbed:
+            whole += self.fitted.levels[0][:, None] * ~self.known
         return whole if self.rows.offset is None else whole + self.rows.offset
 
     @cached_property
@@ -77,22 +90,45 @@ class SubgroupPredictor:
     def mean(self) -> Array:
         return (self.chances * self.means).sum(axis=0)
 
-    @cached_property
-    def _shrunk_columns(self) -> list[Array]:
-        """How each subgroup's predictor moves with its coefficients; an intercept gives way."""
-        fit = self.fitted.likelihood
-        if self.rows.clusters is None:
-            return [self.columns] * len(self.chances)
-        return [
-            self.columns - self._for_known(left * fit.sample.total(fit.sample.columns * row), 0.0)
-            for left, row in zip(fit.unexplained, fit.precisions, strict=True)
-        ]
+    @property
+    def population_mean(self) -> Array:
+        """`mean` over all subjects, with their random effects integrated out."""
+        family, sds, shares = (
+            self.fitted.family,
+            np.sqrt(self._effect_variances),
+            np.exp(-(_EFFECTS**2) / 2),
+        )
+        means = sum(
+            share * family.mean(self.predictors + node * sds)
+            for node, share in zip(_EFFECTS, shares / shares.sum(), strict=True)
+        )
+        return (self.chances * means).sum(axis=0)
 
     @cached_property
-    def _intercept_variances(self) -> Array:
-        """Of each row's random intercept in each subgroup, over the scale squared."""
-        ratio = self.fitted.mixture.noise.ratio or 0.0
-        return self._for_known(self.fitted.likelihood.unexplained, ratio)
+    def _shrunk_columns(self) -> Array:
+        """How each subgroup's predictor moves with its coefficients; a subject's effects give way."""
+        fit = self.fitted.likelihood
+        columns = np.tile(self.columns, (len(self.chances), 1, 1))
+        if fit.sample.absorbed:
+            columns -= self.fitted.levels[2][..., None] * ~self.known
+        if self.rows.clusters is not None:
+            pulls = fit.unexplained @ fit.crossed(fit.sample.columns[:, None])
+            for z, pull in zip(self.random, pulls.transpose(2, 0, 3, 1), strict=True):
+                columns -= z * self._for_known(pull, 0.0)
+        return columns
+
+    @cached_property
+    def _effect_variances(self) -> Array:
+        """Of what its subject's effects add to each row in each subgroup, over the scale squared."""
+        fitted, z = self.fitted, self.random
+        loadings, ratios = fitted.mixture.noise.decomposed
+        new = np.tile(ratios @ (loadings.T @ z) ** 2, (len(self.chances), 1))
+        if fitted.problem.absorbed:
+            new += fitted.levels[1][:, None] / fitted.scale
+        if self.rows.clusters is None:
+            return new
+        left = fitted.likelihood.unexplained[:, self.rows.clusters]
+        return np.where(self.known, np.einsum("an,gnab,bn->gn", z, left, z), new)
 
     @cached_property
     def gradient(self) -> Array:
@@ -113,20 +149,26 @@ class SubgroupPredictor:
     def variance(self) -> Array:
         """Of `mean`, by the delta method. A known subject adds its own uncertainty."""
         fitted, whole = self.fitted, self.gradient
-        own = fitted.scale * self._intercept_variances * fitted.family.slope(self.means) ** 2
+        own = fitted.scale * self._effect_variances * fitted.family.slope(self.means) ** 2
         own = own + (self.means - self.mean) ** 2
         variance = (fitted.fit.covariance @ whole * whole).sum(axis=0)
+        levels = [fitted.level(k)[1] for k in range(len(self.chances))]
+        variance += ~self.known * (levels @ self.chances**2)
         return (variance + self.known * (self.chances * own).sum(axis=0)).clip(0)
 
     def quantile(self, level: float, weights: Array) -> Array:
         """Of a new response of these weights, over all the subgroups that it may come from."""
         fitted, noise = self.fitted, self.fitted.mixture.noise
-        unit = noise.scale**2 if noise.shape else fitted.scale
+        unit: Array | float = noise.scale**2 if noise.shape else fitted.scale
+        tail_dof: Array | float = 1 / noise.shape.tail if noise.shape else fitted.dof
+        if noise.is_joint:  # a known subject's rows have shown its spread
+            unit = unit / self._for_known(fitted.likelihood.subject_weights, 1.0)
+            tail_dof = tail_dof + self._for_known(fitted.likelihood.sample.sizes, 0.0)
         mean_variances = [
             (fitted.estimate(columns.T, k)[1] * columns.T).sum(axis=1)
             for k, columns in enumerate(self._shrunk_columns)
         ]
-        variances = np.clip(mean_variances, 0, None) + unit * self._intercept_variances
+        variances = np.clip(mean_variances, 0, None) + unit * self._effect_variances
         if not noise.has_scale:
             return self._count_quantile(level, weights, np.sqrt(variances))
         logs = noise.row_log_sd(fitted.problem.noise_columns(self.values))
@@ -135,7 +177,9 @@ class SubgroupPredictor:
 
         def below(value: Array) -> Array:
             errors = (value - self.means) / widths
-            return noise.shape.cdf(errors) if noise.shape else special.stdtr(fitted.dof, errors)
+            if noise.shape and noise.is_skew:
+                return noise.shape.cdf(errors)
+            return special.stdtr(tail_dof, errors)
 
         # No law of the errors has heavier tails than this multiple of the t with two degrees.
         reach = 10 * critical_value(min(level, 1 - level), 2.0) * widths

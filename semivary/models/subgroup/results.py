@@ -16,6 +16,7 @@ from semivary.families import Family
 from semivary.formula.encoder import Rows, finite, read_weights
 from semivary.formula.response import Response
 from semivary.formula.table import DataTable
+from semivary.formula.units import refuse_new_units
 from semivary.models.subgroup import stored
 from semivary.models.subgroup.checks import model_checks
 from semivary.models.subgroup.fitted import covariates, subgroup_problem
@@ -45,7 +46,8 @@ if TYPE_CHECKING:
 class SubgroupAPLMResults(SubgroupHypotheses):
     """A fitted subgroup model, as returned by `SubgroupAPLM.fit`.
 
-    Subgroups are numbered from 1, in rising order of their mean response over all rows.
+    Subgroups are numbered from 1, in rising order of their mean response over all rows; with
+    ``absorb()``, of their slope in the first term inside ``subgroup()``.
     `params` and the members built on it describe the common linear terms.
     """
 
@@ -83,11 +85,13 @@ class SubgroupAPLMResults(SubgroupHypotheses):
             check_choice("group", int(group), range(1, self.n_groups + 1))
 
     def _predictor(
-        self, table: DataTable | None, group: int | None, random_effects: bool, **given: Any
+        self, table: DataTable | None, group: int | None, random_effects: bool | str, **given: Any
     ) -> SubgroupPredictor:
-        check_choice("random_effects", random_effects, (True, False))
+        check_choice("random_effects", random_effects, (True, False, "average"))
         self._check_group(group)
-        rows = self._encode(table, random_effects and group is None, **given)
+        own = random_effects != "average" and bool(random_effects) and group is None
+        rows = self._encode(table, own, **given)
+        refuse_new_units(self.design, rows.clusters)
         warn_if_outside(self.design, rows.indexes)
         return SubgroupPredictor(
             self._fitted, rows, None if group else self._traits(table, rows), group
@@ -114,7 +118,7 @@ class SubgroupAPLMResults(SubgroupHypotheses):
         data: Any = None,
         *,
         group: int | None = None,
-        random_effects: bool = True,
+        random_effects: bool | str = True,
         offset: Any = None,
         exposure: Any = None,
     ) -> pd.Series:
@@ -125,23 +129,30 @@ class SubgroupAPLMResults(SubgroupHypotheses):
         data : DataFrame or dict, optional
             New rows; by default the fitted ones. Their responses are not used.
         group : int, optional
-            Give this subgroup's mean, with no subject's intercept. By default the subgroups'
+            Give this subgroup's mean, with no subject's effects. By default the subgroups'
             means are averaged by `predict_shares`.
-        random_effects : bool
-            Whether subjects that ``cluster()`` saw get their own posterior and intercept.
+        random_effects : bool or "average"
+            Whether subjects that the fit saw get their own posterior and effects. Otherwise the
+            random effects are zero, and fixed levels at their subgroup's average. "average" gives
+            the mean over all subjects, which differs from that for counts and binomial responses.
         offset, exposure : str or array_like, optional
             Needed if the model was given it as an array; otherwise its column is used.
         """
         table = None if data is None else DataTable(data)
         found = self._predictor(table, group, random_effects, offset=offset, exposure=exposure)
-        return pd.Series(found.rows.scatter(found.mean), found.rows.labels)
+        mean = found.population_mean if self._averages(random_effects) else found.mean
+        return pd.Series(found.rows.scatter(mean), found.rows.labels)
+
+    def _averages(self, random_effects: bool | str) -> bool:
+        """Whether more is asked for than effects of zero would give."""
+        return random_effects == "average" and self._family is not None and bool(self._effects)
 
     def get_prediction(
         self,
         data: Any = None,
         *,
         group: int | None = None,
-        random_effects: bool = True,
+        random_effects: bool | str = True,
         offset: Any = None,
         exposure: Any = None,
         weights: Any = None,
@@ -154,6 +165,11 @@ class SubgroupAPLMResults(SubgroupHypotheses):
         """
         table, problem = None if data is None else DataTable(data), self._fitted.problem
         found = self._predictor(table, group, random_effects, offset=offset, exposure=exposure)
+        if self._averages(random_effects):
+            raise SemivaryError(
+                "A subgroup model of counts has no intervals for the mean over all subjects. "
+                "predict(random_effects='average') gives that mean; or pass random_effects=False."
+            )
         if table is None:
             refuse_unused("the fitted rows; pass data too", weights=weights)
         given = problem.weights if table is None else self._weights(table, found.rows, weights)
@@ -181,7 +197,7 @@ class SubgroupAPLMResults(SubgroupHypotheses):
         """Return each column's effect on the response's scale, with the options of `vcm`'s.
 
         The effects are those within `group` or, by default, within the subgroups averaged by
-        their shares. Effects on the shares are in `membership`. Subjects' intercepts are zero.
+        their shares. Effects on the shares are in `membership`. Subjects' effects are zero.
         """
         self._check_group(group)
         build = partial(Margins, SubgroupSurface(self._fitted, group))
@@ -211,7 +227,7 @@ class SubgroupAPLMResults(SubgroupHypotheses):
     ) -> pd.DataFrame:
         """Return each subgroup's probability for rows that have a response; NaN for the others.
 
-        With ``cluster()``, a subject is judged on all its rows in `data`, and on those alone.
+        With repeated rows, a subject is judged on all its rows in `data`, and on those alone.
         `offset`, `exposure` and `weights` are needed if the model was given them as arrays.
         """
         rows, response = self.design.encode_with_response(data, offset=offset, exposure=exposure)
@@ -265,23 +281,28 @@ class SubgroupAPLMResults(SubgroupHypotheses):
         alpha: float = 0.05,
         simultaneous: bool = False,
         derivative: int = 0,
+        centred: bool = False,
+        reference: Any = None,
         ax: Any = None,
         **style: Any,
     ) -> Figure:
         """Plot each subgroup's curves at its own level, over its rows' partial residuals.
 
-        A model without curves shows its subgroups' responses.
+        A model without curves shows its subgroups' responses or, with ``absorb()``, their slopes.
 
         Parameters
         ----------
-        terms, alpha, simultaneous, derivative
+        terms, alpha, simultaneous, derivative, reference
             As in `bands`.
+        centred : bool
+            Leave out the subgroups' levels, to compare their shapes.
         ax : matplotlib Axes or several, optional
             Where to draw, with one for each curve.
         **style
             `figsize`, and matplotlib's arguments for the lines.
         """
-        return plot_curves(self, terms, alpha, simultaneous, derivative, ax, style)
+        shown = {"derivative": derivative, "centred": centred, "reference": reference}
+        return plot_curves(self, terms, alpha, simultaneous, shown, ax, style)
 
     def plot_criterion(self, *, ax: Any = None, **style: Any) -> Figure:
         """Plot the criterion against the number of subgroups. The options are as in `plot`."""

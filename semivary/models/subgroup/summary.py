@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from semivary.errors import listing
+from semivary.models.subgroup.effects import effect_names
 from semivary.models.subgroup.estimates import SubgroupEstimates
 from semivary.models.subgroup.membership import membership_text
 from semivary.results.checks import failure_notes
@@ -24,6 +25,7 @@ def summary_parts(results: SubgroupEstimates, alpha: float) -> dict[str, Any]:
         *([_membership_table(results, alpha)] if results._trait_names else []),
         _coefficient_table(results),
         _curve_table(results),
+        _effects_table(results),
         *([_criterion_table(results)] if results.method == "mixture" else []),
     ]
     notes = []
@@ -34,7 +36,8 @@ def summary_parts(results: SubgroupEstimates, alpha: float) -> dict[str, Any]:
             f"The data support {listing(sorted([results.n_groups, *rivals]))} subgroups about "
             "equally well. Compare them with n_groups=, and see stability()."
         )
-    if results._trait_names:
+    notes += _criterion_notes(results)
+    if results._trait_names and "icl" not in results._fit.criterion:
         notes.append(
             "The criterion compares models with constant shares; membership is added afterwards."
             if results.n_groups > 1
@@ -46,8 +49,9 @@ def summary_parts(results: SubgroupEstimates, alpha: float) -> dict[str, Any]:
         notes.append(
             "Standard errors allow for uncertain membership, but take the number of subgroups, "
             "the basis and the law of the noise as given."
-            + " The curves' bands also allow for the choice of basis."
-            * bool(results._fit.finer)
+            + " The curves' bands also allow for the choice of basis." * bool(results._fit.finer)
+            + " They are robust to the errors' correlation within units."
+            * results._fitted.problem.absorbed
         )
     else:
         notes.append(
@@ -67,8 +71,13 @@ def _facts(results: SubgroupEstimates) -> list[tuple[str, str]]:
     if family := results._family:
         facts.append(("Family", f"{family.label}, {family.link_name} link"))
     if labels is not None:
-        facts.append(("Subjects", f"{len(labels):,} of {labels.name}, with random intercepts"))
-    method, rule = "mixture likelihood", "BIC"
+        levels = "fixed levels" if results._fitted.problem.absorbed else "random intercepts"
+        own = effect_names(results._fitted)
+        stated = len(results.design.random_names) - 1
+        levels += f", and random slopes in {listing(own[:stated])}" * bool(stated)
+        levels += f"; found to differ by degree in {listing(own[stated:])}" * bool(own[stated:])
+        facts.append(("Subjects", f"{len(labels):,} of {labels.name}, with {levels}"))
+    method, rule = "mixture likelihood", "ICL" if "icl" in results._fit.criterion else "BIC"
     if results._concave:
         method, rule = f"pairwise fusion with {results._concave.upper()}, refitted", "modified BIC"
     facts.append(("Method", method))
@@ -99,7 +108,11 @@ def describe_noise(results: SubgroupEstimates) -> str:
             return f"overdispersed: beta-binomial, with correlation {correlation} between trials"
         return f"overdispersed: negative binomial, with alpha {number(noise.dispersion)}"
     parts = ["normal"]
-    if noise.shape:
+    if noise.shape and noise.is_joint:
+        parts = [
+            f"t with {1 / noise.shape.tail:.1f} degrees of freedom, as subjects differ in spread"
+        ]
+    elif noise.shape:
         parts = [
             f"skew t with {1 / noise.shape.tail:.1f} degrees of freedom, its right half "
             f"{np.exp(2 * noise.shape.skew):.2f} times as wide as its left"
@@ -122,7 +135,7 @@ def _statistics(results: SubgroupEstimates) -> list[tuple[str, str]]:
     rows = [("Coefficients", f"{results.edf:.0f}")]
     if results._family is None:
         rows.append(("Residual std dev", number(np.sqrt(results.scale))))
-    if results.design.rows.clusters is not None:
+    if results._effects is not None and not results._fit.mixture.noise.effects:
         rows.append(("Subject std dev", number(np.sqrt(results.cov_re.iloc[0, 0]))))
     if results.n_groups > 1:
         posterior = results._fitted.likelihood.posterior
@@ -178,20 +191,55 @@ def _curve_table(results: SubgroupEstimates) -> Table:
     return Table("Curves, centred over all rows", ["", "min", "max"], rows)
 
 
+def _effects_table(results: SubgroupEstimates) -> Table:
+    rows = []
+    if results._fit.mixture.noise.effects:
+        covariance = results.cov_re
+        sds = np.sqrt(np.diag(covariance))
+        with np.errstate(all="ignore"):
+            first = covariance.iloc[0].to_numpy() / sds / sds[0]
+        rows = [
+            [name, number(sd), f"{correlation:.2f}" if k and sd * sds[0] else ""]
+            for k, (name, sd, correlation) in enumerate(zip(covariance, sds, first, strict=True))
+        ]
+    return Table("Subjects' random effects", ["", "std dev", "corr with first"], rows)
+
+
+def _further_criteria(results: SubgroupEstimates) -> dict[str, str]:
+    """The columns beside the criterion that had a say in the count, with their headings."""
+    table, headings = results._fit.criterion, {"criterion_skewed": "if skewed", "icl": "ICL"}
+    return {
+        name: heading
+        for name, heading in headings.items()
+        if name in table and not np.array_equal(table[name], table["criterion"])
+    }
+
+
+def _criterion_notes(results: SubgroupEstimates) -> list[str]:
+    notes = {
+        "criterion_skewed": "A number of subgroups must beat every smaller one on the criterion, "
+        "and again if the rows' errors may be skewed.",
+        "icl": "The criterion compares models with constant shares. Shares that change then earned "
+        "a further subgroup under the ICL, which also charges for overlap.",
+    }
+    return [notes[name] for name in _further_criteria(results)]
+
+
 def _criterion_table(results: SubgroupEstimates) -> Table:
-    table, rows = results.criterion, []
+    table, rows, further = results.criterion, [], _further_criteria(results)
     for count, row in table.iterrows():
-        remark = "" if row["large_enough"] else "too few rows"
+        remark = "nested" * bool(row.get("nested")) if row["large_enough"] else "too few rows"
         if count == results.n_groups:
             remark = "given" if results._count_fixed else "chosen"
-            remark += ", then made cubic" * bool(
-                row["n_basis"] < ORDER <= results._fit.expansion.n_basis
-            )
+            cubic = row["n_basis"] < ORDER <= results._fit.expansion.n_basis
+            remark += ", then made cubic" * bool(cubic and not further)
         elif count in results._rival_counts:
             remark = "toss-up"
-        elif not results._count_fixed and row["criterion"] < table["criterion"][results.n_groups]:
-            remark = remark or "gain not convincing"
-        figures = [f"{row['criterion']:.1f}", f"{row['llf']:.1f}", str(row["n_parameters"])]
-        rows.append([str(count), *figures, row["errors"], remark])
-    header = ["subgroups", "criterion", "log-lik", "params", "noise", ""]
-    return Table("Criterion by number of subgroups", header, rows, text=(0, 4, 5))
+        elif "margin" not in row and not results._count_fixed:  # a file that holds no reasons
+            lower = row["criterion"] < table["criterion"][results.n_groups]
+            remark = remark or "gain not convincing" * bool(lower)
+        scores = [f"{row[name]:.1f}".replace("nan", "") for name in ("criterion", *further, "llf")]
+        rows.append([str(count), *scores, str(row["n_parameters"]), row["errors"], remark])
+    header = ["subgroups", "criterion", *further.values(), "log-lik", "params", "noise", ""]
+    text = (0, len(header) - 2, len(header) - 1)
+    return Table("Criterion by number of subgroups", header, rows, text=text)

@@ -225,7 +225,7 @@ def test_cross_validation_uses_known_subjects():
         ("I(0 * y) ~ subgroup(s(z1))", {}, "in every row used"),
         ("I(2 * x1) ~ x1 + subgroup(s(z1))", {}, "fit the response exactly"),
         (FORMULA + " + cluster(subject)", {}, "occurs once"),
-        (FORMULA + " + cluster(subject, random=x1)", {}, "no other random effect"),
+        (FORMULA + " + cluster(subject, random=0 + x1)", {}, "a level of its own"),
         (FORMULA + " + cluster(subject)", {"method": "fusion"}, "one row per subject"),
         (FORMULA, {"concave": "mcp"}, "does not apply to the mixture"),
         (FORMULA, {"n_groups": 2, "max_groups": 3}, "does not apply to a fixed"),

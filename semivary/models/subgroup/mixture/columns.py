@@ -145,7 +145,9 @@ class SubgroupProblem:
         if self.family is not None:
             return np.zeros(len(self.y))
         linear = self.within(self.values[:, self.linear])
-        level = self.y - self.within(self.y) if self.absorbed else self.y.mean() * self.has_intercept
+        level = (
+            self.y - self.within(self.y) if self.absorbed else self.y.mean() * self.has_intercept
+        )
         directions = np.linalg.qr(linear)[0]
         return level + directions @ (directions.T @ (self.y - level))
 
@@ -204,8 +206,7 @@ class SubgroupProblem:
             raise SemivaryError(
                 f"The model has more parameters than {len(self.y):,} rows can carry: one subgroup "
                 f"alone needs {2 * (width + 1):,} rows{' beyond one a unit' * self.absorbed}. "
-                "Remove terms"
-                + (", or lower n_basis." if n_basis > 4 and bases else ".")
+                "Remove terms" + (", or lower n_basis." if n_basis > 4 and bases else ".")
             )
         check_memory(len(self.y) * width, "The model's columns", "Use fewer terms or rows.")
         raw = Expansion(bases, loadings, column_of, np.eye(width), 0).raw(self.values)
@@ -250,7 +251,9 @@ class SubgroupProblem:
             weights = rows.weights / self.typical_weight
         traits = None if rows.traits is None else rows.traits[first_rows(rows.subjects)]
         columns = expansion(rows.values), expansion.n_own, noise_columns
-        random = None if self.random_columns is None else self.random_columns(rows.values, rows.random)
+        random = (
+            None if self.random_columns is None else self.random_columns(rows.values, rows.random)
+        )
         further = weights, counts, self.coded_traits(traits), random, self.absorbed
         return MixtureData(rows.y, *columns, rows.subjects, *further)
 
@@ -291,6 +294,7 @@ class Expansion:
             knots = np.pad(basis.breaks - basis.breaks[0], ORDER - 1, "edge")
             inside = (at - basis.breaks[0]).clip(0, knots[-1])
             values = BSpline(knots, np.eye(basis.size), ORDER - 1)(inside, nu=derivative)
+            values *= ((derivative == 1) | (inside == at - basis.breaks[0]))[:, None]
         else:
             values = basis(at)
         return values @ self.loadings[column] @ self.mix[self.column_of == column]

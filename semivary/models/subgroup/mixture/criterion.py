@@ -68,13 +68,18 @@ class Candidate:
         That term counts only past half a parameter's price; BIC is strict enough until then.
         As in the extended BIC, a noise slope also pays for being the best of several columns,
         and a knot that was placed by the data pays for its place. A subgroup with its own noise is
-        a regression of its own, so it pays that term for its own rows too.
+        a regression of its own, so it pays that term for its own rows too. Repeated rows are
+        divided by subject, so there the further subgroups also pay it for the number of subjects.
         """
         sample, k = self.fit.sample, self.fit.mixture.n_parameters
         extra = max(_small_sample(k, sample.n_rows) - np.log(sample.n_rows) / 2, 0)
         if self.fit.mixture.noise.log_sds:
             sizes = self.fit.posterior @ sample.sizes
             extra += sum(_small_sample(sample.n_own + 1, rows) for rows in sizes)
+        if sample.subjects is not None:
+            own = min(sample.n_own + 1, _PLAIN_SUBGROUP)
+            one, all_ = (_small_sample(own * count - 1, sample.n_subjects) for count in (1, self.n_groups))
+            extra += all_ - one
         if slopes := self.fit.mixture.noise.slopes:
             extra += 2 * len(slopes) * np.log(len(sample.noise_columns))
         k += sum(map(len, self.basis.knots))
@@ -122,6 +127,11 @@ class Candidate:
             chances[j] @ ((low[k] < low[j]) & (high[j] < high[k])) > chances[j].sum() / 2
             for j, k in itertools.permutations(range(self.n_groups), 2)
         )
+
+    @property
+    def integrated(self) -> float:
+        """The criterion plus twice the posterior's entropy: Biernacki, Celeux and Govaert's ICL."""
+        return self.criterion + 2 * float(special.entr(self.fit.posterior).sum())
 
     @property
     def rank(self) -> tuple[bool, bool, float]:

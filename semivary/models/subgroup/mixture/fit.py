@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from semivary._arrays import Array
 from semivary.models.subgroup.mixture.columns import (
     SubgroupFit,
     SubgroupProblem,
@@ -19,6 +20,7 @@ from semivary.models.subgroup.mixture.maximise import climb, finish
 from semivary.models.subgroup.mixture.parameters import MixtureNoise
 from semivary.models.subgroup.mixture.refine import MixturePlan
 from semivary.models.subgroup.mixture.search import MixtureSearch
+from semivary.models.subgroup.mixture.stretches import Choice, with_stretches
 
 #: The chosen model's climb stops at this gain in log-likelihood per row.
 _FINE = 1e-11
@@ -36,26 +38,17 @@ def count_subgroups(
     return search, search.run(tick)
 
 
-def best_model(
-    problem: SubgroupProblem, search: MixtureSearch, found: list[Candidate]
-) -> tuple[MixtureSearch, Candidate]:
-    """Settle the number of subgroups, and then add what could not be allowed to decide it.
-
-    Real subgroups often occupy different stretches of an argument. With constant shares each
-    curve must find rows all along it, and so the curves cross from one subgroup to another.
-    """
+def best_model(problem: SubgroupProblem, search: MixtureSearch, found: list[Candidate]) -> Choice:
+    """Settle the number of subgroups, and then add what could not be allowed to decide it."""
     plan = search.plan
     found = found[: plan.n_groups or choose(found).n_groups]
-    best = search.settled(found[-1])
-    if plan.may_tilt and len(found) > 1:
-        other = MixtureSearch(problem.tilted(), plan)
-        rival = other.with_traits(found, best.criterion)
-        if rival.large_enough and rival.criterion < best.criterion - TOSS_UP:
-            return other, other.settled(rival)
-    elif problem.traits is not None and not plan.may_tilt:
+    choice = Choice(search, search.settled(found[-1]))
+    if plan.may_tilt:
+        return with_stretches(MixtureSearch(problem.tilted(), plan), choice, found)
+    if problem.traits is not None:
         other = MixtureSearch(problem, plan)
-        return other, other.settled(other.with_traits(found))
-    return search, best
+        return Choice(other, other.settled(other.with_traits(found)))
+    return choice
 
 
 def fit_mixture(
@@ -64,28 +57,39 @@ def fit_mixture(
     """Fit mixtures of one subgroup upwards, and return the chosen one."""
     problem = problem.in_standard_order()[0]
     search, found = count_subgroups(problem, plan, tick)
-    search, best = best_model(problem, search, found)
-    chosen = search.at_least_cubic(best)
-    rows = [_describe(candidate) for candidate in found]
+    choice = best_model(problem, search, found)
+    search, chosen = choice.search, choice.search.at_least_cubic(choice.best)
     top, converged = climb(chosen.fit, _FINE * len(problem.y), plan.maxiter)
     ordered = evaluate(top.sample, top.mixture.reordered(by_level(top.sample, top.mixture)))
     final, fit = _finished(search, replace(chosen, fit=ordered))
-    if chosen in found and plan.n_groups:  # otherwise the table keeps the numbers that decided
-        rows[final.n_groups - 1] = _describe(final)
-    table = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-    shift = top.sample.n_rows * np.log(problem.unit)
-    table["llf"] -= shift
-    table["criterion"] += 2 * shift
-    if not plan.n_groups:
-        if search.may_skew:
-            table["criterion_skewed"] = np.array([c.skewed.criterion for c in found]) + 2 * shift
-        table["nested"] = np.array([candidate.rank[1] for candidate in found])
-        table["margin"] = np.array(margins(found))
-        close = table["margin"] < TOSS_UP
-        table["toss_up"] = close & (close.sum() > 1)
     finer = search.finer(final) if plan.thorough else None
     fit = replace(fit, finer=None if finer is None else _finished(search, finer)[1])
+    table = _table(found, choice, final if chosen in found else None)
     return replace(fit, criterion=table, converged=converged, placed=bool(chosen.basis.knots))
+
+
+def _table(found: list[Candidate], choice: Choice, final: Candidate | None) -> dict[str, Array]:
+    """Every number that decided the count. `final` is the chosen one of `found`, polished."""
+    shown = [final if final and final.n_groups == each.n_groups else each for each in found]
+    shown += [choice.best] * (choice.best.n_groups > len(found))
+    rows = [_describe(candidate) for candidate in shown]
+    table = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    shift = 2 * choice.best.fit.sample.n_rows * np.log(choice.search.problem.unit)
+    table["llf"] -= shift / 2
+    table["criterion"] += shift
+    if choice.search.plan.n_groups:
+        return table
+    if choice.search.may_skew:
+        gains = np.array([each.criterion - each.skewed.criterion for each in found])
+        table["criterion_skewed"] = table["criterion"] - gains
+    table["nested"] = np.array([candidate.rank[1] for candidate in shown])
+    table["margin"] = np.array(margins(found) + [0.0] * (len(shown) - len(found)))
+    if scores := choice.integrated:
+        table["icl"] = shift + np.array([scores.get(each.n_groups, np.nan) for each in shown])
+        gaps = table["icl"] - np.nanmin(table["icl"])
+        table["margin"] = np.where(np.isnan(gaps), table["margin"] + np.nanmax(gaps), gaps)
+    close = table["margin"] < TOSS_UP
+    return table | {"toss_up": close & (close.sum() > 1)}
 
 
 def _finished(search: MixtureSearch, top: Candidate) -> tuple[Candidate, SubgroupFit]:
@@ -123,11 +127,17 @@ def _describe(candidate: Candidate) -> dict[str, object]:
         "n_basis": candidate.basis.size,
         "errors": _law(mixture.noise),
         "large_enough": candidate.large_enough,
-        **({"n_effects": len(mixture.noise.effects)} if candidate.fit.sample.random is not None else {}),
+        **(
+            {"n_effects": len(mixture.noise.effects)}
+            if candidate.fit.sample.random is not None
+            else {}
+        ),
     }
 
 
 def _law(noise: MixtureNoise) -> str:
     if not noise.has_scale:
         return "overdispersed" if noise.dispersion else "plain"
-    return "unequal " * bool(noise.log_sds) + ("t" if noise.is_joint else "skew t" if noise.shape else "normal")
+    return "unequal " * bool(noise.log_sds) + (
+        "t" if noise.is_joint else "skew t" if noise.shape else "normal"
+    )

@@ -134,7 +134,9 @@ class Likelihood(ABC):
         root = loadings * np.sqrt(ratios)
         root[0, 0] += self.sample.absorbed * np.sqrt(_FIXED)
         within = self.crossed(self.random[:, None])
-        return conditional_covariance(root, within.reshape(-1, *root.shape))[0].reshape(within.shape)
+        return conditional_covariance(root, within.reshape(-1, *root.shape))[0].reshape(
+            within.shape
+        )
 
     @cached_property
     def row_effects(self) -> Array:
@@ -204,7 +206,12 @@ class _Continuous(Likelihood):
         return shape.joint_slopes(self._squares, self.sample.sizes)[0]
 
     def _slopes(self) -> tuple[Array, Array, Array]:
-        sample, noise, errors, posterior = self.sample, self.mixture.noise, self._errors, self.posterior
+        sample, noise, errors, posterior = (
+            self.sample,
+            self.mixture.noise,
+            self._errors,
+            self.posterior,
+        )
         in_shape: list[float] = []
         if noise.shape is None:
             in_errors = -sample.repeat(posterior) * errors
@@ -301,7 +308,9 @@ class _Discrete(Likelihood):
         in_root = np.einsum("pags,pbgs->abgs", totals, self.nodes)
         by_rows = np.einsum("ab,abgs->bgs", self._root, in_root)
         by_prior = (chances[:, None] * (self.nodes**2 - 1)).sum(axis=0)
-        trust = (self.node_chances[:, None] * (self.nodes - self._means) ** 2).sum(axis=0).clip(0, 1)
+        trust = (
+            (self.node_chances[:, None] * (self.nodes - self._means) ** 2).sum(axis=0).clip(0, 1)
+        )
         in_ratios = (trust * by_rows + (1 - trust) * by_prior).sum(axis=(1, 2)) / (2 * self._sds**2)
         return packed(self.mixture.noise, in_root.sum(axis=(2, 3)) * self._sds, in_ratios)
 

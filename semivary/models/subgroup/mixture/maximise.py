@@ -86,7 +86,8 @@ def _other_parameters(start: Likelihood, whitener: Whitener) -> list[tuple[float
         about_scale = n
     found += [(2 * about_scale, np.log(LEAST_SCALE), 5.0)] * noise.has_scale
     found += [
-        (2 * about_scale / sample.n_subjects * each, *_LOG_SDS) for each in odds[1 : len(noise.log_sds)]
+        (2 * about_scale / sample.n_subjects * each, *_LOG_SDS)
+        for each in odds[1 : len(noise.log_sds)]
     ]
     found += [(n / 6, *_SLOPES)] * len(noise.slopes)
     found += _effect_parameters(start, whitener)
@@ -95,7 +96,13 @@ def _other_parameters(start: Likelihood, whitener: Whitener) -> list[tuple[float
         extra = np.sum(sample.repeat(start.posterior) * (1 - 1 / inflation) ** 2)
         found.append((1 + extra / 2, *_DISPERSIONS))
     if noise.shape is not None and noise.shape.joint:
-        return [*found, (np.sum((2 + sample.sizes) ** 2 / (2 + noise.shape.tail * sample.sizes) ** 2) * 2, *_TAILS)]
+        return [
+            *found,
+            (
+                np.sum((2 + sample.sizes) ** 2 / (2 + noise.shape.tail * sample.sizes) ** 2) * 2,
+                *_TAILS,
+            ),
+        ]
     return found + [(n, *_SKEWS), (2 * n, *_TAILS)] * (noise.shape is not None)
 
 

@@ -42,6 +42,8 @@ FIRST_DISPERSION = 0.1
 _PROMISING = 0.5
 #: The same for a subject's own slope, whose statistic is far below the gain that it foretells.
 _PROMISING_SLOPE = 0.1
+#: One is plainly needed if, with nothing refitted, it gains this many times log(subjects).
+_NEEDED = 10
 #: The most slopes and bends of their own that subjects are given; and for counts, whose
 #: quadrature grows with their power.
 _MOST_EFFECTS, MOST_EFFECTS_OF_COUNTS = 5, 1
@@ -80,7 +82,9 @@ class Refiner:
         self.n_stated = 0 if problem.random is None else problem.random.shape[1]
         self.may_skew = family is None and problem.subjects is not None
         self.may_skew &= not problem.absorbed and plan.noise != "independent"
-        self.may_differ = family is None and plan.noise in ("auto", "unequal")
+        # Repeated rows show each subject's spread, and would be counted in classes of that.
+        counted = problem.subjects is None or plan.n_groups is not None
+        self.may_differ = family is None and (plan.noise == "unequal" or (plan.noise == "auto" and counted))
 
     def _ladder(self) -> list[Basis]:
         """The bases on quantile knots, from small to large."""
@@ -114,9 +118,7 @@ class Refiner:
     def _sample(self, basis: Basis) -> MixtureData:
         return self.problem.sample(self.expansion(basis), self.noise_columns)
 
-    def _climb(
-        self, start: Likelihood, basis: Basis, rival: Candidate | None = None
-    ) -> Candidate:
+    def _climb(self, start: Likelihood, basis: Basis, rival: Candidate | None = None) -> Candidate:
         """Fit from a start, or give up once it plainly cannot beat a `rival`."""
         target = -np.inf
         if rival is not None and not any(rival.rank[:2]):
@@ -163,6 +165,7 @@ class Refiner:
         Repeated rows may now be skewed.
         """
         self.may_nest, chosen = True, chosen.skewed
+        self.may_differ = self.problem.family is None and self.plan.noise in ("auto", "unequal")
         if self.plan.noise != "auto" or not self.may_differ or chosen.n_groups == 1:
             return chosen
         rival = chosen if chosen.fit.mixture.noise.log_sds else self._try_unequal(chosen)
@@ -209,7 +212,7 @@ class Refiner:
             return [self._try_dispersion] * (
                 law.family.can_overdisperse(law.y) and not self.always_dispersed
             )
-        own = self.plan.noise == "auto" and best.n_groups > 1
+        own = self.plan.noise == "auto" and self.may_differ and best.n_groups > 1
         return [self._try_unequal] * own + [self._try_slopes, self._try_shape]
 
     def _try_bases(self, start: Candidate, least: int = 0) -> Candidate:
@@ -241,9 +244,12 @@ class Refiner:
 
     def _try_effects(self, best: Candidate) -> Candidate:
         """Drop, and then add, slopes and bends that are each subject's own."""
-        for column in list(best.fit.mixture.noise.effects)[self.n_stated :]:
-            best = self._with_noise(best, best.fit.mixture.noise.without_effect(column))
         sample = best.fit.sample
+        for column in list(best.fit.mixture.noise.effects)[self.n_stated :]:
+            fewer = replace(best.fit.mixture, noise=best.fit.mixture.noise.without_effect(column))
+            loss = best.fit.objective - evaluate(sample, fewer).objective
+            if loss < _NEEDED * np.log(sample.n_subjects):
+                best = self._with_noise(best, fewer.noise)
         assert sample.random is not None
         most = _MOST_EFFECTS if sample.counts is None else MOST_EFFECTS_OF_COUNTS
         most = min(most, len(sample.random), sample.sizes.max() + sample.absorbed - 2)

@@ -147,7 +147,7 @@ class MixtureSearch(Refiner):
 
     def _afresh(self, found: list[Candidate], k: int) -> Candidate:
         """Look again for `k` + 1 subgroups, from both sides, and follow up every start."""
-        starts = sorted(self._following(found[k - 1], found[k]), key=lambda start: start.rank)
+        starts = sorted(self._following(found[k - 1]), key=lambda start: start.rank)
         rivals = [*map(self._follow, starts), *map(self._preceding, found[k + 1 : k + 2])]
         best = better(found[k], *rivals)
         return self._improve(best) if best in starts else best
@@ -168,6 +168,12 @@ class MixtureSearch(Refiner):
         starts = sorted([tilted[1], *self._following(tilted[0])], key=lambda start: start.rank)
         return better(*(self._follow(s) if s.criterion < bar else s for s in starts))
 
+    def further(self, fewer: Candidate, bar: float) -> list[Candidate]:
+        """Models with one more subgroup, from the starts whose criterion is within reach of `bar`."""
+        reach = _WITHIN_REACH * np.log(self.problem.n_subjects)
+        starts = sorted(self._following(fewer), key=lambda start: start.rank)
+        return [self._follow(start) for start in starts if start.criterion < bar + reach]
+
     def _preceding(self, larger: Candidate) -> Candidate:
         """The best model that dropping a subgroup leads to."""
         noise = _without_skew(larger.fit.mixture.noise)
@@ -184,15 +190,13 @@ class MixtureSearch(Refiner):
             start = replace(start, noise=replace(start.noise, dispersion=FIRST_DISPERSION))
         return self._improve(self._climb(evaluate(sample, start), self.smallest))
 
-    def _following(self, previous: Candidate, known: Candidate | None = None) -> list[Candidate]:
+    def _following(self, previous: Candidate) -> list[Candidate]:
         """Models with one more subgroup, from several kinds of start.
 
         The earlier model's random effects, dispersion and noise slopes may be real, or may stand
         in for the missing subgroup, so starts are sought both with and without them. Its basis may
         be too small for curves that cancel when pooled, so a large one is tried as well. If it
         has heavy tails, one start keeps them, or outliers would take the new subgroup.
-
-        A start is given up once it trails the others, or the `known` model.
         """
         old = replace(previous.fit.mixture.noise, log_sds=())
         plain = MixtureNoise(1.0, ratio=None if old.ratio is None else 0.0, has_scale=old.has_scale)
@@ -214,15 +218,18 @@ class MixtureSearch(Refiner):
             settings = [(basis, replace(noise, log_sds=own)) for basis, noise in settings]
         elif self.may_differ:
             settings.append((usual, replace(plain, log_sds=own)))
-        found, bases = list[Candidate](), {b: moved_to(self.sample(b), previous.fit) for b in {usual, large}}
+        found, bases = (
+            list[Candidate](),
+            {b: moved_to(self.sample(b), previous.fit) for b in {usual, large}},
+        )
         for basis, noise in settings:
-            base, rivals = bases[basis], [*found, *filter(None, [known])]
+            base = bases[basis]
             mixture = find_start(base, 1, self.indexes, noise, self.rng)
             if self._allows(mixture):
                 start = evaluate(base.sample, mixture)
                 if old.ratio is not None or old.effects:
                     start = _with_effects(start, old)
-                found.append(self._climb(start, basis, better(*rivals) if rivals else None))
+                found.append(self._climb(start, basis))
         return found
 
     def _starting_bases(self, previous: Candidate) -> tuple[Basis, Basis]:

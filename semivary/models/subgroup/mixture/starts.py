@@ -213,7 +213,9 @@ def find_start(
         reach = _FARTHEST * np.quantile(np.abs(typical), _BULK)
         sample = replace(sample, y=sample.y - typical + typical.clip(-reach, reach))
     precisions = (previous.posterior * previous.subject_weights).sum(axis=0)
-    em = _NormalEM(sample, noise, precisions) if sample.counts is None else _CountEM(previous, noise)
+    em = (
+        _NormalEM(sample, noise, precisions) if sample.counts is None else _CountEM(previous, noise)
+    )
     count = previous.mixture.n_groups
     if change > 0:
         starts = 1.0 * (_partitions(previous, rng)[:, None] == np.arange(count + 1)[:, None])
