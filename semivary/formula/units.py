@@ -13,6 +13,11 @@ from semivary.formula.coding import TermColumns
 from semivary.formula.design import Design
 from semivary.formula.parse import ClusterTerm, Term
 
+NICKELL = (
+    "Beside fixed levels, a lagged response's effect is too small by about (1 + effect) / periods "
+    "(Nickell 1981)."
+)
+
 
 def has_fixed_levels(design: Design) -> bool:
     return bool(design.encoder.formula.absorbed)

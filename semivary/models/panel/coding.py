@@ -13,6 +13,7 @@ from semivary.formula.design import Design
 from semivary.formula.encoder import Rows
 from semivary.formula.expression import Lag
 from semivary.formula.noise import find_time
+from semivary.formula.units import has_fixed_levels
 from semivary.models.panel.solve.data import Panel
 from semivary.models.panel.solve.slots import is_g, term_of
 
@@ -112,6 +113,7 @@ class Coding:
             None if time is None else time[chosen],
             None if weights is None else weights[chosen] / self.mean_weight,
             rows.offset[chosen] if self.counts and rows.offset is not None else None,
+            absorbed=has_fixed_levels(self.design),
         )
 
     def axis(self, slot: int) -> Axis:

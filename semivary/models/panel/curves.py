@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from semivary._arrays import Array
+from semivary._arrays import Array, check_memory
 from semivary._threads import one_thread
+from semivary.errors import SemivaryError, check_alpha
 from semivary.inference.bands import CurveEstimate
+from semivary.inference.functionals import Joint
 from semivary.models.panel.coding import Coding
 from semivary.models.panel.inference.base import PanelInference
 from semivary.models.panel.solve.slots import is_a, is_g, term_of
@@ -22,6 +24,8 @@ from semivary.results.curves import (
     grid,
     points_along,
 )
+from semivary.results.functionals import AVERAGE_COLUMNS, average_row, read_mean, read_reference
+from semivary.results.references import Reading, from_reference
 
 #: Stands for the trend wherever a slot is expected. It counts as an a: a curve of u.
 TREND = -2
@@ -66,65 +70,129 @@ class PanelCurves:
     def curves_in(self, slot: int) -> list[int]:
         return [0] if slot == TREND else np.unique(self.estimates.fit.labels[:, slot]).tolist()
 
+    def _values(self, slot: int, curve: int) -> Array:
+        """The argument at the rows of the units that have this curve."""
+        units = self.coding.panel.unit
+        rows = units >= 0 if slot == TREND else self.estimates.members(slot, curve)[units]
+        return self.coding.values(slot)[rows]
+
     def span(self, slot: int, curve: int) -> Array:
         """A grid over the rows of the units that have this curve."""
-        values = self.coding.values(slot)
-        if slot != TREND:
-            values = values[self.estimates.members(slot, curve)[self.coding.panel.unit]]
-        return grid(values)
+        return grid(self._values(slot, curve))
 
-    def estimate(
-        self, slot: int, curve: int, points: Array, derivative: int = 0, lighter: bool = False
-    ) -> CurveEstimate:
-        """One curve and its uncertainty, in the user's units; or that of the `lighter` fit."""
+    def _linearised(
+        self, estimates: PanelInference, slot: int, curve: int, points: Array, derivative: int
+    ) -> tuple[Array, Array]:
+        """One curve in the user's units, and its derivatives in the distinct coefficients."""
         coding, at = self.coding, self.coding.scale(slot)(points)
-        with one_thread():
-            estimates = self.estimates.lighter if lighter else self.estimates
-            if slot == TREND:
-                curve_estimate = estimates.trend(at, self._origin, derivative)
-                size, level = float(coding.y.width), float(coding.y.origin)
-            else:
-                curve_estimate = estimates.curve(slot, curve, at, derivative)
-                size, level = coding.size(slot), 0.0
+        if slot == TREND:
+            values, slopes = estimates.trend(at, self._origin, derivative)
+            size, level = float(coding.y.width), float(coding.y.origin)
+        else:
+            values, slopes = estimates.curve(slot, curve, at, derivative)
+            size, level = coding.size(slot), 0.0
         if derivative:
             size, level = size / float(coding.scale(slot).width) ** derivative, 0.0
-        variance, neighbour = size**2 * curve_estimate.variance, size**2 * curve_estimate.neighbour
-        centre = level + size * curve_estimate.centre
-        return replace(curve_estimate, centre=centre, variance=variance, neighbour=neighbour)
+        return level + size * values, size * slopes
+
+    def estimate(
+        self,
+        slot: int,
+        curve: int,
+        points: Array,
+        read: Reading = np.asarray,
+        derivative: int = 0,
+        lighter: bool = False,
+    ) -> CurveEstimate:
+        """What is `read` off one curve, and its uncertainty; or that of the `lighter` fit."""
+        with one_thread():
+            estimates = self.estimates.lighter if lighter else self.estimates
+            values, slopes = self._linearised(estimates, slot, curve, points, derivative)
+            return estimates.estimate(read(values), read(slopes))
 
     def band(
-        self, slot: int, curve: int, points: Array, alpha: float, whole: bool, derivative: int = 0
+        self,
+        slot: int,
+        curve: int,
+        points: Array,
+        alpha: float,
+        whole: bool,
+        derivative: int = 0,
+        reference: Any = None,
     ) -> pd.DataFrame:
         check_band(alpha, whole)
-        check_derivative(derivative)
-        curve_estimate = self.estimate(slot, curve, points, derivative)
-        limits = curve_estimate.interval(alpha)
+        check_derivative(derivative, 2)
+        axis = self.coding.axis(slot)
+        origin = read_reference(self.coding.design, axis.name, reference, derivative)
+
+        def at(points: Array, lighter: bool) -> CurveEstimate:
+            own = partial(self.estimate, slot, curve, derivative=derivative, lighter=lighter)
+            return from_reference(own, points, origin)
+
+        found = at(points, False)
+        limits = found.interval(alpha)
         if whole:
-            length = self.estimate(slot, curve, self.span(slot, curve), derivative, True).length
-            low, high = self.estimate(slot, curve, points, derivative, True).interval(alpha, length)
+            low, high = at(points, True).interval(alpha, at(self.span(slot, curve), True).length)
             limits = np.minimum(low, limits[0]), np.maximum(high, limits[1])
-        place, at = self.place(slot, curve), self.coding.axis(slot).labels(points)
-        return band_frame(place, at, curve_estimate.centre, curve_estimate.se, limits)
+        return band_frame(
+            self.place(slot, curve), axis.labels(points), found.centre, found.se, limits
+        )
 
     def bands(
-        self, at: Any, by: str | None, terms: Any, alpha: float, whole: bool, derivative: int = 0
+        self,
+        at: Any,
+        by: str | None,
+        terms: Any,
+        alpha: float,
+        whole: bool,
+        derivative: int = 0,
+        reference: Any = None,
     ) -> pd.DataFrame:
         slots = self.slots(by, terms)
         name = self.coding.axis(slots[0]).name
         points = None if at is None else points_along(self.coding.design, name, at)
+        options = alpha, whole, derivative, reference
         frames = [
-            self.band(
-                s,
-                curve,
-                self.span(s, curve) if points is None else points,
-                alpha,
-                whole,
-                derivative,
-            )
+            self.band(s, curve, self.span(s, curve) if points is None else points, *options)
             for s in slots
             for curve in self.curves_in(s)
         ]
         return pd.concat(frames, ignore_index=True)
+
+    def averages(
+        self, by: str, terms: Any, between: Any, area: bool, reference: Any, alpha: float
+    ) -> pd.DataFrame:
+        check_alpha(alpha)
+        design, rows = self.coding.design, []
+        for slot in self.slots(by, terms):
+            name = self.coding.axis(slot).name
+            if is_g(slot) and between is None and reference is None:
+                raise SemivaryError("A g averages zero over its rows. Pass between= or reference=.")
+            for curve in self.curves_in(slot):
+                mean = read_mean(design, name, between, area, self._values(slot, curve), None)
+                mean = mean.less(read_reference(design, name, reference))
+                own = self.estimate(slot, curve, mean.at, mean)
+                joint = Joint(own.centre, own.variance[:, None], own.dof)
+                row = average_row(own.centre.item(), joint, alpha)
+                rows.append([*self.place(slot, curve).values(), *row])
+        return pd.DataFrame(rows, columns=["term", "curve", "group", *AVERAGE_COLUMNS])
+
+    def covariance(self, at: Any, by: str, terms: Any) -> pd.DataFrame:
+        slots = self.slots(by, terms)
+        axis, curves = (
+            self.coding.axis(slots[0]),
+            [(s, k) for s in slots for k in self.curves_in(s)],
+        )
+        points = points_along(self.coding.design, axis.name, at)
+        check_memory(
+            3 * (len(curves) * len(points)) ** 2, "This covariance", "Ask for fewer points."
+        )
+        with one_thread():
+            slopes = [self._linearised(self.estimates, *each, points, 0)[1] for each in curves]
+            values = self.estimates.covariance(np.vstack(slopes))
+        keys = [(*self.place(*each).values(), x) for each in curves for x in axis.labels(points)]
+        labels = pd.MultiIndex.from_tuples(keys, names=["term", "curve", "group", "at"])
+        return pd.DataFrame(values, labels, labels)
 
     def by_unit(self, at: Any, by: str) -> pd.DataFrame:
         coding, slots = self.coding, self.slots(by, None)

@@ -14,6 +14,7 @@ from semivary._threads import one_thread
 from semivary.errors import SemivaryError, check_choice
 from semivary.families import Family
 from semivary.formula.axis import Axis
+from semivary.formula.units import fixed_levels
 from semivary.inference.ladder import CurveTest
 from semivary.models.panel import threshold
 from semivary.models.panel.coding import Coding
@@ -54,6 +55,8 @@ class PanelEstimates(Results):
     _clock: Axis | None = None
 
     _settings: PanelSettings | None = None
+
+    _detectable: dict[str, float] | None = None
 
     @property
     def _family(self) -> Family:
@@ -198,13 +201,18 @@ class PanelEstimates(Results):
 
     @property
     def structure(self) -> pd.DataFrame:
-        """Each coefficient's `kind`, and how many `a_groups` and `g_groups` its term has."""
+        """Each coefficient's `kind`, and how many `a_groups` and `g_groups` its term has.
+
+        Where the default search left a term whole, `detectable` is the difference in slope between
+        two halves of the units that it would have found four times in five.
+        """
         table = pd.DataFrame(
             {"kind": ["varying" if term.by else "constant" for term in self.design.terms]},
             self.design.names,
         )
         counts = self.groups.groupby("term")[["a_group", "g_group"]].nunique().add_suffix("s")
-        return table.join(counts.astype("Int64"))
+        table = table.join(counts.astype("Int64"))
+        return table.assign(detectable=pd.Series(self._detectable)) if self._detectable else table
 
     @property
     def criterion(self) -> pd.DataFrame | None:
@@ -233,9 +241,16 @@ class PanelEstimates(Results):
         return float(1 - np.mean(self.resid**2) / np.var(self.design.response.values))
 
     @property
-    def _effects(self) -> tuple[float, Array]:
+    def _effects(self) -> tuple[float, Array] | None:
+        if self._coding.panel.absorbed:
+            return None
         width, effects = float(self._coding.y.width), self._estimates.effects
         return self._fit.effect_variance * width**2, effects[:, None] * width
+
+    @property
+    def fixed_effects(self) -> pd.Series:
+        """The levels of ``absorb()``, by term and level. They average zero."""
+        return fixed_levels(self.design, self._estimates.effects * self._coding.y.width)
 
     @property
     def _n_parameters(self) -> float:
@@ -244,7 +259,8 @@ class PanelEstimates(Results):
         more = (
             fit.noise.n_parameters + fit.family.estimate_alpha if isinstance(fit, ShrunkFit) else 0
         )
-        return self.edf + 1 + more
+        levels = self._coding.panel.n_units - 2 if self._coding.panel.absorbed else 0
+        return self.edf + 1 + more + levels
 
     @property
     def edf(self) -> float:

@@ -11,6 +11,7 @@ import pandas as pd
 from semivary._arrays import Array
 from semivary.errors import SemivaryError, listing
 from semivary.formula.design import Design
+from semivary.formula.units import has_fixed_levels
 from semivary.models.panel.coding import Coding
 from semivary.models.panel.solve.data import by_slot
 from semivary.models.panel.threshold import interleave
@@ -18,6 +19,10 @@ from semivary.solve.standardise import check_rank, triangle
 from semivary.terms.spline import SplineBasis
 
 EXAMPLE = "y ~ vc(s(lag(y)) + s(x), by=u) + cluster(unit, time=t)"
+SLOPES_ALONE = (
+    "For groups of units with their own constant slopes, use subgroup_aplm with "
+    "'y ~ subgroup(x1 + x2) + absorb(unit)'."
+)
 #: A column counts as reproduced by others when they leave less than this share of its variance.
 _REPRODUCED = 1e-7
 
@@ -26,13 +31,13 @@ def check_terms(design: Design) -> None:
     """Refuse a formula that is not a trend, products a(u) g(x), constants and a unit effect."""
     formula = design.encoder.formula
     indexes = list(dict.fromkeys(term.by for term in formula.terms if term.by))
-    if design.absorbed or design.instruments:
-        raise SemivaryError(
-            "panel_vcam takes neither absorb() nor instrument(): its units' levels are random. "
-            "Use vcm, which has both."
-        )
+    if design.instruments:
+        raise SemivaryError("panel_vcam takes no instrument(). Use vcm.")
     if formula.cluster is None or formula.cluster.label is None:
-        raise SemivaryError(f"panel_vcam needs to know the units. Add cluster(), as in {EXAMPLE}.")
+        raise SemivaryError(
+            f"panel_vcam needs to know the units. Add cluster(), as in {EXAMPLE}."
+            + f" {SLOPES_ALONE}" * (not indexes)
+        )
     if design.random_names != ["Intercept"]:
         raise SemivaryError(
             "panel_vcam gives each unit a random intercept and nothing else. Leave out random=."
@@ -43,7 +48,14 @@ def check_terms(design: Design) -> None:
             "use vcm."
         )
     if not any(term.by and not term.is_intercept for term in formula.terms):
-        raise SemivaryError(f"panel_vcam needs a covariate inside vc(), as in {EXAMPLE}.")
+        raise SemivaryError(
+            f"panel_vcam needs a covariate inside vc(), as in {EXAMPLE}. {SLOPES_ALONE}"
+        )
+    if has_fixed_levels(design) and not formula.terms[0].by:
+        raise SemivaryError(
+            f"{indexes[0]} does not vary within any {formula.cluster.label}, so it has no curves. "
+            "Check that column."
+        )
     if not (formula.terms[0].is_intercept and formula.terms[0].by):
         raise SemivaryError(
             f"panel_vcam always fits a common trend in {indexes[0]}. Leave out the 0 or the - 1."
@@ -86,6 +98,8 @@ def check_rows(coding: Coding) -> None:
     names = ["Intercept", *coding.names, *coding.constant_names]
     check_rank(triangle(columns, np.ones(len(panel))), names, True)
     trend = SplineBasis.spanning(panel.index)(panel.index)
+    if panel.absorbed:
+        _check_fixed_levels(coding, columns[:, 1:], trend, names[1:])
     rest = columns[:, 1:] - trend @ np.linalg.lstsq(trend, columns[:, 1:])[0]
     values, vectors = np.linalg.eigh(np.atleast_2d(np.cov((rest / columns[:, 1:].std(axis=0)).T)))
     if values[0] < _REPRODUCED:
@@ -93,6 +107,24 @@ def check_rows(coding: Coding) -> None:
         raise SemivaryError(
             f"{listing([*involved, 'the trend'])} are collinear: the trend already includes any "
             f"function of {coding.index}. Remove that term."
+        )
+
+
+def _check_fixed_levels(coding: Coding, columns: Array, trend: Array, names: list[str]) -> None:
+    panel, unit = coding.panel, coding.units.name
+    within, trend = (v - panel.means(v)[panel.unit] for v in (columns, trend))
+    rest = (within - trend @ np.linalg.lstsq(trend, within, 1e-10)[0]) / columns.std(axis=0)
+    values, vectors = np.linalg.eigh(rest.T @ rest / len(rest))
+    if values[0] < _REPRODUCED**2:
+        held = [name for name, v in zip(names, vectors[:, 0], strict=True) if abs(v) > 0.01]
+        raise SemivaryError(
+            f"absorb({unit}) and the trend leave nothing of {listing(held)}. Remove that term, or "
+            "leave out absorb()."
+        )
+    if coding.counts and (empty := panel.means(panel.y) == 0).any():
+        raise SemivaryError(
+            f"In {unit}, {listing(coding.units[empty])} had no events, and so no finite fixed "
+            "level. Remove those rows, or leave out absorb()."
         )
 
 

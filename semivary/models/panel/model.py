@@ -14,6 +14,7 @@ from semivary._progress import progress_bar
 from semivary._threads import one_thread
 from semivary.errors import SemivaryError, check_choice, check_count, listing, refuse_unused, warn
 from semivary.formula.design import Design
+from semivary.formula.units import has_fixed_levels, with_units
 from semivary.models.base import Model
 from semivary.models.panel import diagnostics, rounds
 from semivary.models.panel import threshold as published
@@ -21,6 +22,7 @@ from semivary.models.panel.coding import Coding
 from semivary.models.panel.estimates import TOO_SHORT
 from semivary.models.panel.forecast.rows import time_axis
 from semivary.models.panel.inputs import (
+    SLOPES_ALONE,
     check_noise,
     check_rows,
     check_terms,
@@ -33,6 +35,7 @@ from semivary.models.panel.results import PanelVCAMResults
 from semivary.models.panel.search import stepwise as search
 from semivary.models.panel.shrunk.fit import ShrunkFit
 from semivary.models.panel.solve import final
+from semivary.models.panel.solve.slots import term_of
 from semivary.results.forecast.history import recent_rows
 from semivary.terms.spline import ORDER
 
@@ -42,6 +45,7 @@ _MOST_NAMED = 20
 _FEWEST_DOF = 2
 #: What a step of the search did, by the number of curves that it touched.
 _CHANGES = ("start", "regroup ", "merge ")
+_STAGES = {False: "own trends", True: "common trend", None: "slopes"}
 
 
 class PanelVCAM(Model):
@@ -53,7 +57,7 @@ class PanelVCAM(Model):
 
     ``vc(s(x), by=u)`` gives a term a(u) g(x), and ``vc(x, by=u)`` one in which g is x itself.
     Build one with `semivary.panel_vcam`. The response is Gaussian, or a count whose log mean is
-    that sum.
+    that sum. The units' effects are random, or with ``absorb(unit)`` fixed.
 
     Examples
     --------
@@ -67,6 +71,11 @@ class PanelVCAM(Model):
     """
 
     _takes_smooth_in_vc = True
+
+    def __init__(self, design: Design, *, family: Any = "gaussian") -> None:
+        if isinstance(design, Design) and any(term.subgroup for term in design.terms):
+            raise SemivaryError(f"subgroup() belongs to subgroup_aplm. {SLOPES_ALONE}")
+        super().__init__(with_units(design, "panel_vcam"), family=family)
 
     def _check(self) -> None:
         family = self._family
@@ -103,8 +112,8 @@ class PanelVCAM(Model):
             The search's default, "auto", adopts the serial correlation, changing variance, period
             shocks, units' own trends and slopes, and overdispersion that the data give evidence
             for. "ar1" states AR(1) errors within units. "independent" states errors of one
-            variance, as the threshold method does. For a Gaussian response without unequal weights
-            or an offset it also shrinks nothing, and splits by BIC alone.
+            variance, as the threshold method does. For a Gaussian response without unequal weights,
+            an offset or ``absorb()`` it also shrinks nothing, and splits by BIC alone.
         groups : "pooled", "separate", dict, Series or DataFrame, optional
             Fix the groups: one for all units; one for each unit; a label for each unit, which
             holds in every term; or a frame like `PanelVCAMResults.groups`, in which a label
@@ -138,11 +147,11 @@ class PanelVCAM(Model):
             refuse_unused("a given threshold", **unused, folds=folds)
             settings = replace(settings, threshold=_read_threshold(threshold))
         design, family, cautions = self.design, self._family, []
-        plain = family.is_linear and is_unweighted(design)
+        plain = family.is_linear and is_unweighted(design) and not has_fixed_levels(design)
         if method == "threshold" and not plain:
             raise SemivaryError(
                 "method='threshold' is the published procedure, for a Gaussian response without "
-                "weights or offsets. Use the default method."
+                "weights, offsets or absorb(). Use the default method."
             )
         settings = replace(settings, shrunk=not plain or settings.noise != "independent")
         if gone := vanished_units(design):
@@ -155,7 +164,7 @@ class PanelVCAM(Model):
                 coding = _without(coding, ~_long_units(coding, settings, True, cautions))
             labels = None if groups is None else read_groups(groups, coding)
             run = self._fit_shrunk if settings.shrunk else _fit_plainly
-            fit, path = run(coding, labels, settings, cautions, bar.update)
+            fit, path, detectable = run(coding, labels, settings, cautions, bar.update)
             if not fit.converged:
                 cautions.append("The fit did not converge. Raise maxiter, or simplify the model.")
             if groups is None and method == "search":
@@ -170,6 +179,7 @@ class PanelVCAM(Model):
             recent_rows(coding.design),
             time_axis(coding.design),
             settings,
+            detectable,
         )
         if results.df_resid < _FEWEST_DOF:
             raise SemivaryError(
@@ -187,14 +197,19 @@ class PanelVCAM(Model):
         settings: PanelSettings,
         cautions: list[str],
         tick: Any,
-    ) -> tuple[ShrunkFit, list[Any]]:
-        panel, family, path = coding.panel, self._family, list[Any]()
+    ) -> tuple[ShrunkFit, list[Any], dict[str, float]]:
+        panel, family, path, detectable = coding.panel, self._family, list[Any](), {}
         if labels is not None:
             fit = rounds.fit_stated(panel, labels, settings, family)
         else:
             long = settings.searched_units(panel)
             fitter, path = rounds.regroup(panel, long, settings, family, tick)
             fit = fitter.finish(settings.maxiter)
+            for g, size in (
+                rounds.detectable_slopes(fitter).items() if path and settings.max_groups > 1 else ()
+            ):
+                unit = coding.y.width / coding.scale(g).width
+                detectable[coding.names[term_of(g)]] = float(size * unit)
             if np.ptp(fit.labels, axis=0).any():
                 _long_units(coding, settings, False, cautions)
         if settings.noise == "independent" and diagnostics.overdispersed(panel, fit):
@@ -202,12 +217,12 @@ class PanelVCAM(Model):
                 "The counts are overdispersed, so bands are too narrow and groups may be noise. "
                 "Leave out noise=, or use family='negative_binomial'."
             )
-        return fit, path
+        return fit, path, detectable
 
 
 def _fit_plainly(
     coding: Coding, labels: Array | None, settings: PanelSettings, cautions: list[str], tick: Any
-) -> tuple[final.PanelFit, list[Any]]:
+) -> tuple[final.PanelFit, list[Any], dict[str, float]]:
     """Fit without shrinkage, under independent errors of one variance."""
     path: list[Any] = []
     if labels is None:
@@ -216,7 +231,7 @@ def _fit_plainly(
     else:
         fit = fit_given(coding.panel, labels, settings)
     cautions += _residual_cautions(coding, fit, labels is None)
-    return fit, path
+    return fit, path, {}
 
 
 def _settings(
@@ -303,6 +318,7 @@ def _without(coding: Coding, short: Array) -> Coding:
         return coding
     design = coding.design
     kept = design.rebuild(only=design.rows.scatter(short[design.rows.clusters] * 1.0) == 0)
+    kept = with_units(kept, "panel_vcam")
     kept.dropped.update(design.dropped | {"of short units": design.nobs - kept.nobs})
     coding = Coding(kept, coding.counts)
     check_rows(coding)
@@ -349,6 +365,8 @@ def _grouping(groups: Any, settings: PanelSettings, fit: object, path: list[Any]
     if settings.method == "search" and not path:
         return TOO_SHORT
     if settings.method == "search":
+        if any(step.common_trend is None for step in path):
+            return "found by a search on BIC, of curves and of the units' slopes"
         return "found by a search on BIC" + " and on unseen periods" * isinstance(fit, ShrunkFit)
     if settings.threshold:
         return "found by thresholds of {:g} for a and {:g} for g".format(*settings.threshold)
@@ -363,9 +381,9 @@ def _criterion(coding: Coding, path: list[Any]) -> pd.DataFrame:
     changes = [
         _CHANGES[len(step.slots)] + listing(map(coding.describe, step.slots)) for step in path
     ]
-    stages = np.where(table.pop("common_trend"), "common trend", "own trends")
+    stages = [_STAGES[step.common_trend] for step in path]
     labelled = pd.DataFrame({"stage": stages, "change": changes})
-    return labelled.join(table.drop(columns="slots")).rename_axis("step")
+    return labelled.join(table.drop(columns=["slots", "common_trend"])).rename_axis("step")
 
 
 panel_vcam = PanelVCAM.from_formula

@@ -38,6 +38,8 @@ def _panels(
     ax: Any,
     style: dict[str, Any],
     ratios: bool = False,
+    derivative: int = 0,
+    reference: Any = None,
 ) -> tuple[Figure, list[Axes]]:
     """One labelled panel per slot; a term's a and g stand side by side where they can."""
     coding, count = results._coding, len(slots)
@@ -52,9 +54,15 @@ def _panels(
             height = f"{results._ratio_label()} ratio"
         elif slot != TREND and is_a(slot):
             height = "coefficient"
+        if derivative:
+            height = f"{('slope', 'curvature')[derivative - 1]} of {height}"
+        elif reference is not None:
+            height = f"{height}, against {reference}"
         plots.label(panel, "trend" if slot == TREND else coding.describe(slot), y=height)
         plots.index_axis(panel, coding.axis(slot), coding.values(slot))
-        if slot != TREND:
+        if derivative or reference is not None:
+            plots.zero_line(panel, float(ratios and not _is_multiplier(results, slot)))
+        elif slot != TREND:
             plots.zero_line(panel, float(ratios or _is_multiplier(results, slot)))
     return figure, axes
 
@@ -70,19 +78,21 @@ def plot_groups(
     alpha: float,
     whole: bool,
     ratios: bool,
+    changes: tuple[int, Any],
     ax: Any,
     style: dict[str, Any],
 ) -> Figure:
+    """`changes` are the derivative and the reference."""
     curves = results._curves
     slots = sorted(slots, key=lambda slot: slot == TREND)
     bands: dict[int, dict[int, pd.DataFrame]] = {slot: {} for slot in slots}
     for slot in slots:
         for curve in curves.curves_in(slot):
-            band = curves.band(slot, curve, curves.span(slot, curve), alpha, whole)
+            band = curves.band(slot, curve, curves.span(slot, curve), alpha, whole, *changes)
             bands[slot][curve] = results._as_ratios(band, ratios)
     kind = "simultaneous" if whole else "pointwise"
     title = f"Curves by group, with {100 * (1 - alpha):g}% {kind} bands"
-    figure, axes = _panels(results, slots, title, ax, style, ratios)
+    figure, axes = _panels(results, slots, title, ax, style, ratios, *changes)
     for panel, slot in zip(axes, slots, strict=True):
         few = len(bands[slot]) <= _MOST_COLOURED
         for k, (curve, band) in enumerate(bands[slot].items()):

@@ -94,7 +94,7 @@ def nearest_units(fit: PanelFit | ShrunkFit, short: Panel) -> Array:
     losses = []
     for unit in examples:
         residuals = short.y - splines.mean(np.tile(fit.local[unit], (short.n_units, 1)))
-        level = short.means(residuals) ** 2 * sizes / (sizes + fit.ratio)
+        level = short.means(residuals) ** 2 * sizes / (sizes + fit.ratio * (not short.absorbed))
         losses.append(short.means(residuals**2) - level)
     return examples[np.argmin(losses, axis=0)]
 

@@ -14,11 +14,13 @@ from semivary._arrays import Array
 from semivary._threads import one_thread
 from semivary.errors import SemivaryError, check_choice
 from semivary.families import Family
-from semivary.formula.table import DataTable
+from semivary.formula.table import DataTable, take
+from semivary.formula.units import refuse_new_units
 from semivary.inference.resampling import resample
 from semivary.models.panel import stored
 from semivary.models.panel.checks import model_checks
 from semivary.models.panel.estimates import PanelEstimates
+from semivary.models.panel.forecast.new_units import histories, use_histories
 from semivary.models.panel.forecast.steps import Forecaster
 from semivary.models.panel.inference.shrunk import ShrunkInference
 from semivary.models.panel.plots import plot_criterion, plot_groups, plot_residuals, plot_units
@@ -30,6 +32,7 @@ from semivary.results.checks import Check
 from semivary.results.curves import warn_if_outside
 from semivary.results.effects import Margins, marginal_effects
 from semivary.results.forecast.history import after_history, check_request, new_table, next_periods
+from semivary.results.forecast.paths import LaggedRows
 from semivary.results.margins import MarginalEffects
 from semivary.results.prediction import Prediction
 
@@ -63,8 +66,8 @@ class PanelVCAMResults(PanelEstimates):
         by : str, optional
             By default the index, which gives the trend and the a curves. The x of a term
             ``s(x)`` gives its g curves.
-        derivative : {0, 1}
-            The curves themselves, or their slopes. Dates count in days.
+        derivative : {0, 1, 2}
+            The curves themselves, their slopes or their curvature. Dates count in days.
         """
         table = self._curves.bands(at, by or self._coding.index, None, 0.05, False, derivative)
         name = self._coding.axis(self._curves.slots(by or self._coding.index, None)[-1]).name
@@ -80,6 +83,7 @@ class PanelVCAMResults(PanelEstimates):
         terms: Any = None,
         derivative: int = 0,
         exponentiate: bool = False,
+        reference: Any = None,
     ) -> pd.DataFrame:
         """Return confidence bands: columns term, curve, group, at, estimate, se, lower and upper.
 
@@ -95,10 +99,48 @@ class PanelVCAMResults(PanelEstimates):
             The terms wanted; the trend is "Intercept".
         exponentiate : bool
             For counts, give rate ratios. The a of an ``s()`` term is a multiplier, and stays so.
+        reference : optional
+            Give each curve less its value here, a value of `by`; with `exponentiate`, ratios to it.
         """
-        by = by or (None if at is None else self._coding.index)
-        table = self._curves.bands(at, by, terms, alpha, simultaneous, derivative)
+        by = by or (None if at is None and reference is None else self._coding.index)
+        table = self._curves.bands(at, by, terms, alpha, simultaneous, derivative, reference)
         return self._as_ratios(table, exponentiate)
+
+    def average(
+        self,
+        terms: Any = None,
+        between: Any = None,
+        alpha: float = 0.05,
+        *,
+        by: str | None = None,
+        area: bool = False,
+        exponentiate: bool = False,
+        reference: Any = None,
+    ) -> pd.DataFrame:
+        """Return each curve's mean: term, curve, group, estimate, se, lower, upper and pvalue.
+
+        Parameters
+        ----------
+        terms, alpha, exponentiate, reference
+            As in `bands`. The mean is taken before it is exponentiated.
+        between : (start, end), optional
+            Average evenly over this stretch. By default the mean is over the group's rows.
+        by : str, optional
+            As in `curves`.
+        area : bool
+            Give the area under the curve over that stretch; for dates, in days.
+        """
+        table = self._curves.averages(
+            by or self._coding.index, terms, between, area, reference, alpha
+        )
+        return self._as_ratios(table, exponentiate)
+
+    def cov_curves(self, at: Any, *, terms: Any = None, by: str | None = None) -> pd.DataFrame:
+        """Return the covariance of the curves' values, indexed by term, curve, group and point.
+
+        Its diagonal is the square of the `se` in `bands`, whose arguments these are.
+        """
+        return self._curves.covariance(at, by or self._coding.index, terms)
 
     def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
         """Return one row per constant, and per group's curve with its `min` and `max`.
@@ -190,11 +232,53 @@ class PanelVCAMResults(PanelEstimates):
         a, g = shares[:, A_SLOTS].ravel(), shares[:, G_SLOTS].ravel()
         return self.groups.assign(a_stability=a, g_stability=g, firm=np.minimum(a, g) >= FIRM)
 
+    def classify(
+        self, data: Any, *, offset: Any = None, exposure: Any = None, weights: Any = None
+    ) -> pd.DataFrame:
+        """Return each unit's likely groups: the columns of `groups`, and their `probability`.
+
+        A unit is judged on its rows in `data` that have a response and any lags, and on those
+        alone. Its probabilities add to one in each term. `forecast` uses them for a new unit whose
+        history stands in its `data`. The options are as in `get_prediction`.
+        """
+        table, predictor = DataTable(data), self._predictor
+        rows, response = self.design.encode_with_response(data, offset=offset, exposure=exposure)
+        if not len(rows):
+            raise SemivaryError("No row of data has a response, every covariate and its lags.")
+        y, name = response.values, self.design.response.name
+        self._family.check_range(y.min(), y.max(), name)
+        warn_if_outside(self.design, rows.indexes)
+        new, frames = predictor.new_rows(table, rows, weights), []
+        with one_thread():
+            for label, _, unit in histories(predictor, table, new, y, np.full(len(y), True)):
+                numbers = self._curves.numbers[self._fit.labels[unit.examples]]
+                columns = {
+                    "term": np.repeat(np.arange(len(self._coding.names)), len(numbers)),
+                    "a_group": numbers[:, A_SLOTS].T.ravel(),
+                    "g_group": numbers[:, G_SLOTS].T.ravel(),
+                }
+                chances = np.tile(unit.chances[:, -1], len(self._coding.names))
+                own = pd.DataFrame(columns | {"probability": chances}).groupby(list(columns)).sum()
+                frames.append(own.reset_index().assign(unit=[label] * len(own)))
+        found = pd.concat(frames, ignore_index=True)
+        found["term"] = np.take(self._coding.names, found["term"]).tolist()
+        return found[["unit", "term", "a_group", "g_group", "probability"]]
+
+    def _keeps_effects(self, random_effects: bool | str) -> bool:
+        check_choice("random_effects", random_effects, (True, False, "average"))
+        if random_effects == "average" and not self._family.is_linear:
+            raise SemivaryError(
+                "A panel of counts has no mean over all units and periods, since its units' own "
+                "trends and its shocks are fitted only where they were seen. Predict for the "
+                "fitted rows and average those predictions, or pass random_effects=False."
+            )
+        return random_effects != "average" and bool(random_effects)
+
     def get_prediction(
         self,
         data: Any = None,
         *,
-        random_effects: bool = True,
+        random_effects: bool | str = True,
         offset: Any = None,
         exposure: Any = None,
         weights: Any = None,
@@ -209,7 +293,7 @@ class PanelVCAMResults(PanelEstimates):
             The new rows' weights, for the interval of an observation. A Gaussian model defaults to
             its weights column, or else to the mean fitted weight; counts default to one.
         """
-        check_choice("random_effects", random_effects, (True, False))
+        random_effects = self._keeps_effects(random_effects)
         encoder, predictor = self.design.encoder, self._predictor
         if data is None:
             rows = self._encode(None, True, offset=offset, exposure=exposure, weights=weights)
@@ -220,6 +304,7 @@ class PanelVCAMResults(PanelEstimates):
         rows = encoder.encode(
             table, clusters=named or random_effects, offset=offset, exposure=exposure
         )
+        refuse_new_units(self.design, rows.clusters if random_effects else None)
         warn_if_outside(self.design, rows.indexes)
         return predictor(predictor.new_rows(table, rows, weights), random_effects)
 
@@ -227,7 +312,7 @@ class PanelVCAMResults(PanelEstimates):
         self,
         data: Any = None,
         *,
-        random_effects: bool = True,
+        random_effects: bool | str = True,
         offset: Any = None,
         exposure: Any = None,
     ) -> pd.Series:
@@ -241,9 +326,9 @@ class PanelVCAMResults(PanelEstimates):
         ----------
         data : DataFrame or dict, optional
             New rows; by default the fitted ones.
-        random_effects : bool
+        random_effects : bool or "average"
             Whether rows get their units' effects and errors, and their periods' shocks. Units keep
-            their groups' curves either way.
+            their groups' curves either way. For a Gaussian response, "average" means False.
         offset, exposure : str or array_like, optional
             Needed if the model was given them as arrays; otherwise their columns are used.
         """
@@ -262,7 +347,7 @@ class PanelVCAMResults(PanelEstimates):
         dummy: bool = False,
         count: bool = False,
         *,
-        random_effects: bool = True,
+        random_effects: bool | str = True,
     ) -> MarginalEffects:
         """Return each column's effect on the response's scale, as statsmodels does.
 
@@ -282,11 +367,11 @@ class PanelVCAMResults(PanelEstimates):
             For levels and 0/1 columns, give the step from the reference in place of a slope.
         count : bool
             For whole numbers, give the mean step over one unit either way.
-        random_effects : bool
+        random_effects : bool or "average"
             Whether the rows keep their units' effects and their periods' shocks. A made-up row has
             none, and takes the average of the units' curves.
         """
-        options = at, method, atexog, dummy, count, random_effects
+        options = at, method, atexog, dummy, count, self._keeps_effects(random_effects)
         return marginal_effects(
             partial(Margins, PanelSurface(self._predictor)), self._inputs, *options
         )
@@ -313,7 +398,11 @@ class PanelVCAMResults(PanelEstimates):
                 found = Forecaster(predictor, self._estimates, both, table.length)()
         else:
             rows = self.design.encoder.encode(both, only=np.arange(both.length) < table.length)
-            found = predictor(predictor.new_rows(both, rows))
+            new, given = predictor.new_rows(both, rows), LaggedRows(self.design, both, 0).given
+            with one_thread():
+                moments = predictor.moments(new, True)
+                use_histories(predictor, both, new, take(given, rows.positions), *moments)
+            found = predictor.assemble(new, *moments)
         self._warn_if_far(found._rows.indexes)
         return replace(found, _rows=replace(found._rows, labels=table.frame.index))
 
@@ -343,7 +432,8 @@ class PanelVCAMResults(PanelEstimates):
         data : DataFrame or dict, optional
             The next periods' unit, time, index and covariates. Each row is forecast from the
             responses before it: those fitted, any that `data` holds, and else their forecasts.
-            A row whose lag cannot be had gets NaN.
+            A row whose lag cannot be had gets NaN. A new unit is forecast from its likely groups
+            and its own effects, as far as its lags are known.
         steps : int, optional
             In place of `data`, if the formula needs only lags and the time: the number of periods
             after each unit's last. The result is indexed by unit and time.
@@ -363,6 +453,8 @@ class PanelVCAMResults(PanelEstimates):
         simultaneous: bool = False,
         by: str | None = None,
         exponentiate: bool = False,
+        derivative: int = 0,
+        reference: Any = None,
         ax: Any = None,
         **style: Any,
     ) -> Figure:
@@ -370,7 +462,7 @@ class PanelVCAMResults(PanelEstimates):
 
         Parameters
         ----------
-        terms, alpha, simultaneous, exponentiate
+        terms, alpha, simultaneous, exponentiate, derivative, reference
             As in `bands`.
         by : str, optional
             Only the curves that are functions of this.
@@ -379,8 +471,9 @@ class PanelVCAMResults(PanelEstimates):
         **style
             `figsize`, and matplotlib's arguments for the lines.
         """
-        slots = self._curves.slots(by, terms)
-        return plot_groups(self, slots, alpha, simultaneous, exponentiate, ax, style)
+        slots = self._curves.slots(by or (None if reference is None else self._coding.index), terms)
+        changes = derivative, reference
+        return plot_groups(self, slots, alpha, simultaneous, exponentiate, changes, ax, style)
 
     def plot_units(self, terms: Any = None, *, ax: Any = None, **style: Any) -> Figure:
         """Plot each unit's own estimate of each curve, coloured by its group.

@@ -11,9 +11,11 @@ from semivary._arrays import Array
 from semivary.families import Family
 from semivary.models.panel.procedure import PanelSettings, nearest_units
 from semivary.models.panel.search import stepwise as search
+from semivary.models.panel.search.slopes import UnitSlopes
 from semivary.models.panel.shrunk.fit import Fitter, ShrunkFit
 from semivary.models.panel.solve import final
 from semivary.models.panel.solve.data import Panel, Splines, by_slot, canonical, choose_bases
+from semivary.models.panel.solve.slots import A_SLOTS, G_SLOTS, term_of
 
 #: The search is made at most this often. The first sees the pooled model's misfit as noise.
 _MOST_SEARCHES = 3
@@ -81,4 +83,40 @@ def regroup(
         fitter = _begin(panel, labels, settings, family, (state.splines, guess))
         fitter.learn()
         tried[state.labels.tobytes()] = fitter
+    for pair in panel.pairs if path else ():
+        if not np.ptp(fitter.fit.labels[:, pair], axis=0).any():
+            fitter, steps = _split_by_slopes(fitter, pair, settings)
+            path += steps
     return fitter, path
+
+
+def _split_by_slopes(
+    fitter: Fitter, pair: tuple[int, int], settings: PanelSettings
+) -> tuple[Fitter, list[search.Step]]:
+    """Split a term that is still whole: its g or, if that is a line or clearly worse, its a."""
+    fitter.learn()
+    panel, weighted, (a, g) = fitter.panel, fitter.reweighted(), pair
+    tried = {g: 0.0, a: np.log(len(panel))} if panel.smooth[term_of(a)] else {a: 0.0}
+    found = {
+        s: split for s in tried if (split := UnitSlopes.of(weighted, s).split(settings.max_groups))
+    }
+    if not found:
+        return fitter, []
+    slot = min(found, key=lambda s: found[s].after - found[s].before + tried[s])
+    labels, split = fitter.fit.labels.copy(), found[slot]
+    labels[:, slot] = labels.max() + 1 + split.groups
+
+    def step(slots: tuple[int, ...], labels: Array, bic: float) -> search.Step:
+        a_groups, g_groups = (len(np.unique(labels[:, kind])) for kind in (A_SLOTS, G_SLOTS))
+        return search.Step(None, slots, a_groups, g_groups, bic)
+
+    steps = [step((), fitter.fit.labels, split.before), step((slot,), labels, split.after)]
+    source = fitter.splines, fitter.fit.local
+    return _begin(panel, canonical(labels), settings, fitter.fit.family, source), steps
+
+
+def detectable_slopes(fitter: Fitter) -> dict[int, float]:
+    """For each term that is whole, by its g slot: the difference in slope that would be found."""
+    whole = [p for p in fitter.panel.pairs if not np.ptp(fitter.fit.labels[:, p], axis=0).any()]
+    weighted = fitter.reweighted() if whole else fitter
+    return {g: UnitSlopes.of(weighted, g).detectable() for _, g in whole}

@@ -36,6 +36,7 @@ _REST = Record(
     grouping="_grouping",
     criterion="_criterion",
     history="_history",
+    detectable="_detectable",
     clock=("_clock", Record(Axis, "name kind origin")),
     options=(
         "_settings",

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from semivary.errors import listing
+from semivary.formula.units import NICKELL
 from semivary.models.panel.estimates import TOO_SHORT, PanelEstimates
 from semivary.models.panel.inference.shrunk import ShrunkInference
+from semivary.models.panel.search.slopes import POWER
 from semivary.models.panel.shrunk.fit import ShrunkFit
 from semivary.models.panel.shrunk.noise import DRIFT, SLOPES
 from semivary.models.panel.solve.slots import G_SLOTS, is_a, is_g
@@ -25,12 +27,13 @@ _MOST_NAMED = 30
 
 def summary_parts(results: PanelEstimates, alpha: float) -> dict[str, Any]:
     """Return the arguments of `ModelSummary`."""
-    coding, (a_groups, g_groups) = results._coding, results.n_groups
+    coding = results._coding
     facts = [
         *results._data_facts(),
         *[("Family", _family(results))] * coding.counts,
         ("Clusters", results._cluster_sizes()),
-        ("Groups", f"{a_groups} of a({coding.index}) and {g_groups} of g, {results._grouping}"),
+        *[("Absorbed", f"a fixed level for each {coding.units.name}")] * coding.panel.absorbed,
+        ("Groups", _groups(results)),
         ("Smoother", _smoother(results)),
         ("Noise", repr(results.noise)),
     ]
@@ -62,6 +65,19 @@ def summary_parts(results: PanelEstimates, alpha: float) -> dict[str, Any]:
     }
 
 
+def _groups(results: PanelEstimates) -> str:
+    """What was split, term by term."""
+    coding, how, split, whole = results._coding, results._grouping, [], []
+    counts = np.array([len(np.unique(column)) for column in results._fit.labels.T]).reshape(-1, 2)
+    for name, (a, g) in zip(coding.names, counts, strict=True):
+        parts = [f"{a} of a({coding.index})"] * int(a > 1) + [f"{g} of g"] * int(g > 1)
+        split += [f"{' and '.join(parts)} in {name}"] * bool(parts)
+        whole += [name] * (not parts)
+    if not split:
+        return f"none{' ' if how.startswith('found') else ', '}{how}"
+    return f"{'; '.join(split + [f'none in {listing(whole)}'] * bool(whole))}; {how}"
+
+
 def _family(results: PanelEstimates) -> str:
     family = results._family
     alpha = "" if family.alpha is None else f", alpha = {number(family.alpha)}"
@@ -71,7 +87,7 @@ def _family(results: PanelEstimates) -> str:
 def _variances(results: PanelEstimates) -> dict[str, float]:
     """The random parts, each as its variance over the fitted rows."""
     coding, estimates, unit = results._coding, results._estimates, results._coding.units.name
-    variances = {f"{unit}: Intercept": results.cov_re.iloc[0, 0]}
+    variances = {f"{unit}: Intercept": results.cov_re.iloc[0, 0]} if results._effects else {}
     if isinstance(estimates, ShrunkInference):
         own, noise, square = (
             estimates.fitter.own,
@@ -113,6 +129,26 @@ def _members(results: PanelEstimates, kind: Callable[[int], bool], title: str) -
     return Table(title, ["", "group", "units", *test, "members"], rows, text=(0, 3 + tested))
 
 
+def _missed(results: PanelEstimates) -> list[str]:
+    """How large a difference the search could have missed, beside the slope that it fitted."""
+    coding, sizes = results._coding, []
+    for name, size in (results._detectable or {}).items():
+        if not np.isfinite(size):
+            return ["With so few units, only a gross difference between groups would be found."]
+        term = coding.names.index(name)
+        a, g = results._estimates.splines.curve_values(results._fit.local)[2 * term : 2 * term + 2]
+        x = coding.panel.arguments[:, term]
+        x, g = (v - coding.panel.means(v)[coding.panel.unit] for v in (x, g))
+        slope = (a * g) @ x / (x @ x) * coding.y.width / coding.x.width[term]
+        sizes.append(
+            f"{number(size, 2)} in {coding.arguments[term]} (typical slope {number(slope, 2)})"
+        )
+    return [
+        f"Groups could have been missed: two halves of the units are found {POWER:.0%} of the time "
+        f"only if their slopes differ by about {listing(sizes, len(sizes))}."
+    ] * bool(sizes)
+
+
 def _notes(results: PanelEstimates) -> list[str]:
     curves, estimates = results._curves, results._estimates
     notes = [
@@ -121,9 +157,12 @@ def _notes(results: PanelEstimates) -> list[str]:
     ]
     if results._grouping.startswith("found") and np.ptp(results._fit.labels, axis=0).any():
         notes.append("stability() shows how firm each unit's membership is.")
+    notes += _missed(results)
     if results._grouping == TOO_SHORT:
         fewest = results._options.fewest_rows(results._coding.smooth, False)
         notes.append(f"Telling groups apart takes at least two units with {fewest} usable rows.")
+    if results._coding.panel.absorbed and lags_response(results.design):
+        notes.append(NICKELL)
     if results.noise._noise.correlation:
         notes.append(
             "The residuals and R-squared leave in the serial errors, which predictions at other "

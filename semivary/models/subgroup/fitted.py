@@ -121,7 +121,7 @@ class SubgroupFitted:
 
     @cached_property
     def errors(self) -> Array:
-        """The standardised errors, freed of the subject's own spread and of a fixed level's loss."""
+        """The standardised errors, freed of the subject's spread and of a fixed level's loss."""
         fit, sample = self.likelihood, self.likelihood.sample
         stretch = fit.subject_weights * (sample.sizes + sample.absorbed) / sample.sizes.clip(1)
         return fit.errors * sample.repeat(np.sqrt(stretch))
@@ -224,10 +224,10 @@ class SubgroupFitted:
         `read` takes linear combinations of its values.
         """
         rows = read(self._readings(column, at, group, centred, derivative))
-        (level, variance), rows, share = self.level(group), rows[:, :-1], rows[:, -1]
+        (level, in_level), rows, share = self.level(group), rows[:, :-1], rows[:, -1]
         values, product = self.estimate(rows, group)
         values = values + share * level
-        own = CurveEstimate.of(values, rows, product, self.dof).plus(share**2 * variance)
+        own = CurveEstimate.of(values, rows, product, self.dof).plus(share**2 * in_level)
         if self.finer is None:
             return own
         finer = self.finer.curve(column, at, group, centred, derivative, read)

@@ -193,7 +193,7 @@ def refit(
             f"{mixture.n_groups} subgroups have more parameters than {n:,} rows can carry. "
             "Lower max_groups or n_groups, or remove terms."
         )
-    order = by_level(sample, mixture)
+    order = by_level(sample, mixture, expansion)
     mixture, members = mixture.reordered(order), members[order]
     squares = np.sum(members * (sample.y - mixture.means(sample.columns)) ** 2)
     scale = max(float(np.sqrt(squares / n)), LEAST_SCALE)

@@ -106,7 +106,7 @@ class SubgroupPredictor:
 
     @cached_property
     def _shrunk_columns(self) -> Array:
-        """How each subgroup's predictor moves with its coefficients; a subject's effects give way."""
+        """How each subgroup's predictor moves with its coefficients; known effects give way."""
         fit = self.fitted.likelihood
         columns = np.tile(self.columns, (len(self.chances), 1, 1))
         if fit.sample.absorbed:
@@ -119,7 +119,7 @@ class SubgroupPredictor:
 
     @cached_property
     def _effect_variances(self) -> Array:
-        """Of what its subject's effects add to each row in each subgroup, over the scale squared."""
+        """Of what the effects add to each row in each subgroup, over the scale squared."""
         fitted, z = self.fitted, self.random
         loadings, ratios = fitted.mixture.noise.decomposed
         new = np.tile(ratios @ (loadings.T @ z) ** 2, (len(self.chances), 1))

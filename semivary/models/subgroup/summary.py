@@ -8,11 +8,13 @@ import numpy as np
 from scipy import special
 
 from semivary.errors import listing
+from semivary.formula.units import NICKELL
 from semivary.models.subgroup.effects import effect_names
 from semivary.models.subgroup.estimates import SubgroupEstimates
 from semivary.models.subgroup.membership import membership_text
 from semivary.results.checks import failure_notes
 from semivary.results.curves import grid
+from semivary.results.forecast.history import lags_response
 from semivary.results.levels import unit_levels_check
 from semivary.results.summary import Table, number, pvalue
 from semivary.terms.spline import ORDER
@@ -37,6 +39,7 @@ def summary_parts(results: SubgroupEstimates, alpha: float) -> dict[str, Any]:
             "equally well. Compare them with n_groups=, and see stability()."
         )
     notes += _criterion_notes(results)
+    notes += [NICKELL] * (results._fitted.problem.absorbed and lags_response(results.design))
     if results._trait_names and "icl" not in results._fit.criterion:
         notes.append(
             "The criterion compares models with constant shares; membership is added afterwards."

@@ -80,7 +80,7 @@ def test_bands_follow_the_delta_method(dense):
 
     def spreads(source):
         curves = [source.curve(s, source.fit.labels[1, s], at) for s in range(3)]
-        return [source.trend(at, np.array([-1.5])), *curves]
+        return [source.estimate(*each) for each in (source.trend(at, np.array([-1.5])), *curves)]
 
     def centres(params):
         moved = copy.copy(estimates)

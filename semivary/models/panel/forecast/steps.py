@@ -9,6 +9,7 @@ import numpy as np
 from semivary._arrays import Array
 from semivary.formula.encoder import Rows
 from semivary.formula.table import DataTable
+from semivary.models.panel.forecast.new_units import use_histories
 from semivary.models.panel.forecast.rows import NewRows, PanelPredictor
 from semivary.models.panel.inference.shrunk import ShrunkInference
 from semivary.models.panel.shrunk.noise import GROSS
@@ -53,6 +54,7 @@ class Forecaster:
         places, coded = self.lagged.encode(values, turns >= 0)
         new = predictor.new_rows(self.table, coded)
         moments, variance = predictor.moments(new, True)
+        use_histories(predictor, self.table, new, self.given[places], moments, variance)
         ahead = np.flatnonzero(self._ahead(new))
         if len(np.unique(new.codes[ahead])) == len(ahead):
             return predictor.assemble(new, moments, variance)

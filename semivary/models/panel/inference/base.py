@@ -68,8 +68,8 @@ class PanelInference:
     def basis(self, s: int, at: Array, derivative: int = 0) -> Array:
         """The basis functions of slot s, or their derivatives."""
         if derivative:
-            inside = is_a(s) & (at >= 0) & (at <= 1)  # a curve may be held beyond its ends
-            at = np.where(inside, at.clip(_NUDGE, 1 - _NUDGE), at)
+            inside, edge = (at >= 0) & (at <= 1), derivative * _NUDGE  # curves bend at their ends
+            at = np.where(inside, at.clip(edge, 1 - edge), at)
             ends = (self.basis(s, at + step, derivative - 1) for step in (_NUDGE, -_NUDGE))
             return np.subtract(*ends) / (2 * _NUDGE)
         return self.fit.bases[s](self.reach(at) if is_a(s) else at)
@@ -90,7 +90,7 @@ class PanelInference:
         whitened = self.whiten(contrasts)
         return self.fit.scale * whitened @ whitened.T
 
-    def _estimate(self, estimate: Array, derivatives: Array) -> CurveEstimate:
+    def estimate(self, estimate: Array, derivatives: Array) -> CurveEstimate:
         whitened = np.sqrt(self.fit.scale) * self.whiten(derivatives)
         return CurveEstimate.of(estimate, whitened, whitened, self.residual_dof)
 
@@ -136,8 +136,11 @@ class PanelInference:
             return basis
         return basis - np.average(self._unit_means[s][members], 0, self.panel.sizes[members])
 
-    def curve(self, s: int, curve: int, at: Array, derivative: int = 0) -> CurveEstimate:
-        """A group's normalised curve. A g is centred on the group's rows in that slot."""
+    def curve(self, s: int, curve: int, at: Array, derivative: int = 0) -> tuple[Array, Array]:
+        """A group's normalised curve, and its derivatives in the distinct coefficients.
+
+        A g is centred on the group's rows in that slot.
+        """
         basis = self.basis(s, at, derivative) if derivative else self._centred_basis(s, curve, at)
         span = self.layout.span(curve)
         factor, slopes, _ = self.divisor(curve)
@@ -145,7 +148,7 @@ class PanelInference:
         estimate = basis @ self.params[span] * factor**power
         derivatives = np.outer(estimate, power * slopes / factor)
         derivatives[:, span] += basis * factor**power
-        return self._estimate(estimate, derivatives)
+        return estimate, derivatives
 
     def unit_trends(self, at: Array, origin: Array, derivative: int = 0) -> Array:
         """The trend that goes with each unit's centred g curves, with the constants at `origin`."""
@@ -159,10 +162,10 @@ class PanelInference:
         shift = origin @ local[0, splines.trend.stop : splines.common.stop]
         return coefficients + shift
 
-    def trend(self, at: Array, origin: Array, derivative: int = 0) -> CurveEstimate:
-        """The average of `unit_trends`."""
+    def trend(self, at: Array, origin: Array, derivative: int = 0) -> tuple[Array, Array]:
+        """The average of `unit_trends`, in the manner of `curve`."""
         estimate = self.unit_trends(at, origin, derivative).mean(axis=0)
-        return self._estimate(estimate, self.basis(0, at, derivative) @ self.trend_slopes(origin))
+        return estimate, self.basis(0, at, derivative) @ self.trend_slopes(origin)
 
     def trend_slopes(self, origin: Array) -> Array:
         """The derivatives of that average's B-spline coefficients in the distinct ones."""
@@ -220,6 +223,18 @@ class PanelInference:
             mean[own] += effects * posterior.effects[unit]
         return mean, self.fit.scale * variance
 
+    def new_unit(self, rows: Panel, seen: Array) -> tuple[Array, Array, Array]:
+        """What a new unit's rows hold beside its curves, where the flagged ones were `seen`.
+
+        Returns the mean and covariance of all but its errors, and the errors' correlation.
+        """
+        count = len(rows)
+        return np.zeros(count), np.full((count, count), self.fit.effect_variance), np.eye(count)
+
+    def variance_at(self, rows: Panel, units: Array, eta: Array) -> Array:
+        """The errors' variance at a weight of one."""
+        return np.full(len(rows), self.fit.scale)
+
     def predict_new(self, rows: Panel) -> tuple[Array, Array, Array]:
         """For rows of one new unit: the mean over the fitted units' curves, its variance, and
         the variance among those curves."""
@@ -237,5 +252,5 @@ class PanelInference:
                 means.append(splines.panel.y - linear[:, -1])
             mean[part] = counts @ means / n
             among[part] = counts @ (means - mean[part]) ** 2 / n
-            variance[part] = self._estimate(mean[part], derivatives).variance
+            variance[part] = self.estimate(mean[part], derivatives).variance
         return mean, variance, among

@@ -21,6 +21,7 @@ from semivary.models.panel.shrunk.joint import JointPosterior
 from semivary.models.panel.shrunk.noise import (
     INDEX,
     TIME,
+    PanelErrors,
     period_correlation,
     period_variances,
     reader,
@@ -76,6 +77,12 @@ class Kriging:
             return self._table[lags.round().clip(max=_LONGEST_LAG + 1).astype(int)]
         share = 1 if self.correlation.share is None else self.correlation.share
         return share * self.correlation.partial[0] ** lags
+
+    def among(self, times: Array) -> Array:
+        """The correlations of one series at these times. An unknown time has none."""
+        if self.correlation is None or self.times is None or np.isnan(times).any():
+            return np.eye(len(times))
+        return np.where(np.eye(len(times)), 1 + 1e-6, self._between(times, times))
 
     def kriging_weights(self, known: Array, new: Array) -> tuple[Array, Array, Array]:
         """Return which known values are used, their weights, and the correlations left.
@@ -133,11 +140,23 @@ class ShrunkInference(PanelInference):
 
     def whiten(self, contrasts: Array) -> Array:
         """The shrinkage is itself an estimate, so the move to `lighter` adds to the variance."""
-        whitened = self.curves.whiten(contrasts)
+        if self.panel.absorbed:
+            contrasts, whitened = self._at_average_level(contrasts)
+        else:
+            whitened = self.curves.whiten(contrasts)
         if self._is_lighter:
             return whitened
         moved = contrasts @ (self.lighter.params - self.params) / np.sqrt(self.fit.scale)
         return np.column_stack([whitened, moved])
+
+    def _at_average_level(self, contrasts: Array) -> tuple[Array, Array]:
+        """Fixed levels leave the trend's own unknown, so their average is counted as part of it."""
+        joint, errors, n = self.curves, self.curves.problem.errors, self.panel.n_units
+        share = contrasts[:, self.splines.trend].sum(axis=1)
+        contrasts = contrasts - np.outer(share, self.layout.total(joint.pull[:, 0]) / n)
+        shocks = errors.shock_pull[:, 0].mean(axis=0) @ joint.shock_root
+        left = errors.conditional[:, 0, 0].sum() / n**2 + shocks @ shocks
+        return contrasts, np.column_stack([joint.whiten(contrasts), share * np.sqrt(left)])
 
     @cached_property
     def lighter(self) -> ShrunkInference:
@@ -167,11 +186,18 @@ class ShrunkInference(PanelInference):
         """The marginal log-likelihood; for counts, in Laplace's approximation.
 
         Counts with a dispersion or a correlation of their own have only a quasi-likelihood.
+        Fixed levels count as parameters.
         """
         fit, panel, effects = self.stated.fit, self.panel, self.curves.effects
         if self.noise.changes_fit and not fit.family.is_linear:
             return np.nan
-        value = self.curves.problem.errors.logdet + effects.objective / fit.scale
+        errors = self.curves.problem.errors
+        if panel.absorbed:
+            whitening = copy.copy(errors.whitening)
+            whitening.panel = replace(panel, absorbed=False)
+            none = replace(fit.noise, own=np.append(1e-12 * fit.scale, fit.noise.own[1:]))
+            errors = PanelErrors(whitening, none, fit.scale)
+        value = errors.logdet + effects.objective / fit.scale
         value += len(panel) * np.log(fit.scale)
         if fit.family.is_linear:
             return float(-(value + len(panel) * np.log(2 * np.pi)) / 2)
@@ -328,6 +354,10 @@ class ShrunkInference(PanelInference):
             unseen = unseen + own * self.noise.own[fitter.whitening.part] @ own.T
             own = 0 * own
         mean = mean + own @ joint.effects.own[unit] + shocks @ joint.effects.shocks
+        if self.panel.absorbed and not effects:
+            contrasts = np.zeros((len(mean), self.layout.size))
+            contrasts[:, self.layout.columns[unit]] = slopes
+            return RowMoments(mean, self.covariance(contrasts), unseen, left)
         if effects and self.noise.correlation and self.panel.time is not None:
             neighbours = self.panel.starts[unit] + np.arange(self.panel.sizes[unit])
             fresh = np.where(np.isin(time, self.panel.time[neighbours]), np.nan, time)
@@ -365,6 +395,16 @@ class ShrunkInference(PanelInference):
                 self.fit.scale * plain @ plain.T - self.shrunk.scale * weighted @ weighted.T
             )
         return self._inefficiencies[key]
+
+    def new_unit(self, rows: Panel, seen: Array) -> tuple[Array, Array, Array]:
+        held, whitening = replace(rows, index=self.reach(rows.index)), self.fitter.whitening
+        own = self.fitter.own.about(held, rows.arguments[seen].mean(axis=0))[:, whitening.used]
+        time = np.full(len(rows), np.nan) if rows.time is None else rows.time
+        weights, covariance = self._shocks(time)
+        root = weights @ self.joint.shock_root
+        covariance = covariance + self.shrunk.scale * root @ root.T + self._drift(rows.index)
+        covariance += own * self.noise.priors(self.panel)[whitening.part] @ own.T
+        return weights @ self.joint.effects.shocks, covariance, self._krigings[0].among(time)
 
     def new(self, rows: Panel, effects: bool) -> RowMoments:
         """Predict rows of a unit that the fit did not see. It shares the periods' shocks."""

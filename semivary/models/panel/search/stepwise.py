@@ -52,9 +52,12 @@ Begin = tuple[Array, Splines, Array]
 
 @dataclass(frozen=True)
 class Step:
-    """One accepted change: the `slots` that it touched, the curves after it, and the BIC."""
+    """One accepted change: the `slots` that it touched, the curves after it, and the BIC.
 
-    common_trend: bool
+    `common_trend` is None for a split by the units' slopes, whose BIC is that of those slopes.
+    """
+
+    common_trend: bool | None
     slots: tuple[int, ...]
     a_groups: int
     g_groups: int

@@ -154,7 +154,7 @@ def _correlation(
         np.zeros(columns.shape[1]),
         panel.unit,
         random,
-        np.diag(np.sqrt(old.own[own.part[used]] / scale + least)),
+        np.diag(np.sqrt(old.priors(panel)[own.part[used]] / scale + least)),
         residuals.family.is_discrete,
         np.sqrt(np.ones(len(panel)) * old.row_variances),
     )
@@ -198,12 +198,16 @@ def _own_variances(
     residuals: PanelResiduals, noise: PanelNoise, left: Array, scale: float
 ) -> Array:
     """Give each part of the units' own its likeliest variance, if that gains log(rows)."""
-    panel, part, variances = residuals.panel, residuals.own.part, noise.own.copy()
+    panel, part, variances = (
+        residuals.panel,
+        residuals.own.part,
+        noise.priors(residuals.panel).copy(),
+    )
     white = noise.whitener(panel, residuals.weights)[0] @ np.c_[residuals.own.fitted, left]
     grams = (
         np.stack([np.add.reduceat(z[:, None] * white, panel.starts) for z in white.T], 1) / scale
     )
-    for k in range(len(variances) if noise.mode == "auto" else 1):
+    for k in range(panel.absorbed, len(variances) if noise.mode == "auto" else 1):
         tried = np.append(np.flatnonzero(part == k), len(part))
         others = np.flatnonzero((part != k) & (variances[part] > 0))
         cross = grams[:, others][:, :, tried]
@@ -217,6 +221,7 @@ def _own_variances(
         )
         kept = k == LEVEL or gains.max() > np.log(len(panel))
         variances[k] = grid[gains.argmax(), 0] * kept
+    variances[LEVEL] = noise.own[LEVEL] if panel.absorbed else variances[LEVEL]
     return variances
 
 

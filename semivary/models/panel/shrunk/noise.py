@@ -32,6 +32,8 @@ INDEX, TIME = -2, -3
 FLOOR = 0.02
 #: Under heavy tails, no innovation counts for more than this many standard deviations.
 GROSS = 4.0
+#: A fixed level is fitted as a random one with this many times the response's variance.
+_FIXED = 1e5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,7 +43,7 @@ class PanelNoise(Noise):
     Attributes
     ----------
     own : ndarray
-        The variance among units of each part of their own.
+        The variance among units of each part of their own. Fixed levels are not shrunk by it.
     shock : float
         The variance of the shocks that are common to a period.
     excess : ndarray or float
@@ -58,6 +60,13 @@ class PanelNoise(Noise):
     @property
     def own_trends(self) -> bool:
         return bool(self.own[DRIFT:SLOPES].any())
+
+    def priors(self, panel: Panel) -> Array:
+        """`own`, as the fit shrinks by it."""
+        if not panel.absorbed:
+            return self.own
+        counts = panel.y.min() >= 0  # which are not standardised; their levels are logs
+        return np.append(_FIXED * (1 if counts else max(panel.y.var(), 1)), self.own[DRIFT:])
 
     @property
     def row_variances(self) -> Array | float:
@@ -130,7 +139,9 @@ class OwnColumns:
 
     def __call__(self, rows: Panel, units: Array | None) -> Array:
         """Evaluate at rows of the given fitted units. A new unit's slopes turn at the centre."""
-        centres = self._centres.mean(axis=0) if units is None else self._centres[units]
+        return self.about(rows, self._centres.mean(0) if units is None else self._centres[units])
+
+    def about(self, rows: Panel, centres: Array) -> Array:
         bends = np.cos(np.pi * np.outer(rows.index.clip(0, 1), _HALF_CYCLES)) * 4 / _HALF_CYCLES**2
         slopes = (rows.arguments - centres) / self._widths
         return np.column_stack([np.ones(len(rows)), 2 * rows.index - 1, bends, slopes])
@@ -214,7 +225,10 @@ class PanelErrors:
     """
 
     def __init__(self, whitening: Whitening, noise: PanelNoise, scale: float) -> None:
-        self.whitening, self.ratios = whitening, scale / noise.own[whitening.part]
+        self.whitening, self.ratios = (
+            whitening,
+            scale / noise.priors(whitening.panel)[whitening.part],
+        )
         self.conditional = np.linalg.inv(whitening.own_grams + np.diag(self.ratios))
         self.shock_ratio = scale / noise.shock if noise.shock else 1.0
         self.shock_pull = self.conditional @ whitening.shock_totals

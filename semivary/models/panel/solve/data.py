@@ -28,7 +28,7 @@ class Panel:
 
     `smooth` says of each term whether its g is a spline, rather than a straight line.
     `offset` is for counts alone. `whitener` is a sparse matrix that acts within units, through
-    which a search sees the rows.
+    which a search sees the rows. If `absorbed`, the units' levels are fixed and not random.
     """
 
     y: Array
@@ -41,6 +41,7 @@ class Panel:
     weights: Array | None = None
     offset: Array | None = None
     whitener: Any = None
+    absorbed: bool = False
 
     def __len__(self) -> int:
         return len(self.y)
@@ -110,7 +111,9 @@ class Panel:
         columns = (self.y, self.index, self.arguments, self.constants)
         y, index, arguments, constants = (column[rows] for column in columns)
         optional = (None if v is None else v[rows] for v in (self.time, self.weights, self.offset))
-        return Panel(y, index, arguments, constants, unit, self.smooth, *optional)
+        time, weights, offset = optional
+        parts = y, index, arguments, constants, unit, self.smooth, time, weights, offset
+        return Panel(*parts, absorbed=self.absorbed)
 
 
 def whitened(whitener: Any, rows: Array) -> Array:

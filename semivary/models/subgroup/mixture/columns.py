@@ -254,8 +254,10 @@ class SubgroupProblem:
         random = (
             None if self.random_columns is None else self.random_columns(rows.values, rows.random)
         )
-        further = weights, counts, self.coded_traits(traits), random, self.absorbed
-        return MixtureData(rows.y, *columns, rows.subjects, *further)
+        coded = self.coded_traits(traits)
+        return MixtureData(
+            rows.y, *columns, rows.subjects, weights, counts, coded, random, self.absorbed
+        )
 
 
 def first_rows(subjects: Array | None) -> Array | slice:
@@ -332,12 +334,16 @@ class SubgroupFit:
     placed: bool = False
 
 
-def by_level(sample: MixtureData, mixture: Mixture) -> Array:
+def by_level(sample: MixtureData, mixture: Mixture, expansion: Expansion) -> Array:
     """Order subgroups by their mean over all rows, and equal means by falling share.
 
     With fixed levels, it is by their slope in the first of their own columns.
     """
-    levels = mixture.own @ (np.eye(sample.n_own)[0] if sample.absorbed else sample.own.mean(axis=1))
+    levels = mixture.own @ sample.own.mean(axis=1)
+    if sample.absorbed:
+        rows = expansion.mix[:, : sample.n_own]
+        first = rows[np.abs(rows[:, 0]).argmax()]
+        levels = mixture.own @ first / np.linalg.norm(first)
     return np.lexsort((-mixture.shares, levels.round(6)))
 
 

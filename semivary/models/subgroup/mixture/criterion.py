@@ -78,7 +78,9 @@ class Candidate:
             extra += sum(_small_sample(sample.n_own + 1, rows) for rows in sizes)
         if sample.subjects is not None:
             own = min(sample.n_own + 1, _PLAIN_SUBGROUP)
-            one, all_ = (_small_sample(own * count - 1, sample.n_subjects) for count in (1, self.n_groups))
+            one, all_ = (
+                _small_sample(own * count - 1, sample.n_subjects) for count in (1, self.n_groups)
+            )
             extra += all_ - one
         if slopes := self.fit.mixture.noise.slopes:
             extra += 2 * len(slopes) * np.log(len(sample.noise_columns))

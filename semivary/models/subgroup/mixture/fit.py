@@ -60,7 +60,8 @@ def fit_mixture(
     choice = best_model(problem, search, found)
     search, chosen = choice.search, choice.search.at_least_cubic(choice.best)
     top, converged = climb(chosen.fit, _FINE * len(problem.y), plan.maxiter)
-    ordered = evaluate(top.sample, top.mixture.reordered(by_level(top.sample, top.mixture)))
+    order = by_level(top.sample, top.mixture, search.expansion(chosen.basis))
+    ordered = evaluate(top.sample, top.mixture.reordered(order))
     final, fit = _finished(search, replace(chosen, fit=ordered))
     finer = search.finer(final) if plan.thorough else None
     fit = replace(fit, finer=None if finer is None else _finished(search, finer)[1])

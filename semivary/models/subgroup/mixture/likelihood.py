@@ -5,10 +5,10 @@ where a_j is the subject's level and any slopes of its own. A continuous respons
 
     scale * exp(spread_k + v_i' slopes) * e_i / sqrt(weight_i),
 
-and the covariance of a_j is relative to that of scale * e_i. A subject's residuals are whitened, and
-the results are normal, jointly t, or independent two-piece t. With a fixed level, the likelihood
-is that of the contrasts within the subject. For counts, a_j is normal, and is integrated out by
-adaptive Gauss-Hermite quadrature.
+and the covariance of a_j is relative to that of scale * e_i. A subject's residuals are whitened,
+and the results are normal, jointly t, or independent two-piece t. With a fixed level, the
+likelihood is that of the contrasts within the subject. For counts, a_j is normal, and is integrated
+out by adaptive Gauss-Hermite quadrature.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ import numpy as np
 from scipy import special
 
 from semivary._arrays import Array
-from semivary.models.subgroup.mixture.parameters import Mixture, MixtureData, MixtureNoise
+from semivary.models.subgroup.mixture.parameters import Mixture, MixtureData
 from semivary.models.subgroup.mixture.whitening import Whitener, packed, random_columns
 from semivary.solve.mixed.gls import conditional_covariance
 from semivary.solve.mixed.quadrature import adaptive_nodes, adaptive_pairs
@@ -123,7 +123,7 @@ class Likelihood(ABC):
         return random_columns(self.sample, self.mixture.noise)
 
     def crossed(self, values: Array) -> Array:
-        """Z' W values, for values (any, subgroups or 1, rows): (subgroups, subjects, effects, any)."""
+        """Z' W values: from (any, subgroups or 1, rows) to (subgroups, subjects, effects, any)."""
         totals = [self.sample.total(z * self.precisions * values) for z in self.random]
         return np.transpose(totals, (2, 3, 0, 1))
 

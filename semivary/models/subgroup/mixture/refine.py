@@ -84,7 +84,9 @@ class Refiner:
         self.may_skew &= not problem.absorbed and plan.noise != "independent"
         # Repeated rows show each subject's spread, and would be counted in classes of that.
         counted = problem.subjects is None or plan.n_groups is not None
-        self.may_differ = family is None and (plan.noise == "unequal" or (plan.noise == "auto" and counted))
+        self.may_differ = family is None and (
+            plan.noise == "unequal" or (plan.noise == "auto" and counted)
+        )
 
     def _ladder(self) -> list[Basis]:
         """The bases on quantile knots, from small to large."""

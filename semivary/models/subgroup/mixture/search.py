@@ -19,7 +19,7 @@ from semivary.models.subgroup.mixture.criterion import (
     choose,
     margins,
 )
-from semivary.models.subgroup.mixture.likelihood import evaluate
+from semivary.models.subgroup.mixture.likelihood import Likelihood, evaluate
 from semivary.models.subgroup.mixture.maximise import moved_to
 from semivary.models.subgroup.mixture.parameters import MixtureNoise
 from semivary.models.subgroup.mixture.refine import (
@@ -169,7 +169,7 @@ class MixtureSearch(Refiner):
         return better(*(self._follow(s) if s.criterion < bar else s for s in starts))
 
     def further(self, fewer: Candidate, bar: float) -> list[Candidate]:
-        """Models with one more subgroup, from the starts whose criterion is within reach of `bar`."""
+        """Models with one more subgroup, from the starts that come within reach of `bar`."""
         reach = _WITHIN_REACH * np.log(self.problem.n_subjects)
         starts = sorted(self._following(fewer), key=lambda start: start.rank)
         return [self._follow(start) for start in starts if start.criterion < bar + reach]

@@ -27,7 +27,7 @@ class Choice:
 
 
 def _told_by_response(candidate: Candidate, resolution: float) -> bool:
-    """Whether each subgroup has rows where another is likelier, and is more than a rounded value."""
+    """Whether subgroups have rows where another is likelier, and are more than rounded values."""
     fit, noise = candidate.fit, candidate.fit.mixture.noise
     if noise.has_scale and noise.scale * noise.factors.min() < resolution / 2:
         return False

@@ -1,9 +1,9 @@
 """Freeing a subject's rows of its own level and slopes, and the gradient of doing so.
 
 With the effects' covariance T diag(d) T', a subject's weighted rows have a covariance proportional
-to I + sum_j d_j u_j u_j', where u_j is the weights times the j-th column of Z T. The inverse root of
-one such term is I - pull u u', with pull = (1 - growth^-1/2) / u'u and growth = 1 + d u'u. The terms
-are taken in turn, and each root also acts on the later u. A fixed level is the limit of a large d.
+to I + sum_j d_j u_j u_j', where u_j is the weights times the j-th column of Z T. The inverse root
+of one such term is I - pull u u', with pull = (1 - growth^-1/2) / u'u and growth = 1 + d u'u. The
+terms are taken in turn, and each root also acts on the later u. A fixed level has an infinite d.
 """
 
 from __future__ import annotations
