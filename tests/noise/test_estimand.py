@@ -79,6 +79,7 @@ def test_a_lasting_effect_is_not_filtered_away():
         assert effect(filtered) < 0.7 and "filtered" in str(filtered.summary())
 
 
+@pytest.mark.filterwarnings("ignore:weights= ")
 def test_a_learnt_variance_does_not_cancel_the_users_weights():
     data = uneven().eval("w = 9 - 8 * z")
     data["y"] = data.u + 2 * data.z * data.x + data.idle
@@ -223,3 +224,15 @@ def test_split_survival_times_are_not_overdispersed():
     model = sv.vcm(FORMULA, data, family="poisson", exposure="days")
     for results in (model.fit(), model.fit(noise="independent")):
         assert not results.noise.overdispersed and results.check()["ok"].get("dispersion", True)
+
+
+@pytest.mark.parametrize(("count", "cov_type"), [(3, "nonrobust"), (6, "cluster")])
+def test_a_few_series_are_not_trusted_in_silence(count, cov_type):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.repeat(range(count), 40), "u": np.tile(range(40), count)})
+    data["x"], data["y"] = (
+        rng.normal(size=len(data)),
+        rng.normal(size=(count, 40)).cumsum(1).ravel(),
+    )
+    with pytest.warns(sv.SemivaryWarning, match=f"{count} (series are too few|clusters)"):
+        assert sv.vcm("y ~ vc(x, by=u) + cluster(id)", data).fit().cov_type == cov_type

@@ -80,6 +80,7 @@ def test_lagged_responses_follow_the_recursion(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("model", [sv.vcm, sv.sparse_vcm])
+@pytest.mark.filterwarnings("ignore:Cluster-robust errors from only 8")
 def test_each_series_is_forecast_from_its_own_rows(model):
     data = simulated().assign(id=lambda d: d["t"] // 50, t=lambda d: d["t"] % 50)
     train, new = data[data["t"] < 45], data[data["t"] >= 45]
@@ -125,7 +126,7 @@ def test_what_cannot_be_forecast_is_named():
     with pytest.raises(sv.SemivaryError, match="needs a column of times"):
         sv.vcm("y ~ s(x)", data.sample(frac=1, random_state=0)).fit().forecast(data)
     fit = sv.vcm("y ~ vc(x, by=t)", data).fit()
-    with pytest.raises(sv.SemivaryError, match="'x'"):
+    with pytest.raises(sv.SemivaryError, match="new rows' x too"):
         fit.forecast(steps=2)
     with pytest.raises(sv.SemivaryError, match="either"):
         fit.forecast()
