@@ -71,7 +71,7 @@ def levels_check(
 
 
 def unit_levels_check(results: Any, family: Family) -> Check | None:
-    """The same for a model of groups, whose only random effect is each unit's level."""
+    """The same for a model of groups, whose units each have a random level."""
     design = results.design
     if results._effects is None or design.rows.clusters is None:
         return None
@@ -80,7 +80,8 @@ def unit_levels_check(results: Any, family: Family) -> Check | None:
     working = family.working(design.response.values, eta, prior_weights(design))
     own = working.residual + effects[units, 0], variance / results.scale
     term = str(design.encoder.labelled[0].labels.name), units, *own
-    return levels_check(design, [term], working.weights, "Use vcm with absorb({})")
+    way_out = "Add absorb({})" if family.is_linear else "Use vcm with absorb({})"
+    return levels_check(design, [term], working.weights, way_out)
 
 
 def _covariates(design: Design) -> tuple[list[str], Array]:

@@ -282,7 +282,7 @@ def test_refusals_name_the_cause(formula, family, options, message):
 def test_other_methods_refuse_it():
     with pytest.raises(sv.SemivaryError, match="cannot fit absorb"):
         sv.sparse_vcm("y ~ vc(x + w, by=u) + absorb(unit)", DATA).fit(method="scad")
-    with pytest.raises(sv.SemivaryError, match="neither absorb"):
-        sv.subgroup_aplm("y ~ subgroup(x) + absorb(unit)", DATA)
+    with pytest.raises(sv.SemivaryError, match="absorbs one column"):
+        sv.subgroup_aplm("y ~ subgroup(x) + absorb(unit + year)", DATA)
     with pytest.raises(sv.SemivaryError, match="absorb"):
         sv.panel_vcam("y ~ vc(x, by=u) + absorb(unit + year) + cluster(unit)", DATA)
