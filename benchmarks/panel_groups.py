@@ -72,7 +72,7 @@ def power(names, seeds):
     for panel in map(Real.load, names):
         data, pooled = panel.data, panel.fit(panel.data, groups="pooled")
         results = panel.fit(data)
-        stated = results.structure["detectable"]["s(x1)"]
+        stated = results.detectable["s(x1)"]
 
         def noise(rng, data=data, pooled=pooled):
             return flipped(data, pooled, rng)

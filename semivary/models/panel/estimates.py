@@ -201,18 +201,21 @@ class PanelEstimates(Results):
 
     @property
     def structure(self) -> pd.DataFrame:
-        """Each coefficient's `kind`, and how many `a_groups` and `g_groups` its term has.
-
-        Where the default search left a term whole, `detectable` is the difference in slope between
-        two halves of the units that it would have found four times in five.
-        """
+        """Each coefficient's `kind`, and how many `a_groups` and `g_groups` its term has."""
         table = pd.DataFrame(
             {"kind": ["varying" if term.by else "constant" for term in self.design.terms]},
             self.design.names,
         )
         counts = self.groups.groupby("term")[["a_group", "g_group"]].nunique().add_suffix("s")
-        table = table.join(counts.astype("Int64"))
-        return table.assign(detectable=pd.Series(self._detectable)) if self._detectable else table
+        return table.join(counts.astype("Int64"))
+
+    @property
+    def detectable(self) -> pd.Series:
+        """For each term that the default search left whole, the difference that it could miss.
+
+        Two halves of the units whose slopes differ by this much are found four times in five.
+        """
+        return pd.Series(self._detectable or {}, dtype=float, name="detectable").rename_axis("term")
 
     @property
     def criterion(self) -> pd.DataFrame | None:

@@ -98,7 +98,7 @@ def test_groups_that_differ_in_slope_alone_are_found(split):
     groups = split.groups.groupby(["a_group", "g_group"]).ngroup()
     assert abs(np.corrcoef(groups, np.arange(30) % 2)[0, 1]) > 0.9
     assert "2 of" in str(split.summary()).split("Groups:")[1][:20]
-    assert "detectable" not in split.structure
+    assert split.detectable.empty
 
 
 def test_a_pooled_fit_says_what_it_could_have_missed():
@@ -106,7 +106,7 @@ def test_a_pooled_fit_says_what_it_could_have_missed():
     text = " ".join(str(results.summary()).split())
     assert "Groups: none found" in text
     assert "Groups could have been missed" in text
-    assert 3.5 < results.structure["detectable"]["s(x)"] / np.hypot(0.3, 20**-0.5) < 6.5
+    assert 3.5 < results.detectable["s(x)"] / np.hypot(0.3, 20**-0.5) < 6.5
 
 
 def test_the_stated_difference_is_found_about_four_times_in_five():
