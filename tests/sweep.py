@@ -193,7 +193,10 @@ _ARGUMENTS = {
     ),
     **dict.fromkeys(["stability", "test_subgroups"], lambda *_: ((), {"n_resamples": 1})),
     **dict.fromkeys(["forecast", "get_forecast", "plot_forecast"], lambda *_: ((), {"steps": 2})),
-    "cov_curves": lambda results, _: ((results.bands().at[0, "at"],), {"terms": "x"}),
+    "cov_curves": lambda results, _: (
+        (results.bands().at[0, "at"],),
+        {} if isinstance(results, sv.SubgroupAPLMResults) else {"terms": "x"},
+    ),
     "stage_curves": lambda *_: (("pilot",), {}),
 }
 #: These have NaN by design, where an entry does not apply.
@@ -238,7 +241,7 @@ def _call(results, data, name):
         numbers = numbers[:0] if has_none else numbers
     if name == "cluster_effects":  # a constant has no place on an index
         numbers = numbers.drop(columns="at", errors="ignore")
-    if name in _BY_ROW:
+    if name in _BY_ROW and "probability" not in numbers:  # a panel classifies units, not rows
         numbers = numbers.loc[results.fittedvalues.index]
     assert name in _SPARSE or np.isfinite(numbers.to_numpy()).all(), "not finite"
 
