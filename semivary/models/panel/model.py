@@ -379,7 +379,9 @@ def _criterion(coding: Coding, path: list[Any]) -> pd.DataFrame:
     if "cv" in table:
         return table.assign(cv=table["cv"] * coding.y.width**2)
     changes = [
-        _CHANGES[len(step.slots)] + listing(map(coding.describe, step.slots)) for step in path
+        _CHANGES[min(len(step.slots), 1 + (step.common_trend is not None))]
+        + listing(map(coding.describe, step.slots))
+        for step in path
     ]
     stages = [_STAGES[step.common_trend] for step in path]
     labelled = pd.DataFrame({"stage": stages, "change": changes})

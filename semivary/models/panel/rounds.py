@@ -93,24 +93,25 @@ def regroup(
 def _split_by_slopes(
     fitter: Fitter, pair: tuple[int, int], settings: PanelSettings
 ) -> tuple[Fitter, list[search.Step]]:
-    """Split a term that is still whole: its g or, if that is a line or clearly worse, its a."""
+    """Split a term that is still whole: its g or, if clearly better, its a or both."""
     fitter.learn()
     panel, weighted, (a, g) = fitter.panel, fitter.reweighted(), pair
-    tried = {g: 0.0, a: np.log(len(panel))} if panel.smooth[term_of(a)] else {a: 0.0}
-    found = {
-        s: split for s in tried if (split := UnitSlopes.of(weighted, s).split(settings.max_groups))
-    }
+    tried: list[tuple[int, ...]] = [(g,), (a,), pair] if panel.smooth[term_of(a)] else [(a,)]
+    splits = {slots: UnitSlopes.of(weighted, slots).split(settings.max_groups) for slots in tried}
+    found = {slots: split for slots, split in splits.items() if split}
     if not found:
         return fitter, []
-    slot = min(found, key=lambda s: found[s].after - found[s].before + tried[s])
-    labels, split = fitter.fit.labels.copy(), found[slot]
-    labels[:, slot] = labels.max() + 1 + split.groups
+    price = np.log(len(panel))
+    slots = min(found, key=lambda s: found[s].after - found[s].before + price * tried.index(s))
+    labels, split = fitter.fit.labels.copy(), found[slots]
+    for slot in slots:
+        labels[:, slot] = labels.max() + 1 + split.groups
 
     def step(slots: tuple[int, ...], labels: Array, bic: float) -> search.Step:
         a_groups, g_groups = (len(np.unique(labels[:, kind])) for kind in (A_SLOTS, G_SLOTS))
         return search.Step(None, slots, a_groups, g_groups, bic)
 
-    steps = [step((), fitter.fit.labels, split.before), step((slot,), labels, split.after)]
+    steps = [step((), fitter.fit.labels, split.before), step(slots, labels, split.after)]
     source = fitter.splines, fitter.fit.local
     return _begin(panel, canonical(labels), settings, fitter.fit.family, source), steps
 
@@ -119,4 +120,4 @@ def detectable_slopes(fitter: Fitter) -> dict[int, float]:
     """For each term that is whole, by its g slot: the difference in slope that would be found."""
     whole = [p for p in fitter.panel.pairs if not np.ptp(fitter.fit.labels[:, p], axis=0).any()]
     weighted = fitter.reweighted() if whole else fitter
-    return {g: UnitSlopes.of(weighted, g).detectable() for _, g in whole}
+    return {g: UnitSlopes.of(weighted, (a, g)).detectable() for a, g in whole}

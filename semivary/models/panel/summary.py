@@ -134,7 +134,7 @@ def _missed(results: PanelEstimates) -> list[str]:
     coding, sizes = results._coding, []
     for name, size in (results._detectable or {}).items():
         if not np.isfinite(size):
-            return ["With so few units, only a gross difference between groups would be found."]
+            return ["With so few units, even a large difference between groups can be missed."]
         term = coding.names.index(name)
         a, g = results._estimates.splines.curve_values(results._fit.local)[2 * term : 2 * term + 2]
         x = coding.panel.arguments[:, term]

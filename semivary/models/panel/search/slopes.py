@@ -16,7 +16,7 @@ from scipy import optimize, special
 from semivary._arrays import Array
 from semivary.models.panel.shrunk.fit import Fitter
 from semivary.models.panel.shrunk.noise import SLOPES
-from semivary.models.panel.solve.slots import is_g, slots_of, term_of
+from semivary.models.panel.solve.slots import is_a, slots_of, term_of
 
 #: The most groups of slopes that are tried, and the fewest units in one.
 _MOST_GROUPS, _FEWEST_UNITS = 3, 3
@@ -28,6 +28,9 @@ _STEPS, _CUTS = 60, (0.15, 0.5, 0.85)
 _TAIL_DOF = 4.0
 #: The chance with which a difference counts as one that would be found.
 POWER = 0.8
+#: A pooled fit's curves and noise take up some of a difference, and leave about this share. With
+#: fewer units than the second number they can take up any of it.
+_LEFT, _FEWEST_TO_STATE = 0.7, 10
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(21)
 
 
@@ -49,17 +52,18 @@ class UnitSlopes:
     rows: int
 
     @classmethod
-    def of(cls, fitter: Fitter, slot: int) -> UnitSlopes:
-        """In a g, the slope where a is typical; in the a of an ``s()`` term, the multiple of g.
+    def of(cls, fitter: Fitter, slots: tuple[int, ...]) -> UnitSlopes:
+        """The slopes that groups in these `slots` of one term would stand for.
 
-        `fitter` weighs the rows by their noise. Plain terms have their slope in either slot.
+        In a g that is a line times the a; in the a of an ``s()`` term, a multiple of the term; and
+        otherwise a constant slope. `fitter` weighs the rows by their noise.
         """
-        panel, whitening, fit, term = fitter.panel, fitter.whitening, fitter.fit, term_of(slot)
-        residuals = fitter.residuals()
+        panel, whitening, fit, term = fitter.panel, fitter.whitening, fitter.fit, term_of(slots[0])
+        residuals, alone = fitter.residuals(), panel.smooth[term] and len(slots) == 1
         a, g = (residuals.values[s] for s in slots_of(term))
-        column = panel.arguments[:, term] if is_g(slot) or not panel.smooth[term] else g
+        column = g if alone and is_a(slots[0]) else panel.arguments[:, term]
         column = column - panel.means(column)[panel.unit]
-        if panel.smooth[term]:
+        if alone:
             column = column * a / np.sqrt(np.mean(a**2))
         others = whitening.part != SLOPES + term
         white = whitening.matrix @ np.column_stack([column, residuals.left])
@@ -120,7 +124,7 @@ class UnitSlopes:
         The gain in log-likelihood is taken as normal, with its moments by quadrature.
         """
         n = len(self.values)
-        if n < 2 * _FEWEST_UNITS:
+        if n < _FEWEST_TO_STATE:
             return np.inf
         total = (self.variances + self._fit(np.ones((1, n)))[2])[:, None]
         weights, typical = _WEIGHTS / _WEIGHTS.sum(), float(np.sqrt(np.median(total)))
@@ -134,4 +138,4 @@ class UnitSlopes:
             sd = np.sqrt(np.sum((gains - means[:, None]) ** 2 @ weights))
             return float(2 * (means.sum() - special.ndtri(POWER) * sd) + 2 - self.price(2))
 
-        return typical * float(np.exp(optimize.brentq(lead, -1, 30)))
+        return typical * float(np.exp(optimize.brentq(lead, -1, 30))) / _LEFT
