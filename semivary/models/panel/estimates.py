@@ -14,6 +14,7 @@ from semivary._threads import one_thread
 from semivary.errors import SemivaryError, check_choice
 from semivary.families import Family
 from semivary.formula.axis import Axis
+from semivary.formula.units import fixed_levels
 from semivary.inference.ladder import CurveTest
 from semivary.models.panel import threshold
 from semivary.models.panel.coding import Coding
@@ -54,6 +55,8 @@ class PanelEstimates(Results):
     _clock: Axis | None = None
 
     _settings: PanelSettings | None = None
+
+    _detectable: dict[str, float] | None = None
 
     @property
     def _family(self) -> Family:
@@ -207,6 +210,14 @@ class PanelEstimates(Results):
         return table.join(counts.astype("Int64"))
 
     @property
+    def detectable(self) -> pd.Series:
+        """For each term that the default search left whole, the difference that it could miss.
+
+        Two halves of the units whose slopes differ by this much are found four times in five.
+        """
+        return pd.Series(self._detectable or {}, dtype=float, name="detectable").rename_axis("term")
+
+    @property
     def criterion(self) -> pd.DataFrame | None:
         """The search's BIC after each change, or the threshold method's cross-validated error
         for each pair of numbers of groups. None if the groups or their numbers were given."""
@@ -233,9 +244,16 @@ class PanelEstimates(Results):
         return float(1 - np.mean(self.resid**2) / np.var(self.design.response.values))
 
     @property
-    def _effects(self) -> tuple[float, Array]:
+    def _effects(self) -> tuple[float, Array] | None:
+        if self._coding.panel.absorbed:
+            return None
         width, effects = float(self._coding.y.width), self._estimates.effects
         return self._fit.effect_variance * width**2, effects[:, None] * width
+
+    @property
+    def fixed_effects(self) -> pd.Series:
+        """The levels of ``absorb()``, by term and level. They average zero."""
+        return fixed_levels(self.design, self._estimates.effects * self._coding.y.width)
 
     @property
     def _n_parameters(self) -> float:
@@ -244,7 +262,8 @@ class PanelEstimates(Results):
         more = (
             fit.noise.n_parameters + fit.family.estimate_alpha if isinstance(fit, ShrunkFit) else 0
         )
-        return self.edf + 1 + more
+        levels = self._coding.panel.n_units - 2 if self._coding.panel.absorbed else 0
+        return self.edf + 1 + more + levels
 
     @property
     def edf(self) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,7 @@ from semivary.families import Family
 from semivary.formula.design import Design
 from semivary.formula.encoder import Rows
 from semivary.formula.problem import prior_weights
+from semivary.formula.units import has_fixed_levels
 from semivary.inference.bands import CurveEstimate
 from semivary.models.subgroup.mixture.columns import SubgroupFit, SubgroupProblem
 from semivary.models.subgroup.mixture.likelihood import Likelihood, evaluate
@@ -30,6 +32,10 @@ def covariates(design: Design, rows: Rows) -> Array:
     return values
 
 
+def stated_slopes(rows: Rows) -> Array | None:
+    return None if rows.random is None or rows.random.shape[1] < 2 else rows.random[:, 1:]
+
+
 def subgroup_problem(
     design: Design, family: Family | None = None, membership: Design | None = None
 ) -> SubgroupProblem:
@@ -37,17 +43,20 @@ def subgroup_problem(
     rows, y = design.rows, design.response.values
     counts = None if family is None or family.is_linear else family
     weighted = design.weights is not None or design.response.trials is not None
+    absorbed = has_fixed_levels(design)
     return SubgroupProblem(
         y if counts or rows.offset is None else y - rows.offset,
         covariates(design, rows),
         tuple(design.names),
         np.array([term.argument is not None for term in design.terms]),
-        np.array([term.subgroup for term in design.terms]),
+        np.array([term.subgroup and not (absorbed and term.is_intercept) for term in design.terms]),
         rows.clusters,
         prior_weights(design) if weighted else None,
         counts,
         rows.offset if counts else None,
         None if membership is None else membership.rows.matrix[:, 1:],
+        stated_slopes(rows),
+        absorbed,
     )
 
 
@@ -65,7 +74,10 @@ class SubgroupFitted:
     def __init__(self, design: Design, problem: SubgroupProblem, fit: SubgroupFit) -> None:
         self.design, self.problem, self.fit, self.mixture = design, problem, fit, fit.mixture
         self.df_resid = design.nobs - fit.mixture.n_coefficients
+        self.df_resid -= problem.absorbed * problem.n_subjects
         self.dof = self.df_resid if problem.family is None else np.inf
+        if problem.absorbed:  # the errors are robust to the units
+            self.dof = max(min(self.dof, problem.n_subjects - self.mixture.n_groups), 2)
         self.family = problem.family or Family.of("gaussian")
 
     @cached_property
@@ -104,8 +116,24 @@ class SubgroupFitted:
             return 1.0
         squares = (self.likelihood.errors * self.mixture.noise.scale) ** 2
         if self.fit.labels is not None:
-            return float(self.assigned(squares).sum() / self.dof)
-        return float(np.vdot(self.posterior, squares) / self.dof)
+            return float(self.assigned(squares).sum() / self.df_resid)
+        return float(np.vdot(self.posterior, squares) / self.df_resid)
+
+    @cached_property
+    def errors(self) -> Array:
+        """The standardised errors, freed of the subject's spread and of a fixed level's loss."""
+        fit, sample = self.likelihood, self.likelihood.sample
+        stretch = fit.subject_weights * (sample.sizes + sample.absorbed) / sample.sizes.clip(1)
+        return fit.errors * sample.repeat(np.sqrt(stretch))
+
+    @cached_property
+    def levels(self) -> tuple[Array, Array, Array]:
+        """Each subgroup's average fixed level, their variance, and its members' mean columns."""
+        fit, sample = self.likelihood, self.likelihood.sample
+        shares = fit.posterior / fit.posterior.sum(axis=1, keepdims=True)
+        own = fit.effects[..., 0] * sample.absorbed
+        means, columns = (shares * own).sum(axis=1), shares @ sample.means(sample.columns).T
+        return means, (shares * (own - means[:, None]) ** 2).sum(axis=1), columns * sample.absorbed
 
     def assigned(self, values: Array) -> Array:
         """From one value per subgroup and row, pick each row's own subgroup's."""
@@ -123,9 +151,10 @@ class SubgroupFitted:
         """Each row's place in the mixture's distribution, as a normal quantile."""
         fit, noise = self.likelihood, self.mixture.noise
         if (law := fit.sample.counts) is None:
-            below = noise.shape.cdf(fit.errors) if noise.shape else special.ndtr(fit.errors)
+            skewed = noise.shape if noise.is_skew else None
+            below = skewed.cdf(self.errors) if skewed else special.ndtr(self.errors)
         else:
-            means = law.mean(fit.predictors + fit.sample.repeat(fit.effects))
+            means = law.mean(fit.predictors + fit.row_effects)
             scale = law.scale(means, noise.dispersion)
             y = law.events / law.weights
             below = special.ndtr(self.family.normal_scores(y, means, scale, law.weights, uniform))
@@ -135,7 +164,7 @@ class SubgroupFitted:
         """Each row's chance of a count of zero under the mixture."""
         fit, law = self.likelihood, self.likelihood.sample.counts
         assert law is not None
-        means = law.mean(fit.predictors + fit.sample.repeat(fit.effects))
+        means = law.mean(fit.predictors + fit.row_effects)
         scale = law.scale(means, self.mixture.noise.dispersion)
         return self._mixed(self.family.cdf(0 * means, means, scale, law.weights))
 
@@ -163,21 +192,66 @@ class SubgroupFitted:
         rows = self.fit.expansion.curve(column, at, derivative)
         return rows if centred or derivative else rows + self.likelihood.sample.columns.mean(axis=1)
 
-    def curve(
-        self, column: int, at: Array, group: int, centred: bool, derivative: int = 0
-    ) -> CurveEstimate:
-        """One subgroup's curve, with errors that allow for the choice of basis."""
+    def _readings(
+        self, column: int, at: Array, group: int, centred: bool, derivative: int
+    ) -> Array:
+        """`curve_rows`, and last a column for the share of the subgroup's average fixed level."""
         rows = self.curve_rows(column, at, centred, derivative)
+        level = float(self.problem.absorbed and not (centred or derivative))
+        if level:
+            rows = rows - self.levels[2][group]
+        return np.column_stack([rows, np.full(len(rows), level)])
+
+    def level(self, group: int) -> tuple[float, float]:
+        """With fixed levels, the subgroup's mean at its members' mean columns, and its variance."""
+        if not self.problem.absorbed:
+            return 0.0, 0.0
+        means, _, columns = self.levels
+        rows = max(float(self.posterior[group].sum()), 1.0)
+        return float(means[group] + self.estimate(columns[group], group)[0]), self.scale / rows
+
+    def curve(
+        self,
+        column: int,
+        at: Array,
+        group: int,
+        centred: bool,
+        derivative: int = 0,
+        read: Callable[[Array], Array] = np.asarray,
+    ) -> CurveEstimate:
+        """One subgroup's curve, with errors that allow for the choice of basis.
+
+        `read` takes linear combinations of its values.
+        """
+        rows = read(self._readings(column, at, group, centred, derivative))
+        (level, in_level), rows, share = self.level(group), rows[:, :-1], rows[:, -1]
         values, product = self.estimate(rows, group)
-        own = CurveEstimate.of(values, rows, product, self.dof)
+        values = values + share * level
+        own = CurveEstimate.of(values, rows, product, self.dof).plus(share**2 * in_level)
         if self.finer is None:
             return own
-        finer = self.finer.curve(column, at, group, centred, derivative)
+        finer = self.finer.curve(column, at, group, centred, derivative, read)
         variance = with_bias(own.variance, finer.variance, values - finer.centre)
         stretch = np.sqrt(variance / finer.variance.clip(np.finfo(float).tiny))
         return CurveEstimate(
             values, variance, finer.neighbour * stretch[1:] * stretch[:-1], own.dof
         )
+
+    def curve_covariance(self, column: int, at: Array, centred: bool) -> Array:
+        """Of each subgroup's curve in turn: the finer fit's correlation, at `curve`'s errors."""
+        source, count = self.finer or self, self.mixture.n_groups
+        d, blocks = source.fit.expansion.n_own, []
+        for k in range(count):
+            rows = source._readings(column, at, k, centred, 0)
+            pick = np.eye(count)[k]
+            level = np.kron(pick, rows[:, -1:] * np.sqrt(source.level(k)[1]))
+            blocks.append((np.hstack([np.kron(pick, rows[:, :d]), rows[:, d:-1]]), level))
+        whole, levels = (np.vstack(part) for part in zip(*blocks, strict=True))
+        size = whole.shape[1]
+        covariance = whole @ source.fit.covariance[:size, :size] @ whole.T + levels @ levels.T
+        wanted = [self.curve(column, at, k, centred).variance for k in range(count)]
+        stretch = np.sqrt(np.ravel(wanted) / covariance.diagonal().clip(np.finfo(float).tiny))
+        return covariance * np.outer(stretch, stretch)
 
     def odds(self) -> tuple[Array, Array]:
         """The coefficients of the log odds against the first subgroup, and their errors.
