@@ -75,6 +75,7 @@ CHOICES = {
         "negative binomial": _family("negative_binomial", "wide"),
         "binomial (0 or 1)": _family("binomial", "event"),
         "binomial (trials)": _family("binomial", "wins + losses"),
+        "`Surv()`": Choice(response="Surv(wait, seen)"),
     },
     "term": {
         "numbers": Choice(),
@@ -85,6 +86,9 @@ CHOICES = {
         "a second index": Choice(terms="vc(x3, by=v)"),
         "dates as the index": Choice(index="day"),
         "`period=`": Choice(index="u, period=1"),
+        "a map as the index": Choice(index="place(u, v)"),
+        "two indexes in one surface": Choice(index="(u, v)"),
+        "`place()` as a term": Choice(terms="place(v, w2)"),
         "`lag()`": Choice(terms="lag(x3)", needs_time=True),
         "`lags()`": Choice(terms="lags(x3, 3)", needs_time=True),
         "`s(x)` beside its `vc()`": Choice(terms="s(x)"),
@@ -150,6 +154,8 @@ def simulate(seed, gaps=()):
     data["wins"] = rng.binomial(trials, chance)
     data["losses"] = trials - data.wins
     data["z_source"] = data.z + data.x3
+    wait = rng.exponential(size=n) / np.exp(eta)
+    data["wait"], data["seen"] = wait.clip(upper=2), wait < 2
     for name in gaps:
         data[name] = data[name].mask(data.index.isin(rng.choice(n, 3)))
     return data
@@ -198,6 +204,8 @@ _ARGUMENTS = {
         (results.bands().at[0, "at"],),
         {} if isinstance(results, sv.SubgroupAPLMResults) else {"terms": "x"},
     ),
+    "survival": lambda _, data: ((data.dropna()[:3], [0.5, 1]), {}),
+    "restricted_mean": lambda *_: ((), {"until": 1}),
     "stage_curves": lambda *_: (("pilot",), {}),
 }
 #: These have NaN by design, where an entry does not apply.

@@ -91,7 +91,8 @@ def _covariates(design: Design) -> tuple[list[str], Array]:
         if term.factors and not term.argument:
             columns[name] = design.rows.matrix[:, j]
         elif (index := term.argument or term.by) and not design.encoder.axes[index].period:
-            columns |= {} if design.encoder.axes[index].shape else {index: design.rows.indexes[index]}
+            if not design.encoder.axes[index].shape:
+                columns[index] = design.rows.indexes[index]
     return list(columns), np.column_stack([np.zeros((design.nobs, 0)), *columns.values()])
 
 
