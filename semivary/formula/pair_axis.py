@@ -16,7 +16,7 @@ from semivary.formula.axis import Axis
 from semivary.formula.cycle import cyclic_axis
 from semivary.formula.pairs import Pair
 from semivary.formula.table import Values
-from semivary.formula.text import quote
+from semivary.formula.text import NAME, quote
 from semivary.settings.smoothing import STRAY_SITE
 from semivary.terms.place import Place
 from semivary.terms.sites import Coverage, Frame, on_sphere, stray_sites
@@ -138,6 +138,17 @@ def _check_degrees(codes: tuple[str, ...], numbers: Array) -> None:
             raise SemivaryError(
                 f"{code} lies outside {low} to {high} degrees in {outside.sum():,} of the rows, "
                 f"as at {values[outside][0]:g}. {advice}"
+            )
+
+
+def check_product(index: str) -> None:
+    """Warn of ``by=lon*lat``, which is one number and no map."""
+    names = [name.strip() for name in index.split("*")]
+    if len(names) == 2 and all(map(NAME.fullmatch, names)):
+        lon, lat = names[::-1] if _LATITUDE.search(names[0]) else names
+        if _LONGITUDE.search(lon) and _LATITUDE.search(lat):
+            warn(
+                f"{index} is one index, their product. For a map write place(lon={lon}, lat={lat})."
             )
 
 

@@ -14,7 +14,7 @@ from semivary.families import Family
 from semivary.formula.axis import Axis
 from semivary.formula.bends import bent_columns
 from semivary.formula.design import Design
-from semivary.formula.pair_axis import PairAxis, check_sites
+from semivary.formula.pair_axis import PairAxis, check_product, check_sites
 from semivary.formula.parse import Term
 from semivary.solve.problem import FEWEST_VALUES, Columns, Problem, can_carry_curve
 from semivary.terms.bend import Bend
@@ -74,6 +74,8 @@ def _check_maps(design: Design) -> None:
     for axis, sites in maps.values():
         if isinstance(axis, PairAxis) and axis.frame:
             check_sites(axis, sites, design.rows.used_labels)
+        else:
+            check_product(axis.name)
 
 
 def uncounted(design: Design, family: Family) -> str | None:

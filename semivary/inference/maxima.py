@@ -19,7 +19,8 @@ def equivalent_length(rows: Array, covariance: Array, alpha: float) -> float:
     """
     square = rows @ covariance @ rows.T
     errors = np.sqrt(square.diagonal().clip(1e-300))
-    root = np.linalg.cholesky(square / np.outer(errors, errors) + 1e-6 * np.eye(len(rows)))
+    values, vectors = np.linalg.eigh(square / np.outer(errors, errors))
+    root = vectors * np.sqrt(values.clip(0)) @ vectors.T  # whatever the vectors' signs
     draws = np.random.default_rng(0).standard_normal((len(rows), _DRAWS), np.float32)
     tail = max(alpha, _LEAST_TAIL)
     critical = float(np.quantile(np.abs(root.astype(np.float32) @ draws).max(axis=0), 1 - tail))

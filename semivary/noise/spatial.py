@@ -19,7 +19,13 @@ from scipy.spatial import KDTree
 from semivary._arrays import Array, invert, matrix_root
 from semivary.noise.model import Noise
 from semivary.noise.residuals import Residuals
-from semivary.settings.noise import FEWEST_ROWS, MOST_CELLS, RANGE_STEP, SPATIAL_PRICE
+from semivary.settings.noise import (
+    FEWEST_CLUSTERS,
+    FEWEST_ROWS,
+    MOST_CELLS,
+    RANGE_STEP,
+    SPATIAL_PRICE,
+)
 from semivary.settings.smoothing import FINE_FROM
 from semivary.solve.clustering import members
 from semivary.solve.field import Cells, Field
@@ -87,7 +93,7 @@ def learn_field(
     if (surface := surface_on(fit.layout, problem, sites)) is not None:
         shapes = cells.sizes[:, None] * _cell_shapes(fit.layout, problem, cells, surface)
         span = np.linalg.qr(shapes)[0]
-    if count - span.shape[1] < FEWEST_ROWS:
+    if count - span.shape[1] < FEWEST_CLUSTERS or fit.residual_dof < FEWEST_ROWS:
         return None
     model = _CellModel(residuals, cells, scales, span)
     ranges = _ranges(cells)

@@ -70,6 +70,24 @@ def test_the_sums_over_cells_agree_with_the_whole_covariance(monkeypatch):
     close(equations.variance(model.linear, model.pearson), weighed.T @ equations.covary(weighed))
 
 
+def test_cluster_robust_errors_keep_their_part(tmp_path):
+    model = sv.vcm(f"y ~ x + z + {PLACE} + cluster(id, random=0)", DATA)
+    both, clustered = model.fit(), model.fit(cov_type="cluster")
+    loadings = np.linalg.pinv(both.design.rows.matrix)
+    shared = loadings @ both._noise.spatial.apply(loadings.T)
+    assert "15 clusters of id, and allows" in str(both.summary())
+    close(both.cov_params(), clustered.cov_params() + shared)
+    both.save(tmp_path / "both.zip")
+    close(sv.load(tmp_path / "both.zip").pvalues, both.pvalues)
+
+
+def test_what_a_few_repeated_sites_share_is_allowed_for():
+    ids = DATA["id"]
+    data = DATA.assign(east=np.sin(ids), north=np.cos(3 * ids), y=DATA["w"] + 2 * np.sin(5 * ids))
+    error = sv.vcm(f"y ~ 1 + {PLACE}", data).fit().bse.item()
+    assert error > 0.8 * data.groupby("id")["y"].mean().sem()
+
+
 def test_independent_errors_are_left_alone():
     data = DATA.assign(y=DATA["w"] + DATA["x"])
     found = sv.vcm(f"y ~ x + {PLACE}", data).fit(cov_type="spatial")

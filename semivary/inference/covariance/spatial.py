@@ -3,7 +3,8 @@
     Omega = white * diag(e_i^2) + the field's covariance.
 
 So what no two rows share is estimated as White's errors are, and the rest comes from the model in
-`noise.spatial`. Beside clusters or serial errors, Omega is the whole covariance that was learnt.
+`noise.spatial`. Cluster-robust errors take the place of White's where the clusters call for them.
+Beside random effects or serial errors otherwise, Omega is the whole covariance that was learnt.
 Satterthwaite's degrees of freedom allow for the field's variances being estimates: they are few
 where an estimate rests on the long ranges, of which a map holds few.
 """
@@ -17,6 +18,7 @@ import numpy as np
 
 from semivary._arrays import Array
 from semivary.inference.covariance.base import Covariance, Omega
+from semivary.inference.covariance.cluster import Cluster
 from semivary.inference.covariance.model_based import ModelBased
 from semivary.inference.covariance.white import Heteroscedastic
 from semivary.inference.working import WorkingModel
@@ -25,12 +27,14 @@ from semivary.solve.fit import Fit
 
 
 class Correlated(Omega):
-    def __init__(self, model: WorkingModel) -> None:
+    """`own` is the part that is estimated from the residuals, if any is."""
+
+    def __init__(self, model: WorkingModel, own: Omega | None) -> None:
         errors = model.problem.errors
         assert errors is not None and errors.field is not None
         self.model, self.errors, self.field = model, errors, errors.field
-        self.own = None
-        if errors.is_diagonal and not model.problem.absorbed:
+        self.own = own
+        if own is None and errors.is_diagonal and not model.problem.absorbed:
             self.own = Heteroscedastic(np.sqrt(self.field.white) * model.deleted(model.pearson))
 
     def apply(self, loadings: Array) -> Array:
@@ -60,10 +64,22 @@ class Correlated(Omega):
 
 @dataclass(frozen=True, eq=False)
 class Spatial(Covariance):
+    """`groups` and `second` are as in `Cluster`."""
+
     kinds, robust, allows_correlation = ("spatial",), True, True
 
+    groups: Array | None = None
+    second: Array | None = None
+
+    @property
+    def clusterings(self) -> tuple[Array, ...]:
+        return tuple(codes for codes in (self.groups, self.second) if codes is not None)
+
     def omega(self, model: WorkingModel) -> Omega:
-        return Correlated(model)
+        if self.groups is None:
+            return Correlated(model, None)
+        robust = Cluster("cluster", "", self.learnt, groups=self.groups, second=self.second)
+        return Correlated(model, robust.omega(model))
 
     def meat(self, model: WorkingModel, omega: Omega) -> Array:
         assert isinstance(omega, Correlated)

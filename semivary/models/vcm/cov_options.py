@@ -96,7 +96,11 @@ def _spatial(kind: str, design: Design, noise: Noise) -> Covariance:
         )
     if noise.spatial is None:
         return read_covariance(design, None, None, noise)
-    return Spatial(kind, f"allows for correlation over {place}")
+    label = f"allows for correlation over {place}"
+    if _default(design, replace(noise, spatial=None)) != "cluster":
+        return Spatial(kind, label)
+    robust = _cluster("cluster", design, noise)
+    return Spatial(kind, f"{robust.label}, and {label}", groups=robust.groups, second=robust.second)
 
 
 def _stated(design: Design) -> dict[str, Array]:

@@ -44,9 +44,8 @@ class FittedNoise(NoiseMembers):
         if family.is_binary(self._fitted.problem.y):
             nothing = "no serial correlation found" if looked else "taken as independent"
         if self._fitted.design.encoder.map:
-            nothing = "no correlation over the map found" + f"; {nothing}" * nothing.startswith(
-                "no"
-            )
+            where = "beyond the surfaces" if self._fitted.design.supports else "over the map"
+            nothing = f"no correlation {where} found" + f"; {nothing}" * nothing.startswith("no")
         more = slopes * bool(noise.slopes) + self._spatial_words()
         return self._words(family, self._fitted.pilot.scale, more, nothing)
 

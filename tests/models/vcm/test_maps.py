@@ -221,6 +221,8 @@ def test_suspect_coordinates_are_named():
     named = DATA.assign(lon=DATA["east"], lat=DATA["north"])
     with pytest.warns(sv.SemivaryWarning, match=r"For degrees write place\(lon=lon, lat=lat\)"):
         sv.vcm("y ~ s(place(lat, lon))", named)
+    with pytest.warns(sv.SemivaryWarning, match=r"For a map write place\(lon=lon, lat=lat\)"):
+        sv.vcm("y ~ vc(x, by=lon*lat)", named)
     with pytest.warns(sv.SemivaryWarning, match="looks swapped"):
         sv.vcm("y ~ s(place(lon=lat, lat=lon))", named)
 

@@ -45,7 +45,7 @@ def order_cautions(
         text = (
             f"Residuals in neighbouring rows are alike (correlation {found:.2f}), so "
             f"{TOO_CONFIDENT}. If the rows are in time order, pass time= with a column that "
-            "numbers them; if they come in groups, add cluster()."
+            "numbers them; if they come in groups, add cluster(); if by area, place(east, north)."
         )
         return [] if is_exact(problem, fit) else [text]
     for name, index in zip(index_names(design), problem.indexes, strict=True):
