@@ -16,7 +16,7 @@ from semivary.formula.design import Design
 from semivary.formula.encoder import Rows, finite
 from semivary.formula.expression import references
 from semivary.formula.parse import Term, parse
-from semivary.formula.problem import index_names, uncounted
+from semivary.formula.problem import index_names, single_indexes, uncounted
 from semivary.formula.table import normalise
 from semivary.noise.model import Request
 from semivary.noise.times import are_whole_steps
@@ -52,6 +52,10 @@ def find_time(design: Design, given: Any = None) -> tuple[Array, str] | None:
     for name, values in design.clocks.items():
         if design.encoder.axes[name].kind == "date" or _is_counter(values, design.rows.clusters):
             return values, design.encoder.axes[name].name
+    for name, axis, values in single_indexes(design):  # one of the two indexes of a surface
+        paired = name not in design.clocks and not axis.period
+        if paired and (axis.kind == "date" or _is_counter(values, design.rows.clusters)):
+            return values, name
     return None
 
 

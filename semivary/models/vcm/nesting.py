@@ -34,6 +34,8 @@ def nested_test(larger: Fitted, smaller: Fitted) -> CurveTest | str | None:
         return "no test: the fixed effects differ"
     if larger.design.encoder.formula.instruments != smaller.design.encoder.formula.instruments:
         return "no test: the instruments differ"
+    if larger.design.supports and larger.pilot.layout.size >= len(mine):
+        return "no test: the surfaces have a function for every row; see test_zero()"
     with one_thread():
         rows = _restriction(larger, smaller)
         if rows is None:
@@ -92,4 +94,5 @@ def _columns(larger: Fitted, smaller: Fitted) -> Iterator[Array | None]:
             basis = np.column_stack([basis, index - index.mean()])
         for j in problem.columns.along(i):
             weights = problem.weights / problem.weights.sum()
-            yield x[:, j, None] * (basis - problem.columns.centred[j] * (weights @ basis))
+            own = basis[:, : layout.sizes[j]] if problem.smooth(i).is_surface else basis
+            yield x[:, j, None] * (own - problem.columns.centred[j] * (weights @ own))

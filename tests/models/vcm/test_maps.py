@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from maps import PLACE, simulate_map
 from matplotlib import pyplot
+from scipy import signal
 
 import semivary as sv
 from semivary.cli.main import main
@@ -105,6 +106,26 @@ def test_one_index_is_tested_given_the_other():
     assert tests["x"] > 0.05 and tests["z"] < 1e-4
     assert found.test_constant("x", by="east")["pvalue"].item() < 1e-6
     assert found.curves((0.5, "1971-01-01")).index[0][1] == pd.Timestamp("1971-01-01")
+
+
+def test_serial_errors_are_found_along_the_index_that_is_a_date():
+    errors = signal.lfilter([1], [1, -0.8], DATA["w"])
+    data = DATA.assign(y=DATA["mean"] + errors, day=pd.date_range("2001", periods=200))
+    found = sv.vcm("y ~ vc(x, by=(east, day))", data[:-1]).fit()
+    assert found.noise.time == "day" and found.noise.serial["ar1"] > 0.4
+    assert np.isfinite(found.forecast(data[-1:].drop(columns="y")).item())
+
+
+def test_nested_surfaces_are_compared():
+    fits = [sv.vcm(f"y ~ vc({x}, by={PLACE}, n_basis=20)", DATA).fit() for x in ("x", "x + z")]
+    assert sv.compare(*fits)["pvalue"].iloc[-1] < 1e-6
+    fits[1] = sv.vcm(f"y ~ vc(x + z, by={PLACE})", DATA).fit()
+    assert "a function for every row" in sv.compare(*fits)["note"].iloc[-1]
+
+
+def test_a_search_keeps_a_surface_outside_it():
+    found = sv.sparse_vcm("y ~ vc(0 + x + w, by=east) + s(north, u, period=(None, 1))", DATA).fit()
+    assert found.selected_formula == "y ~ vc(0 + x, by=east) + s((north, u), period=(None, 1))"
 
 
 def test_a_periodic_margin_joins_up():

@@ -167,7 +167,7 @@ class Forecaster:
         return Prediction(labelled, self.fitted.distribution, *parts, self.fitted.pilot.scale_dof)
 
     def _is_not_time(self, index: str) -> bool:
-        return self.design.encoder.axes[index].name != self.timing.axis.name
+        return self.timing.axis.name not in self.design.encoder.axes[index].codes
 
     def _shifted(self, eta: Array, shift: Array) -> Array:
         """The shift is linear in the response, which must stay within its range."""
