@@ -192,6 +192,10 @@ def _first_constant(results, data):
     return (np.eye(len(results.params))[:1],), {}
 
 
+def _first_of_x(results):
+    return (results.bands()["term"] == "x").idxmax()
+
+
 #: The arguments of the methods that need some, or that would be slow without.
 _ARGUMENTS = {
     **dict.fromkeys(["t_test", "f_test", "wald_test"], _first_constant),
@@ -201,7 +205,7 @@ _ARGUMENTS = {
     **dict.fromkeys(["stability", "test_subgroups"], lambda *_: ((), {"n_resamples": 1})),
     **dict.fromkeys(["forecast", "get_forecast", "plot_forecast"], lambda *_: ((), {"steps": 2})),
     "cov_curves": lambda results, _: (
-        (results.bands().at[0, "at"],),
+        (results.bands().at[_first_of_x(results), "at"],),
         {} if isinstance(results, sv.SubgroupAPLMResults) else {"terms": "x"},
     ),
     "survival": lambda _, data: ((data.dropna()[:3], [0.5, 1]), {}),
@@ -251,7 +255,7 @@ def _call(results, data, name):
             has_none = results.noise.adopted and "count" in results.design.formula
         numbers = numbers[:0] if has_none else numbers
     if name == "cluster_effects":  # a constant has no place on an index
-        numbers = numbers.drop(columns="at", errors="ignore")
+        numbers = numbers.drop(columns=["at", "u", "v"], errors="ignore")
     if name in _BY_ROW and "probability" not in numbers:  # a panel classifies units, not rows
         numbers = numbers.loc[results.fittedvalues.index]
     assert name in _SPARSE or np.isfinite(numbers.to_numpy()).all(), "not finite"

@@ -427,7 +427,7 @@ def _plain(product: Product, inside: str, cycles: dict[str, Cycle]) -> Term:
     if inside and "n_basis" in named:
         raise SemivaryError(f"s() takes no n_basis= inside {inside}().")
     if inside and read_pair(positional[0]):
-        raise SemivaryError(f"s() takes one variable inside {inside}().")
+        raise SemivaryError(f"Inside {inside}(), s() takes one variable. For a surface, use vcm.")
     return Term(argument=_periodic(_index(positional[0]), named, cycles))
 
 

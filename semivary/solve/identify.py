@@ -52,7 +52,8 @@ def check_identified(problem: Problem, layout: Layout, gram: Array) -> None:
         raise _collinear(names)
     for j in columns.curves:
         if columns.is_additive[j]:
-            _check_against_curve(layout, gram, j, len(problem))
+            rows = problem.n_sites if layout.basis_of(j).is_surface else len(problem)
+            _check_against_curve(layout, gram, j, rows)
 
 
 def check_not_absorbed(problem: Problem, layout: Layout, gram: Array, whole: Array) -> None:

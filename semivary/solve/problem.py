@@ -16,6 +16,7 @@ from semivary.solve.error_covariance import ErrorCovariance
 from semivary.solve.filtering import Filter
 from semivary.solve.sampling import Sample
 from semivary.terms.base import Smooth
+from semivary.terms.sites import distinct_rows
 from semivary.terms.spline import SplineBasis
 
 #: A curve's unpenalised part is a line, which two values of the index would fit exactly.
@@ -173,6 +174,12 @@ class Problem:
 
     def smooth(self, index: int) -> Smooth:
         return self.smooths[index] if self.smooths else SplineBasis()
+
+    @property
+    def n_sites(self) -> int:
+        """The fewest different points of any surface; without surfaces, the rows."""
+        counts = (len(distinct_rows(index)) for index in self.indexes if index.ndim == 2)
+        return min(counts, default=len(self))
 
     @property
     def precisions(self) -> Array:

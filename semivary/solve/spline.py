@@ -283,7 +283,7 @@ class _Steps:
         """Settle the form of the prior. `gram` is the one that will be smoothed."""
         n = self.problem.free_rows
         held = self.problem.instruments.endogenous if self.problem.instruments else None
-        freed = freed_directions(self.matrix.layout, prior, gram, n, held)
+        freed = freed_directions(self.matrix.layout, prior, gram, n, self.problem.n_sites, held)
         if self.problem.family.is_hazard:
             freed = np.hstack([freed, baseline_directions(self.problem, self.matrix.layout, gram)])
         self.shrinkage = Shrinkage(prior, freed).pruned(gram, n, self.scale)

@@ -55,7 +55,10 @@ class HazardModel(Model):
         known = inspect.signature(self._plain.fit).parameters
         if unknown := sorted(others.keys() - known.keys()):
             raise TypeError(f"fit() got an unexpected keyword argument {unknown[0]!r}")
-        refuse_unused("a hazard model, which fits splines and has no noise to learn", **others)
+        refuse_unused(
+            "a hazard model, which fits splines and has no noise to learn. Use the defaults",
+            **others,
+        )
         design, follow_up = self.design, self._follow_up
         if given["n_basis"] is not None:
             check_count("n_basis", given["n_basis"], ORDER)

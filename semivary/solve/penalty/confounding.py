@@ -36,13 +36,14 @@ class Regression:
     shapes: Array
 
 
-def _regressions(layout: Layout, held: Array) -> Iterator[Regression]:
+def _regressions(layout: Layout, held: Array, sites: int) -> Iterator[Regression]:
     """Constants are set against all curves; a curve's own covariate, against the additive ones."""
     columns, column, shapes = layout.columns, layout.column_of, layout.places[layout.places >= 0]
     shapes = shapes[~np.isin(column[shapes], held)]
-    # A surface with a shape for most rows would reproduce any covariate, and leave nothing of it.
+    # A surface with a shape for most sites would reproduce any covariate, and leave nothing of it.
     surface = np.array([i >= 0 and layout.bases[i].is_surface for i in columns.index], bool)
-    shapes = shapes[~surface[column[shapes]] | (layout.order_of[shapes] <= _LADDER[-1])]
+    most = min(_LADDER[-1], MOST_PER_ROW * sites)
+    shapes = shapes[~surface[column[shapes]] | (layout.order_of[shapes] <= most)]
     level, intercept = layout.is_level, column == columns.intercept
     constant = ~columns.varies[column] & ~intercept
     additive = shapes[columns.is_additive[column[shapes]]]
@@ -55,7 +56,7 @@ def _regressions(layout: Layout, held: Array) -> Iterator[Regression]:
 
 
 def freed_directions(
-    layout: Layout, prior: Prior, gram: Array, nobs: int, held: Array | None = None
+    layout: Layout, prior: Prior, gram: Array, nobs: int, sites: int, held: Array | None = None
 ) -> Array:
     """Directions among the parameters, as columns. Each has an information of about one.
 
@@ -64,7 +65,7 @@ def freed_directions(
     """
     found = [
         _shape(regression, combination, prior, gram, nobs)
-        for regression in _regressions(layout, np.zeros(0, int) if held is None else held)
+        for regression in _regressions(layout, np.zeros(0, int) if held is None else held, sites)
         for combination in _followers(regression, layout, gram, nobs).T
     ]
     return np.reshape(found, (len(found), layout.size)).T

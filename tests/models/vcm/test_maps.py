@@ -287,3 +287,14 @@ def test_what_does_not_apply_is_refused(model, formula, options, message):
 def test_what_a_surface_lacks_is_refused(fit, call, message):
     with pytest.raises(sv.SemivaryError, match=message):
         call(fit)
+
+
+@pytest.mark.parametrize("index", [PLACE, "(east, north)"])
+def test_a_covariate_of_the_site_is_estimated_where_rows_share_sites(index):
+    rng = np.random.default_rng(0)
+    data = simulate_map(sites=np.tile(rng.random((40, 2)), (6, 1)))
+    data["height"] = np.tile(rng.normal(size=40), 6)
+    data["y"] += 0.7 * data.height
+    results = sv.vcm(f"y ~ vc(x, by={index}) + z + height", data).fit()
+    assert results.bse["height"] < 0.1
+    assert abs(results.params["height"] - 0.7) < 3 * results.bse["height"]
