@@ -53,6 +53,8 @@ nav:
       - Repeated measures: clusters.md
       - Fixed effects and instruments: fixed-effects.md
       - Surveys, weights and imputations: surveys.md
+      - Times to an event: survival.md
+      - Maps, and two indexes: maps.md
       - Many covariates: many-covariates.md
       - Choose a family: responses.md
       - What works with what: compatibility.md
@@ -72,6 +74,8 @@ nav:
       - Tests and bands: inference.md
       - Searching for structure: searches.md
       - Intervals after selection: selection.md
+      - Groups of units in a panel: panel-method.md
+      - Subgroups: subgroup-method.md
   - Evidence:
       - Accuracy: accuracy.md
       - Calibration: calibration.md

@@ -94,6 +94,7 @@ CHOICES = {
         "`s(x)` beside its `vc()`": Choice(terms="s(x)"),
         "`n_basis=` in a term": Choice(terms="s(v, n_basis=6)"),
         "`absorb()`": Choice(terms="absorb(rater)"),
+        "`absorb()` of the cluster": Choice(terms="absorb(id)"),
         "`instrument()`": Choice(terms="instrument(z, using=z_source)"),
         "`offset=`": Choice(arguments={"offset": "shift"}),
     },

@@ -17,7 +17,7 @@ from semivary.formula.encoder import Encoder, Rows, register
 from semivary.formula.pair_axis import PairAxis
 from semivary.formula.parse import Formula, Term, parse
 from semivary.formula.response import Response, read_response
-from semivary.formula.scope import callers_scope
+from semivary.formula.scope import callers_scope, with_own_functions
 from semivary.formula.support import Support
 from semivary.formula.table import DataTable, is_missing, take
 from semivary.formula.text import quote
@@ -105,8 +105,8 @@ class Design:
         )
         taken = {*arguments.values(), *(name for name in named if isinstance(name, str))}
         with within_means("The formula", "Write fewer terms, or compute some as columns first."):
-            parsed = parse(formula, table.names, taken)
-        scope = callers_scope(formula, eval_env)
+            scope = callers_scope(formula, eval_env)
+            parsed = parse(with_own_functions(formula, scope), table.names, taken)
         wanted = None if subset is None else read_subset(table, subset)
         if freq_weights is not None:
             if parsed.survey:

@@ -23,6 +23,7 @@ PROVIDED = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all
 #: Called in a formula, these are its syntax, whatever the caller has under the same name.
 _SYNTAX = ("C", "I")
 _CONTRASTS = ("Treatment", "Sum", "Poly", "Helmert", "Diff")
+_LATER_TERMS = ("absorb", "instrument", "lags", "place", "survey")
 _INSTALLED = (*(sysconfig.get_path(part) for part in ("stdlib", "purelib", "platlib")), "<frozen")
 
 
@@ -64,6 +65,17 @@ def callers_scope(formula: str, eval_env: Any) -> Mapping[str, Any]:
         )
     # statsmodels documents 0 as the caller, but counts the caller as 1. Both are served.
     return ChainMap(*map(_variables, reversed(frames[: int(eval_env) + 1])))
+
+
+def with_own_functions(formula: str, scope: Mapping[str, Any]) -> str:
+    """Respell calls of the user's functions that share a name with a term added in release 0.3."""
+    tokens = scan.tokens(formula)
+    words = ["", *(token[0] for token in tokens), ""]
+    for k, token in reversed(list(enumerate(tokens))):
+        called = words[k] != "." and words[k + 2] == "("
+        if called and token[0] in _LATER_TERMS and callable(scope.get(token[0])):
+            formula = f"{formula[: token.end()]}.__call__{formula[token.end() :]}"
+    return formula
 
 
 def _outwards(frame: FrameType | None) -> Iterator[FrameType]:

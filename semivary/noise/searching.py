@@ -32,7 +32,7 @@ def misleads_search(noise: Noise, problem: Problem) -> bool:
         return True
     if not noise.filtered:  # a first search weights rows by its own dispersion and cluster levels
         linearised = family.is_shaped or (problem.absorbed is not None and not family.is_linear)
-        mapped = noise.mode == "auto" and any(u.ndim == 2 for u in problem.indexes)
+        mapped = noise.mode == "auto" and any(own.is_surface for own in problem.smooths)
         return noise.adopted or linearised or mapped or problem.for_selection() is not problem
     if variance and family.is_discrete and all(piece.key == MEAN for piece in variance.pieces):
         variance = None

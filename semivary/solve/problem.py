@@ -178,8 +178,8 @@ class Problem:
     @property
     def n_sites(self) -> int:
         """The fewest different points of any surface; without surfaces, the rows."""
-        counts = (len(distinct_rows(index)) for index in self.indexes if index.ndim == 2)
-        return min(counts, default=len(self))
+        maps = (index for i, index in enumerate(self.indexes) if self.smooth(i).is_surface)
+        return min((len(distinct_rows(sites)) for sites in maps), default=len(self))
 
     @property
     def precisions(self) -> Array:

@@ -167,3 +167,11 @@ def test_other_foreign_spellings(formula, message):
 def test_a_foreign_family_is_never_steered_to_another(family, message):
     with pytest.raises(sv.SemivaryError, match=message):
         sv.vcm("y ~ x", DATA, family=family)
+
+
+@pytest.mark.parametrize("name", ["absorb", "instrument", "lags", "place", "survey"])
+def test_a_users_function_keeps_its_meaning_beside_a_newer_term_of_its_name(name):
+    data, names = simulate(), {name: lambda a, b: a * b**2}
+    own = sv.vcm(f"y ~ vc(x, by=u) + {name}(z, v)", data, eval_env=names).fit()
+    plain = sv.vcm("y ~ vc(x, by=u) + I(z * v**2)", data).fit()
+    np.testing.assert_allclose(own.predict(data), plain.fittedvalues)

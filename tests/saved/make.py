@@ -107,6 +107,8 @@ MODELS = {
         {},
         {"n_groups": 2},
     ),
+    "hazard": ("vcm", "Surv(amount, event == 'Y') ~ vc(x, by=time) + z + cluster(t)", {}, SMALL),
+    "sparse_hazard": ("sparse_vcm", "Surv(amount, event == 'Y') ~ vc(x + z, by=time)", {}, SMALL),
     "subgroup_fusion": ("subgroup_aplm", "mixed ~ z + subgroup(s(u))", {}, {"method": "fusion"}),
 }
 IN_TIME, BY_SUBJECT = "~ vc(x, by=u) + z + cluster(time=row)", f"{CURVES} + cluster(id, time=t)"
@@ -136,6 +138,20 @@ NOISY = {
     "grouped": ("grouped_vcm", f"y {CHOICE} + cluster(id, time=t)", {}, SMALL),
     "panel": ("panel_vcam", f"y {UNITS}", {"weights": "w"}, SMALL),
     "panel_counts": ("panel_vcam", f"count {UNITS}", COUNTS, SMALL),
+    "bend": ("vcm", f"y {CURVES} + s(x, n_basis=5)", {}, SMALL),
+    "two_curves": ("vcm", f"y {CURVES} + vc(x, by=v)", {}, SMALL),
+    "absorbed": ("vcm", f"y {CURVES} + absorb(id + t)", {}, SMALL),
+    "absorbed_counts": ("vcm", f"count {CURVES} + absorb(id)", COUNTS, SMALL),
+    "instrumented": ("vcm", f"y {CURVES} + instrument(x, using=source)", {}, SMALL),
+    "survey": ("vcm", f"y {CURVES} + survey(w, strata=I(id // 4), psu=id)", {}, SMALL),
+    "distributed_lags": ("vcm", f"y {IN_TIME} + lags(x2, 4)", {}, SMALL),
+    "map": ("vcm", "y ~ vc(x, by=place(u, v), n_basis=12) + z", {}, {}),
+    "two_indexes": ("vcm", "count ~ vc(x, by=(u, day), n_basis=12) + z", COUNTS, {}),
+    "spatial_errors": ("vcm", "y ~ x + z + place(u, v)", {}, {}),
+    "sparse_map": ("sparse_vcm", "y ~ vc(x + z, by=place(u, v), n_basis=12)", {}, {}),
+    "panel_absorbed": ("panel_vcam", f"y {UNITS} + absorb(id)", {}, SMALL),
+    "subgroup_slopes": ("subgroup_aplm", "y ~ subgroup(s(u)) + cluster(id, random=u)", {}, TWO),
+    "subgroup_absorbed": ("subgroup_aplm", "y ~ z + subgroup(x) + absorb(id)", {}, TWO),
     "subgroup_counts": ("subgroup_aplm", "count ~ z + subgroup(s(u))", COUNTS, TWO),
     "subgroup_membership": (
         "subgroup_aplm",
@@ -166,11 +182,14 @@ def answers(results, data):
         "bse": results.bse,
         "predictions": results.predict(data).iloc[::10],
         "beyond": beyond.iloc[::10],
-        "errors": results.get_prediction(data).se_mean.iloc[::10],
         "statistics": [results.llf, results.edf, results.scale],
         "criteria": [results.aic, results.bic],
         "varying": results.structure["kind"] == "varying",
     }
+    if isinstance(results, sv.HazardResults):
+        found["survival"] = results.get_prediction(data).summary_frame().iloc[::10]
+    else:
+        found["errors"] = results.get_prediction(data).se_mean.iloc[::10]
     if found["varying"].any():
         found["bands"] = results.bands()[["estimate", "se"]].iloc[::25]
     if "row" in data and not isinstance(getattr(results, "family", None), sv.families.Quantile):
@@ -219,6 +238,7 @@ def simulated_noisy():
         row=row,
         id=row // 20,
         t=row % 20,
+        source=(data.x + data.x2 / 2).round(2),
         y=y.round(2),
         count=rng.poisson(np.exp(1 + y.clip(-4, 4) / 2)),
         share=expit(y / 2).round(3).clip(0.002, 0.998),
