@@ -32,7 +32,7 @@ def features(n):
     ids, years, noise = np.arange(n) // 10, rng.integers(20, size=n), rng.standard_normal(n)
     levels, slopes = rng.standard_normal((2, n // 10))[:, ids]
     share = 1 / (1 + np.exp(-mean))
-    return data.assign(
+    data = data.assign(
         id=ids,
         year=years,
         y=mean + noise,
@@ -44,6 +44,13 @@ def features(n):
         counts=rng.poisson(np.exp(mean) * rng.gamma(2, 1, n)),
         share=rng.beta(10 * share, 10 * (1 - share)),
         amount=rng.gamma(2.0 * rng.poisson(np.exp(mean / 2)), np.exp(mean / 2)),
+    )
+    return data.assign(
+        t=np.arange(n),
+        v=rng.random(n),
+        z=data.x + rng.standard_normal(n),
+        w=rng.uniform(1, 3, n),
+        wait=rng.exponential(np.exp(-mean)),
     )
 
 
@@ -103,6 +110,13 @@ MODELS = {
         "crossed", terms=" + cluster(id, random=0) + cluster(year, random=0)"
     ),
     "Subjects' own curves": response("own", terms=" + cluster(id, random=s(u))"),
+    "Fixed effects": response("crossed", terms=" + absorb(id + year) + cluster(id)"),
+    "An instrument": response("y", terms=" + instrument(x, using=z)"),
+    "A survey": response("nested", terms=" + survey(w, psu=id)"),
+    "Distributed lags": response("y", terms=" + lags(z, 14) + cluster(time=t)"),
+    "A hazard": feature("Surv(wait, v < 0.7) ~ vc(x, by=time)"),
+    "A map": feature("y ~ vc(x, by=place(u, v))"),
+    "Two indexes": feature("y ~ vc(x, by=(u, v))"),
     "Kernel": feature(TWO_CURVES, smoother="kernel"),
     "Kernel, clusters": feature("nested ~ vc(x, by=u) + cluster(id)", smoother="kernel"),
 }
