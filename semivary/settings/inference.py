@@ -30,10 +30,14 @@ BEND_SHARE = 0.05
 CURVE_ODDS = 20
 #: The numbers of components that a curve test tries. Doubling keeps the price of trying them low.
 LADDER = (1, 2, 4, 8, 16)
+#: A factor with very many levels is tested in their smoothest shapes, up to this many in all.
+MOST_TESTED_SHAPES = 400
 #: The tested curve keeps this much penalty, relative to its information, to bridge gaps.
 RESIDUAL_PENALTY = 1e-4
 #: With fewer clusters than this, cluster-robust errors are unreliable.
 FEW_CLUSTERS = 10
+#: But from this many series they are still better than errors that trust a learnt correlation.
+FEW_SERIES = 5
 #: The most that prewhitening removes. Nearer to one, the long-run variance is too unstable to use.
 LARGEST_RHO = 0.97
 #: A covariate competes with the intercept's curve if that can reproduce this share of it,

@@ -8,7 +8,8 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 
-from semivary._arrays import Array, invert
+from semivary._arrays import Array, inverse
+from semivary._blocks import congruent, inverted
 from semivary.errors import SemivaryError
 from semivary.families import Working
 from semivary.solve.absorbed import FixedEffects
@@ -110,6 +111,7 @@ class _Steps:
         self.first_stage: FirstStage | None = None
         self.absorbed: FixedEffects | None = None
         self.whole: Array | None = None
+        self.near: list[Array] = []
         self.count, self.gram = 0, np.zeros((0, 0))
         self.tuned = bool(len(problem.columns.curves)) or problem.random is not None
 
@@ -220,9 +222,8 @@ class _Steps:
             correction = laplace_correction(linear, self.mixed, crossed, weights * drift)
         smoothing = self.shrinkage or self.matrix.layout.penalty_of
         hidden = afresh and self._has_random_curves
-        self.mixed = solve_mixed(
-            gram, crossed, within, smoothing, n, self.scale, self.mixed, correction, afresh, hidden
-        )
+        given = self.scale, self.mixed, correction, afresh, hidden, self.near
+        self.mixed = solve_mixed(gram, crossed, within, smoothing, n, *given)
         if hidden and self.shrinkage:
             reduced = gram - crossed.T @ (self.mixed.conditional @ crossed)
             prior = self.shrinkage.prior.behind_effects(gram[:-1, :-1], reduced[:-1, :-1])
@@ -308,7 +309,7 @@ def _diagonalised(fit: SplineFit) -> SplineFit:
     """Change to parameters in which the penalty is diagonal, by a pivoted LDL' of its inverse."""
     own = np.flatnonzero(fit.layout.is_shape)
     unit = np.sqrt(fit.inverse.diagonal()[own])
-    covariance = invert(fit.penalty[np.ix_(own, own)] * np.outer(unit, unit))[0]
+    covariance = inverted(fit.penalty[np.ix_(own, own)] * np.outer(unit, unit), inverse)
     posterior = fit.inverse[np.ix_(own, own)] / np.outer(unit, unit)
     fit = replace(fit, column_edf=_shared_edf(fit, own, covariance, posterior))
     root, pivots, _, _ = scipy.linalg.lapack.dpstrf(covariance, tol=0, lower=True)
@@ -327,7 +328,7 @@ def _diagonalised(fit: SplineFit) -> SplineFit:
         fit,
         layout=replace(fit.layout, reparameterisation=reparameterisation),
         params=back @ fit.params,
-        inverse=back @ fit.inverse @ back.T,
+        inverse=congruent(back, fit.inverse),
         penalty=penalty,
         gram=None
         if fit.gram is None
@@ -346,11 +347,7 @@ def _known_gram(problem: Problem, earlier: SplineFit | None) -> Array | None:
     if problem.relative_variance is not None:
         return None
     layout, square, side = earlier.layout, earlier.gram[:, :-1], earlier.gram[:, -1]
-    back = (
-        np.eye(layout.size)
-        if layout.reparameterisation is None
-        else np.linalg.inv(layout.reparameterisation)
-    )
+    back = layout.coordinate_maps[1]
     side = back.T @ (side + square @ (earlier.params * layout.is_shape))
     return np.block([[back.T @ square @ back, side[:, None]], [side, 0]])
 
@@ -364,13 +361,15 @@ def fit_spline(
     start: Array | None = None,
     style: Style = CURVATURE,
     earlier: SplineFit | None = None,
+    near: SplineFit | None = None,
 ) -> SplineFit:
     """Fit curves, constants and random effects. `scale` is None if it is to be estimated.
 
     For a non-Gaussian family, REML is applied to each step's working linear model. One random
     effect is integrated out by quadrature where it can be, and others by Laplace's method. `start`
     is a linear predictor to begin from. An `earlier` fit, to the same rows under another noise,
-    gives both that and the layout.
+    gives both that and the layout. The variances of random effects begin at those of that fit, or
+    of one that is `near`.
     """
     if earlier is None:
         check_size(problem, scale)
@@ -386,6 +385,8 @@ def fit_spline(
     base += problem.offset
     matrix = SplineMatrix(layout, problem.x, problem.indexes, keep)
     steps = _Steps(problem, matrix, base, scale, _known_gram(problem, earlier))
+    if (near := near or earlier) and near.random:
+        steps.near = [term.covariance / near.scale for term in near.random.terms]
     if problem.instruments:
         first = partial(fit_spline, scale=None, n_basis=n_basis, style=style)
         steps.first_stage = (
