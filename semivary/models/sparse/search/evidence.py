@@ -23,7 +23,7 @@ from semivary.errors import SemivaryError
 from semivary.families import Family, Working
 from semivary.models.selection.kinds import CONSTANT, VARYING
 from semivary.models.sparse.terms import Terms, anchored_offset, standardised
-from semivary.settings.smoothing import DEFAULT_SIZE, SEARCH_SIZE
+from semivary.settings.smoothing import DEFAULT_SIZE
 from semivary.solve.clustering import RandomDesign
 from semivary.solve.mixed.gls import Precision
 from semivary.solve.mixed.precision import estimate_root, precision_of
@@ -92,7 +92,6 @@ class Mode(NamedTuple):
     precision: Precision
     weights: Array
     pull: Array
-    converged: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +139,7 @@ class Evidence:
         self.bases = [
             _wiggles(
                 u,
-                problem.columns.size_along(i, n_basis or (DEFAULT_SIZE, SEARCH_SIZE)[u.ndim - 1]),
+                problem.columns.size_along(i, n_basis or DEFAULT_SIZE),
                 self.weights,
                 problem.smooth(i),
             )
@@ -231,7 +230,6 @@ class Evidence:
         """-2 log of a structure's prior probability."""
         lowest = self.terms.lowest
         entered, varying = (kinds > 0) & (lowest == 0), (kinds == VARYING) & (lowest < VARYING)
-        entered[self.terms.lags[:, 0]] = False  # its cumulative effect has paid
         return float(self.entry_cost * entered.sum() + VARYING_COST * varying.sum())
 
     def _dispersion_cost(self, family: Family) -> float:
@@ -259,8 +257,6 @@ class Evidence:
             with np.errstate(all="ignore"):
                 mode = self.mode(noise, matrix, variances, start)
         except (np.linalg.LinAlgError, SemivaryError):
-            return None
-        if not mode.converged and mode.deviance > self.floor / _FLOOR:  # worse than no terms
             return None
         kinds = self.kinds(priors)
         criterion = float(self.misfit(mode.deviance)) + mode.logdet + np.log(variances).sum()
@@ -317,7 +313,9 @@ class _Reweighting:
         problem = replace(
             evidence.problem, family=noise.family, weights=evidence.weights, random=random
         )
-        self.converged = reweight(problem, start, self._solve, _TOLERANCE, _MOST_STEPS).converged
+        end = reweight(problem, start, self._solve, _TOLERANCE, _MOST_STEPS)
+        if not end.converged and self.deviance > evidence.floor / _FLOOR:
+            raise SemivaryError("The fit ran off, and is worse than one with no terms.")
         return Mode(*(getattr(self, name) for name in Mode._fields))
 
     def _solve(self, working: Working, eta: Array) -> Solved:
