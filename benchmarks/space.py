@@ -9,6 +9,7 @@ and PyPI's mgwr.
 
 import argparse
 import resource
+import signal
 import time
 import warnings
 from pathlib import Path
@@ -174,16 +175,29 @@ def _seconds(work):
     return time.process_time() - start
 
 
-def _gwr(data):
-    from mgwr.gwr import GWR
+def _mgwr_seconds(data, multiscale, most=60):
+    """It is stopped after `most` seconds."""
+    from mgwr.gwr import GWR, MGWR
     from mgwr.sel_bw import Sel_BW
 
-    given = [data[names].to_numpy() for names in (["east", "north"], ["y"], ["x1", "x2"])]
-    GWR(*given, Sel_BW(*given, n_jobs=1).search(), n_jobs=1).fit()
+    def fit():
+        given = [data[names].to_numpy() for names in (["east", "north"], ["y"], ["x1", "x2"])]
+        search = Sel_BW(*given, multi=multiscale, n_jobs=1)
+        width = search.search()
+        (MGWR(*given, search, n_jobs=1) if multiscale else GWR(*given, width, n_jobs=1)).fit()
+
+    signal.signal(signal.SIGPROF, signal.default_int_handler)
+    signal.setitimer(signal.ITIMER_PROF, most)
+    try:
+        return f"{_seconds(fit):.1f}"
+    except KeyboardInterrupt:
+        return f"over {most}"
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
 
 
 def speed(options):
-    """CPU seconds for three surfaces. mgcv has as many functions; mgwr has one bandwidth."""
+    """CPU seconds for three surfaces. mgcv has as many functions."""
     sv.vcm(THREE, simulated(0, 100)[0]).fit()
     for n in (2500, 100_000):
         data = simulated(0, n, waves=20)[0]
@@ -192,7 +206,8 @@ def speed(options):
             "Rows": f"{n:,}",
             "semivary": f"{_seconds(lambda data=data: sv.vcm(THREE, data).fit()):.1f}",
             "bam, discrete": f"{run_r(code, data).iloc[0, 0]:.1f}",
-            "mgwr's GWR": f"{_seconds(lambda data=data: _gwr(data)):.1f}" if n < 10_000 else "",
+            "mgwr's GWR": _mgwr_seconds(data, False) if n < 10_000 else "",
+            "mgwr's multiscale": _mgwr_seconds(data, True) if n < 10_000 else "",
         }
 
 

@@ -164,7 +164,12 @@ class _CellModel:
         self.problem, n, root = problem, len(problem), np.sqrt(working.weights) / scales
         self.adder = members(cells.codes).weighted(root * cells.loads / cells.sizes[cells.codes])
         matrix = residuals.whole_matrix()
-        gram, crossed = matrix.gram(root**2, working.residual), matrix.crossed(self.adder)
+        crossed = matrix.crossed(self.adder)
+        if fit.gram is not None and np.ndim(scales) == 0 and problem.relative_variance is None:
+            last = np.append(fit.gram[:, -1], residuals.pearson @ residuals.pearson)
+            gram = np.vstack([fit.gram, last])
+        else:
+            gram = matrix.gram(root**2, working.residual)
         sums, self.total = self.adder.T @ working.residual, gram[-1, -1] / fit.residual_dof
         self.within_dof = (n - len(sums)) * fit.residual_dof / n
         self.within = max(gram[-1, -1] - sums @ sums, 0) / self.total

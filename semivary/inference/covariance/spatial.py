@@ -12,7 +12,6 @@ where an estimate rests on the long ranges, of which a map holds few.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -27,39 +26,30 @@ from semivary.solve.fit import Fit
 
 
 class Correlated(Omega):
-    """`own` is the part that is estimated from the residuals, if any is."""
+    """`variance` is that of the score, before any weighing.
+
+    Each of the field's variances is multiplied by one of the `parts` there. `own` is the part that
+    is estimated from the residuals, if any is.
+    """
 
     def __init__(self, model: WorkingModel, own: Omega | None) -> None:
-        errors = model.problem.errors
+        errors, self.weights = model.problem.errors, model.linear.weights
         assert errors is not None and errors.field is not None
-        self.model, self.errors, self.field = model, errors, errors.field
-        self.own = own
+        self.errors, self.field, self.scale_dof = errors, errors.field, model.fit.scale_dof
         if own is None and errors.is_diagonal and not model.problem.absorbed:
-            self.own = Heteroscedastic(np.sqrt(self.field.white) * model.deleted(model.pearson))
+            own = Heteroscedastic(np.sqrt(self.field.white) * model.deleted(model.pearson))
+        self.own, equations = own, Equations(errors, self.weights)
+        self.parts = errors.scale * self.field.parts(equations.cell_sums(model.matrix))
+        if own is None:
+            self.variance = errors.scale * equations.variance(model.linear, model.linear.response)
+        else:
+            self.variance = own.meat(model) + np.tensordot(self.field.variances, self.parts, 1)
 
     def apply(self, loadings: Array) -> Array:
-        return self.errors.scale * self.errors.apply(loadings, self.model.linear.weights)
+        return self.errors.scale * self.errors.apply(loadings, self.weights)
 
     def dof(self, loadings: Array) -> Array:
-        return np.full(loadings.shape[1], self.model.fit.scale_dof)
-
-    @cached_property
-    def _sums(self) -> Array:
-        return Equations(self.errors, self.model.linear.weights).cell_sums(self.model.matrix)
-
-    @cached_property
-    def parts(self) -> Array:
-        """What each of the field's variances is multiplied by, in the score's covariance."""
-        return self.errors.scale * self.field.parts(self._sums)
-
-    @cached_property
-    def variance(self) -> Array:
-        """That of the score, before any weighing."""
-        model, scale = self.model, self.errors.scale
-        if self.own is None:
-            equations = Equations(self.errors, model.linear.weights)
-            return scale * equations.variance(model.linear, model.linear.response)
-        return self.own.meat(model) + np.tensordot(self.field.variances, self.parts, 1)
+        return np.full(loadings.shape[1], self.scale_dof)
 
 
 @dataclass(frozen=True, eq=False)
