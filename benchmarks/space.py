@@ -128,6 +128,7 @@ def calibration(options):
             zero = res.test_zero("x3")["pvalue"].item() < 0.05
             shares = constant[["x2", "x3"]].mean(), zero, constant["x1"]
             found.append([inside[0].mean(), inside[1].all(), *shares])
+            del res  # or the next formula's scope would keep it
         names = ["Pointwise", "Simultaneous", "Constant rejected", "Zero rejected", "Power"]
         means = (f"{100 * mean:.0f}" for mean in np.mean(found, axis=0))
         yield {"Design, %": name, **dict(zip(names, means, strict=True))}
@@ -142,6 +143,7 @@ def structure(options):
             data, _ = simulated(seed, 600, smooth=hard, correlated=hard, zeros=7)
             res = sv.sparse_vcm(f"y ~ vc(., by={PLACE})", data).fit()
             exact.append(res.structure["kind"].tolist() == kinds)
+            del res
         yield {"Design": name, "Exact, %": f"{100 * np.mean(exact):.0f}"}
 
 
@@ -175,7 +177,7 @@ def _seconds(work):
     return time.process_time() - start
 
 
-def _mgwr_seconds(data, multiscale, most=60):
+def _mgwr_seconds(data, multiscale, most=30):
     """It is stopped after `most` seconds."""
     from mgwr.gwr import GWR, MGWR
     from mgwr.sel_bw import Sel_BW

@@ -51,7 +51,8 @@ def check_identified(problem: Problem, layout: Layout, gram: Array) -> None:
             raise _only_one_value(names[0])
         raise _collinear(names)
     for j in columns.curves:
-        if columns.is_additive[j]:
+        # A map can reproduce any feature of its sites, whose effect then rests on the prior.
+        if columns.is_additive[j] and layout.basis_of(j).kind != "place":
             _check_against_curve(layout, gram, j, len(problem))
 
 

@@ -42,7 +42,8 @@ def _regressions(layout: Layout, held: Array) -> Iterator[Regression]:
     shapes = shapes[~np.isin(column[shapes], held)]
     # A surface with a shape for most rows would reproduce any covariate, and leave nothing of it.
     surface = np.array([i >= 0 and layout.bases[i].is_surface for i in columns.index], bool)
-    shapes = shapes[~surface[column[shapes]] | (layout.order_of[shapes] <= _LADDER[-1])]
+    most = np.where(surface, np.minimum(_LADDER[-1], layout.sizes // 2 + 1), np.inf)
+    shapes = shapes[layout.order_of[shapes] <= most[column[shapes]]]
     level, intercept = layout.is_level, column == columns.intercept
     constant = ~columns.varies[column] & ~intercept
     additive = shapes[columns.is_additive[column[shapes]]]

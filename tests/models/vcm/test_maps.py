@@ -88,6 +88,14 @@ def test_repeated_sites_count_once():
     assert len(found.curves()) == 40 and found.params["z"] == pytest.approx(0.5, abs=0.15)
 
 
+def test_a_feature_of_the_sites_is_fitted_and_flagged():
+    data = simulate_map(sites=np.repeat(np.random.default_rng(1).random((40, 2)), 5, axis=0))
+    data["height"] = np.repeat(data["w"][:40].to_numpy(), 5)
+    found = sv.vcm(f"y ~ s({PLACE}) + x + height", data.assign(y=data["y"] + data["height"])).fit()
+    assert abs(found.params["height"] - 1) < 2.5 * found.bse["height"] < 0.5
+    assert not found.check().loc["concurvity", "ok"]
+
+
 def test_far_points_get_a_warning_and_a_wider_band(fit):
     with pytest.warns(sv.SemivaryWarning, match=r"far from the data at 1 of .*\(3, 3\)"):
         errors = fit.bands([(0.5, 0.5), (3, 3)], terms="x")["se"]
