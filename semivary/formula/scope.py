@@ -6,8 +6,10 @@ import builtins
 import itertools
 import numbers
 import sysconfig
+import weakref
 from collections import ChainMap
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from inspect import CO_VARARGS, CO_VARKEYWORDS
 from types import FrameType, ModuleType
 from typing import Any
@@ -57,14 +59,14 @@ def callers_scope(formula: str, eval_env: Any) -> Mapping[str, Any]:
         return dict(eval_env)
     frames = list(_outwards(caller()[0]))
     if eval_env is None:
-        return ChainMap(_variables(frames[0]), _from_afar(formula, frames)) if frames else {}
+        return ChainMap(_kept(frames[0], formula), _from_afar(formula, frames)) if frames else {}
     if not isinstance(eval_env, numbers.Integral) or not -1 <= int(eval_env) <= len(frames):
         raise SemivaryError(
             "eval_env must be a dict of names, a patsy.EvalEnvironment, the number of calls to "
             f"look back (at most {len(frames)} here), or -1 for no variables; not {eval_env!r}."
         )
     # statsmodels documents 0 as the caller, but counts the caller as 1. Both are served.
-    return ChainMap(*map(_variables, reversed(frames[: int(eval_env) + 1])))
+    return ChainMap(*(_kept(frame, formula) for frame in reversed(frames[: int(eval_env) + 1])))
 
 
 def with_own_functions(formula: str, scope: Mapping[str, Any]) -> str:
@@ -86,6 +88,16 @@ def _outwards(frame: FrameType | None) -> Iterator[FrameType]:
 
 def _variables(frame: FrameType) -> ChainMap[str, Any]:
     return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def _kept(frame: FrameType, formula: str) -> ChainMap[str, Any]:
+    """Earlier fits are held weakly, or each one made in a loop would keep all those before it."""
+    variables, named = _variables(frame), {token[0] for token in scan.tokens(formula)}
+    for name, value in variables.maps[0].items():
+        if name not in named and type(value).__module__.startswith("semivary."):
+            with suppress(TypeError):
+                variables[name] = weakref.proxy(value)
+    return variables
 
 
 def _from_afar(formula: str, frames: list[FrameType]) -> dict[str, Any]:

@@ -90,8 +90,9 @@ def _covariates(design: Design) -> tuple[list[str], Array]:
     for j, (name, term) in enumerate(zip(design.names, design.terms, strict=True)):
         if term.factors and not term.argument:
             columns[name] = design.rows.matrix[:, j]
-        elif (index := term.argument or term.by) and not design.encoder.axes[index].period:
-            if not design.encoder.axes[index].shape:
+        elif index := term.argument or term.by:
+            axis = design.encoder.axes[index]
+            if not (axis.period or axis.shape):
                 columns[index] = design.rows.indexes[index]
     return list(columns), np.column_stack([np.zeros((design.nobs, 0)), *columns.values()])
 

@@ -1,6 +1,8 @@
 """The caller's own names in a formula, and the spellings of other packages."""
 
+import gc
 import re
+import weakref
 
 import numpy as np
 import patsy
@@ -175,3 +177,14 @@ def test_a_users_function_keeps_its_meaning_beside_a_newer_term_of_its_name(name
     own = sv.vcm(f"y ~ vc(x, by=u) + {name}(z, v)", data, eval_env=names).fit()
     plain = sv.vcm("y ~ vc(x, by=u) + I(z * v**2)", data).fit()
     np.testing.assert_allclose(own.predict(data), plain.fittedvalues)
+
+
+def test_a_fit_does_not_keep_the_one_before_it_alive():
+    fit = sv.vcm("y ~ x", DATA).fit()
+    first = weakref.ref(fit)
+    fit = sv.vcm("y ~ z", DATA).fit()
+    locals()  # before Python 3.13 a frame keeps its last snapshot, until it takes another
+    gc.collect()
+    assert first() is None
+    slope = fit.params["z"]
+    close(sv.vcm("y ~ I(z * fit.params['z'])", DATA).fit().params.iloc[1] * slope, slope)

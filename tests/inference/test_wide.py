@@ -57,3 +57,11 @@ def test_many_levels_are_tested_in_their_smoothest_shapes():
     for frame, differ in ((data, False), (slopes, True)):
         fit = sv.vcm("y ~ vc(C(g), by=u)", frame).fit(n_basis=15)
         assert (fit.test_constant().loc["C(g)", "pvalue"] < 0.01) == differ
+
+
+def test_a_wiggle_beyond_the_smoothest_shapes_is_found_among_many_curves():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(3000, 25))).add_prefix("x").assign(u=rng.random(3000))
+    data["y"] = np.sin(12 * np.pi * data.u) * data.x0 / 4 + rng.normal(size=3000)
+    curve = sv.vcm("y ~ vc(., by=u)", data).fit(noise="independent").curves()["x0"]
+    assert np.corrcoef(curve, np.sin(12 * np.pi * curve.index))[0, 1] > 0.85

@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from semivary._arrays import Array
 from semivary.settings.smoothing import PIVOT_EVIDENCE
@@ -31,6 +32,8 @@ _LARGEST = 32.0
 _FREED = 1e3
 #: With more shapes than this, a rough search uses only the smoothest; but so many of each curve.
 _MOST_ROUGH, _FEWEST_ORDERS = 250, 6
+#: That is for more curves than this. One whose other shapes have this p-value is searched afresh.
+_FEW_CURVES, _OVERLOOKED = 12, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +57,9 @@ class Shrinkage:
         kept[: prior.n_parts] = True
         pivots = kept[prior.n_parts :]
         prior = replace(prior, pivoting=prior.pivoting[pivots], bases=prior.bases[pivots])
-        start = fit.log_smoothing[kept]
-        if rough := replace(whole, prior=prior).smoothest():
-            start = rough.run(start, ROUGH_TOLERANCE).log_smoothing
-        return Shrinkage(prior, self.freed, start)
+        return Shrinkage(
+            prior, self.freed, replace(whole, prior=prior).nearer(fit.log_smoothing[kept])
+        )
 
     def _without_freed(self, gram: Array) -> tuple[Array, float]:
         """Integrate the freed directions out: the Gram matrix left, and the criterion's share."""
@@ -114,20 +116,43 @@ class Criterion:
         """That of the curves' first shapes, which is far quicker; None if the curves are few."""
         places = self.prior.places
         count = max(_MOST_ROUGH // max(places.shape[1], 1), _FEWEST_ORDERS)
-        if count >= len(places) or np.sum(places >= 0) <= _MOST_ROUGH:
+        if places.shape[1] <= _FEW_CURVES or np.sum(places >= 0) <= _MOST_ROUGH:
+            return None
+        if count >= len(places):
             return None
         kept = np.setdiff1d(np.arange(len(self.gram)), places[count:])
         places = np.where(places < 0, -1, kept.searchsorted(places))[:count]
         prior = replace(self.prior, places=places, shapes=self.prior.shapes[:, :count])
         return replace(self, prior=prior, gram=self.gram[np.ix_(kept, kept)])
 
+    @property
+    def _first(self) -> Array:
+        sizes = np.full(self.prior.n_parts, np.log(_FIRST_SIZE * self.nobs))
+        return np.append(sizes, np.zeros(len(self.prior.pivoting)))
+
+    def nearer(self, start: Array) -> Array:
+        """Improve a start on the smoothest shapes alone.
+
+        A curve that is all in its other shapes would be left flat, which is a local minimum. So a
+        score test of those shapes sends it back to the usual start.
+        """
+        if (rough := self.smoothest()) is None:
+            return start
+        fit, prior = rough.run(start, ROUGH_TOLERANCE), self.prior
+        others = prior.places[len(rough.prior.places) :]
+        kept = np.setdiff1d(np.arange(len(self.gram) - 1), others)
+        scores = self.gram[:-1, -1] - self.gram[:-1, kept] @ fit.params
+        squares = scores**2 / (fit.scale * self.gram.diagonal()[:-1].clip(1e-300))
+        sums, counts = np.cumsum(squares[others] * (others >= 0), 0), np.cumsum(others >= 0, 0)
+        overlooked = special.chdtrc(counts.clip(1), sums).min(axis=0) < _OVERLOOKED
+        parts = (prior.shapes.any(axis=1) @ (prior.directions[overlooked] != 0).T).any(axis=1)
+        position, afresh = fit.log_smoothing.copy(), np.flatnonzero(parts)
+        position[afresh] = np.maximum(position, self._first)[afresh]
+        return position
+
     def run(self, start: Array | None, tolerance: float) -> Penalised:
         """Minimise the criterion."""
-        if start is None and (rough := self.smoothest()):
-            start = rough.run(None, ROUGH_TOLERANCE).log_smoothing
-        if start is None:
-            start = np.zeros(self.prior.n_parts + len(self.prior.pivoting))
-            start[: self.prior.n_parts] = np.log(_FIRST_SIZE * self.nobs)
+        start = self.nearer(self._first) if start is None else start
         bounds, squares = (-np.inf, _LARGEST), self.gram[-1, -1]
         return minimise(self.solve, self.derivatives, start, bounds, tolerance, squares)
 
