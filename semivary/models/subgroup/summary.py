@@ -12,6 +12,7 @@ from semivary.formula.units import NICKELL
 from semivary.models.subgroup.effects import effect_names
 from semivary.models.subgroup.estimates import SubgroupEstimates
 from semivary.models.subgroup.membership import membership_text
+from semivary.models.subgroup.mixture.criterion import LEAST_GAIN
 from semivary.results.checks import failure_notes
 from semivary.results.curves import grid
 from semivary.results.forecast.history import lags_response
@@ -225,7 +226,15 @@ def _criterion_notes(results: SubgroupEstimates) -> list[str]:
         "icl": "The criterion compares models with constant shares. Shares that change then earned "
         "a further subgroup under the ICL, which also charges for overlap.",
     }
-    return [notes[name] for name in _further_criteria(results)]
+    found, table = [notes[name] for name in _further_criteria(results)], results._fit.criterion
+    if "margin" in table and not found:
+        usable = table["large_enough"] & ~table["nested"]
+        if (table["criterion"][usable] < table["criterion"][results.n_groups - 1]).any():
+            found.append(
+                "A lower criterion was passed over: each further subgroup must also raise the "
+                f"log-likelihood of one by {LEAST_GAIN * results._n_independent:.1f}."
+            )
+    return found
 
 
 def _criterion_table(results: SubgroupEstimates) -> Table:
@@ -238,7 +247,7 @@ def _criterion_table(results: SubgroupEstimates) -> Table:
             remark += ", then made cubic" * bool(cubic and not further)
         elif count in results._rival_counts:
             remark = "toss-up"
-        elif "margin" not in row and not results._count_fixed:  # a file that holds no reasons
+        elif not results._count_fixed and not further:
             lower = row["criterion"] < table["criterion"][results.n_groups]
             remark = remark or "gain not convincing" * bool(lower)
         scores = [f"{row[name]:.1f}".replace("nan", "") for name in ("criterion", *further, "llf")]

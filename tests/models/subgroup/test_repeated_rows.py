@@ -24,6 +24,7 @@ from semivary.models.subgroup.mixture.parameters import (
     pack,
     unpack,
 )
+from semivary.replication.designs.subgroups import make_subgroups
 
 GROWTH, SLOPES = "y ~ subgroup(s(t)) + cluster(id)", "y ~ subgroup(x1 + x2) + absorb(id)"
 JOINT = SkewT(0.0, 0.2, True)
@@ -274,3 +275,12 @@ def test_subgroups_on_different_stretches_are_counted_but_a_jump_is_not(overlap,
     results = sv.subgroup_aplm("y ~ subgroup(s(z))", {"y": y, "z": z}).fit()
     assert results.n_groups == count
     assert results.criterion["margin"].idxmin() == count
+
+
+def test_a_mixture_that_is_only_cheaper_is_passed_over_and_the_summary_says_why():
+    data, truth = make_subgroups("kink", seed=3800001)
+    results = sv.subgroup_aplm(truth.formula, data).fit()
+    table = results.criterion
+    assert (results.n_groups, table["criterion"].idxmin()) == (1, 2)
+    close(table["margin"][2], 2 * (0.01 * 200 - table["llf"].diff()[2]), 0.02)
+    assert "log-likelihood of one by 2.0" in " ".join(str(results.summary()).split())

@@ -18,7 +18,7 @@ from semivary.terms.spline import ORDER
 
 #: A further subgroup costs at least this much log-likelihood per subject. Otherwise any small
 #: flaw in the errors' law would turn into subgroups once the sample is large.
-_LEAST_GAIN = 0.01
+LEAST_GAIN = 0.01
 #: The parameters of a plain subgroup, a parabola and a share, whose price counts towards that.
 _PLAIN_SUBGROUP = 4
 #: With several subgroups, t errors, noise slopes or a subgroup's own noise need this many rows per
@@ -86,7 +86,7 @@ class Candidate:
             extra += 2 * len(slopes) * np.log(len(sample.noise_columns))
         k += sum(map(len, self.basis.knots))
         paid = min(sample.n_own + 1, _PLAIN_SUBGROUP) * np.log(sample.n_subjects)
-        extra += (self.n_groups - 1) * max(2 * _LEAST_GAIN * sample.n_subjects - paid, 0)
+        extra += (self.n_groups - 1) * max(2 * LEAST_GAIN * sample.n_subjects - paid, 0)
         return -2 * self.fit.objective + k * np.log(sample.n_subjects) + extra
 
     @cached_property
@@ -149,10 +149,17 @@ def better(*candidates: Candidate) -> Candidate:
 
 
 def lead(more: Candidate, fewer: Candidate) -> float:
-    """By how much a model with more subgroups wins, on the criterion that favours it less."""
+    """By how much a model with more subgroups wins, on the number that favours it least.
+
+    Single rows must also fit several subgroups better than one: a mixture that only describes
+    them with fewer parameters does not show that there are subgroups.
+    """
     if any(more.rank[:2]):
         return -np.inf
     least = fewer.criterion - more.criterion
+    if fewer.n_groups == 1 and more.fit.sample.subjects is None:
+        asked = LEAST_GAIN * more.fit.sample.n_subjects * (more.n_groups - 1)
+        least = min(least, 2 * (more.fit.value - fewer.fit.value - asked))
     if least < -TOSS_UP:  # the other takes a climb, and could only confirm this
         return least
     return min(least, fewer.skewed.criterion - more.skewed.criterion)
