@@ -22,8 +22,7 @@ class Widening:
     """The fitted prior covariance is multiplied by `times`, and a floor is added to each curve's.
 
     That is a line and a smooth part. The slope, and the wiggle numbered `last`, gain `floor` times
-    their sampling variance. A periodic curve has one more wiggle in place of the slope. A surface
-    has as many along each side, so the square of `last`.
+    their sampling variance. A periodic curve has one more wiggle in place of the slope.
     """
 
     times: float
@@ -49,7 +48,7 @@ class Widening:
         )
         prior += self.times * more
         for places, j in zip(layout.places.T, layout.columns.curves, strict=True):
-            own, last = places[places >= 0], self.last ** (1 + layout.basis_of(j).is_surface)
+            own, last = places[places >= 0], layout.basis_of(j).shapes_within(self.last)
             slope, wiggles = own[layout.order_of[own] == 1], own[layout.order_of[own] > 1]
             prior[slope, slope] += self.floor / information[slope]
             prior[wiggles, wiggles] += self.floor / information[own[: last + 1][-1]]

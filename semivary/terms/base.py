@@ -68,6 +68,10 @@ class Smooth(ABC):
         """The default size, where not that of splines. `slopes` counts the covariates' curves."""
         return None
 
+    def shapes_within(self, wiggle: int) -> int:
+        """The position of the shape that is as fine as a spline's wiggle of this number."""
+        return wiggle
+
     def combine(self, values: Array, table: Array) -> Array:
         """The functions at the values, times a vector or a matrix of their coefficients."""
         parts = blocks(len(values), 2**14)

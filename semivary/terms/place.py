@@ -69,6 +69,9 @@ class Place(Bivariate):
         room = min(rows, smoothing.SLOPE_FUNCTIONS) / slopes
         return int(np.clip(room, 10, smoothing.SURFACE_SIZE))
 
+    def shapes_within(self, wiggle: int) -> int:
+        return wiggle**2
+
     def place(self, values: Array, size: int, shrinks: bool = False, flat: bool = False) -> Self:
         points = self.points(values)
         knots = k_means(points, max(size, _FEWEST_KNOTS))

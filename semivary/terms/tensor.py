@@ -44,6 +44,10 @@ class Tensor(Bivariate):
         room = min(rows / 2, smoothing.SLOPE_FUNCTIONS) / max(slopes, 1)
         return int(np.clip(room, 10, smoothing.SURFACE_SIZE))
 
+    def shapes_within(self, wiggle: int) -> int:
+        """Each margin has a line before its wiggles."""
+        return (wiggle + 1) ** 2
+
     def place(self, values: Array, size: int, shrinks: bool = False, flat: bool = False) -> Self:
         most = max(smoothing.DEFAULT_SIZE, size // 5)
         first, second = (
