@@ -425,7 +425,7 @@ def _plain(product: Product, inside: str, cycles: dict[str, Cycle]) -> Term:
             raise SemivaryError(f"{scan.shorten(product[0])} is mgcv's spelling. {advice}")
         raise _misuse(product[0], "s")
     if inside and "n_basis" in named:
-        raise SemivaryError(f"s() takes no n_basis= inside {inside}().")
+        raise SemivaryError(f"s() takes no n_basis= inside {inside}(). Pass n_basis= to fit().")
     if inside and read_pair(positional[0]):
         raise SemivaryError(f"Inside {inside}(), s() takes one variable. For a surface, use vcm.")
     return Term(argument=_periodic(_index(positional[0]), named, cycles))

@@ -84,6 +84,8 @@ class VCMEstimates(Results):
         return Timing.of(self.design, self._stated_design, name)
 
     def _time_axis(self) -> Axis | None:
+        if axis := self._stated_design.encoder.axes.get(self._noise.time_name):
+            return axis
         return self._timing.axis if self._timing else None
 
     @cached_property
