@@ -253,7 +253,9 @@ def _call(results, data, name):
     if name in ("llf", "aic", "bic") and hasattr(results, "design"):
         has_none = results.design.sample or results.design.instruments
         if isinstance(results, sv.PanelVCAMResults):  # nor have counts with a learnt noise
-            has_none = results.noise.adopted and results.design.formula.startswith(("count", "wide"))
+            has_none = results.noise.adopted and results.design.formula.startswith(
+                ("count", "wide")
+            )
         numbers = numbers[:0] if has_none else numbers
     if name in ("cluster_effects", "first_stage"):  # a constant has no place on an index
         numbers = numbers.drop(columns=["at", "u", "v"], errors="ignore")

@@ -88,8 +88,8 @@ class Residuals:
         return self._matrix(np.arange(len(self.problem)))
 
     @cached_property
-    def corrected(self) -> tuple[Array, Array, Array]:
-        """Informative rows of `sample`, their residuals over root(1 - leverage), and leverages."""
+    def leverage(self) -> Array:
+        """That of each row in `sample`."""
         rows, fit, clusters = self.sample, self.fit, self.clusters
         variance, weights = self._matrix(rows).quadratic(fit.gain), self.working.weights[rows]
         weights = (
@@ -108,6 +108,12 @@ class Residuals:
         leverage = (weights * variance).clip(0)
         if self.problem.absorbed:
             leverage += self.problem.absorbed.at(self.working.weights).leverage
+        return leverage
+
+    @cached_property
+    def corrected(self) -> tuple[Array, Array, Array]:
+        """Informative rows of `sample`, their residuals over root(1 - leverage), and leverages."""
+        rows, leverage = self.sample, self.leverage
         kept = leverage < _MOST_LEVERAGE
         return rows[kept], self.sizes[rows[kept]] / np.sqrt(1 - leverage[kept]), leverage[kept]
 

@@ -16,8 +16,9 @@ from semivary.noise.serial import Correlation
 from semivary.noise.slopes import direction
 from semivary.noise.spatial import with_fine_detail
 from semivary.noise.survey import DesignEffects
+from semivary.noise.tails import find_outliers
 from semivary.noise.variance import MEAN
-from semivary.settings.noise import LARGEST_CORRELATION
+from semivary.settings.noise import CURVE_LEVERAGE, LARGEST_CORRELATION, ROW_EVIDENCE
 from semivary.solve.problem import Columns, Problem
 from semivary.solve.spline import SplineFit, fit_spline
 
@@ -37,6 +38,13 @@ def misleads_search(noise: Noise, problem: Problem) -> bool:
     if variance and family.is_discrete and all(piece.key == MEAN for piece in variance.pieces):
         variance = None
     return bool(noise.correlation or variance or noise.slopes or noise.tails or family.is_shaped)
+
+
+def has_influential_outlier(stated: Problem, pilot: Problem, fit: SplineFit, noise: Noise) -> bool:
+    """Whether one row could have had a term selected, in a `fit` to the `pilot`'s columns."""
+    if noise.filtered or noise.mode != "auto":
+        return False
+    return _own_variances(stated, Residuals(noise.apply(pilot), fit), noise) is not None
 
 
 def first_search(problem: Problem) -> Problem:
@@ -76,7 +84,8 @@ def search_problem(
     working = fit.working(noisy)
     linear = replace(linear, y=fit.eta + working.residual, weights=working.weights)
     noise = with_fine_detail(noise, noisy, fit, request.sites)
-    if wider is pilot and not noise.only_smooths:
+    own = _own_variances(stated, residuals, noise)
+    if wider is pilot and not noise.only_smooths and own is None:
         return linear
     if noise.correlation:
         pairs = noise.timeline(pilot.clusters).n_pairs
@@ -84,6 +93,9 @@ def search_problem(
     sizes, factor = error_sizes(residuals, noise, fit, None, wider), 1 / working.weights.mean()
     errors = noise.error_covariance(pilot, sizes, wider.mixed)
     errors = replace(errors, sensitivity=None, absorbed=stated.absorbed)
+    if own is not None:
+        shared = 1.0 if errors.relative_variance is None else errors.relative_variance
+        errors = replace(errors, relative_variance=shared * own)
     return replace(
         linear,
         weights=working.weights * factor,
@@ -91,6 +103,35 @@ def search_problem(
         others=(),
         errors=errors.at_weights_times(factor),
     )
+
+
+def _own_variances(stated: Problem, residuals: Residuals, noise: Noise) -> Array | None:
+    """How much each row's variance is raised, so that no one row is evidence for a term.
+
+    A row with the standardised deleted residual z, the leverage h on a term and the variance v adds
+    z^2 h / (1 - h + v h) to that term's score statistic. This is the least v that holds it to
+    `ROW_EVIDENCE`. Raising the variance of every outlier would drop an effect that is large in a
+    few rows, and matters on average.
+    """
+    fit = residuals.fit
+    if fit.family.is_shaped or not fit.free_scale:
+        return None
+    variances = 1.0 if noise.relative_variance is None else noise.relative_variance
+    squares, rest = residuals.within**2, (1 - residuals.leverage).clip(0.01)
+    studentised = (residuals.within / np.sqrt(variances))[residuals.sample] / np.sqrt(rest)
+    if not len(find_outliers(studentised)):
+        return None
+    level = np.mean(squares / variances)
+    squares[residuals.sample] /= rest**2
+    squares /= variances * level * ROW_EVIDENCE
+    weights, x = residuals.working.weights / variances, stated.x
+    rows, means = np.flatnonzero(squares > 1), weights @ x / weights.sum()
+    totals = np.einsum("i,ij,ij->j", weights, x, x) - weights.sum() * means**2
+    shares = (x[rows] - means) ** 2 / np.where(totals > 0, totals, np.inf)
+    leverage = CURVE_LEVERAGE * weights[rows] * shares.max(axis=1, initial=1 / weights.sum())
+    own = np.ones(len(squares))
+    own[rows] += (squares[rows] - 1 / leverage.clip(max=1)).clip(0)
+    return own if own.max() > 1 else None
 
 
 def _under_design(stated: Problem, pilot: Problem, fit: SplineFit, request: Request) -> Problem:

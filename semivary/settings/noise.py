@@ -70,6 +70,10 @@ SLOPES_DIFFER = 0.01
 FEWEST_CLUSTERS, MOST_DIRECTIONS = 5, 3
 #: The degrees of freedom tried for a t distribution.
 TAIL_DOFS = (1.5, 2.0, 3.0, 4.0, 6.0, 10.0)
+#: The most that one row adds to the score statistic of a term in a search: two standard errors.
+ROW_EVIDENCE = 4.0
+#: A row's leverage on a curve, over that on a constant: about the shapes that a search tries first.
+CURVE_LEVERAGE = 5.0
 #: A row is an outlier if normal errors would reach as far in under this share of samples.
 OUTLIER_LEVEL = 0.01
 

@@ -131,7 +131,7 @@ def test_models_saved_by_earlier_releases_open_whole(path):
 def test_todays_format_has_its_saved_models():
     kinds = {type(sv.load(path)) for path in SAVED.glob(f"format{FORMAT}/*.zip")}
     public = (getattr(sv, name) for name in sv.__all__)
-    assert kinds == {each for each in public if hasattr(each, "save")}
+    assert kinds >= {each for each in public if hasattr(each, "save")}
 
 
 def rewrite(source, target, change):

@@ -236,3 +236,26 @@ def test_a_few_series_are_not_trusted_in_silence(count, cov_type):
     )
     with pytest.warns(sv.SemivaryWarning, match=f"{count} (series are too few|clusters)"):
         assert sv.vcm("y ~ vc(x, by=u) + cluster(id)", data).fit().cov_type == cov_type
+
+
+def with_candidates(seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({f"p{j}": rng.standard_t(3, 600) for j in range(6)})
+    data = data.assign(u=rng.random(600), x=rng.integers(0, 2, 600))
+    return data.assign(y=np.sin(6 * data.u) + rng.normal(size=600)), rng
+
+
+@pytest.mark.parametrize("search", [sv.sparse_vcm, sv.grouped_vcm])
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_a_search_does_not_select_a_covariate_to_explain_one_outlier(search, seed):
+    data, _ = with_candidates(seed)
+    data["y"] += data.x + 25 * (data.index == data.p0.abs().idxmax())
+    kinds = search("y ~ vc(., by=u)", data).fit().structure["kind"]
+    assert kinds["x"] != "zero" and kinds["p0"] == "zero"
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_a_search_keeps_an_effect_that_is_large_in_a_few_rows(seed):
+    data, rng = with_candidates(seed)
+    data["y"] += 15 * data.x * (rng.random(600) < 0.1)
+    assert sv.sparse_vcm("y ~ vc(., by=u)", data).fit().structure["kind"]["x"] != "zero"

@@ -21,7 +21,12 @@ from semivary.models.vcm.fitting import Asked, FitOptions, fit_design, fit_mean
 from semivary.models.vcm.survey import check_survey
 from semivary.noise.learning import learn_noise
 from semivary.noise.model import Noise
-from semivary.noise.searching import first_search, misleads_search, search_problem
+from semivary.noise.searching import (
+    first_search,
+    has_influential_outlier,
+    misleads_search,
+    search_problem,
+)
 from semivary.solve.problem import Problem
 from semivary.solve.spline import MAXITER, SplineFit, fit_spline
 
@@ -121,7 +126,8 @@ class SelectingModel(Model):
                 fit, noise = learn_noise(refitted, request, family.known_scale, False, _plain_fit)
             else:
                 fit, noise = pilot = fit_mean(built[0], family, FitOptions(), asked)
-            if not (misleads_search(noise, refitted) or request.uncounted):
+            again = misleads_search(noise, refitted) or request.uncounted
+            if not (again or has_influential_outlier(problem, refitted, fit, noise)):
                 return outcome, built, pilot
             seen = search_problem(problem, refitted, fit, noise, request)
             outcome = select(replace(seen, held=column_kinds(built[1])))
