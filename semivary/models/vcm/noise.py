@@ -54,9 +54,8 @@ class FittedNoise(NoiseMembers):
         if field is None or axis is None:
             return []
         correlation, distance = neighbour_correlation(field, self._fitted.pilot.scale)
-        return [
-            f"nearby errors are correlated, {correlation:.2f} at {axis.show_distance(distance)}"
-        ]
+        size = f"{correlation:.2f}" if correlation >= 0.01 else "under 0.01"
+        return [f"nearby errors are correlated, {size} at {axis.show_distance(distance)}"]
 
     @property
     def time(self) -> str | None:
