@@ -35,6 +35,8 @@ from semivary.terms.base import Smooth
 VARYING_COST = 2.5
 #: The prior variance of a level that is always kept: flat, for practical purposes.
 FLAT = 1e8
+#: With more rows than this, the shortlisted terms' columns are too large to keep.
+_MOST_KEPT_ROWS = 10_000
 #: Reweighting ends when the fit moves by less than this many standard errors.
 _TOLERANCE = 0.01
 _MOST_STEPS = 40
@@ -167,6 +169,10 @@ class Evidence:
         self._last: tuple[Array, Precision] | None = None
         #: The `levels` in the space that `columns` are given in.
         self.seen_levels = self.levels
+        #: Where all models have one V, each term's products in it are kept for the next step.
+        fixed = self.given is not None or (family.is_linear and not problem.mixed)
+        self.known_products: dict[int, tuple[Array, Array, dict[int, Array]]] | None
+        self.known_products = {} if fixed and self.n <= _MOST_KEPT_ROWS else None
 
     def size_limit(self, term: int) -> int:
         index = self.terms.index[term]

@@ -68,7 +68,7 @@ def rank_moves(evidence: Evidence, fit: Scored, outside: bool = True) -> list[Mo
     for term in [*fit.priors, *(shortlist(evidence, fit, weighted) if outside else ())]:
         shape = evidence.terms.widths[term], evidence.size_limit(term)
         if shape[1]:
-            alike[shape].append(_view(evidence, fit, weighted, term, spans.get(term)))
+            alike[shape].append(_view(evidence, fit, weighted, term, spans))
     moves = [m for shape, views in alike.items() for m in _moves(evidence, fit, views, *shape)]
     return sorted(moves, key=lambda move: move.change)
 
@@ -110,13 +110,34 @@ def _diagonal_change(
     return np.log1p(variance * information) - score**2 / (information + 1 / variance) / scale
 
 
-def _view(evidence: Evidence, fit: Scored, weighted: Array, term: int, span: slice | None) -> _View:
-    columns = evidence.columns(term, evidence.size_limit(term))
-    crossed = weighted.T @ columns
+def _products(
+    evidence: Evidence, fit: Scored, weighted: Array, term: int, spans: dict[int, slice]
+) -> tuple[Array, Array, Array]:
+    """A term's columns C, with C'V^-1 C, and B'V^-1 C for the model's columns B."""
+    if (known := evidence.known_products) is None:
+        columns = evidence.columns(term, evidence.size_limit(term))
+        return columns, columns.T @ fit.precision(columns), weighted.T @ columns
+    if term not in known:
+        columns = evidence.columns(term, evidence.size_limit(term))
+        known[term] = columns, columns.T @ fit.precision(columns), {}
+    known[term] = columns, own, crossed = known.pop(term)
+    if len(known) > len(spans) + 2 * SHORTLIST:
+        del known[next(iter(known))]  # the one that was used longest ago
+    parts = [np.zeros((0, columns.shape[1]))]
+    for other, span in spans.items():
+        if len(crossed.get(other, ())) < span.stop - span.start:
+            crossed[other] = weighted[:, span].T @ columns
+        parts.append(crossed[other][: span.stop - span.start])
+    return columns, own, np.concatenate(parts)
+
+
+def _view(
+    evidence: Evidence, fit: Scored, weighted: Array, term: int, spans: dict[int, slice]
+) -> _View:
+    columns, own, crossed = _products(evidence, fit, weighted, term, spans)
     solved = fit.inverse @ crossed
-    information = columns.T @ fit.precision(columns) - crossed.T @ solved
-    score = fit.pull @ columns
-    if span is None:
+    information, score = own - crossed.T @ solved, fit.pull @ columns
+    if (span := spans.get(term)) is None:
         return _View(term, information, score, fit.deviance, 0.0)
     # Put back what the term's present columns took.
     own, logdet = invert(fit.inverse[span, span])
