@@ -24,12 +24,15 @@ PAGE = ROOT / "docs" / "compatibility.md"
 def conflicts(sweep, item):
     """The other choices that this one is refused with, in any model or in those named.
 
-    Refusals with one message have one cause, so their choices are pooled: the sweep meets only
-    some of the ways to join three.
+    A model's refusals with one message have one cause, so their choices are pooled: the sweep
+    meets only some of the ways to join three. A cause of more choices than that rests on the
+    number of rows that they leave, and is no conflict.
     """
     pooled = defaultdict(set)
     for cause, message in sweep.refusals.items():
-        pooled[dict(cause).get("model", ""), message] |= cause
+        model = dict(cause).get("model", "")
+        if len(cause) - bool(model) <= 2:
+            pooled[model, message if model else cause] |= cause
     found = defaultdict(set)
     for (model, _), items in pooled.items():
         if item in items:
