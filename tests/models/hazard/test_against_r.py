@@ -53,7 +53,7 @@ def test_survival_and_martingale_residuals_are_near_coxs(colon):
     assert (np.abs(ours.estimate - theirs.estimate.to_numpy()) < 0.3 * theirs.se.to_numpy()).all()
     np.testing.assert_allclose((ours.upper - ours.lower) / 3.92, theirs.se, rtol=0.08)
     residuals = R.loc["martingale"].estimate.rename(int).sort_index()
-    np.testing.assert_allclose(results.resid[:20], residuals, atol=0.03)
+    np.testing.assert_allclose(results.resid_martingale[:20], residuals, atol=0.03)
 
 
 def test_each_arms_restricted_mean_is_near_kaplan_meiers(colon):
