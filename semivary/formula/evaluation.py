@@ -210,7 +210,7 @@ class Evaluator:
     def _lagged(self, lag: Lag) -> Values:
         if self.time is None:
             raise SemivaryError(
-                "lag() needs to know the order of the rows. Add cluster(id, time=t), or "
+                "A lag needs to know the order of the rows. Add cluster(id, time=t), or "
                 "cluster(time=t) for a single series."
             )
         times = normalise(self._everywhere(self.time, self.values), self.time.code)

@@ -24,7 +24,8 @@ def _follow_up_facts(results: HazardEstimates) -> list[tuple[str, str]]:
     if subjects is None:
         counts = "Subjects", f"not counted, as Surv() has no id=; the rows hold {events}"
     low, high = map(axis.show, follow_up.cuts[[0, -1]])
-    total = number(float(np.sum(follow_up.stop - follow_up.start)))
+    time = float(np.sum(follow_up.stop - follow_up.start))
+    total = f"{time:,.0f}" if time >= 1000 else number(time)
     return [counts, ("Follow-up", f"{axis.name} from {low} to {high}; {total} at risk in all")]
 
 
