@@ -8,7 +8,8 @@ import numpy as np
 
 from semivary._arrays import Array, inverse_root, invert
 from semivary.inference.score import Score
-from semivary.solve.penalty.confounding import MOST_PER_ROW, RIDGE
+from semivary.settings.smoothing import MOST_PER_ROW
+from semivary.solve.penalty.confounding import RIDGE
 
 
 def concurvity(score: Score) -> Array:

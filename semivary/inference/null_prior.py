@@ -8,14 +8,13 @@ prior would reject far too often. So the priors are fitted again without what is
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from semivary._arrays import Array, invert
 from semivary.inference.working import WorkingModel
 from semivary.settings.inference import FOLLOWING_SHARE
-from semivary.solve.penalty.confounding import MOST_PER_ROW, RIDGE
+from semivary.settings.smoothing import MOST_PER_ROW
+from semivary.solve.penalty.confounding import RIDGE
 from semivary.solve.penalty.newton import Penalised
 from semivary.solve.penalty.prior import Prior
 from semivary.solve.penalty.shrinkage import ROUGH_TOLERANCE, Criterion
@@ -58,7 +57,7 @@ def null_fit(model: WorkingModel, absent: Array) -> Penalised:
     square = square * np.outer(kept, kept) + np.diag(1.0 * (absent & layout.is_level))
     gram = np.block([[square, (side * kept)[:, None]], [side * kept, total]])
     prior = Prior.of(model.problem, layout, model.linear.weights.sum())
-    prior = replace(prior, pivoting=prior.pivoting[:0], bases=prior.bases[:0])
+    prior = prior.with_pivots(slice(0))
     return Criterion(prior, gram, len(model.problem), fit.scale).run(None, ROUGH_TOLERANCE)
 
 

@@ -28,6 +28,12 @@ RISE = 0.5
 FALL, LEVEL_FALL, DETAIL_FALL = 0.3, 2.0, 3.0
 #: A pivot offset costs a degree of freedom, so it is kept only if its Wald statistic exceeds this.
 PIVOT_EVIDENCE = 25.0
+#: A covariate is centred along the index if the intercept's curve reproduces this share of a shape
+#: of its own curve. Each shape counts by its share to this power.
+#: Centring more would make a smooth intercept rough for nothing.
+ALIASED_SHARE, ALIASED_POWER = 0.98, 50
+#: Such shares mean little where the coordinates number over this share of the rows.
+MOST_PER_ROW = 0.3
 #: A shape is freed when the curves reproduce this share of a covariate, beyond chance. Below it
 #: the standard errors' allowance for smoothing bias is enough, and freeing costs accuracy.
 CONFOUNDING_SHARE = 0.4

@@ -27,6 +27,7 @@ from semivary.solve.mixed.laplace import cluster_blocks, laplace_correction
 from semivary.solve.mixed.quadrature import can_integrate
 from semivary.solve.mixed.reml import MixedSolution, solve_mixed
 from semivary.solve.penalty.baseline import baseline_directions
+from semivary.solve.penalty.centring import local_centrings
 from semivary.solve.penalty.confounding import freed_directions
 from semivary.solve.penalty.newton import Penalised
 from semivary.solve.penalty.prior import Prior
@@ -286,7 +287,8 @@ class _Steps:
         freed = freed_directions(self.matrix.layout, prior, gram, n, self.problem.n_sites, held)
         if self.problem.family.is_hazard:
             freed = np.hstack([freed, baseline_directions(self.problem, self.matrix.layout, gram)])
-        self.shrinkage = Shrinkage(prior, freed).pruned(gram, n, self.scale)
+        ways, given = local_centrings(self.matrix.layout, self.gram, n), (gram, n, self.scale)
+        self.shrinkage = Shrinkage(prior, freed).centred(ways, *given).pruned(*given)
 
 
 def _shared_edf(fit: SplineFit, own: Array, covariance: Array, posterior: Array) -> Array:

@@ -14,15 +14,13 @@ import numpy as np
 import scipy.linalg
 
 from semivary._arrays import Array
-from semivary.settings.smoothing import CONFOUNDING_SHARE
+from semivary.settings.smoothing import CONFOUNDING_SHARE, MOST_PER_ROW
 from semivary.solve.layout import Layout
 from semivary.solve.penalty.prior import Prior
 from semivary.solve.penalty.shrinkage import ROUGH_TOLERANCE, Criterion
 
-#: That share is looked for in each curve's first so many coordinates...
+#: That share is looked for in each curve's first so many coordinates.
 _LADDER = (1, 2, 3, 5, 8, 12, 20, 40)
-#: ...while they number under this share of the rows.
-MOST_PER_ROW = 0.3
 #: Relative to its information, each coordinate gets this ridge, which bridges gaps in the index.
 RIDGE = 1e-4
 
@@ -108,7 +106,7 @@ def _shape(
     reader = np.zeros((len(gram), len(used) + 1))
     reader[used, np.arange(len(used))], reader[regression.covariates, -1] = wanted, combination
     places = np.where(prior.places < 0, -1, shapes.searchsorted(prior.places))
-    plain = replace(prior, places=places, pivoting=prior.pivoting[:0], bases=prior.bases[:0])
+    plain = replace(prior, places=places).with_pivots(slice(0))
     found = Criterion(plain, reader.T @ gram @ reader, nobs, None).run(None, ROUGH_TOLERANCE)
     direction, left = np.zeros(len(gram) - 1), np.clip(found.scale * nobs, 1e-4, 0.9)
     direction[shapes] = (found.params * wanted)[: len(shapes)] / np.sqrt(left * (1 - left))

@@ -104,6 +104,9 @@ class Prior:
             seen.append(np.tensordot(self.shapes, own[self.places] @ self.directions**2))
         return replace(self, shapes=self.shapes * (seen[0] / seen[1]).clip(1)[:, None, None])
 
+    def with_pivots(self, kept: Array | slice) -> Prior:
+        return replace(self, pivoting=self.pivoting[kept], bases=self.bases[kept])
+
     @property
     def n_parts(self) -> int:
         return len(self.shapes)

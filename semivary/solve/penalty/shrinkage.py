@@ -10,6 +10,7 @@ less a term of rank one if the scale is estimated.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,6 +19,7 @@ from scipy import special
 
 from semivary._arrays import Array
 from semivary.settings.smoothing import PIVOT_EVIDENCE
+from semivary.solve.penalty.centring import LocalCentring
 from semivary.solve.penalty.newton import Penalised, minimise
 from semivary.solve.penalty.prior import Prior
 from semivary.solve.penalty.reml import solve_hessian
@@ -43,6 +45,25 @@ class Shrinkage:
     prior: Prior
     freed: Array
     start: Array | None = None
+    centrings: tuple[LocalCentring, ...] = ()
+
+    def centred(
+        self,
+        ways: Sequence[tuple[LocalCentring, ...]],
+        gram: Array,
+        nobs: float,
+        scale: float | None,
+    ) -> Shrinkage:
+        """Take the likeliest of some `ways`. A term that is centred has no pivot offset."""
+        if not ways:
+            return self
+        prior = self.prior.with_pivots(~np.isin(self.prior.pivoting, [c.curve for c in ways[0]]))
+
+        def criterion(way: Shrinkage) -> float:
+            whole = Criterion(prior.with_pivots(slice(0)), way._without_freed(gram)[0], nobs, scale)
+            return (whole.smoothest() or whole).run(None, ROUGH_TOLERANCE).criterion
+
+        return min((replace(self, prior=prior, centrings=way) for way in ways), key=criterion)
 
     def pruned(self, gram: Array, nobs: float, scale: float | None) -> Shrinkage:
         """Keep only the pivot offsets that the data give evidence for."""
@@ -55,17 +76,18 @@ class Shrinkage:
         variances = 2 * np.abs(np.linalg.pinv(search.derivatives(fit)[1]).diagonal())
         kept = fit.log_smoothing**2 > PIVOT_EVIDENCE * variances
         kept[: prior.n_parts] = True
-        pivots = kept[prior.n_parts :]
-        prior = replace(prior, pivoting=prior.pivoting[pivots], bases=prior.bases[pivots])
-        return Shrinkage(
-            prior, self.freed, replace(whole, prior=prior).nearer(fit.log_smoothing[kept])
-        )
+        prior = prior.with_pivots(kept[prior.n_parts :])
+        start = replace(whole, prior=prior).nearer(fit.log_smoothing[kept])
+        return replace(self, prior=prior, start=start)
 
     def _without_freed(self, gram: Array) -> tuple[Array, float]:
         """Integrate the freed directions out: the Gram matrix left, and the criterion's share."""
         crossed = self.freed.T @ gram[:-1]
         inner = crossed[:, :-1] @ self.freed + np.eye(len(crossed)) / _FREED
-        return gram - crossed.T @ np.linalg.solve(inner, crossed), np.linalg.slogdet(inner)[1]
+        gram = gram - crossed.T @ np.linalg.solve(inner, crossed)
+        for centring in self.centrings:
+            gram = centring.gram(gram)
+        return gram, np.linalg.slogdet(inner)[1]
 
     def __call__(
         self, gram: Array, nobs: float, scale: float | None, start: Array | None, tune: bool = True
@@ -74,11 +96,14 @@ class Shrinkage:
         reduced, logdet = self._without_freed(gram)
         search = Criterion(self.prior, reduced, nobs, scale)
         found = search.run(self.start if start is None else start, TOLERANCE if tune else np.inf)
-        if not self.freed.size:
+        if not self.freed.size and not self.centrings:
             return found
-        pulled = found.penalty @ self.freed
+        penalty = found.penalty
+        for centring in self.centrings:
+            penalty = centring.penalty(penalty)
+        pulled = penalty @ self.freed
         inner = self.freed.T @ pulled + np.eye(pulled.shape[1]) / _FREED
-        penalty = found.penalty - pulled @ np.linalg.solve(inner, pulled.T)
+        penalty = penalty - pulled @ np.linalg.solve(inner, pulled.T)
         params, factor, _, _ = solve_hessian(gram, gram[:-1, :-1] + penalty, search.dof, scale)
         criterion = found.criterion + logdet
         return replace(found, params=params, factor=factor, penalty=penalty, criterion=criterion)
