@@ -22,6 +22,7 @@ from semivary.inference.ladder import CurveTest, ladder_test
 from semivary.inference.null_prior import has_rival
 from semivary.inference.spline import SplineInference
 from semivary.settings.inference import MOST_TESTED_SHAPES
+from semivary.solve.penalty.centring import term_centrings
 
 #: However many curves a term has, each is tested in its level and two shapes.
 _FEWEST_SHAPES = 3
@@ -57,7 +58,8 @@ def term_rungs(inference: SplineInference, own: Array) -> list[Rungs]:
     count = layout.sizes[own[0]] if len(own) == 1 else min(layout.sizes[own[0]], most)
     tested = np.isin(layout.column_of, own) & (layout.order_of <= basis.orders[count - 1])
     rivalled = has_rival(inference, own)
-    freed = Freed(inference, tested, tested & layout.is_shape if rivalled else None)
+    free = tested | _aliased(inference, own)
+    freed = Freed(inference, free, tested & layout.is_shape if rivalled else None)
 
     # Read the user's curves, in units in which the term's columns are orthonormal.
     reader = np.stack([layout.to_user[layout.span(j)][:count] for j in own])
@@ -72,6 +74,20 @@ def term_rungs(inference: SplineInference, own: Array) -> list[Rungs]:
         sizes = [k + 1 - first for k in (0,) * (1 - first) + basis.ladder[paired:]]
         results.append(rungs_of(freed, rows, roughness, len(own), sizes))
     return results
+
+
+def _aliased(inference: SplineInference, own: Array) -> Array:
+    """Flags the intercept's curve, if the term stands still and a roughness penalty holds that.
+
+    Its smoothing bias there would pass for the term's effect. A prior has `solve.penalty.centring`.
+    """
+    layout = inference.fit.layout
+    flags = np.zeros(layout.size, bool)
+    if layout.reparameterisation is None:
+        term, rows = layout.columns.term[own[0]], len(inference.problem)
+        for centring, _ in term_centrings(layout, term, inference.information, rows):
+            flags[centring.base] = True
+    return flags
 
 
 def rungs_of(

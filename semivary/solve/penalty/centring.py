@@ -53,30 +53,34 @@ class LocalCentring:
 
 def local_centrings(layout: Layout, gram: Array, nobs: int) -> list[tuple[LocalCentring, ...]]:
     """The two ways to centre the terms that stand still, or none if no term does."""
-    columns, found = layout.columns, list[list[LocalCentring]]()
-    ridge = _RIDGE * layout.floored(gram.diagonal()[:-1])
-    for term in np.unique(columns.term[columns.curves]):
-        curves = np.flatnonzero(columns.term[columns.curves] == term)
-        intercept, basis = layout.intercept_of(term), layout.basis_of(columns.curves[curves[0]])
-        if intercept is None or basis.is_surface or not basis.is_penalised:
-            continue
-        chosen = [columns.curves.searchsorted(intercept), *curves]
-        base, *owns = (places[places >= 0] for places in layout.places[:, chosen].T)
-        if len(base) > MOST_PER_ROW * nobs:
-            continue
-        levels = np.flatnonzero(layout.is_level & np.isin(layout.column_of, columns.curves[chosen]))
-        fitted = np.linalg.inv(gram[np.ix_(levels, levels)] + np.diag(ridge[levels]))
-        squares = []
-        for own in owns:
-            used = np.append(base, own)
-            across = gram[np.ix_(levels, used)]
-            squares.append(
-                gram[np.ix_(used, used)] + np.diag(ridge[used]) - across.T @ fitted @ across
-            )
-        regressions = _regressions(np.array(squares), len(base), int(basis.has_line))
-        for curve, own, ways in zip(curves, owns, regressions, strict=False):
-            found.append([LocalCentring(curve, base, own, way) for way in ways])
+    terms = np.unique(layout.columns.term[layout.columns.curves])
+    found = [ways for term in terms for ways in term_centrings(layout, term, gram, nobs)]
     return list(zip(*found, strict=True))
+
+
+def term_centrings(layout: Layout, term: int, gram: Array, nobs: int) -> list[list[LocalCentring]]:
+    """Both ways for each curve of one term."""
+    columns = layout.columns
+    curves = np.flatnonzero(columns.term[columns.curves] == term)
+    intercept, basis = layout.intercept_of(term), layout.basis_of(columns.curves[curves[0]])
+    if intercept is None or basis.is_surface or not basis.is_penalised:
+        return []
+    chosen = [columns.curves.searchsorted(intercept), *curves]
+    base, *owns = (places[places >= 0] for places in layout.places[:, chosen].T)
+    if not 0 < len(base) <= MOST_PER_ROW * nobs:
+        return []
+    levels = np.flatnonzero(layout.is_level & np.isin(layout.column_of, columns.curves[chosen]))
+    fitted, squares = np.linalg.pinv(gram[np.ix_(levels, levels)], hermitian=True), []
+    for own in owns:
+        used = np.append(base, own)
+        square, across = gram[np.ix_(used, used)], gram[np.ix_(levels, used)]
+        ridge = _RIDGE * square.diagonal().clip(1e-6 * square.diagonal().max())
+        squares.append(square + np.diag(ridge) - across.T @ fitted @ across)
+    regressions = _regressions(np.array(squares), len(base), int(basis.has_line))
+    return [
+        [LocalCentring(curve, base, own, way) for way in ways]
+        for curve, own, ways in zip(curves, owns, regressions, strict=False)
+    ]
 
 
 def _regressions(squares: Array, size: int, lines: int) -> list[tuple[Array, Array]]:
