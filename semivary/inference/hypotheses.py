@@ -84,8 +84,8 @@ def _aliased(inference: SplineInference, own: Array) -> Array:
     layout = inference.fit.layout
     flags = np.zeros(layout.size, bool)
     if layout.reparameterisation is None:
-        term, rows = layout.columns.term[own[0]], len(inference.problem)
-        for centring, _ in term_centrings(layout, term, inference.information, rows):
+        term, weights = layout.columns.term[own[0]], inference.linear.weights
+        for centring, _ in term_centrings(layout, term, inference.information, weights):
             flags[centring.base] = True
     return flags
 

@@ -32,6 +32,8 @@ PIVOT_EVIDENCE = 25.0
 #: of its own curve. Each shape counts by its share to this power.
 #: Centring more would make a smooth intercept rough for nothing.
 ALIASED_SHARE, ALIASED_POWER = 0.98, 50
+#: The shape must rest on this many rows a basis function. Any covariate stands still in one row.
+ALIASED_ROWS = 8.0
 #: Such shares mean little where the coordinates number over this share of the rows.
 MOST_PER_ROW = 0.3
 #: A shape is freed when the curves reproduce this share of a covariate, beyond chance. Below it

@@ -152,7 +152,7 @@ class _Steps:
             return self._solve(linear, working, None), np.zeros(0)
         afresh, (crossed, within) = self._begin(linear), cluster_blocks(linear)
         if afresh:
-            self._choose_prior(self._prior(working.weights), self.gram)
+            self._choose_prior(self._prior(working.weights), self.gram, working.weights)
         shrunk = within.given([np.array([[sd]])]) @ crossed
         self.fixed = self._smooth(self.gram - crossed.T @ shrunk, afresh)
         return self.fixed, (crossed - within @ shrunk)[:, :-1]
@@ -197,7 +197,7 @@ class _Steps:
             fixed = self._solve_mixed(linear, working.weights, drift, afresh)
         else:
             if afresh:
-                self._choose_prior(self._prior(working.weights), self.gram)
+                self._choose_prior(self._prior(working.weights), self.gram, working.weights)
             fixed = self._smooth(self.gram, afresh)
         self.fixed = fixed
         return fixed
@@ -219,7 +219,7 @@ class _Steps:
     ) -> Penalised:
         gram, n, correction = self.gram, len(self.problem), None
         if afresh:
-            self._choose_prior(self._prior(weights), gram)
+            self._choose_prior(self._prior(weights), gram, weights)
         crossed, within = cluster_blocks(linear)
         if self.mixed is not None and drift is not None:
             correction = laplace_correction(linear, self.mixed, crossed, weights * drift)
@@ -251,7 +251,7 @@ class _Steps:
             prior = self._prior(linear.weights)
             if self._has_random_curves:
                 prior = prior.behind_effects(gram[:-1, :-1], reduced[:-1, :-1])
-            self._choose_prior(prior, moments)
+            self._choose_prior(prior, moments, linear.weights)
         fixed = self._smooth(moments, afresh)
         if errors.stated:
             totals = crossed @ np.append(-fixed.params, 1)
@@ -280,14 +280,14 @@ class _Steps:
             return prior
         return prior.behind_effects(self.whole[:-1, :-1], self.gram[:-1, :-1])
 
-    def _choose_prior(self, prior: Prior, gram: Array) -> None:
+    def _choose_prior(self, prior: Prior, gram: Array, weights: Array) -> None:
         """Settle the form of the prior. `gram` is the one that will be smoothed."""
         n = self.problem.free_rows
         held = self.problem.instruments.endogenous if self.problem.instruments else None
         freed = freed_directions(self.matrix.layout, prior, gram, n, self.problem.n_sites, held)
         if self.problem.family.is_hazard:
             freed = np.hstack([freed, baseline_directions(self.problem, self.matrix.layout, gram)])
-        ways, given = local_centrings(self.matrix.layout, self.gram, n), (gram, n, self.scale)
+        ways, given = local_centrings(self.matrix.layout, self.gram, weights), (gram, n, self.scale)
         self.shrinkage = Shrinkage(prior, freed).centred(ways, *given).pruned(*given)
 
 

@@ -31,9 +31,11 @@ def test_a_shock_before_a_policy_is_not_its_effect(kind):
     for seed in range(3):
         results = sv.vcm(FORMULA, panel(seed, kind)).fit(noise="independent")
         assert results.test_zero().loc["x", "pvalue"] > 0.002
-        assert results.curves([0, 1]).filter(like="x").abs().max(axis=None) < 1
+        bands = results.bands([0, 1]).query("term != 'Intercept'")
+        assert (bands.estimate.abs() < 3 * bands.se).all()
 
 
+@pytest.mark.filterwarnings("ignore:x hardly varies")
 @pytest.mark.parametrize("options", [{"spline": "curvature"}, {"smoother": "kernel"}])
 def test_nor_do_the_other_smoothers_tests_find_it(options):
     fits = (sv.vcm(FORMULA, panel(seed, "half")).fit(**options) for seed in range(6))

@@ -20,11 +20,13 @@ import numpy as np
 import scipy.linalg
 
 from semivary._arrays import Array
-from semivary.settings.smoothing import ALIASED_POWER, ALIASED_SHARE, MOST_PER_ROW
+from semivary.settings.smoothing import ALIASED_POWER, ALIASED_ROWS, ALIASED_SHARE, MOST_PER_ROW
 from semivary.solve.layout import Layout
 
 #: Relative to its information, each coordinate gets this ridge, for gaps in the index.
 _RIDGE = 1e-8
+#: The regression has a ridge worth this many rows for each basis function.
+_FEW = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,14 +53,16 @@ class LocalCentring:
         return square
 
 
-def local_centrings(layout: Layout, gram: Array, nobs: int) -> list[tuple[LocalCentring, ...]]:
+def local_centrings(layout: Layout, gram: Array, weights: Array) -> list[tuple[LocalCentring, ...]]:
     """The two ways to centre the terms that stand still, or none if no term does."""
     terms = np.unique(layout.columns.term[layout.columns.curves])
-    found = [ways for term in terms for ways in term_centrings(layout, term, gram, nobs)]
+    found = [ways for term in terms for ways in term_centrings(layout, term, gram, weights)]
     return list(zip(*found, strict=True))
 
 
-def term_centrings(layout: Layout, term: int, gram: Array, nobs: int) -> list[list[LocalCentring]]:
+def term_centrings(
+    layout: Layout, term: int, gram: Array, weights: Array
+) -> list[list[LocalCentring]]:
     """Both ways for each curve of one term."""
     columns = layout.columns
     curves = np.flatnonzero(columns.term[columns.curves] == term)
@@ -67,7 +71,7 @@ def term_centrings(layout: Layout, term: int, gram: Array, nobs: int) -> list[li
         return []
     chosen = [columns.curves.searchsorted(intercept), *curves]
     base, *owns = (places[places >= 0] for places in layout.places[:, chosen].T)
-    if not 0 < len(base) <= MOST_PER_ROW * nobs:
+    if not 0 < len(base) <= MOST_PER_ROW * len(weights):
         return []
     levels = np.flatnonzero(layout.is_level & np.isin(layout.column_of, columns.curves[chosen]))
     fitted, squares = np.linalg.pinv(gram[np.ix_(levels, levels)], hermitian=True), []
@@ -76,29 +80,35 @@ def term_centrings(layout: Layout, term: int, gram: Array, nobs: int) -> list[li
         square, across = gram[np.ix_(used, used)], gram[np.ix_(levels, used)]
         ridge = _RIDGE * square.diagonal().clip(1e-6 * square.diagonal().max())
         squares.append(square + np.diag(ridge) - across.T @ fitted @ across)
-    regressions = _regressions(np.array(squares), len(base), int(basis.has_line))
+    natural = layout.naturals[columns.index[intercept]][:, 1 : len(base) + 1]
+    natural = natural - natural.mean(axis=0)
+    one_row = weights.mean() * natural.T @ natural
+    regressions = _regressions(np.array(squares), one_row, int(basis.has_line))
     return [
         [LocalCentring(curve, base, own, way) for way in ways]
         for curve, own, ways in zip(curves, owns, regressions, strict=False)
     ]
 
 
-def _regressions(squares: Array, size: int, lines: int) -> list[tuple[Array, Array]]:
+def _regressions(squares: Array, one_row: Array, lines: int) -> list[tuple[Array, Array]]:
     """Both forms of R for each column of a term; none unless it stands still as a whole.
 
-    `squares` holds the Gram matrices of a's `size` shapes and then b's, given the levels. A line
-    makes no sharp feature, so P leaves it out.
+    `squares` holds the Gram matrices of a's shapes and then b's, given the levels, and `one_row`
+    is a's if each basis function had one row. A line makes no sharp feature, so P leaves it out.
     """
-    base, across, own = (
-        squares[0, :size, :size],
-        squares[:, :size, size:],
-        squares[:, size:, size:].sum(axis=0),
-    )
-    plain = np.linalg.solve(base, across)
-    shares, shapes = scipy.linalg.eigh(np.sum(across.swapaxes(1, 2) @ plain, axis=0), own)
-    if shares[-1] < ALIASED_SHARE:
+    size = len(one_row)
+    base, across = squares[0, :size, :size], squares[:, :size, size:]
+    own, same = squares[:, size:, size:].sum(axis=0), np.eye(*across[0].shape)
+    explained = np.sum(across.swapaxes(1, 2) @ np.linalg.solve(base, across), axis=0)
+    shares, shapes = scipy.linalg.eigh(explained, own)
+    if not (aliased := same @ shapes[:, shares > ALIASED_SHARE]).size:
         return []
-    weighted, same = shapes * shares.clip(0, 1) ** ALIASED_POWER @ shapes.T, np.eye(*plain[0].shape)
+    rows = scipy.linalg.eigvalsh(aliased.T @ base @ aliased, aliased.T @ one_row @ aliased)
+    if rows[-1] < ALIASED_ROWS:
+        return []
+    weighted = shapes * shares.clip(0, 1) ** ALIASED_POWER @ shapes.T
     values = np.tensordot(across, same @ weighted) / np.vdot(base, same @ weighted @ same.T)
-    picked = weighted @ own * (np.arange(len(own)) >= lines)
-    return [(m * same + (a - m * same) @ picked, a) for m, a in zip(values, plain, strict=True)]
+    picked, steady = weighted @ own * (np.arange(len(own)) >= lines), values[:, None, None] * same
+    # Where the rows are few, A is drawn towards m I.
+    departures = np.linalg.solve(base + _FEW * one_row, across - base @ steady)
+    return list(zip(steady + departures @ picked, steady + departures, strict=True))
