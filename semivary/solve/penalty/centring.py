@@ -86,7 +86,7 @@ def term_centrings(
     regressions = _regressions(np.array(squares), one_row, int(basis.has_line))
     return [
         [LocalCentring(curve, base, own, way) for way in ways]
-        for curve, own, ways in zip(curves, owns, regressions, strict=False)
+        for curve, own, ways in zip(curves.tolist(), owns, regressions, strict=False)
     ]
 
 
