@@ -13,11 +13,14 @@ from scipy import fft, special
 
 from semivary._arrays import Array
 from semivary.noise.tails import outlier_bound
+from semivary.settings.noise import CYCLE_SHARE
 
 #: The background is the mean of this many ordinates on each side, past the nearest one.
 _BESIDE = 10
 #: A peak is sought on a grid this many times as fine as the Fourier frequencies.
 _FINER = 4
+#: A Fourier frequency sees 4 / pi^2 of a sine's power at the least, so most series need no grid.
+_LEAST_SEEN = 0.25
 #: A period must recur this often; and the series must span no more than this many steps.
 _FEWEST_CYCLES, _MOST_STEPS = 3, 2**20
 
@@ -42,7 +45,11 @@ def find_peaks(residuals: Array, steps: Array, expected: Sequence[float]) -> lis
     bound = max(outlier_bound(residuals), 4 * residuals.std())
     residuals = residuals.clip(-bound, bound)
     residuals = residuals - residuals.mean()
-    power = np.abs(fft.rfft(np.bincount(ticks, residuals), _FINER * length)) ** 2
+    series, total = np.bincount(ticks, residuals), len(residuals) * (residuals @ residuals) / 2
+    coarse = np.abs(fft.rfft(series, fft.next_fast_len(length, True))).max() ** 2
+    if coarse < _LEAST_SEEN * CYCLE_SHARE * total:
+        return [Peak(0, 0, 1)] * (len(expected) + 1)
+    power = np.abs(fft.rfft(series, _FINER * length)) ** 2
     beside = np.zeros(2 * _FINER * (_BESIDE + 1) + 1)
     beside[::_FINER] = np.abs(np.arange(-_BESIDE - 1, _BESIDE + 2)) > 1
     present = np.arange(len(power)) >= _FINER
@@ -53,7 +60,7 @@ def find_peaks(residuals: Array, steps: Array, expected: Sequence[float]) -> lis
     chances[: _FINER * _FEWEST_CYCLES] = 1
 
     def peak(place: int, trials: float) -> Peak:
-        share = 2 * power[place] / len(residuals) / (residuals @ residuals)
+        share = power[place] / total
         return Peak(_FINER * length / place, float(share), min(float(chances[place]) * trials, 1))
 
     places = (round(_FINER * length / period) for period in expected)
