@@ -25,10 +25,14 @@ _LEAST_INFORMATION = 0.05
 
 @dataclass(frozen=True)
 class Style:
-    """The kind of spline: whether it `shrinks` curves to constants, and is `flat` past the data."""
+    """The kind of spline: whether it `shrinks` curves to constants, and is `flat` past the data.
+
+    Only the refits of a model saved before format 3 are without `penalty.centring`.
+    """
 
     shrinks: bool = False
     flat: bool = False
+    centres: bool = True
 
 
 #: One penalty, on curvature, and straight lines beyond the data.

@@ -115,6 +115,7 @@ class _Steps:
         self.absorbed: FixedEffects | None = None
         self.whole: Array | None = None
         self.near: list[Array] = []
+        self.centres = True
         self.count, self.gram = 0, np.zeros((0, 0))
         self.tuned = bool(len(problem.columns.curves)) or problem.random is not None
 
@@ -287,7 +288,8 @@ class _Steps:
         freed = freed_directions(self.matrix.layout, prior, gram, n, self.problem.n_sites, held)
         if self.problem.family.is_hazard:
             freed = np.hstack([freed, baseline_directions(self.problem, self.matrix.layout, gram)])
-        ways, given = local_centrings(self.matrix.layout, self.gram, weights), (gram, n, self.scale)
+        ways = local_centrings(self.matrix.layout, self.gram, weights) if self.centres else []
+        given = gram, n, self.scale
         self.shrinkage = Shrinkage(prior, freed).centred(ways, *given).pruned(*given)
 
 
@@ -389,6 +391,7 @@ def fit_spline(
     base += problem.offset
     matrix = SplineMatrix(layout, problem.x, problem.indexes, keep)
     steps = _Steps(problem, matrix, base, scale, _known_gram(problem, earlier))
+    steps.centres = style.centres
     if (near := near or earlier) and near.random:
         steps.near = [term.covariance / near.scale for term in near.random.terms]
     if problem.instruments:

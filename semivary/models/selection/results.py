@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar
 
@@ -57,6 +57,7 @@ class SelectedResults(VCMResults):
     _stated: Design
     _coefficients: tuple[Coefficient, ...]
     _inference: str
+    _centres: bool = field(default=True, kw_only=True)
 
     _is_selected: ClassVar[bool] = True
 
@@ -74,7 +75,8 @@ class SelectedResults(VCMResults):
 
     @cached_property
     def _wider(self) -> Wider:
-        return Wider(Chosen(self._fitted, self._stated, self._coefficients, self._variance_holder))
+        chosen = Chosen(self._fitted, self._stated, self._coefficients, self._variance_holder)
+        return Wider(chosen, self._centres)
 
     @cached_property
     def _firmness(self) -> Firmness:

@@ -22,11 +22,12 @@ class Stored:
     def write(self, results: Any) -> dict[str, Any]:
         coefficients = _COEFFICIENTS.write(results._coefficients)
         stated = {"stated": write_design(results._stated), "coefficients": coefficients}
-        stated["inference"] = results.inference
+        stated |= {"inference": results.inference, "centres": results._centres}
         return stored.write(results) | stated | self.own.write(results)
 
     def read(self, saved: dict[str, Any], design: Design, reader: DesignReader) -> dict[str, Any]:
         coefficients = _COEFFICIENTS.read(saved["coefficients"])
         stated = {"_stated": reader(saved["stated"]), "_coefficients": coefficients}
         stated["_inference"] = saved.get("inference", "conditional")
+        stated["_centres"] = saved.get("centres", False)
         return stored.read(saved, design, reader) | stated | self.own.read(saved)

@@ -39,8 +39,8 @@ Plan = tuple[frozenset[int], frozenset[int]]
 class Wider:
     """Builds and fits the wider models, under the noise and the covariance of the refit."""
 
-    def __init__(self, chosen: Chosen) -> None:
-        self.chosen, self.term = chosen, chosen.problem.columns.term
+    def __init__(self, chosen: Chosen, centres: bool = True) -> None:
+        self.chosen, self.term, self.centres = chosen, chosen.problem.columns.term, centres
 
     @cached_property
     def _white(self) -> Array:
@@ -136,7 +136,7 @@ class Wider:
         size = usual if (usual := pilot.layout.usual_size) and usual > DEFAULT_SIZE else None
         scale = None if pilot.free_scale else pilot.scale
         try:
-            style = pilot.layout.style
+            style = replace(pilot.layout.style, centres=self.centres)
             fit = fit_spline(
                 problem, scale=scale, n_basis=size, start=pilot.eta, style=style, near=pilot
             )
