@@ -116,7 +116,7 @@ def calibration(options):
     }
     for name, (index, design) in designs.items():
         found = []
-        for seed in range(options.samples):
+        for seed in range(options.first_seed, options.first_seed + options.samples):
             data, truth = simulated(seed, 600, **design)
             family = design.get("family", "gaussian")
             res = sv.vcm(f"y ~ vc(x1 + x2 + x3, by={index})", data, family=family).fit()
@@ -139,7 +139,7 @@ def structure(options):
     kinds = ["varying", "varying", "constant", *["zero"] * 7]
     for name, hard in (("Map", False), ("Map, smooth covariates, correlated errors", True)):
         exact = []
-        for seed in range(options.samples):
+        for seed in range(options.first_seed, options.first_seed + options.samples):
             data, _ = simulated(seed, 600, smooth=hard, correlated=hard, zeros=7)
             res = sv.sparse_vcm(f"y ~ vc(., by={PLACE})", data).fit()
             exact.append(res.structure["kind"].tolist() == kinds)
@@ -158,7 +158,7 @@ def placebos(options):
     for number, (name, data) in enumerate(real_maps(options.maps)):
         sites, found = data[["east", "north"]].to_numpy(), []
         sites = (sites - sites.mean(axis=0)) / np.ptp(sites, axis=0).max()
-        for seed in range(options.samples):
+        for seed in range(options.first_seed, options.first_seed + options.samples):
             z = field(np.random.default_rng([2027, number, seed]), sites, REACHES[seed % 3])
             fits = (sv.vcm(formula, data.assign(z=z)).fit() for formula in formulas.values())
             found.append([fit.pvalues["z"] < 0.05 for fit in fits])
@@ -227,6 +227,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--samples", type=int, default=100)
+    parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--maps")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", sv.SemivaryWarning)
