@@ -21,6 +21,8 @@ Array = NDArray[Any]
 
 #: Larger working arrays are refused up front, since the alternative is a killed process.
 MOST_BYTES = 8 * 2**30
+#: Beyond this many rows, LAPACK inverts a factorised matrix quicker than a product does.
+_LARGE = 120
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -93,6 +95,10 @@ def inverse_root(matrix: Array) -> Array:
 
 def inverse_of(factor: Array) -> Array:
     """Return the inverse of LL', from L."""
+    if len(factor) > _LARGE:
+        half = scipy.linalg.lapack.dpotri(factor, lower=True)[0]
+        half.flat[:: len(half) + 1] /= 2
+        return np.add(half, half.T, order="C")
     root = scipy.linalg.lapack.dtrtri(factor, lower=True)[0] if factor.size else factor
     return root.T @ root
 

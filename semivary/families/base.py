@@ -10,10 +10,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
-from statsmodels.genmod.families import links
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError, listing, suggestion
+from semivary.families.library import library
 
 #: Means stay this far from 0 (and from 1 for proportions), so that weights stay positive.
 EDGE = 1e-13
@@ -51,7 +51,8 @@ class Family:
     name: ClassVar[str]
     aliases: ClassVar[tuple[str, ...]] = ()
     label: ClassVar[str]
-    statsmodels: ClassVar[Any]
+    #: The name of statsmodels' class for it, if there is one.
+    statsmodels: ClassVar[str]
     #: The link that gives a possible mean for every predictor, and the range of those means.
     unbounded_link: ClassVar[str] = "log"
     limits: ClassVar[tuple[float, float]] = (EDGE, np.inf)
@@ -90,13 +91,14 @@ class Family:
     @classmethod
     def default(cls) -> Family:
         """The family that its name alone means."""
-        return cls(cls.statsmodels())
+        return cls(getattr(library(), cls.statsmodels)())
 
     @classmethod
     def linked(cls, link: Any, alpha: float | None, estimate_alpha: bool = False) -> Family:
         """The family with a given link, and with its alpha if it has one."""
         extra = {} if alpha is None else {"alpha": alpha}
-        return cls(cls.statsmodels(link, check_link=False, **extra), estimate_alpha)
+        base = getattr(library(), cls.statsmodels)(link, check_link=False, **extra)
+        return cls(base, estimate_alpha)
 
     @classmethod
     def given(cls, number: float) -> Family:
@@ -133,9 +135,10 @@ class Family:
         for name, kind in FAMILIES.items():
             if family is kind:
                 return kind.default()
-            if family is kind.statsmodels is not None:
-                raise SemivaryError(f"Pass a family object, {family.__name__}(), or {name!r}.")
-            if type(family) is kind.statsmodels:
+            theirs = getattr(library(), kind.statsmodels, None)
+            if family is theirs is not None:
+                raise SemivaryError(f"Pass a family object, {kind.statsmodels}(), or {name!r}.")
+            if type(family) is theirs:
                 return kind.adopted(family)
         raise SemivaryError(
             f"family must be one of {', '.join(map(repr, FAMILIES))}, or the statsmodels "
@@ -156,7 +159,8 @@ class Family:
             raise SemivaryError(
                 f"The {cls.name} family has no link {name!r}. Its links are {listing(known, 9)}."
             )
-        return getattr(links, known[name])() if isinstance(link, str) else copy.deepcopy(link)
+        named = isinstance(link, str)
+        return getattr(library().links, known[name])() if named else copy.deepcopy(link)
 
     @property
     def link_name(self) -> str:

@@ -7,12 +7,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 from scipy import optimize, special
-from statsmodels.genmod import families
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.families.base import EDGE, Family, Working
 from semivary.families.binomial import Binomial
+from semivary.families.library import library
 from semivary.families.shaped import Shaped, drawn_in
 
 #: The range searched for the precision of a row of average weight.
@@ -56,7 +56,7 @@ class Beta(Shaped):
         "logit" by default; or "probit", "cloglog", "loglog", "cauchy", "log" or "identity".
     """
 
-    base: Any = field(default_factory=families.Binomial, kw_only=True, repr=False)
+    base: Any = field(default_factory=lambda: library().Binomial(), kw_only=True, repr=False)
     precision: float = 10.0
 
     name, aliases, label = "beta", ("betar",), "beta"

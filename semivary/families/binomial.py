@@ -6,7 +6,6 @@ from typing import ClassVar
 
 import numpy as np
 from scipy import special
-from statsmodels.genmod import families
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
@@ -14,7 +13,7 @@ from semivary.families.base import EDGE, Family
 
 
 class Binomial(Family):
-    name, label, statsmodels = "binomial", "binomial", families.Binomial
+    name, label, statsmodels = "binomial", "binomial", "Binomial"
     unbounded_link, canonical_link, limits, takes_trials = "logit", "logit", (EDGE, 1.0), True
     multiplied: ClassVar = {"logit": "odds", "log": "risk", "cloglog": "hazard"}
     links = ("Logit", "Probit", "CLogLog", "LogLog", "Cauchy", "Log", "Identity")

@@ -6,22 +6,22 @@ from typing import ClassVar
 
 import numpy as np
 from scipy import special
-from statsmodels.genmod import families
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.families.base import Family
+from semivary.families.library import library
 
 
 class Gamma(Family):
-    name, label, statsmodels = "gamma", "gamma", families.Gamma
+    name, label, statsmodels = "gamma", "gamma", "Gamma"
     has_scale, is_discrete, limits = True, False, (0.0, np.inf)
     multiplied: ClassVar = {"log": "mean"}
 
     @classmethod
     def default(cls) -> Family:
         """The log link, since the inverse link lets means go negative."""
-        return cls(families.Gamma(families.links.Log()))
+        return cls(library().Gamma(library().links.Log()))
 
     def check_range(self, low: float, high: float, name: str) -> None:
         if low <= 0:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import optimize, special
-from statsmodels.genmod import families
 
 from semivary._arrays import Array
 from semivary.families.base import Family
+from semivary.families.library import library
 
 #: The range searched for the negative binomial's alpha. At the lower end it is Poisson.
 _ALPHA_RANGE = (1e-6, 1e3)
@@ -15,11 +15,11 @@ _ALPHA_RANGE = (1e-6, 1e3)
 
 class NegativeBinomial(Family):
     name, aliases = "negative_binomial", ("negativebinomial", "nb")
-    label, statsmodels = "negative binomial", families.NegativeBinomial
+    label, statsmodels = "negative binomial", "NegativeBinomial"
 
     @classmethod
     def default(cls) -> Family:
-        return cls(families.NegativeBinomial(alpha=1.0), estimate_alpha=True)
+        return cls(library().NegativeBinomial(alpha=1.0), estimate_alpha=True)
 
     def overdispersed(self) -> Family | None:
         return self.with_alpha(1.0) if self.estimate_alpha else None

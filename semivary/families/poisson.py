@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from statsmodels.genmod import families
 
 from semivary._arrays import Array
 from semivary.families.base import Family
@@ -11,7 +10,7 @@ from semivary.families.negative_binomial import NegativeBinomial
 
 
 class Poisson(Family):
-    name, label, statsmodels, canonical_link = "poisson", "Poisson", families.Poisson, "log"
+    name, label, statsmodels, canonical_link = "poisson", "Poisson", "Poisson", "log"
     concave_links = ("log",)
 
     def variance(self, mean: Array) -> Array:

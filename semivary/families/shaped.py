@@ -14,11 +14,11 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import special
-from statsmodels.genmod import families
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.families.base import Family, Working
+from semivary.families.library import library
 
 #: A value is far out if it lies beyond the middle nine tenths by this many times their span.
 _FURTHEST = 2.0
@@ -38,7 +38,7 @@ class Shaped(Family):
     estimate_alpha: bool = field(default=False, kw_only=True, repr=False)
     link: InitVar[Any] = field(default=None, kw_only=True)
 
-    statsmodels: ClassVar[Any] = None
+    statsmodels: ClassVar = ""
     has_scale: ClassVar = True
     is_discrete: ClassVar = False
     is_shaped: ClassVar = True
@@ -83,7 +83,7 @@ class Location(Shaped):
     A subclass gives `_loss`, scaled to curve like a square on average, and `_pull`, half its slope.
     """
 
-    base: Any = field(default_factory=families.Gaussian, kw_only=True, repr=False)
+    base: Any = field(default_factory=lambda: library().Gaussian(), kw_only=True, repr=False)
     #: The loss's unit, in those of the response; zero until a first fit has left residuals.
     width: float = field(default=0.0, kw_only=True)
 

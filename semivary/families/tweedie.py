@@ -9,11 +9,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 from scipy import optimize, special
-from statsmodels.genmod import families
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.families.base import EDGE, Family
+from semivary.families.library import library
 from semivary.families.shaped import Shaped
 
 #: The range searched for the power. At 1 the response is a multiple of a count, and at 2 gamma.
@@ -58,13 +58,13 @@ class Tweedie(Shaped):
         "log" by default; or "identity", "sqrt" or "inverse".
     """
 
-    base: Any = field(default_factory=families.Tweedie, kw_only=True, repr=False)
+    base: Any = field(default_factory=lambda: library().Tweedie(), kw_only=True, repr=False)
     power: float = 1.5
     phi: float = 0.0
     estimate_power: bool = True
 
     name, aliases, label = "tweedie", ("tw",), "Tweedie"
-    statsmodels: ClassVar = families.Tweedie
+    statsmodels: ClassVar = "Tweedie"
     limits, is_lumpy, has_zeros, n_nodes = (1e-100, np.inf), True, True, 10
     multiplied: ClassVar = {"log": "mean"}
 
@@ -80,7 +80,7 @@ class Tweedie(Shaped):
 
     @classmethod
     def restored(cls, link: Any, saved: Mapping[str, Any]) -> Family:
-        return cls(**saved["shape"], base=families.Tweedie(link, check_link=False))
+        return cls(**saved["shape"], base=library().Tweedie(link, check_link=False))
 
     @property
     def n_shapes(self) -> int:  # type: ignore[override]

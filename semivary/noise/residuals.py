@@ -165,7 +165,7 @@ class Residuals:
         both = np.column_stack([columns, response])
         nobs = self.problem.free_rows + int(np.sum(ridge > 0))
         added = np.append(ridge, 0)
-        return estimate_variances(reweighted, weights, both, lambda _: added, nobs, scale, True)
+        return estimate_variances(reweighted, weights, both, lambda _: added, nobs, scale)
 
     def serial_model(self, times: Times, errors: Array, scales: Array | float) -> SerialModel:
         """The working model whose residuals are `errors`, which are `pearson` over `scales`."""

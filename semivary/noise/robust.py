@@ -44,16 +44,16 @@ def robust_residuals(residuals: Residuals, variances: Array | float) -> Robust:
 
     # A surface's many shapes are too costly to fit again, and outliers are judged beside them.
     quick = len(noisy) <= MOST_REML_ROWS and not any(b.is_surface for b in fit.layout.bases)
-    for _ in range(_STEPS if quick else 0):
+    for step in range(_STEPS if quick else 0):
         y = fit.eta + pseudo_residuals(residuals, tails) / np.sqrt(noisy.weights)
-        size = fit.layout.usual_size
         errors = noisy.errors
         if errors is not None:  # the errors' level does not adjust itself to the new response
             share = np.mean((pseudo_residuals(residuals, tails) / deviations) ** 2)
             share /= np.mean((residuals.pearson / deviations) ** 2)
             errors = replace(errors, level=errors.level * float(share))
         robust = replace(noisy, y=y, errors=errors)
-        fit = fit_spline(robust, scale=None, n_basis=size, start=fit.eta, near=fit)
+        size, earlier = fit.layout.usual_size, fit if step else None
+        fit = fit_spline(robust, scale=None, n_basis=size, start=fit.eta, earlier=earlier, near=fit)
         residuals = Residuals(noisy, fit)
         tails = find_tails(residuals.within / deviations) or tails
     return Robust(residuals, tails, pseudo_residuals(residuals, tails))

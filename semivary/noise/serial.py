@@ -38,6 +38,18 @@ class Taps:
     logdet: float
 
 
+def _solve_each(squares: Array, sides: Array) -> Array:
+    """Solve positive definite systems. Many small ones are quicker by elimination, all at once."""
+    if len(sides) <= _MOST_PATTERNS:
+        return np.linalg.solve(squares, sides[..., None])[..., 0]
+    rows = np.concatenate([squares.T, sides.T[None]]).swapaxes(0, 1).copy()
+    for k in range(len(rows)):
+        pivot = rows[k, k + 1 :] / rows[k, k]
+        rows[:, k + 1 :] -= rows[:, k, None] * pivot
+        rows[k, k + 1 :] = pivot
+    return rows[:, -1].T
+
+
 @dataclass(frozen=True)
 class Correlation:
     """An ARMA(p, 1) process, times an AR(1) at the lag of a `season`.
@@ -160,10 +172,10 @@ class Correlation:
             varied = len(times.neighbours(_SHALLOW).lags) > _MOST_PATTERNS
             depth = _SHALLOW if varied else _DEEP
         near = times.neighbours(max(min(depth, times.longest - 1), 1))
-        lags, size = near.lags, near.lags.shape[1]
-        among = self._at(near.apart, times.regular)
+        lags, size, (distinct, places) = near.lags, near.lags.shape[1], near.apart
+        among = self._at(distinct, times.regular).take(places)
         among[:, np.arange(size), np.arange(size)] = 1 + 1e-12
-        slopes = np.linalg.solve(among[:, 1:, 1:], among[:, 1:, :1])[:, :, 0]
+        slopes = _solve_each(among[:, 1:, 1:], among[:, 1:, 0])
         left = (1 - np.sum(slopes * among[:, 0, 1:], axis=1)).clip(1e-10)
         weights = np.column_stack([np.ones(len(lags)), -slopes]) / np.sqrt(left)[:, None]
         return Taps(near, weights, float(np.log(left) @ near.counts))

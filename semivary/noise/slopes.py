@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy import special, stats
+from scipy import special
 
 from semivary._arrays import Array
 from semivary.noise.variance import Reader
@@ -20,9 +20,9 @@ def direction(read: Reader, key: int, degree: int) -> Array:
     """A covariate in standard units, if `degree` is 0; else a polynomial in a source's rank."""
     values = read(key)
     if degree:
-        values = legendre.legval(
-            2 * stats.rankdata(values) / (len(values) + 1) - 1, np.eye(degree + 1)[degree]
-        )
+        _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
+        ranks = (counts.cumsum() - (counts - 1) / 2)[places]
+        values = legendre.legval(2 * ranks / (len(values) + 1) - 1, np.eye(degree + 1)[degree])
     return (values - values.mean()) / max(values.std(), 1e-300)
 
 

@@ -33,10 +33,12 @@ class Neighbours:
     odd: Array | None
 
     @cached_property
-    def apart(self) -> Array:
-        """For each pattern, the lag between every two of its rows."""
+    def apart(self) -> tuple[Array, Array]:
+        """The different lags; and for each pattern, which is that between every two of its rows."""
         first, second = self.lags[:, :, None], self.lags[:, None]
-        return np.where(np.maximum(first, second) >= FAR, FAR, np.abs(first - second))
+        lags = np.where(np.maximum(first, second) >= FAR, FAR, np.abs(first - second))
+        distinct, places = np.unique(lags.ravel(), return_inverse=True)
+        return distinct, places.reshape(lags.shape)
 
     def squares(self, values: Array, scales: Array | None) -> Array:
         """By pattern, the sums of products of the rows' and their neighbours' values."""

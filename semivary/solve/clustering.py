@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -104,7 +105,7 @@ class RandomDesign:
         matrix.data *= np.repeat(weights, np.diff(matrix.indptr))
         return matrix
 
-    @property
+    @cached_property
     def spans(self) -> list[slice]:
         """Each term's columns."""
         ends = np.cumsum([0, *(m * q for m, q in self.shapes)]).tolist()

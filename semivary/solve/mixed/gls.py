@@ -16,8 +16,9 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
-from semivary._arrays import Array, group_sums
+from semivary._arrays import Array
 from semivary.solve.clustering import Clustering
 from semivary.solve.problem import Problem
 
@@ -70,9 +71,10 @@ class RandomEffects:
 
 def cluster_products(random: Array, weights: Array, values: Array, clusters: Array) -> Array:
     """Return Z_i' W_i values_i for every cluster: shape (clusters, q, columns of values)."""
-    count = int(clusters.max()) + 1
-    parts = [group_sums((weights * z)[:, None] * values, clusters, count) for z in random.T]
-    return np.stack(parts, axis=1)
+    (n, q), count = random.shape, int(clusters.max()) + 1
+    cells = (weights[:, None] * random).ravel(), (q * clusters[:, None] + np.arange(q)).ravel()
+    adder = scipy.sparse.csc_array((*cells, q * np.arange(n + 1)), shape=(count * q, n))
+    return (adder @ values).reshape(count, q, values.shape[1])
 
 
 def conditional_covariance(root: Array, within: Array) -> tuple[Array, Array, float]:

@@ -68,7 +68,6 @@ def estimate_variances(
     ridge: Callable[[Array], Array],
     nobs: int,
     scale: float | None,
-    rough: bool = False,
 ) -> tuple[float, list[Array]]:
     """REML for the scale, and each term's covariance. `both` holds the columns and the response.
 
@@ -82,7 +81,7 @@ def estimate_variances(
     if z is None:
         return solve_penalised(gram, none, np.zeros(0), nobs, scale).scale, []
     crossed = z.weighted(weights).T @ both
-    mixed = solve_mixed(gram, crossed, Within(z, weights), none, nobs, scale, rough=rough)
+    mixed = solve_mixed(gram, crossed, Within(z, weights), none, nobs, scale)
     return mixed.fixed.scale, [term.covariance for term in mixed.random.terms]
 
 

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import optimize
 
 from semivary._arrays import Array, blocks, inverse_root
 from semivary.errors import SemivaryError
 from semivary.solve.clustering import untied
 from semivary.solve.mixed.conditional import Conditional, Within
 from semivary.solve.mixed.gls import RandomEffects
-from semivary.solve.penalty.newton import Penalised
+from semivary.solve.penalty.newton import Penalised, Point, minimise, with_secants
 from semivary.solve.penalty.reml import solve_reml
 from semivary.solve.penalty.shrinkage import Shrinkage
 
@@ -60,7 +60,7 @@ class Form:
         )
 
     def root(self, position: Array) -> Array:
-        return np.tensordot(np.sinh(position), self.parts, 1)
+        return (self.parts.T @ np.sinh(position)).T
 
     def position(self, psi: Array) -> Array:
         """About where `root` is a root of Psi."""
@@ -71,9 +71,13 @@ class Form:
         sizes = [np.sqrt(psi[k[0], k[0]]) / part[k[0], k[0]] for k, part in shared]
         return np.arcsinh(np.append(np.linalg.cholesky(own)[np.tril_indices(len(own))], sizes))
 
-    def gradient(self, position: Array, derivative: Array) -> Array:
-        """Turn a derivative in Psi into one in the position."""
-        return 2 * np.tensordot(self.parts, derivative @ self.root(position)) * np.cosh(position)
+    def derivatives(self, position: Array, slope: Array) -> tuple[Array, Array, Array]:
+        """Psi's derivatives in the position; and the gradient and Hessian of tr(slope Psi)."""
+        moves = self.parts * np.cosh(position)[:, None, None]
+        half = moves @ self.root(position).T
+        gradient = 2 * np.sum(half * slope, axis=(1, 2))
+        hessian = 2 * np.einsum("kab,lab->kl", moves, slope @ moves)
+        return half + half.mT, gradient, hessian + np.diag(gradient * np.tanh(position))
 
 
 def psi_derivatives(conditional: Conditional, left: Array, moments: Array) -> list[Array]:
@@ -84,6 +88,86 @@ def psi_derivatives(conditional: Conditional, left: Array, moments: Array) -> li
             flat = rows[part].swapaxes(0, 1).reshape(-1, len(moments))
             own -= (flat @ moments).reshape(len(own), -1) @ flat.reshape(len(own), -1).T
     return found
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial(Point):
+    """The fit under one Psi. `shrunk` is C Z'W[B, z]."""
+
+    fixed: Penalised
+    conditional: Conditional
+    shrunk: Array
+
+
+@dataclass(eq=False)
+class _Criterion:
+    """REML as a function of every term's position.
+
+    `latest` is the fit that the search last moved to, and `steepest` its largest slope.
+    """
+
+    gram: Array
+    crossed: Array
+    within: Within
+    smoothing: Array | Shrinkage
+    nobs: int
+    scale: float | None
+    correction: Array | None
+    latest: Penalised | None
+    forms: list[Form]
+    steepest: float = np.inf
+
+    @cached_property
+    def _places(self) -> list[slice]:
+        ends = np.cumsum([0, *(len(form.parts) for form in self.forms)])
+        return list(map(slice, ends[:-1], ends[1:]))
+
+    def conditional(self, position: Array) -> Conditional:
+        each = zip(self.forms, self._places, strict=True)
+        return self.within.given([form.root(position[own]) for form, own in each])
+
+    def solve(self, position: Array) -> _Trial:
+        conditional = self.conditional(position)
+        shrunk, logdet = conditional @ self.crossed, conditional.logdet
+        reduced = self.gram - self.crossed.T @ shrunk
+        reduced, begin = (reduced + reduced.T) / 2, self.latest.position if self.latest else None
+        if isinstance(self.smoothing, Shrinkage):
+            fixed = self.smoothing(reduced, self.nobs, self.scale, begin)
+        else:
+            fixed = solve_reml(reduced, self.smoothing, self.nobs, self.scale, begin)
+        if self.correction is not None:
+            logdet += self.correction[:, 0] @ (conditional @ self.correction[:, 1])
+        value = fixed.criterion + logdet
+        return _Trial(
+            fixed, conditional, shrunk, position=position, criterion=value, scale=fixed.scale
+        )
+
+    def derivatives(self, trial: _Trial) -> tuple[Array, Array]:
+        """The gradient, and a Hessian from the average information (Gilmour et al. 1995)."""
+        fixed, conditional, within, z = trial.fixed, trial.conditional, self.within, self.within.z
+        # The derivative in Psi is the sum of Z'V^-1 (V - B H^-1 B' - rr' / scale) V^-1 Z.
+        residual = np.append(-fixed.params, 1) / np.sqrt(fixed.scale)
+        moments = np.outer(residual, residual)
+        moments[:-1, :-1] += fixed.inverse
+        left = within @ trial.shrunk
+        slopes = psi_derivatives(conditional, np.subtract(self.crossed, left, out=left), moments)
+        if self.correction is not None:
+            rests = z.split(self.correction - within @ (conditional @ self.correction))
+            for slope, rest in zip(slopes, rests, strict=True):
+                slope += (rest[..., 0].T @ rest[..., 1] + rest[..., 1].T @ rest[..., 0]) / 2
+        # A column of `moved` is a change of Psi times Z'V^-1 r. The information is Z'PZ of these.
+        scores, size = left @ residual, len(trial.position)
+        gradient, bends, moved = np.empty(size), np.zeros((size, size)), np.zeros((len(left), size))
+        for form, own, span, slope in zip(self.forms, self._places, z.spans, slopes, strict=True):
+            changes, gradient[own], bends[own, own] = form.derivatives(trial.position[own], slope)
+            by_cluster = scores[span].reshape(-1, len(slope)) @ changes
+            moved[span, own] = by_cluster.reshape(len(changes), -1).T
+        pulled, mean = within @ moved, moved.T @ left[:, :-1]
+        hessian = (moved - conditional @ pulled).T @ pulled - mean @ fixed.inverse @ mean.T
+        if self.scale is None:
+            hessian -= np.outer(scores @ moved, scores @ moved) / self.nobs
+        self.latest, self.steepest = fixed, np.abs(gradient).max()
+        return gradient, hessian + bends
 
 
 def solve_mixed(
@@ -98,76 +182,38 @@ def solve_mixed(
     afresh: bool = False,
     rough: bool = False,
     near: Sequence[Array] = (),
+    share: float = 0.0,
 ) -> MixedSolution:
     """Minimise the REML criterion over Psi, and for each Psi over the smoothing parameters.
 
     `gram` is [B, z]'W[B, z], and `crossed` is Z'W[B, z]. `smoothing` is the `penalty_of` of
     `solve_reml`, or a solver to use in its place. `correction`, with two columns t and s, adds
     t'Cs to the criterion. With `afresh`, only Psi is taken from `start`. A `rough` solution only
-    prepares another. Without a `start`, the search begins at any Psi that are `near`.
+    prepares another; and one that goes on from `start` may leave a `share` of its gradient.
+    Without a `start`, the search begins at any Psi that are `near`.
     """
-    z = within.z
+    z, latest = within.z, start.fixed if start and not afresh else None
     forms = [Form(own.mean(axis=0), tied) for own, tied in zip(within.blocks, z.tied, strict=True)]
-    lengths, counts = [len(form.parts) for form in forms], np.array([m for m, _ in z.shapes])
-    # The optimiser's units make the criterion about as curved in one term as in another.
-    count, cuts = counts.min(), np.cumsum(lengths)[:-1]
-    stretch = np.repeat(np.sqrt(counts / count), lengths)
-    latest = [start.fixed] if start and not afresh else []
-
-    def conditional_at(position: Array) -> Conditional:
-        return within.given(list(map(Form.root, forms, np.split(position, cuts))))
-
-    def criterion(stretched: Array) -> tuple[float, Array]:
-        position = stretched / stretch
-        conditional = conditional_at(position)
-        shrunk, logdet = conditional @ crossed, conditional.logdet
-        reduced = gram - crossed.T @ shrunk
-        begin = latest[-1].log_smoothing if latest else None
-        reduced = (reduced + reduced.T) / 2
-        if isinstance(smoothing, Shrinkage):
-            latest[:] = [smoothing(reduced, nobs, scale, begin)]
-        else:
-            latest[:] = [solve_reml(reduced, smoothing, nobs, scale, begin)]
-        fixed = latest[0]
-        # The derivative in Psi is the sum of Z'V^-1 (V - B H^-1 B' - rr' / scale) V^-1 Z.
-        residual = np.append(-fixed.params, 1)
-        moments = np.pad(fixed.inverse, (0, 1)) + np.outer(residual, residual) / fixed.scale
-        left = within @ shrunk
-        derivatives = psi_derivatives(conditional, np.subtract(crossed, left, out=left), moments)
-        if correction is not None:
-            pulled = conditional @ correction
-            logdet += correction[:, 0] @ pulled[:, 1]
-            for derivative, rest in zip(
-                derivatives, z.split(correction - within @ pulled), strict=True
-            ):
-                derivative += (rest[..., 0].T @ rest[..., 1] + rest[..., 1].T @ rest[..., 0]) / 2
-        gradient = np.concatenate(
-            list(map(Form.gradient, forms, np.split(position, cuts), derivatives))
-        )
-        return (fixed.criterion + logdet) / count, gradient / stretch / count
-
-    position = np.concatenate([form.start for form in forms])
+    search = _Criterion(gram, crossed, within, smoothing, nobs, scale, correction, latest, forms)
+    position, count = np.concatenate([form.start for form in forms]), min(m for m, _ in z.shapes)
     if start is not None or near:
         known = start.position if start else np.concatenate(list(map(Form.position, forms, near)))
         # A zero on the diagonal is a stationary point, so begin clear of it.
         position = np.where((position > 0) & (np.abs(known) < 0.05), 0.3, known)
+    share *= start is not None and np.array_equal(position, start.position)
+    bounds, tolerance = (-_LARGEST, _LARGEST), count * (_ROUGH if rough else _EXACT)
+    slopes = with_secants(search.derivatives)
     try:
-        found = optimize.minimize(
-            criterion,
-            position * stretch,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=np.outer(stretch, [-_LARGEST, _LARGEST]),
-            options={"ftol": 0, "gtol": _ROUGH if rough else _EXACT, "maxiter": 200, "maxls": 8},
-        )
-        gradient, position = criterion(found.x)[1], found.x / stretch
-        conditional = conditional_at(np.where(np.abs(position) < _NEGLIGIBLE, 0, position))
+        found = minimise(search.solve, slopes, position, bounds, tolerance, gram[-1, -1], share)
+        position, conditional = found.position, found.conditional
+        if (negligible := np.abs(position) < _NEGLIGIBLE).any():
+            conditional = search.conditional(position * ~negligible)
     except np.linalg.LinAlgError:
         raise SemivaryError(
             "The random effects leave no noise within clusters, so the variances cannot be "
             "estimated. Check that the response varies within clusters, or use random=0."
         ) from None
-    fixed = latest[0]
+    fixed = found.fixed
     random = conditional.effects(crossed @ np.append(-fixed.params, 1), fixed.scale)
-    settled = np.abs(gradient).max() * np.sqrt(count) < 0.01
+    settled = search.steepest < 0.01 * np.sqrt(count)
     return MixedSolution(fixed, random, conditional, position, bool(settled and fixed.converged))

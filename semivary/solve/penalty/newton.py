@@ -1,4 +1,4 @@
-"""Newton's method for a REML criterion, over the logs of smoothing parameters or prior variances.
+"""Newton's method for a REML criterion, over smoothing parameters or variances.
 
 The criterion is not convex, so the Hessian's eigenvalues are replaced by their sizes, and raised
 where a step would be too long. Each step is then halved until it does no harm.
@@ -10,6 +10,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 
@@ -18,23 +20,33 @@ from semivary._arrays import Array, inverse_of
 #: No step along an eigenvector is longer than this.
 LONGEST_STEP = 3.0
 _MOST_STEPS = 100
+#: Over a longer step than this, the Hessian changes too much for a secant to describe it.
+_NEAR = 0.3
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Point:
+    """The criterion at one position, with the given or REML scale."""
+
+    position: Array
+    criterion: float
+    scale: float
+    converged: bool = True
+
+
+P = TypeVar("P", bound=Point)
 
 
 @dataclass(frozen=True, eq=False)
-class Penalised:
-    """The solution at one position, `log_smoothing`.
+class Penalised(Point):
+    """The solution at a position, which holds the logs of smoothing parameters or prior variances.
 
-    `penalty` is S, or its diagonal if that is all. `factor` is Cholesky's of H, and `scale` is
-    the given or REML scale.
+    `penalty` is S, or its diagonal if that is all. `factor` is Cholesky's of H.
     """
 
     params: Array
     factor: Array
     penalty: Array
-    log_smoothing: Array
-    criterion: float
-    scale: float
-    converged: bool = True
 
     @cached_property
     def inverse(self) -> Array:
@@ -50,23 +62,26 @@ class Penalised:
 
 
 def minimise(
-    solve: Callable[[Array], Penalised],
-    derivatives: Callable[[Penalised], tuple[Array, Array]],
+    solve: Callable[[Array], P],
+    derivatives: Callable[[P], tuple[Array, Array]],
     start: Array,
     bounds: tuple[Array | float, Array | float],
     tolerance: float,
     squares: float,
-) -> Penalised:
-    """Descend until no part of the gradient exceeds the `tolerance`.
+    share: float = 0.0,
+) -> P:
+    """Descend until no part of the gradient exceeds the `tolerance`, or a `share` of the first.
 
     `derivatives` gives the gradient and the Hessian. `squares` is z'Wz, whose size sets the
     criterion's rounding error.
     """
     (lower, upper), fit = bounds, solve(start)
-    for _ in range(_MOST_STEPS):
-        (gradient, hessian), position = derivatives(fit), fit.log_smoothing
+    for count in range(_MOST_STEPS):
+        (gradient, hessian), position = derivatives(fit), fit.position
         free = ((position < upper) | (gradient > 0)) & ((position > lower) | (gradient < 0))
-        if np.abs(gradient[free]).max(initial=0) < tolerance:
+        largest = np.abs(gradient[free]).max(initial=0)
+        tolerance = tolerance if count else max(tolerance, share * largest)
+        if largest < tolerance:
             return fit
         values, vectors = np.linalg.eigh(hessian[np.ix_(free, free)])
         along, step = gradient[free] @ vectors, np.zeros(len(free))
@@ -82,3 +97,23 @@ def minimise(
         if last.criterion - fit.criterion < rounding:  # no descent is left at this precision
             return fit
     return replace(fit, converged=False)
+
+
+def with_secants(
+    derivatives: Callable[[P], tuple[Array, Array]],
+) -> Callable[[P], tuple[Array, Array]]:
+    """Correct an approximate Hessian by the gradient's last changes, as BFGS does."""
+    seen: list[tuple[Array, Array]] = []
+
+    def corrected(point: P) -> tuple[Array, Array]:
+        gradient, hessian = derivatives(point)
+        seen[:] = [*seen[-len(gradient) :], (point.position, gradient)]
+        for (start, before), (end, after) in pairwise(seen):
+            step, change = end - start, after - before
+            pulled = hessian @ step
+            if np.abs(step).max() < _NEAR and min(step @ change, step @ pulled) > 0:
+                hessian = hessian + np.outer(change, change) / (step @ change)
+                hessian -= np.outer(pulled, pulled) / (step @ pulled)
+        return gradient, hessian
+
+    return corrected

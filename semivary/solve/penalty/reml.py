@@ -43,7 +43,9 @@ def solve_penalised(
         gram, hessian, nobs - (~penalised).sum(), scale
     )
     criterion -= log_smoothing[penalty_of[penalised]].sum()
-    return Penalised(params, factor, penalty, log_smoothing, criterion, scale)
+    return Penalised(
+        params, factor, penalty, position=log_smoothing, criterion=criterion, scale=scale
+    )
 
 
 def solve_hessian(

@@ -74,10 +74,10 @@ class Shrinkage:
         search = whole.smoothest() or whole
         fit = search.run(None, ROUGH_TOLERANCE)
         variances = 2 * np.abs(np.linalg.pinv(search.derivatives(fit)[1]).diagonal())
-        kept = fit.log_smoothing**2 > PIVOT_EVIDENCE * variances
+        kept = fit.position**2 > PIVOT_EVIDENCE * variances
         kept[: prior.n_parts] = True
         prior = prior.with_pivots(kept[prior.n_parts :])
-        start = replace(whole, prior=prior).nearer(fit.log_smoothing[kept])
+        start = replace(whole, prior=prior).nearer(fit.position[kept])
         return replace(self, prior=prior, start=start)
 
     def _without_freed(self, gram: Array) -> tuple[Array, float]:
@@ -92,7 +92,7 @@ class Shrinkage:
     def __call__(
         self, gram: Array, nobs: float, scale: float | None, start: Array | None, tune: bool = True
     ) -> Penalised:
-        """`gram` is [B, z]'W[B, z], and `start` the `log_smoothing` of an earlier solution."""
+        """`gram` is [B, z]'W[B, z], and `start` the position of an earlier solution."""
         reduced, logdet = self._without_freed(gram)
         search = Criterion(self.prior, reduced, nobs, scale)
         found = search.run(self.start if start is None else start, TOLERANCE if tune else np.inf)
@@ -111,7 +111,7 @@ class Shrinkage:
 
 @dataclass(frozen=True, eq=False)
 class Criterion:
-    """The criterion of one Gram matrix. A solution's `log_smoothing` is its position."""
+    """The criterion of one Gram matrix."""
 
     prior: Prior
     gram: Array
@@ -135,7 +135,9 @@ class Criterion:
         hessian = self.gram[:-1, :-1] + penalty
         params, factor, criterion, scale = solve_hessian(self.gram, hessian, self.dof, self.scale)
         criterion += 2 * np.log(root.diagonal(axis1=1, axis2=2)).sum() + prior.cost(position)[0]
-        return Penalised(params, factor, penalty, position, criterion, scale)
+        return Penalised(
+            params, factor, penalty, position=position, criterion=criterion, scale=scale
+        )
 
     def smoothest(self) -> Criterion | None:
         """That of the curves' first shapes, which is far quicker; None if the curves are few."""
@@ -171,7 +173,7 @@ class Criterion:
         sums, counts = np.cumsum(squares[others] * (others >= 0), 0), np.cumsum(others >= 0, 0)
         overlooked = special.chdtrc(counts.clip(1), sums).min(axis=0) < _OVERLOOKED
         parts = (prior.shapes.any(axis=1) @ (prior.directions[overlooked] != 0).T).any(axis=1)
-        position, afresh = fit.log_smoothing.copy(), np.flatnonzero(parts)
+        position, afresh = fit.position.copy(), np.flatnonzero(parts)
         position[afresh] = np.maximum(position, self._first)[afresh]
         return position
 
@@ -183,7 +185,7 @@ class Criterion:
 
     def _projected(self, fit: Penalised) -> tuple[Array, Array]:
         """P and r along every direction at every order. Both are indexed by (order, direction)."""
-        places, directions = self.prior.places, self.prior.pivoted(fit.log_smoothing)
+        places, directions = self.prior.places, self.prior.pivoted(fit.position)
         (orders, width), count, present = places.shape, directions.shape[1], places[:, None] >= 0
         pulls = (
             fit.penalty[places[:, :, None], places[:, None]] * present * present.mT
@@ -199,7 +201,7 @@ class Criterion:
 
         A size changes C by w d d', and a pivot offset by w (d e' + e d'), where e is its intercept.
         """
-        prior, position, (p, r) = self.prior, fit.log_smoothing, self._projected(fit)
+        prior, position, (p, r) = self.prior, fit.position, self._projected(fit)
         variances, pivot_offset = prior.variances(position), position[prior.n_parts :]
         sizes, flat = variances.reshape(prior.n_parts, r.size), p.reshape(r.size, -1)
         explained = sizes @ r.ravel() ** 2
