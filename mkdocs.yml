@@ -51,6 +51,7 @@ nav:
       - Seasons: seasons.md
       - Forecasts: forecasts.md
       - Repeated measures: clusters.md
+      - Classes of subjects: classes.md
       - Fixed effects and instruments: fixed-effects.md
       - Surveys, weights and imputations: surveys.md
       - Times to an event: survival.md
@@ -71,6 +72,7 @@ nav:
   - Methods:
       - Smoothing: smoothing.md
       - Correlated and uneven noise: noise.md
+      - Random effects: cluster-method.md
       - Tests and bands: inference.md
       - Searching for structure: searches.md
       - Intervals after selection: selection.md
@@ -81,6 +83,14 @@ nav:
       - Calibration: calibration.md
       - Recovery of structure: recovery.md
       - Speed: speed.md
+      - Effects and comparisons: evidence/questions.md
+      - Time series: evidence/time.md
+      - Clusters, fixed effects and surveys: evidence/clusters.md
+      - Times to an event: evidence/survival.md
+      - Maps: evidence/maps.md
+      - Families: evidence/families.md
+      - Panels: evidence/panels.md
+      - Subgroups: evidence/subgroups.md
   - Replication:
       - Rerunning the papers: replication.md
       - Shared curves: replications/homogeneity.md

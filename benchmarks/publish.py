@@ -2,8 +2,8 @@
 
     python benchmarks/publish.py [TEXT]
 
-A page holds `<!-- python benchmarks/... -->`, then that command's tables, then `<!-- end -->`. With
-TEXT, only the commands that contain it are run.
+A page holds `<!-- python benchmarks/... -->`, then that command's tables and the command itself,
+then `<!-- end -->`. With TEXT, only the commands that contain it are run.
 """
 
 import re
@@ -25,7 +25,7 @@ def tables(command):
     if run.returncode:
         sys.exit(f"{command} failed, so its page is left as it was.")
     rows = re.sub(r"\n+(?=\|.*\n\| ---)", "\n\n", rows).strip()
-    return f"<!-- python {command} -->\n\n{rows}\n\n<!-- end -->"
+    return f"<!-- python {command} -->\n\n{rows}\n\nFrom `python {command}`.\n\n<!-- end -->"
 
 
 def publish(page, wanted):
@@ -38,5 +38,5 @@ def publish(page, wanted):
 
 
 if __name__ == "__main__":
-    for page in sorted((ROOT / "docs").glob("*.md")):
+    for page in sorted((ROOT / "docs").rglob("*.md")):
         publish(page, " ".join(sys.argv[1:]))
