@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 from scipy import special
 
 from semivary._arrays import Array
@@ -36,6 +37,14 @@ _FREED = 1e3
 _MOST_ROUGH, _FEWEST_ORDERS = 250, 6
 #: That is for more curves than this. One whose other shapes have this p-value is searched afresh.
 _FEW_CURVES, _OVERLOOKED = 12, 0.01
+#: With more parts than this, sparse products are the quicker.
+_MANY_PARTS = 100
+
+
+def _between(rows: Array, symmetric: Array) -> Array:
+    """``rows @ symmetric @ rows.T``. Each row is a part's, and is zero beyond its own curves."""
+    either = scipy.sparse.csr_array(rows) if len(rows) > _MANY_PARTS else rows
+    return either @ (either @ symmetric).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,8 +200,13 @@ class Criterion:
             fit.penalty[places[:, :, None], places[:, None]] * present * present.mT
         ) @ directions
         inverse = fit.inverse.take(places.ravel(), 0).take(places.ravel(), 1)
-        half = (pulls.mT @ inverse.reshape(orders, width, -1)).reshape(orders * count, -1)
-        p = -(pulls.mT @ half.T.reshape(orders, width, -1)).reshape(orders, count, orders, count)
+        half = np.empty((orders, width, orders, count))
+        np.matmul(
+            inverse.reshape(-1, orders, width).swapaxes(0, 1),
+            -pulls,
+            out=half.reshape(-1, orders, count).swapaxes(0, 1),
+        )
+        p = (pulls.mT @ half.reshape(orders, width, -1)).reshape(orders, count, orders, count)
         p[np.arange(orders), :, np.arange(orders)] += directions.T @ pulls
         return p, np.einsum("kj,kjd->kd", fit.params[places], pulls) / np.sqrt(fit.scale)
 
@@ -206,7 +220,8 @@ class Criterion:
         sizes, flat = variances.reshape(prior.n_parts, r.size), p.reshape(r.size, -1)
         explained = sizes @ r.ravel() ** 2
         gradient = sizes @ flat.diagonal() - explained
-        hessian = sizes @ (flat * (2 * np.outer(r, r) - flat)) @ sizes.T + np.diag(gradient)
+        hessian = 2 * _between(sizes * r.ravel(), flat) - _between(sizes, flat * flat)
+        hessian += np.diag(gradient)
         if len(pivot_offset):
             d, e = prior.pivoting, prior.bases
             w = variances.sum(axis=0)[:, d] * np.cosh(pivot_offset)
