@@ -11,7 +11,7 @@ import pandas as pd
 from semivary._arrays import Array
 from semivary.errors import SemivaryError, listing
 from semivary.formula.coding import TermColumns
-from semivary.formula.parse import ClusterTerm, Formula, Term
+from semivary.formula.terms import ClusterTerm, Formula, Term
 from semivary.solve.clustering import lies_within
 
 #: New rows that have a column of this name are predicted at the average of the fixed effects.

@@ -24,12 +24,12 @@ from semivary.formula.factors import Factor, as_numbers, sorted_levels
 from semivary.formula.instrument import code_instruments
 from semivary.formula.pair_axis import PairAxis, pair_axis
 from semivary.formula.pairs import codes_of, read_pair
-from semivary.formula.parse import Formula, Term
 from semivary.formula.random_curve import RandomCurve
 from semivary.formula.response import read_response
 from semivary.formula.surv import surv_of
 from semivary.formula.survey import SurveyColumns
 from semivary.formula.table import DataTable, is_missing
+from semivary.formula.terms import Formula, Term
 
 #: Rows are dropped in a pass or two. Only code that reads the rows left can go on losing more.
 _MOST_PASSES = 6

@@ -8,8 +8,8 @@ from collections.abc import Mapping
 
 from semivary.families import Family
 from semivary.formula.design import Design
-from semivary.formula.parse import Term
 from semivary.formula.problem import to_problem
+from semivary.formula.terms import Term
 from semivary.formula.write import write_formula
 from semivary.solve.problem import Problem
 

@@ -15,7 +15,7 @@ from semivary._arrays import Array, check_memory
 from semivary.errors import SemivaryError
 from semivary.formula import text as scan
 from semivary.formula.factors import Factor
-from semivary.formula.parse import Term
+from semivary.formula.terms import Term
 
 #: A fit holds at least this many copies of its columns, and of a square of its parameters...
 _COPIES, _SQUARES = 2, 12

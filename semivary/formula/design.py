@@ -15,11 +15,12 @@ from semivary.formula.build import DataSource, build
 from semivary.formula.chosen_rows import read_frequencies, read_subset
 from semivary.formula.encoder import Encoder, Rows, register
 from semivary.formula.pair_axis import PairAxis
-from semivary.formula.parse import Formula, Term, parse
+from semivary.formula.parse import parse
 from semivary.formula.response import Response, read_response
 from semivary.formula.scope import callers_scope, with_own_functions
 from semivary.formula.support import Support
 from semivary.formula.table import DataTable, is_missing, take
+from semivary.formula.terms import Formula, Term
 from semivary.formula.text import quote
 from semivary.solve.absorbed import Absorbed
 from semivary.solve.problem import Instruments

@@ -19,9 +19,9 @@ from semivary.formula.expression import Expression
 from semivary.formula.factors import Factor, as_numbers
 from semivary.formula.lags import Clock
 from semivary.formula.pair_axis import PairAxis
-from semivary.formula.parse import Formula, Term
 from semivary.formula.random_curve import RandomCurve
 from semivary.formula.table import DataTable, Values, is_missing, take
+from semivary.formula.terms import Formula, Term
 from semivary.solve.clustering import Clustering, untied
 
 

@@ -12,7 +12,7 @@ from semivary.formula.coding import choose_blocks, fill
 from semivary.formula.encoder import Encoder, finite
 from semivary.formula.expression import Expression
 from semivary.formula.factors import Factor
-from semivary.formula.parse import Formula, Term
+from semivary.formula.terms import Formula, Term
 from semivary.solve.problem import Instruments
 
 

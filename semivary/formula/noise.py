@@ -15,9 +15,10 @@ from semivary.formula.axis import Axis
 from semivary.formula.design import Design
 from semivary.formula.encoder import Rows, finite
 from semivary.formula.expression import references
-from semivary.formula.parse import Term, parse
+from semivary.formula.parse import parse
 from semivary.formula.problem import index_names, single_indexes, uncounted
 from semivary.formula.table import normalise
+from semivary.formula.terms import Term
 from semivary.noise.model import Request
 from semivary.noise.times import are_whole_steps
 from semivary.noise.variance import MEAN, Source

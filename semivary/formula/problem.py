@@ -15,7 +15,7 @@ from semivary.formula.axis import Axis
 from semivary.formula.bends import bent_columns
 from semivary.formula.design import Design
 from semivary.formula.pair_axis import PairAxis, check_product, check_sites
-from semivary.formula.parse import Term
+from semivary.formula.terms import Term
 from semivary.solve.problem import FEWEST_VALUES, Columns, Problem, can_carry_curve
 from semivary.terms.bend import Bend
 from semivary.terms.crowding import stray_value

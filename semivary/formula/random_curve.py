@@ -10,8 +10,8 @@ from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.formula.axis import Axis
 from semivary.formula.coding import TermColumns
-from semivary.formula.parse import Term
 from semivary.formula.table import Values
+from semivary.formula.terms import Term
 from semivary.solve.problem import FEWEST_VALUES, can_carry_curve
 from semivary.terms.base import Smooth
 

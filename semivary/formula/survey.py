@@ -13,8 +13,8 @@ from semivary.errors import SemivaryError, listing
 from semivary.formula.evaluation import Evaluator
 from semivary.formula.expression import compile_expression
 from semivary.formula.factors import as_numbers
-from semivary.formula.parse import SurveyTerm
 from semivary.formula.table import DataTable, is_missing
+from semivary.formula.terms import SurveyTerm
 from semivary.solve.sampling import Sample
 
 

@@ -11,7 +11,7 @@ from semivary._arrays import Array
 from semivary.errors import SemivaryError
 from semivary.formula.coding import TermColumns
 from semivary.formula.design import Design
-from semivary.formula.parse import ClusterTerm, Term
+from semivary.formula.terms import ClusterTerm, Term
 
 NICKELL = (
     "Beside fixed levels, a lagged response's effect is too small by about (1 + effect) / periods "

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 
 from semivary.formula.distributed import CUMULATIVE
-from semivary.formula.parse import Formula
 from semivary.formula.surv import surv_of
+from semivary.formula.terms import Formula
 
 
 def write_formula(

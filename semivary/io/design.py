@@ -25,10 +25,10 @@ from semivary.formula.factors import Factor
 from semivary.formula.lags import Clock
 from semivary.formula.outside import Imported
 from semivary.formula.pair_axis import PairAxis
-from semivary.formula.parse import ClusterTerm, Cycle, Formula, SurveyTerm, Term
 from semivary.formula.random_curve import RandomCurve
 from semivary.formula.response import Response
 from semivary.formula.table import DataTable
+from semivary.formula.terms import ClusterTerm, Cycle, Formula, SurveyTerm, Term
 from semivary.io.terms import BASIS
 from semivary.io.values import Keyed, Record, is_plain
 from semivary.solve.clustering import Clustering

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import asdict
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -72,31 +70,9 @@ class GroupedVCMResults(GroupedEstimates):
     def _summary_parts(self, alpha: float) -> dict[str, Any]:
         return summary_parts(self, alpha)
 
-    def plot(
-        self,
-        terms: Any = None,
-        *,
-        alpha: float = 0.05,
-        simultaneous: bool = False,
-        derivative: int = 0,
-        exponentiate: bool = False,
-        residuals: bool = False,
-        baseline: bool = True,
-        labels: Mapping[str, str] | None = None,
-        original_units: bool = False,
-        histogram: bool | str = False,
-        reference: Any = None,
-        ax: Any = None,
-        **style: Any,
-    ) -> Figure:
-        """Plot each group's curve with its band, or the curves of the covariates in `terms`.
-
-        The options are those of `VCMResults.plot`.
-        """
-        axes = {} if labels is None else labels, original_units, histogram, reference
-        look = Look(alpha, simultaneous, derivative, exponentiate, residuals, baseline, *axes)
+    def _plot(self, terms: Any, look: Look, ax: Any, style: dict[str, Any]) -> Figure:
         if terms is not None:
-            return super().plot(terms, ax=ax, **asdict(look), **style)
+            return super()._plot(terms, look, ax, style)
         return plot_groups(self, look, ax, style)
 
     def plot_dendrogram(self, *, ax: Any = None) -> Figure:

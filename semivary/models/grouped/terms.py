@@ -11,7 +11,7 @@ from semivary.errors import SemivaryError
 from semivary.formula import text as scan
 from semivary.formula.bends import bent_columns
 from semivary.formula.design import Design
-from semivary.formula.parse import Term
+from semivary.formula.terms import Term
 from semivary.formula.write import write_formula
 from semivary.models.grouped.procedure import Grouping, Plan, column_sds
 from semivary.models.selection.kinds import KINDS, VARYING, ZERO

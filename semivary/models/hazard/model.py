@@ -50,8 +50,10 @@ class HazardModel(Model):
         check_survey(self.design, {})
         self._follow_up = read_follow_up(self.design)
 
-    def _prepared(self, given: dict[str, Any], others: dict[str, Any]) -> SplitDesign:
-        """Check the options, and cut follow-up. `given` gains the subjects, if it needs them."""
+    def _prepared(
+        self, n_basis: int | None, cov_type: str | None, cov_kwds: Any, others: dict[str, Any]
+    ) -> tuple[SplitDesign, dict[str, Any]]:
+        """Cut follow-up; and check these options, which gain the subjects if they need them."""
         known = inspect.signature(self._plain.fit).parameters
         if unknown := sorted(others.keys() - known.keys()):
             raise TypeError(f"fit() got an unexpected keyword argument {unknown[0]!r}")
@@ -60,22 +62,23 @@ class HazardModel(Model):
             **others,
         )
         design, follow_up = self.design, self._follow_up
-        if given["n_basis"] is not None:
-            check_count("n_basis", given["n_basis"], ORDER)
-            follow_up = read_follow_up(design, given["n_basis"])
+        if n_basis is not None:
+            check_count("n_basis", n_basis, ORDER)
+            follow_up = read_follow_up(design, n_basis)
         if design.sample is None:
-            if str(given["cov_type"]).upper() in ("HC0", "HC1", "HC2", "HC3", "HAC"):
+            if str(cov_type).upper() in ("HC0", "HC1", "HC2", "HC3", "HAC"):
                 raise SemivaryError(
                     "For a hazard model's robust errors pass cov_type='cluster'. Without clusters, "
                     "it takes each subject for one."
                 )
-            check_choice("cov_type", given["cov_type"], (None, "nonrobust", "cluster"))
-            unnamed = design.rows.clusters is None and not given["cov_kwds"]
-            if given["cov_type"] == "cluster" and unnamed:
+            check_choice("cov_type", cov_type, (None, "nonrobust", "cluster"))
+            unnamed = design.rows.clusters is None and not cov_kwds
+            if cov_type == "cluster" and unnamed:
                 name = surv_in(design).subject or "one row"
                 groups = pd.Series(follow_up.units, design.rows.used_labels, name=name)
-                given["cov_kwds"] = {"groups": groups}
-        return SplitDesign.of(design, follow_up)
+                cov_kwds = {"groups": groups}
+        options = {"n_basis": n_basis, "cov_type": cov_type, "cov_kwds": cov_kwds}
+        return SplitDesign.of(design, follow_up), options
 
 
 def _no_noise(split: Design) -> Asked:
@@ -108,9 +111,8 @@ class HazardVCM(HazardModel):
 
         `cov_type` is "nonrobust" or "cluster". Without clusters, that is robust by subject.
         """
-        given: dict[str, Any] = {"spline": spline, "extrapolate": extrapolate, "n_basis": n_basis}
-        given |= {"cov_type": cov_type, "cov_kwds": cov_kwds, "maxiter": maxiter}
-        split = self._prepared(given, others)
+        split, given = self._prepared(n_basis, cov_type, cov_kwds, others)
+        given |= {"spline": spline, "extrapolate": extrapolate, "maxiter": maxiter}
         check_design(split, self._family)
         options = FitOptions(**given, progress=progress)
         found = fit_design(split, self._family, options, _no_noise(split))
@@ -163,9 +165,8 @@ class SparseHazardVCM(HazardModel):
         """Select by the default search, and refit. The options are as in `SparseVCM.fit`."""
         if method != "search":
             raise SemivaryError(f"method={method!r} cannot fit Surv(). Use method='search'.")
-        given: dict[str, Any] = {"spline": spline, "extrapolate": extrapolate, "n_basis": n_basis}
-        given |= {"cov_type": cov_type, "cov_kwds": cov_kwds, "maxiter": maxiter}
-        split = self._prepared(given, others)
+        split, given = self._prepared(n_basis, cov_type, cov_kwds, others)
+        given |= {"spline": spline, "extrapolate": extrapolate, "maxiter": maxiter}
         search = inspect.unwrap(SparseVCM.fit)  # the rows are complete, and the wait is shown
         found = search(
             _Search(split, family=self._family), inference=inference, progress=progress, **given

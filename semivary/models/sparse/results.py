@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import asdict
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -74,34 +72,12 @@ class SparseVCMResults(SparseEstimates):
     def _summary_parts(self, alpha: float) -> dict[str, Any]:
         return extend_summary(self, super()._summary_parts(alpha))
 
-    def plot(
-        self,
-        terms: Any = None,
-        *,
-        alpha: float = 0.05,
-        simultaneous: bool = False,
-        derivative: int = 0,
-        exponentiate: bool = False,
-        residuals: bool = False,
-        baseline: bool = True,
-        labels: Mapping[str, str] | None = None,
-        original_units: bool = False,
-        histogram: bool | str = False,
-        reference: Any = None,
-        ax: Any = None,
-        **style: Any,
-    ) -> Figure:
-        """Plot the varying coefficients with their bands; if there are none, the constant ones.
-
-        The options are those of `VCMResults.plot`.
-        """
-        axes = {} if labels is None else labels, original_units, histogram, reference
-        look = Look(alpha, simultaneous, derivative, exponentiate, residuals, baseline, *axes)
+    def _plot(self, terms: Any, look: Look, ax: Any, style: dict[str, Any]) -> Figure:
         if terms is None and not any(c.index and c.weights for c in self._coefficients):
             return plot_nothing(self, ax, **style)
         if terms is None:
             terms = [c.name for c in self._coefficients if c.kind == "varying"] or None
-        return super().plot(terms, ax=ax, **asdict(look), **style)
+        return super()._plot(terms, look, ax, style)
 
     def plot_criterion(self, *, ax: Any = None) -> Figure:
         """Plot the criterion along the selection's path, and the gaps of the runners-up."""

@@ -14,8 +14,8 @@ from semivary.errors import SemivaryError, listing
 from semivary.formula.coding import fill
 from semivary.formula.design import Design
 from semivary.formula.pairs import unbracketed
-from semivary.formula.parse import Term
 from semivary.formula.table import DataTable
+from semivary.formula.terms import Term
 from semivary.inference.bands import CurveEstimate
 from semivary.models.vcm.curves import Coefficient, CurveTables, listed
 from semivary.results import averages

@@ -461,7 +461,9 @@ class VCMResults(VCMEstimates):
     ) -> Figure:
         """Plot each curve with its band, a rug of the index, and a line at no effect.
 
-        A surface is drawn as a map, with dots where its band excludes no effect.
+        A surface is drawn as a map, with dots where its band excludes no effect. By default
+        `sparse_vcm` draws the varying coefficients, or else the constant ones; and `grouped_vcm`
+        draws each group's curve.
 
         Parameters
         ----------
@@ -487,7 +489,10 @@ class VCMResults(VCMEstimates):
         """
         axes = {} if labels is None else labels, original_units, histogram, reference
         look = Look(alpha, simultaneous, derivative, exponentiate, residuals, baseline, *axes)
-        chosen = self._chosen(terms, None, False, reference is not None)
+        return self._plot(terms, look, ax, style)
+
+    def _plot(self, terms: Any, look: Look, ax: Any, style: dict[str, Any]) -> Figure:
+        chosen = self._chosen(terms, None, False, look.reference is not None)
         chosen = [c for c in chosen if terms is not None or c.kind != "zero"]
         return plot_curves(self, chosen, look, ax, style)
 
