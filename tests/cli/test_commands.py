@@ -90,6 +90,13 @@ def test_a_mistake_gives_one_line_and_a_failing_status(arguments, message, capsy
     assert printed.err.count("\n") == 1 and not printed.out
 
 
+def test_least_squares_does_not_import_the_distributions():
+    command = ["-X", "importtime", "-m", "semivary", "fit", "boston", "medv ~ vc(nox, by=rm)"]
+    run = subprocess.run([sys.executable, *command], capture_output=True, text=True)
+    assert "nox varies with rm" in run.stdout
+    assert "scipy.linalg" in run.stderr and "statsmodels.genmod" not in run.stderr
+
+
 def test_help_imports_none_of_the_numerical_stack():
     run = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "semivary", "fit", "--help"],

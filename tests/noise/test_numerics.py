@@ -71,6 +71,16 @@ def test_irregular_series_are_filtered_apart():
     close(white @ dense @ white.T, np.eye(30))
 
 
+def test_many_patterns_of_lags_are_filtered_exactly():
+    """Four visits each, so every row is predicted from all of its subject's earlier ones."""
+    times, series = np.random.default_rng(0).uniform(0, 10, 800), np.arange(800) // 4
+    line = Times.of(times, series)
+    dense = 0.7 * 0.6 ** (np.abs(times[:, None] - times) / line.step) * (series[:, None] == series)
+    np.fill_diagonal(dense, 1)
+    white = Correlation((0.6,), share=0.7).filter(line).matrix
+    close(white @ (white @ dense).T, np.eye(800))
+
+
 def test_the_likelihood_is_that_of_the_dense_normal():
     results = sv.vcm("plain ~ x", DATA).fit(noise="ar1", time="t")
     dense = results.noise.serial["ar1"] ** np.abs(np.subtract.outer(*[DATA.t.to_numpy()] * 2))

@@ -19,6 +19,17 @@ def with_slopes(n=400, seed=0):
     )
 
 
+@pytest.mark.parametrize("sd", [3.0, 100.0, 3000.0])
+def test_balanced_clusters_have_the_anova_estimates_at_any_variance_ratio(sd):
+    rng = np.random.default_rng(0)
+    y = sd * rng.normal(size=(12, 1)) + rng.normal(size=(12, 5))
+    data = pd.DataFrame({"y": y.ravel(), "id": np.arange(60) // 5})
+    fit = sv.vcm("y ~ 1 + cluster(id)", data).fit(noise="independent")
+    within = y.var(axis=1, ddof=1).mean()
+    close(fit.scale, within, 1e-4)
+    close(fit.cov_re.to_numpy().ravel(), [y.mean(axis=1).var(ddof=1) - within / 5], 1e-4)
+
+
 @pytest.mark.parametrize("random", ["1", "x", "0 + x"])
 def test_without_curves_it_is_mixedlm(random):
     data = with_slopes()
