@@ -12,7 +12,7 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from types import FrameType, ModuleType
-from typing import Any
+from typing import Any, cast
 
 _HELD: ContextVar[list[str] | None] = ContextVar("warnings held back", default=None)
 
@@ -91,7 +91,9 @@ def suggestion(name: object, known: Iterable[object]) -> str:
 
 
 def check_choice(option: str, value: object, choices: Collection[object]) -> None:
-    """Refuse a value that is not one of an option's choices."""
+    """Refuse a value that is not one of an option's choices. A NumPy scalar counts as its value."""
+    if type(value).__module__ == "numpy" and not getattr(value, "ndim", 1):
+        value = cast("Any", value).item()
     if not any(type(value) is type(choice) and value == choice for choice in choices):
         raise SemivaryError(
             f"{option}={value!r} is not available. Use one of: {', '.join(map(repr, choices))}."

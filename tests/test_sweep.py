@@ -6,9 +6,9 @@ from sweep import CHOICES, DEFAULTS, Sweep, exercise, fit
 
 #: These keep the cases quick. The seed draws the other choices.
 PINNED = {
-    "kernel": {"family": "Gaussian", "term": "`period=`", "clusters": "no clusters"},
+    "kernel": {"family": "Gaussian", "index": "`period=`", "clusters": "no clusters"},
     "grouped": {"family": "Gaussian", "clusters": "`random=0`"},
-    "panel": {"family": "Gaussian", "term": "`lag()`", "covariance": "the default"},
+    "panel": {"family": "Gaussian", "lags": "`lag()`", "covariance": "the default"},
     "subgroup": {
         "family": "Gaussian",
         "clusters": "no clusters",

@@ -1,1 +1,1 @@
-"""The ``semivary`` command and its file reader."""
+"""The ``semivary`` command."""

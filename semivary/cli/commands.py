@@ -51,7 +51,8 @@ def _read(arguments: Namespace) -> pd.DataFrame:
 
 def _check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:
     """Refuse, before any work is done, a file that cannot be written or would replace another."""
-    taken = {Path(name).expanduser().resolve() for name in inputs if name and Path(name).is_file()}
+    given = (Path(name).expanduser() for name in inputs if name)
+    taken = {path.resolve() for path in given if path.is_file()}
     for name in filter(None, outputs):
         path = Path(name).expanduser().resolve()
         if path in taken:
@@ -195,6 +196,7 @@ def datasets(arguments: Namespace) -> None:
         print("\n".join(f"{about.name:<11}{about.title}" for about in CATALOGUE.values()))
     elif arguments.output:
         _check_outputs([arguments.output], [])
+        table_format(arguments.output)
         _write_csv(
             (sv.datasets.fetch if arguments.fetch else sv.datasets.load)(name), arguments.output
         )
@@ -207,6 +209,7 @@ def datasets(arguments: Namespace) -> None:
 def replicate(arguments: Namespace) -> None:
     """Rerun a paper's study; the runner prints it."""
     _check_outputs([arguments.output], [arguments.data])
+    table_format(arguments.output or "")
     replication = sv.replicate(
         arguments.study,
         n_jobs=arguments.jobs,

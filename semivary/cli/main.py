@@ -20,6 +20,7 @@ _OPTION = re.compile(
 def _in_flags(message: object) -> str:
     """Respell the Python options in a message: smoother='kernel' is --smoother kernel."""
     text = _OPTION.sub(lambda m: f"--{m[1].replace('_', '-')} {m[2] or ''}".rstrip(), str(message))
+    text = re.sub(r"fit\((--[^)]*)\)", r"\1", text)
     return text.replace("random_effects=False", "--no-random-effects")
 
 

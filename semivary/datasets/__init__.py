@@ -1,7 +1,7 @@
 """The bundled datasets: one for each paper, and real companions for three of those.
 
 They are "boston"; "hong_kong" and "chicago"; "bangladesh" and "schools"; "covid"; and "car_sales"
-and "car_prices". "school_survey" is a stratified sample.
+and "car_prices". "school_survey" is a stratified sample, and "colon" a randomised trial.
 """
 
 from __future__ import annotations

@@ -135,7 +135,9 @@ class Axis:
         """Convert the user's ``at=`` to floats."""
         given = pd.Series([at] if np.ndim(at) == 0 else at)
         if self.kind == "span" and pd.api.types.infer_dtype(given) == "string":
-            given = pd.to_timedelta(given)
+            given = pd.to_timedelta(given, errors="coerce")
+            if given.isna().any():
+                raise SemivaryError(f"at= takes spans such as '30 days' here, not {at!r}.")
         points = self.numbers(normalise(given, "at"))
         if not len(points) or not np.isfinite(points).all():
             raise SemivaryError(f"at= needs at least one value of {self.name}, and none missing.")

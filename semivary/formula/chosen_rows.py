@@ -19,7 +19,12 @@ def read_subset(table: DataTable, subset: Any) -> Array:
     index = table.frame.index
     given = table.raw(subset) if isinstance(subset, str) else subset
     if isinstance(given, slice):
-        given = pd.Series(index, index).loc[given]
+        try:
+            given = pd.Series(index, index).loc[given]
+        except (TypeError, KeyError):
+            raise SemivaryError(
+                f"A slice as subset= runs between row labels, which {subset} does not."
+            ) from None
     if np.ndim(given) != 1 or not len(given):
         raise SemivaryError("subset must be a flag for each row, a column of flags, or row labels.")
     is_flags = pd.api.types.infer_dtype(given, skipna=True) == "boolean"
@@ -36,10 +41,15 @@ def read_subset(table: DataTable, subset: Any) -> Array:
     return index.isin(labels)
 
 
-def read_frequencies(table: DataTable, given: Any) -> Array:
-    """How often each row is repeated; zero where that is missing."""
-    name = register(table, "freq_weights", given)
-    counts = np.nan_to_num(as_numbers(table.column(name), "freq_weights"), posinf=-1)
+def read_frequencies(table: DataTable, given: Any, missing: str) -> tuple[Array, Array]:
+    """How often each row is repeated; and flags where that is missing, and so zero."""
+    counts = as_numbers(table.column(register(table, "freq_weights", given)), "freq_weights")
+    if (gaps := np.isnan(counts)).any() and missing == "raise":
+        raise SemivaryError(
+            f"freq_weights is missing in row{'s' * int(gaps.sum() > 1)} "
+            f"{listing(table.frame.index[gaps])}, and missing='raise'."
+        )
+    counts = np.nan_to_num(counts, posinf=-1)
     if (bad := (counts < 0) | (counts % 1 != 0)).any():
         raise SemivaryError(
             f"freq_weights count identical rows, so they are whole and not negative. See row"
@@ -51,4 +61,4 @@ def read_frequencies(table: DataTable, given: Any) -> Array:
         f"Repeating the rows, to {counts.sum():,.0f} in all,",
         "For sampling weights add survey(w). For counts and events, weights= gives the same fit.",
     )
-    return counts.astype(int)
+    return counts.astype(int), gaps

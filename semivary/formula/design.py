@@ -109,14 +109,21 @@ class Design:
             scope = callers_scope(formula, eval_env)
             parsed = parse(with_own_functions(formula, scope), table.names, taken)
         wanted = None if subset is None else read_subset(table, subset)
+        uncounted = 0
         if freq_weights is not None:
             if parsed.survey:
                 raise SemivaryError(
                     "survey() has weights of its own. Repeat the rows, or leave out freq_weights."
                 )
-            rows = np.repeat(np.arange(table.length), read_frequencies(table, freq_weights))
+            counts, gaps = read_frequencies(table, freq_weights, missing)
+            uncounted = int(np.sum(gaps if wanted is None else gaps & wanted))
+            rows = np.repeat(np.arange(table.length), counts)
             table, wanted = table.take(rows), None if wanted is None else wanted[rows]
-        return cls._build(parsed, DataSource(table, scope, arguments, missing, wanted), None)
+        design = cls._build(parsed, DataSource(table, scope, arguments, missing, wanted), None)
+        if not uncounted:
+            return design
+        incomplete = design.dropped.get("incomplete", 0) + uncounted
+        return replace(design, dropped={**design.dropped, "incomplete": incomplete})
 
     @classmethod
     def from_arrays(

@@ -24,7 +24,8 @@ def _taken(outer: Sum, function: str) -> list[tuple[str, list[str], dict[str, st
 
 def _products(text: str, code: str, function: str) -> list[Product]:
     inner = expand(text, ()) if text else Sum()
-    if not inner.products or inner.intercept is not None or inner.removed:
+    dotted = text and expand(text, ["any column"]).products != inner.products
+    if dotted or not inner.products or inner.intercept is not None or inner.removed:
         raise misuse(code, function)
     for product in inner.products.values():
         if special := special_call(product):

@@ -315,7 +315,7 @@ def _written(labels: pd.Series) -> pd.Series:
     codes, seen = pd.factorize(labels)
     whole = (int(v) if isinstance(v, float) and v.is_integer() else v for v in seen.tolist())
     words = [str(label).replace("\\", "\\\\").replace(":", "\\:") for label in whole]
-    return pd.Series(np.array(words, object)[codes], labels.index)
+    return pd.Series(np.array([*words, None], object)[codes], labels.index)
 
 
 def _fingerprint(inputs: list[Values]) -> str:

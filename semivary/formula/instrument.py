@@ -12,6 +12,7 @@ from semivary.formula.coding import choose_blocks, fill
 from semivary.formula.encoder import Encoder, finite
 from semivary.formula.expression import Expression
 from semivary.formula.factors import Factor
+from semivary.formula.pairs import codes_of
 from semivary.formula.terms import Formula, Term
 from semivary.solve.problem import Instruments
 
@@ -58,7 +59,7 @@ def _check_exogenous(formula: Formula, expressions: Mapping[str, Expression]) ->
         name, columns = ":".join(product), reads(*product)
         for term in formula.terms:
             for index in filter(None, (term.by, term.argument)):
-                if columns <= reads(formula.code_of(index)):
+                if columns <= reads(*codes_of(formula.code_of(index))):
                     raise SemivaryError(
                         f"{name} is endogenous, so no curve can be a function of {index}. For a "
                         f"bend, instrument a term such as I({name}**2) as well."

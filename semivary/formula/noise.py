@@ -15,6 +15,7 @@ from semivary.formula.axis import Axis
 from semivary.formula.design import Design
 from semivary.formula.encoder import Rows, finite
 from semivary.formula.expression import references
+from semivary.formula.pairs import read_pair
 from semivary.formula.parse import parse
 from semivary.formula.problem import index_names, single_indexes, uncounted
 from semivary.formula.table import normalise
@@ -124,6 +125,7 @@ def variance_formula(design: Design, formula: Any) -> str:
         asked.cluster
         or asked.absorbed
         or asked.endogenous
+        or asked.survey
         or any(term.by or term.subgroup for term in asked.terms)
     ):
         raise SemivaryError(
@@ -133,6 +135,11 @@ def variance_formula(design: Design, formula: Any) -> str:
     if asked.map:
         raise SemivaryError(
             "variance cannot follow a place. Give it a region's label, as C(region)."
+        )
+    paired = any(term.argument and read_pair(term.argument) for term in asked.terms)
+    if paired or asked.sizes or parse(whole, ["any column"]).terms != asked.terms:
+        raise SemivaryError(
+            "variance takes no surface, n_basis= or dot. Name each term, as in 's(a) + s(b) + x'."
         )
     if all(term.is_intercept for term in asked.terms):
         raise SemivaryError("variance needs a term. For one variance, pass noise='independent'.")

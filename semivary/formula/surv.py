@@ -79,7 +79,9 @@ def surv_of(formula: str) -> Surv | None:
     refuse_specials(inner)
     positional, named = scan.arguments(inner)
     subject = named.pop("id", None)
-    positional += [named.pop(key) for key in ("time", "time2", "event") if key in named]
+    for place, key in ((0, "time"), (1, "time2"), (2, "event")):  # the others fill in, as in R
+        if key in named:
+            positional.insert(place, named.pop(key))
     if named or len(positional) not in (2, 3) or not all(positional) or subject == "":
         raise SemivaryError(
             f"Cannot read {scan.shorten(left)!r}. Write Surv(time, event); or Surv(start, stop, "

@@ -69,7 +69,7 @@ def critical_value(alpha: float, dof: Array | float, length: float = 0.0) -> Arr
     >>> critical_value(0.05, np.inf).round(2), critical_value(0.05, np.inf, length=10).round(2)
     (np.float64(1.96), np.float64(2.91))
     """
-    dof = np.clip(dof, 1.5, 1e15)
+    dof = np.where(np.equal(dof, 1), 1, np.clip(dof, 1.5, 1e15))  # only an exact one is kept
     low = -special.stdtrit(dof, alpha / 2)
     if not length:
         return low

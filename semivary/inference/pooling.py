@@ -50,7 +50,7 @@ def pooled_tests(fits: Sequence[SplineInference], own: Array, at: Array) -> list
 
     def reader(fit: SplineInference) -> Array:
         each = np.repeat(np.eye(width)[own], len(at), axis=0)
-        return fit.fit.layout.reader(np.tile(at, len(own)), each)
+        return fit.fit.layout.reader(np.concatenate([at] * len(own)), each)
 
     readers, tests = list(map(reader, fits)), []
     for each in zip(*(term_rungs(fit, own) for fit in fits), strict=True):

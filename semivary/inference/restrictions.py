@@ -41,8 +41,13 @@ def examine_contrasts(
     return constant, zero
 
 
-def examine_restriction(inference: SplineInference, rows: Array) -> CurveTest:
-    """Test that ``rows @ params`` is zero. The rows need not be independent."""
+def examine_restriction(
+    inference: SplineInference, rows: Array, dof: float | None = None
+) -> CurveTest:
+    """Test that ``rows @ params`` is zero. The rows need not be independent.
+
+    `dof` is that of a robust covariance in a model of constants alone, if it has any.
+    """
     fit, gram = inference.fit, inference.information
     order, size = fit.layout.order_of, parameter_sizes(inference)
     rows = scipy.linalg.orth((rows / size).T, _ROUNDING).T
@@ -64,7 +69,7 @@ def examine_restriction(inference: SplineInference, rows: Array) -> CurveTest:
     loadings, scores = loadings[:, : ladder[-1]], components[: ladder[-1]] @ params
     null = loadings.T @ (inference.meat @ loadings + fit.scale * others[:, None] * loadings)
     if not (order > 0).any() and fit.random is None:
-        return _wald(scores, null, fit.scale_dof if not inference.robust else np.inf)
+        return _wald(scores, null, fit.scale_dof if not inference.robust else dof or np.inf)
     null *= inference.overfitting
     return ladder_test(scores, null, inference.dof(loadings), ladder, inference.robust)
 

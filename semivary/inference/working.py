@@ -39,11 +39,11 @@ _SLIGHT_LEVERAGE = 0.01
 class WorkingModel:
     """Each part is computed when first used.
 
-    If `revisited`, the rows are passed over many times, and their columns are worth keeping.
+    If `_revisited`, the rows are passed over many times, and their columns are worth keeping.
     """
 
-    def __init__(self, problem: Problem, fit: SplineFit, revisited: bool = False) -> None:
-        self.problem, self.fit, self._revisited = problem, fit, revisited
+    def __init__(self, problem: Problem, fit: SplineFit) -> None:
+        self.problem, self.fit, self._revisited = problem, fit, False
 
     @property
     def is_long(self) -> bool:

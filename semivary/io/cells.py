@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import re
 import unicodedata
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -32,6 +33,8 @@ _MISSING = {
     "?",
     r"\n",
 }
+#: Spelt so, they are sodium, or names.
+_ALSO_LABELS = ("Na", "Nan", "Nat")
 #: Missing among numbers and dates, but possibly real among labels.
 _MISSING_VALUE = {"none", "missing", "nil", "unknown", "n.a", "..", "\u2013", "\u2014"}
 _MISSING_VALUE |= {"#div/0!", "#value!", "#num!", "#null!"}
@@ -58,12 +61,16 @@ _DATE = (
 
 @dataclass(frozen=True)
 class Conventions:
-    """How a file writes its values; None where that is still to be worked out."""
+    """How a file writes its values; None where that is still to be worked out.
+
+    `inferred` says that the decimal mark is that of other columns, and not the user's.
+    """
 
     file: str
     sep: str | None
     decimal: str | None
     dayfirst: bool | None
+    inferred: bool = False
 
 
 def typed_frame(cells: pd.DataFrame, conventions: Conventions) -> pd.DataFrame:
@@ -73,7 +80,7 @@ def typed_frame(cells: pd.DataFrame, conventions: Conventions) -> pd.DataFrame:
     if conventions.decimal is None:
         marks = {mark for column in columns if (mark := column.decimal_mark())}
         if len(marks) == 1:
-            conventions = replace(conventions, decimal=marks.pop())
+            conventions = replace(conventions, decimal=marks.pop(), inferred=True)
     typed = {j: column.typed(conventions).reindex(cells.index) for j, column in enumerate(columns)}
     return pd.DataFrame(typed).set_axis(cells.columns, axis=1).reset_index(drop=True)
 
@@ -167,19 +174,37 @@ class _Column:
         self.values = self.labels[~self.labels.str.lower().isin(_MISSING_VALUE)]
         self.bare = _bare(self.values)
 
+    @property
+    def _plain_text(self) -> pd.Series:
+        assert self.plain is not None
+        return self.cells[self.plain.index]
+
     def _may_be_grouped(self) -> bool:
         """Whether every point in the column could mark thousands, as in 1.250."""
-        assert self.plain is not None
-        text = self.cells[self.plain.index]
-        pointed = (cell for cell in text if "." in cell)
+        pointed, grouped = (cell for cell in self._plain_text if "." in cell), _grouped(".")
         first = next(pointed, None)
-        grouped = re.compile(r"\s*[+-]?[1-9]\d{0,2}\.\d{3}\s*").fullmatch
         return first is not None and bool(grouped(first)) and all(map(grouped, pointed))
+
+    def _mark(self, conventions: Conventions) -> str | None:
+        """The decimal mark to read with: the column's own, or else the file's."""
+        own, given = self.decimal_mark(), conventions.decimal
+        if own and given and own != given and not conventions.inferred:
+            cells = self.bare if self.plain is None else self._plain_text
+            if doubtful := next(filter(_grouped(own), cells), None):
+                warn(
+                    f"The column {self.name!r} of {conventions.file} has cells that only the "
+                    f"decimal mark {own!r} fits, so it is read with that, {doubtful!r} too. If "
+                    "that marks thousands, correct the others."
+                )
+        # Between commas, a quoted 1,2 may be a list, and is too weak to make thousands of 1.234.
+        weak = conventions.inferred and given == conventions.sep == ","
+        return own or (None if weak and any("." in cell for cell in self.bare) else given)
 
     def decimal_mark(self) -> str | None:
         """The decimal mark, if this column's numbers can be read in only one way."""
         if self.plain is not None:
-            return "." if self.plain.dtype.kind == "f" and len(self.plain) else None
+            pointed = self.plain.dtype.kind == "f" and any("." in cell for cell in self._plain_text)
+            return "." if pointed else None
         point, comma = (self.bare.str.fullmatch(_NUMBER[mark]).sum() for mark in ".,")
         if point == comma or not self._mostly(max(point, comma)):
             return None
@@ -190,9 +215,9 @@ class _Column:
         return not stray or (good > 2 * stray and stray <= max(_STRAY_SHARE * good, 1))
 
     def typed(self, conventions: Conventions) -> pd.Series:
+        mark = self._mark(conventions)
         if self.plain is not None:
             return pd.concat([self.plain, self.numbers]) if len(self.numbers) else self.plain
-        mark = self.decimal_mark() or conventions.decimal
         numeric = self.bare.str.fullmatch(_NUMBER[mark or "."]).astype(bool)
         dated = self.values.str.fullmatch(_DATE).astype(bool)
         if len(self.values) and dated.all() and not len(self.numbers):
@@ -246,11 +271,16 @@ class _Column:
                 "its two-letter codes."
             )
             labels = pd.concat([labels, namibia])
+        if len(alike := self.cells[self.cells.isin(_ALSO_LABELS)]):
+            warn(f"{alike.iloc[0]!r} in {self.name!r} of {conventions.file} was kept as a label.")
+            labels = pd.concat([labels, alike])
+        if (distinct == "+").any():
+            labels = pd.concat([labels, self.cells[self.cells.isin(["-", "--"])]])
         return pd.concat([labels, self.cells[self.numbers.index].map(str)]).infer_objects()
 
     def _numbers(self, mark: str | None, conventions: Conventions) -> pd.Series:
         if mark is None:  # no value in the file settles it, so 1,250 or 1.250 could be either
-            either = conventions.sep in (";", None)  # as in a workbook's cells of text
+            either = conventions.inferred or conventions.sep in (";", None)  # None in a workbook
             doubtful = self.bare[self.bare.str.contains("[,.]" if either else ",")]
             if len(doubtful):
                 raise SemivaryError(
@@ -263,9 +293,7 @@ class _Column:
         values = _plain_numbers(text)
         if values is None:
             return self._text(conventions)
-        values = pd.concat([values, self.numbers]) if len(self.numbers) else values
-        whole = len(values) and pd.api.types.infer_dtype(self.cells) == "integer"
-        return values.astype("int64") if whole else values
+        return pd.concat([values, self.numbers]) if len(self.numbers) else values
 
     def _dates(self, conventions: Conventions) -> pd.Series:
         parts = self.values.str.extract(f"^{_YEAR_LAST}").dropna()
@@ -294,7 +322,19 @@ class _Column:
                 "not a possible date "
                 f"in the order that the column {self.name!r} uses. Correct it, or set dayfirst."
             )
+        ahead = (dates > pd.Timestamp.now("UTC" if zoned else None)) & ~text.str.contains(r"\d{4}")
+        if ahead.any():
+            line = ahead.idxmax()
+            warn(
+                f"{self.values[line]!r} on line {line} of {conventions.file} has no century, and "
+                f"was read as in {dates[line].year}. If that is wrong, write the years in full."
+            )
         return dates
+
+
+def _grouped(mark: str) -> Callable[[str], object]:
+    """A test of whether a cell's one `mark` could be for thousands."""
+    return re.compile(rf"\s*[+-]?[1-9]\d{{0,2}}{re.escape(mark)}\d{{3}}\s*").fullmatch
 
 
 def _as_text(cell: Any) -> str:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from semivary._arrays import Array, matrix_root
+from semivary._arrays import Array
 from semivary.kernel.bandwidth import BandwidthSearch, search_bandwidth
 from semivary.kernel.clustered import (
     Variances,
@@ -21,6 +21,7 @@ from semivary.kernel.profile import (
     least_squares,
     profile_linear,
 )
+from semivary.noise.learning import effects_about
 from semivary.solve.fit import Fit, estimate_scale
 from semivary.solve.mixed.gls import Precision, RandomEffects
 from semivary.solve.problem import Problem
@@ -168,17 +169,12 @@ def predicted_effects(problem: Problem, pilot: SplineFit) -> tuple[RandomEffects
     The variances are REML's under independent errors. Under serial ones the pilot's own effects
     leave out the part of a cluster's level that its slow errors can carry.
     """
-    assert pilot.random and problem.random is not None and problem.clusters is not None
     white = pilot
     if problem.relative_variance is not None or problem.filter is not None:
         white = fit_spline(
             replace(problem, relative_variance=None, filter=None, errors=None), scale=None
         )
-    assert white.random
-    root = matrix_root(white.random.covariance / white.scale)
-    left = problem.y - pilot.eta + pilot.random.predictor(problem.random, problem.clusters)
-    precision = Precision(problem.weights, problem.clusters, problem.random, root)
-    return precision.effects(left, white.scale), white.scale
+    return effects_about(problem, pilot, white), white.scale
 
 
 def _candidates(search: BandwidthSearch) -> Array:

@@ -52,7 +52,9 @@ def learn_noise(
         and problem.family.is_linear
         and (noise.filters_rows or (noise.slopes and noise.weights_rows))
     ):
-        noise = replace(noise, levels=_levels(problem, fit, first))
+        levels = effects_about(problem, fit, first)  # as for a row at a random time
+        conditional = levels.conditional * first.scale / fit.scale
+        noise = replace(noise, levels=replace(levels, conditional=conditional))
     if noise.variance and fit.family.is_shaped:
         noise = _with_shape(problem, request, fit, noise)
     return fit, noise
@@ -160,8 +162,8 @@ def _same_residuals(problem: Problem, noise: Noise, before: SplineFit, after: Sp
     return bool(moved @ moved / len(moved) < _UNMOVED**2 * after.scale)
 
 
-def _levels(problem: Problem, fit: SplineFit, independent: SplineFit) -> RandomEffects:
-    """Predict the clusters' effects about the fitted mean, as for a row at a random time."""
+def effects_about(problem: Problem, fit: SplineFit, independent: SplineFit) -> RandomEffects:
+    """Predict the clusters' effects about the mean of `fit`, at the other fit's variances."""
     assert (
         fit.random
         and independent.random
@@ -170,10 +172,8 @@ def _levels(problem: Problem, fit: SplineFit, independent: SplineFit) -> RandomE
     )
     left = problem.y - fit.eta + fit.random.predictor(problem.random, problem.clusters)
     root = matrix_root(independent.random.covariance / independent.scale)
-    levels = Precision(problem.weights, problem.clusters, problem.random, root).effects(
-        left, independent.scale
-    )
-    return replace(levels, conditional=levels.conditional * independent.scale / fit.scale)
+    precision = Precision(problem.weights, problem.clusters, problem.random, root)
+    return precision.effects(left, independent.scale)
 
 
 class Learner:

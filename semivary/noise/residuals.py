@@ -151,7 +151,7 @@ class Residuals:
     def components(self, reweighted: Problem, scale: float | None) -> tuple[float, list[Array]]:
         """REML for the errors' scale, and for the covariance of each term's effects.
 
-        `reweighted` holds those terms, and the spread and the filter of the errors.
+        `reweighted` holds those terms, and the relative variances and the filter of the errors.
         """
         fit, (columns, ridge, penalised) = self.fit, self._giving_way
         weights, response = self.working.weights, self.working.residual + columns @ penalised

@@ -111,6 +111,6 @@ def relative_error(estimated: Any, true: Any, reference: Any = None) -> float:
     >>> relative_error([9, 11], [10, 10]), relative_error([9, 11], [10, 10], [10, 11])
     (0.1, 2.0)
     """
-    return maee(estimated, true) / maee(
-        np.zeros(np.shape(true)) if reference is None else reference, true
-    )
+    if not (unit := maee(np.zeros(np.shape(true)) if reference is None else reference, true)):
+        raise SemivaryError("The reference equals the truth, so no error is relative to it.")
+    return maee(estimated, true) / unit

@@ -47,7 +47,7 @@ class Replication:
         return f"<Replication of {self.table['experiment'].nunique()} experiments; see table>"
 
 
-def _average(values: list[float], root: bool, median: bool) -> tuple[float, float]:
+def _average(values: list[float], median: bool) -> tuple[float, float]:
     kept = np.array([value for value in values if not np.isnan(value)])
     if not len(kept):
         return np.nan, np.nan
@@ -59,7 +59,7 @@ def _average(values: list[float], root: bool, median: bool) -> tuple[float, floa
             kept.mean(),
             kept.std(ddof=1) / np.sqrt(len(kept)) if len(kept) > 1 else np.nan,
         )
-    return (np.sqrt(mean), error / (2 * np.sqrt(mean) or 1)) if root else (mean, error)
+    return mean, error
 
 
 def tabulate(
@@ -82,7 +82,7 @@ def tabulate(
                 for way in _WAYS:
                     values = [each.get(way, {}).get(measure, np.nan) for each in good]
                     figures[way], figures[f"{way}_se"] = _average(
-                        values, measure in experiment.root, measure in experiment.median
+                        values, measure in experiment.median
                     )
                 counts = {
                     "reps": len(good),

@@ -95,6 +95,8 @@ def replicate(
     if reps is not None:
         check_count("reps", reps)
     check_jobs(n_jobs)
+    if only is not None and not isinstance(only, str):
+        raise SemivaryError(f"only takes a piece of a title, such as 'Table 1', not {only!r}.")
     frame = None if data is None else as_frame(data)
     with held_warnings():  # the report says which data it ran on
         built: Study = importlib.import_module(f"semivary.replication.studies.{study}").build(frame)
@@ -112,7 +114,9 @@ def replicate(
         if figures is not None:
             samples = reps or (_FIGURE_SAMPLES if drawn and not quick else _QUICK_SAMPLES)
             _write_figures(built, samples, Path(figures).expanduser())
-    name = f"{study}-{content_hash((__version__, seed, frame))[:12]}.jsonl"
+    # The cache's log is deleted at the end, so a shorter run must not share a paused one's.
+    run = (quick, reps, only) if checkpoint is None else ()
+    name = f"{study}-{content_hash((__version__, seed, frame, *run))[:12]}.jsonl"
     log = Path(checkpoint or _cache_folder()).expanduser() / name
     records = run_experiments(experiments, seed, log, n_jobs, progress)
     if checkpoint is None:

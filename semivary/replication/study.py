@@ -46,8 +46,6 @@ class Experiment:
     reps, quick_reps : int
         Replications per setting: the paper's number, and a quick run's. A `reps` of one marks
         an analysis with nothing random in it, which is never repeated.
-    root : sequence of str
-        Measures reported as the square root of their mean.
     median : sequence of str
         Measures reported as medians. The others are plain means.
     note : str
@@ -59,7 +57,6 @@ class Experiment:
     cells: Sequence[Cell]
     reps: int
     quick_reps: int
-    root: Sequence[str] = ()
     note: str = ""
     median: Sequence[str] = ()
 

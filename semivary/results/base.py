@@ -209,6 +209,11 @@ class Results(ConstantMembers):
         return getattr(self, name)
 
     @property
+    def _measure(self) -> str:
+        """What `llf` is the log of. AIC compares only likelihoods of one kind."""
+        return self._response_family.measure(self.design.response.values)
+
+    @property
     def _n_independent(self) -> int:
         return self.nobs
 
@@ -296,6 +301,10 @@ class Results(ConstantMembers):
             With 1, where each curve clearly rises (sign 1) or falls (sign -1). With 2, where it is
             clearly convex or concave.
         """
+        refuse_unused(
+            "regions()", **{key: options.pop(key, None) for key in ("at", "simultaneous")}
+        )
+        options.pop("exponentiate", None)  # a ratio is above one where its log is above zero
         options |= {"derivative": derivative} if derivative != 0 else {}
         bands = self._public("bands")(None, alpha, True, terms=terms, **options)
         if len(bands) and any(isinstance(at, tuple) for at in bands["at"]):

@@ -99,9 +99,9 @@ def check_band(alpha: float, simultaneous: bool) -> None:
     check_choice("simultaneous", simultaneous, (False, True))
 
 
-def check_derivative(derivative: int, highest: int = 1) -> None:
+def check_derivative(derivative: int) -> None:
     check_count("derivative", derivative, 0)
-    check_choice("derivative", int(derivative), tuple(range(highest + 1)))
+    check_choice("derivative", int(derivative), (0, 1, 2))
 
 
 def band_frame(
@@ -128,3 +128,7 @@ def exponentiated(frame: pd.DataFrame) -> pd.DataFrame:
     with np.errstate(over="ignore"):
         ratios = frame.assign(**{name: np.exp(frame[name].astype(float)) for name in logs})
     return ratios.assign(se=ratios["se"] * ratios["estimate"])
+
+
+def listed(terms: Any) -> list[Any]:
+    return list(terms) if isinstance(terms, list | tuple | pd.Index) else [terms]

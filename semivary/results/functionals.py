@@ -12,6 +12,7 @@ from scipy import special
 from semivary._arrays import Array
 from semivary.errors import SemivaryError, check_choice, refuse_unused
 from semivary.formula.design import Design
+from semivary.formula.distributed import read_lags
 from semivary.inference.functionals import Functional, Joint
 from semivary.results.curves import points_along
 
@@ -58,6 +59,8 @@ def read_mean(
     start, end = _points(design, index, list(between), "between")
     if (period := design.encoder.axes[index].period) and end <= start:
         end += period
+    if read_lags(index) and len(lags := values[(values >= start) & (values <= end)]):
+        return Functional.mean_over(lags, None).times(len(lags) if area else 1.0)  # lags are whole
     if end <= start:
         raise SemivaryError(f"between must end after it starts, but it is {between!r}.")
     return Functional.mean_between(start, end).times(end - start if area else 1.0)

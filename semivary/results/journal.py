@@ -15,7 +15,7 @@ from semivary.errors import SemivaryError, check_choice, listing, suggestion
 from semivary.results.base import Results
 from semivary.results.compare import _read_fits
 from semivary.results.likelihoods import incomparable
-from semivary.results.summary import _LATEX, ModelSummary, Table, number, pvalue
+from semivary.results.summary import ModelSummary, Table, latex_escaped, number, pvalue
 
 _STARS = (0.1, 0.05, 0.01)
 
@@ -224,6 +224,7 @@ def _instruments(fit: Results) -> list[str]:
 def _clusterings(fit: Results) -> dict[str, str]:
     """The number of clusters that the errors are robust to, by their name."""
     label = getattr(getattr(fit, "_spec", None), "label", "")
+    label = label.partition(", and allows ")[0]
     found = re.findall(r"([\d,]+) clusters of (.+?)(?= and [\d,]+ clusters of |$)", label)
     return {name: count for count, name in found}
 
@@ -280,14 +281,14 @@ class JournalTable(ModelSummary):
             else r"\midrule"
             for row in rows
         ]
-        notes = _escaped(" ".join(self._notes))
+        notes = latex_escaped(" ".join(self._notes))
         return "\n".join(
             [
                 r"\begin{center}",
-                rf"\textbf{{{_escaped(title)}}}\\[2pt]",
+                rf"\textbf{{{latex_escaped(title)}}}\\[2pt]",
                 r"\sbox0{\begin{tabular}{l" + "c" * (len(header) - 1) + "}",
                 r"\toprule",
-                " & ".join(map(_escaped, header)) + r" \\",
+                " & ".join(map(latex_escaped, header)) + r" \\",
                 r"\midrule",
                 *body,
                 r"\bottomrule",
@@ -299,18 +300,14 @@ class JournalTable(ModelSummary):
         )
 
 
-def _escaped(text: str) -> str:
-    return "".join(_LATEX.get(char, char) for char in text)
-
-
 def _latex_label(text: str) -> str:
-    return (r"\quad " if text.startswith("  ") else "") + _escaped(text.strip())
+    return (r"\quad " if text.startswith("  ") else "") + latex_escaped(text.strip())
 
 
 def _latex_cell(text: str) -> str:
     """Minus signs are set as such, and stars take no room, so that the numbers stay centred."""
     found = re.fullmatch(r"(-?[\d.]+(?:e[+-]\d+)?(?: to -?[\d.]+(?:e[+-]\d+)?)?)(\**)", text)
     if not found:
-        return _escaped(text)
+        return latex_escaped(text)
     stars = rf"\rlap{{$^{{{found[2]}}}$}}" if found[2] else ""
     return re.sub(r"(?<!e)-", "$-$", found[1]) + stars

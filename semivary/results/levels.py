@@ -12,10 +12,10 @@ from semivary._threads import one_thread
 from semivary.errors import listing
 from semivary.families import Family
 from semivary.formula.design import Design
-from semivary.formula.expression import Lag
 from semivary.formula.problem import prior_weights
 from semivary.inference.mundlak import mundlak
 from semivary.results.checks import Check
+from semivary.results.forecast.history import lags_response
 from semivary.results.summary import number, pvalue
 
 #: The levels clearly follow a covariate at this p-value. It matters if it moves the covariate's
@@ -33,7 +33,7 @@ def levels_check(
     design: Design, terms: Sequence[RandomLevels], weights: Array, way_out: str = "Add absorb({})"
 ) -> Check | None:
     """Mundlak's test for each term; None where there is nothing that it could tell."""
-    if len(design.names) > min(_MOST_COLUMNS, _MOST_CELLS / design.nobs) or _lags_response(design):
+    if len(design.names) > min(_MOST_COLUMNS, _MOST_CELLS / design.nobs) or lags_response(design):
         return None
     names, x = _covariates(design)
     if not names:
@@ -95,18 +95,3 @@ def _covariates(design: Design) -> tuple[list[str], Array]:
             if not (axis.period or axis.shape):
                 columns[index] = design.rows.indexes[index]
     return list(columns), np.column_stack([np.zeros((design.nobs, 0)), *columns.values()])
-
-
-def _lags_response(design: Design) -> bool:
-    """A lagged response follows its cluster's level by construction, and biases fixed effects."""
-    expressions = design.encoder.expressions
-    own = {
-        g
-        for code in design.encoder.formula.response
-        for g in expressions[code].inputs
-        if isinstance(g, str)
-    }
-    lags = (g for each in expressions.values() for g in each.inputs if isinstance(g, Lag))
-    return any(
-        given in own for lag in lags for given in lag.expression.inputs if isinstance(given, str)
-    )

@@ -31,13 +31,9 @@ def same_data(first: Results, other: Results) -> bool:
     )
 
 
-def _measure(fit: Results) -> str:
-    return fit._response_family.measure(fit.design.response.values)
-
-
 def _same_measure(first: Results, other: Results) -> bool:
     """A weight repeats a count's probability, where it only narrows a density."""
-    if _measure(first) != _measure(other):
+    if first._measure != other._measure:
         return False
     if first._response_family.has_scale:
         return True
@@ -73,7 +69,7 @@ def incomparable(fits: Mapping[str, Results]) -> dict[str, str]:
             continue
         for k, names in enumerate(classes):
             if k or len(names) == 1:
-                own, other = (_measure(fits[each[0]]) for each in (names, classes[int(not k)]))
+                own, other = (fits[each[0]]._measure for each in (names, classes[int(not k)]))
                 reason = f"{own} cannot be compared with {other}"
                 if own == other:
                     reason = "the weights or trials differ, so other cases are counted"

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from semivary._arrays import Array
-from semivary.errors import check_alpha
+from semivary.errors import SemivaryError, check_alpha
 from semivary.families import Family
 from semivary.formula.encoder import Rows
 from semivary.inference.bands import critical_value
@@ -76,6 +76,8 @@ class Prediction:
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals for the mean or, with `obs`, for a new observation."""
         check_alpha(alpha)
+        if obs not in (False, True):
+            raise SemivaryError(f"obs is True or False. For a level, write alpha={obs!r}.")
         if obs:
             limits = (self._new or self)._observation_limits(alpha)
         else:

@@ -132,6 +132,10 @@ def _cells(table: SimpleTable) -> list[list[str]]:
     return [row + [""] * (width - len(row)) for row in rows]
 
 
+def latex_escaped(text: str) -> str:
+    return "".join(_LATEX.get(char, char) for char in text)
+
+
 class ModelSummary(Summary):
     """A statsmodels summary whose labels stay text in every format.
 
@@ -225,19 +229,15 @@ class ModelSummary(Summary):
 
     def as_latex(self) -> str:
         """Return the summary as LaTeX tables, which need the booktabs package."""
-
-        def escape(text: str) -> str:
-            return "".join(_LATEX.get(char, char) for char in text)
-
         parts = []
         for table, title, rows in self._parts():
             sides = ["l" if j in table.text else "r" for j in range(len(rows[0]))] if table else []
-            body = [" & ".join(map(escape, row)) + r" \\" for row in rows]
+            body = [" & ".join(map(latex_escaped, row)) + r" \\" for row in rows]
             if table:
                 body.insert(1, r"\midrule")
             parts += [
                 r"\begin{center}",
-                rf"\textbf{{{escape(title)}}}\\[2pt]",
+                rf"\textbf{{{latex_escaped(title)}}}\\[2pt]",
                 r"\begin{tabular}{" + ("".join(sides) or r"lp{0.7\linewidth}") + "}",
                 r"\toprule",
                 *body,
@@ -245,7 +245,7 @@ class ModelSummary(Summary):
                 r"\end{tabular}",
                 r"\end{center}",
             ]
-        return "\n".join([*parts, *(escape(note) + "\n" for note in self._notes)])
+        return "\n".join([*parts, *(latex_escaped(note) + "\n" for note in self._notes)])
 
     def as_csv(self) -> str:
         """Return the summary as comma-separated values."""

@@ -43,7 +43,7 @@ FEW_SERIES = 5
 #: The most that prewhitening removes. Nearer to one, the long-run variance is too unstable to use.
 LARGEST_RHO = 0.97
 #: A covariate competes with the intercept's curve if that can reproduce this share of it,
-#: which is also where check() calls concurvity strong.
+#: which is also where check() calls concurvity strong: an effect's variance is then fivefold.
 FOLLOWING_SHARE = 0.8
 
 #: Outside least squares and the log-linear Poisson and gamma fits, fixed effects bias a slope by

@@ -64,7 +64,7 @@ WEIGHT_FLOORS = np.array([0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 3.0])
 DISPERSION_Z = 3.1
 #: ...and large enough to matter: standard errors are then 7% too small.
 NOTABLE_DISPERSION = 1.15
-#: The chance of finding any where there are none.
+#: The chance of finding that clusters have their own slopes, when they do not.
 SLOPES_DIFFER = 0.01
 #: Fewer clusters than this can show nothing, and a search takes at most so many directions.
 FEWEST_CLUSTERS, MOST_DIRECTIONS = 5, 3

@@ -43,6 +43,7 @@ def first_stage_problem(problem: Problem, column: int, response: Array) -> Probl
         tuple(int(terms.searchsorted(t)) for t in columns.margins[each] if t in terms)
         for each in terms
     ]
+    size = columns.sizes.get(columns.names[column])
     own = Columns(
         names=(*(columns.names[j] for j in kept), *instruments.names),
         index=np.where(index < 0, -1, used.searchsorted(index)),
@@ -50,6 +51,7 @@ def first_stage_problem(problem: Problem, column: int, response: Array) -> Probl
         centred=np.append(columns.centred[kept], np.zeros(count, bool)),
         intercept=columns.intercept,
         margins=(*margins, *[level] * count),
+        sizes={**columns.sizes, **(dict.fromkeys(instruments.names, size) if size else {})},
     )
     return replace(
         problem,

@@ -89,7 +89,7 @@ class Fit:
         """The log-likelihood; with random effects the marginal one.
 
         Without them a Gaussian variance is at its maximum, as in statsmodels' OLS. Only a
-        Gaussian response has a likelihood under a filter, and counts have none under a spread.
+        Gaussian response has a likelihood under a filter, and counts have none if reweighted.
         """
         family, mean, scale = self.family, self.family.mean(self.eta), self.dispersion
         y, weights = problem.y, problem.precisions if family.has_scale else problem.weights

@@ -87,7 +87,10 @@ class Layout:
             for i, values in enumerate(problem.indexes)
         )
         whole = np.array([bases[i].size if i >= 0 else 1 for i in columns.index], int)
-        counts = np.minimum(whole, sized.sized(n_basis)) if sized.sizes else None
+        fixed = np.array([i >= 0 and not bases[i].is_penalised for i in columns.index], bool)
+        counts = (
+            np.where(fixed, whole, np.minimum(whole, sized.sized(n_basis))) if sized.sizes else None
+        )
         size = int((whole if counts is None else counts).sum())
         check_memory(
             12 * size**2,

@@ -225,7 +225,7 @@ class Problem:
         return self.sample.resampled(np.lexsort([self.sample.weights.round(9), self.y]))
 
     def for_kernel(self) -> Problem:
-        """A local fit ignores the spread, unless the family's own loss depends on it."""
+        """A local fit ignores the relative variances, unless the family's loss depends on them."""
         if self.relative_variance is None or not self.family.weights_reshape:
             return self
         return replace(self, weights=self.precisions, relative_variance=None)

@@ -124,3 +124,11 @@ def test_the_command_reaches_every_model(name, folder, capsys):
     assert (folder / "r.html").read_text(encoding="utf-8").count("<img") >= 3
     assert main(["predict", "m.zip", "data.csv", "-o", "p.csv"]) == 0
     close(pd.read_csv("p.csv")["mean"], expected.fittedvalues)
+
+
+def test_an_input_under_the_home_folder_is_not_overwritten(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (tmp_path / "in.csv").write_text(text := "y,u\n1,2\n")
+    assert main(["fit", "~/in.csv", "y ~ s(u)", "--curves", "~/in.csv"]) == 1
+    assert "already an input" in capsys.readouterr().err
+    assert (tmp_path / "in.csv").read_text() == text

@@ -191,3 +191,35 @@ def test_signs_and_points_keep_labels_apart_and_wide_digits_are_numbers(tmp_path
     labels = ["A", "A+", "A-", "1.5 mg", "15 mg", "<5 mg", ">5 mg"]
     frame = read(tmp_path, "g,y\n" + "".join(f"{label},\uff11\uff0e5\n" for label in labels))
     assert frame.g.tolist() == labels and set(frame.y) == {1.5}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a;b\n1;1,250\nNaN;2,500\n3;3,750\n",
+        "a;b\n1;1,250\n1e3;2,500\n3;3,750\n",
+        'a,b\n"1,2",1.234\n3,2.345\n"2,3",3.456\n',
+    ],
+)
+def test_a_weak_hint_never_multiplies_a_column_by_a_thousand(tmp_path, text):
+    with pytest.raises(sv.SemivaryError, match="decimal mark or a thousands mark"):
+        read(tmp_path, text)
+
+
+def test_a_column_that_contradicts_the_given_mark_is_reported(tmp_path):
+    with pytest.warns(sv.SemivaryWarning, match=r"'1\.250' too"):
+        frame = read(tmp_path, "x;y\n1.250;1\n2.500;2\n12.5;3\n", decimal=",")
+    assert frame.x.tolist() == [1.25, 2.5, 12.5]
+
+
+def test_labels_that_look_like_missing_values_are_kept(tmp_path):
+    with pytest.warns(sv.SemivaryWarning, match="'Na' in 'ion'"):
+        frame = read(tmp_path, "ion,status,v\nNa,+,1\nK,-,2\nNA,+,3\nNa,-,4\n")
+    assert frame.ion.fillna("gap").tolist() == ["Na", "K", "gap", "Na"]
+    assert frame.status.tolist() == ["+", "-", "+", "-"]
+
+
+def test_a_year_of_two_digits_that_lies_ahead_is_reported(tmp_path):
+    ahead = (pd.Timestamp.now().year + 30) % 100
+    with pytest.warns(sv.SemivaryWarning, match="line 3 .* has no century"):
+        read(tmp_path, f"born,v\n13/04/15,1\n14/05/{ahead:02},2\n")

@@ -123,6 +123,9 @@ def test_models_saved_by_earlier_releases_open_whole(path):
     results, data = sv.load(path, namespace=NAMESPACE), MAKE["read"](path.parent)
     expected = json.loads(path.with_name("expected.json").read_text())[path.stem]
     found = MAKE["answers"](results, data)
+    if isinstance(results, sv.SubgroupAPLMResults) and path.parent.name < "format3":
+        counted = results._response_family.has_scale  # those releases counted it, unlike vcm's
+        found["criteria"] += counted * np.array([2, np.log(results._n_independent)])
     for name, values in expected.items():
         close(found[name], values, 1e-6)
     assert "Formula:" in str(results.summary())

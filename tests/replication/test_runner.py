@@ -24,9 +24,7 @@ def draw(seed):
 
 
 def experiment(run=draw):
-    return [
-        Experiment("Toy", "simulated", [Cell("only", run, {"value": 0.5})], 40, 2, root=["square"])
-    ]
+    return [Experiment("Toy", "simulated", [Cell("only", run, {"value": 0.5})], 40, 2)]
 
 
 def test_the_table_averages_the_runs_and_shows_the_failures(tmp_path):
@@ -36,7 +34,7 @@ def test_the_table_averages_the_runs_and_shows_the_failures(tmp_path):
     kept, table = values[values <= 1], replication.table.set_index("measure")
     assert table.paper["value"] == pytest.approx(kept.mean())
     assert table.paper_se["value"] == pytest.approx(kept.std(ddof=1) / np.sqrt(len(kept)))
-    assert table.default["square"] == pytest.approx(np.sqrt(np.mean(kept**2)))
+    assert table.default["square"] == pytest.approx(np.mean(kept**2))
     assert len(replication.failures) == table.failed["value"] == 40 - len(kept) > 0
     assert f"({40 - len(kept)} FAILED)" in str(replication) and "too large" in str(replication)
 
@@ -123,3 +121,17 @@ def test_figures_alone_need_a_folder_and_draw_the_truth(tmp_path):
     identified = panel_figures.simulation_figures(1)["simulated_identification_a"]
     labels = np.repeat([0, 1, 2], [10, 10, 20])
     assert np.array_equal(identified.axes[2].images[0].get_array(), labels[:, None] == labels)
+
+
+def test_a_short_run_leaves_a_paused_ones_log(tmp_path, monkeypatch):
+    def pause(experiments, seed, log, *_):
+        log.parent.mkdir(parents=True)
+        log.touch()
+        raise KeyboardInterrupt
+
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("semivary.replication.runner.run_experiments", pause)
+        sv.replicate("clustered", **TABLE_1)
+    sv.replicate("clustered", **TABLE_1 | {"reps": 1})
+    assert len(list(tmp_path.rglob("*.jsonl"))) == 1

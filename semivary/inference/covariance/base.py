@@ -59,7 +59,7 @@ def satterthwaite(shares: Array) -> Array:
 
 
 class Coloured(Omega):
-    """Omega = T^-1 Omega_v T^-T, for an estimate that ignores the spread and the filter.
+    """Omega = T^-1 Omega_v T^-T, for an estimate that ignores the variances and the filter.
 
     T whitens the errors, and Omega_v is the covariance of what that leaves.
     """

@@ -33,7 +33,7 @@ def _groups(results: HazardEstimates, by: Any) -> tuple[str, dict[str, Array]]:
         by = next((n for n in names if 0 < len(inputs.levels(n) or ()) <= len(plots.COLOURS)), None)
     if by is None:
         return "", {"fitted": np.ones(results.nobs, bool)}
-    name, levels = levels_of(results, by, "pass rows as data, such as those of grid().")
+    name, levels = levels_of(results, by)
     _check_count(len(levels))
     shown = (f"{v:g}" if isinstance(v, float) else str(v) for v in levels)
     return name, {

@@ -11,7 +11,7 @@ from scipy import special
 
 from semivary._arrays import Array, check_memory
 from semivary._threads import one_thread
-from semivary.errors import SemivaryError, check_alpha, check_choice, listing, refuse_unused, warn
+from semivary.errors import SemivaryError, check_alpha, listing, refuse_unused, warn
 from semivary.formula.table import DataTable
 from semivary.inference.bands import critical_value
 from semivary.models.hazard.estimates import HazardEstimates
@@ -28,7 +28,6 @@ def hazards_of(
     timed: bool = False,
 ) -> Hazards:
     """Code the rows of `data`, or the fitted ones. If `timed`, they need their own times."""
-    check_choice("random_effects", random_effects, (True, False, "average"))
     averaged, name = averages_effects(results._fitted, random_effects), results._time.name
     clusters, encoder = random_effects == 1 and results._has_effects, results.design.encoder
     if data is None:
@@ -153,13 +152,14 @@ class SurvivalPrediction:
         return pd.DataFrame(rows.scatter(values), rows.labels, ["survival", "lower", "upper"])
 
 
-def levels_of(results: HazardEstimates, by: Any, others: str) -> tuple[str, list[Any]]:
-    """The column that `by` means, and its levels. `others` says what to do if it has none."""
+def levels_of(results: HazardEstimates, by: Any) -> tuple[str, list[Any]]:
+    """The column that `by` means, and its levels."""
     name = results._inputs.column_for(by)
     levels = results._inputs.levels(name)
     if levels is None:
         raise SemivaryError(
-            f"by= takes a covariate of labels or of two values. For {name}, {others}"
+            f"by= takes a covariate of labels or of two values. For {name}, pass rows as data, "
+            "such as those of grid()."
         )
     return name, levels
 
@@ -175,7 +175,7 @@ def _standardised(
     )
     labels, frames = pd.Index(["all"]), [frame]
     if by is not None:
-        name, levels = levels_of(results, by, "pass rows as data, such as those of grid().")
+        name, levels = levels_of(results, by)
         encoder = inputs.encoders[0]
         codes = (*encoder.factors, *encoder.index_codes)
         if not any(name in encoder.expressions[code].inputs for code in codes):

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
-from semivary.errors import SemivaryError, check_alpha, check_choice, refuse_unused
+from semivary._arrays import Array
+from semivary.errors import SemivaryError, check_choice, refuse_unused
 from semivary.inference.ladder import CurveTest
 from semivary.models.hazard import predictions
 from semivary.models.hazard.estimates import HazardEstimates, absent
@@ -15,10 +16,8 @@ from semivary.models.hazard.predictions import SurvivalPrediction
 from semivary.models.hazard.stored import Stored
 from semivary.models.hazard.summary import hazard_checks, hazard_summary, ratio_table
 from semivary.models.vcm import stored
-from semivary.models.vcm.functionals import averages
 from semivary.results.base import Results
 from semivary.results.checks import Check, Checks, fit_check
-from semivary.results.curves import exponentiated
 from semivary.results.summary import Table
 
 if TYPE_CHECKING:
@@ -146,25 +145,9 @@ class HazardResults(HazardEstimates):
         """Predict survival as `predict` does. The result's `summary_frame` adds the limits."""
         return SurvivalPrediction.of(self, data, at, random_effects, offset)
 
-    def average(
-        self,
-        terms: Any = None,
-        between: Any = None,
-        alpha: float = 0.05,
-        *,
-        by: str | None = None,
-        area: bool = False,
-        pairs: bool = False,
-        exponentiate: bool = False,
-        reference: Any = None,
-    ) -> pd.DataFrame:
-        """As `VCMResults.average`, but by default the mean is over the events."""
-        check_alpha(alpha)
-        self._check_ratios(exponentiate)
-        chosen = self._chosen(terms, by, pairs, between is not None or reference is not None)
-        counts = self._weights * self._follow_up.event
-        frame = averages(self._tables, chosen, between, area, reference, counts, alpha)
-        return exponentiated(frame) if exponentiate else frame
+    @property
+    def _averaged_counts(self) -> Array:
+        return self._weights * self._follow_up.event
 
     def plot(self, terms: Any = None, *, exponentiate: bool = True, **options: Any) -> Figure:
         """Plot the baseline hazard and the varying hazard ratios, as `VCMResults.plot` does.

@@ -22,6 +22,7 @@ from semivary.results.curves import (
     check_derivative,
     find_name,
     grid,
+    listed,
     points_along,
 )
 from semivary.results.functionals import AVERAGE_COLUMNS, average_row, read_mean, read_reference
@@ -60,7 +61,7 @@ class PanelCurves:
             by = find_name(by, [coding.axis(s).name for s in slots], "No curve is a function of")
             slots = [s for s in slots if coding.axis(s).name == by]
         if terms is not None:
-            given = terms if isinstance(terms, list | tuple) and terms else [terms]
+            given = listed(terms) or [terms]
             names = [
                 find_name(t, list(map(self.term, slots)), "There is no curve for") for t in given
             ]
@@ -121,7 +122,7 @@ class PanelCurves:
         reference: Any = None,
     ) -> pd.DataFrame:
         check_band(alpha, whole)
-        check_derivative(derivative, 2)
+        check_derivative(derivative)
         axis = self.coding.axis(slot)
         origin = read_reference(self.coding.design, axis.name, reference, derivative)
 

@@ -240,8 +240,17 @@ class PanelEstimates(Results):
 
     @property
     def rsquared(self) -> float:
-        """The share of the response's variance that `fittedvalues` explain."""
-        return float(1 - np.mean(self.resid**2) / np.var(self.design.response.values))
+        """The share of the response's variance that `fittedvalues` explain.
+
+        For a Gaussian response it is weighted, and NaN with an offset, as in `vcm`.
+        """
+        y, weights, offset = self.design.response.values, None, self.design.rows.offset
+        if not self._coding.counts:
+            if offset is not None and offset.any():
+                return np.nan
+            weights = self.design.weights
+        total = np.average((y - np.average(y, weights=weights)) ** 2, weights=weights)
+        return float(1 - np.average(self.resid**2, weights=weights) / total)
 
     @property
     def _effects(self) -> tuple[float, Array] | None:

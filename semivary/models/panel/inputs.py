@@ -146,8 +146,8 @@ def vanished_units(design: Design) -> list[Any]:
     return sorted(labels[~labels.isin(design.encoder.cluster_labels)], key=str)
 
 
-def read_groups(groups: Any, coding: Coding) -> Array:
-    """Turn ``fit(groups=...)`` into labels."""
+def read_groups(groups: Any, coding: Coding, rows: pd.Index) -> Array:
+    """Turn ``fit(groups=...)`` into labels. `rows` are the labels of the data's rows."""
     n = len(coding.units)
     if isinstance(groups, str) and groups in ("pooled", "separate"):
         return by_slot(np.arange(n) * (groups == "separate"), coding.smooth)
@@ -155,6 +155,11 @@ def read_groups(groups: Any, coding: Coding) -> Array:
         return _read_frame(groups, coding)
     if isinstance(groups, Mapping | pd.Series):
         given = pd.Series(groups)
+        if given.index.is_unique and given.index.equals(rows):
+            raise SemivaryError(
+                "groups has an entry for each row, and needs one for each unit. Pass "
+                f"data.groupby({coding.units.name!r})[column].first()."
+            )
         return by_slot(_codes(given, coding.units, f"{coding.units.name}"), coding.smooth)
     kind = repr(groups) if isinstance(groups, str) else f"a {type(groups).__name__}"
     raise SemivaryError(

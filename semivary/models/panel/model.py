@@ -162,7 +162,8 @@ class PanelVCAM(Model):
             check_noise(coding, settings.noise)
             if isinstance(groups, str) and groups == "separate":
                 coding = _without(coding, ~_long_units(coding, settings, True, cautions))
-            labels = None if groups is None else read_groups(groups, coding)
+            rows = self.design.rows.labels
+            labels = None if groups is None else read_groups(groups, coding, rows)
             run = self._fit_shrunk if settings.shrunk else _fit_plainly
             fit, path, detectable = run(coding, labels, settings, cautions, bar.update)
             if not fit.converged:

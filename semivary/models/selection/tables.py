@@ -18,6 +18,7 @@ from semivary.inference.ladder import CurveTest
 from semivary.models.selection.chosen import Chosen
 from semivary.models.selection.wider import Wider
 from semivary.models.vcm.curves import Coefficient, CurveTables
+from semivary.results import averages
 from semivary.results.curves import GRID_SIZE, typical_values
 
 #: So many wider fits are kept, for a band that is asked for again, and beside its test.
@@ -70,7 +71,8 @@ class SelectionTables(CurveTables):
     @cached_property
     def _means(self) -> dict[str, float]:
         matrix = self.stated.rows.matrix
-        columns = zip(self.stated.names, matrix.mean(axis=0), np.ptp(matrix, axis=0), strict=True)
+        means = averages.mean(matrix, averages.case_counts(self.stated, self.fitted.fit.family))[0]
+        columns = zip(self.stated.names, means, np.ptp(matrix, axis=0), strict=True)
         return {name: mean for name, mean, sd in columns if sd}
 
     def _held(self, parts: dict[str, float]) -> dict[str, float]:

@@ -18,21 +18,23 @@ if TYPE_CHECKING:
 _DRAWN, _LABELLED = 6, 16
 
 
-def plot_nothing(results: SparseEstimates, ax: Any = None, **style: Any) -> Figure:
+def plot_nothing(results: SparseEstimates, ratios: bool, ax: Any, style: dict[str, Any]) -> Figure:
     """Draw the one curve that all candidates share when none is selected."""
     title = plots.titled(results.design, f"Effects on {results.design.response.name}")
     figure, (panel,) = plots.panels(1, title, ax=ax, figsize=style.pop("figsize", None))
     index = results._tables.indexes[0]
     axis, points = results._stated.encoder.axes[index], results._tables.points(index, None)
+    name = f"{results._ratio_label()} ratio" if ratios else "coefficient"
     if support := results._stated.supports.get(index):
         mesh = maps.Mesh(support)
-        zeros = np.zeros(len(mesh.points))
-        maps.draw_surface(panel, mesh, zeros, zeros > 0, False, "coefficient", style)
+        level = np.full(len(mesh.points), float(ratios))
+        maps.draw_surface(panel, mesh, level, level < 0, ratios, name, style)
         plots.label(panel, "every coefficient inside vc() is zero")
         maps.map_axes(panel, mesh)
         return figure
-    plots.draw_line(panel, plots.positions(axis, points), np.zeros(len(points)), style=style)
-    plots.label(panel, "every coefficient inside vc() is zero", y="coefficient")
+    level = np.full(len(points), float(ratios))
+    plots.draw_line(panel, plots.positions(axis, points), level, style=style)
+    plots.label(panel, "every coefficient inside vc() is zero", y=name)
     plots.index_axis(panel, axis, results._stated.rows.indexes[index])
     return figure
 

@@ -74,7 +74,7 @@ class SparseVCMResults(SparseEstimates):
 
     def _plot(self, terms: Any, look: Look, ax: Any, style: dict[str, Any]) -> Figure:
         if terms is None and not any(c.index and c.weights for c in self._coefficients):
-            return plot_nothing(self, ax, **style)
+            return plot_nothing(self, look.exponentiate, ax, style)
         if terms is None:
             terms = [c.name for c in self._coefficients if c.kind == "varying"] or None
         return super()._plot(terms, look, ax, style)

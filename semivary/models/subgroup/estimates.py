@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from semivary._arrays import Array, check_memory
+from semivary._arrays import Array, are_ones, check_memory
 from semivary.errors import SemivaryError, check_alpha, check_choice, check_count, listing
 from semivary.families import Family
 from semivary.formula.design import Design
@@ -29,6 +29,7 @@ from semivary.results.curves import (
     exponentiated,
     find_name,
     grid,
+    listed,
     points_along,
 )
 from semivary.results.functionals import AVERAGE_COLUMNS, average_row, read_mean, read_reference
@@ -200,13 +201,25 @@ class SubgroupEstimates(Results):
 
     @property
     def df_resid(self) -> float:
-        """The rows less `edf`."""
+        """The rows less `edf`, and any fixed levels."""
         return float(self._fitted.df_resid)
 
     @property
     def llf(self) -> float:
-        """The mixture's log-likelihood at the estimates, which fusion does not maximise."""
+        """The mixture's log-likelihood at the estimates, which fusion does not maximise.
+
+        Under ``absorb()`` it is that of the contrasts within units.
+        """
         return self._fitted.likelihood.value
+
+    @property
+    def _measure(self) -> str:
+        if self._fitted.problem.absorbed:
+            return "a density of contrasts within units"
+        weights = self.design.weights
+        if weights is not None and not (self._response_family.has_scale or are_ones(weights)):
+            return "a probability of each row's total"
+        return super()._measure
 
     @property
     def _effects(self) -> tuple[float, Array] | None:
@@ -243,7 +256,8 @@ class SubgroupEstimates(Results):
 
     @property
     def _n_parameters(self) -> float:
-        return self._fit.mixture.n_parameters
+        """As in the other models, the errors' common scale is not counted."""
+        return self._fit.mixture.n_parameters - self._response_family.has_scale
 
     @property
     def _n_independent(self) -> int:
@@ -256,7 +270,7 @@ class SubgroupEstimates(Results):
             raise SemivaryError("The model has no s() term, so it has no curves. See group_params.")
         if terms is not None:
             named = {self.design.names[j]: index for index, j in found.items()}
-            asked = terms if isinstance(terms, list | tuple) else [terms]
+            asked = listed(terms) or [terms]
             wanted = [named[find_name(term, named, "There is no curve")] for term in asked]
             found = {index: found[index] for index in wanted}
         if by is not None:
@@ -320,7 +334,7 @@ class SubgroupEstimates(Results):
             Give each curve less its value at this z; with `exponentiate`, ratios to it.
         """
         check_band(alpha, simultaneous)
-        check_derivative(derivative, 2)
+        check_derivative(derivative)
         self._check_scale(centred, exponentiate)
         frames, one = [], at is not None or reference is not None
         for index, column in self._curve_columns(by, one, terms).items():

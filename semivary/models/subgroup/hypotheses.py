@@ -89,6 +89,11 @@ class SubgroupHypotheses(SubgroupEstimates):
         self._require_mixture("test_curves")
         check_choice("centred", centred, (False, True))
         fitted, found = self._fitted, {}
+        if fitted.problem.absorbed and not centred:
+            raise SemivaryError(
+                "Under absorb() the levels are the units' own, so only the curves' shapes can be "
+                "compared. Leave out centred=False."
+            )
         asked = self._curve_columns(None, False, terms)
         own = {index: j for index, j in asked.items() if fitted.problem.own[j]}
         if not own or (terms is not None and own != asked):

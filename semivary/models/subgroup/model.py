@@ -122,7 +122,8 @@ class SubgroupAPLM(Model):
         max_groups : int, optional
             The most subgroups to consider: 5, or 10 for fusion.
         n_basis : int, optional
-            Basis functions per curve. The mixture chooses up to 24; fusion uses 5.
+            Basis functions per curve. The mixture chooses up to 24 on quantile knots, or 40 on
+            placed ones; fusion uses 5.
         membership : str, optional
             A formula for the subgroups' shares, such as ``"age + sex"``: a multinomial logit.
             ``"1"`` keeps them constant. By default they follow the arguments of the subgroups'

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from semivary._arrays import Array
+from semivary.errors import check_alpha
 from semivary.inference.bands import critical_value
 from semivary.models.subgroup.estimates import SubgroupEstimates
 from semivary.models.subgroup.fusion import MAX_GROUPS
@@ -39,6 +40,7 @@ def plot_curves(
     ax: Any,
     style: dict[str, Any],
 ) -> Figure:
+    check_alpha(alpha)
     design, fitted = results.design, results._fitted
     derivative, centred, reference = (
         options[key] for key in ("derivative", "centred", "reference")

@@ -229,8 +229,8 @@ class MixturePrediction(Prediction):
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals for the mean or, with `obs`, for a new observation."""
-        if not obs:
-            return super().conf_int(False, alpha)
+        if obs != 1:
+            return super().conf_int(obs, alpha)
         check_alpha(alpha)
         limits = [self._predictor.quantile(p, self._weights) for p in (alpha / 2, 1 - alpha / 2)]
         return pd.DataFrame(self._rows.scatter(np.column_stack(limits)), self._rows.labels)

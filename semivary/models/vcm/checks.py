@@ -20,11 +20,10 @@ from semivary.models.vcm.reweighted import Gap, gaps
 from semivary.noise.dispersion import dispersion, is_overdispersed, is_throughout
 from semivary.results.checks import Check
 from semivary.results.summary import number, pvalue
+from semivary.settings.inference import FOLLOWING_SHARE
 
 #: Detail in the residuals, or a gap between two fits, counts at this p-value over all terms.
 _CLEAR = 0.01
-#: Concurvity is strong from this share, where it multiplies an effect's variance by five.
-_STRONG = 0.8
 #: A row is influential if leaving it out can move an estimate by this many standard errors.
 _LARGE_SHIFT = 3.0
 #: Gaps are spelt out for this many terms.
@@ -147,7 +146,7 @@ def concurvity_check(results: VCMEstimates) -> Check | None:
     shares = results._concurvity
     if shares.empty:
         return None
-    strong = shares[shares >= _STRONG]
+    strong = shares[shares >= FOLLOWING_SHARE]
     shown = strong if len(strong) else shares.head(1)
     named = listing((f"{share:.0%} of {name}" for name, share in shown.items()), 4)
     evidence = f"the other terms' curves can reproduce {'at most ' * strong.empty}{named}"

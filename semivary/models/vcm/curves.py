@@ -29,6 +29,7 @@ from semivary.results.curves import (
     check_band,
     check_derivative,
     find_name,
+    listed,
     points_along,
 )
 from semivary.results.functionals import read_reference
@@ -168,7 +169,7 @@ class CurveTables:
         return change / (above - below)[:, None]
 
     def curves(self, at: Any, by: str | None, derivative: int = 0) -> pd.DataFrame:
-        check_derivative(derivative, 2)
+        check_derivative(derivative)
         index = self.pick_index(by)
         points, chosen = self.points(index, at), [c for c in self.coefficients if c.index == index]
         labels, names = self.stated.encoder.axes[index].labels(points), [c.name for c in chosen]
@@ -179,7 +180,11 @@ class CurveTables:
         if terms is None:
             wanted = [self.pick_index(by)] if by or not self.indexes else self.indexes
             return [c for c in self.coefficients if c.index in wanted]
-        return [c for given in listed(terms) for c in self._named(given, by)]
+        chosen = [c for given in listed(terms) for c in self._named(given, by)]
+        index = by and self.pick_index(by)
+        if index and (other := next((c for c in chosen if c.index != index), None)):
+            raise SemivaryError(f"{other.name} varies with {other.index}, not with {index}.")
+        return chosen
 
     def _named(self, given: Any, by: str | None) -> list[Coefficient]:
         named = [c for c in self.coefficients if c.index and given in (c.name, c.term)]
@@ -237,7 +242,7 @@ class CurveTables:
         reference: Any = None,
     ) -> pd.DataFrame:
         check_band(alpha, simultaneous)
-        check_derivative(derivative, 2)
+        check_derivative(derivative)
         frames, options = {}, (alpha, simultaneous, at is None, derivative)
         for index in self.indexes_of(chosen, reference=reference):
             origin = read_reference(self.stated, index, reference, derivative)
@@ -271,9 +276,7 @@ class CurveTables:
         index = str(coefficient.index)
         if points.ndim == 2:
             jointly = simultaneous and coefficient.kind == "varying"
-            region = self.points(index, None) if jointly else None
-            fit, contrast = self.fitted._spline_inference, self._contrast(coefficient)
-            se, (lower, upper) = surface_band(fit, contrast, points, alpha, region, reference)
+            se, (lower, upper) = self._surface_band(coefficient, points, alpha, jointly, reference)
             return se, (np.minimum(lower, estimate), np.maximum(upper, estimate))
         read = partial(self._read, coefficient, derivative=derivative, reference=reference)
         pointwise = read(points, False)
@@ -288,6 +291,13 @@ class CurveTables:
             low, high = joint.interval(alpha, path.length)
             lower, upper = np.minimum(lower, low), np.maximum(upper, high)
         return pointwise.se, (np.minimum(lower, estimate), np.maximum(upper, estimate))
+
+    def _surface_band(
+        self, coefficient: Coefficient, points: Array, alpha: float, jointly: bool, reference: Any
+    ) -> tuple[Any, tuple[Any, Any]]:
+        region = self.points(str(coefficient.index), None) if jointly else None
+        fit, contrast = self.fitted._spline_inference, self._contrast(coefficient)
+        return surface_band(fit, contrast, points, alpha, region, reference)
 
     def _read(
         self, coefficient: Coefficient, at: Array, second: bool, derivative: int, reference: Any
@@ -364,7 +374,3 @@ class CurveTables:
         values, bases = np.unique(self.stated.places(index)), self.fitted.pilot.layout.bases
         even = np.linspace(0, 1, _POINTS_A_FUNCTION * max((b.size for b in bases), default=1))
         return np.append(np.quantile(values, even), values[0] + even * np.ptp(values))
-
-
-def listed(terms: Any) -> list[Any]:
-    return list(terms) if isinstance(terms, list | tuple | pd.Index) else [terms]

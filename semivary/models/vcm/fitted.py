@@ -101,7 +101,7 @@ class Fitted:
 
     @cached_property
     def noisy(self) -> Problem:
-        """The problem with its spread and filter."""
+        """The problem under its noise."""
         return self.noise.apply(self.problem)
 
     @cached_property

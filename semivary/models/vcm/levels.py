@@ -17,9 +17,9 @@ from semivary.formula.pairs import unbracketed
 from semivary.formula.table import DataTable
 from semivary.formula.terms import Term
 from semivary.inference.bands import CurveEstimate
-from semivary.models.vcm.curves import Coefficient, CurveTables, listed
+from semivary.models.vcm.curves import Coefficient, CurveTables
 from semivary.results import averages
-from semivary.results.curves import band_frame, find_name
+from semivary.results.curves import band_frame, find_name, listed
 from semivary.results.inputs import Inputs, without_lags
 
 #: A sum of the stated coefficients: each one's factor, by its name.

@@ -43,8 +43,9 @@ def nested_test(larger: Fitted, smaller: Fitted) -> CurveTest | str | None:
             return None
         if not len(rows):
             return "no test: the means have one form"
-        examine = smooth_test if mine.family.is_hazard else examine_restriction
-        return examine(larger._spline_inference, rows)
+        if mine.family.is_hazard:
+            return smooth_test(larger._spline_inference, rows)
+        return examine_restriction(larger._spline_inference, rows, larger._textbook_dof)
 
 
 def _same_effects(first: Problem, second: Problem) -> bool:

@@ -23,6 +23,8 @@ def own_bands(tables: CurveTables, labels: Any, at: Any, alpha: float) -> pd.Dat
         raise SemivaryError(NO_EFFECTS)
     if labels is not None:
         labels = list(labels) if pd.api.types.is_list_like(labels) else [labels]
+        if not labels:
+            raise SemivaryError("Name at least one cluster, or none for all of them.")
         if unknown := [n for n in labels if not any(n in t.effects.index for t in terms)]:
             raise SemivaryError(f"The fit has no cluster {listing(map(repr, unknown))}.")
     frames = []

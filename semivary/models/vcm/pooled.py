@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -93,6 +94,14 @@ class PooledTables(CurveTables):
                 for own in self.each
             ]
         return pool_joints(joints)
+
+    def _surface_band(
+        self, coefficient: Coefficient, points: Array, alpha: float, jointly: bool, reference: Any
+    ) -> tuple[Any, tuple[Any, Any]]:
+        if jointly:
+            raise SemivaryError("A pooled surface has pointwise bands. Use simultaneous=False.")
+        own = self._read(coefficient, points, False, 0, reference)
+        return own.se, own.interval(alpha)
 
     def _read(
         self, coefficient: Coefficient, at: Array, second: bool, derivative: int, reference: Any
@@ -209,8 +218,11 @@ class PooledResults(ConstantMembers):
                 rows.append([describe(coefficient), *span, *(tests if len(own) == 1 else ["", ""])])
             rows += [[f"  {own[0].term}, jointly", "", "", *tests]] * (len(own) > 1)
         curves = Table("Varying coefficients", ["", "min", "max", "P(constant)", "P(zero)"], rows)
-        cautions = dict.fromkeys(text for fit in self.fits for text in fit._cautions[:1])
-        notes = [f"Warning: {text}" for text in list(cautions)[:1]]
+        # The imputations' warnings of one kind differ only in their numbers.
+        cautions = {
+            re.sub(r"[\d.]+", "", text): text for fit in self.fits for text in fit._cautions
+        }
+        notes = [f"Warning: {text}" for text in cautions.values()]
         notes += ["missing is the share of a variance that is due to the imputed values."] * bool(
             constants.rows
         )

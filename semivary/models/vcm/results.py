@@ -111,7 +111,7 @@ class VCMResults(VCMEstimates):
         self._check_ratios(exponentiate)
         located = at is not None or reference is not None
         chosen = self._chosen(terms, by, pairs, located)
-        alpha /= len(chosen) if pairs and simultaneous else 1
+        alpha /= max(len(chosen), 1) if pairs and simultaneous else 1
         frame = self._tables.bands(chosen, at, alpha, simultaneous, derivative, reference)
         return exponentiated(frame) if exponentiate else frame
 
@@ -149,16 +149,22 @@ class VCMResults(VCMEstimates):
         terms, alpha, by, pairs, exponentiate, reference
             As in `bands`. The mean is taken before it is exponentiated.
         between : (start, end), optional
-            Average evenly over this stretch of the index. By default the mean is over the rows.
+            Average evenly over this stretch of the index. By default the mean is over the rows; in
+            a hazard model, over the events.
         area : bool
-            Give the area under the curve over that stretch; for dates, in days.
+            Give the area under the curve over that stretch; for dates, in days. For ``lags()``, it
+            is the sum over those lags.
         """
         check_alpha(alpha)
         self._check_ratios(exponentiate)
         chosen = self._chosen(terms, by, pairs, between is not None or reference is not None)
-        options = between, area, reference, self._case_counts, alpha
+        options = between, area, reference, self._averaged_counts, alpha
         frame = averages(self._tables, chosen, *options)
         return exponentiated(frame) if exponentiate else frame
+
+    @property
+    def _averaged_counts(self) -> Array | None:
+        return self._case_counts
 
     def cov_curves(self, at: Any, *, terms: Any = None, by: str | None = None) -> pd.DataFrame:
         """Return the covariance of the curves' values, with a row and a column per term and point.
@@ -229,7 +235,7 @@ class VCMResults(VCMEstimates):
     def _test_against(self, smaller: Results) -> CurveTest | str | None:
         if not isinstance(smaller, VCMResults):
             return smaller._test_against(self)
-        if any(hasattr(fit, "selected_formula") for fit in (self, smaller)):
+        if self._is_selected or smaller._is_selected:
             return "no test: the terms were selected"
         return nested_test(self._fitted, smaller._fitted)
 

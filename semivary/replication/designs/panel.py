@@ -178,6 +178,7 @@ def make_noisy_panel(
     "counts" is negative binomial with a column `exposure`, and with half the effects.
     """
     check_choice("kind", kind, KINDS)
+    check_choice("groups", groups, (1, 2))
     rng, shape = np.random.default_rng(seed), (n_units, n_times)
 
     def series(rho: float, rows: int = n_units) -> Array:

@@ -36,7 +36,7 @@ def deepest_lag(design: Design) -> int:
 def lags_response(design: Design) -> bool:
     """Whether some term lags a column that the response reads."""
     encoder = design.encoder
-    own = _reach(encoder.expressions[encoder.formula.response[0]])[1]
+    own = {name for c in encoder.formula.response for name in _reach(encoder.expressions[c])[1]}
     inputs = (given for e in encoder.expressions.values() for given in e.inputs)
     return any(own & _reach(given.expression)[1] for given in inputs if isinstance(given, Lag))
 

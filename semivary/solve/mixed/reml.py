@@ -81,7 +81,7 @@ class Form:
 
 
 def psi_derivatives(conditional: Conditional, left: Array, moments: Array) -> list[Array]:
-    """For each term, the sum over its clusters of Z'V^-1 Z - left @ spread @ left'."""
+    """For each term, the sum over its clusters of Z'V^-1 Z - left @ moments @ left'."""
     found = conditional.information()
     for own, rows in zip(found, conditional.within.z.split(left), strict=True):
         for part in blocks(len(rows), _CACHED_CELLS // rows[0].size):

@@ -18,13 +18,11 @@ from scipy import special
 from semivary._arrays import Array, check_memory
 from semivary.formula.table import DataTable
 from semivary.models.panel.forecast.rows import NewRows, PanelPredictor
-from semivary.models.panel.inference.shrunk import RowMoments
+from semivary.models.panel.inference.shrunk import RowMoments, on_link_scale
 from semivary.models.panel.solve.data import Splines
 
 #: The rounds that linearise counts, and the most that one moves a log mean.
 _ROUNDS, _LONGEST = 6, 2.0
-#: Earlier errors cannot cut a count's mean below this share.
-_LEAST_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +108,7 @@ class NewUnit:
         """Each row's forecast from the responses before it."""
         family, chances, rows = self.predictor.family, self.chances[:, :-1], self.rows
         means = np.array([each.errors for each in self.given])
-        means = means if family.is_linear else np.log1p(means.clip(_LEAST_SHARE - 1))
+        means = on_link_scale(family, means)
         means += [each.structure for each in self.given]
         mean = np.sum(chances * means, axis=0)
         among = np.sum(chances * (means - mean) ** 2, axis=0)

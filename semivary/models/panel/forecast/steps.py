@@ -11,7 +11,7 @@ from semivary.formula.encoder import Rows
 from semivary.formula.table import DataTable
 from semivary.models.panel.forecast.new_units import use_histories
 from semivary.models.panel.forecast.rows import NewRows, PanelPredictor
-from semivary.models.panel.inference.shrunk import ShrunkInference
+from semivary.models.panel.inference.shrunk import ShrunkInference, on_link_scale
 from semivary.models.panel.shrunk.noise import GROSS
 from semivary.results.forecast.paths import (
     LaggedRows,
@@ -79,7 +79,7 @@ class Forecaster:
             )
             shift[own], root = given_earlier(covariance, seen[own], gross)
             total[own], errors[own] = np.sum(root**2, axis=1), root @ noise[: len(root)]
-        mean = moments.mean[ahead] + (shift if family.is_linear else np.log1p(shift.clip(-0.95)))
+        mean = moments.mean[ahead] + on_link_scale(family, shift)
         if turn.any():
             base = mean - self.estimates.structure(rows, units)
             mean, total = self._simulate(places[ahead], new.codes[ahead], turn, base, errors, total)

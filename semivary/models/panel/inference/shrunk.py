@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from semivary._arrays import Array, blocks, matrix_root
+from semivary.families import Family
 from semivary.models.panel.inference.base import PanelInference
 from semivary.models.panel.search.stepwise import SMOOTHING
 from semivary.models.panel.shrunk.fit import Fitter, ShrunkFit
@@ -45,6 +46,11 @@ _LONGEST_LAG, _BATCH = 2000, 128
 _RECENT = 0.25
 #: Kriging cannot cut a count's mean below this share.
 _LEAST_SHARE = 0.05
+
+
+def on_link_scale(family: Family, errors: Array) -> Array:
+    """What predicted errors add to the linear predictor. A count's are shares of its mean."""
+    return errors if family.is_linear else np.log1p(errors.clip(_LEAST_SHARE - 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -370,7 +376,7 @@ class ShrunkInference(PanelInference):
             precision = family.working(mean, mean + shift, weight).weights
             weights = weights * np.sqrt(fitter.whitening.weights[used] / precision[:, None])
             kriged = weights @ self.errors[used]
-            mean = mean + (kriged if family.is_linear else np.log1p(kriged.clip(_LEAST_SHARE - 1)))
+            mean = mean + on_link_scale(family, kriged)
             slopes = slopes - weights @ self._slopes[used]
             own = own - weights @ fitter.own.fitted[used][:, fitter.whitening.used]
             if shocks.size:

@@ -91,6 +91,7 @@ def full_curves(problem: Problem, fit: SplineFit) -> list[int]:
     return [
         j
         for j in np.flatnonzero(full).tolist()
+        if fit.layout.basis_of(j).is_penalised
         for values in [problem.indexes[columns.index[j]]]
         if any(len(np.unique(part, axis=0)) > sizes[j] for part in (values[:1000], values))
     ]

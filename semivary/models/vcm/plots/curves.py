@@ -47,7 +47,7 @@ class Look:
 
     def __post_init__(self) -> None:
         check_band(self.alpha, self.simultaneous)
-        check_derivative(self.derivative, 2)
+        check_derivative(self.derivative)
         for option in ("exponentiate", "residuals", "baseline", "original_units"):
             check_choice(option, getattr(self, option), (False, True))
         if not isinstance(self.labels, Mapping):
