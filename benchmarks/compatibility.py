@@ -31,7 +31,8 @@ def conflicts(sweep, item):
     pooled = defaultdict(set)
     for cause, message in sweep.refusals.items():
         model = dict(cause).get("model", "")
-        if len(cause) - bool(model) <= 2:
+        alone = any(sweep.is_refused({("model", model), each}) for each in cause)
+        if len(cause) - bool(model) <= 2 and not alone:
             pooled[model, message if model else cause] |= cause
     found = defaultdict(set)
     for (model, _), items in pooled.items():

@@ -80,7 +80,7 @@ CHOICES = {
     "term": {
         "numbers": Choice(),
         "a factor": Choice(terms="g"),
-        "a transform": Choice(terms="np.log(w2) + center(v):z"),
+        "a transform": Choice(terms="np.log(w2) + center(v):x3"),
         "`s(v)` beside the index": Choice(terms="s(v)"),
         "a factor in `vc()`": Choice(terms="vc(g, by={index})"),
         "a second index": Choice(terms="vc(x3, by=v)"),
@@ -98,8 +98,8 @@ CHOICES = {
     },
     "lags": {
         "no lags": Choice(),
-        "`lag()`": Choice(terms="lag(x3)", needs_time=True),
-        "`lags()`": Choice(terms="lags(x3, 3)", needs_time=True),
+        "`lag()`": Choice(terms="lag(x4)", needs_time=True),
+        "`lags()`": Choice(terms="lags(x4, 3)", needs_time=True),
     },
     "fixed effects": {
         "no fixed effects": Choice(),
@@ -169,6 +169,7 @@ def simulate(seed, gaps=()):
     data["z_source"] = data.z + data.x3
     wait = rng.exponential(size=n) / np.exp(eta)
     data["wait"], data["seen"] = wait.clip(upper=2), wait < 2
+    data["x4"] = rng.normal(size=n)
     for name in gaps:
         data[name] = data[name].mask(data.index.isin(rng.choice(n, 3)))
     return data
@@ -271,6 +272,8 @@ def _call(results, data, name):
         numbers = numbers[:0] if has_none else numbers
     if name in ("cluster_effects", "first_stage"):  # a constant has no place on an index
         numbers = numbers.drop(columns=["at", "u", "v"], errors="ignore")
+    if name == "bands":  # nor has a curve beside a surface a place on the map
+        numbers = numbers.drop(columns=["u", "v"], errors="ignore")
     if name in _BY_ROW and "probability" not in numbers:  # a panel classifies units, not rows
         numbers = numbers.loc[results.fittedvalues.index]
     assert name in _SPARSE or np.isfinite(numbers.to_numpy()).all(), "not finite"
@@ -381,6 +384,10 @@ class Sweep:
                 return
 
     def run_all(self):
+        with warnings.catch_warnings(action="ignore"):  # a third choice may lift these refusals
+            for case in (DEFAULTS | dict(pair) for pair in self.waiting if "model" in dict(pair)):
+                if message := self._refusal(case):
+                    self._explain(case, message)
         while self.waiting:
             pair = next(iter(self.waiting))
             self.run(dict(sorted(pair)))

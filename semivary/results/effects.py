@@ -174,7 +174,12 @@ class Margins:
         self.encoder = replace(encoder, expressions=encoder.expressions | columns)
         self.uses: dict[str, list[str]] = {}
         codes = [code for term in design.terms for code in term.factors]
-        for code in dict.fromkeys([*codes, *encoder.index_codes]):
+        # Like a random slope's covariate, an index of random curves alone has no effect to report.
+        formula = encoder.formula
+        random = {term.argument for cluster in formula.clusters for term in cluster.random}
+        random -= {index for term in design.terms for index in (term.by, term.argument)}
+        codes += [code for code in encoder.index_codes if code not in random]
+        for code in dict.fromkeys(codes):
             for name in self.encoder.expressions[code].inputs:
                 self.uses.setdefault(str(name), []).append(code)
 

@@ -89,7 +89,7 @@ def test_one_subgroup_has_the_criteria_of_least_squares():
     ("more", "arguments"),
     [(" + absorb(id)", {}), ("", {"family": "poisson", "weights": "w"})],
 )
-@pytest.mark.filterwarnings("ignore:The response is overdispersed")
+@pytest.mark.filterwarnings("ignore::semivary.SemivaryWarning")
 def test_a_subgroup_likelihood_of_another_kind_is_not_compared(more, arguments):
     data = simulate(family="poisson")
     mixture = sv.subgroup_aplm(f"y ~ subgroup(x){more}", data, **arguments).fit(n_groups=1, **PLAIN)
@@ -112,3 +112,8 @@ def test_a_panels_r_squared_is_weighted_and_its_groups_go_by_unit():
     close(fit.rsquared, 1 - DATA.w @ fit.resid**2 / (DATA.w @ (DATA.y - level) ** 2))
     with pytest.raises(sv.SemivaryError, match="an entry for each row"):
         model.fit(groups=DATA.unit // 3)
+
+
+def test_only_the_means_columns_have_marginal_effects():
+    fit = sv.vcm("y ~ vc(x, by=u) + cluster(unit, random=z + s(v))", DATA).fit(**PLAIN)
+    assert list(fit.get_margeff().margeff.index) == ["x", "u"]

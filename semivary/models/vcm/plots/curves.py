@@ -323,8 +323,8 @@ def plot_differences(
     name, index = terms[0].name, str(terms[0].by)
     if index in tables.stated.supports:
         raise SemivaryError(
-            f"Surfaces cannot be overlaid. plot({name!r}) maps each level's difference from the "
-            "first, and bands(pairs=True) gives every difference."
+            f"Surfaces cannot be overlaid. Use plot({name!r}) to map each level's difference from "
+            "the first, or bands(pairs=True) for every difference."
         )
     sums = levels.level_sums(tables.stated, results._inputs, terms[0])
     pairs = levels.pairs(tables, results._inputs, name)
