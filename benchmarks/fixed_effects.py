@@ -14,10 +14,17 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from common import print_table
 from scipy import interpolate, signal
 
 AT = np.linspace(0.05, 0.95, 19)
 FORMULA = "y ~ vc(x, by=u) + w + absorb(unit + year) + cluster(unit)"
+KINDS = {
+    "": "independent errors",
+    "serial": "serial errors",
+    "summary": "the effect differs between units too",
+    "poisson": "Poisson",
+}
 
 
 def curve(u):
@@ -85,9 +92,9 @@ def coverage(samples=200, first=1000):
         )
         band, (low, high) = fit.bands(AT, terms="x"), fit.conf_int().loc["w"]
         return {
-            "band": np.mean((band["lower"] <= curve(AT)) & (curve(AT) <= band["upper"])),
-            "w": low <= 0.3 <= high,
-            "constant": null.test_constant("x")["pvalue"].iloc[0] < 0.05,
+            "Band": np.mean((band["lower"] <= curve(AT)) & (curve(AT) <= band["upper"])),
+            "Constant term": low <= 0.3 <= high,
+            "`test_constant`": null.test_constant("x")["pvalue"].iloc[0] < 0.05,
         }
 
     designs = [(250, 2, ""), (50, 10, "serial"), (50, 10, "summary"), (100, 5, "poisson")]
@@ -98,20 +105,28 @@ def levels(samples=200, first=1000):
     """How often the summary of a fit with random levels names absorb()."""
     import semivary as sv
 
-    def one(seed, units, years, kind, follow):
+    def is_named(seed, units, years, kind, follow):
         data = panel(units, years, seed, lambda u: 0.5 + 0 * u, kind, follow)
         family = "poisson" if kind == "poisson" else "gaussian"
         fit = sv.vcm("y ~ x + w + u + cluster(unit)", data, family=family).fit(noise="independent")
-        return {"named": "absorb(" in str(fit.summary())}
+        return "absorb(" in str(fit.summary())
 
-    shapes = [(15, 10, ""), (100, 5, "serial"), (100, 5, "poisson")]
-    _report(one, [(*shape, follow) for shape in shapes for follow in (0, 0.5)], samples, first)
+    def one(*case):
+        return {
+            "Levels unrelated to x": is_named(*case, 0),
+            "Levels follow x": is_named(*case, 0.5),
+        }
+
+    _report(one, [(15, 10, ""), (100, 5, "serial"), (100, 5, "poisson")], samples, first)
 
 
 def _report(one, designs, samples, first):
-    for design in designs:
-        rows = pd.DataFrame([one(int(first) + k, *design) for k in range(int(samples))])
-        print(design, (100 * rows.mean()).round(1).to_dict(), flush=True)
+    def row(units, years, kind):
+        found = pd.DataFrame([one(int(first) + k, units, years, kind) for k in range(int(samples))])
+        shares = (100 * found.mean()).map("{:.0f}".format)
+        return {"Units, years": f"{units}, {years}", "Design": KINDS[kind], **shares}
+
+    print_table(row(*design) for design in designs)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from common import print_table
 
 import semivary as sv
 
@@ -18,8 +19,8 @@ DESIGNS = {
     "strong": (lambda u: 0.7 + 0 * u, ""),
     "fading": (lambda u: (1 - u / 0.75).clip(0), ""),
     "uneven noise": (lambda u: 0.7 + 0 * u, "uneven"),
-    "fading, panel": (lambda u: (1 - u / 0.75).clip(0), "panel"),
-    "summary": (lambda u: 0.7 + 0 * u, "summary"),
+    "fading, in a panel": (lambda u: (1 - u / 0.75).clip(0), "panel"),
+    "a control's effect varies too": (lambda u: 0.7 + 0 * u, "summary"),
 }
 
 
@@ -50,14 +51,14 @@ def one(design, seed):
     band, whole = (fit.bands(AT, simultaneous=s, terms="x") for s in (False, True))
     inside = (band["lower"] <= curve(AT)) & (curve(AT) <= band["upper"])
     return {
-        "pointwise": inside.mean(),
-        "u > 0.75": inside[AT > 0.75].mean(),
-        "simultaneous": np.all((whole["lower"] <= curve(AT)) & (curve(AT) <= whole["upper"])),
-        "constant": null.test_constant("x")["pvalue"].iloc[0] < 0.05,
-        "zero": null.test_zero("x")["pvalue"].iloc[0] < 0.05,
-        "overidentification": null.test_overidentification()["pvalue"] < 0.05,
-        "power": fit.test_constant("x")["pvalue"].iloc[0] < 0.05,
-        "warned": any("weak" in text for text in fit._cautions),
+        "Band": inside.mean(),
+        "Band, u > 0.75": inside[AT > 0.75].mean(),
+        "Simultaneous": np.all((whole["lower"] <= curve(AT)) & (curve(AT) <= whole["upper"])),
+        "`test_constant`": null.test_constant("x")["pvalue"].iloc[0] < 0.05,
+        "`test_zero`": null.test_zero("x")["pvalue"].iloc[0] < 0.05,
+        "Overidentification": null.test_overidentification()["pvalue"] < 0.05,
+        "Power": fit.test_constant("x")["pvalue"].iloc[0] < 0.05,
+        "Warned": any("weak" in text for text in fit._cautions),
     }
 
 
@@ -68,4 +69,4 @@ if __name__ == "__main__":
         design: pd.DataFrame([one(design, first + k) for k in range(count)]).mean()
         for design in sys.argv[3:] or DESIGNS
     }
-    print((100 * pd.DataFrame(rows).T).round(1).to_string())
+    print_table({"Design": name, **(100 * row).map("{:.1f}".format)} for name, row in rows.items())
