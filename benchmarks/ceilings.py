@@ -17,7 +17,7 @@ from common import print_table
 from semivary.models.grouped.search.criterion import group_cost
 from semivary.models.grouped.search.moments import Moments
 from semivary.models.sparse.search.evidence import VARYING_COST, wiggle_shares
-from semivary.models.sparse.search.moves import SIZES, SPREADS
+from semivary.models.sparse.search.moves import SIZES, WIGGLE_VARIANCES
 from semivary.replication.designs import clustered, homogeneity, selection
 from semivary.settings.smoothing import DEFAULT_SIZE
 from semivary.terms.spline import SplineBasis
@@ -48,7 +48,7 @@ def evidence(x, u, coefficients, errors, whiten, unit):
     curves = [
         factor(np.append(1, s * wiggle_shares(size)))
         for size in (*SIZES, DEFAULT_SIZE - 1)
-        for s in SPREADS[:4]
+        for s in WIGGLE_VARIANCES[:4]
     ]
     return np.column_stack([factor(np.ones(1)), np.min(curves, axis=0)])
 

@@ -160,11 +160,20 @@ def placebos(options):
         sites = (sites - sites.mean(axis=0)) / np.ptp(sites, axis=0).max()
         for seed in range(options.first_seed, options.first_seed + options.samples):
             z = field(np.random.default_rng([2027, number, seed]), sites, REACHES[seed % 3])
-            fits = (sv.vcm(formula, data.assign(z=z)).fit() for formula in formulas.values())
-            found.append([fit.pvalues["z"] < 0.05 for fit in fits])
+            found.append([_is_found(formula, data.assign(z=z)) for formula in formulas.values()])
         every += found
         yield {"Found, %": name} | _percentages(formulas, found)
     yield {"Found, %": "All"} | _percentages(formulas, every)
+
+
+def _is_found(formula, data):
+    """A field that the intercept's surface reproduces exactly is refused, and so is not found."""
+    try:
+        return sv.vcm(formula, data).fit().pvalues["z"] < 0.05
+    except sv.SemivaryError as error:
+        if "collinear" not in str(error):
+            raise
+        return False
 
 
 def _percentages(names, flags):
