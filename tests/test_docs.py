@@ -3,6 +3,8 @@
 import doctest
 import re
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -50,3 +52,10 @@ def test_every_public_name_exists_and_is_in_the_reference():
     for name in sv.__all__:
         assert getattr(sv, name).__doc__
         assert re.search(rf"\b(sv|semivary)\.{name}\b", reference), name
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="some benchmarks read Unix's resource use")
+def test_every_benchmark_imports():
+    """They are too slow to run here, and so would not notice a renamed piece."""
+    names = ", ".join(path.stem for path in (ROOT / "benchmarks").glob("*.py"))
+    subprocess.run([sys.executable, "-c", f"import {names}"], cwd=ROOT / "benchmarks", check=True)
