@@ -63,6 +63,12 @@ def _check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) 
         taken.add(path)
 
 
+def _check_table(output: str | None, inputs: Iterable[str | None]) -> None:
+    """As `_check_outputs`, for one table; and refuse a format that is not written."""
+    _check_outputs([output], inputs)
+    table_format(output or "")
+
+
 def _write_csv(frame: pd.DataFrame, path: str | None) -> None:
     """Print the table, or write it; as CSV unless the name asks for another format."""
     if path is None:
@@ -151,8 +157,7 @@ def _write_outputs(results: Any, arguments: Namespace) -> None:
 
 def predict(arguments: Namespace) -> None:
     """Write one prediction per row of the data."""
-    _check_outputs([arguments.output], [arguments.saved, arguments.data])
-    table_format(arguments.output or "")
+    _check_table(arguments.output, [arguments.saved, arguments.data])
     results, data = sv.load(arguments.saved), _read(arguments)
     options = {"random_effects": False} if arguments.no_random_effects else {}
     if arguments.at:
@@ -176,8 +181,7 @@ def predict(arguments: Namespace) -> None:
 
 def forecast(arguments: Namespace) -> None:
     """Write one forecast per row of the data, or per series and period."""
-    _check_outputs([arguments.output], [arguments.saved, arguments.data])
-    table_format(arguments.output or "")
+    _check_table(arguments.output, [arguments.saved, arguments.data])
     results, data = sv.load(arguments.saved), _read(arguments) if arguments.data else None
     if not hasattr(results, "get_forecast") or hasattr(results, "survival"):
         raise SemivaryError("This model has no forecasts. Use 'semivary predict'.")
@@ -195,8 +199,7 @@ def datasets(arguments: Namespace) -> None:
             raise SemivaryError(f"Name a dataset: {listing(CATALOGUE)}.")
         print("\n".join(f"{about.name:<11}{about.title}" for about in CATALOGUE.values()))
     elif arguments.output:
-        _check_outputs([arguments.output], [])
-        table_format(arguments.output)
+        _check_table(arguments.output, [])
         _write_csv(
             (sv.datasets.fetch if arguments.fetch else sv.datasets.load)(name), arguments.output
         )
@@ -208,8 +211,7 @@ def datasets(arguments: Namespace) -> None:
 
 def replicate(arguments: Namespace) -> None:
     """Rerun a paper's study; the runner prints it."""
-    _check_outputs([arguments.output], [arguments.data])
-    table_format(arguments.output or "")
+    _check_table(arguments.output, [arguments.data])
     replication = sv.replicate(
         arguments.study,
         n_jobs=arguments.jobs,

@@ -175,8 +175,7 @@ class Margins:
         self.uses: dict[str, list[str]] = {}
         codes = [code for term in design.terms for code in term.factors]
         # Like a random slope's covariate, an index of random curves alone has no effect to report.
-        formula = encoder.formula
-        random = {term.argument for cluster in formula.clusters for term in cluster.random}
+        random = {term.argument for cluster in encoder.formula.clusters for term in cluster.random}
         random -= {index for term in design.terms for index in (term.by, term.argument)}
         codes += [code for code in encoder.index_codes if code not in random]
         for code in dict.fromkeys(codes):

@@ -24,7 +24,8 @@ def margin_tests(tables: CurveTables, terms: Any, by: str) -> pd.DataFrame:
             f"{maps[0].name} treats all directions alike, so {by} has no test of its own. Write "
             f"by=({', '.join(maps[0].codes)}) in the formula for that."
         )
-    by = by if by in known else find_name(by, known) if parts else tables.pick_index(by)
+    if by not in known:
+        by = find_name(by, known) if parts else tables.pick_index(by)
     rows = {}
     for name, own in tables.by_term(terms).items():
         index = str(own[0].index)
