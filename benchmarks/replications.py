@@ -14,9 +14,7 @@ from common import table_lines
 
 import semivary as sv
 
-SEEDS = dict.fromkeys(("homogeneity", "selection", "clustered", "panel"), 2027) | {
-    "subgroups": 2026
-}
+SEED = 2027
 PAGES = Path(__file__).parents[1] / "docs" / "replications"
 #: study: (the page's title, {part: (replications here, the paper's)})
 STUDIES = {
@@ -91,7 +89,7 @@ def rows_of(table):
 def sections(study, part, checkpoint, jobs):
     """The text of each of a part's tables, by title."""
     reps, published = STUDIES[study][1][part]
-    options = {"checkpoint": checkpoint, "n_jobs": jobs, "seed": SEEDS[study], "verbose": False}
+    options = {"checkpoint": checkpoint, "n_jobs": jobs, "seed": SEED, "verbose": False}
     whole = sv.replicate(study, only=part, reps=reps, **options).table
     for experiment, table in whole.groupby("experiment", sort=False):
         about = f"Data: {table['data'].iloc[0].rstrip('.')}."
@@ -108,7 +106,7 @@ def page(study, only, checkpoint, jobs):
     tables = dict(section.split("\n\n", 1) for section in kept)
     for part in [only] if only else parts:
         tables.update(sections(study, part, checkpoint, jobs))
-    opening = f"# {title}\n\n{OPENING.format(study=study, seed=SEEDS[study])}"
+    opening = f"# {title}\n\n{OPENING.format(study=study, seed=SEED)}"
     return "\n\n## ".join([opening, *map("\n\n".join, tables.items())]) + "\n"
 
 
