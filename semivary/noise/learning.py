@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -182,6 +182,8 @@ class Learner:
     def __init__(self, problem: Problem, request: Request, fixed_scale: bool) -> None:
         self.problem, self.request, self.fixed_scale = problem, request, fixed_scale
         self.times, self._fields_tried = None, 0
+        #: Where the last round's search for a correlation ended.
+        self._rescale: Sequence[float] = (0.0, 0.0)
         self.start = Noise(
             request.mode,
             request.times,
@@ -339,9 +341,12 @@ class Learner:
         model = residuals.serial_model(times, errors, scales)
         if stated:
             return model.fit(old.correlation or first_order(times)).correlation
-        found = choose_correlation(model, old.correlation)
+        best = choose_correlation(model, old.correlation, self._rescale)
         doubtful = model.latent and model.clusters is not None and not old.correlation
-        return None if found and doubtful and not needs_order(model, found) else found
+        if not best.correlation.values or (doubtful and not needs_order(model, best.correlation)):
+            return None
+        self._rescale = best.rescale
+        return best.correlation
 
     def _slopes(
         self, residuals: Residuals, errors: Array, scales: Array | float, noise: Noise

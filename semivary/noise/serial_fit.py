@@ -31,6 +31,8 @@ from semivary.solve.penalty.reml import solve_penalised
 
 #: Bounds on the log of the factor that rescales the penalties, or the random effects' root.
 _RESCALE = (-4.0, 4.0)
+#: The step of the finite differences, in rough standard errors.
+_NUDGE = 1e-4
 #: Sorting rows by the fractions of its multiples parts the neighbours, with no need of a seed.
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -158,12 +160,21 @@ class SerialModel:
             except np.linalg.LinAlgError:
                 return 1e12
 
+        def with_gradient(steps: Array) -> tuple[float, Array]:
+            value, nudges = criterion(steps), np.where(steps + _NUDGE > box[:, 1], -_NUDGE, _NUDGE)
+            return value, (np.array([*map(criterion, steps + np.diag(nudges))]) - value) / nudges
+
         if len(position):
             limits = [np.arctanh(pair) if k < count else pair for k, pair in enumerate(bounds)]
-            options = {"ftol": 0, "gtol": 0.02, "eps": 1e-4, "maxiter": 30, "maxls": 6}
+            options = {"ftol": 0, "gtol": 0.02, "maxiter": 30, "maxls": 6}
             box = np.array(limits) / units[:, None]
             found = optimize.minimize(
-                criterion, position / units, method="L-BFGS-B", bounds=box, options=options
+                with_gradient,
+                position / units,
+                method="L-BFGS-B",
+                jac=True,
+                bounds=box,
+                options=options,
             )
             position = found.x * units
         correlation, factors = unpack(position)
@@ -183,9 +194,11 @@ def first_order(times: Times) -> Correlation:
     return Correlation((0.5,), share=None if times.gaps.all() else 0.5)
 
 
-def choose_correlation(model: SerialModel, known: Correlation | None = None) -> Correlation | None:
+def choose_correlation(
+    model: SerialModel, known: Correlation | None = None, rescale: Sequence[float] = (0.0, 0.0)
+) -> SerialFit:
     """Grow the form, from none or from the one `known`, while the data pay for it."""
-    entry, best = np.log(len(model.response)), model.fit(known or Correlation())
+    entry, best = np.log(len(model.response)), model.fit(known or Correlation(), rescale)
     most = _most_parameters(model)
     while True:
         count = len(best.correlation.values)
@@ -201,7 +214,7 @@ def choose_correlation(model: SerialModel, known: Correlation | None = None) -> 
         ]
         value, trial = min(trials, key=lambda pair: pair[0], default=(np.inf, best))
         if not value < best.criterion:
-            return best.correlation if count else None
+            return best
         best = trial
 
 

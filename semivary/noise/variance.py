@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -84,6 +84,10 @@ class _Basis:
     tables: list[tuple[int, Array, Array]]
     columns: Array
 
+    @cached_property
+    def gram(self) -> Array:
+        return self.columns.T @ self.columns
+
 
 def _bases(source: Source, read: Reader, stated: bool) -> list[_Basis]:
     """The shapes that a source may take, from plain to flexible."""
@@ -126,10 +130,9 @@ def _bases(source: Source, read: Reader, stated: bool) -> list[_Basis]:
 
 
 def _orthonormaliser(gram: Array, n: int) -> Array:
-    """What makes columns of n rows orthonormal, less any needless ones, given their `gram`."""
+    """What makes columns of n rows orthonormal, and needless ones zero, given their `gram`."""
     values, vectors = np.linalg.eigh(gram / n)
-    kept = values > 1e-6
-    return vectors[:, kept] / np.sqrt(n * values[kept])
+    return vectors / np.sqrt(n * np.where(values > 1e-6, values, np.inf))[..., None, :]
 
 
 def _score(ratio: Array, dof: float) -> Array:
@@ -143,7 +146,8 @@ class _Regression:
     def __init__(self, squares: Array, bases: Sequence[_Basis], dof: float) -> None:
         self.bases = list(bases)
         columns = np.column_stack([np.ones(len(squares)), *(basis.columns for basis in bases)])
-        self.span = (_orthonormaliser(columns.T @ columns, len(columns)).T @ columns.T).T
+        turn = _orthonormaliser(columns.T @ columns, len(columns))
+        self.span = (turn.T[turn.any(axis=0)] @ columns.T).T
         self.log, pace = np.full(len(squares), np.log(squares.mean())), 1 + 3 / dof
         for _ in range(40):
             self.scores = _score(squares * np.exp(-self.log), dof)
@@ -164,16 +168,25 @@ class _Regression:
                 pieces[key] = Piece(basis.name, key, knots, earlier + next(slopes) * values)
         return tuple(pieces.values())
 
-    def gain(self, basis: _Basis, price: float, inflation: float, alike: bool) -> float:
-        """The score statistic for adding a basis, less its price. Scores may not be `alike`."""
-        columns, shared = basis.columns, basis.columns.T @ self.span
-        turn = _orthonormaliser(columns.T @ columns - shared @ shared.T, len(columns))
-        totals, variance = (self.scores @ columns - shared @ self.explained) @ turn, self.variance
-        if not alike:
-            added = turn.T @ (columns.T - shared @ self.span.T)
-            variance = np.maximum(variance, added**2 @ self.scores**2)
-        statistic = np.sum(totals**2 / np.maximum(variance, 1e-300))
-        return float(statistic / inflation - price * len(totals))
+    def gains(self, bases: Sequence[_Basis], price: float, inflation: float, alike: bool) -> Array:
+        """The score statistic for adding each basis, less its price. Scores may not be `alike`."""
+        found, widths = np.zeros(len(bases)), np.array([len(basis.tables) for basis in bases])
+        both = np.vstack([self.span.T, self.scores - self.span @ self.explained])
+        for width in set(widths):
+            own = [basis for basis in bases if len(basis.tables) == width]
+            products = np.array([both @ basis.columns for basis in own])
+            shared, grams = products[:, :-1], np.array([basis.gram for basis in own])
+            turns = _orthonormaliser(grams - shared.mT @ shared, len(self.scores))
+            totals, variance = (products[:, -1:] @ turns)[:, 0], self.variance
+            if not alike:
+                added = (
+                    turn.T @ (basis.columns.T - part.T @ self.span.T)
+                    for basis, part, turn in zip(own, shared, turns, strict=True)
+                )
+                variance = np.maximum(variance, [each**2 @ self.scores**2 for each in added])
+            statistics = np.sum(totals**2 / np.maximum(variance, 1e-300), axis=1)
+            found[widths == width] = statistics / inflation - price * turns.any(axis=1).sum(axis=1)
+        return found
 
 
 def _shortlist(sources: Sequence[Source], read: Reader, scores: Array) -> Sequence[Source]:
@@ -248,19 +261,19 @@ class VarianceModel:
 
         for _ in range(2 * MOST_SOURCES):
             used = {basis.name for basis in fit.bases}
-            gains = [
-                (fit.gain(basis, *test) - entry * (basis.name not in used), basis)
+            tried = [
+                basis
                 for bases in options
                 for basis in bases
                 if basis.name in used or len(used) < MOST_SOURCES
             ]
-            gain, best = max(gains, key=lambda pair: pair[0], default=(0.0, None))
-            if best is None or gain <= 0:
+            gains = fit.gains(tried, *test) - [entry * (basis.name not in used) for basis in tried]
+            if gains.max(initial=0) <= 0:
                 break
-            fit = _Regression(squares, [*fit.bases, best], self.dof)
+            fit = _Regression(squares, [*fit.bases, tried[gains.argmax()]], self.dof)
         for basis in fit.bases[:-1] * (not stated):  # a later source may have replaced its proxy
             without = _Regression(squares, [b for b in fit.bases if b is not basis], self.dof)
-            fit = without if without.gain(basis, *test) <= 0 else fit
+            fit = without if without.gains([basis], *test)[0] <= 0 else fit
 
         pieces, link, size = fit.pieces, None, fit.span.shape[1] - 1
         if not stated and (linked := self._linked(squares, fit, test)):
@@ -279,10 +292,9 @@ class VarianceModel:
             return None
         total = np.log(Variance(1.0, fit.pieces, None, 0)(self.read))
         bases = _bases(Source("link", (0,)), lambda _: total, False)
-        best = max(bases, key=lambda basis: fit.gain(basis, *test), default=None)
-        if best is None or fit.gain(best, *test) <= 0:
+        if (gains := fit.gains(bases, *test)).max(initial=0) <= 0:
             return None
-        return _Regression(squares, [bases[0], best], self.dof)
+        return _Regression(squares, [bases[0], bases[gains.argmax()]], self.dof)
 
     def _by_cluster(self, squares: Array, fit: _Regression) -> tuple[Array | None, float]:
         """Each cluster's log factor, shrunk to zero by empirical Bayes, and their worth in df."""

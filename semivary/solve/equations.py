@@ -13,12 +13,13 @@ moments with B as its own instrument.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from semivary._arrays import Array, blocks
+from semivary._arrays import Array, blocks, inverse_root
 from semivary.solve.clustering import RandomDesign, members
 from semivary.solve.error_covariance import ErrorCovariance
 from semivary.solve.matrix.products import Linear, SplineMatrix
@@ -42,6 +43,11 @@ def whitener(information: Array, variance: Array) -> Array:
     """
     size = np.sqrt(information.diagonal().clip(_EMPTY * information.diagonal().max(initial=0)))
     size[size == 0] = 1
+    with suppress(np.linalg.LinAlgError):  # these traces bound the ratios below
+        unit, root = inverse_root(information / np.outer(size, size)) / size, inverse_root(variance)
+        spread = np.sum(unit @ variance * unit) * np.sum(root @ information * root) / len(size)
+        if len(size) * np.sum((unit * size) ** 2) < 1 / _EMPTY and spread < 1 / _LEAST_VARIANCE:
+            return root
     values, vectors = np.linalg.eigh(information / np.outer(size, size))
     kept = values > _EMPTY * values.max(initial=0)
     unit = vectors[:, kept] / np.sqrt(values[kept]) / size[:, None]

@@ -55,11 +55,13 @@ class SplineFit(Fit):
 
     def coefficients(self, at: Array, chosen: Array) -> Array:
         """Evaluate the chosen columns' coefficients, which share an index, at `at`."""
-        layout, user = self.layout, self.layout.to_user @ self.params
+        layout = self.layout
         values = np.empty((len(at), len(chosen)))
         for i in np.unique(layout.columns.index[chosen]):
             own = layout.columns.index[chosen] == i
-            table = np.column_stack([user[layout.span(j)] for j in chosen[own]])
+            table = np.column_stack(
+                [layout.to_user[layout.span(j)] @ self.params for j in chosen[own]]
+            )
             values[:, own] = (
                 table if i < 0 else layout.bases[i].combine(at, layout.naturals[i] @ table)
             )
@@ -91,6 +93,9 @@ def _shared_edf(fit: SplineFit, own: Array, covariance: Array, posterior: Array)
 def _diagonalised(fit: SplineFit) -> SplineFit:
     """Change to parameters in which the penalty is diagonal, by a pivoted LDL' of its inverse."""
     own = np.flatnonzero(fit.layout.is_shape)
+    if np.count_nonzero(fit.penalty) == len(own):  # it is so already
+        layout = replace(fit.layout, reparameterisation=np.eye(fit.layout.size))
+        return replace(fit, layout=layout, penalty=fit.penalty.diagonal().copy())
     unit = np.sqrt(fit.inverse.diagonal()[own])
     covariance = inverted(fit.penalty[np.ix_(own, own)] * np.outer(unit, unit), inverse)
     posterior = fit.inverse[np.ix_(own, own)] / np.outer(unit, unit)

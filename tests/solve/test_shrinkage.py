@@ -36,9 +36,9 @@ def dense_criterion(prior, design, y, position):
     return (len(y) - free.shape[1]) * np.log(squares) + sum(determinants) + prior.cost(position)[0]
 
 
-@pytest.mark.parametrize("many", [0, 100])
+@pytest.mark.parametrize("many", [0, 10**6])
 def test_the_criterion_and_its_derivatives_are_those_of_the_dense_model(many, monkeypatch):
-    monkeypatch.setattr("semivary.solve.penalty.shrinkage._MANY_PARTS", many)
+    monkeypatch.setattr("semivary.solve.penalty.shrinkage._MANY_CELLS", many)
     search, design, y = searched()
     size = search.prior.n_parts + len(search.prior.pivoting)
     assert len(search.prior.pivoting) == 1 and search.prior.directions.shape[1] > 4

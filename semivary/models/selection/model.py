@@ -118,23 +118,25 @@ class SelectingModel(Model):
         known = Noise(filtered=False)
         if not searched or (plain and not misleads_search(known, problem)):
             return outcome, built, None
-        pilot: Pilot | None = None
+        pilots: dict[str, Pilot] = {}
         for _ in range(_MOST_ROUNDS):
             refitted = to_problem(built[0], family)
             if request.filters and (levelled := refitted.for_selection()) is not refitted:
                 refitted = levelled  # else the clusters' levels would pass for uneven noise
                 fit, noise = learn_noise(refitted, request, family.known_scale, False, _plain_fit)
             else:
-                fit, noise = pilot = fit_mean(built[0], family, FitOptions(), asked)
+                if built[0].formula not in pilots:  # the rounds may return to an earlier model
+                    pilots[built[0].formula] = fit_mean(built[0], family, FitOptions(), asked)
+                fit, noise = pilots[built[0].formula]
             again = misleads_search(noise, refitted) or request.uncounted
             if not (again or has_influential_outlier(problem, refitted, fit, noise)):
-                return outcome, built, pilot
+                break
             seen = search_problem(problem, refitted, fit, noise, request)
             outcome = select(replace(seen, held=column_kinds(built[1])))
             before, built = built, build(outcome)
             if built[0].formula == before[0].formula:
-                return outcome, built, pilot
-        return outcome, built, None
+                break
+        return outcome, built, pilots.get(built[0].formula)
 
     def _refit(
         self,

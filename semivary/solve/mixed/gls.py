@@ -18,7 +18,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from semivary._arrays import Array
+from semivary._arrays import Array, are_ones
 from semivary.solve.clustering import Clustering
 from semivary.solve.problem import Problem
 
@@ -79,16 +79,19 @@ def cluster_products(random: Array, weights: Array, values: Array, clusters: Arr
 
 def conditional_covariance(root: Array, within: Array) -> tuple[Array, Array, float]:
     """Return every C_i, every L^-1 C_i, and the sum of log|I + L' within_i L|."""
-    inner = np.eye(len(root)) + root.T @ within @ root
     if len(root) == 1:
-        half = root.T / inner
-        return root @ half, half, float(np.log(inner).sum())
+        inner = 1 + root**2 * within
+        half = root / inner
+        return root * half, half, float(np.log(inner).sum())
     if len(root) == 2:  # far quicker than LAPACK, cluster by cluster
-        determinant = inner[:, 0, 0] * inner[:, 1, 1] - inner[:, 0, 1] * inner[:, 1, 0]
-        if (determinant > 1e-6 * inner[:, 0, 0] * inner[:, 1, 1]).all():
-            inverse = inner[:, ::-1, ::-1] * [[1, -1], [-1, 1]] / determinant[:, None, None]
-            half = (inverse.reshape(-1, 2) @ root.T).reshape(inner.shape)
-            return root @ half, half, float(np.log(determinant).sum())
+        both = (root[:, None, :, None] * root[:, None]).reshape(4, 4)  # the Kronecker square
+        a, b, c, d = both.T @ within.reshape(-1, 4).T + [[1], [0], [0], [1]]
+        if ((determinant := a * d - b * c) > 1e-6 * a * d).all():
+            inverse = np.column_stack([d, -b, -c, a]) / determinant[:, None]
+            whole, half = inverse @ both.T, inverse.reshape(-1, 2) @ root.T
+            logdet = float(np.log(determinant).sum())
+            return whole.reshape(within.shape), half.reshape(within.shape), logdet
+    inner = np.eye(len(root)) + root.T @ within @ root
     half = np.linalg.inv(inner) @ root.T
     return root @ half, half, float(np.linalg.slogdet(inner)[1].sum())
 
@@ -150,7 +153,7 @@ class Precision:
         if self.root is not None:
             effects = self._conditional[0] @ self.totals(values)
             values = self._less(values, self.random, effects, slice(None))
-        return self.weights[:, None] * values
+        return values if are_ones(self.weights) else self.weights[:, None] * values
 
     def effects(self, residuals: Array, scale: float) -> RandomEffects:
         """Predict the effects from the residuals about the mean."""

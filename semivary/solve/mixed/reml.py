@@ -22,7 +22,7 @@ _LARGEST = 12.0
 #: Entries of L below this are reported as zero: they explain under 1e-8 of a cluster's noise.
 _NEGLIGIBLE = 1e-4
 #: The search ends at this gradient per cluster.
-_EXACT, _ROUGH = 1e-7, 1e-2
+_EXACT, _ROUGH = 1e-5, 1e-2
 #: Clusters are worked through this many cells at a time, which keeps the work in cache.
 _CACHED_CELLS = 2**15
 
@@ -204,7 +204,9 @@ def solve_mixed(
     bounds, tolerance = (-_LARGEST, _LARGEST), count * (_ROUGH if rough else _EXACT)
     slopes = with_secants(search.derivatives)
     try:
-        found = minimise(search.solve, slopes, position, bounds, tolerance, gram[-1, -1], share)
+        found = minimise(
+            search.solve, slopes, position, bounds, tolerance, gram[-1, -1], share, exact=False
+        )
         position, conditional = found.position, found.conditional
         if (negligible := np.abs(position) < _NEGLIGIBLE).any():
             conditional = search.conditional(position * ~negligible)

@@ -14,6 +14,7 @@ from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
+import scipy.linalg
 
 from semivary._arrays import Array, inverse_of
 
@@ -61,6 +62,17 @@ class Penalised(Point):
         return 1 - self.penalty * self.inverse.diagonal()
 
 
+def _step(gradient: Array, hessian: Array) -> tuple[Array, bool]:
+    """The step, and whether it is Newton's own. That needs no eigenvalues."""
+    _, step, failed = scipy.linalg.lapack.dposv(hessian, -gradient, lower=True)
+    if not failed and step @ step < LONGEST_STEP**2:
+        return step, True
+    values, vectors = np.linalg.eigh(hessian)
+    along = gradient @ vectors
+    curvature = np.maximum(np.abs(values), np.abs(along) / LONGEST_STEP + 1e-9)
+    return -vectors @ (along / curvature), False
+
+
 def minimise(
     solve: Callable[[Array], P],
     derivatives: Callable[[P], tuple[Array, Array]],
@@ -69,11 +81,13 @@ def minimise(
     tolerance: float,
     squares: float,
     share: float = 0.0,
+    exact: bool = True,
 ) -> P:
     """Descend until no part of the gradient exceeds the `tolerance`, or a `share` of the first.
 
     `derivatives` gives the gradient and the Hessian. `squares` is z'Wz, whose size sets the
-    criterion's rounding error.
+    criterion's rounding error. In logs, a step on an `exact` Hessian leaves about its own length
+    of the gradient, so the last derivatives need not be found.
     """
     (lower, upper), fit = bounds, solve(start)
     for count in range(_MOST_STEPS):
@@ -83,10 +97,10 @@ def minimise(
         tolerance = tolerance if count else max(tolerance, share * largest)
         if largest < tolerance:
             return fit
-        values, vectors = np.linalg.eigh(hessian[np.ix_(free, free)])
-        along, step = gradient[free] @ vectors, np.zeros(len(free))
-        curvature = np.maximum(np.abs(values), np.abs(along) / LONGEST_STEP + 1e-9)
-        step[free] = -vectors @ (along / curvature)
+        step = np.zeros(len(free))
+        step[free], newton = _step(
+            gradient[free], hessian if free.all() else hessian[free][:, free]
+        )
         last, rounding = fit, 1e-13 * (abs(fit.criterion) + squares / fit.scale)
         for length in 0.5 ** np.arange(10):
             with suppress(np.linalg.LinAlgError):
@@ -95,6 +109,8 @@ def minimise(
                     fit = trial
                     break
         if last.criterion - fit.criterion < rounding:  # no descent is left at this precision
+            return fit
+        if exact and newton and length == 1 and largest * np.abs(step).max() < tolerance:
             return fit
     return replace(fit, converged=False)
 

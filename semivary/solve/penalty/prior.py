@@ -111,6 +111,11 @@ class Prior:
     def n_parts(self) -> int:
         return len(self.shapes)
 
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether no factor's level and no pivot offset ties one curve to another."""
+        return self.directions.shape[1] == len(self.directions) and not len(self.pivoting)
+
     def variances(self, position: Array) -> Array:
         """What each part adds along each direction, as `shapes`."""
         return np.exp(position[: self.n_parts, None, None]) * self.shapes

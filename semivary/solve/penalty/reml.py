@@ -17,13 +17,15 @@ import numpy as np
 import scipy.linalg
 
 from semivary._arrays import Array, cholesky
-from semivary.solve.penalty.newton import Penalised, minimise
+from semivary.solve.penalty.newton import LONGEST_STEP, Penalised, minimise
 
 #: The search ends when no log smoothing parameter moves the criterion by more than this.
 _GRADIENT_TOLERANCE = 1e-5
 #: A stray index value crowds the other rows together. Their wiggles then hold far less information
 #: than the median one, beyond this on the log scale, and the search starts among them as well.
 _CROWDED = 9.0
+#: The criterion is taken to fall exponentially where its slope and bend agree to this share.
+_TAIL = 0.15
 #: Information this far below the largest, on the log scale, is lost to rounding.
 _DIGITS = 36.0
 #: D is kept above this share of z'Wz, the rounding error of a fit with no noise.
@@ -73,7 +75,14 @@ def solve_reml(
     # Between these bounds a curve goes from unpenalised to a line, to working precision.
     lower, upper = np.minimum(middle - 14, bottom - 1), top + 14
     solve = partial(solve_penalised, gram, penalty_of, nobs=nobs, scale=scale)
-    slopes = partial(_derivatives, member, None if scale else nobs - (penalty_of < 0).sum())
+    dof = None if scale else nobs - (penalty_of < 0).sum()
+
+    def slopes(fit: Penalised) -> tuple[Array, Array]:
+        gradient, hessian = _derivatives(member, dof, fit)
+        # Towards a line the criterion falls as exp(-position), where Newton's steps would be short.
+        tail = (fit.position > top) & (np.abs(hessian.diagonal() + gradient) < -_TAIL * gradient)
+        hessian[tail, tail] /= LONGEST_STEP
+        return gradient, hessian
 
     def descend(position: Array) -> Penalised:
         return minimise(solve, slopes, position, (lower, upper), _GRADIENT_TOLERANCE, gram[-1, -1])

@@ -37,14 +37,17 @@ _FREED = 1e3
 _MOST_ROUGH, _FEWEST_ORDERS = 250, 6
 #: That is for more curves than this. One whose other shapes have this p-value is searched afresh.
 _FEW_CURVES, _OVERLOOKED = 12, 0.01
-#: With more parts than this, sparse products are the quicker.
-_MANY_PARTS = 100
+#: With more parts times shapes than this, sparse products are the quicker.
+_MANY_CELLS = 15_000
 
 
 def _between(rows: Array, symmetric: Array) -> Array:
     """``rows @ symmetric @ rows.T``. Each row is a part's, and is zero beyond its own curves."""
-    either = scipy.sparse.csr_array(rows) if len(rows) > _MANY_PARTS else rows
-    return either @ (either @ symmetric).T
+    if rows.size > _MANY_CELLS:
+        cells = np.flatnonzero(rows != 0)
+        starts = cells.searchsorted(np.arange(0, rows.size + 1, rows.shape[1]))
+        rows = scipy.sparse.csr_array((rows.take(cells), cells % rows.shape[1], starts), rows.shape)
+    return rows @ (rows @ symmetric).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,17 +136,24 @@ class Criterion:
         return self.nobs - (len(self.gram) - 1 - np.sum(self.prior.places >= 0))
 
     def solve(self, position: Array) -> Penalised:
-        prior, places, absent = self.prior, self.prior.places, self.prior.places[:, None] < 0
-        directions = prior.pivoted(position)
-        covariance = (directions * prior.total(position)[:, None]) @ directions.T
-        root = np.linalg.cholesky(covariance + absent * np.eye(len(directions)))
-        half = np.linalg.inv(root) * ~absent
-        penalty = np.zeros_like(self.gram)  # absent parameters land in the last row and column
-        penalty[places[:, :, None], places[:, None]] = half.mT @ half
+        prior, places = self.prior, self.prior.places
+        penalty = np.zeros(self.gram.shape)  # absent parameters land in the last row and column
+        if prior.is_diagonal:
+            variances = np.where(places < 0, 1, prior.total(position))
+            if not variances.all():
+                raise np.linalg.LinAlgError("a shape has no variance")
+            penalty[places, places], logdet = 1 / variances, np.log(variances).sum()
+        else:
+            directions, absent = prior.pivoted(position), places[:, None] < 0
+            covariance = (directions * prior.total(position)[:, None]) @ directions.T
+            root = np.linalg.cholesky(covariance + absent * np.eye(len(directions)))
+            half = np.linalg.inv(root) * ~absent
+            penalty[places[:, :, None], places[:, None]] = half.mT @ half
+            logdet = 2 * np.log(root.diagonal(axis1=1, axis2=2)).sum()
         penalty = penalty[:-1, :-1]
         hessian = self.gram[:-1, :-1] + penalty
         params, factor, criterion, scale = solve_hessian(self.gram, hessian, self.dof, self.scale)
-        criterion += 2 * np.log(root.diagonal(axis1=1, axis2=2)).sum() + prior.cost(position)[0]
+        criterion += logdet + prior.cost(position)[0]
         return Penalised(
             params, factor, penalty, position=position, criterion=criterion, scale=scale
         )
@@ -196,10 +206,16 @@ class Criterion:
         """P and r along every direction at every order. Both are indexed by (order, direction)."""
         places, directions = self.prior.places, self.prior.pivoted(fit.position)
         (orders, width), count, present = places.shape, directions.shape[1], places[:, None] >= 0
+        inverse = fit.inverse.take(places.ravel(), 0).take(places.ravel(), 1)
+        if self.prior.is_diagonal:
+            pulls = fit.penalty[places, places] * (places >= 0)
+            inverse *= -pulls.ravel()
+            inverse *= pulls.reshape(-1, 1)
+            inverse.flat[:: len(inverse) + 1] += pulls.ravel()
+            return inverse.reshape(2 * places.shape), fit.params[places] * pulls / fit.scale**0.5
         pulls = (
             fit.penalty[places[:, :, None], places[:, None]] * present * present.mT
         ) @ directions
-        inverse = fit.inverse.take(places.ravel(), 0).take(places.ravel(), 1)
         half = np.empty((orders, width, orders, count))
         np.matmul(
             inverse.reshape(-1, orders, width).swapaxes(0, 1),
@@ -227,21 +243,23 @@ class Criterion:
             w = variances.sum(axis=0)[:, d] * np.cosh(pivot_offset)
             z = np.einsum("kakb->kab", p) - r[:, :, None] * r[:, None]
             p_d, p_e = p[..., d], p[..., e]
-            pull = p_d * r[:, e] + p_e * r[:, d]  # P (d e' + e d') r
-            across = np.einsum("kalj,lj->kaj", r[:, :, None, None] * pull - p_d * p_e, w)
+            pulled = np.einsum("kalj,lj->kaj", p_d, w * r[:, e])  # P w (d e' + e d') r
+            pulled += np.einsum("kalj,lj->kaj", p_e, w * r[:, d])
+            across = r[:, :, None] * pulled - np.einsum("kalj,kalj,lj->kaj", p_d, p_e, w)
             across = 2 * sizes @ across.reshape(r.size, -1)
             across += (
                 2 * np.einsum("ckj,kj->cj", variances[..., d], z[:, d, e]) * np.cosh(pivot_offset)
             )
             pairs = sum(
-                r[:, a, None, None] * pull[:, b] - p_d[:, a] * p_e[:, b]
+                r[:, a, None] * pulled[:, b]
+                - np.einsum("kilj,kilj,lj->kij", p_d[:, a], p_e[:, b], w)
                 for a, b in ((d, e), (e, d))
             )
             slope = 2 * np.sum(w * z[:, d, e], axis=0)
             own = slope * np.tanh(pivot_offset) + 2 * np.sum(w * z[:, e, e], axis=0) * np.cosh(
                 pivot_offset
             )
-            between = 2 * np.einsum("ki,kilj,lj->ij", w, pairs, w) + np.diag(own)
+            between = 2 * np.einsum("ki,kij->ij", w, pairs) + np.diag(own)
             hessian = np.block([[hessian, across], [across.T, between]])
             gradient = np.append(gradient, slope)
             explained = np.append(explained, 2 * np.sum(w * r[:, d] * r[:, e], axis=0))

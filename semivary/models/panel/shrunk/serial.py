@@ -78,8 +78,7 @@ class UnitSeries(SerialModel):
         best = _simplest(forms, price)
         correlations, pairs = self.times.autocorrelation(best.innovations, lags)
         if grow and (self.latent or np.max(correlations**2 * pairs) > price / 2):
-            found = choose_correlation(self, best.correlation if best.correlation.values else None)
-            best = _simplest([best, self.fit(found or Correlation())], price)
+            best = _simplest([best, choose_correlation(self, best.correlation)], price)
         return best
 
 

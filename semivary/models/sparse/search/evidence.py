@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semivary._arrays import Array, invert
+from semivary._arrays import Array, are_ones, invert
 from semivary.errors import SemivaryError
 from semivary.families import Family, Working
 from semivary.models.selection.kinds import CONSTANT, VARYING
@@ -72,7 +72,8 @@ def _wiggles(index: Array, size: int, weights: Array, smooth: Smooth) -> Array:
     """Those that are tied, as a sine is to its cosine, are rescaled to have equal shares."""
     wiggles = smooth.orthonormal(index, size, weights)[:, 1:]
     shares, pair = wiggle_shares(wiggles.shape[1]), smooth.ties(wiggles.shape[1])
-    return wiggles * np.sqrt((np.bincount(pair, shares) / np.bincount(pair))[pair] / shares)
+    factors = np.sqrt((np.bincount(pair, shares) / np.bincount(pair))[pair] / shares)
+    return np.multiply(wiggles, factors, order="F")
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +136,9 @@ class Evidence:
         self.problem, self.terms, self.given = problem, Terms(problem.columns), precision
         terms, family = self.terms, problem.family
         self.n, self.y = len(problem), problem.y
-        self.weights = problem.weights / (problem.weights.mean() if family.has_scale else 1)
+        self.weights = problem.weights
+        if family.has_scale and not are_ones(self.weights):
+            self.weights = self.weights / self.weights.mean()
         if precision is None and problem.absorbed:
             self.given = precision_of(problem, self.weights, None)
         self.bases = [
@@ -181,15 +184,16 @@ class Evidence:
     def columns(self, term: int, size: int) -> Array:
         """A term's level columns, then its columns times each of `size` wiggles."""
         members = self.terms.members[term]
-        level = self.levels[:, members] * (not self.terms.smooth[term])
-        if not size:
-            return level
-        basis = self.bases[self.terms.index[term]][:, :size, None]
-        return np.hstack([level, (basis * self.carriers[:, None, members]).reshape(self.n, -1)])
+        found = np.empty((1 + size, len(members), self.n))  # each column lies together in memory
+        np.multiply(self.levels.T[members], not self.terms.smooth[term], out=found[0])
+        if size:
+            basis = self.bases[self.terms.index[term]].T[:size, None]
+            np.multiply(basis, self.carriers.T[members], out=found[1:])
+        return found.reshape(-1, self.n).T
 
     def matrix(self, priors: Mapping[int, TermPrior]) -> Array:
-        parts = [self.columns(term, prior.size) for term, prior in priors.items()]
-        return np.hstack([self.seen_levels[:, :0], *parts])
+        parts = [self.columns(term, prior.size).T for term, prior in priors.items()]
+        return np.concatenate([self.seen_levels.T[:0], *parts]).T
 
     def by_row(self, pull: Array) -> Array:
         """A `Scored.pull`, with an entry for each row."""

@@ -76,7 +76,7 @@ class EquationEvidence(Evidence):
 
     def columns(self, term: int, size: int) -> Array:
         if term not in self._columns:
-            self._columns[term] = self.loadings.T @ super().columns(term, self.size_limit(term))
+            self._columns[term] = (super().columns(term, self.size_limit(term)).T @ self.loadings).T
         return self._columns[term][:, : self.terms.widths[term] * (1 + size)]
 
     def by_row(self, pull: Array) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
+from functools import lru_cache
 
 import numpy as np
 
@@ -67,6 +68,11 @@ class _Search:
         self.floor = self.terms.first
         self.tried: Path = []
         self.crowded = False
+        #: A minimum's moves are wanted again, after those of a few of its neighbours.
+        self._ranked = lru_cache(_REFITS + 1)(rank_moves)
+
+    def moves(self, fit: Scored) -> list[Move]:
+        return self._ranked(self.evidence, fit)
 
     def run(self) -> tuple[Scored, Path]:
         problem = self.evidence.problem
@@ -169,7 +175,7 @@ class _Search:
             _extend(path, fit.kinds, fit.criterion)
             if known is not None and np.array_equal(fit.kinds, known):
                 return fit
-            moves = rank_moves(self.evidence, fit)
+            moves = self.moves(fit)
             changes = (move for move in moves if move.kind != fit.kinds[move.term])
             trials = [*self.retuning(fit, moves), *self.refits(fit, changes, _REFITS)]
             best = self.settle(_lowest([fit, *trials]))
@@ -180,14 +186,14 @@ class _Search:
     def best_neighbour(self, fit: Scored) -> Scored:
         """Look harder at a minimum: try many moves and swaps, and go on from the nearest."""
         self.crowded = False
-        moves = [m for m in rank_moves(self.evidence, fit) if m.kind != fit.kinds[m.term]]
+        moves = [m for m in self.moves(fit) if m.kind != fit.kinds[m.term]]
         trials = self.refits(fit, moves, MOST_RIVALS) + self.swaps(fit)
         found = [fit]
         for trial in sorted(trials, key=lambda trial: trial.criterion)[:_REFITS]:
             near = self.retuned(trial)
             onward = (
                 move
-                for move in rank_moves(self.evidence, near)
+                for move in self.moves(near)
                 if move.kind != near.kinds[move.term] == fit.kinds[move.term] and move.change < 0
             )
             found += [near, *map(self.retuned, self.refits(near, onward, 1))]
@@ -213,7 +219,7 @@ class _Search:
         """Force some terms in, and descend again."""
         fit, crowded = best, self.crowded
         for _ in range(_FORCED):
-            moves = rank_moves(self.evidence, fit)
+            moves = self.moves(fit)
             additions = (m for m in moves if fit.kinds[m.term] < CONSTANT <= m.kind)
             trials = self.refits(fit, additions, 1)
             if not trials:
