@@ -20,14 +20,14 @@ import semivary as sv
 from semivary.replication.designs import clustered, homogeneity, panel, selection, subgroups
 from semivary.replication.studies.homogeneity import BOSTON_FORMULA, boston
 
-ROUNDS = 5
+ROUNDS, SEED = 5, 6_000_000
 TWO_CURVES = "y ~ vc(x, by=u)"
 
 
 def features(n):
     """Two curves, with a column or a response for each of the features."""
-    rng = np.random.default_rng(0)
-    data = five_curves(n).rename(columns={"x1": "x"})[["u", "x"]]
+    rng = np.random.default_rng([SEED, 1])
+    data = five_curves(n, seed=SEED).rename(columns={"x1": "x"})[["u", "x"]]
     mean = 0.5 * np.sin(2 * np.pi * data.u) + data.u * data.x / 2
     ids, years, noise = np.arange(n) // 10, rng.integers(20, size=n), rng.standard_normal(n)
     levels, slopes = rng.standard_normal((2, n // 10))[:, ids]
@@ -68,36 +68,40 @@ def paper(model, formula, make, **arguments):
 
 def subgroup_example(name):
     formula = subgroups.make_subgroups(name)[1].formula
-    return paper(sv.subgroup_aplm, formula, lambda k: subgroups.make_subgroups(name, 200 * k))
+    return paper(
+        sv.subgroup_aplm, formula, lambda k: subgroups.make_subgroups(name, 200 * k, seed=SEED)
+    )
 
 
 #: name: (model, formula, the data at `k` times the usual rows, its arguments, options of fit)
 MODELS = {
-    "`vcm`, five curves": (sv.vcm, FORMULA, lambda k: five_curves(10_000 * k), {}, {}),
+    "`vcm`, five curves": (sv.vcm, FORMULA, lambda k: five_curves(10_000 * k, seed=SEED), {}, {}),
     "`vcm`, clusters": paper(
-        sv.vcm, clustered.TRUE_FORMULA, lambda k: clustered.make_clustered(120 * k)
+        sv.vcm, clustered.TRUE_FORMULA, lambda k: clustered.make_clustered(120 * k, seed=SEED)
     ),
     "`sparse_vcm`, 500 candidates": paper(
         sv.sparse_vcm,
         selection.FORMULA,
-        lambda k: selection.make_poisson(200 * k, 500),
+        lambda k: selection.make_poisson(200 * k, 500, seed=SEED),
         family="poisson",
     ),
     "`grouped_vcm`, 20 covariates": paper(
-        sv.grouped_vcm, homogeneity.FORMULA, lambda k: homogeneity.make_example(n=200 * k)
+        sv.grouped_vcm,
+        homogeneity.FORMULA,
+        lambda k: homogeneity.make_example(n=200 * k, seed=SEED),
     ),
     "`panel_vcam`, more times": paper(
-        sv.panel_vcam, panel.FORMULA, lambda k: panel.make_panel(20, 200 * k)
+        sv.panel_vcam, panel.FORMULA, lambda k: panel.make_panel(20, 200 * k, seed=SEED)
     ),
     "`panel_vcam`, more units": paper(
-        sv.panel_vcam, panel.FORMULA, lambda k: panel.make_panel(20 * k, 200)
+        sv.panel_vcam, panel.FORMULA, lambda k: panel.make_panel(20 * k, 200, seed=SEED)
     ),
     "`subgroup_aplm`, one curve": subgroup_example("1"),
     "`subgroup_aplm`, three curves": subgroup_example("2"),
     "`sparse_vcm`, clusters": paper(
-        sv.sparse_vcm, clustered.ALL_VARYING, lambda k: clustered.make_clustered(120 * k)
+        sv.sparse_vcm, clustered.ALL_VARYING, lambda k: clustered.make_clustered(120 * k, seed=SEED)
     ),
-    "Serial errors": (sv.vcm, FORMULA, lambda k: serial_curves(10_000 * k), {}, {}),
+    "Serial errors": (sv.vcm, FORMULA, lambda k: serial_curves(10_000 * k, seed=SEED), {}, {}),
     "Uneven variance": response("uneven"),
     "Overdispersed counts": response("counts", "poisson"),
     "t family": response("heavy", "t"),

@@ -1,6 +1,6 @@
 """Time semivary and its peers on the same simulated data, from frame to printed summary.
 
-    python benchmarks/speed.py [--only TEXT] [--rounds 3]
+    python benchmarks/speed.py [--only TEXT] [--rounds 3] [--seed 0]
 
 Each tool runs in a process of its own, up to three times. The tools take `--rounds` turns, so that
 a busy spell on the machine favours none, and each one's best time is kept. Memory is the process's
@@ -247,7 +247,7 @@ def curve_error(values, family="gaussian"):
 
 
 def curve_work(n, family, peers, arguments, **options):
-    data, python = five_curves(n, family), arguments.peer_python
+    data, python = five_curves(n, family, arguments.seed), arguments.peer_python
     jobs = {"semivary": ours(data, family=family, **options)}
     for peer in peers:
         if peer in MGCV:
@@ -261,7 +261,7 @@ def curve_work(n, family, peers, arguments, **options):
 
 def serial_work(along_time, arguments):
     """semivary must find the correlation, which bam is told."""
-    data = serial_curves(1_000_000, along_time)
+    data = serial_curves(1_000_000, along_time, arguments.seed)
     call = f"bam({MGCV_FORMULA}, data=data, rho={RHO}, {MGCV['bam']})"
     jobs = {
         "semivary": ours(data, **({} if along_time else {"time": "t"})),
@@ -291,7 +291,7 @@ def school_work(arguments):
 def cluster_work(arguments):
     from semivary.replication.designs.clustered import TRUE_FORMULA, make_clustered
 
-    data, _ = make_clustered(20_000, min_size=8)
+    data, _ = make_clustered(20_000, min_size=8, seed=arguments.seed)
     work = f"20,000 clusters with random slopes, {len(data):,} rows"
     return rows_of(work, {"semivary": ours(data, TRUE_FORMULA)}, lambda values: "", arguments)
 
@@ -300,7 +300,7 @@ def subgroup_work(arguments):
     from semivary.replication.designs.subgroups import make_subgroups
     from semivary.replication.metrics import misclassification
 
-    data, truth = make_subgroups()
+    data, truth = make_subgroups(seed=arguments.seed)
     fixed = "model=FLXMRglmfix(fixed=~x1 + x2, varFix=TRUE)"
     call = f"stepFlexmix(y ~ splines::bs(z1, df=4), data=data, k=1:5, verbose=FALSE, {fixed})"
     call = f'getModel({call}, "BIC")'
@@ -340,6 +340,7 @@ if __name__ == "__main__":
     )
     parser.add_argument("--only", default="", help=f"part of one of: {', '.join(WORK)}")
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--hsb82", help="a CSV of Hsb82, from the R package mlmRev")
     parser.add_argument("--peer-python", default=sys.executable)
     parser.add_argument("--child", help=argparse.SUPPRESS)

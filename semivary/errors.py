@@ -106,6 +106,12 @@ def check_count(option: str, value: object, least: int = 1) -> None:
         raise SemivaryError(f"{option} must be a whole number of at least {least}, not {value!r}.")
 
 
+def check_seed(seed: object) -> None:
+    """Refuse a number that cannot seed NumPy's generator, which takes other things too."""
+    if isinstance(seed, numbers.Real | str) and not isinstance(seed, bool):
+        check_count("seed", seed, 0)
+
+
 def check_jobs(n_jobs: object) -> None:
     """Refuse a number of workers that joblib would not take."""
     whole = isinstance(n_jobs, numbers.Integral) and not isinstance(n_jobs, bool)

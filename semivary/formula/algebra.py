@@ -5,6 +5,7 @@ from __future__ import annotations
 import tokenize
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import patsy
 
@@ -73,6 +74,18 @@ def expand(text: str, dot: Sequence[str]) -> Sum:
             (total.subtract if negative else total.add)(_summand(piece, dot))
             negative = False
     return total
+
+
+def has_dot(text: str) -> bool:
+    """Whether a dot stands for columns anywhere in formula text.
+
+    Examples
+    --------
+    >>> has_dot("a + b:."), has_dot("np.log(a + 1.) + b.abs() + c[..., 0]")
+    (True, False)
+    """
+    words = [*(token[0] for token in scan.tokens(text.replace("...", "_"))), ""]
+    return any(word == "." and not after.isidentifier() for word, after in pairwise(words))
 
 
 def _summand(piece: str, dot: Sequence[str]) -> Sum:

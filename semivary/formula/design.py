@@ -296,19 +296,23 @@ class Design:
         design = self._build(parsed, self.origin, self.used if only is None else self.used & only)
         return replace(design, dropped=self.dropped) if only is None else design
 
+    def _on_rows(self, given: Any, role: str) -> Any:
+        if isinstance(given, str):
+            return take(self.origin.table.raw(given), self.rows.positions)
+        own = np.shape(given) == (self.nobs,)
+        if own and not isinstance(given, pd.Series):
+            return pd.Series(given)
+        table = DataTable(pd.DataFrame(index=self.rows.used_labels if own else self.rows.labels))
+        table.add(role, given)
+        return take(table.raw(role), None if own else self.rows.positions)
+
+    def gaps(self, given: Any, role: str) -> Array:
+        """Flag the rows used on which a further column has no value."""
+        return is_missing(self._on_rows(given, role))
+
     def column(self, given: Any, role: str) -> pd.Series:
         """Return a further column, named or given per row, on the rows used."""
-        if isinstance(given, str):
-            values = take(self.origin.table.raw(given), self.rows.positions)
-        elif np.shape(given) == (self.nobs,) and not isinstance(given, pd.Series):
-            values = pd.Series(given)
-        else:
-            fits = isinstance(given, pd.Series) and len(given) == self.nobs
-            table = DataTable(
-                pd.DataFrame(index=self.rows.used_labels if fits else self.rows.labels)
-            )
-            table.add(role, given)
-            values = take(table.raw(role), None if fits else self.rows.positions)
+        values = self._on_rows(given, role)
         if is_missing(values).any():
             raise SemivaryError(
                 f"{role} is missing in {is_missing(values).sum():,} of the rows used. "

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from semivary.errors import SemivaryError, listing
 from semivary.formula import text as scan
-from semivary.formula.algebra import Product, Sum, expand, tidy
+from semivary.formula.algebra import Product, Sum, expand, has_dot, tidy
 from semivary.formula.calls import misuse, read_expression, read_index, read_labels, special_call
 from semivary.formula.pairs import is_place
 from semivary.formula.terms import ClusterTerm, SurveyTerm, Term
@@ -24,8 +24,7 @@ def _taken(outer: Sum, function: str) -> list[tuple[str, list[str], dict[str, st
 
 def _products(text: str, code: str, function: str) -> list[Product]:
     inner = expand(text, ()) if text else Sum()
-    dotted = text and expand(text, ["any column"]).products != inner.products
-    if dotted or not inner.products or inner.intercept is not None or inner.removed:
+    if has_dot(text) or not inner.products or inner.intercept is not None or inner.removed:
         raise misuse(code, function)
     for product in inner.products.values():
         if special := special_call(product):

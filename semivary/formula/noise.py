@@ -11,6 +11,7 @@ import pandas as pd
 from semivary._arrays import Array, is_rising
 from semivary.errors import SemivaryError, check_choice, refuse_unused
 from semivary.families import Family
+from semivary.formula.algebra import has_dot
 from semivary.formula.axis import Axis
 from semivary.formula.design import Design
 from semivary.formula.encoder import Rows, finite
@@ -137,7 +138,7 @@ def variance_formula(design: Design, formula: Any) -> str:
             "variance cannot follow a place. Give it a region's label, as C(region)."
         )
     paired = any(term.argument and read_pair(term.argument) for term in asked.terms)
-    if paired or asked.sizes or parse(whole, ["any column"]).terms != asked.terms:
+    if paired or asked.sizes or has_dot(right):
         raise SemivaryError(
             "variance takes no surface, n_basis= or dot. Name each term, as in 's(a) + s(b) + x'."
         )

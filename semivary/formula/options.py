@@ -11,11 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semivary._arrays import Array
 from semivary.errors import SemivaryError, listing
 from semivary.formula.design import Design
 from semivary.formula.noise import variance_formula
-from semivary.formula.table import DataTable, is_missing, take
 
 
 def _each_column(
@@ -40,17 +38,6 @@ def _each_column(
     return changed
 
 
-def _gaps(design: Design, role: str, given: Any) -> Array:
-    """Flag the rows used that lack a value, matching them as `Design.column` does."""
-    rows = design.rows
-    if isinstance(given, str):
-        return take(is_missing(design.origin.table.raw(given)), rows.positions)
-    own = np.shape(given) == (design.nobs,)
-    table = DataTable(pd.DataFrame(index=rows.used_labels if own else rows.labels))
-    table.add(role, given)
-    return take(is_missing(table.raw(role)), None if own else rows.positions)
-
-
 def complete_rows(design: Design, options: Mapping[str, Any]) -> tuple[Design, dict[str, Any]]:
     """The design without the rows that the options cannot serve, and the options to go with it."""
     if design.source is None or design.source.missing == "raise":
@@ -59,7 +46,7 @@ def complete_rows(design: Design, options: Mapping[str, Any]) -> tuple[Design, d
 
     def note(role: str, given: Any) -> None:
         with suppress(SemivaryError):  # the fit will say what is wrong with the option
-            if (gaps := _gaps(design, role, given)).any():
+            if (gaps := design.gaps(given, role)).any():
                 lacking[gaps] = True
                 culprits.append(given if isinstance(given, str) else role)
 

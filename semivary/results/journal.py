@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from semivary.errors import SemivaryError, check_choice, listing, suggestion
+from semivary.formula.surv import surv_of
 from semivary.results.base import Results
 from semivary.results.compare import _read_fits
 from semivary.results.likelihoods import incomparable
@@ -111,12 +112,18 @@ def _indexes(fit: Results) -> list[str]:
     return list(fit._stated_design.rows.indexes)
 
 
+def _aliases(fit: Results) -> dict[str, str]:
+    """A hazard's formula may call its follow-up "time", whatever the column's name."""
+    surv = surv_of(fit._stated_design.formula)
+    return {"time": surv.stop} if surv else {}
+
+
 def _read_points(at: Any, fits: Collection[Results]) -> dict[str, Any]:
     if at is None:
         return {}
     known = list(dict.fromkeys(index for fit in fits for index in _indexes(fit)))
     if isinstance(at, Mapping):
-        _check_known("at", at, known)
+        _check_known("at", at, known + [name for fit in fits for name in _aliases(fit)])
         return dict(at)
     varying = dict.fromkeys(t.by for fit in fits for t in fit._stated_design.terms if t.by)
     if len(choices := list(varying) or known) != 1:
@@ -173,6 +180,7 @@ class _Column:
     def cells(self, points: Mapping[str, Any]) -> dict[Key, Cells]:
         tidy = self.fit.tidy(exponentiate=self.exponentiate)
         places, cells = list(tidy.columns[1 : tidy.columns.get_loc("kind")]), {}
+        points = {_aliases(self.fit).get(name, name): at for name, at in points.items()}
         along = {i: self._at(i, points[i], places) for i in points if (tidy["by"] == i).any()}
         for row in tidy.to_dict("records"):
             key, tested = _key(row, places), not np.isnan(row["pvalue_constant"])

@@ -191,6 +191,9 @@ def test_quantile_residuals_of_a_right_model_are_normal(family):
     assert stats.kstest(residuals, "norm").pvalue > 0.01
     assert residuals.equals(results.quantile_residuals())
     assert residuals.equals(results.quantile_residuals(seed=1)) == (family == "gamma")
+    assert residuals.equals(results.quantile_residuals(np.random.default_rng(0)))
+    with pytest.raises(sv.SemivaryError, match="seed must be a whole number of at least 0"):
+        results.quantile_residuals(-1)
 
 
 def test_leverages_are_the_hat_matrix_of_curves_and_of_random_effects():

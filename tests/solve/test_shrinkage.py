@@ -11,10 +11,10 @@ from semivary.solve.penalty.prior import Prior
 from semivary.solve.penalty.shrinkage import Criterion
 
 
-def searched():
+def searched(formula="y ~ vc(x + g, by=u) + z"):
     """A search with pivot offsets and a factor's levels, its design matrix, and the response."""
     data = simulate(120).eval("x = x + 3")
-    fitted = sv.vcm("y ~ vc(x + g, by=u) + z", data).fit(n_basis=7, noise="independent")._fitted
+    fitted = sv.vcm(formula, data).fit(n_basis=7, noise="independent")._fitted
     problem, layout = fitted.problem, fitted.pilot.layout
     layout = type(layout)(layout.columns, layout.bases, layout.naturals, layout.mix, shrinks=True)
     design = SplineMatrix(layout, problem.x, problem.indexes).dot(np.eye(layout.size))
@@ -36,12 +36,13 @@ def dense_criterion(prior, design, y, position):
     return (len(y) - free.shape[1]) * np.log(squares) + sum(determinants) + prior.cost(position)[0]
 
 
-@pytest.mark.parametrize("many", [0, 10**6])
-def test_the_criterion_and_its_derivatives_are_those_of_the_dense_model(many, monkeypatch):
+@pytest.mark.parametrize(("many", "tied"), [(0, True), (10**6, True), (0, False)])
+def test_the_criterion_and_its_derivatives_are_those_of_the_dense_model(many, tied, monkeypatch):
     monkeypatch.setattr("semivary.solve.penalty.shrinkage._MANY_CELLS", many)
-    search, design, y = searched()
+    search, design, y = searched() if tied else searched("y ~ vc(0 + x + x2, by=u) + z")
     size = search.prior.n_parts + len(search.prior.pivoting)
-    assert len(search.prior.pivoting) == 1 and search.prior.directions.shape[1] > 4
+    assert len(search.prior.pivoting) == tied == (search.prior.directions.shape[1] > 4)
+    assert search.prior.is_diagonal != tied
     first, second = np.random.default_rng(0).normal(1, 1, (2, size))
     close(
         search.solve(first).criterion - search.solve(second).criterion,

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from semivary._threads import one_thread
-from semivary.errors import SemivaryError, check_count
+from semivary.errors import SemivaryError, check_seed
 from semivary.models.panel.curves import TREND
 from semivary.models.panel.estimates import PanelEstimates
 from semivary.models.panel.solve.slots import is_a, term_of
@@ -158,7 +158,7 @@ def plot_criterion(results: PanelEstimates, ax: Any, style: dict[str, Any]) -> F
 def plot_residuals(
     results: PanelEstimates, seed: int | None, ax: Any, style: dict[str, Any]
 ) -> Figure:
-    check_count("seed", seed or 0, 0)
+    check_seed(seed)
     coding, noise, mean = results._coding, results.noise, results.fittedvalues.to_numpy()
     back = np.argsort(coding.order)
     residuals, kind = noise._innovations[back], "standardised innovation"

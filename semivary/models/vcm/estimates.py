@@ -13,7 +13,7 @@ import pandas as pd
 
 from semivary._arrays import Array, are_ones, sum_of_squares
 from semivary._threads import one_thread
-from semivary.errors import check_count, listing
+from semivary.errors import check_seed, listing
 from semivary.formula.axis import Axis
 from semivary.formula.design import Design
 from semivary.formula.noise import find_time
@@ -225,7 +225,7 @@ class VCMEstimates(Results):
         Each is the normal quantile of the response's place in its fitted distribution (Dunn and
         Smyth 1996). Within the step of a count or an event that place is random, from `seed`.
         """
-        check_count("seed", seed or 0, 0)
+        check_seed(seed)
         problem, family = self._fitted.problem, self._fitted.distribution
         weights = problem.own_weights if problem.trials is None else problem.trials
         if problem.trials is None and family.is_binary(problem.y):

@@ -226,3 +226,8 @@ def test_a_search_sets_aside_a_fit_that_ran_off(colon):
     evidence, priors = Evidence(stated), {0: TermPrior(1e8, 4, 1.0)}
     assert evidence.score(priors, Variation(stated.family), np.zeros(len(stated))) is not None
     assert evidence.score(priors, Variation(stated.family), np.full(len(stated), 90.0)) is None
+
+
+def test_a_journal_table_knows_follow_up_as_time(fit):
+    tables = [str(sv.side_by_side(fit, at={name: [100, 900]})) for name in ("time", "days")]
+    assert tables[0] == tables[1] and "at days = 900" in tables[0]

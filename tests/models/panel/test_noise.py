@@ -229,7 +229,8 @@ def test_ratios_leave_the_multipliers_alone(counts):
     close(table["pvalue_constant"].dropna(), found.test_constant().pvalue)
     panel = found.plot("s(x2)", by="x2", exponentiate=True).axes[0]
     assert (panel.get_ylabel(), panel.get_yscale()) == ("rate ratio", "log")
-    assert found.plot_diagnostics().axes[0].get_ylabel() == "quantile residual"
+    figure = found.plot_diagnostics(seed=np.random.default_rng(0))
+    assert figure.axes[0].get_ylabel() == "quantile residual"
 
 
 def test_a_marginal_effect_has_the_error_of_its_coefficient():
