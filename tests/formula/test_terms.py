@@ -203,3 +203,10 @@ def test_a_lag_survives_other_missing_values_in_its_row():
     close(design.rows.matrix[:, 2], np.log([1, 2, 3, 4]))
     with pytest.raises(sv.SemivaryError, match="repeats an earlier one"):
         sv.Design.from_formula("y ~ lag(y) + cluster(time=t)", data.assign(t=[0, 1, 1, 2, 3, 4]))
+
+
+def test_a_dot_is_refused_where_it_would_stand_for_nothing():
+    with pytest.raises(sv.SemivaryError, match="absorb"):
+        parse("y ~ x + absorb(g + .)", ["z"])
+    with pytest.raises(sv.SemivaryError, match=r"variance takes no .* dot"):
+        sv.vcm("y ~ x", simulate()).fit(variance="x + .")

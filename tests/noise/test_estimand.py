@@ -13,7 +13,7 @@ import semivary as sv
 from semivary.noise.serial import Correlation
 from semivary.noise.times import Times
 from semivary.noise.variance import Source, VarianceModel
-from semivary.solve.equations import weighed
+from semivary.solve.equations import weighed, whitener
 
 FORMULA = "y ~ vc(x, by=u) + z"
 
@@ -161,6 +161,15 @@ def test_weighed_equations_are_the_generalised_method_of_moments(exact):
     if exact:  # the penalised part stays, and the rest is least squares given it
         expected[:2] = np.linalg.lstsq(basis[:, :2], both[:, -1] - basis[:, 2:] @ expected[2:])[0]
     close(np.linalg.solve(information + penalty, score), expected)
+
+
+@pytest.mark.parametrize(("own", "kept"), [(1.0, 6), (1e-7, 5), (0.0, 5)])
+def test_equations_are_whitened_unless_they_repeat_others(own, kept):
+    basis = np.random.default_rng(0).normal(size=(40, 6))
+    basis[:, 5] = basis[:, 0] + own * basis[:, 5]
+    variance = basis.T @ linalg.toeplitz(0.6 ** np.arange(40)) @ basis
+    root = whitener(basis.T @ basis, variance)
+    close(root @ variance @ root.T, np.eye(kept))
 
 
 def test_a_fit_solves_the_weighed_equations_written_out():
