@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from semivary._arrays import Array
-from semivary.errors import SemivaryError, listing
+from semivary.errors import SemivaryError, listing, warn
 from semivary.formula.table import Values, normalise
 from semivary.terms.base import Smooth
 from semivary.terms.cyclic import CyclicBasis
@@ -19,6 +19,7 @@ from semivary.terms.spline import SplineBasis
 
 #: In seconds, since pandas does arithmetic in the finer unit, and nanoseconds overflow.
 DAY = pd.Timedelta(days=1).as_unit("s")
+_OFFSET = r":\d\d(?:\.\d+)?\s*(?i:am|pm)?\s*(Z|UTC|[+-]\d\d:?\d\d)\s*$"
 _ISO_DATE = re.compile(r"\s*\d{4}-\d\d-\d\d")
 
 
@@ -29,7 +30,7 @@ def with_dates(values: Values, name: str) -> Values:
     present = values.dropna()
     if present.empty or not _ISO_DATE.match(str(present.iloc[0])):
         return values
-    zoned = re.search(r":\d\d(\.\d+)?\s?(Z|[+-]\d\d:?\d\d)$", str(present.iloc[0])) is not None
+    zoned = bool(offsets_of(present.iloc[:1]))
     dates = pd.to_datetime(values.str.strip(), format="ISO8601", errors="coerce", utc=zoned)
     stray = values[dates.isna() & values.notna()]
     if len(stray):
@@ -37,7 +38,30 @@ def with_dates(values: Values, name: str) -> Values:
             f"{name} holds dates, but also {listing(map(repr, stray.unique()), 3)}. "
             "Correct those values or make them missing."
         )
-    return normalise(dates, name)
+    return normalise(on_written_clock(dates, offsets_of(present)) if zoned else dates, name)
+
+
+def offsets_of(text: pd.Series) -> set[str]:
+    """The offsets from UTC that some written times end in, spelt as +01:00."""
+    found = text.astype(str).str.extract(_OFFSET)[0].dropna().unique()
+    return {f"{each[:3]}:{each[-2:]}" if each[0] in "+-" else "+00:00" for each in found}
+
+
+def on_written_clock(dates: pd.Series, offsets: set[str]) -> pd.Series:
+    """Dates in UTC, back at the one offset that they were written in. Several name no zone."""
+    return (
+        dates.dt.tz_convert(min(offsets))
+        if len(offsets - {"+00:00"}) == len(offsets) == 1
+        else dates
+    )
+
+
+def warn_of_offsets(name: str, offsets: set[str]) -> None:
+    if len(offsets) > 1:
+        warn(
+            f"{name} has times at {listing(sorted(offsets))}, so its hours and days are read in "
+            "UTC. For the local clock, name its zone, as with .dt.tz_convert('Europe/Paris')."
+        )
 
 
 def days_since(dates: Any, origin: pd.Timestamp) -> Array:
@@ -134,9 +158,10 @@ class Axis:
     def points(self, at: Any) -> Array:
         """Convert the user's ``at=`` to floats."""
         given = pd.Series([at] if np.ndim(at) == 0 else at)
-        if self.kind == "span" and pd.api.types.infer_dtype(given) == "string":
+        numbers = pd.api.types.is_numeric_dtype(given) and given.notna().any()
+        if self.kind == "span" and (numbers or pd.api.types.infer_dtype(given) == "string"):
             given = pd.to_timedelta(given, errors="coerce")
-            if given.isna().any():
+            if numbers or given.isna().any():
                 raise SemivaryError(f"at= takes spans such as '30 days' here, not {at!r}.")
         points = self.numbers(normalise(given, "at"))
         if not len(points) or not np.isfinite(points).all():

@@ -121,6 +121,13 @@ def build(formula: Formula, source: DataSource, only: Array | None = None) -> di
         bad[keep] = alone
         _drop(keep, bad, dropped, "alone in a level", [levels.name for levels, _ in fixed])
 
+    for code, expression in expressions.items():
+        if table.unrepeated_length and expression.takes_steps:
+            raise SemivaryError(
+                f"{code} would read the copies that freq_weights makes of a row. Compute it as a "
+                "column first."
+            )
+        evaluator.warn_of_hidden_gaps(expression, positions)
     responses = [given for code in formula.response for given in expressions[code].inputs]
     for code in (*factor_codes, *index_codes):
         if any(given in responses for given in expressions[code].inputs):

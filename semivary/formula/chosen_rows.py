@@ -36,7 +36,8 @@ def read_subset(table: DataTable, subset: Any) -> Array:
     labels = pd.Index(given)
     if len(unknown := labels[~labels.isin(index)]):
         raise SemivaryError(f"subset holds {listing(unknown)}, but the data has no such rows.")
-    if not labels.is_unique and index.is_unique:
+    like_flags = len(labels) == len(index) and labels.isin([0, 1]).all()
+    if not labels.is_unique and (index.is_unique or like_flags):
         raise SemivaryError("subset repeats row labels. For flags pass booleans, not 0 and 1.")
     return index.isin(labels)
 

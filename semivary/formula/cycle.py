@@ -12,7 +12,7 @@ import pandas as pd
 
 from semivary._arrays import Array
 from semivary.errors import SemivaryError, listing
-from semivary.formula.axis import DAY, Axis, days_since, with_dates
+from semivary.formula.axis import DAY, Axis, days_since, offsets_of, warn_of_offsets, with_dates
 from semivary.formula.table import Values
 from semivary.formula.text import arguments, as_call
 
@@ -110,6 +110,8 @@ def cyclic_axis(values: Values, name: str, period: float | str) -> CyclicAxis:
     days = CALENDAR[period][0]
     if axis.origin is None:
         return CyclicAxis(name, "span", None, _MEAN_YEAR if period == "year" else days)
+    if values.dtype == object:
+        warn_of_offsets(name, offsets_of(values.dropna()))
     first = axis.origin.tz_localize(None).normalize()
     first -= DAY * {"year": first.day_of_year - 1, "week": first.day_of_week, "day": 0}[period]
     origin = first.tz_localize(axis.origin.tz, ambiguous=False, nonexistent="shift_forward")

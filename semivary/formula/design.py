@@ -19,7 +19,7 @@ from semivary.formula.parse import parse
 from semivary.formula.response import Response, read_response
 from semivary.formula.scope import callers_scope, with_own_functions
 from semivary.formula.support import Support
-from semivary.formula.table import DataTable, is_missing, take
+from semivary.formula.table import DataTable, as_frame, is_missing, take
 from semivary.formula.terms import Formula, Term
 from semivary.formula.text import quote
 from semivary.solve.absorbed import Absorbed
@@ -95,7 +95,7 @@ class Design:
         check_choice("missing", missing, ("drop", "raise"))
         if not isinstance(formula, str):
             parse(formula)
-        table = DataTable(data)
+        table = DataTable(as_frame(data).copy(deep=False))  # the caller may yet sort it in place
         given = {"weights": weights, "offset": offset, "exposure": exposure}
         arguments = {
             r: register(table, r, value) for r, value in given.items() if value is not None
@@ -119,6 +119,7 @@ class Design:
             uncounted = int(np.sum(gaps if wanted is None else gaps & wanted))
             rows = np.repeat(np.arange(table.length), counts)
             table, wanted = table.take(rows), None if wanted is None else wanted[rows]
+            table.unrepeated_length = len(counts) if (counts != 1).any() else None
         design = cls._build(parsed, DataSource(table, scope, arguments, missing, wanted), None)
         if not uncounted:
             return design
@@ -299,6 +300,9 @@ class Design:
     def _on_rows(self, given: Any, role: str) -> Any:
         if isinstance(given, str):
             return take(self.origin.table.raw(given), self.rows.positions)
+        aligned = isinstance(given, pd.Series) and given.index.equals(self.rows.used_labels)
+        if self.source is not None and not aligned:
+            self.source.table.refuse_unrepeated(role, given)
         own = np.shape(given) == (self.nobs,)
         if own and not isinstance(given, pd.Series):
             return pd.Series(given)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from semivary._arrays import Array
-from semivary.errors import SemivaryError, listing
+from semivary.errors import SemivaryError, listing, warn
 from semivary.formula.absorb import AVERAGED, Levels
 from semivary.formula.axis import Axis
 from semivary.formula.coding import TermColumns, fill
@@ -23,6 +24,9 @@ from semivary.formula.random_curve import RandomCurve
 from semivary.formula.table import DataTable, Values, is_missing, take
 from semivary.formula.terms import Formula, Term
 from semivary.solve.clustering import Clustering, untied
+
+#: The label of a made-up row's cluster.
+NEW_CLUSTER = "(new)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +97,11 @@ class Rows:
         return whole
 
 
+def _loosely(label: Any) -> str:
+    """A label without what its type adds: leading zeros, a midnight, a time zone."""
+    return re.sub(r" 00:00:00([+-]\d\d:\d\d)?| 00\\:00\\:00|(?<![^:])0+(?=\d)", "", str(label))
+
+
 @dataclass(frozen=True, eq=False)
 class Labelled:
     """A cluster() term's fitted labels, and the coding of its random effects."""
@@ -120,12 +129,18 @@ class Labelled:
         """The positions of some labels among the fitted ones; -1 for a new one."""
         known, given = self.labels, pd.Index(labels.tolist())
         codes = known.get_indexer(given)
-        if (codes < 0).all() and (known.inferred_type == "string") != (
-            given.inferred_type == "string"
-        ):
+        unmatched = given[(codes < 0) & (given.astype(object) != NEW_CLUSTER)].unique()
+        retyped = (known.inferred_type == "string") != (given.inferred_type == "string")
+        if len(unmatched) and (codes < 0).all() and retyped:
             raise SemivaryError(
                 f"The cluster labels were fitted as {listing(map(repr, known[:2].tolist()))}, "
                 f"but here they are like {given[:1].tolist()[0]!r}. Convert them to the same type."
+            )
+        loosely = {_loosely(label): label for label in known} if len(unmatched) else {}
+        if twin := next((str(new) for new in unmatched if _loosely(new) in loosely), None):
+            warn(
+                f"{twin!r} counts as a new cluster, though it looks like the fitted "
+                f"{str(loosely[_loosely(twin)])!r}. If it is that one, give it the fitted type."
             )
         return codes
 

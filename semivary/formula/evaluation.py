@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ import pandas as pd
 from patsy.categorical import _CategoricalBox
 
 from semivary._arrays import Array
-from semivary.errors import SemivaryError
-from semivary.formula.expression import Expression, Lag
+from semivary.errors import SemivaryError, warn
+from semivary.formula.expression import Expression, Lag, input_name
+from semivary.formula.gaps import compared_steps
 from semivary.formula.lags import Clock, earlier_rows
 from semivary.formula.table import DataTable, Values, is_missing, normalise, take
 
@@ -42,7 +44,7 @@ class Evaluator:
         With `every`, the inputs whose gaps it deals with are included.
         """
         return {
-            _name(given): is_missing(self._input(given))
+            input_name(given): is_missing(self._input(given))
             for i, given in enumerate(expression.inputs)
             if every or i not in expression.tolerated
         }
@@ -179,6 +181,22 @@ class Evaluator:
             expression.fingerprint = _fingerprint(inputs)
         return kept, box
 
+    def warn_of_hidden_gaps(self, expression: Expression, rows: Array | None) -> None:
+        """``x.diff() > 0`` is False, and not missing, where there is no difference."""
+        if expression.is_input or not expression.takes_steps:
+            return
+        inputs = [self._input(given) for given in expression.inputs]
+        gaps = np.zeros(self.table.length, dtype=bool)
+        for operand in compared_steps(expression.source, expression.namespace):
+            with suppress(SemivaryError):
+                alone = replace(expression, source=operand, memory=None)
+                gaps |= is_missing(self._run(alone, inputs, None)[0])
+        if count := int(take(gaps, rows).sum()):
+            warn(
+                f"{expression.code} compares a missing value in {count:,} of the rows, and takes "
+                "that for an answer. Write it with lag(), which drops those rows."
+            )
+
     def labels(self, expression: Expression, rows: Array | None) -> pd.Series:
         """Evaluate cluster labels. A plain column keeps its type, so long ids stay distinct."""
         given = expression.inputs[0]
@@ -223,12 +241,6 @@ class Evaluator:
             clusters = pd.factorize(labels)[0]
         source = earlier_rows(clusters, self.clock.ticks(times), lag.steps, self.time.code)
         return normalise(self._everywhere(lag.expression, self.values).reindex(source), "lag")
-
-
-def _name(given: str | Lag) -> str:
-    if isinstance(given, str):
-        return given
-    return f"lag({given.expression.code}{f', {given.steps}' if given.steps != 1 else ''})"
 
 
 def _among(values: Values, seen: Array | None, rows: Array | None) -> Values:

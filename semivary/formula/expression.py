@@ -22,7 +22,7 @@ import numpy as np
 import pandas as pd
 
 from semivary._arrays import Array
-from semivary.errors import SemivaryError, suggestion
+from semivary.errors import SemivaryError, listing, suggestion
 from semivary.formula import gaps
 from semivary.formula import text as scan
 from semivary.formula.distributed import read_lags
@@ -35,6 +35,7 @@ from semivary.formula.transforms import BareTensor, is_stateful, remembering
 
 #: Marks a name of the formula's own, in code that also uses the caller's variable of that name.
 _OWN = "_own_"
+_READS_ORDER = re.compile(r"[<>]|\.\s*(cat|lt|le|gt|ge|between)\b")
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,12 @@ class Lag:
 
     expression: Expression
     steps: int
+
+
+def input_name(given: str | Lag) -> str:
+    if isinstance(given, str):
+        return given
+    return f"lag({given.expression.code}{f', {given.steps}' * (given.steps != 1)})"
 
 
 @dataclass
@@ -70,6 +77,8 @@ class Expression:
         does. It then means the same on new rows.
     fingerprint : str
         Identifies the fitted columns, the only ones on which any other such code means the same.
+    orders : dict of list
+        The fitted order of the labels of each categorical input, if the code may read it.
     met_invalid : bool
         Whether it took the log of a negative number, or the like.
     """
@@ -84,6 +93,7 @@ class Expression:
     tolerated: tuple[int, ...] = ()
     local: bool = False
     fingerprint: str = ""
+    orders: dict[int, list[str]] = field(default_factory=dict)
     met_invalid: bool = False
 
     @classmethod
@@ -153,7 +163,7 @@ class Expression:
             if is_stateful(value):
                 scope[name] = remembering(value, memory if learning else calls, fitted)
         relabel = labels is not None and self.reads_labels
-        for i, value in enumerate(values):
+        for i, value in enumerate(self._in_fitted_orders(values, learning)):
             boolean = isinstance(value.dtype, pd.BooleanDtype) and not value.hasnans
             column = pd.Series(value, dtype=bool if boolean else value.dtype, copy=True)
             scope[f"_input{i}"] = column.set_axis(labels) if relabel else column
@@ -164,6 +174,26 @@ class Expression:
             raise self._failure(error) from error
         self.memory = memory
         return result
+
+    def _in_fitted_orders(self, values: list[Values], learning: bool) -> list[Values]:
+        """New rows may bring ordered labels as text, which would be compared by the alphabet."""
+        if learning and _READS_ORDER.search(self.source):
+            kinds = enumerate(getattr(value.dtype, "categories", None) for value in values)
+            self.orders = {
+                i: labels.tolist()
+                for i, labels in kinds
+                if labels is not None and labels.inferred_type == "string"
+            }
+        values = list(values)
+        for i, labels in self.orders.items() if not learning else ():
+            given = pd.Series(values[i]).astype(object)
+            if len(unknown := given[given.notna() & ~given.isin(labels)].unique()):
+                raise SemivaryError(
+                    f"{self.code} reads the order of the labels {listing(map(repr, labels))}, "
+                    f"which has no place for {listing(map(repr, unknown))}."
+                )
+            values[i] = given.astype(pd.CategoricalDtype(labels, ordered=True))
+        return values
 
     def _note_invalid(self, *_: Any) -> None:
         self.met_invalid = True
@@ -177,6 +207,11 @@ class Expression:
             return SemivaryError(f"{code} is mgcv's spelling. {advice}")
         if isinstance(error, RecursionError):
             return SemivaryError(f"{code} is too long for Python. Compute it as a column first.")
+        if isinstance(error, NotImplementedError) and "knots" in str(error):
+            return SemivaryError(
+                f"{code} has no value beyond the range that it was fitted on. Give it a wider "
+                "lower_bound= and upper_bound=, or use cr() or s()."
+            )
         hint = " A power is written **, not ^." if "^" in self.code else ""
         reason = str(getattr(error, "message", error)).partition("\n")[0].rstrip(".")
         for i, given in reversed(list(enumerate(self.inputs))):
@@ -268,6 +303,7 @@ def _is_column(reference: Reference, code: str, table: DataTable, scope: Mapping
         inside = isinstance(outside, ModuleType) and attribute and hasattr(outside, attribute[0])
         return not (reference.following == "." and (inside or isinstance(outside, Imported)))
     if isinstance(outside, np.ndarray | pd.Series) and outside.shape == (table.length,):
+        table.refuse_unrepeated(name, outside)
         table.add(name, outside)
         return True
     return False

@@ -112,6 +112,15 @@ def takes_steps(source: str, namespace: Mapping[str, Any]) -> bool:
     return bool(_all_words(source, namespace) & _STEPS)
 
 
+def compared_steps(source: str, namespace: Mapping[str, Any]) -> list[str]:
+    """The operands that take steps and are then compared, unless the code minds their gaps."""
+    if _all_words(source, namespace) & (_TESTS | _FILLS):
+        return []
+    compared = (node for node in ast.walk(_tree(source)) if isinstance(node, ast.Compare))
+    operands = (ast.unparse(side) for node in compared for side in (node.left, *node.comparators))
+    return [operand for operand in operands if takes_steps(operand, namespace)]
+
+
 def reads_labels(source: str, namespace: Mapping[str, Any]) -> bool:
     """Whether the code may read the frame's row labels, or align on them."""
     aligns = any(hasattr(value, "reindex") for value in namespace.values())

@@ -134,11 +134,20 @@ class DataTable:
         self.names = [str(name) for name in self.frame.columns]
         self._labels = dict(zip(self.names, self.frame.columns, strict=True))
         self._repeated = {str(name) for name in self.frame.columns[self.frame.columns.duplicated()]}
+        #: How many rows the user gave, if `freq_weights` has repeated them.
+        self.unrepeated_length: int | None = None
         self._added: dict[str, pd.Series] = {}
         self._normalised: dict[str, Values] = {}
 
     def __contains__(self, name: str) -> bool:
         return name in self._labels or name in self._added or name in self.frame.index.names
+
+    def refuse_unrepeated(self, name: str, values: Any) -> None:
+        if np.shape(values) == (self.unrepeated_length,):
+            raise SemivaryError(
+                f"freq_weights repeats the rows, so {name} must be a column of the data. Add it "
+                "there, and name it."
+            )
 
     def add(self, name: str, values: Any) -> None:
         """Add an outside array as a column. A Series is matched by its row labels."""

@@ -17,12 +17,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from semivary._arrays import Array, invert
 from semivary.inference.bands import CurveEstimate
 from semivary.inference.extrapolation import Extrapolation
+from semivary.inference.fixed_levels import level_scales
 from semivary.inference.functionals import Joint
 from semivary.inference.score import Score
 from semivary.inference.widening import POINTWISE, SENSITIVITY, UNDERSMOOTHED, own_information
@@ -143,6 +145,19 @@ class SplineInference(Score):
         assert isinstance(matrix, SweptMatrix)
         return matrix.effects
 
+    @cached_property
+    def _level_scales(self) -> Array:
+        return level_scales(self)
+
+    def effects_variance(self, z: Any) -> Array:
+        """That of the fixed effects' sum in each row of `z`, given the parameters."""
+        assert self.problem.absorbed is not None
+        sweep = self.problem.absorbed.at(self.linear.weights)
+        if not self.robust and self.problem.errors is None:
+            return self.fit.scale * sweep.variance(z)
+        shares = z.multiply(1 / sweep.sizes).tocsr()  # of each level in that variance, roughly
+        return sweep.variance(z) * (shares @ self._level_scales) / shares.sum(axis=1).clip(1e-300)
+
     def prediction_variance(
         self,
         x: Array,
@@ -159,9 +174,9 @@ class SplineInference(Score):
         matrix = SplineMatrix(self.fit.layout, x, indexes)
         away = self._extrapolation.variance(x, indexes)
         if absorbed and self.problem.absorbed:
-            z, own = self.problem.absorbed.rows(absorbed).matrix, self.problem.absorbed
+            z = self.problem.absorbed.rows(absorbed).matrix
             matrix = SweptMatrix(matrix, z, self.column_effects)
-            away = away + self.fit.scale * own.at(self.linear.weights).variance(z)
+            away = away + self.effects_variance(z)
         if self.fit.random is None or not terms:
             return matrix.quadratic(self.covariance) + away
         coupling, problem, scale = self.coupling, replace(self.problem, filter=None), self.fit.scale

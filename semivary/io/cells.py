@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from semivary.errors import SemivaryError, listing, warn
+from semivary.formula.axis import offsets_of, on_written_clock, warn_of_offsets
 from semivary.io.grid import tidy_text
 
 #: Missing in any column.
@@ -311,7 +312,7 @@ class _Column:
         if len(parts):  # put the month first, so that pandas has nothing to guess
             order = r"\3/\1/" if dayfirst else r"\1/\3/"
             text = text.str.replace(r"^(\d{1,2})([/.-])(\d{1,2})[/.-]", order, regex=True)
-        zoned = bool(text.str.contains(r":\d\d\S*\s*(?:Z|UTC|[+-]\d\d:?\d\d)$").any())
+        zoned = bool(offsets := offsets_of(text))
         dates = pd.to_datetime(text, format="mixed", errors="coerce", utc=zoned)
         impossible = dates.isna()
         impossible[parts.index] |= parts[2 if dayfirst else 0].astype(int) > 12
@@ -329,7 +330,16 @@ class _Column:
                 f"{self.values[line]!r} on line {line} of {conventions.file} has no century, and "
                 f"was read as in {dates[line].year}. If that is wrong, write the years in full."
             )
-        return dates
+        short = parts[(parts[1] == "-") & ~text[parts.index].str.contains(r"\d{4}")]
+        years = dates[short.index].dt.year.nunique()  # that 24-04-13, 24-04-14, ... would span
+        if conventions.dayfirst is None and dayfirst and years > 3 * short[0].nunique():
+            line = short.index[0]
+            warn(
+                f"{self.values[line]!r} on line {line} of {conventions.file} was read as in "
+                f"{dates[line].year}. If the year comes first, write the years in full."
+            )
+        warn_of_offsets(f"The column {self.name!r} of {conventions.file}", offsets)
+        return on_written_clock(dates, offsets)
 
 
 def _grouped(mark: str) -> Callable[[str], object]:

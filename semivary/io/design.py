@@ -106,7 +106,7 @@ _ROWS = Record(
 )
 #: What an expression learnt at the fit, each with what a file that lacks it meant.
 _LEARNT: dict[str, Any] = dict(
-    memory=None, rowwise=True, known={}, tolerated=(), local=False, fingerprint=""
+    memory=None, rowwise=True, known={}, tolerated=(), local=False, fingerprint="", orders={}
 )
 
 

@@ -124,8 +124,8 @@ def find_table(lines: Lines, name: str) -> pd.DataFrame:
     first = _header_position(sample, width, usual, name)
     header = [tidy_text(str(cell)) for cell in lines[numbers[first]]]
     if len(header) == width - 1 and all(header):  # R leaves out the heading of its row names
-        unnamed_first = _filled(sample[-1][-1:])
-        header = ["", *header] if unnamed_first else [*header, ""]
+        rows = [cells for cells in sample[first + 1 :] if len(cells) == width]
+        header = ["", *header] if _have_row_names(rows, name) else [*header, ""]
     body = _without_footer(lines, numbers[first + 1 :], usual, name)
     for number in body:
         cells = lines[number]
@@ -145,6 +145,24 @@ def find_table(lines: Lines, name: str) -> pd.DataFrame:
     return table[kept].set_axis([header[j] or f"Unnamed: {j}" for j in kept], axis=1)
 
 
+def _have_row_names(rows: list[list[Any]], name: str) -> bool:
+    """Whether the field that has no heading is the first, or one after a closing separator."""
+    ended = sum(bool(_filled(cells[-1:])) for cells in rows)
+    if not ended or 2 * ended > len(rows):
+        return bool(ended)
+    numbered = [str(cells[0]) for cells in rows] == [str(k + 1) for k in range(len(rows))]
+    warn(
+        f"The rows of {name} have one more field than its header, and it was taken to be the "
+        f"{'first' if numbered else 'last'}. If that is wrong, give every column a heading."
+    )
+    return numbered
+
+
+def _valued(cells: list[Any]) -> list[bool]:
+    """Flag the cells that hold a number or a date, or mark one as missing."""
+    return [bool(re.match(r"[+-]?\.?\d|NA$", str(cell).strip())) for cell in cells]
+
+
 def _header_position(sample: list[list[Any]], width: int, usual: int, name: str) -> int:
     """The first line that is about as full as the data, and is not a remark above a header."""
 
@@ -153,6 +171,12 @@ def _header_position(sample: list[list[Any]], width: int, usual: int, name: str)
 
     for position, (cells, following) in enumerate(itertools.pairwise(sample)):
         filled = _filled(cells)
+        # pandas leaves the headings of its index empty.
+        closing = set(_filled(cells[-len(filled) :]))
+        indexed = len(cells) == width and len(closing) == len(filled) >= min(width - 1, 2)
+        above_data = any(_valued(following)) and _valued(following) == _valued(sample[-1])
+        if indexed and above_data and not position and not any(_valued(cells)):
+            return position
         if len(filled) < max(usual - 1, min(usual, 2)) or len(cells) < width - 1:
             continue
         outdone = len(filled) < len(_filled(following)) or filled[0].startswith("#")

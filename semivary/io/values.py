@@ -91,6 +91,8 @@ def encode(value: Any, arrays: list[Array]) -> Any:
 
 def is_plain(value: Any) -> bool:
     """Whether a value of the caller's is to be saved. A whole frame never is."""
+    if hasattr(value, "__missing__"):  # as a plain dict it would lose its default
+        return False
     try:
         return '"kind": "frame"' not in json.dumps(encode(value, []))
     except Unsavable:

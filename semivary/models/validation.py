@@ -151,6 +151,9 @@ def cross_validate(
     y, weights = (
         first.rows.scatter(v)[tested] for v in (first.response.values, prior_weights(first))
     )
+    others = (design.rows.scatter(prior_weights(design))[tested] for design in designs[1:])
+    if not all(np.allclose(own / own.mean(), weights / weights.mean()) for own in others):
+        warn(f"The models' weights differ. All are scored with those of {next(iter(table))!r}.")
     losses = {
         name: (scoring[name].unit_deviance(y, predicted[tested]), y - predicted[tested])
         for name, predicted in table.items()

@@ -25,6 +25,7 @@ from semivary.settings.noise import (
     SOURCES_TESTED,
     VARIANCE_SHAPES,
 )
+from semivary.solve.moderation import moderated_logs
 
 #: The key of the linear predictor among the sources. Column j is j, and index i is -2 - i.
 MEAN = -1
@@ -315,13 +316,5 @@ class VarianceModel:
         ratios, own = squares * np.exp(-fit.log), np.ones(self.n_clusters)
         for _ in range(12):
             own *= 1 + total(_score(ratios / own[self.clusters], self.dof)) / rows
-        half = (rows / (1 + alike) / self.inflation).clip(1) / 2
-        logs, sampling_variance = (
-            np.log(own) - special.digamma(half) + np.log(half),
-            special.polygamma(1, half),
-        )
-        weights = (sizes > 0) / (sampling_variance + sampling_variance.min())
-        logs -= np.average(logs, weights=weights)
-        real = max(np.average(logs**2 - sampling_variance, weights=weights**2), 0)
-        kept = (sizes > 0) * real / (real + sampling_variance)
-        return (kept * logs, float(kept.sum())) if real else (None, 0.0)
+        logs, kept = moderated_logs(own, (rows / (1 + alike) / self.inflation).clip(1), sizes > 0)
+        return (kept * logs, float(kept.sum())) if kept.any() else (None, 0.0)

@@ -283,6 +283,9 @@ class Margins:
                 for t in rows.others
             ),
         )
+        return self._at_rows(rows)
+
+    def _at_rows(self, rows: Rows) -> _Point:
         with held_warnings():
             eta, own = self.surface.predictors(rows, self.random_effects)
         return _Point(rows, eta + (0 if rows.offset is None else rows.offset), own)
@@ -311,7 +314,21 @@ class Margins:
                 yield label, self._step(below, above, 1)
             else:
                 size = self._size((frame[name] == value).to_numpy(dtype=float))
-                yield label, self._slope(here, below, above, size)
+                ends = [below, above]
+                if self._is_curved:  # a secant from one level to the other is then no slope
+                    ends = [self._nudged(here, below, above, k * _STEP) for k in (-1, 1)]
+                    size = size / (2 * _STEP)
+                yield label, self._slope(here, ends[0], ends[1], size)
+
+    @property
+    def _is_curved(self) -> bool:
+        return getattr(self.surface, "is_curved", False)
+
+    def _nudged(self, here: _Point, below: _Point, above: _Point, share: float) -> _Point:
+        """Move the design's columns by a share of the way from `below` to `above`."""
+        each = {n: [getattr(p.rows, n) for p in (here, below, above)] for n in ("matrix", "random")}
+        moved = {n: x + share * (b - a) for n, (x, a, b) in each.items() if x is not None}
+        return self._at_rows(replace(here.rows, **moved))
 
     def _number_effect(self, frame: pd.DataFrame, here: _Point, name: str) -> _Effect:
         data, column = self.inputs.frame[name], frame[name]
@@ -338,7 +355,7 @@ class Margins:
 
         computed = not all(self.encoder.expressions[code].is_input for code in self.uses[name])
         curved = set(self.uses[name]) & set(self.encoder.index_codes)
-        if not (computed or curved or getattr(self.surface, "is_curved", False)):
+        if not (computed or curved or self._is_curved):
             return slope(data.std(), False)  # the predictor is linear in it
         step = _STEP * (data.std().as_unit("us") if timed else data.std())
         if not timed:  # a log needs a step that is small beside the value itself

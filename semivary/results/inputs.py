@@ -14,18 +14,12 @@ from semivary._arrays import Array, check_memory
 from semivary.errors import SemivaryError, suggestion
 from semivary.formula.axis import with_dates
 from semivary.formula.design import Design
-from semivary.formula.encoder import Encoder
-from semivary.formula.expression import Expression, Lag
+from semivary.formula.encoder import NEW_CLUSTER, Encoder
+from semivary.formula.expression import Expression, Lag, input_name
 from semivary.formula.factors import sorted_levels
 from semivary.formula.table import DataTable, take
 from semivary.results.averages import column_average
 from semivary.results.curves import GRID_SIZE
-
-
-def input_name(given: str | Lag) -> str:
-    if not isinstance(given, Lag):
-        return given
-    return f"lag({given.expression.code}{f', {given.steps}' * (given.steps > 1)})"
 
 
 def _covariates(encoder: Encoder) -> list[Expression]:
@@ -87,6 +81,15 @@ class Inputs:
             raise SemivaryError(
                 "This needs the data's own columns, which a file from an earlier version does "
                 "not keep. Fit the model again."
+            )
+        if moving := [
+            each.code
+            for each in _covariates(designs[0].encoder)
+            if not each.rowwise and each.takes_steps
+        ]:
+            raise SemivaryError(
+                f"{moving[0]} reads neighbouring rows, so it has no value at made-up ones. Write "
+                "it with lag(), or compute it as a column first."
             )
         self.designs, self.design, self.counts = designs, designs[0], counts
         self.encoders = [without_lags(design.encoder) for design in designs]
@@ -217,5 +220,5 @@ class Inputs:
         held = {name: self.typical(name) for name in self.frame if name not in chosen}
         for name, known in self._clusters.items():
             if name not in chosen and known.inferred_type in ("string", "integer", "floating"):
-                held[name] = "(new)" if known.inferred_type == "string" else known.max() + 1
+                held[name] = NEW_CLUSTER if known.inferred_type == "string" else known.max() + 1
         return pd.concat([varied, pd.DataFrame(held, varied.index)], axis=1)

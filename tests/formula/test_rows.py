@@ -222,3 +222,66 @@ def test_a_file_from_before_gaps_could_be_filled_predicts_as_it_did(tmp_path):
             old.writestr(name, json.dumps(document) if name == "model.json" else new.read(name))
     assert sv.load(tmp_path / "new.zip").predict(data).notna().all()
     assert sv.load(tmp_path / "old.zip").predict(data).isna().equals(data.z.isna())
+
+
+def test_lag_zero_is_not_lag_one():
+    data = simulate(200).assign(t=np.arange(200))
+    data["y"] = 3 * data.x + data.x.shift().fillna(0) + 0.01 * data.z
+    results = sv.vcm("y ~ u + lags(x, 4) + cluster(time=t)", data).fit(noise="independent")
+    effects = results.get_margeff().summary_frame().iloc[:, 0]
+    close(effects[["lag(x, 0)", "lag(x)"]], [3, 1], 0.05)
+
+
+@pytest.mark.filterwarnings("ignore:The inplace keyword")
+def test_sorting_the_frame_in_place_changes_no_model():
+    data, robust = simulate(), {"cov_type": "cluster", "cov_kwds": {"groups": "id"}}
+    model, expected = sv.vcm("y ~ x", data), sv.vcm("y ~ x", data.copy()).fit(**robust).bse
+    data.sort_values("u", inplace=True)
+    close(model.fit(**robust).bse, expected)
+
+
+def test_what_cannot_follow_repeated_rows_is_refused():
+    data = simulate(90).assign(k=[0, 1, 2] * 30)
+    outside = {"loose": data.x.to_numpy()}
+    with pytest.raises(sv.SemivaryError, match="loose must be a column"):
+        sv.vcm("y ~ loose", data, freq_weights="k", eval_env=outside)
+    with pytest.raises(sv.SemivaryError, match="would read the copies"):
+        sv.vcm("y ~ x.shift()", data, freq_weights="k")
+    with pytest.raises(sv.SemivaryError, match="must be a column"):
+        groups = {"groups": data.id.to_numpy()}
+        sv.vcm("y ~ x", data, freq_weights="k").fit(cov_type="cluster", cov_kwds=groups)
+
+
+def test_ordered_labels_keep_their_order_in_new_rows(tmp_path):
+    grades = ["low", "mid", "high"]
+    data = simulate(90).assign(grade=pd.Categorical(grades * 30, grades, ordered=True))
+    results = sv.vcm("y ~ I(grade >= 'mid')", data).fit()
+    results.save(tmp_path / "fit")
+    for fit in (results, sv.load(tmp_path / "fit")):
+        close(fit.predict({"grade": grades}), results.fittedvalues[:3])
+        close(fit.predict(fit.grid("grade")), results.fittedvalues[:3])
+    with pytest.raises(sv.SemivaryError, match="no place for 'top'"):
+        results.predict({"grade": ["top"]})
+
+
+def test_terms_that_read_neighbouring_rows_say_what_they_cannot_do():
+    with pytest.warns(sv.SemivaryWarning, match="compares a missing value in 2 of the rows"):
+        sv.vcm("y ~ I(x.diff(2) > 0)", simulate())
+    with pytest.raises(sv.SemivaryError, match="reads neighbouring rows"):
+        sv.vcm("y ~ x + u.diff()", simulate()).fit().grid("x")
+
+
+def test_zeros_and_ones_are_no_row_labels():
+    data = simulate(90).set_axis([0, 1, 2] * 30)
+    with pytest.raises(sv.SemivaryError, match="pass booleans"):
+        sv.vcm("y ~ x", data, subset=(data.u > 0.3).astype(int))
+
+
+def test_clusters_labelled_by_dates():
+    data = simulate().assign(site=1)
+    data["day"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(pd.factorize(data.id)[0], "D")
+    results = sv.vcm("y ~ x + cluster(day)", data).fit()
+    close(results.predict(rows := results.grid("x")), results.predict(rows, random_effects=False))
+    crossed = sv.vcm("y ~ x + cluster(day:site)", data).fit()
+    with pytest.warns(sv.SemivaryWarning, match="looks like the fitted"):
+        crossed.predict(data.assign(day=data.day.astype(str)))

@@ -223,3 +223,33 @@ def test_a_year_of_two_digits_that_lies_ahead_is_reported(tmp_path):
     ahead = (pd.Timestamp.now().year + 30) % 100
     with pytest.warns(sv.SemivaryWarning, match="line 3 .* has no century"):
         read(tmp_path, f"born,v\n13/04/15,1\n14/05/{ahead:02},2\n")
+
+
+def test_times_keep_the_clock_that_they_were_written_in(tmp_path):
+    days = pd.DataFrame({"when": pd.date_range("2024-01-01", periods=200, tz="Europe/Berlin")})
+    assert read(tmp_path, days[:60].to_csv()).when.dt.day.equals(days.when[:60].dt.day)
+    with pytest.warns(sv.SemivaryWarning, match="read in UTC"):
+        assert (read(tmp_path, days.to_csv()).when == days.when).all()
+    hours = pd.date_range("2024-06-01", periods=240, freq="h", tz="America/New_York")
+    data = pd.DataFrame({"when": hours.astype(str), "y": np.cos(hours.hour * np.pi / 12)})
+    data["y"] += np.random.default_rng(0).normal(0, 0.1, 240)
+    results = sv.vcm("y ~ vc(1, by=when, period='day')", data).fit(noise="independent")
+    close(results.curves(at=["2024-06-01 12:00"]).iloc[0], [-1], 0.1)
+
+
+@pytest.mark.parametrize(
+    ("text", "first"),
+    [
+        ('"x"\t"y"\n"1"\t0.5\t7\n"2"\t0.7\t8\n"3"\t0.9\t\n', 0.5),
+        (",g,x\n2020-01-01,a,NA\n2020-01-02,b,2\n2020-01-03,b,3\n", np.nan),
+        (",,x,y\na,k,1.5,2\na,m,2.5,3\nb,k,3.5,4\n", 1.5),
+    ],
+)
+def test_row_names_and_an_index_without_headings(tmp_path, text, first):
+    found = read(tmp_path, text)
+    assert len(found) == 3 and found.x[0] == pytest.approx(first, nan_ok=True)
+
+
+def test_dates_that_may_begin_with_a_short_year(tmp_path):
+    with pytest.warns(sv.SemivaryWarning, match="If the year comes first"):
+        read(tmp_path, "day,y\n" + "".join(f"24-04-{day},1\n" for day in range(13, 21)))

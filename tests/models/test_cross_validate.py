@@ -67,3 +67,10 @@ def test_negative_binomial_models_are_scored_with_one_alpha():
     data = simulate(600, "negative_binomial")
     table = sv.cross_validate(["y ~ 1", "y ~ vc(x, by=u) + z"], data, family="negative_binomial")
     assert table.deviance.iloc[0] > 1.5 * table.deviance.iloc[1]
+
+
+def test_models_with_different_weights_are_remarked_on():
+    data = simulate().eval("w = 1 + u")
+    models = {"plain": sv.vcm("y ~ x", data), "weighted": sv.vcm("y ~ x", data, weights="w")}
+    with pytest.warns(sv.SemivaryWarning, match="scored with those of 'plain'"):
+        sv.cross_validate(models, folds=2)

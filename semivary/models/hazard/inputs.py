@@ -50,10 +50,10 @@ class FollowUp:
         """The subjects; or the rows, if those are all that is known."""
         return np.arange(len(self.stop)) if self.subjects is None else self.subjects
 
-    @property
-    def first_rows(self) -> Array:
-        """The earliest row of each of the `units`."""
+    def first_rows_after(self, time: float) -> Array:
+        """The earliest row that ends after this time, of each of the `units` that has one."""
         order = np.argsort(self.start, kind="stable")
+        order = order[self.stop[order] > time]
         return order[np.unique(self.units[order], return_index=True)[1]]
 
     def has_same_times(self, other: FollowUp) -> bool:

@@ -77,6 +77,7 @@ def check_times(results: HazardEstimates, times: Array, start: float) -> None:
 def _limits(hazards: Hazards, start: float, at: Array, alpha: float) -> list[Array]:
     """Survival with its lower and upper limits, at a row of times for each row."""
     with one_thread():
+        hazards = hazards.having_reached(start)
         logs, variance, dof = hazards.log_cumulative(start, at)
     half = critical_value(alpha, dof) * np.sqrt(variance)
     return [hazards.survival(np.exp((logs + k * half).clip(max=300))) for k in (0, 1, -1)]
@@ -168,7 +169,8 @@ def _standardised(
     results: HazardEstimates, by: Any, start: float, until: float
 ) -> tuple[pd.Index, Array, Array, Array]:
     """Each level, the subjects' mean had all that level, its gradient, and each subject's part."""
-    inputs, first = results._inputs, results._follow_up.first_rows
+    inputs, follow_up = results._inputs, results._follow_up
+    first = follow_up.first_rows_after(start if start > follow_up.cuts[0] else -np.inf)
     frame, shares = (
         inputs.frame.iloc[first],
         results._weights[first] / results._weights[first].sum(),

@@ -101,7 +101,7 @@ class HazardResults(HazardEstimates):
         ----------
         data : DataFrame or dict, optional
             Rows of covariates to compare. By default the mean is over the fitted subjects, each
-            with the covariates of its first row.
+            with the covariates of its first row; with `start`, over those followed beyond it.
         until : a time
             The horizon, within follow-up.
         by : str, optional

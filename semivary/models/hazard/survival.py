@@ -8,7 +8,7 @@ for log H, so that they stay between 0 and 1. Covariates keep their values throu
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -32,6 +32,7 @@ class Hazards:
     """Those of some coded `rows`, which lack the index `time`, in the intervals between `cuts`.
 
     If `averaged`, survival is the mean over frailties; otherwise known clusters have their own.
+    `survived` is the cumulative hazard that each row is known to have come through.
     """
 
     fitted: Fitted
@@ -39,6 +40,14 @@ class Hazards:
     time: str
     rows: Rows
     averaged: bool = False
+    survived: Array | float = 0.0
+
+    def having_reached(self, start: float) -> Hazards:
+        """Frail subjects are fewer among those who reach a later time."""
+        if not (self.averaged and self.fitted.fit.random and start > self.cuts[0]):
+            return self
+        ends = (np.full(len(self.rows), time) for time in (self.cuts[0], start))
+        return replace(self, survived=self.at_own_times(*ends)[0])
 
     @property
     def _has_effects(self) -> bool:
@@ -71,20 +80,23 @@ class Hazards:
             eta = matrix.dot(fit.params).reshape(len(own), -1) + shift[part, None]
             yield part, matrix, np.exp(eta.clip(-300, 300))
 
-    def frailties(self) -> Iterator[tuple[float, Array]]:
-        """The points over which survival is averaged: a weight, and a factor for each row."""
+    def frailties(self) -> Iterator[tuple[Array, Array]]:
+        """The points over which survival is averaged: a weight and a factor, for each row."""
         random = self.fitted.fit.random
         if not (self.averaged and random):
-            yield 1.0, np.ones(len(self.rows))
+            yield np.ones(len(self.rows)), np.ones(len(self.rows))
             return
         each = zip(random.terms, self.rows.mixed, strict=True)
         variance = sum(np.sum(t.random @ own.covariance * t.random, axis=1) for own, t in each)
-        for node, weight in zip(*special.roots_hermitenorm(_NODES), strict=True):
-            yield weight / np.sqrt(2 * np.pi), np.exp(node * np.sqrt(variance))
+        nodes, weights = special.roots_hermitenorm(_NODES)
+        factors = np.exp(np.outer(nodes, np.sqrt(variance)))
+        shares = special.softmax(np.log(weights)[:, None] - factors * self.survived, axis=0)
+        yield from zip(shares, factors, strict=True)
 
     def survival(self, cumulative: Array) -> Array:
         """From cumulative hazards, of which each row has a row."""
-        return np.sum([w * np.exp(-f[:, None] * cumulative) for w, f in self.frailties()], axis=0)
+        each = [w[:, None] * np.exp(-f[:, None] * cumulative) for w, f in self.frailties()]
+        return np.sum(each, axis=0)
 
     def at_own_times(self, start: Array, stop: Array) -> tuple[Array, Array]:
         """Each row's cumulative hazard between its own two times, and its hazard at the second."""
@@ -142,7 +154,8 @@ class Hazards:
             time_within(self.cuts, start, np.array([until])),
             self.fitted.pilot.layout.size,
         )
-        means, gradients, frailties = np.zeros(len(self.rows)), [], list(self.frailties())
+        means, gradients = np.zeros(len(self.rows)), []
+        frailties = list(self.having_reached(start).frailties())
         for part, matrix, hazard in self._blocks(size if shares is None else 4):
             slopes = np.zeros(hazard.shape)
             for weight, factor in frailties:
@@ -150,8 +163,9 @@ class Hazards:
                 before = np.exp(-np.cumsum(np.pad(steps[:, :-1], ((0, 0), (1, 0))), axis=1))
                 areas = before * spans * special.exprel(-steps)
                 later = np.cumsum(areas[:, ::-1], axis=1)[:, ::-1] - areas
-                means[part] += weight * areas.sum(axis=1)
-                slopes += weight * (before * spans * np.exp(-steps) - areas - steps * later)
+                means[part] += weight[part] * areas.sum(axis=1)
+                own = before * spans * np.exp(-steps) - areas - steps * later
+                slopes += weight[part, None] * own
             if shares is None:
                 columns = matrix.dot(np.eye(size)).reshape(*hazard.shape, size)
                 gradients.append(np.einsum("ik,ikp->ip", slopes, columns))

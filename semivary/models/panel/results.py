@@ -31,7 +31,13 @@ from semivary.models.panel.surface import PanelSurface
 from semivary.results.checks import Check
 from semivary.results.curves import warn_if_outside
 from semivary.results.effects import Margins, marginal_effects
-from semivary.results.forecast.history import after_history, check_request, new_table, next_periods
+from semivary.results.forecast.history import (
+    after_history,
+    check_request,
+    new_table,
+    next_periods,
+    until_fit_ends,
+)
 from semivary.results.forecast.paths import LaggedRows
 from semivary.results.margins import MarginalEffects
 from semivary.results.prediction import Prediction
@@ -391,8 +397,10 @@ class PanelVCAMResults(PanelEstimates):
                 raise SemivaryError("This fit forecasts one step. For more, use the default fit.")
             data = next_periods(self.design, self._history, self._predictor.clock, steps)
         table = new_table(self.design, data, offset=offset, exposure=exposure)
-        predictor = self._predictor
-        both = table if self._history is None else after_history(self.design, self._history, table)
+        predictor, both = self._predictor, table
+        if self._history is not None:
+            fitted = until_fit_ends(self.design, self._history, predictor.clock)
+            both = after_history(self.design, self._history, table, fitted)
         if isinstance(self._estimates, ShrunkInference):
             with one_thread():
                 found = Forecaster(predictor, self._estimates, both, table.length)()

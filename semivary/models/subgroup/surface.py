@@ -19,6 +19,8 @@ class SubgroupSurface:
     average traits.
     """
 
+    is_curved = True
+
     def __init__(self, fitted: SubgroupFitted, group: int | None) -> None:
         self.fitted, self.group = fitted, group
         self.design, self.family = fitted.design, fitted.family

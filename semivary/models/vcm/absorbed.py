@@ -15,7 +15,7 @@ from semivary.errors import SemivaryError, listing
 from semivary.families import Family
 from semivary.formula.absorb import AVERAGED
 from semivary.formula.design import Design
-from semivary.formula.encoder import Rows
+from semivary.formula.encoder import NEW_CLUSTER, Rows
 from semivary.formula.problem import prior_weights, to_problem
 from semivary.inference.covariance.base import Covariance
 from semivary.results.constants import Constants
@@ -157,7 +157,7 @@ class LabelledInputs(Inputs):
         if not encoder.absorbed:
             labels = (encoder.expressions[term.labels.name] for term in encoder.labelled)
             columns = (str(name) for label in labels if label.is_input for name in label.inputs)
-            return frame.assign(**{name: "(new)" for name in columns if name not in frame})
+            return frame.assign(**{name: NEW_CLUSTER for name in columns if name not in frame})
         for name in (name for name in self._clusters if name in frame):
             if frame.pop(name).isin(self._clusters[name]).any():
                 raise SemivaryError(

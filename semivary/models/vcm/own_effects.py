@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 
 from semivary._arrays import Array, check_memory
-from semivary.errors import SemivaryError, listing
+from semivary.errors import SemivaryError, listing, warn
 from semivary.inference.bands import critical_value
 from semivary.models.vcm.clusters import EffectTerm, effect_terms
-from semivary.models.vcm.curves import CurveTables
+from semivary.models.vcm.curves import Coefficient, CurveTables
 from semivary.results.base import NO_EFFECTS
 from semivary.results.curves import band_frame, grid
 from semivary.solve.clustering import Clustering
+
+_ROUNDING = 1e-8
 
 
 def own_bands(tables: CurveTables, labels: Any, at: Any, alpha: float) -> pd.DataFrame:
@@ -43,6 +45,37 @@ def own_bands(tables: CurveTables, labels: Any, at: Any, alpha: float) -> pd.Dat
     return frame if len(terms) > 1 else frame.drop(columns="cluster")
 
 
+def _population(
+    tables: CurveTables, term: EffectTerm, name: str
+) -> list[tuple[Coefficient, float]]:
+    """The coefficients, and their shares, that an effect departs from.
+
+    They are those of the columns that the effects' own columns reproduce, however each is coded.
+    """
+    stated, z = tables.stated, tables.fitted.design.rows.mixed[term.position].random
+    x, k = stated.rows.matrix, list(term.coding.names).index(name)
+    plain = np.array([not each.argument for each in stated.terms], bool)
+    shares, inside = _within_span(z, x)
+    sizes = np.linalg.norm(x, axis=0) / np.linalg.norm(z[:, k])
+    used = np.flatnonzero(plain & inside & (np.abs(shares[k]) > _ROUNDING * sizes))
+    if not len(used):
+        curved = any(each.argument == name for each in stated.terms)
+        if curved or _within_span(x[:, plain], z[:, [k]])[1][0]:
+            warn(
+                f"The formula has no one coefficient for {name}, so its rows hold only each "
+                "cluster's departure from the population. predict() gives their sum."
+            )
+    return [(tables.coefficients[j], float(shares[k, j])) for j in used]
+
+
+def _within_span(given: Array, columns: Array) -> tuple[Array, Array]:
+    """The coefficients of each column on the `given` ones, and whether those reproduce it."""
+    sizes = np.linalg.norm(given, axis=0).clip(1e-300)
+    shares = np.linalg.lstsq(given / sizes, columns)[0] / sizes[:, None]
+    left = np.linalg.norm(columns - given @ shares, axis=0)
+    return shares, left <= _ROUNDING * np.linalg.norm(columns, axis=0)
+
+
 def _band(
     tables: CurveTables,
     term: EffectTerm,
@@ -55,8 +88,10 @@ def _band(
     """One coefficient in some clusters. With a random `curve`, their level along its index."""
     fitted, design = tables.fitted, tables.fitted.design
     random = design.encoder.curves[curve] if curve else None
-    parts = [c for c in tables.coefficients if c.name in (name, curve)]
-    indexes = list(dict.fromkeys(str(c.index) for c in parts if c.kind == "varying"))
+    parts = [(c, 1.0) for c in tables.coefficients if c.name in (name, curve)]
+    if curve is None and not term.coding.tied:
+        parts = _population(tables, term, name)
+    indexes = list(dict.fromkeys(str(c.index) for c, _ in parts if c.kind == "varying"))
     axis = random.axis if random else tables.stated.encoder.axes[indexes[0]] if indexes else None
     points, places = np.zeros(1), pd.Index([np.nan])
     if axis is not None:
@@ -70,8 +105,8 @@ def _band(
     count = len(codes) * len(points)
     check_memory(20 * count * len(term.coding.names), "These bands", "Name fewer clusters.")
     x, z = np.zeros((count, len(design.names))), np.zeros((count, len(term.coding.names)))
-    for coefficient in parts:
-        x[:, list(coefficient.weights)] += list(coefficient.weights.values())
+    for coefficient, share in parts:
+        x[:, list(coefficient.weights)] += share * np.array(list(coefficient.weights.values()))
     z[:, [own == name for own in term.coding.names]] = 1
     if random is not None:
         own = [each.startswith(f"{curve} ") for each in term.coding.names]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from semivary._arrays import Array
 from semivary.errors import SemivaryError, check_count, listing
 from semivary.formula import calendars
 from semivary.formula.axis import Axis, with_dates
@@ -70,8 +71,25 @@ def unit_and_tick(design: Design, table: DataTable) -> pd.DataFrame:
     return keys.reindex(range(table.length))
 
 
-def after_history(design: Design, history: pd.DataFrame, table: DataTable) -> DataTable:
-    """Put the stored rows after new ones, less any whose unit and period the new ones repeat."""
+def until_fit_ends(design: Design, history: pd.DataFrame, axis: Axis | None) -> Array:
+    """Flag a panel's stored rows that come no later than their unit's last fitted one."""
+    if axis is None or design.time is None:  # the oldest files cannot tell
+        return np.ones(len(history), bool)
+    evaluator = design.encoder.evaluator(DataTable(history))
+    assert evaluator.time is not None and evaluator.label is not None
+    times = axis.numbers(evaluator.values(evaluator.time, None))
+    units = design.encoder.labelled[0].match(evaluator.labels(evaluator.label, None))
+    last = pd.Series(design.time).groupby(design.rows.clusters).max().to_numpy()
+    return np.asarray(times) <= last[units]
+
+
+def after_history(
+    design: Design, history: pd.DataFrame, table: DataTable, known: Array | None = None
+) -> DataTable:
+    """Put the stored rows after new ones, less any whose unit and period the new ones repeat.
+
+    Stored rows that are flagged `known` first fill the gaps of those that repeat them.
+    """
     encoder, evaluator = design.encoder, design.encoder.evaluator(table)
     present = [e for e in (evaluator.label, evaluator.time) if e is not None]
     present += [encoder.expressions[code] for code in (*encoder.factors, *encoder.index_codes)]
@@ -86,7 +104,14 @@ def after_history(design: Design, history: pd.DataFrame, table: DataTable) -> Da
             new[name], history = pd.to_datetime(new[name]), history.copy()
             history[name] = pd.to_datetime(history[name])
     both = pd.concat([new, history], ignore_index=True)
-    repeated = unit_and_tick(design, DataTable(both)).duplicated() & (both.index >= len(new))
+    keys = unit_and_tick(design, DataTable(both))
+    repeated = keys.duplicated() & (both.index >= len(new))
+    if (
+        known is not None
+        and (filling := repeated & np.append(np.zeros(len(new), bool), known)).any()
+    ):
+        source = keys.merge(keys[filling].reset_index(), how="left")["index"]
+        both = both.fillna(both.reindex(source).set_axis(both.index))
     return DataTable(both[~repeated])
 
 
@@ -151,4 +176,5 @@ def next_periods(
             "the time. Pass the new rows as data."
         )
     fitted = None if axis is None or design.time is None else axis.labels(np.unique(design.time))
-    return periods_after(history, cluster.label, encoder.clock, fitted, steps)
+    past = history[until_fit_ends(design, history, axis)]
+    return periods_after(past, cluster.label, encoder.clock, fitted, steps)

@@ -16,12 +16,12 @@ import scipy.linalg
 from scipy import special
 
 from semivary._arrays import Array
-from semivary.errors import SemivaryError
+from semivary.errors import SemivaryError, warn
 from semivary.formula.design import Design
 from semivary.formula.encoder import Rows
 from semivary.formula.expression import Expression, Lag
 from semivary.formula.table import DataTable
-from semivary.results.forecast.history import deepest_lag, unit_and_tick
+from semivary.results.forecast.history import deepest_lag, lags_response, unit_and_tick
 
 #: Paths come in mirrored pairs with exactly the right covariance, so a linear model is exact.
 _PAIRS = 100
@@ -74,13 +74,35 @@ class LaggedRows:
         values, turns = self.given.copy(), np.full(self.table.length, -1)
         wanted = np.arange(self.table.length) < self.count
         while wanted.any():
-            places, rows = self.encode(values, wanted)
+            try:
+                places, rows = self.encode(values, wanted)
+            except SemivaryError as error:
+                if turns.max() < 0:
+                    raise
+                raise SemivaryError(f"{self._unfed} {error}") from None
             turns[places], wanted[places] = turns.max() + 1, False
             blank = np.isnan(values[places])
             if not (blank.any() and wanted.any()):
                 break
             values[places[blank]] = predict(rows)[blank]
         return values, turns
+
+    def warn_if_cut_short(self, turns: Array) -> None:
+        """A prediction of log(y), say, cannot stand in for a lag of y itself."""
+        reached = turns[: self.count] >= 0
+        predicted = np.isnan(self.given[: self.count][reached]).any()
+        unfed = lags_response(replace(self.design, encoder=self.encoder))
+        if predicted and unfed and not reached.all():
+            warn(f"{self._unfed} Those that need an earlier one are missing.")
+
+    @property
+    def _unfed(self) -> str:
+        response, labelled = self.encoder.formula.response, self.design.response.levels
+        said = f"Forecasts of {' + '.join(response)} cannot be fed to the formula's lags."
+        if len(response) > 1:
+            return f"{said} Model the share, with its trials as weights, and lag that."
+        advice = "Code it as 0 and 1, and lag that" if labelled else "Lag it as it stands"
+        return f"{said} {advice}" + f", as lag({response[0]})" * (not labelled) + "."
 
     def on_paths(self, wanted: Array, values: Array) -> Rows:
         """Code the `wanted` rows, in rising order, once for each path: a column of `values`."""

@@ -185,3 +185,17 @@ def test_a_factors_test_does_not_depend_on_its_coding(colon, fit):
     formula = "Surv(days, recurred) ~ vc(C(arm, Sum) + many_nodes, by=time) + age"
     close(sv.vcm(formula, colon).fit().test_constant().pvalue, fit.test_constant().pvalue, 0.01)
     assert fit.test_zero("arm", pairs=True).pvalue.lt(0.01).tolist() == [False, True, True]
+
+
+def test_survival_from_a_later_start_is_among_those_who_reach_it():
+    results = sv.vcm("Surv(t, e) ~ x + cluster(g)", weibull(500, 1, frailty=1.0)).fit()
+    row, average = {"x": [0.0]}, {"random_effects": "average"}
+    early, late = results.survival(row, at=[0.5, 1.2], **average).estimate
+    close(results.survival(row, at=[1.2], start=0.5, **average).estimate, [late / early])
+    areas = [results.restricted_mean(row, until=end).estimate[0] for end in (0.5, 1.2)]
+    close(results.restricted_mean(row, until=1.2, start=0.5).estimate, np.diff(areas) / early)
+
+    data = weibull(2000, 1).eval("t = t / 2 ** (2 * x)")
+    data = data.assign(e=data.t < 1.2, t=data.t.clip(upper=1.2))
+    found = sv.vcm("Surv(t, e) ~ x", data).fit().restricted_mean(until=1.2, start=0.5)
+    assert abs(found.estimate.iloc[0] - (data.t[data.t > 0.5] - 0.5).mean()) < 0.02

@@ -171,3 +171,45 @@ def test_changes_means_and_curvature_follow_from_the_covariance(split, by, start
     drawn = split.plot("s(x)", by=by, reference=start).axes[0].lines
     expected = split.bands(by=by, terms="s(x)", reference=start)["estimate"][:100]
     close(next(line for line in drawn if len(line.get_ydata()) == 100).get_ydata(), expected)
+
+
+def six_units(seed, gap=0.0):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"id": np.repeat(range(6), 30), "t": np.tile(range(30), 6)})
+    data = data.assign(x=rng.normal(size=180), z=rng.normal(size=180))
+    eta = 2 + (0.3 + gap * (data.id > 2)) * data.x + 0.15 * data.z
+    eta += 0.3 * rng.normal(size=6)[data.id]
+    return data.assign(count=rng.poisson(np.exp(eta)), y=eta + 0.3 * rng.normal(size=180))
+
+
+@pytest.mark.parametrize("gap", [0.0, 0.6])
+def test_fixed_levels_do_not_trade_against_the_level_of_a_g(gap):
+    formula = "count ~ vc(x, by=t) + absorb(id) + cluster(id, time=t)"
+    model = sv.panel_vcam(formula, data := six_units(1, gap), family="poisson")
+    results = model.fit(groups={unit: unit // 3 for unit in range(6)})
+    assert results.fixed_effects.abs().max() < 2 and abs(results.fixed_effects.mean()) < 0.01
+    level = results.get_prediction(random_effects=False).conf_int()
+    truth = np.exp(2 + (0.3 + gap * (data.id > 2)) * data.x)
+    assert np.mean(truth.between(*np.asarray(level).T)) > 0.9
+
+
+def test_forecasts_go_on_from_the_last_fitted_row():
+    data, formula = six_units(1), "y ~ vc(lag(y), by=t) + cluster(id, time=t)"
+    early = sv.panel_vcam(formula, data[data.t < 20]).fit(groups="pooled")
+    expected = early.forecast(steps=2)
+    for model in (
+        sv.panel_vcam(formula, data, subset=data.t < 20),
+        sv.panel_vcam(formula, data.assign(y=data.y.where(data.t < 20))),
+    ):
+        pd.testing.assert_series_equal(model.fit(groups="pooled").forecast(steps=2), expected)
+    overlapping = data[data.t.between(19, 21)].drop(columns="y")
+    close(early.forecast(overlapping)[overlapping.t > 19], expected)
+
+
+def test_a_lag_that_no_forecast_can_feed_is_named():
+    formula = "np.log(y) ~ vc(np.log(lag(y)), by=t) + cluster(id, time=t)"
+    for build, options in ((sv.vcm, {}), (sv.panel_vcam, {"groups": "pooled"})):
+        results = build(formula, six_units(1).eval("y = y + 3")).fit(**options)
+        assert results.forecast(steps=1).notna().all()
+        with pytest.warns(sv.SemivaryWarning, match=r"as lag\(np.log\(y\)\).*missing"):
+            assert results.forecast(steps=2).isna().sum() == 6

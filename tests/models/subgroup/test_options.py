@@ -310,3 +310,23 @@ def test_refusals_for_subjects_and_fusion():
     for method in (fused.test_subgroups, fused.test_curves, fused.stability):
         with pytest.raises(sv.SemivaryError, match="method='mixture'"):
             method()
+
+
+def test_marginal_effects_are_slopes_of_the_mixtures_mean():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=300), "treated": rng.integers(2, size=300)})
+    eta = rng.choice([-2, 2], 300) + 1.5 * data.x + 2 * data.treated
+    data["won"] = rng.binomial(20, 1 / (1 + np.exp(-eta)))
+    data["lost"] = 20 - data.won
+    plain, coded = (
+        sv.subgroup_aplm(f"won + lost ~ x + {term} + subgroup(1)", data, family="binomial").fit(
+            n_groups=2, search="quick"
+        )
+        for term in ("treated", "C(treated)")
+    )
+    slopes = [
+        np.mean(plain.predict(data.eval(f"{name} = {name} + 1e-6")) - plain.predict(data)) / 1e-6
+        for name in ("x", "treated")
+    ]
+    for results in (plain, coded):
+        close(np.sort(results.get_margeff(dummy=False).margeff), np.sort(slopes), 1e-3)

@@ -286,3 +286,13 @@ def test_other_methods_refuse_it():
         sv.subgroup_aplm("y ~ subgroup(x) + absorb(unit + year)", DATA)
     with pytest.raises(sv.SemivaryError, match="absorb"):
         sv.panel_vcam("y ~ vc(x, by=u) + absorb(unit + year) + cluster(unit)", DATA)
+
+
+def test_robust_errors_of_predictions_follow_each_levels_noise():
+    rng, ids = np.random.default_rng(0), np.arange(1200) // 30
+    sizes = np.where(ids % 2, 5, 0.5)
+    data = pd.DataFrame({"id": ids, "x": rng.normal(size=1200), "y": rng.normal(0, sizes)})
+    results = sv.vcm("y ~ x + absorb(id)", data).fit(cov_type="HC1")
+    errors = results.get_prediction({"id": range(40), "x": np.zeros(40)}).se_mean
+    assert errors[::2].mean() < 2.5 * 0.5 / 30**0.5
+    assert_allclose(errors[1::2].mean(), 5 / 30**0.5, 0.1)

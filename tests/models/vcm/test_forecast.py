@@ -134,3 +134,27 @@ def test_what_cannot_be_forecast_is_named():
     assert "at the median gap" in str(uneven.noise)
     with pytest.raises(sv.SemivaryError, match="not evenly spaced"):
         uneven.forecast(steps=1)
+
+
+@pytest.mark.filterwarnings("ignore::semivary.SemivaryWarning")
+def test_a_share_is_forecast_for_its_trials():
+    data = simulated().assign(trials=60, won=lambda d: d["count"].clip(upper=60))
+    data = data.assign(share=data["won"] / 60, lost=60 - data["won"])
+    fits = [
+        sv.vcm(formula, data[:396], family="binomial", weights=weights).fit(time="t")
+        for formula, weights in (("share ~ 1", "trials"), ("won + lost ~ 1", None))
+    ]
+    linear = sv.vcm("share ~ 1", data[:396]).fit(time="t")
+    for results in fits:
+        for asked in ({"steps": 3}, {"data": data[396:]}):
+            found = results.get_forecast(**asked).summary_frame()
+            np.testing.assert_allclose(found["mean"], linear.forecast(**asked), atol=0.01)
+            assert (found["obs_ci_upper"] - found["obs_ci_lower"] < 0.6).all()
+
+
+def test_a_forecast_allows_for_the_error_of_its_fixed_effect():
+    data = simulated(200, 0.0).assign(id=np.arange(200) // 5, t=np.arange(200) % 5)
+    options, new = {"cov_type": "nonrobust"}, {"id": [0, 7], "t": [5, 5], "x": [0.0, 1.0]}
+    absorbed = sv.vcm("y ~ x + absorb(id) + cluster(id, time=t)", data).fit(**options)
+    dummies = sv.vcm("y ~ x + C(id)", data).fit().get_prediction(new)
+    np.testing.assert_allclose(absorbed.get_forecast(new).se_mean, dummies.se_mean, 1e-6)

@@ -51,6 +51,7 @@ class Forecaster:
     def __call__(self) -> Prediction:
         predictor, family, y = self.predictor, self.predictor.family, self.predictor.coding.y
         values, turns = self.lagged.fill(self._predict_ahead)
+        self.lagged.warn_if_cut_short(turns)
         places, coded = self.lagged.encode(values, turns >= 0)
         new = predictor.new_rows(self.table, coded)
         moments, variance = predictor.moments(new, True)

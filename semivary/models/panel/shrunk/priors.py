@@ -111,8 +111,10 @@ def find_priors(layout: PanelLayout) -> list[HierarchicalPrior]:
         own = np.flatnonzero(prior_of[: labels.shape[1]] == prior)
         curves, fixed = np.unique(labels[:, own]), level_alone
         if not is_a(own[0]):  # times an a that all units share, a level is part of the trend
-            level = free if np.ptp(labels[:, own - 1], axis=0).any() else _PINNED
-            fixed = np.array([[level, _FLAT, free], [free] * 3])
+            # Fixed levels hide its size, which could then grow without end as an a flattens.
+            level = 1.0 if splines.panel.absorbed else free
+            shared = level if np.ptp(labels[:, own - 1], axis=0).any() else _PINNED
+            fixed = np.array([[shared, _FLAT, free], [level, free, free]])
         places = [(int(layout.unit_of[k]), splines.slots[layout.slot_of[k]]) for k in curves]
         columns = layout.starts[curves, None] + np.arange(len(readers[own[0]]))
         priors.append(HierarchicalPrior(places, columns, readers[own[0]], fixed, is_a(own[0])))

@@ -14,6 +14,7 @@ from semivary.settings.inference import FEW_CLUSTERS
 from semivary.solve.fit import Fit
 from semivary.solve.problem import Problem
 from semivary.solve.spline import SplineFit
+from semivary.terms.lags import Lags
 
 #: A curve that uses more than this share of its basis may be held back by it.
 _NEARLY_ALL = 0.9
@@ -93,6 +94,7 @@ def full_curves(problem: Problem, fit: SplineFit) -> list[int]:
         for j in np.flatnonzero(full).tolist()
         if fit.layout.basis_of(j).is_penalised
         for values in [problem.indexes[columns.index[j]]]
+        if not isinstance(fit.layout.basis_of(j), Lags) or values.shape[1] > sizes[j]
         if any(len(np.unique(part, axis=0)) > sizes[j] for part in (values[:1000], values))
     ]
 

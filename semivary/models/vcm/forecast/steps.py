@@ -18,8 +18,8 @@ from scipy import special
 from semivary._arrays import Array
 from semivary._threads import one_thread
 from semivary.errors import SemivaryError, held_warnings
-from semivary.formula.encoder import Rows
-from semivary.formula.table import DataTable
+from semivary.formula.encoder import Rows, read_weights
+from semivary.formula.table import DataTable, take
 from semivary.inference.covariance.model_based import ModelBased
 from semivary.models.vcm.estimates import VCMEstimates
 from semivary.models.vcm.fitted import Fitted, new_weights
@@ -149,7 +149,7 @@ class Forecaster:
             wanted[:count] &= ~np.isnan(times)
             places, rows = lagged.encode(values, wanted)
             labelled = replace(rows, labels=new.frame.index, positions=places)
-            weights = new_weights(self.fitted, new, labelled, None)
+            weights = self._weights(new, labelled)
             scale = self._scale(new, labelled, self.fitted.predictor(rows))
             turn = turns[places]
             y = np.where(turn > 0, np.nan, lagged.given[places])
@@ -158,13 +158,33 @@ class Forecaster:
             eta, total = self._shifted(points.eta, errors.shift), errors.total
             if turn.any():
                 eta, total = self._simulate(lagged, points, places, turn, errors)
+        lagged.warn_if_cut_short(turns)
         others = {k: v for k, v in rows.indexes.items() if self._is_not_time(k)}
         warn_if_outside(self.design, others)
         # What the mean's variance leaves of the total is the errors' own, up to all of theirs.
         variance = np.minimum(errors.mean_variance, total)
         own = np.minimum(total - variance, points.sd**2)
+        if self.family.is_binary(self.fitted.problem.y):  # an observation is one trial
+            weights = np.ones(len(weights))
         parts = eta, variance, total - variance - own, scale * own / points.sd**2, weights
         return Prediction(labelled, self.fitted.distribution, *parts, self.fitted.pilot.scale_dof)
+
+    def _weights(self, new: DataTable, rows: Rows) -> Array:
+        """The new rows' weights, with their trials. Those that are not given are typical."""
+        if self.family.has_scale:
+            return new_weights(self.fitted, new, rows, None)
+        design, typical = self.design, self.fitted.problem.own_weights.mean()
+        weights = read_weights(design.encoder, new, rows, None)
+        if design.response.trials is not None:
+            trials, evaluator = np.full(new.length, np.nan), design.encoder.evaluator(new)
+            left = (design.encoder.expressions[code] for code in design.encoder.formula.response)
+            if all(map(evaluator.has_columns, left)):
+                known, response = design.read_responses(new)
+                trials[known] = response.trials
+            weights = take(trials, rows.positions) * (1 if weights is None else weights)
+        typical = max(round(typical), 1) if self.family.takes_trials else typical
+        weights = np.full(len(rows), np.nan) if weights is None else weights
+        return np.where(weights > 0, weights, typical)
 
     def _is_not_time(self, index: str) -> bool:
         return self.timing.axis.name not in self.design.encoder.axes[index].codes
@@ -213,12 +233,20 @@ class Forecaster:
                 )
         return _Errors(found[0], found[1], found[2], draws)
 
+    def _levels(self, rows: Rows, places: Array) -> Any:
+        """Some rows of the fixed effects' design, if they have any."""
+        if not (rows.levels and (absorbed := self.fitted.problem.absorbed)):
+            return None
+        return absorbed.rows([codes[places] for codes in rows.levels]).matrix
+
     def _loadings(self, rows: Rows, places: Array) -> tuple[Array, Any]:
         """Some rows' predictors, in the parameters and in any random effects."""
         fitted, inference = self.fitted, self.fitted._spline_inference
         indexes = tuple(values[places] for values in fitted.index_values(rows))
         layout = fitted.pilot.layout
         loadings = SplineMatrix(layout, rows.matrix[places], indexes).dot(np.eye(layout.size))
+        if (levels := self._levels(rows, places)) is not None:
+            loadings -= levels @ inference.column_effects
         if fitted.pilot.random is None:
             return loadings, None
         terms = [
@@ -240,6 +268,9 @@ class Forecaster:
                 loadings = loadings - weights[:, own] @ theirs
                 z = z if z is None else z - scipy.sparse.csr_array(weights[:, own]) @ their_z
         covariance = loadings @ inference.covariance @ loadings.T
+        if (levels := self._levels(rows, here)) is not None:  # the rows near share that error
+            error = np.sqrt(inference.effects_variance(levels)) * (1 - weights.sum(axis=1))
+            covariance += np.outer(error, error)
         if (random := fitted.pilot.random) is not None:
             covariance += fitted.pilot.scale * z @ (inference.coupling.conditional @ z.T.toarray())
             for term, effects in zip(rows.mixed, random.terms, strict=True):
