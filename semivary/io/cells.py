@@ -215,9 +215,20 @@ class _Column:
         stray, good = len(self.values) - matching, matching + len(self.numbers)
         return not stray or (good > 2 * stray and stray <= max(_STRAY_SHARE * good, 1))
 
+    def _warn_of_counters(self, values: pd.Series, file: str) -> None:
+        """In labels such as 1.1 and 1.10 a count follows the point, and never begins with a 0."""
+        if all(re.fullmatch(r"\d+\.[1-9]\d*", cell) for cell in self._plain_text):
+            text = self._plain_text.drop_duplicates()
+            if len(twins := text[values[text.index].duplicated(keep=False)].sort_values()):
+                warn(
+                    f"{twins.iloc[0]!r} and {twins.iloc[1]!r} in {self.name!r} of {file} were read "
+                    "as one number. If they are labels, put a letter before them."
+                )
+
     def typed(self, conventions: Conventions) -> pd.Series:
         mark = self._mark(conventions)
         if self.plain is not None:
+            self._warn_of_counters(self.plain, conventions.file)
             return pd.concat([self.plain, self.numbers]) if len(self.numbers) else self.plain
         numeric = self.bare.str.fullmatch(_NUMBER[mark or "."]).astype(bool)
         dated = self.values.str.fullmatch(_DATE).astype(bool)

@@ -253,3 +253,8 @@ def test_row_names_and_an_index_without_headings(tmp_path, text, first):
 def test_dates_that_may_begin_with_a_short_year(tmp_path):
     with pytest.warns(sv.SemivaryWarning, match="If the year comes first"):
         read(tmp_path, "day,y\n" + "".join(f"24-04-{day},1\n" for day in range(13, 21)))
+
+
+def test_labels_that_are_equal_as_decimals(tmp_path):
+    with pytest.warns(sv.SemivaryWarning, match=r"'1\.1' and '1\.10' in 'id'"):
+        read(tmp_path, "id,y\n1.1,1.5\n1.10,1.50\n1.2,1.05\n")
