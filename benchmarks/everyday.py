@@ -98,7 +98,7 @@ def nhanes():
     TotalCholesterolMgdl Glycohemoglobin BloodLeadUgdl 60SecPulse30SecPulse2 AlcoholGm_DR1TOT
     EnergyKcal_DR1TOT SleepHoursWeekdaysOrWorkdays MinutesSedentaryActivity
     RatioOfFamilyIncomeToPoverty SmokedAtLeast100CigarettesInLife"""
-    data["Male"] = 1.0 * (data.Gender == "Male")
+    data = data.copy().assign(Male=1.0 * (data.Gender == "Male"))
     return numbered(data, data.SystolicBloodPres1StRdgMmHg, "AgeInYearsAtScreening", names.split())
 
 

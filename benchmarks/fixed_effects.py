@@ -72,7 +72,7 @@ def speed(rows, tool):
             return sv.vcm(formula, data).fit().summary
 
     run(panel(50, 10, 0))()  # imports and compilation
-    data, start = panel(int(rows) // 10, 10, 1), time.process_time()
+    data, start = panel(int(rows) // 10, 10, 6_000_000), time.process_time()
     report = run(data)
     fitted = time.process_time() - start
     report()

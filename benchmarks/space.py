@@ -211,7 +211,7 @@ def speed(options):
     """CPU seconds for three surfaces. mgcv has as many functions."""
     sv.vcm(THREE, simulated(0, 100)[0]).fit()
     for n in (2500, 100_000):
-        data = simulated(0, n, waves=20)[0]
+        data = simulated(options.first_seed, n, waves=20)[0]
         code = f"{BAM}result <- sum(system.time(fit(data, c(300, 100, 100), discrete=TRUE))[1:2])"
         yield {
             "Rows": f"{n:,}",
@@ -225,7 +225,7 @@ def speed(options):
 def memory(options):
     """The process's peak, data and imports included, after a fit and its bands."""
     for n in (250_000, 1_000_000):
-        data = simulated(0, n, waves=8)[0]
+        data = simulated(options.first_seed, n, waves=8)[0]
         seconds = _seconds(lambda data=data: sv.vcm(THREE, data).fit().bands())
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
         yield {"Rows": f"{n:,}", "CPU seconds": f"{seconds:.0f}", "Peak, GB": f"{peak:.2f}"}

@@ -260,9 +260,9 @@ f <- d ~ s(t) + s(t, by=x) + s(t, by=z) + s(t, by=a) + offset(log(e))
 result <- data.frame(seconds=sum(system.time(bam(f, poisson, data, discrete={}))[1:2]))"""
 
 
-def speed(n):
+def speed(n, seed):
     """Three ratios and the baseline all vary. Seconds are those of one processor."""
-    data = trial("falling", "fading", 1, n).assign(a=np.random.default_rng(2).normal(size=n))
+    data = trial("falling", "fading", seed, n).assign(a=np.random.default_rng(2).normal(size=n))
     start = time.process_time()
     fit = sv.vcm("Surv(time, event) ~ vc(x + z + a, by=time)", data).fit()
     fit.bands()
@@ -297,4 +297,4 @@ if __name__ == "__main__":
     if given.study in studies:
         print_table(studies[given.study](range(given.first_seed, given.first_seed + given.samples)))
     else:
-        print_table(real() if given.study == "real" else speed(given.subjects))
+        print_table(real() if given.study == "real" else speed(given.subjects, given.first_seed))

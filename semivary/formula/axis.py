@@ -49,11 +49,9 @@ def offsets_of(text: pd.Series) -> set[str]:
 
 def on_written_clock(dates: pd.Series, offsets: set[str]) -> pd.Series:
     """Dates in UTC, back at the one offset that they were written in. Several name no zone."""
-    return (
-        dates.dt.tz_convert(min(offsets))
-        if len(offsets - {"+00:00"}) == len(offsets) == 1
-        else dates
-    )
+    if len(offsets) != 1 or "+00:00" in offsets:
+        return dates
+    return dates.dt.tz_convert(*offsets)
 
 
 def warn_of_offsets(name: str, offsets: set[str]) -> None:

@@ -178,11 +178,12 @@ class Expression:
     def _in_fitted_orders(self, values: list[Values], learning: bool) -> list[Values]:
         """New rows may bring ordered labels as text, which would be compared by the alphabet."""
         if learning and _READS_ORDER.search(self.source):
-            kinds = enumerate(getattr(value.dtype, "categories", None) for value in values)
             self.orders = {
-                i: labels.tolist()
-                for i, labels in kinds
-                if labels is not None and labels.inferred_type == "string"
+                i: kind.categories.tolist()
+                for i, kind in enumerate(value.dtype for value in values)
+                if isinstance(kind, pd.CategoricalDtype)
+                and kind.categories.inferred_type == "string"
+                and (kind.ordered or f"_input{i}.cat." in self.source)
             }
         values = list(values)
         for i, labels in self.orders.items() if not learning else ():

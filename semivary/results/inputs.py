@@ -82,15 +82,6 @@ class Inputs:
                 "This needs the data's own columns, which a file from an earlier version does "
                 "not keep. Fit the model again."
             )
-        if moving := [
-            each.code
-            for each in _covariates(designs[0].encoder)
-            if not each.rowwise and each.takes_steps
-        ]:
-            raise SemivaryError(
-                f"{moving[0]} reads neighbouring rows, so it has no value at made-up ones. Write "
-                "it with lag(), or compute it as a column first."
-            )
         self.designs, self.design, self.counts = designs, designs[0], counts
         self.encoders = [without_lags(design.encoder) for design in designs]
         self.frame = pd.DataFrame(columns, pd.RangeIndex(self.design.nobs))
@@ -104,6 +95,11 @@ class Inputs:
             for a, b in pairs
             if b.size
         ):
+            if moving := [each for each in _covariates(self.encoders[0]) if each.takes_steps]:
+                raise SemivaryError(
+                    f"{moving[0].code} reads neighbouring rows, so it has no value at made-up "
+                    "ones. Write it with lag(), or compute it as a column first."
+                )
             raise SemivaryError("The data has been changed since the fit. Fit the model again.")
         for name in self._dated():
             self.frame[name] = with_dates(self.frame[name], name)

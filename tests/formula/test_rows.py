@@ -262,6 +262,9 @@ def test_ordered_labels_keep_their_order_in_new_rows(tmp_path):
         close(fit.predict(fit.grid("grade")), results.fittedvalues[:3])
     with pytest.raises(sv.SemivaryError, match="no place for 'top'"):
         results.predict({"grade": ["top"]})
+    unordered = data.assign(grade=data.grade.cat.as_unordered())
+    results = sv.vcm("y ~ I((grade == 'mid') & (x > 0))", unordered).fit()
+    close(results.predict({"grade": ["top"], "x": [1]}), [results.params["Intercept"]])
 
 
 def test_terms_that_read_neighbouring_rows_say_what_they_cannot_do():
