@@ -52,7 +52,7 @@ def _population(
 
     They are those of the columns that the effects' own columns reproduce, however each is coded.
     """
-    stated, z = tables.stated, tables.fitted.design.rows.mixed[term.position].random
+    stated, z = tables.stated, tables.stated.rows.mixed[term.position].random
     x, k = stated.rows.matrix, list(term.coding.names).index(name)
     plain = np.array([not each.argument for each in stated.terms], bool)
     shares, inside = _within_span(z, x)

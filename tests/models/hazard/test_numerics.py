@@ -199,3 +199,12 @@ def test_survival_from_a_later_start_is_among_those_who_reach_it():
     data = data.assign(e=data.t < 1.2, t=data.t.clip(upper=1.2))
     found = sv.vcm("Surv(t, e) ~ x", data).fit().restricted_mean(until=1.2, start=0.5)
     assert abs(found.estimate.iloc[0] - (data.t[data.t > 0.5] - 0.5).mean()) < 0.02
+
+
+@pytest.mark.parametrize("build", [sv.vcm, sv.sparse_vcm])
+def test_a_clusters_own_log_ratio_is_that_of_its_predictions(build):
+    formula = "Surv(t, e) ~ vc(x, by=time) + cluster(g, random=center(x))"
+    results = build(formula, weibull(400, 1, frailty=0.5)).fit()
+    own = results.cluster_effects(3, at=[0.5]).set_index("term").estimate
+    logs = results.predict({"g": [3, 3], "x": [0.0, 1.0]}, at=0.5, which="linear")
+    close([own["center(x)"]], np.diff(logs))
